@@ -1,0 +1,10 @@
+"""The built-in backends."""
+
+from kinseek.plugin import Backend, hookimpl
+from kinseek_backends.cpu import CpuBackend
+from kinseek_backends.reference import ReferenceBackend
+
+
+@hookimpl
+def register_backends() -> list[type[Backend]]:
+    return [CpuBackend, ReferenceBackend]

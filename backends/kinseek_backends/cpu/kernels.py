@@ -1,0 +1,67 @@
+"""Give each pair to the cheapest kernel that is exact for it, and share the work among the threads."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import Alignments, GapCosts, Kernels, Pairs, Profiles, Segments, Track, Workers
+from kinseek_backends.cpu import gapless, interleaved, striped
+
+_TASK_CELLS = (4_000_000, 200_000_000)
+"""The least work that is worth a task, and the most that keeps Ctrl-C prompt."""
+_PAIR_OVERHEAD_ROWS = 64
+
+
+class CpuKernels(Kernels):
+    def __init__(self, targets: Segments, tracks: Sequence[Track], workers: Workers) -> None:
+        self.targets, self.tracks, self.workers = targets, tracks, workers
+
+    def top_gapless(self, profiles: Profiles, *, bonuses: Array, keep: int, min_score: int, masked: bool) -> Pairs:
+        return gapless.top_targets(profiles, self.targets, self.tracks, self.workers, bonuses, keep, min_score, masked)
+
+    def score(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts) -> Array:
+        scores = self._small_scores(profiles, pairs, gaps, np.arange(len(pairs)))
+        rest = np.flatnonzero(scores == interleaved.UNKNOWN)
+
+        def run(task: Array) -> None:
+            scores[task] = striped.score(profiles, self.targets, pairs.take(task), gaps)
+
+        self.workers.map(run, self._tasks(profiles, pairs, rest))
+        return scores
+
+    def align(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, min_scores: Array) -> Alignments:
+        # A pair whose ungapped score is high enough will be traced anyway, so screening it is wasted.
+        scores = self._small_scores(profiles, pairs, gaps, np.flatnonzero(pairs.scores < min_scores))
+        rest = np.flatnonzero((scores == interleaved.UNKNOWN) | (scores >= min_scores))
+
+        def run(task: Array) -> Alignments:
+            found = striped.align(profiles, self.targets, pairs.take(task), gaps, min_scores[task])
+            return replace(found, pairs=task[found.pairs])
+
+        return Alignments.join(self.workers.map(run, self._tasks(profiles, pairs, rest)))
+
+    def _small_scores(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, chosen: Array) -> Array:
+        """Scores of those chosen pairs that suit the 8-bit kernel, and UNKNOWN for all others."""
+        scores = np.full(len(pairs), interleaved.UNKNOWN)
+        longest_first = chosen[np.argsort((pairs.queries[chosen] << 32) - self.targets.lengths[pairs.targets[chosen]])]
+
+        def run(task: Array) -> None:
+            scores[task] = interleaved.score(profiles, self.targets, pairs.take(task), gaps)
+
+        self.workers.map(run, self._tasks(profiles, pairs, longest_first, interleaved.PAIRS_TO_FILL_LANES))
+        return scores
+
+    def _tasks(self, profiles: Profiles, pairs: Pairs, chosen: Array, grain: int = 1) -> list[Array]:
+        """Split the chosen pairs into runs of similar cost, cutting a query only after `grain` of its pairs."""
+        if not len(chosen):
+            return []
+        queries = pairs.queries[chosen]
+        cells = (profiles.lengths[queries] + _PAIR_OVERHEAD_ROWS) * self.targets.lengths[pairs.targets[chosen]]
+        done = np.cumsum(cells)
+        size = np.clip(done[-1] // (4 * self.workers.threads), *_TASK_CELLS)
+        cuts = np.flatnonzero(np.diff(done // size)) + 1
+        first, stop = np.searchsorted(queries, queries[cuts]), np.searchsorted(queries, queries[cuts], "right")
+        cuts = np.where(stop - cuts < grain // 2, stop, first + (cuts - first) // grain * grain)
+        return [task for task in np.split(chosen, np.unique(cuts)) if len(task)]

@@ -1,0 +1,31 @@
+"""The errors that a user can cause. Each message is one line that names the place and the cause."""
+
+
+class KinseekError(Exception):
+    """Base of every error that kinseek reports without a traceback."""
+
+
+class InputError(KinseekError, ValueError):
+    """An input file or record cannot be read."""
+
+
+class DatabaseError(InputError):
+    """A database is damaged, too new, or made for something else."""
+
+
+class OptionError(KinseekError, ValueError):
+    """An option is unknown, out of range, or at odds with another."""
+
+
+class OutputError(KinseekError, OSError):
+    """A result cannot be written."""
+
+
+class PluginError(KinseekError, RuntimeError):
+    """A plugin is missing, cannot run here, or breaks its interface."""
+
+
+def reason(error: BaseException) -> str:
+    """The cause of a foreign error, on one line."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return " ".join(text.split()) or type(error).__name__

@@ -1,0 +1,113 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import errno
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO, TypeAlias, cast
+
+from kinseek.errors import KinseekError, OutputError, reason
+
+PathName: TypeAlias = str | os.PathLike[str]
+STDOUT = "-"
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
+
+
+def refuse_overwriting(output: PathName, inputs: Iterable[object]) -> None:
+    for given in inputs:
+        same = False
+        with contextlib.suppress(OSError, ValueError):
+            same = isinstance(given, (str, os.PathLike)) and Path(output).is_file() and Path(output).samefile(given)
+        if same:
+            raise OutputError(f"{os.fspath(output)}: is also an input; choose another output")
+
+
+@contextlib.contextmanager
+def writing_errors(name: PathName) -> Iterator[None]:
+    try:
+        yield
+    except (KinseekError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise OutputError(f"{os.fspath(name)}: cannot write: {reason(error)}") from error
+
+
+@contextlib.contextmanager
+def open_output(destination: PathName | BinaryIO) -> Iterator[BinaryIO]:
+    """A stream to a file, compressed if its name says so; to stdout for `-`; or the given stream itself."""
+    if not isinstance(destination, (str, os.PathLike)):
+        yield destination
+    elif destination == STDOUT:
+        with writing_errors("stdout"):
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+    elif is_device(destination):
+        with writing_errors(destination), Path(destination).open("ab") as stream:
+            yield stream
+    elif (suffix := Path(destination).suffix) in _COMPRESSED_SUFFIXES:
+        from xopen import xopen
+
+        with atomic_file(destination) as file:
+            borrowed = open(file.fileno(), "wb", closefd=False)  # noqa: SIM115
+            with borrowed, xopen(borrowed, "wb", threads=0, format=suffix[1:]) as stream:  # type: ignore[call-overload]
+                yield stream
+    else:
+        with atomic_file(destination) as file:
+            yield file
+
+
+def is_device(path: PathName) -> bool:
+    """Pipes, terminals and inherited descriptors are written in place: renaming over one would replace it."""
+    if os.fspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")):
+        return True
+    with contextlib.suppress(OSError):
+        mode = Path(path).stat().st_mode
+        return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+    return False
+
+
+@contextlib.contextmanager
+def atomic_file(name: PathName) -> Iterator[BinaryIO]:
+    """Write beside `name`, then rename. Where the system allows it, the file has no name until it is whole, so that
+    even a killed process leaves nothing behind."""
+    with writing_errors(name):
+        path = Path(os.path.realpath(name))
+        if path.is_dir() or os.fspath(name).endswith(os.sep):
+            raise OSError(errno.EISDIR, "it is a folder")
+        if is_device(name):
+            raise OSError(errno.EINVAL, "it is not a regular file")
+        if path.exists() and not os.access(path, os.W_OK):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+        partial = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.partial")
+        try:
+            descriptor, nameless = os.open(path.parent, os.O_TMPFILE | os.O_RDWR, 0o666), True
+        except (AttributeError, OSError):
+            descriptor, nameless = os.open(partial, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666), False
+        try:
+            with open(descriptor, "r+b") as file:
+                yield cast(BinaryIO, file)
+                file.flush()
+                os.fsync(descriptor)
+                if nameless:
+                    _give_name(cast(BinaryIO, file), partial)
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _give_name(file: BinaryIO, path: Path) -> None:
+    try:
+        # A directory argument makes Python call linkat, which follows the link in /proc.
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except OSError:
+        file.seek(0)
+        with path.open("xb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())

@@ -1,0 +1,6 @@
+"""Compiled kernels: plain Python functions over flat arrays, with portable SIMD. See docs/kernels.md."""
+
+from kinseek.jit import simd
+from kinseek.jit.dispatch import Array, aligned_empty, kernel
+
+__all__ = ["Array", "aligned_empty", "kernel", "simd"]

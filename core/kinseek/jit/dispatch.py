@@ -1,0 +1,157 @@
+"""Call kernels: compile on first use, keep the machine code on disk, and run it without the GIL.
+
+Numba is imported only to compile. Importing it and loading its own cache would take longer than a small search.
+"""
+
+import ctypes
+import functools
+import hashlib
+import logging
+import struct
+import threading
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from types import CodeType, FunctionType
+from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from kinseek.cache import cached
+from kinseek.jit.machine import machine
+from kinseek.jit.simd import Shape
+
+Array: TypeAlias = NDArray[Any]
+
+ENTRY_SYMBOL = "kinseek_entry"
+# Numba's calling convention: a status comes back, and the result and any exception go through pointers.
+_ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
+_CACHE_LINE = 64
+_loading = threading.RLock()
+_log = logging.getLogger("kinseek")
+
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result", int, None)
+
+
+def aligned_empty(size: int, dtype: DTypeLike) -> Array:
+    """An array that starts on a cache line: a vector load that straddles two costs double."""
+    byte_count = size * np.dtype(dtype).itemsize
+    buffer = np.empty(byte_count + _CACHE_LINE, np.uint8)
+    return buffer[-buffer.ctypes.data % _CACHE_LINE :][:byte_count].view(dtype)
+
+
+def kernel(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """Compile `function`, and the plain functions that it calls, for the types of each call's arguments.
+
+    Arguments are positional: contiguous arrays (seen as flat), integers, floats, `simd.Shape`s, and tuples or named
+    tuples of these. A kernel allocates nothing and returns an integer or nothing.
+    """
+    entries: dict[Any, Any] = {}
+
+    @functools.wraps(function)
+    def call(*args: Any) -> int:
+        words: list[int] = []
+        signature = _flatten(args, words)
+        entry = entries.get(signature)
+        if entry is None:
+            with _loading:
+                if signature not in entries:
+                    entries[signature] = _load(cast(FunctionType, function), signature)
+            entry = entries[signature]
+        result, exception = ctypes.c_int64(), ctypes.c_void_p()
+        if entry(ctypes.byref(result), ctypes.byref(exception), struct.pack(f"{len(words)}q", *words)):
+            raise IndexError(f"the kernel {function.__name__} failed a check")
+        return result.value
+
+    return cast(Callable[Parameters, Result], call)
+
+
+def _flatten(value: Any, words: list[int]) -> Any:
+    """Append the 64-bit words that carry `value`, and return a description of its type."""
+    if isinstance(value, np.ndarray):
+        if not value.flags.c_contiguous:
+            raise TypeError("kernels take contiguous arrays only")
+        words += (value.__array_interface__["data"][0], value.size)
+        return value.dtype
+    if isinstance(value, tuple):
+        return (type(value), *[_flatten(item, words) for item in value])
+    if isinstance(value, (int, np.integer, np.bool_)):
+        words.append(int(value))
+        return "int"
+    if isinstance(value, (float, np.floating)):
+        words += struct.unpack("q", struct.pack("d", value))
+        return "float"
+    if isinstance(value, Shape):
+        return value
+    raise TypeError(f"kernels take no argument of type {type(value).__name__}")
+
+
+def _load(function: FunctionType, signature: Any) -> Any:
+    import llvmlite.binding as llvm
+
+    def compile_now() -> bytes:
+        _announce_compiling()
+        from kinseek.jit.compiler import compile_kernel
+
+        return compile_kernel(function, signature)
+
+    identity = repr((_toolchain(), machine(), _describe_type(signature), list(_describe_code(function))))
+    code = cached(function.__name__, identity.encode(), compile_now)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    entry: Any = _ENTRY_TYPE(engine.get_function_address(ENTRY_SYMBOL))
+    entry.engine = engine  # It owns the code's memory.
+    return entry
+
+
+def target_machine() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    host = machine()
+    return llvm.Target.from_triple(host.triple).create_target_machine(host.cpu, host.features, opt=3, jit=True)
+
+
+@functools.cache
+def _announce_compiling() -> None:
+    _log.info("compiling kernels for this processor; later runs reuse them")
+
+
+@functools.cache
+def _toolchain() -> str:
+    """Changes whenever LLVM or any module of this package does, so that no stale code is ever loaded."""
+    import llvmlite
+
+    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return f"{llvmlite.__version__} {hashlib.blake2b(sources).hexdigest()}"
+
+
+def _describe_type(signature: Any) -> Any:
+    if isinstance(signature, tuple):
+        return [getattr(signature[0], "_fields", None), *map(_describe_type, signature[1:])]
+    return signature
+
+
+def global_names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from global_names(inner)
+
+
+def _describe_code(function: FunctionType) -> Iterator[Any]:
+    """Everything that shapes the compiled function: its bytecode, its constants and the functions that it calls."""
+    code = function.__code__
+    yield code.co_code, code.co_consts, code.co_names, function.__defaults__
+    for name in global_names(code):
+        value = function.__globals__.get(name)
+        value = getattr(value, "__wrapped__", value)
+        if isinstance(value, FunctionType) and value is not function:
+            yield from _describe_code(value)
+        elif isinstance(value, (int, float, tuple, np.generic)):
+            yield value
+        elif isinstance(value, type):
+            yield getattr(value, "_fields", value.__name__)

@@ -1,0 +1,294 @@
+"""The LLVM bodies of the operations that `simd.py` declares."""
+
+import functools
+import inspect
+import operator
+from collections.abc import Callable, Sequence
+from types import ModuleType
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from kinseek.jit import simd
+from kinseek.jit.instructions import (
+    INT8,
+    INT32,
+    TABLE_BYTES,
+    broadcast,
+    call,
+    call_overloaded,
+    constant,
+    load_vector,
+    lookup_bytes,
+    pick,
+)
+from kinseek.jit.machine import machine
+from kinseek.jit.spans import INT64, address
+
+compiled_simd = ModuleType("compiled_simd")
+"""Stands in for the module `simd` inside compiled code."""
+
+
+class ShapeType(types.Dummy):
+    def __init__(self, registers: int, register_bytes: int) -> None:
+        self.registers, self.register_bytes = registers, register_bytes
+        super().__init__(f"shape[{registers}x{register_bytes}]")
+
+
+class VectorType(types.Type):
+    """Each register is its own LLVM value: LLVM handles one over-wide vector very badly."""
+
+    def __init__(self, element: Any, registers: int, register_bytes: int) -> None:
+        self.element, self.registers, self.register_bytes = element, registers, register_bytes
+        self.width = 8 * register_bytes // element.bitwidth
+        self.is_float = isinstance(element, types.Float)
+        super().__init__(f"vector[{registers}x{self.width}x{element}]")
+
+    @property
+    def register(self) -> Any:
+        floats = {32: ir.FloatType, 64: ir.DoubleType}
+        bits = self.element.bitwidth
+        return ir.VectorType(floats[bits]() if self.is_float else ir.IntType(bits), self.width)
+
+    @property
+    def single(self) -> "VectorType":
+        return VectorType(self.element, 1, self.register_bytes)
+
+    @property
+    def sign(self) -> str:
+        return "s" if self.element.signed else "u"
+
+
+register_model(ShapeType)(models.OpaqueModel)
+
+
+@register_model(VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: VectorType) -> None:
+        super().__init__(manager, kind, ir.ArrayType(kind.register, kind.registers))
+
+
+class _Emitter:
+    """What an operation's body works with. It gets vectors as lists of registers, and returns them so."""
+
+    def __init__(self, context: Any, builder: Any, signature: Any) -> None:
+        self.context, self.builder = context, builder
+        self.types, self.result = signature.args, signature.return_type
+
+    def run(self, body: Callable[..., Any], args: Sequence[Any]) -> Any:
+        value = body(self, *map(self._unpack, self.types, args))
+        if not isinstance(self.result, VectorType):
+            return self.context.get_dummy_value() if value is None else value
+        packed = ir.Constant(self.context.get_value_type(self.result), ir.Undefined)
+        for index, register in enumerate(value):
+            packed = self.builder.insert_value(packed, register, index)
+        return packed
+
+    def _unpack(self, kind: Any, value: Any) -> Any:
+        if isinstance(kind, VectorType):
+            return [self.builder.extract_value(value, index) for index in range(kind.registers)]
+        return self.context.cast(self.builder, value, kind, types.int64) if isinstance(kind, types.Integer) else value
+
+    def pointers(self, span: Any, offset: Any, count: int, step: int) -> list[Any]:
+        first = address(self.context, self.builder, span, offset, count * step)
+        return [self.builder.gep(first, [INT64(index * step)]) for index in range(count)]
+
+    def integer(self, name: str, a: Any, b: Any) -> Any:
+        return call_overloaded(self.builder, name, a.type, a, b)
+
+    def maximum(self, a: Any, b: Any) -> Any:
+        return self.integer(f"{self.types[0].sign}max", a, b)
+
+    def add(self, a: Any, b: Any) -> Any:
+        return self.builder.fadd(a, b) if self.types[0].is_float else self.builder.add(a, b)
+
+
+def _operation(result: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
+    """Define the `simd` function of the body's name; `result` gives its type from the arguments' types."""
+
+    def define(body: Callable[..., Any]) -> Any:
+        @functools.wraps(body)
+        def typer(_: Any, *args: Any) -> Any:
+            def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+                return _Emitter(context, builder, signature).run(body, values)
+
+            return result(*args)(*map(types.unliteral, args)), emit
+
+        assert len(inspect.signature(getattr(simd, body.__name__)).parameters) == body.__code__.co_argcount - 1
+        setattr(compiled_simd, body.__name__, intrinsic(typer))
+        return body
+
+    return define
+
+
+def _first(kind: Any, *_: Any) -> Any:
+    return kind
+
+
+def _matching(a: Any, b: Any) -> Any:
+    if a != b:
+        raise TypeError(f"{a} and {b} differ")
+    return a
+
+
+def _fold(combine: Callable[[Any, Any], Any], registers: list[Any]) -> Any:
+    """Combine in pairs, which keeps the chain of dependent instructions short."""
+    while len(registers) > 1:
+        registers = [*registers[2:], combine(*registers[:2])]
+    return registers[0]
+
+
+@_operation(lambda span, _, shape: VectorType(span.element, shape.registers, shape.register_bytes))
+def load(emit: _Emitter, span: Any, offset: Any, _: Any) -> Any:
+    kind = emit.result
+    return [load_vector(emit.builder, at, kind.register) for at in emit.pointers(span, offset, kind.registers, kind.width)]
+
+
+@_operation(lambda _, __, like: like)
+def load_widened(emit: _Emitter, span: Any, offset: Any, _: Any) -> Any:
+    kind, element = emit.result, emit.types[0].element
+    narrow = ir.VectorType(ir.IntType(element.bitwidth), kind.width)
+    extend = emit.builder.sext if element.signed else emit.builder.zext
+    pointers = emit.pointers(span, offset, kind.registers, kind.width)
+    return [extend(load_vector(emit.builder, at, narrow), kind.register) for at in pointers]
+
+
+@_operation(lambda span, _, value: _matching(span.element, value.element) and types.none)
+def store(emit: _Emitter, span: Any, offset: Any, value: Any) -> None:
+    for register, at in zip(value, emit.pointers(span, offset, len(value), emit.types[2].width), strict=True):
+        emit.builder.store(register, emit.builder.bitcast(at, register.type.as_pointer()), align=1)
+
+
+@_operation(_first)
+def splat(emit: _Emitter, like: Any, value: Any) -> Any:
+    given = types.int64 if isinstance(emit.types[1], types.Integer) else emit.types[1]
+    scalar = emit.context.cast(emit.builder, value, given, emit.result.element)
+    return [broadcast(emit.builder, emit.result.register, scalar)] * len(like)
+
+
+@_operation(lambda _: types.int64)
+def lanes(emit: _Emitter, vector: Any) -> Any:
+    return INT64(len(vector) * emit.types[0].width)
+
+
+@_operation(_matching)
+def maximum(emit: _Emitter, a: Any, b: Any) -> Any:
+    return list(map(emit.maximum, a, b))
+
+
+@_operation(_matching)
+def add_saturated(emit: _Emitter, a: Any, b: Any) -> Any:
+    return list(map(functools.partial(emit.integer, f"{emit.result.sign}add.sat"), a, b))
+
+
+@_operation(_matching)
+def subtract_saturated(emit: _Emitter, a: Any, b: Any) -> Any:
+    return list(map(functools.partial(emit.integer, f"{emit.result.sign}sub.sat"), a, b))
+
+
+@_operation(_matching)
+def subtract_to_zero(emit: _Emitter, a: Any, b: Any) -> Any:
+    return list(map(functools.partial(emit.integer, "usub.sat"), a, b))
+
+
+@_operation(lambda vector, source: _matching(vector.single, source) and vector)
+def shift_in(emit: _Emitter, vector: Any, source: Any) -> Any:
+    width = emit.result.width
+    return [pick(emit.builder, source[0], vector[-1], range(width - 1, 2 * width - 1)), *vector[:-1]]
+
+
+@_operation(lambda vector: vector.single)
+def last_register(_: _Emitter, vector: Any) -> Any:
+    return vector[-1:]
+
+
+@_operation(lambda vector: vector.single)
+def fold_maximum(emit: _Emitter, vector: Any) -> Any:
+    return [_fold(emit.maximum, vector)]
+
+
+@_operation(lambda vector: vector.single)
+def fold_sum(emit: _Emitter, vector: Any) -> Any:
+    return [_fold(emit.add, vector)]
+
+
+@_operation(lambda _: types.int64)
+def reduce_maximum(emit: _Emitter, vector: Any) -> Any:
+    kind = emit.types[0]
+    name = f"vector.reduce.{kind.sign}max"
+    greatest = call_overloaded(emit.builder, name, kind.register.element, _fold(emit.maximum, vector))
+    return emit.context.cast(emit.builder, greatest, kind.element, types.int64)
+
+
+@_operation(lambda vector: vector.element)
+def reduce_sum(emit: _Emitter, vector: Any) -> Any:
+    total = _fold(emit.add, vector)
+    while (half := total.type.count // 2) > 0:
+        total = emit.add(*(pick(emit.builder, total, total, range(start, start + half)) for start in (0, half)))
+    return emit.builder.extract_element(total, INT32(0))
+
+
+@_operation(lambda a, b: _matching(a.single, b) and types.int64)
+def greater_lanes(emit: _Emitter, a: Any, b: Any) -> Any:
+    kind = emit.types[0]
+    compare = emit.builder.icmp_signed if kind.element.signed else emit.builder.icmp_unsigned
+    bits = emit.builder.bitcast(compare(">", a[0], b[0]), ir.IntType(kind.width))
+    return emit.builder.zext(bits, INT64)
+
+
+@_operation(lambda vector, _: _matching(vector, vector.single))
+def running_maximum(emit: _Emitter, vector: Any, step: Any) -> Any:
+    kind, builder, (values,) = emit.result, emit.builder, vector
+    ceiling = INT64(kind.element.maxval)
+    for distance in (1 << power for power in range(kind.width.bit_length() - 1)):
+        cost = call(builder, "llvm.smin.i64", INT64, builder.mul(step, INT64(distance)), ceiling)
+        costs = broadcast(builder, kind.register, builder.trunc(cost, kind.register.element))
+        earlier = range(kind.width - distance, 2 * kind.width - distance)
+        moved = pick(builder, constant(kind.register, 0), values, earlier)
+        values = emit.maximum(values, emit.integer("usub.sat", moved, costs))
+    return [values]
+
+
+@_operation(lambda tables, _, indices: VectorType(tables.element, indices.registers, indices.register_bytes))
+def lookup(emit: _Emitter, tables: Any, offset: Any, indices: Any) -> Any:
+    pointers = emit.pointers(tables, offset, len(indices), TABLE_BYTES)
+    return [lookup_bytes(emit.builder, machine(), *pair) for pair in zip(pointers, indices, strict=True)]
+
+
+@_operation(lambda *_: types.none)
+def prefetch(emit: _Emitter, span: Any, offset: Any) -> None:
+    pointer = emit.builder.bitcast(address(emit.context, emit.builder, span, offset, None), INT8.as_pointer())
+    for_reading, keep_close, as_data = INT32(0), INT32(3), INT32(1)
+    call(emit.builder, "llvm.prefetch.p0", ir.VoidType(), pointer, for_reading, keep_close, as_data)
+
+
+@_operation(lambda _: types.int64)
+def trailing_zeros(emit: _Emitter, bits: Any) -> Any:
+    return emit.builder.cttz(bits, ir.IntType(1)(0))
+
+
+@_operation(lambda _: types.int64)
+def population_count(emit: _Emitter, bits: Any) -> Any:
+    return emit.builder.ctpop(bits)
+
+
+def _define_operator(symbol: Any, on_integers: str, on_floats: str | None) -> None:
+    @type_callable(symbol)
+    def _(_: Any) -> Any:
+        return lambda a, b: a if isinstance(a, VectorType) and a == b else None
+
+    def body(emit: _Emitter, a: Any, b: Any) -> Any:
+        return list(map(getattr(emit.builder, on_floats if on_floats and emit.result.is_float else on_integers), a, b))
+
+    @lower_builtin(symbol, VectorType, VectorType)
+    def _lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return _Emitter(context, builder, signature).run(body, args)
+
+
+_define_operator(operator.add, "add", "fadd")
+_define_operator(operator.sub, "sub", "fsub")
+_define_operator(operator.mul, "mul", "fmul")
+_define_operator(operator.and_, "and_", None)
+_define_operator(operator.or_, "or_", None)

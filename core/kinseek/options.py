@@ -1,0 +1,58 @@
+"""The core's options, with their defaults, limits and help, and how plugins receive theirs."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeVar
+
+from kinseek.errors import OptionError
+from kinseek.plugin import Option, Plugin
+
+RECORD_TYPES = ("auto", "protein", "dna")
+
+THREADS = Option("threads", int, None, "Worker threads.  [default: all cores that the process may use]", minimum=1)
+SEARCH_OPTIONS = (
+    Option("alphabet", str, None, "What is compared; see `kinseek plugins`.  [default: from the inputs]"),
+    Option("query_type", str, "auto", "What the query sequences are.", choices=RECORD_TYPES),
+    Option("target_type", str, "auto", "What the target sequences are.", choices=RECORD_TYPES),
+    Option("prefilter", str, "auto", "How candidates are picked; see `kinseek plugins`."),
+    Option("aligner", str, "auto", "How candidates are aligned."),
+    Option("backend", str, "auto", "Where the kernels run."),
+    Option("max_seqs", int, 300, "Most targets per query that pass the prefilter.", minimum=1),
+    Option("mask", bool, True, "Hide low-complexity regions of targets from the prefilter."),
+    Option("sub_mat", str, None, "Substitution matrix: a name or a file, as [TRACK:]MATRIX.  [default: the alphabet's]"),
+    Option("gap_open", int, None, "Cost of a gap of one residue.  [default: the alphabet's]", minimum=1, maximum=127),
+    Option("gap_extend", int, None, "Cost of each further residue.  [default: the alphabet's]", minimum=1, maximum=127),
+    Option("comp_bias_corr", bool, True, "Correct scores and E-values for biased composition."),
+    Option("evalue", float, 0.001, "Report hits up to this E-value.", short="-e", minimum=0),
+    Option("coverage", float, 0.0, "Least coverage; see --cov-mode.", short="-c", minimum=0, maximum=1),
+    Option(
+        "cov_mode",
+        int,
+        0,
+        "What -c applies to: 0 both, 1 target, 2 query; or the lengths: 3 target/query, 4 query/target, 5 short/long.",
+        minimum=0,
+        maximum=5,
+    ),
+    Option("min_seq_id", float, 0.0, "Least share of identical columns.", minimum=0, maximum=1),
+    Option("max_accept", int, None, "Stop aligning a query once it has this many hits.", minimum=1),
+    Option("max_rejected", int, None, "Stop aligning a query after this many failures in a row.", minimum=1),
+    THREADS,
+)
+DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
+
+Kind = TypeVar("Kind", bound=Plugin)
+
+
+def checked(declared: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+    """The given values, converted and checked. None stands for the default and is left out."""
+    options = {option.name: option for option in declared}
+    for name in given.keys() - options.keys():
+        import difflib
+
+        hint = "".join(f"; did you mean {close}?" for close in difflib.get_close_matches(name, options, 1))
+        raise OptionError(f"unknown option {name}{hint}")
+    return {name: options[name].check(value) for name, value in given.items() if value is not None}
+
+
+def configured(plugin: type[Kind], given: Mapping[str, Any]) -> Kind:
+    """An instance of the plugin with those of the given options that it declares."""
+    return plugin(**{option.name: given[option.name] for option in plugin.options if option.name in given})

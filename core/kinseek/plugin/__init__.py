@@ -1,0 +1,53 @@
+"""Everything that a plugin needs: the interfaces, the arrays that pass between them, and the hook marker."""
+
+from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
+from kinseek.plugin.base import Option, Plugin
+from kinseek.plugin.hooks import hookimpl
+from kinseek.plugin.interfaces import (
+    RANK_SCALE,
+    Aligner,
+    Alphabet,
+    Backend,
+    HitTable,
+    Kernels,
+    Output,
+    Prefilter,
+    Reader,
+    SearchContext,
+    Source,
+)
+from kinseek.plugin.records import Records, Texts, offsets_of
+from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS, Origins, Profiles, Segments
+from kinseek.plugin.tracks import Track
+from kinseek.workers import Workers
+
+__all__ = [
+    "CODE_BITS",
+    "MASK_BIT",
+    "MAX_LETTERS",
+    "RANK_SCALE",
+    "Aligner",
+    "Alignments",
+    "Alphabet",
+    "Backend",
+    "GapCosts",
+    "HitTable",
+    "Kernels",
+    "Option",
+    "Origins",
+    "Output",
+    "Pairs",
+    "Plugin",
+    "Prefilter",
+    "Profiles",
+    "Reader",
+    "Records",
+    "SearchContext",
+    "Segments",
+    "Source",
+    "Texts",
+    "Track",
+    "Workers",
+    "hookimpl",
+    "offsets_of",
+]

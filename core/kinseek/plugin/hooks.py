@@ -1,0 +1,47 @@
+"""The pluggy hooks. A package names a module in the entry-point group `kinseek`, which implements some of them."""
+
+from collections.abc import Iterable
+
+import pluggy
+
+from kinseek.plugin.interfaces import Aligner, Alphabet, Backend, Output, Prefilter, Reader
+
+PROJECT = "kinseek"
+hookimpl = pluggy.HookimplMarker(PROJECT)
+_hookspec = pluggy.HookspecMarker(PROJECT)
+
+
+@_hookspec
+def register_alphabets() -> Iterable[type[Alphabet]]:
+    """Return subclasses of `Alphabet`."""
+    return ()
+
+
+@_hookspec
+def register_readers() -> Iterable[type[Reader]]:
+    """Return subclasses of `Reader`."""
+    return ()
+
+
+@_hookspec
+def register_prefilters() -> Iterable[type[Prefilter]]:
+    """Return subclasses of `Prefilter`."""
+    return ()
+
+
+@_hookspec
+def register_aligners() -> Iterable[type[Aligner]]:
+    """Return subclasses of `Aligner`."""
+    return ()
+
+
+@_hookspec
+def register_backends() -> Iterable[type[Backend]]:
+    """Return subclasses of `Backend`."""
+    return ()
+
+
+@_hookspec
+def register_outputs() -> Iterable[type[Output]]:
+    """Return subclasses of `Output`."""
+    return ()

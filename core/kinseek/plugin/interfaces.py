@@ -1,0 +1,186 @@
+"""The six plugin kinds. Each method takes a whole batch, and may be called from several threads at once."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import BinaryIO, ClassVar, Protocol
+
+from kinseek.jit import Array
+from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
+from kinseek.plugin.base import Plugin
+from kinseek.plugin.records import Records
+from kinseek.plugin.segments import Profiles, Segments
+from kinseek.plugin.tracks import Track
+from kinseek.workers import Workers
+
+RANK_SCALE = 16
+"""Candidates are ranked in this fraction of a score, so that few of them tie."""
+
+
+class Source(Protocol):
+    """One input file, decompressed, with UTF-16 and UTF-32 turned into UTF-8 and no byte-order mark."""
+
+    name: str
+
+    def read(self, size: int = -1) -> bytes:
+        """`size` bytes, fewer only at the end; by default all. Raises `InputError` if the file is damaged."""
+
+
+class Reader(Plugin):
+    """Turns one file format into records."""
+
+    kind = "reader"
+
+    @abstractmethod
+    def recognizes(self, head: bytes) -> bool:
+        """Whether a file that starts with these bytes (64 KiB, or all of it) is in this format."""
+
+    @abstractmethod
+    def read(self, source: Source) -> Iterator[Records]:
+        """The records in file order, in batches of bounded size. Raise `InputError` with the file, place and cause."""
+
+
+class Alphabet(Plugin):
+    """What is compared: one or more tracks, gap costs, and the way to get segments from records."""
+
+    kind = "alphabet"
+    tracks: tuple[Track, ...]
+    """The first is the one that identities and aligned sequences are reported in."""
+    gap_open: int = 11
+    gap_extend: int = 1
+    composition_weight: float = 1.0
+    """The share of a query's local bias that is taken off its scores."""
+
+    def accepts(self, fields: Collection[str]) -> bool:
+        """Whether `segments` can work on records with these fields."""
+        return all(track.name in fields for track in self.tracks)
+
+    def segments(self, records: Records) -> Segments:
+        """Encode records, into new arrays. A record's segments must not depend on the rest of the batch."""
+        return Segments(tuple(track.encode(records.fields[track.name]) for track in self.tracks), records.offsets)
+
+
+class Kernels(ABC):
+    """A backend's kernels over one set of targets. Every backend must give exactly the same answers."""
+
+    @abstractmethod
+    def top_gapless(self, profiles: Profiles, *, bonuses: Array, keep: int, min_score: int, masked: bool) -> Pairs:
+        """For each query, the `keep` best targets of those whose gapless score is at least `min_score` (1 or more).
+
+        The gapless score is the best sum along a diagonal from a target position that is a multiple of 2 up to one
+        that is a multiple of 4, exclusive; cells outside the matrix score 0. Profile scores are first clipped to
+        +-(63 // tracks). With `masked`, a masked target residue scores as its track's wildcard. Targets rank by
+        `RANK_SCALE * score + bonuses[target]` (uint16, below 2000), then by their order.
+        """
+
+    @abstractmethod
+    def score(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts) -> Array:
+        """The Smith-Waterman-Gotoh score of each pair."""
+
+    @abstractmethod
+    def align(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, min_scores: Array) -> Alignments:
+        """An optimal local alignment for each pair that reaches its `min_scores` (1 or more), in the pairs' order.
+
+        Of equal alignments, take the one that ends first in the target and then in the query. Going back from there,
+        prefer a match, then the shortest insertion, then the shortest deletion, and stop at the first score of 0.
+        """
+
+
+class Backend(Plugin):
+    """Supplies the kernels that prefilters and aligners call."""
+
+    kind = "backend"
+
+    def unavailable(self) -> str | None:
+        """Why this backend cannot run here and how to mend that, or None if it can."""
+        return None
+
+    @abstractmethod
+    def load(self, targets: Segments, tracks: Sequence[Track], workers: Workers) -> Kernels:
+        """Make the targets resident. Their arrays may be read-only and mapped from a file."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SearchContext:
+    """What a prefilter or aligner works against. The core makes it."""
+
+    alphabet: Alphabet
+    tracks: tuple[Track, ...]
+    """The alphabet's tracks, with the matrices that this search uses."""
+    gaps: GapCosts
+    nats_per_score: float
+    """The scale of the scores: lambda of ungapped alignment."""
+    targets: Segments
+    kernels: Kernels
+    workers: Workers
+    max_seqs: int
+    mask: bool
+
+
+class Prefilter(Plugin):
+    """Picks the targets that are worth aligning."""
+
+    kind = "prefilter"
+    batch_residues: ClassVar[int] = 8192
+    """About how many query residues `select` likes to get at once."""
+    exhaustive: ClassVar[bool] = False
+    """Whether `select` ignores `max_seqs`. The core then applies that limit to the hits."""
+
+    @classmethod
+    def suits(cls, query_residues: int, target_residues: int) -> bool:
+        """Whether `auto` may choose this prefilter for a job of this size."""
+        return True
+
+    def prepare(self, context: SearchContext) -> None:
+        """Called once, before any `select`."""
+
+    @abstractmethod
+    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        """At most `context.max_seqs` distinct targets per query, which must not depend on the other queries."""
+
+
+class Aligner(Plugin):
+    """Scores and traces candidates."""
+
+    kind = "aligner"
+
+    @abstractmethod
+    def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
+        """Local alignments that reach their pair's `min_scores`, in the pairs' order, each with its CIGAR's score."""
+
+
+class HitTable(Protocol):
+    """The hits of a batch of queries: queries in input order, and each one's hits best first."""
+
+    @property
+    def query_ids(self) -> list[str]:
+        """Every query of the batch, with hits or not."""
+
+    @property
+    def query_offsets(self) -> Array:
+        """Query q owns rows `query_offsets[q]` to `query_offsets[q + 1]`."""
+
+    def __len__(self) -> int: ...
+
+    def column(self, name: str) -> Array:
+        """A value per hit: numbers, or strings as objects. docs/search.md lists the names."""
+
+
+class Output(Plugin):
+    """Streams hits to a file. Its methods are called in order, from one thread."""
+
+    kind = "output"
+
+    def columns(self) -> Sequence[str]:
+        """The columns that `write` will ask for, so that a wrong name is refused before the search."""
+        return ()
+
+    def begin(self, stream: BinaryIO) -> None:
+        """Write what comes before the first hit."""
+
+    @abstractmethod
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        """Write one batch."""
+
+    def end(self, stream: BinaryIO) -> None:
+        """Write what comes after the last hit."""

@@ -1,0 +1,119 @@
+"""Batches of input records, as flat arrays."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kinseek.jit import Array
+
+
+def offsets_of(lengths: ArrayLike) -> Array:
+    """Where each item starts when items of these lengths are laid end to end, and where the last one ends."""
+    lengths = np.asarray(lengths, np.int64)
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def gather_ranges(offsets: Array, chosen: Array) -> tuple[Array, Array]:
+    """For the chosen items of a ragged array: the indices of their elements, and their new offsets."""
+    starts = offsets[chosen]
+    lengths = offsets[chosen + 1] - starts
+    packed = offsets_of(lengths)
+    return np.repeat(starts - packed[:-1], lengths) + np.arange(packed[-1]), packed
+
+
+def join_offsets(parts: Iterable[Array]) -> Array:
+    return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts]))
+
+
+@dataclass(frozen=True, eq=False)
+class Texts:
+    """Many strings as one array of UTF-8 bytes."""
+
+    data: Array
+    offsets: Array
+
+    @classmethod
+    def of(cls, strings: Iterable[str]) -> Self:
+        encoded = [string.encode(errors="replace") for string in strings]
+        return cls(np.frombuffer(b"".join(encoded), np.uint8), offsets_of([len(item) for item in encoded]))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    def __getitem__(self, index: int) -> str:
+        return self.data[self.offsets[index] : self.offsets[index + 1]].tobytes().decode(errors="replace")
+
+    def raw(self, chosen: Array | None = None) -> list[bytes]:
+        """The chosen strings, or all, undecoded."""
+        chosen = np.arange(len(self)) if chosen is None else chosen
+        view = self.data.data
+        bounds = zip(self.offsets[chosen].tolist(), self.offsets[chosen + 1].tolist(), strict=True)
+        return [view[start:stop].tobytes() for start, stop in bounds]
+
+    def slice(self, start: int, stop: int) -> "Texts":
+        offsets = self.offsets[start : stop + 1]
+        return Texts(self.data[offsets[0] : offsets[-1]], offsets - offsets[0])
+
+    def take(self, chosen: Array) -> "Texts":
+        indices, offsets = gather_ranges(self.offsets, chosen)
+        return Texts(self.data[indices], offsets)
+
+    @staticmethod
+    def join(parts: Sequence["Texts"]) -> "Texts":
+        return Texts(np.concatenate([part.data for part in parts]), join_offsets(part.offsets for part in parts))
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """A batch of records. Record r owns rows `offsets[r]` to `offsets[r + 1]` of every field."""
+
+    headers: Texts
+    """The first word of a header is the record's id."""
+    offsets: Array
+    fields: Mapping[str, Array]
+    """One row per residue. Letters are upper-case ASCII bytes: `aa` for amino acids, `nt` for nucleotides, and
+    `sequence` where the format does not tell, which leaves it to the core to decide."""
+    labels: Mapping[str, Texts] = field(default_factory=dict)
+    """One string per record, such as a chain's name."""
+
+    def __len__(self) -> int:
+        return len(self.headers)
+
+    @property
+    def residue_count(self) -> int:
+        return int(self.offsets[-1])
+
+    def slice(self, start: int, stop: int) -> "Records":
+        offsets = self.offsets[start : stop + 1]
+        return Records(
+            self.headers.slice(start, stop),
+            offsets - offsets[0],
+            {name: values[offsets[0] : offsets[-1]] for name, values in self.fields.items()},
+            {name: texts.slice(start, stop) for name, texts in self.labels.items()},
+        )
+
+    def take(self, chosen: Array) -> "Records":
+        indices, offsets = gather_ranges(self.offsets, chosen)
+        return Records(
+            self.headers.take(chosen),
+            offsets,
+            {name: values[indices] for name, values in self.fields.items()},
+            {name: texts.take(chosen) for name, texts in self.labels.items()},
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Records"]) -> "Records":
+        """The records of all parts, which must have the same fields and labels."""
+        if len(parts) == 1:
+            return parts[0]
+        return Records(
+            Texts.join([part.headers for part in parts]),
+            join_offsets(part.offsets for part in parts),
+            {name: np.concatenate([part.fields[name] for part in parts]) for name in parts[0].fields},
+            {name: Texts.join([part.labels[name] for part in parts]) for name in parts[0].labels},
+        )

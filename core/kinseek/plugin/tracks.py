@@ -1,0 +1,101 @@
+"""A track: one letter per residue, and how letters score."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kinseek.errors import OptionError, PluginError
+from kinseek.jit import Array
+from kinseek.plugin.segments import CODE_BITS, MAX_LETTERS
+from kinseek.scoring.matrices import load_matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Track:
+    name: str
+    """Also the field of a record that the letters are read from, unless the alphabet makes them itself."""
+    letters: str
+    """Up to 32 upper-case ASCII characters. A letter's place is its code."""
+    matrix: str | os.PathLike[str] | ArrayLike
+    """The name or file of a substitution matrix, or scores with a row and a column for each letter."""
+    _: KW_ONLY
+    background: Mapping[str, float] | None = None
+    """How common each real letter is in unrelated sequences. By default all but the wildcard are equally common."""
+    weight: float = 1.0
+    """The matrix is multiplied by this, and rounded."""
+    wildcard: str = "X"
+    """Stands for unknown letters, and for masked residues in a prefilter."""
+    ambiguous: Mapping[str, str] = field(default_factory=dict)
+    """Letters that stand for others. One that the matrix lacks scores as their mean."""
+    repeat_period: int = 0
+    """Mask tandem repeats with periods up to this. 0 masks nothing."""
+
+    def __post_init__(self) -> None:
+        letters = self.letters
+        if not (len(set(letters)) == len(letters) <= MAX_LETTERS and letters.isascii() and letters == letters.upper()):
+            raise PluginError(f"track {self.name}: needs up to {MAX_LETTERS} distinct upper-case ASCII letters")
+        if absent := {self.wildcard, *(self.background or ())} - set(letters):
+            raise PluginError(f"track {self.name}: its wildcard or background names {min(absent)!r}, which is no letter")
+
+    @property
+    def wildcard_code(self) -> int:
+        return self.letters.index(self.wildcard)
+
+    @cached_property
+    def frequencies(self) -> Array:
+        """The background by code, for all MAX_LETTERS codes. It sums to 1."""
+        background = self.background or dict.fromkeys(self.letters.replace(self.wildcard, ""), 1.0)
+        weights = np.array([background.get(letter, 0.0) for letter in self.letters.ljust(MAX_LETTERS, "\0")])
+        return weights / weights.sum()
+
+    @cached_property
+    def scores(self) -> Array:
+        """The weighted matrix by code: int8, MAX_LETTERS square. Unused codes score as the wildcard."""
+        count = len(self.letters)
+        if isinstance(self.matrix, (str, os.PathLike)):
+            values = self._by_code(*load_matrix(os.fspath(self.matrix)))
+        elif (values := np.asarray(self.matrix, float)).shape != (count, count):
+            raise PluginError(f"track {self.name}: the matrix must be {count} by {count}, a row for each letter")
+        values = np.floor(values * self.weight + 0.5)
+        if not np.all(np.abs(values) <= 127):
+            raise OptionError(f"{self.matrix_name}: scores must lie between -127 and 127")
+        codes = [*range(count), *[self.wildcard_code] * (MAX_LETTERS - count)]
+        return values[np.ix_(codes, codes)].astype(np.int8)
+
+    @property
+    def matrix_name(self) -> str:
+        return os.fspath(self.matrix) if isinstance(self.matrix, (str, os.PathLike)) else f"the {self.name} matrix"
+
+    def _by_code(self, known: str, values: Array) -> Array:
+        real = {letter: share for letter, share in zip(self.letters, self.frequencies, strict=False) if share}
+        if missing := "".join(letter for letter in real if letter not in known):
+            raise OptionError(f"{self.matrix_name}: has no scores for {missing}, which the {self.name} track needs")
+        unknown = {self.wildcard: 1.0} if self.wildcard in known else real
+        mixtures = np.zeros((len(self.letters), len(known)))
+        for row, letter in zip(mixtures, self.letters, strict=True):
+            parts = dict.fromkeys(letter if letter in known else self.ambiguous.get(letter, ""), 1.0) or unknown
+            for part, share in parts.items():
+                row[known.index(part)] = share / sum(parts.values())
+        return mixtures @ values @ mixtures.T
+
+    @cached_property
+    def _encoding(self) -> bytes:
+        codes = (self.letters.find(chr(byte).upper()) for byte in range(256))
+        return bytes(self.wildcard_code if code < 0 else code for code in codes)
+
+    def encode(self, letters: Array) -> Array:
+        """Codes for ASCII letters."""
+        return np.frombuffer(bytearray(letters.data).translate(self._encoding), np.uint8)
+
+    def decode(self, codes: Array) -> Array:
+        """ASCII letters for codes, masked or not."""
+        return np.frombuffer(codes.tobytes().translate(self._decoding), np.uint8)
+
+    @cached_property
+    def _decoding(self) -> bytes:
+        letters = self.letters.ljust(MAX_LETTERS, self.wildcard).encode()
+        return bytes(letters[byte & CODE_BITS] for byte in range(256))

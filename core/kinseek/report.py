@@ -1,0 +1,51 @@
+"""What a run skipped, and where its time went."""
+
+import contextlib
+import logging
+import threading
+import time
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+
+log = logging.getLogger("kinseek")
+
+
+class Report:
+    """Counts for one search or one database build. They are complete when the run has ended."""
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+        """How often each kind of warning applied, such as `empty_records`; docs/python.md lists the kinds."""
+        self.warnings: list[str] = []
+        """The warnings, as they were logged."""
+        self.survivors: Counter[str] = Counter()
+        """What was left after each stage."""
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        """Time in each stage, summed over batches, which overlap."""
+        self._lock = threading.Lock()
+
+    def warn(self, kind: str, count: int, message: str) -> None:
+        """Count `count` cases of `kind`, and log `message` if there are any."""
+        if count:
+            with self._lock:
+                self.counts[kind] += count
+                self.warnings.append(message)
+            log.warning("%s", message)
+
+    def _survived(self, stage: str, count: int) -> None:
+        with self._lock:
+            self.survivors[stage] += count
+
+    @contextlib.contextmanager
+    def _timing(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        with self._lock:
+            self.seconds[stage] += time.perf_counter() - start
+
+    def __repr__(self) -> str:
+        return f"Report(counts={dict(self.counts)}, survivors={dict(self.survivors)})"
+
+
+def counted(count: int, noun: str, plural: str | None = None) -> str:
+    return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

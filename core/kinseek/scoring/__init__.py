@@ -1,0 +1,1 @@
+"""From letters to scores, and from scores to E-values."""
