@@ -8,7 +8,6 @@ from kinseek.plugin import Option, Plugin
 
 RECORD_TYPES = ("auto", "protein", "dna")
 
-THREADS = Option("threads", int, None, "Worker threads.  [default: all cores that the process may use]", minimum=1)
 SEARCH_OPTIONS = (
     Option("alphabet", str, None, "What is compared; see `kinseek plugins`.  [default: from the inputs]"),
     Option("query_type", str, "auto", "What the query sequences are.", choices=RECORD_TYPES),
@@ -35,8 +34,9 @@ SEARCH_OPTIONS = (
     Option("min_seq_id", float, 0.0, "Least share of identical columns.", minimum=0, maximum=1),
     Option("max_accept", int, None, "Stop aligning a query once it has this many hits.", minimum=1),
     Option("max_rejected", int, None, "Stop aligning a query after this many failures in a row.", minimum=1),
-    THREADS,
+    Option("threads", int, None, "Worker threads.  [default: all cores that the process may use]", minimum=1),
 )
+CREATE_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "threads"))
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
 
 Kind = TypeVar("Kind", bound=Plugin)

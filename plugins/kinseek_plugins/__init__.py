@@ -1,0 +1,22 @@
+"""The built-in prefilters, aligners and outputs."""
+
+from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
+from kinseek_plugins.aligners.gotoh import GotohAligner
+from kinseek_plugins.outputs.tabular import TabularOutput
+from kinseek_plugins.prefilters.all_pairs import AllPairs
+from kinseek_plugins.prefilters.gapless import GaplessPrefilter
+
+
+@hookimpl
+def register_prefilters() -> list[type[Prefilter]]:
+    return [GaplessPrefilter, AllPairs]
+
+
+@hookimpl
+def register_aligners() -> list[type[Aligner]]:
+    return [GotohAligner]
+
+
+@hookimpl
+def register_outputs() -> list[type[Output]]:
+    return [TabularOutput]

@@ -17,11 +17,13 @@ STDOUT = "-"
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 
 
-def refuse_overwriting(output: PathName, inputs: Iterable[object]) -> None:
+def refuse_overwriting(output: PathName | BinaryIO, inputs: Iterable[PathName]) -> None:
+    if not isinstance(output, (str, os.PathLike)):
+        return
     for given in inputs:
         same = False
         with contextlib.suppress(OSError, ValueError):
-            same = isinstance(given, (str, os.PathLike)) and Path(output).is_file() and Path(output).samefile(given)
+            same = Path(output).is_file() and Path(output).samefile(given)
         if same:
             raise OutputError(f"{os.fspath(output)}: is also an input; choose another output")
 
@@ -60,6 +62,20 @@ def open_output(destination: PathName | BinaryIO) -> Iterator[BinaryIO]:
             yield file
 
 
+def check_writable(name: PathName) -> None:
+    """Refuse an output that cannot be made, before any work goes into it."""
+    if name == STDOUT or is_device(name):
+        return
+    with writing_errors(name):
+        path = Path(os.path.realpath(name))
+        if path.is_dir() or os.fspath(name).endswith(os.sep):
+            raise OSError(errno.EISDIR, "it is a folder")
+        if not path.parent.is_dir():
+            raise OSError(errno.ENOENT, "its folder does not exist")
+        if not all(os.access(part, os.W_OK) for part in (path, path.parent) if part.exists()):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+
+
 def is_device(path: PathName) -> bool:
     """Pipes, terminals and inherited descriptors are written in place: renaming over one would replace it."""
     if os.fspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")):
@@ -75,13 +91,10 @@ def atomic_file(name: PathName) -> Iterator[BinaryIO]:
     """Write beside `name`, then rename. Where the system allows it, the file has no name until it is whole, so that
     even a killed process leaves nothing behind."""
     with writing_errors(name):
-        path = Path(os.path.realpath(name))
-        if path.is_dir() or os.fspath(name).endswith(os.sep):
-            raise OSError(errno.EISDIR, "it is a folder")
-        if is_device(name):
+        if name == STDOUT or is_device(name):
             raise OSError(errno.EINVAL, "it is not a regular file")
-        if path.exists() and not os.access(path, os.W_OK):
-            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+        check_writable(name)
+        path = Path(os.path.realpath(name))
         partial = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.partial")
         try:
             descriptor, nameless = os.open(path.parent, os.O_TMPFILE | os.O_RDWR, 0o666), True

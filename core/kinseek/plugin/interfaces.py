@@ -143,6 +143,8 @@ class Aligner(Plugin):
     """Scores and traces candidates."""
 
     kind = "aligner"
+    longest_query: ClassVar[int] = 250_000
+    """A longer query segment is refused."""
 
     @abstractmethod
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:

@@ -55,6 +55,9 @@ class Texts:
         bounds = zip(self.offsets[chosen].tolist(), self.offsets[chosen + 1].tolist(), strict=True)
         return [view[start:stop].tobytes() for start, stop in bounds]
 
+    def first_words(self, chosen: Array | None = None) -> list[str]:
+        return [b"".join(text.split(None, 1)[:1]).decode(errors="replace") for text in self.raw(chosen)]
+
     def slice(self, start: int, stop: int) -> "Texts":
         offsets = self.offsets[start : stop + 1]
         return Texts(self.data[offsets[0] : offsets[-1]], offsets - offsets[0])
@@ -80,6 +83,8 @@ class Records:
     `sequence` where the format does not tell, which leaves it to the core to decide."""
     labels: Mapping[str, Texts] = field(default_factory=dict)
     """One string per record, such as a chain's name."""
+    sets: Array | None = None
+    """The index of each record's input file. The core fills it in."""
 
     def __len__(self) -> int:
         return len(self.headers)
@@ -95,6 +100,7 @@ class Records:
             offsets - offsets[0],
             {name: values[offsets[0] : offsets[-1]] for name, values in self.fields.items()},
             {name: texts.slice(start, stop) for name, texts in self.labels.items()},
+            None if self.sets is None else self.sets[start:stop],
         )
 
     def take(self, chosen: Array) -> "Records":
@@ -104,6 +110,7 @@ class Records:
             offsets,
             {name: values[indices] for name, values in self.fields.items()},
             {name: texts.take(chosen) for name, texts in self.labels.items()},
+            None if self.sets is None else self.sets[chosen],
         )
 
     @staticmethod
@@ -116,4 +123,5 @@ class Records:
             join_offsets(part.offsets for part in parts),
             {name: np.concatenate([part.fields[name] for part in parts]) for name in parts[0].fields},
             {name: Texts.join([part.labels[name] for part in parts]) for name in parts[0].labels},
+            None if parts[0].sets is None else np.concatenate([np.asarray(part.sets) for part in parts]),
         )

@@ -16,8 +16,8 @@ def nats_per_score(tracks: Sequence[Track]) -> float:
     names = " with ".join(track.matrix_name for track in tracks)
     if sum(scores @ chance for scores, chance in parts) >= 0 or sum(scores.max() for scores, _ in parts) <= 0:
         raise OptionError(f"{names}: local alignment needs a negative mean score and some positive score")
-    if sum(np.abs(track.scores).max().item() for track in tracks) > 127:
-        raise OptionError(f"{names}: the tracks' scores must sum to between -127 and 127")
+    if max(np.abs(track.scores).max() for track in tracks) > (limit := 127 // len(tracks)):
+        raise OptionError(f"{names}: with {len(tracks)} tracks, scores must lie between -{limit} and {limit}")
     low, high = 0.0, 5.0
     for _ in range(32):  # Bisection lands on the same number whatever the last bit of exp is.
         middle = (low + high) / 2

@@ -1,0 +1,210 @@
+"""FASTA and FASTQ, as people and other programs really write them."""
+
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek import InputError
+from kinseek.jit import Array, kernel
+from kinseek.plugin import Reader, Records, Source, Texts
+
+CHUNK_BYTES = 1 << 21
+LF, CR, SPACE, GREATER, AT, PLUS, STOP = b"\n\r >@+*"
+
+# What a byte means inside a sequence. Values from STOP up are the letters themselves.
+INVALID, IGNORED, LINE_END, COMMENT, HEADER, QUALITY = range(6)
+# Where parsing ended.
+OK, BAD_CHARACTER, BAD_QUALITY, NO_HEADER, TRUNCATED = range(5)
+
+
+def _meanings(marks: dict[bytes, int]) -> Array:
+    table = np.full(256, INVALID, np.uint8)
+    for byte in range(ord("A"), ord("Z") + 1):
+        table[[byte, byte + 32]] = byte
+    # Gaps, numbering, and the end-of-file mark of DOS.
+    for characters, meaning in {b" \t\v\f\x1a0123456789-.": IGNORED, b"\n\r": LINE_END, b"*": STOP, **marks}.items():
+        table[list(characters)] = meaning
+    table[ord("?")] = ord("X")
+    return table
+
+
+class _Parsed(NamedTuple):
+    letters: Array
+    offsets: Array
+    headers: Array
+    header_offsets: Array
+    outcome: Array
+    """The state, the bytes that complete records took, the lines among them, and the place of any fault."""
+
+
+class _FastxReader(Reader):
+    priority = 10
+    mark: int
+    meanings: Array
+
+    def recognizes(self, head: bytes) -> bool:
+        return bool(re.match(rb"(?:\s*+[;#][^\r\n]*+)*+\s*+%c[^\x00\r\n]*+(?:[\r\n]|$)" % self.mark, head))
+
+    def read(self, source: Source) -> Iterator[Records]:
+        rest, line, last = b"", 1, False
+        while not last:
+            # Doubling keeps a record that spans many chunks linear in time.
+            wanted = max(CHUNK_BYTES, len(rest))
+            more = source.read(wanted)
+            text, last = rest + more, len(more) < wanted
+            most = text.count(self.mark) + 2
+            parsed = _Parsed(
+                np.empty(len(text) + 1, np.uint8),
+                np.zeros(most, np.int64),
+                np.empty(len(text), np.uint8),
+                np.zeros(most, np.int64),
+                np.zeros(4, np.int64),
+            )
+            count = _parse(np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed)
+            state, used, lines, fault = parsed.outcome.tolist()
+            if state != OK:
+                raise InputError(_explain(source.name, text[used:], line + lines, state, fault - used))
+            rest, line = text[used:], line + lines
+            if count:
+                headers = Texts(parsed.headers[: parsed.header_offsets[count]].copy(), parsed.header_offsets[: count + 1])
+                letters = parsed.letters[: parsed.offsets[count]]
+                yield Records(_as_utf8(headers), parsed.offsets[: count + 1], {"sequence": letters})
+
+
+class FastaReader(_FastxReader):
+    """FASTA, plain or compressed."""
+
+    name = "fasta"
+    mark = GREATER
+    meanings = _meanings({b">": HEADER, b";#": COMMENT})
+
+
+class FastqReader(_FastxReader):
+    """FASTQ, wrapped or not. Qualities are checked for length and not used."""
+
+    name = "fastq"
+    mark = AT
+    meanings = _meanings({b"+": QUALITY, b";#": COMMENT, b".": ord("N")})
+
+
+def _as_utf8(headers: Texts) -> Texts:
+    """A header that is not valid UTF-8 is taken as Latin-1."""
+    if headers.data.max(initial=0) < 128:
+        return headers
+
+    def decode(header: bytes) -> str:
+        try:
+            return header.decode()
+        except UnicodeDecodeError:
+            return header.decode("latin-1")
+
+    return Texts.of(map(decode, headers.raw()))
+
+
+def _explain(name: str, text: bytes, line: int, state: int, fault: int) -> str:
+    """`text` starts with the faulty record, at this line."""
+    line += len(re.findall(rb"\r\n?|\n", text[:fault]))
+    character = text[fault : fault + 4].decode(errors="replace")[:1]
+    header = re.search(rb"[>@][ \t]*(\S{0,80})", text[:fault])
+    record = f", record {header[1].decode(errors='replace')}" if header else ""
+    cause = {
+        BAD_CHARACTER: f"{character!r} is not a residue",
+        BAD_QUALITY: "the quality is not as long as the sequence",
+        NO_HEADER: f"expected the start of a record, found {character!r}",
+        TRUNCATED: "the file is truncated: it ends inside this record",
+    }[state]
+    return f"{name}, line {line}{record}: {cause}"
+
+
+def _line_end(text: Array, at: int) -> int:
+    while at < len(text) and text[at] != LF and text[at] != CR:
+        at += 1
+    return at
+
+
+def _ends_line(text: Array, at: int) -> bool:
+    """True once for LF, CR LF and CR."""
+    return text[at] == CR or (text[at] == LF and (at == 0 or text[at - 1] != CR))
+
+
+def _invisible_bytes(text: Array, at: int) -> int:
+    """The size of a no-break space, zero-width space or byte-order mark here, as pasting and `cat` leave them."""
+    second = text[at + 1] if at + 1 < len(text) else 0
+    three = text[at] << 16 | second << 8 | (text[at + 2] if at + 2 < len(text) else 0)
+    if three == 0xEFBBBF or three == 0xE2808B:
+        return 3
+    return 2 if three >> 8 == 0xC2A0 else int(text[at] == 0xA0)
+
+
+def _read_letters(text: Array, at: int, meanings: Array, letters: Array, filled: int) -> tuple[int, int, int]:
+    """Copy letters until something that is no part of a sequence. Returns its place, `filled`, and the lines passed."""
+    lines = 0
+    while at < len(text):
+        meaning = meanings[text[at]]
+        if meaning >= STOP:
+            letters[filled] = meaning
+            filled += 1
+        elif meaning == LINE_END:
+            lines += _ends_line(text, at)
+        elif meaning == COMMENT and (at == 0 or meanings[text[at - 1]] in (LINE_END, IGNORED)):
+            at = _line_end(text, at) - 1
+        elif meaning != IGNORED:
+            size = _invisible_bytes(text, at)
+            if size == 0:
+                break
+            at += size - 1
+        at += 1
+    return at, filled, lines
+
+
+@kernel
+def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed) -> int:
+    """Parse the complete records, and return their number."""
+    outcome, size = parsed.outcome, len(text)
+    count = lines = at = 0
+    while True:
+        first = parsed.offsets[count]
+        start, filled, passed = _read_letters(text, at, meanings, parsed.letters, first)
+        if start >= size - (0 if last else 3) and filled == first:
+            return count
+        if filled > first or text[start] != mark:
+            while text[at] <= SPACE and at < start:
+                at += 1
+            outcome[0], outcome[3] = NO_HEADER, at
+            return count
+        end = at = _line_end(text, start)
+        start += 1
+        while start < end and text[start] <= SPACE:
+            start += 1
+        while start < end and text[end - 1] <= SPACE:
+            end -= 1
+        header = parsed.headers[parsed.header_offsets[count] :]
+        for place in range(end - start):
+            header[place] = text[start + place]
+        parsed.header_offsets[count + 1] = parsed.header_offsets[count] + end - start
+
+        at, filled, sequence_lines = _read_letters(text, at, meanings, parsed.letters, first)
+        passed += sequence_lines
+        state = OK
+        if at < size and meanings[text[at]] != HEADER and meanings[text[at]] != QUALITY:
+            state = BAD_CHARACTER
+        elif mark == AT:
+            # Quality lines may start with any mark, so only their length tells where they end.
+            missing, at = filled - first, _line_end(text, at)
+            complete = at < size or (missing == 0 and text[at - 1] == PLUS)
+            while at < size and (missing > 0 or meanings[text[at]] != LINE_END):
+                passed += _ends_line(text, at)
+                missing -= text[at] > SPACE
+                at += 1
+            state = BAD_QUALITY if missing < 0 else TRUNCATED if missing > 0 or not complete else OK
+        if at >= size - 3 and not last:
+            return count
+        if state != OK:
+            outcome[0], outcome[3] = state, at
+            return count
+        while filled > first and parsed.letters[filled - 1] == STOP:
+            filled -= 1
+        count, lines = count + 1, lines + passed
+        parsed.offsets[count], outcome[1], outcome[2] = filled, at, lines

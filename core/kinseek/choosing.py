@@ -1,0 +1,89 @@
+"""Pick the plugins for a job, by name or by what fits."""
+
+import inspect
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, TypeVar
+
+from kinseek.errors import InputError, OptionError, PluginError
+from kinseek.io.inputs import describe_fields
+from kinseek.options import configured
+from kinseek.plugin import Aligner, Alphabet, Backend, Plugin, Prefilter, Reader
+from kinseek.registry import installed
+
+Kind = TypeVar("Kind", bound=Plugin)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _candidates(kind: type[Kind], options: Mapping[str, Any]) -> list[type[Kind]]:
+    """The named plugin, or all in order of priority. Giving a plugin's own option rules out those that lack it."""
+    name = options.get(kind.kind, "auto")
+    plugins = installed().all(kind) if name == "auto" else [installed().get(kind, name)]
+    for option in installed().options(kind):
+        if option.name in options:
+            owners = [plugin for plugin in plugins if option in plugin.options]
+            if not owners:
+                raise OptionError(f"{'/'.join(option.flags)} does not apply to the {kind.kind} {plugins[0].name}")
+            plugins = owners
+    if not plugins:
+        raise PluginError(f"no {kind.kind} is installed; reinstall kinseek")
+    return plugins
+
+
+def check_choices(options: Mapping[str, Any]) -> None:
+    """Refuse wrong names and options at odds before any input is read."""
+    for kind in (Alphabet, Prefilter, Aligner, Backend):
+        _candidates(kind, options)  # type: ignore[type-abstract]
+
+
+def readers(options: Mapping[str, Any]) -> list[Reader]:
+    return [configured(reader, options) for reader in installed().all(Reader)]
+
+
+def choose_alphabet(
+    options: Mapping[str, Any], fields_by_input: Mapping[str, Collection[str]], preferred: str | None = None
+) -> Alphabet:
+    plugins = sorted(_candidates(Alphabet, options), key=lambda plugin: plugin.name != preferred)
+    alphabets = [configured(plugin, options) for plugin in plugins]
+    for alphabet in alphabets:
+        if all(map(alphabet.accepts, fields_by_input.values())):
+            return alphabet
+    name, fields = next(item for item in fields_by_input.items() if not alphabets[0].accepts(item[1]))
+    raise InputError(
+        f"{name}: was read as {describe_fields(fields)}, which the alphabet {alphabets[0].name} cannot compare; "
+        "if that reading is wrong, set --query-type or --target-type"
+    )
+
+
+def choose_prefilter(options: Mapping[str, Any], query_residues: int, target_residues: int) -> type[Prefilter]:
+    plugins = _candidates(Prefilter, options)
+    return next((plugin for plugin in plugins if plugin.suits(query_residues, target_residues)), plugins[0])
+
+
+def choose_aligner(options: Mapping[str, Any]) -> Aligner:
+    return configured(_candidates(Aligner, options)[0], options)
+
+
+def choose_backend(options: Mapping[str, Any]) -> Backend:
+    problems = []
+    for plugin in _candidates(Backend, options):
+        backend = configured(plugin, options)
+        if (problem := backend.unavailable()) is None:
+            return backend
+        problems.append(f"the backend {backend.name} cannot run: {problem}")
+    raise PluginError(problems[0])
+
+
+def with_plugin_options(*kinds: type[Plugin]) -> Callable[[Function], Function]:
+    """Show the installed plugins' options in a function's signature, where `**plugin_options` stands."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *own, _ = signature.parameters.values()
+        own += [
+            inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option.type)
+            for option in installed().options(*kinds)
+        ]
+        function.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
+        return function
+
+    return decorate

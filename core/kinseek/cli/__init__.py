@@ -1,0 +1,52 @@
+"""The command line: a thin layer over the Python API."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+from kinseek.errors import KinseekError
+
+USAGE_STATUS = 2
+
+
+def main() -> NoReturn:
+    # NumPy's BLAS would start a thread per core, which costs start-up time and is never used.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    status = _run(sys.argv[1:])
+    try:
+        sys.stdout.flush()
+        sys.stderr.flush()
+    except OSError:
+        status = status or 1
+    # All files are closed by now. A normal exit would wait for running kernels and take 0.1 s to unload modules.
+    os._exit(status)
+
+
+def _run(arguments: list[str]) -> int:
+    import click
+
+    from kinseek.cli.commands import cli
+
+    try:
+        return cli.main(arguments, "kinseek", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+    except click.ClickException as error:
+        _complain(error.format_message())
+    except KinseekError as error:
+        _complain(str(error))
+    except MemoryError:
+        _complain("out of memory")
+    except (KeyboardInterrupt, click.Abort):
+        _complain("interrupted")
+        return 128 + signal.SIGINT
+    except SystemExit as exit_:
+        return exit_.code if isinstance(exit_.code, int) else 1
+    return USAGE_STATUS
+
+
+def _complain(message: str) -> None:
+    printable = "".join(character if character.isprintable() else repr(character)[1:-1] for character in message)
+    print(f"kinseek: error: {printable}", file=sys.stderr)

@@ -1,0 +1,138 @@
+"""The commands. Each imports what it needs when it runs, which keeps `--help` quick."""
+
+import logging
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import kinseek
+from kinseek.cli.framework import Command, progress
+
+if TYPE_CHECKING:
+    from kinseek.plugin import Option
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.version_option(kinseek.__version__, prog_name="kinseek")
+def cli() -> None:
+    """Find relatives of biological sequences.
+
+    \b
+    Example:
+      kinseek search queries.fasta targets.fasta -o hits.m8
+    """
+
+
+def _search_options() -> Iterable["Option"]:
+    from kinseek.options import SEARCH_OPTIONS
+    from kinseek.registry import KINDS, installed
+
+    return [*SEARCH_OPTIONS, *installed().options(*KINDS)]
+
+
+@cli.command(cls=Command, declared=_search_options)
+@click.argument("query")
+@click.argument("target")
+@click.option("-o", "--output", default="-", metavar="FILE", help="Where the hits go.  [default: stdout]")
+@click.option("--format", default="tab", help="The output format; see `kinseek plugins`.  [default: tab]")
+def search(query: str, target: str, output: str, format: str, **options: Any) -> None:
+    """Search queries against targets.
+
+    QUERY and TARGET are each a file, a folder, a database, or - for stdin.
+
+    \b
+    Examples:
+      kinseek search queries.fasta targets.fasta -o hits.m8
+      kinseek search queries.fasta targets.h5 -e 1e-5 -c 0.8 --format-output query,target,evalue,cigar
+    """
+    from kinseek.engine.results import choose_output
+    from kinseek.io.atomic import check_writable
+    from kinseek.plugin import Output
+    from kinseek.registry import installed
+
+    output_options = {option.name: options.pop(option.name) for option in installed().options(Output)}
+    choose_output(format, output_options)
+    check_writable(output)
+    results = kinseek.search(query, target, **options)
+    with progress(results, output):
+        results.write(output, format=format, **output_options)
+    log, report = logging.getLogger("kinseek"), results.report
+    log.debug("survivors: %s", ", ".join(f"{stage} {count:,}" for stage, count in report.survivors.items()))
+    log.debug("seconds, summed over batches: %s", ", ".join(f"{stage} {time:.2f}" for stage, time in report.seconds.items()))
+
+
+def _create_options() -> Iterable["Option"]:
+    from kinseek.options import CREATE_OPTIONS
+    from kinseek.plugin import Alphabet, Reader
+    from kinseek.registry import installed
+
+    return [*CREATE_OPTIONS, *installed().options(Alphabet, Reader)]
+
+
+@cli.command(cls=Command, declared=_create_options)
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option("-o", "--output", required=True, metavar="DB.h5", help="The database to write.")
+def createdb(inputs: tuple[str, ...], output: str, **options: Any) -> None:
+    """Encode and mask targets once, into a database file.
+
+    \b
+    Examples:
+      kinseek createdb targets.fasta.gz -o targets.h5
+      kinseek createdb proteomes/ extra.faa -o all.h5
+    """
+    kinseek.Database.create(output, inputs, **options)
+
+
+@cli.command(cls=Command)
+@click.argument("database", metavar="DB.h5")
+@click.option("--verify", is_flag=True, help="Read all of the file and compare its checksums.")
+def info(database: str, verify: bool) -> None:
+    """Describe a database.
+
+    \b
+    Example:
+      kinseek info targets.h5 --verify
+    """
+    opened = kinseek.Database.open(database)
+    if verify:
+        opened.verify()
+    _print(f"{name}: {value}" for name, value in (opened.info() | ({"checksums": "ok"} if verify else {})).items())
+
+
+@cli.command(cls=Command)
+@click.argument("database", metavar="DB.h5")
+@click.option("-o", "--output", default="-", metavar="FILE", help="Where the FASTA goes.  [default: stdout]")
+def export(database: str, output: str, **options: Any) -> None:
+    """Write a database's records as FASTA.
+
+    \b
+    Example:
+      kinseek export targets.h5 -o targets.fasta.gz
+    """
+    kinseek.Database.open(database).export(output, **options)
+
+
+@cli.command(cls=Command)
+def plugins() -> None:
+    """List the installed plugins, and name any that are broken.
+
+    \b
+    Example:
+      kinseek plugins
+    """
+    from kinseek.registry import KINDS, installed
+
+    registry = installed()
+    _print(
+        f"{kind.kind:<10} {plugin.name:<10} {registry.packages[plugin]:<10} {''.join((plugin.__doc__ or '').strip().splitlines()[:1])}"
+        for kind in KINDS
+        for plugin in registry.all(kind)
+    )
+
+
+def _print(lines: Iterable[str]) -> None:
+    from kinseek.io.atomic import STDOUT, open_output
+
+    with open_output(STDOUT) as stream:
+        stream.write("".join(f"{line}\n" for line in lines).encode())

@@ -1,0 +1,1 @@
+"""The orchestrator: from batches of queries to ranked hits."""

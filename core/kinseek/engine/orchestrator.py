@@ -1,0 +1,161 @@
+"""Choose the plugins, load the targets, and stream batches of queries through a pipeline."""
+
+import os
+import threading
+from collections.abc import Generator, Mapping
+from typing import Any
+
+from kinseek import choosing
+from kinseek.engine.pipeline import Pipeline
+from kinseek.engine.results import Results
+from kinseek.engine.table import Table
+from kinseek.errors import DatabaseError, InputError, OptionError
+from kinseek.io.files import is_database
+from kinseek.io.inputs import Given, Input, check_declared_type, describe_fields
+from kinseek.options import DEFAULT, SEARCH_OPTIONS, checked, configured
+from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Reader, SearchContext
+from kinseek.registry import installed
+from kinseek.report import Report, counted, log
+from kinseek.scoring.scheme import Scheme
+from kinseek.scoring.statistics import Calibration
+from kinseek.store.collection import BATCH_RESIDUES, Collection, gather
+from kinseek.store.database import Database
+from kinseek.workers import Workers
+
+SEARCH_KINDS = (Alphabet, Reader, Prefilter, Aligner, Backend)
+_LOOK_AHEAD_RESIDUES = 1 << 22
+"""How much of the queries `auto` looks at to judge a job's size."""
+
+
+class Orchestrator:
+    def __init__(self, given: Mapping[str, Any]) -> None:
+        defaults = {name: value for name, value in DEFAULT.items() if value is not None}
+        self._options = defaults | checked([*SEARCH_OPTIONS, *installed().options(*SEARCH_KINDS)], given)
+        choosing.check_choices(self._options)
+        self._backend = choosing.choose_backend(self._options)
+        self._workers = Workers(self._options.get("threads"))
+        self._targets: Collection | None = None
+        self._target_name, self._target_paths = "", list[str]()
+        self._contexts: dict[str, tuple[Collection, SearchContext, Scheme, Calibration]] = {}
+        self._pipelines: dict[tuple[str, type[Prefilter]], Pipeline] = {}
+        self._preparing = threading.Lock()
+
+    def _input(self, given: Given, role: str, report: Report) -> Input:
+        return Input(given, role, self._options[f"{role}_type"], choosing.readers(self._options), report)
+
+    def load(self, target: Given, report: Report, queries: Input | None = None) -> None:
+        """Map a database, or read anything else into memory, in the alphabet that suits the queries if they are known."""
+        if isinstance(target, (list, tuple)) and len(target) == 1 and not isinstance(target[0], (list, tuple)):
+            target = target[0]
+        if isinstance(target, (str, os.PathLike)) and is_database(target):
+            target = Database.open(target)
+        with report._timing("targets"):
+            if isinstance(target, Database):
+                self._target_name = os.fspath(target.path)
+                self._target_paths, self._targets = [self._target_name], target._collection
+                check_declared_type(self._target_name, self._targets.fields, "target", self._options["target_type"])
+                self._check_plugin_of(self._targets)
+                return
+            source = self._input(target, "target", report)
+            self._target_name, self._target_paths = source.name, source.paths
+            sides = [queries, source] if queries else [source]
+            alphabet = choosing.choose_alphabet(self._options, {side.name: side.fields for side in sides})
+            Scheme.of(alphabet, self._options)  # Refuses a wrong matrix before the targets are read.
+            parts = self._workers.stream(lambda part: Collection.encode(part, alphabet), source.batches(BATCH_RESIDUES))
+            self._targets = gather(parts, source.set_names)
+
+    def _check_plugin_of(self, database: Collection) -> None:
+        name = database.manifest["alphabet"]
+        if "alphabet" not in self._options and name not in (plugin.name for plugin in installed().all(Alphabet)):
+            package = database.manifest["package"]
+            raise DatabaseError(f"{self._target_name}: was made with the alphabet {name}; install the package {package}")
+
+    def search_once(self, query: Given, target: Given) -> Results:
+        if isinstance(query, str) and query == target == "-":
+            raise OptionError("stdin can be the query or the target, but not both")
+        report = Report()
+        queries = self._input(query, "query", report)
+        self.load(target, report, queries)
+        return self._start(queries, then_close=True)
+
+    def search(self, query: Given) -> Results:
+        return self._start(self._input(query, "query", Report()), then_close=False)
+
+    def _start(self, queries: Input, then_close: bool) -> Results:
+        targets, report = self._targets, queries.report
+        if targets is None:
+            raise OptionError("this Searcher is closed")
+        fields = {queries.name: queries.fields, self._target_name: targets.fields}
+        alphabet = choosing.choose_alphabet(self._options, fields, preferred=targets.manifest["alphabet"])
+        with self._preparing, report._timing("preparing"):
+            pipeline = self._pipeline(targets, alphabet, queries.residues_up_to(_LOOK_AHEAD_RESIDUES))
+        log.info(
+            "%s queries against %s (%s): alphabet %s, prefilter %s, backend %s, %s",
+            describe_fields(queries.fields),
+            counted(len(targets), f"{describe_fields(targets.fields)} target"),
+            counted(int(targets.offsets[-1]), "residue"),
+            alphabet.name,
+            pipeline.prefilter.name,
+            self._backend.name,
+            counted(self._workers.threads, "thread"),
+        )
+        results = Results(self._stream(pipeline, queries, then_close), report, [*queries.paths, *self._target_paths])
+        results._expected_residues = queries.expected_residues
+        return results
+
+    def _stream(self, pipeline: Pipeline, queries: Input, then_close: bool) -> Generator[Table, None, None]:
+        batches = queries.batches(pipeline.prefilter.batch_residues, pipeline.batch_records)
+        searched = self._workers.stream(lambda batch: pipeline.run(batch, queries.set_names, queries.report), batches)
+        filled = 0
+        try:
+            for batch in searched:
+                filled += batch.filled
+                yield batch.table
+        finally:
+            searched.close()
+            if then_close:
+                self.close()
+        limit = pipeline.context.max_seqs
+        message = f"{counted(filled, 'query', 'queries')} filled --max-seqs {limit} with significant hits; raise it to get more"
+        queries.report.warn("filled_max_seqs", filled, message)
+
+    def _pipeline(self, targets: Collection, alphabet: Alphabet, query_residues: int) -> Pipeline:
+        if alphabet.name not in self._contexts:
+            self._contexts[alphabet.name] = self._context(targets, alphabet)
+        targets, context, scheme, calibration = self._contexts[alphabet.name]
+        plugin = choosing.choose_prefilter(self._options, query_residues, context.targets.residue_count)
+        if (alphabet.name, plugin) not in self._pipelines:
+            prefilter, aligner = configured(plugin, self._options), choosing.choose_aligner(self._options)
+            prefilter.prepare(context)
+            pipeline = Pipeline(targets, context, scheme, calibration, prefilter, aligner, self._options)
+            self._pipelines[alphabet.name, plugin] = pipeline
+        return self._pipelines[alphabet.name, plugin]
+
+    def _context(self, targets: Collection, alphabet: Alphabet) -> tuple[Collection, SearchContext, Scheme, Calibration]:
+        scheme, workers = Scheme.of(alphabet, self._options), self._workers
+        if not targets.holds(alphabet):
+            log.info("%s: holds the alphabet %s; encoding it again as %s", self._target_name, targets.manifest["alphabet"], alphabet.name)
+            targets = gather(workers.stream(lambda part: Collection.encode(part, alphabet), targets.batches()), targets.set_names)
+        segments = targets.segments(scheme.tracks)
+        if not len(segments):
+            raise InputError(f"{self._target_name}: the alphabet {alphabet.name} finds nothing to compare in it")
+        context = SearchContext(
+            alphabet=alphabet,
+            tracks=scheme.tracks,
+            gaps=scheme.gaps,
+            nats_per_score=scheme.nats_per_score,
+            targets=segments,
+            kernels=self._backend.load(segments, scheme.tracks, workers),
+            workers=workers,
+            max_seqs=self._options["max_seqs"],
+            mask=self._options["mask"],
+        )
+        # Every backend gives the same scores, so the fastest one calibrates for all.
+        calibration = Calibration(scheme, lambda sample: choosing.choose_backend({}).load(sample, scheme.tracks, workers))
+        return targets, context, scheme, calibration
+
+    def close(self) -> None:
+        self._workers.close()
+        self._targets = None
+        self._contexts.clear()
+        self._pipelines.clear()

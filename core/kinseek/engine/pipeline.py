@@ -1,0 +1,157 @@
+"""The stages that one batch of queries goes through."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kinseek.engine import contracts
+from kinseek.engine.table import Side, Table
+from kinseek.errors import InputError
+from kinseek.jit import Array
+from kinseek.plugin import Aligner, Alignments, Pairs, Prefilter, Profiles, Records, SearchContext
+from kinseek.report import Report
+from kinseek.scoring import statistics
+from kinseek.scoring.scheme import Scheme
+from kinseek.store.collection import Collection
+
+_FIRST_ROUND = 32
+_BATCH_PAIRS = 1 << 21
+
+
+class Searched(NamedTuple):
+    table: Table
+    filled: int
+    """How many queries filled `max_seqs` with significant hits, and so may have more."""
+
+
+def places_in_groups(groups: Array) -> Array:
+    """0, 1, 2... within each run of a sorted array."""
+    return np.arange(len(groups)) - np.searchsorted(groups, groups)
+
+
+@dataclass(frozen=True, eq=False)
+class Pipeline:
+    targets: Collection
+    context: SearchContext
+    scheme: Scheme
+    calibration: statistics.Calibration
+    prefilter: Prefilter
+    aligner: Aligner
+    options: Mapping[str, Any]
+
+    @property
+    def batch_records(self) -> int:
+        """The most queries whose candidates fit a batch."""
+        target_count = len(self.context.targets)
+        return max(1, _BATCH_PAIRS // (target_count if self.prefilter.exhaustive else min(target_count, self.context.max_seqs)))
+
+    def run(self, records: Records, set_names: Sequence[str], report: Report) -> Searched:
+        context = self.context
+        with report._timing("profiles"):
+            queries = Collection.encode(records, context.alphabet, set_names)
+            segments = queries.segments(context.tracks)
+            if segments.lengths.max(initial=0) > self.aligner.longest_query:
+                longest = int(segments.lengths.argmax())
+                record = segments.origins.record[[longest]] if segments.origins else np.array([longest])
+                raise InputError(
+                    f"{set_names[queries.sets[record[0]]] or 'query'}, record {queries.headers.first_words(record)[0]}: "
+                    f"{segments.lengths[longest]:,} residues are over the limit of {self.aligner.longest_query:,} for a query"
+                )
+            profiles = self.scheme.profiles(segments)
+        with report._timing("prefilter"):
+            pairs = self.prefilter.select(profiles, context) if len(profiles) else Pairs.join([])
+            pairs = contracts.checked_pairs(self.prefilter, pairs, profiles, context.targets)
+        with report._timing("alignment"):
+            table = self._align(queries, profiles, pairs)
+        significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
+        hits = self._rank(self._accepted(significant, pairs))
+        for stage, count in (
+            ("queries", len(records)),
+            ("pairs", len(profiles) * len(context.targets)),
+            ("prefilter", len(pairs)),
+            ("alignment", len(significant)),
+            ("filters", len(hits)),
+        ):
+            report._survived(stage, count)
+        return Searched(hits, self._count_filled(significant, pairs))
+
+    def _align(self, queries: Collection, profiles: Profiles, pairs: Pairs) -> Table:
+        """Align all candidates; or, if a limit may end a query early, in rounds of doubling size."""
+        context, trials = self.context, len(self.context.targets)
+        chance = self.calibration.chance_scores(profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets])
+        min_scores = chance.min_scores(self.options["evalue"], trials)
+
+        def tabulate(found: Alignments) -> Table:
+            query = Side(queries, profiles.segments, pairs.queries[found.pairs], found.boxes[:, :2])
+            target = Side(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
+            nats = chance.take(found.pairs).nats(found.scores)
+            known = {"evalue": statistics.evalues(nats, trials), "bits": statistics.bits(nats, profiles.lengths[query.indices])}
+            return Table(query, target, context.tracks[0], found, known)
+
+        most_accepted, most_rejected = self.options.get("max_accept"), self.options.get("max_rejected")
+        places, still_open = places_in_groups(pairs.queries), np.ones(len(profiles), bool)
+        done, stop = 0, _FIRST_ROUND if most_accepted or most_rejected else len(pairs)
+        table = tabulate(Alignments.join([]))
+        while len(chosen := np.flatnonzero((places >= done) & (places < stop) & still_open[pairs.queries])):
+            batch = pairs.take(chosen)
+            found = self.aligner.align(profiles, batch, min_scores[chosen], context)
+            contracts.check_alignments(self.aligner, found, batch, profiles, context.targets)
+            found = Alignments.join([table.alignments, replace(found, pairs=chosen[found.pairs])])
+            table = tabulate(found.take(np.argsort(found.pairs, kind="stable")) if done else found)
+            done, stop = stop, 2 * stop
+            if most_accepted or most_rejected:
+                accepted = self._accepted(table, pairs)
+                last = np.full(len(profiles), -1)
+                last[accepted.query.indices] = places[accepted.alignments.pairs]
+                still_open &= np.bincount(accepted.query.indices, minlength=len(profiles)) < (most_accepted or np.inf)
+                still_open &= done - 1 - last < (most_rejected or np.inf)
+        return table
+
+    def _accepted(self, table: Table, pairs: Pairs) -> Table:
+        """The hits that pass the filters, up to each query's first run of `max_rejected` candidates that did not."""
+        options = self.options
+        passes = table.column("evalue") <= options["evalue"]
+        if options["min_seq_id"]:
+            passes &= table.column("fident") >= options["min_seq_id"]
+        if options["coverage"]:
+            passes &= _coverage(table, options["cov_mode"]) >= options["coverage"]
+        kept = np.flatnonzero(passes)
+        if limit := options.get("max_rejected"):
+            indices, queries = table.alignments.pairs[kept], table.query.indices[kept]
+            previous = np.maximum(np.concatenate([[-1], indices])[:-1], np.searchsorted(pairs.queries, queries) - 1)
+            latest_stopped = np.maximum.accumulate(np.where(indices - previous > limit, queries, -1))
+            kept = kept[latest_stopped != queries]
+        return table if len(kept) == len(table) else table.take(kept)
+
+    def _rank(self, table: Table) -> Table:
+        """By query record, and best first. Ties go by target order."""
+        keys = (table.query.indices, table.target.indices, -table.column("bits"), table.column("evalue"))
+        order = np.lexsort((*keys, table.query.indices))
+        limit = min(self.options.get("max_accept", np.inf), self.context.max_seqs if self.prefilter.exhaustive else np.inf)
+        order = order[places_in_groups(table.query.indices[order]) < limit]
+        if table.query.segments.origins:
+            order = order[np.lexsort([key[order] for key in (*keys, table.query.records)])]
+        return table.take(order)
+
+    def _count_filled(self, significant: Table, pairs: Pairs) -> int:
+        limit, queries = self.context.max_seqs, significant.query
+        if len(self.context.targets) <= limit or "max_accept" in self.options:
+            return 0
+        if self.prefilter.exhaustive:
+            filled = np.bincount(queries.indices)[queries.indices] > limit
+        else:
+            # If even the last tenth of a full list is mostly significant, more hits are likely beyond it.
+            tail = -(-limit // 10)
+            late = places_in_groups(pairs.queries)[significant.alignments.pairs] >= limit - tail
+            filled = 2 * np.bincount(queries.indices, late)[queries.indices] >= tail
+        return len(np.unique(queries.records[filled]))
+
+
+def _coverage(table: Table, mode: int) -> Array:
+    query, target = table.query, table.target
+    if mode < 3:
+        return (np.minimum(query.coverage, target.coverage), target.coverage, query.coverage)[mode]
+    ratios = target.lengths / query.lengths, query.lengths / target.lengths
+    return (*ratios, np.minimum(*ratios))[mode - 3]

@@ -1,0 +1,101 @@
+"""The entry points: `search` for one job, and `Searcher` to load the targets once and ask often."""
+
+import os
+from collections.abc import Mapping
+from typing import Any, Self
+
+from kinseek.choosing import with_plugin_options
+from kinseek.engine.orchestrator import SEARCH_KINDS, Orchestrator
+from kinseek.engine.results import Results
+from kinseek.io.atomic import PathName
+from kinseek.io.inputs import Given
+from kinseek.options import DEFAULT
+from kinseek.report import Report
+
+
+def _options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    return {**{name: arguments[name] for name in DEFAULT}, **arguments["plugin_options"]}
+
+
+@with_plugin_options(*SEARCH_KINDS)
+def search(
+    query: Given,
+    target: Given,
+    *,
+    alphabet: str | None = None,
+    query_type: str = DEFAULT["query_type"],
+    target_type: str = DEFAULT["target_type"],
+    prefilter: str = DEFAULT["prefilter"],
+    aligner: str = DEFAULT["aligner"],
+    backend: str = DEFAULT["backend"],
+    max_seqs: int = DEFAULT["max_seqs"],
+    mask: bool = DEFAULT["mask"],
+    sub_mat: PathName | None = None,
+    gap_open: int | None = None,
+    gap_extend: int | None = None,
+    comp_bias_corr: bool = DEFAULT["comp_bias_corr"],
+    evalue: float = DEFAULT["evalue"],
+    coverage: float = DEFAULT["coverage"],
+    cov_mode: int = DEFAULT["cov_mode"],
+    min_seq_id: float = DEFAULT["min_seq_id"],
+    max_accept: int | None = None,
+    max_rejected: int | None = None,
+    threads: int | None = None,
+    **plugin_options: Any,
+) -> Results:
+    """Search the queries against the targets, and return a lazy iterator with a result for each query.
+
+    Either side is a file, a folder, a `Database`, a list of these, or a dict from ids to sequences. The options are
+    the command line's, which docs/search.md describes. Wrong options and unreadable targets raise at once.
+    """
+    orchestrator = Orchestrator(_options_among(locals()))
+    return orchestrator.search_once(query, target)
+
+
+class Searcher:
+    """Holds targets ready for many searches. It takes the options of `search`, and threads may share it."""
+
+    @with_plugin_options(*SEARCH_KINDS)
+    def __init__(
+        self,
+        target: Given,
+        *,
+        alphabet: str | None = None,
+        query_type: str = DEFAULT["query_type"],
+        target_type: str = DEFAULT["target_type"],
+        prefilter: str = DEFAULT["prefilter"],
+        aligner: str = DEFAULT["aligner"],
+        backend: str = DEFAULT["backend"],
+        max_seqs: int = DEFAULT["max_seqs"],
+        mask: bool = DEFAULT["mask"],
+        sub_mat: PathName | None = None,
+        gap_open: int | None = None,
+        gap_extend: int | None = None,
+        comp_bias_corr: bool = DEFAULT["comp_bias_corr"],
+        evalue: float = DEFAULT["evalue"],
+        coverage: float = DEFAULT["coverage"],
+        cov_mode: int = DEFAULT["cov_mode"],
+        min_seq_id: float = DEFAULT["min_seq_id"],
+        max_accept: int | None = None,
+        max_rejected: int | None = None,
+        threads: int | None = None,
+        **plugin_options: Any,
+    ) -> None:
+        self._orchestrator = Orchestrator(_options_among(locals()))
+        self.report = Report()
+        """What was skipped in reading the targets."""
+        self._orchestrator.load(target, self.report)
+
+    def search(self, query: Given) -> Results:
+        """A lazy iterator with a result for each query."""
+        return self._orchestrator.search(query)
+
+    def close(self) -> None:
+        """Release the threads and the targets. Hits that were returned stay usable."""
+        self._orchestrator.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,154 @@
+"""The hits of one batch, and the columns that can be asked of them."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from kinseek.engine import cigars
+from kinseek.errors import OptionError
+from kinseek.jit import Array
+from kinseek.plugin import Alignments, Segments, Track
+from kinseek.store.collection import Collection
+
+
+@dataclass(frozen=True, eq=False)
+class Side:
+    """The query or the target of each hit."""
+
+    collection: Collection
+    segments: Segments
+    indices: Array
+    bounds: Array
+    """A row per hit: where the alignment starts and stops in the segment."""
+
+    def take(self, chosen: Array) -> "Side":
+        return replace(self, indices=self.indices[chosen], bounds=self.bounds[chosen])
+
+    @property
+    def records(self) -> Array:
+        return self.segments.origins.record[self.indices] if self.segments.origins else self.indices
+
+    @property
+    def code_starts(self) -> Array:
+        return self.segments.offsets[self.indices] + self.bounds[:, 0]
+
+    @property
+    def lengths(self) -> Array:
+        return self.collection.offsets[self.records + 1] - self.collection.offsets[self.records]
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        """The first and last aligned place in the record, from 1. On a reverse strand the first is the greater."""
+        start, stop = self.bounds.T
+        if not (origins := self.segments.origins):
+            return start + 1, stop
+        origin, step = origins.start[self.indices] + 1, origins.step[self.indices].astype(np.int64)
+        return origin + start * step, origin + stop * step - np.sign(step)
+
+    @property
+    def coverage(self) -> Array:
+        return (np.abs(self.ends[1] - self.ends[0]) + 1) / self.lengths
+
+    def per_record(self, texts_of: Callable[[Array], Iterable[str]]) -> Array:
+        """A string for each hit, made once for each record."""
+        distinct, places = np.unique(self.records, return_inverse=True)
+        return _strings(texts_of(distinct))[places]
+
+    def sequences(self, records: Array) -> Iterable[str]:
+        collection, offsets = self.collection, self.collection.offsets
+        return (collection.field(collection.fields[0], offsets[r], offsets[r + 1]).tobytes().decode() for r in records)
+
+    def set_names(self, records: Array) -> Iterable[str]:
+        return (self.collection.set_names[index] for index in self.collection.sets[records].tolist())
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Implements `kinseek.plugin.HitTable`."""
+
+    query: Side
+    target: Side
+    track: Track
+    """The track that letters are reported in."""
+    alignments: Alignments
+    known: dict[str, Array] = field(default_factory=dict)
+    """The columns that have been worked out."""
+
+    def __len__(self) -> int:
+        return len(self.alignments)
+
+    def take(self, chosen: Array) -> "Table":
+        known = {name: values[chosen] for name, values in self.known.items()}
+        return Table(self.query.take(chosen), self.target.take(chosen), self.track, self.alignments.take(chosen), known)
+
+    @cached_property
+    def query_ids(self) -> list[str]:
+        return self.query.collection.headers.first_words()
+
+    @cached_property
+    def query_offsets(self) -> Array:
+        return np.searchsorted(self.query.records, np.arange(len(self.query.collection) + 1))
+
+    @cached_property
+    def tally(self) -> cigars.Tally:
+        query, target = self.query, self.target
+        return cigars.tally(self.alignments, query.segments.codes[0], query.code_starts, target.segments.codes[0], target.code_starts)
+
+    def column(self, name: str) -> Array:
+        if name not in self.known:
+            check_columns([name])
+            self.known[name] = COLUMNS[name](self)
+        return self.known[name]
+
+
+def _strings(texts: Iterable[str]) -> Array:
+    return np.array(list(texts), object)
+
+
+def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], Array]]:
+    def aligned(table: Table) -> Array:
+        side = getattr(table, role)
+        codes = side.segments.codes[0]
+        return _strings(cigars.aligned_strings(table.alignments, table.track, codes, side.code_starts, gap_operation))
+
+    def of_side(compute: Callable[[Side], Array]) -> Callable[[Table], Array]:
+        return lambda table: compute(getattr(table, role))
+
+    initial = role[0]
+    return {
+        role: of_side(lambda side: side.per_record(side.collection.headers.first_words)),
+        f"{initial}start": of_side(lambda side: side.ends[0]),
+        f"{initial}end": of_side(lambda side: side.ends[1]),
+        f"{initial}len": of_side(lambda side: side.lengths),
+        f"{initial}cov": of_side(lambda side: side.coverage),
+        f"{initial}header": of_side(lambda side: side.per_record(lambda r: map(side.collection.headers.__getitem__, r))),
+        f"{initial}seq": of_side(lambda side: side.per_record(side.sequences)),
+        f"{initial}aln": aligned,
+        f"{initial}set": of_side(lambda side: side.per_record(side.set_names)),
+        f"{initial}setid": of_side(lambda side: side.collection.sets[side.records]),
+    }
+
+
+COLUMNS: dict[str, Callable[[Table], Array]] = {
+    **_side_columns("query", Alignments.DELETION),
+    **_side_columns("target", Alignments.INSERTION),
+    "evalue": lambda table: table.known["evalue"],
+    "bits": lambda table: table.known["bits"],
+    "raw": lambda table: table.alignments.scores,
+    "alnlen": lambda table: table.tally.columns,
+    "nident": lambda table: table.tally.identical,
+    "fident": lambda table: table.tally.identical / table.tally.columns,
+    "pident": lambda table: 100 * table.tally.identical / table.tally.columns,
+    "mismatch": lambda table: table.tally.matched - table.tally.identical,
+    "gapopen": lambda table: table.tally.gaps,
+    "cigar": lambda table: _strings(cigars.cigar_strings(table.alignments)),
+    "empty": lambda table: np.full(len(table), "-", object),
+}
+
+
+def check_columns(names: Sequence[str]) -> None:
+    for name in names:
+        if name not in COLUMNS:
+            raise OptionError(f"unknown column {name!r}; the columns are {', '.join(sorted(COLUMNS))}")

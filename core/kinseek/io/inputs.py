@@ -1,0 +1,165 @@
+"""One side of a search, as a checked stream of records of one type."""
+
+import os
+from collections import deque
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+
+from kinseek.errors import InputError, OptionError
+from kinseek.io.atomic import PathName
+from kinseek.io.files import Piece, is_database, read_pairs, read_path
+from kinseek.io.ids import IdTally
+from kinseek.plugin import Reader, Records, Texts
+from kinseek.report import Report, counted
+
+if TYPE_CHECKING:
+    from kinseek.store.database import Database
+
+Given: TypeAlias = "PathName | Database | Mapping[str, str] | Iterable[PathName | Database] | Iterable[tuple[str, str]]"
+
+FIELD_OF_TYPE = {"protein": "aa", "dna": "nt"}
+UNDECIDED = "sequence"
+_SAMPLE_RESIDUES = 1 << 20
+_RESIDUES_TO_OVERRULE = 1000
+_NUCLEOTIDE_SHARE = 0.9
+
+
+def describe_fields(fields: Iterable[str]) -> str:
+    names = {"aa": "protein", "nt": "DNA"}
+    return " + ".join(names.get(field, field) for field in fields)
+
+
+def check_declared_type(name: str, fields: Sequence[str], role: str, record_type: str) -> None:
+    if record_type != "auto" and FIELD_OF_TYPE[record_type] not in fields:
+        raise OptionError(f"{name}: holds {describe_fields(fields)}, but --{role}-type is {record_type}")
+
+
+class Input:
+    """Reads ahead just far enough to know what the records are. Iterate over `batches` once."""
+
+    def __init__(self, given: Given, role: str, record_type: str, readers: Sequence[Reader], report: Report) -> None:
+        self.role, self.report = role, report
+        self.paths: list[str] = []
+        self.set_names: list[str] = []
+        self._type_flag = f"--{role}-type"
+        self._declared = record_type != "auto"
+        self._pieces = self._read(given, readers)
+        self._ahead: deque[Piece] = deque()
+        self.residues_up_to(_SAMPLE_RESIDUES)
+        self.name = ", ".join(self.paths[:2]) + (", ..." if len(self.paths) > 2 else "") or f"the {role} sequences"
+        if not any(piece.records.residue_count for piece in self._ahead):
+            raise InputError(f"{self.name}: no sequences found")
+        self._field = FIELD_OF_TYPE.get(record_type) or _sequence_field([piece.records for piece in self._ahead])
+        self.fields = tuple(self._typed(self._ahead[0].records).fields)
+        check_declared_type(self.name, self.fields, role, record_type)
+
+    def _read(self, given: Any, readers: Sequence[Reader]) -> Iterator[Piece]:
+        from kinseek.store.database import Database
+
+        if isinstance(given, (str, os.PathLike, Database)):
+            given = [given]
+        elif not isinstance(given, Iterable) or isinstance(given, bytes):
+            raise InputError(f"the {self.role} must be a path, a Database or a dict, not {type(given).__name__}")
+        items: Iterator[Any] = iter(given.items() if isinstance(given, Mapping) else given)
+        for first in items:
+            if not isinstance(first, (str, os.PathLike, Database)):
+                yield from read_pairs(f"the {self.role} sequences", chain([first], items), readers)
+                return
+            inputs = [first, *items]
+            self.paths += [os.fspath(item.path if isinstance(item, Database) else item) for item in inputs]
+            for item in inputs:
+                if isinstance(item, Database) or is_database(item):
+                    yield from (item if isinstance(item, Database) else Database.open(item))._pieces()
+                else:
+                    yield from read_path(os.fspath(item), readers, self.report)
+
+    def residues_up_to(self, limit: int) -> int:
+        """The number of residues, counted no further than `limit`."""
+        total = sum(piece.records.residue_count for piece in self._ahead)
+        while total < limit and (piece := next(self._pieces, None)):
+            self._ahead.append(piece)
+            total += piece.records.residue_count
+        return min(total, limit)
+
+    def expected_residues(self) -> int | None:
+        """For a progress bar, before reading on: the total if all is in view, or else the size of plain files."""
+        ahead = self.residues_up_to(1 << 23)
+        if ahead < 1 << 23:
+            return ahead
+        plain = self.paths and all(Path(path).is_file() and path.endswith(("fa", "fasta", "faa", "fna")) for path in self.paths)
+        return sum(Path(path).stat().st_size for path in self.paths) if plain else None
+
+    def _typed(self, records: Records) -> Records:
+        fields = {self._field if name == UNDECIDED else name: values for name, values in records.fields.items()}
+        return replace(records, fields=fields)
+
+    def _check_type(self, piece: Piece) -> None:
+        fields = tuple(self._typed(piece.records).fields)
+        guessable = UNDECIDED in piece.records.fields and piece.records.residue_count >= _RESIDUES_TO_OVERRULE
+        if piece.starts_file and guessable and not self._declared:
+            fields = tuple(_sequence_field([piece.records]) if name == self._field else name for name in fields)
+        if fields != self.fields:
+            raise InputError(
+                f"{piece.source}: holds {describe_fields(fields)}, but the {self.role} input as a whole was read as "
+                f"{describe_fields(self.fields)}; give one type at a time, or set {self._type_flag}"
+            )
+
+    def _checked(self) -> Iterator[Records]:
+        ids, empty_count, first_empty, unnamed_count, record_count = IdTally(), 0, "", 0, 0
+        while piece := (self._ahead.popleft() if self._ahead else next(self._pieces, None)):
+            self._check_type(piece)
+            if piece.starts_file:
+                self.set_names.append(Path(piece.source).name if self.paths else "")
+            records = replace(self._typed(piece.records), sets=np.full(len(piece.records), len(self.set_names) - 1, np.int32))
+            numbers = record_count + 1 + np.arange(len(records))
+            record_count += len(records)
+            if len(empty := np.flatnonzero(np.diff(records.offsets) == 0)):
+                first_empty = first_empty or f"{records.headers.first_words(empty[:1])[0]!r} in {piece.source}"
+                empty_count += len(empty)
+                filled = np.flatnonzero(np.diff(records.offsets))
+                records, numbers = records.take(filled), numbers[filled]
+            if unnamed := np.count_nonzero(np.diff(records.headers.offsets) == 0):
+                unnamed_count += int(unnamed)
+                headers = (records.headers[index] or f"record_{number}" for index, number in enumerate(numbers))
+                records = replace(records, headers=Texts.of(headers))
+            if len(records):
+                ids.add(records.headers)
+                yield records
+        warn, noun = self.report.warn, f"{self.role} record"
+        warn("empty_records", empty_count, f"skipped {counted(empty_count, 'empty ' + noun)} (first: {first_empty})")
+        warn("unnamed_records", unnamed_count, f"{counted(unnamed_count, noun)} without an id, named record_NUMBER")
+        repeats = ids.repeats()
+        warn("repeated_ids", repeats, f"{counted(repeats, noun)} with a repeated id in {self.name}; all are kept")
+
+    def batches(self, residues: int, most_records: int = 1 << 30) -> Iterator[Records]:
+        """Batches that end with the record that fills either limit."""
+        parts: list[Records] = []
+        for records in self._checked():
+            start = 0
+            while start < len(records):
+                residue_room = residues - sum(part.residue_count for part in parts)
+                record_room = most_records - sum(map(len, parts))
+                stop = min(int(np.searchsorted(records.offsets, records.offsets[start] + residue_room)), start + record_room)
+                parts.append(records.slice(start, min(stop, len(records))))
+                if stop <= len(records):
+                    yield Records.join(parts)
+                    parts = []
+                elif len(parts) > 64:
+                    parts = [Records.join(parts)]
+                start = stop
+        if parts:
+            yield Records.join(parts)
+
+
+def _sequence_field(batches: Sequence[Records]) -> str:
+    """Nucleotides or amino acids, from the letters of all the records together: one record can look like either."""
+    sequences = [records.fields[UNDECIDED] for records in batches if UNDECIDED in records.fields]
+    step = sum(map(len, sequences)) // 100_000 | 1
+    counts = sum((np.bincount(letters[::step], minlength=256) for letters in sequences), np.zeros(256, int))
+    bases, unknown = counts[list(b"ACGTU")].sum(), counts[list(b"NX")].sum()
+    return "nt" if bases and bases >= _NUCLEOTIDE_SHARE * (counts.sum() - unknown) else "aa"

@@ -1,0 +1,90 @@
+"""An alphabet's scoring, after the user's options, and the profiles that it gives."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from kinseek.errors import OptionError
+from kinseek.jit import Array, kernel
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track
+from kinseek.scoring.scale import nats_per_score
+
+WINDOW = 30
+"""Residues on each side that make up a position's local composition."""
+FRACTION_BITS = 12
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    tracks: tuple[Track, ...]
+    gaps: GapCosts
+    composition_weight: float
+    nats_per_score: float
+
+    @classmethod
+    def of(cls, alphabet: Alphabet, options: Mapping[str, Any]) -> Self:
+        tracks = list(alphabet.tracks)
+        if matrix := options.get("sub_mat"):
+            names = [track.name for track in tracks]
+            prefix, _, rest = matrix.partition(":")
+            index, matrix = (names.index(prefix), rest) if rest and prefix in names else (0, matrix)
+            tracks[index] = replace(tracks[index], matrix=matrix)
+        gaps = GapCosts(options.get("gap_open", alphabet.gap_open), options.get("gap_extend", alphabet.gap_extend))
+        if not 1 <= gaps.extend <= gaps.open <= 127:
+            raise OptionError(
+                f"--gap-open ({gaps.open}) is the whole cost of a gap of one residue, "
+                f"so it must be at least --gap-extend ({gaps.extend}), and at most 127"
+            )
+        weight = alphabet.composition_weight if options.get("comp_bias_corr", True) else 0.0
+        return cls(tuple(tracks), gaps, weight, nats_per_score(tracks))
+
+    @cached_property
+    def matrices(self) -> Array:
+        return np.stack([track.scores for track in self.tracks])
+
+    @cached_property
+    def excess(self) -> Array:
+        """What each neighbour adds to the local bias for each letter, beyond a background neighbour, in fixed point."""
+        above = np.stack([track.scores - track.frequencies @ track.scores for track in self.tracks])
+        return np.rint(above * self.composition_weight / (2 * WINDOW) * (1 << FRACTION_BITS)).astype(np.int32)
+
+    def profiles(self, segments: Segments) -> Profiles:
+        """Each position's matrix row, less what its neighbourhood would score by composition alone."""
+        scores = np.empty((segments.offsets[-1], len(self.tracks), MAX_LETTERS), np.int8)
+        for track, codes in enumerate(segments.codes):
+            bias = np.empty(MAX_LETTERS, np.int32)
+            _fill_track(codes, segments.offsets, self.matrices[track], self.excess[track], bias, track, len(self.tracks), scores)
+        return Profiles(scores, segments)
+
+
+def _add_row(bias: Array, excess: Array, code: int, sign: int) -> None:
+    for letter in range(MAX_LETTERS):
+        bias[letter] += sign * excess[(code & CODE_BITS) * MAX_LETTERS + letter]
+
+
+@kernel
+def _fill_track(
+    codes: Array, offsets: Array, matrix: Array, excess: Array, bias: Array, track: int, tracks: int, scores: Array
+) -> None:
+    lowest, half = -(127 // tracks), 1 << (FRACTION_BITS - 1)
+    for segment in range(len(offsets) - 1):
+        start, stop = offsets[segment], offsets[segment + 1]
+        for letter in range(MAX_LETTERS):
+            bias[letter] = 0
+        for at in range(start - WINDOW, stop):
+            if at + WINDOW < stop:
+                _add_row(bias, excess, codes[at + WINDOW], 1)
+            if at - WINDOW > start:
+                _add_row(bias, excess, codes[at - WINDOW - 1], -1)
+            if at < start:
+                continue
+            code = codes[at] & CODE_BITS
+            plain, own = matrix[code * MAX_LETTERS :], excess[code * MAX_LETTERS :]
+            row = scores[(at * tracks + track) * MAX_LETTERS :]
+            for letter in range(MAX_LETTERS):
+                row[letter] = max(lowest, plain[letter] - max(0, (bias[letter] - own[letter] + half) >> FRACTION_BITS))
+            # An identity keeps a positive score, so that even a homopolymer finds itself.
+            row[code] = max(row[code], min(plain[code], 1))

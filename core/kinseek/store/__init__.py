@@ -1,0 +1,1 @@
+"""Encoded records, in memory and in HDF5 files."""

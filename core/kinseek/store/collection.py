@@ -1,0 +1,191 @@
+"""Records with their segments, as the named arrays that docs/database.md describes.
+
+A batch of queries, a target file read into memory and a mapped database are all collections.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from kinseek.errors import PluginError
+from kinseek.jit import Array
+from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, Texts, Track
+from kinseek.scoring.masking import mask_repeats
+
+BATCH_RESIDUES = 1 << 20
+
+
+@dataclass(eq=False)
+class Collection:
+    arrays: Mapping[str, Array]
+    manifest: Mapping[str, Any]
+    set_names: Sequence[str] | Texts
+
+    @classmethod
+    def encode(cls, records: Records, alphabet: Alphabet, set_names: Sequence[str] | Texts = ()) -> "Collection":
+        segments = _checked_segments(alphabet, records)
+        mask_repeats(segments, alphabet.tracks)
+        arrays = {"records/offsets": records.offsets, "records/sets": np.asarray(records.sets)}
+        arrays |= text_arrays("records/headers", records.headers)
+        for name, texts in records.labels.items():
+            arrays |= text_arrays(f"labels/{name}", texts)
+        arrays |= {f"tracks/{track.name}": codes for track, codes in zip(alphabet.tracks, segments.codes, strict=True)}
+        if segments.origins:
+            arrays["segments/offsets"] = segments.offsets
+            arrays |= {f"segments/{name}": column for name, column in segments.origins._asdict().items()}
+        for name, values in records.fields.items():
+            if segments.origins or f"tracks/{name}" not in arrays:
+                arrays[f"fields/{name}"] = values
+        manifest = {
+            "alphabet": alphabet.name,
+            "parameters": parameters_of(alphabet),
+            "tracks": {track.name: _describe_track(track) for track in alphabet.tracks},
+            "fields": list(records.fields),
+            "labels": list(records.labels),
+        }
+        return cls(arrays, manifest, set_names)
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def offsets(self) -> Array:
+        return self.arrays["records/offsets"]
+
+    @cached_property
+    def headers(self) -> Texts:
+        return texts_in(self.arrays, "records/headers")
+
+    @property
+    def sets(self) -> Array:
+        return self.arrays["records/sets"]
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(self.manifest["fields"])
+
+    def label(self, name: str) -> Texts:
+        return texts_in(self.arrays, f"labels/{name}")
+
+    def field(self, name: str, start: int, stop: int) -> Array:
+        """Rows of a field. One that a track holds is not stored again, but decoded from it."""
+        if f"fields/{name}" in self.arrays:
+            return self.arrays[f"fields/{name}"][start:stop]
+        return self._stored_tracks[name].decode(self.arrays[f"tracks/{name}"][start:stop])
+
+    @cached_property
+    def _stored_tracks(self) -> dict[str, Track]:
+        """Enough of each track to decode it, even if its plugin is not installed."""
+        tracks = self.manifest["tracks"].items()
+        return {name: Track(name, track["letters"], (), wildcard=track["wildcard"]) for name, track in tracks}
+
+    def records(self, start: int, stop: int) -> Records:
+        offsets = self.offsets[start : stop + 1]
+        return Records(
+            self.headers.slice(start, stop),
+            offsets - offsets[0],
+            {name: self.field(name, offsets[0], offsets[-1]) for name in self.fields},
+            {name: self.label(name).slice(start, stop) for name in self.manifest["labels"]},
+            self.sets[start:stop],
+        )
+
+    def batches(self) -> Iterator[Records]:
+        start = 0
+        while start < len(self):
+            stop = min(int(np.searchsorted(self.offsets, self.offsets[start] + BATCH_RESIDUES)), len(self))
+            yield self.records(start, stop)
+            start = stop
+
+    def holds(self, alphabet: Alphabet) -> bool:
+        """Whether the stored segments are the ones that this alphabet would make."""
+        stored = self.manifest["tracks"]
+        if any(stored.get(track.name) != _describe_track(track) for track in alphabet.tracks):
+            return False
+        if alphabet.name == self.manifest["alphabet"]:
+            return parameters_of(alphabet) == self.manifest["parameters"]
+        return "segments/offsets" not in self.arrays and all(track.name in self.fields for track in alphabet.tracks)
+
+    def segments(self, tracks: Iterable[Track]) -> Segments:
+        codes = tuple(self.arrays[f"tracks/{track.name}"] for track in tracks)
+        if "segments/offsets" not in self.arrays:
+            return Segments(codes, self.offsets)
+        origins = Origins(*(self.arrays[f"segments/{name}"] for name in Origins._fields))
+        return Segments(codes, self.arrays["segments/offsets"], origins)
+
+
+def parameters_of(alphabet: Alphabet) -> dict[str, Any]:
+    return {option.name: getattr(alphabet, option.name) for option in alphabet.options}
+
+
+def _describe_track(track: Track) -> dict[str, Any]:
+    return {"letters": track.letters, "wildcard": track.wildcard, "repeat_period": track.repeat_period}
+
+
+def text_arrays(name: str, texts: Texts) -> dict[str, Array]:
+    return {f"{name}/text": texts.data, f"{name}/offsets": texts.offsets}
+
+
+def texts_in(arrays: Mapping[str, Array], name: str) -> Texts:
+    return Texts(arrays[f"{name}/text"], arrays[f"{name}/offsets"])
+
+
+def _checked_segments(alphabet: Alphabet, records: Records) -> Segments:
+    """Kernels do not check bounds, so a plugin's mistake must stop here."""
+    segments = alphabet.segments(records)
+    offsets = np.ascontiguousarray(segments.offsets, np.int64)
+    if len(segments.codes) != len(alphabet.tracks) or any(len(codes) != offsets[-1] for codes in segments.codes):
+        raise PluginError(f"alphabet {alphabet.name}: must give one code per residue for each track")
+    if offsets[0] or (np.diff(offsets) <= 0).any() or not (segments.origins or np.array_equal(offsets, records.offsets)):
+        raise PluginError(f"alphabet {alphabet.name}: segments must not be empty, and need origins unless they are whole")
+    codes = tuple(np.require(codes, np.uint8, ["C", "W"]) for codes in segments.codes)
+    for track, values in zip(alphabet.tracks, codes, strict=True):
+        if values.max(initial=0) >= len(track.letters) and (values & CODE_BITS).max() >= len(track.letters):
+            raise PluginError(f"alphabet {alphabet.name}: gave a code beyond the letters of track {track.name}")
+    return Segments(codes, offsets, segments.origins)
+
+
+class _Sink(Protocol):
+    def append(self, values: Array, /) -> None: ...
+
+
+Sink = TypeVar("Sink", bound=_Sink)
+
+
+def pour(parts: Iterable[Collection], new_sink: Callable[[Array], Sink]) -> tuple[dict[str, Sink], Mapping[str, Any]]:
+    """Append each part's arrays to a sink per name, as one collection. Returns the sinks and the manifest."""
+    sinks: dict[str, Sink] = {}
+    ends: dict[str, int] = {}
+    manifest: Mapping[str, Any] = {}
+    record_count = 0
+    for part in parts:
+        manifest = part.manifest
+        for name, values in part.arrays.items():
+            if name not in sinks:
+                sinks[name] = new_sink(values)
+            if name.endswith("/offsets"):
+                values = values[1:] + ends[name] if name in ends else values
+                ends[name] = values[-1] if len(values) else ends[name]
+            sinks[name].append(values + record_count if name == "segments/record" else values)
+        record_count += len(part)
+    return sinks, manifest
+
+
+def gather(parts: Iterable[Collection], set_names: Sequence[str] | Texts) -> Collection:
+    """One collection in memory."""
+    lists: dict[str, list[Array]]
+    lists, manifest = pour(parts, lambda _: [])
+    return Collection({name: _join_and_free(pieces) for name, pieces in lists.items()}, manifest, set_names)
+
+
+def _join_and_free(pieces: list[Array]) -> Array:
+    """Unlike `np.concatenate`, this never holds the data twice."""
+    stop = sum(map(len, pieces))
+    joined = np.empty((stop, *pieces[0].shape[1:]), pieces[0].dtype)
+    while pieces:
+        piece = pieces.pop()
+        joined[stop - len(piece) : stop] = piece
+        stop -= len(piece)
+    return joined

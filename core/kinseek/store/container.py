@@ -1,0 +1,187 @@
+"""An HDF5 file of contiguous, checksummed arrays, which are mapped by their file offsets."""
+
+import io
+import json
+import mmap
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, BinaryIO, NamedTuple
+
+import numpy as np
+from zlib_ng.zlib_ng import crc32
+
+from kinseek.errors import DatabaseError, reason
+from kinseek.io.files import HDF5_SIGNATURE
+from kinseek.jit import Array
+
+FORMAT_VERSION = 1
+CHECKED_ON_USE_BYTES = 1 << 30
+"""An array up to this size is checked when it is first used, which takes about 0.1 s a gigabyte."""
+_ALIGNMENT = 64
+_COPY_BYTES = 1 << 22
+
+
+class Spool:
+    """An array that grows in a nameless file: a contiguous dataset needs its size before its first byte."""
+
+    def __init__(self, folder: Path, like: Array) -> None:
+        self.dtype, self.shape, self.checksum = like.dtype, (0, *like.shape[1:]), 0
+        self.file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
+
+    def append(self, values: Array) -> None:
+        view = _bytes_of(values.astype(self.dtype, copy=False))
+        self.checksum = crc32(view, self.checksum)
+        self.shape = (self.shape[0] + len(values), *self.shape[1:])
+        while view:
+            view = view[self.file.write(view) :]
+
+
+def _bytes_of(values: Array) -> memoryview:
+    return np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
+
+
+class _Recorder(io.RawIOBase):
+    """Takes the place of the file while HDF5 lays it out. The library does not survive a full disk; Python does."""
+
+    def __init__(self) -> None:
+        self.writes: list[tuple[int, bytes]] = []
+        self.position = self.size = 0
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
+
+    def write(self, data: Any) -> int:
+        self.writes.append((self.position, bytes(data)))
+        self.position += len(data)
+        self.size = max(self.size, self.position)
+        return len(data)
+
+    def readinto(self, buffer: Any) -> int:
+        content = bytearray(len(buffer))
+        for offset, data in self.writes:
+            start, stop = max(offset, self.position), min(offset + len(data), self.position + len(content))
+            if start < stop:
+                content[start - self.position : stop - self.position] = data[start - offset : stop - offset]
+        buffer[:] = bytes(content)
+        self.position += len(content)
+        return len(content)
+
+    def truncate(self, size: int | None = None) -> int:
+        self.size = self.position if size is None else size
+        return self.size
+
+
+def write_container(file: BinaryIO, arrays: Mapping[str, Array | Spool], manifest: Mapping[str, Any]) -> None:
+    import h5py
+
+    recorder, offsets = _Recorder(), {}
+    # From this format version on, HDF5 checksums its own metadata.
+    with h5py.File(recorder, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=_ALIGNMENT) as layout:
+        layout.attrs["format"] = np.bytes_("kinseek")
+        layout.attrs["format_version"] = FORMAT_VERSION
+        layout.attrs["manifest"] = np.bytes_(json.dumps({**manifest, "arrays": list(arrays)}))
+        for name, values in arrays.items():
+            unfilled = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            unfilled.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            dataset = layout.create_dataset(name, values.shape, values.dtype, dcpl=unfilled, fill_time="never")
+            dataset.attrs["crc32"] = values.checksum if isinstance(values, Spool) else crc32(_bytes_of(values))
+            offsets[name] = dataset.id.get_offset() or 0
+    for offset, data in recorder.writes:
+        file.seek(offset)
+        file.write(data)
+    for name, values in arrays.items():
+        file.seek(offsets[name])
+        if isinstance(values, Spool):
+            with values.file:
+                values.file.seek(0)
+                shutil.copyfileobj(values.file, file, _COPY_BYTES)
+        else:
+            file.write(_bytes_of(values))
+    file.truncate(recorder.size)
+
+
+class _Entry(NamedTuple):
+    offset: int
+    dtype: np.dtype[Any]
+    shape: tuple[int, ...]
+    checksum: int
+
+
+class Container(Mapping[str, Array]):
+    """Read-only arrays by name. Opening reads metadata only; the pages are shared among processes."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self._checked: set[str] = set()
+        try:
+            with Path(path).open("rb") as file:
+                if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
+                    raise DatabaseError(f"{path}: not a kinseek database; make one with `kinseek createdb`")
+                self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                self._read_layout(file)
+        except OSError as error:
+            raise DatabaseError(f"{path}: {reason(error)}") from error
+
+    def _read_layout(self, file: BinaryIO) -> None:
+        import h5py
+
+        try:
+            # Through the open file, HDF5 takes no lock, and sees the same file as the map even if the path is replaced.
+            with h5py.File(file, "r") as layout:
+                if layout.attrs.get("format") not in (b"kinseek", "kinseek"):
+                    raise DatabaseError(f"{self.path}: an HDF5 file, but not a kinseek database")
+                self.version = int(layout.attrs["format_version"])
+                if self.version > FORMAT_VERSION:
+                    raise DatabaseError(
+                        f"{self.path}: has format version {self.version}, which is newer than this kinseek reads "
+                        f"({FORMAT_VERSION}); upgrade kinseek"
+                    )
+                self.manifest: dict[str, Any] = json.loads(layout.attrs["manifest"])
+                self._entries = {name: self._entry(layout[name]) for name in self.manifest.pop("arrays")}
+        except DatabaseError:
+            raise
+        except Exception as error:  # HDF5 reports damage as any of half a dozen types.
+            raise self.damaged(reason(error)) from error
+
+    def _entry(self, dataset: Any) -> _Entry:
+        offset = dataset.id.get_offset() if dataset.size else 0
+        if offset is None or offset + dataset.nbytes > len(self._map):
+            raise self.damaged(f"{dataset.name} is truncated, or was rewritten in chunks")
+        return _Entry(offset, dataset.dtype, dataset.shape, int(dataset.attrs["crc32"]))
+
+    def damaged(self, cause: str) -> DatabaseError:
+        return DatabaseError(f"{self.path}: the database is damaged: {cause}")
+
+    @property
+    def file_bytes(self) -> int:
+        return len(self._map)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._entries
+
+    def __getitem__(self, name: str) -> Array:
+        values = self.unchecked(name)
+        if name not in self._checked and values.nbytes <= CHECKED_ON_USE_BYTES:
+            self.verify(name)
+        return values
+
+    def unchecked(self, name: str) -> Array:
+        if name not in self._entries:
+            raise self.damaged(f"{name} is missing")
+        offset, dtype, shape, _ = self._entries[name]
+        return np.ndarray(shape, dtype, self._map, offset)
+
+    def verify(self, name: str) -> None:
+        if crc32(_bytes_of(self.unchecked(name))) != self._entries[name].checksum:
+            raise self.damaged(f"the checksum of {name} does not match")
+        self._checked.add(name)

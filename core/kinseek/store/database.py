@@ -1,0 +1,138 @@
+"""The database file."""
+
+import os
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+from pathlib import Path
+from typing import Any, BinaryIO, Self
+
+import numpy as np
+
+from kinseek.choosing import choose_alphabet, readers, with_plugin_options
+from kinseek.errors import OptionError
+from kinseek.io.atomic import PathName, atomic_file, open_output, refuse_overwriting
+from kinseek.io.files import Piece
+from kinseek.io.inputs import FIELD_OF_TYPE, Given, Input, describe_fields
+from kinseek.options import CREATE_OPTIONS, checked
+from kinseek.plugin import Alphabet, Reader, Texts
+from kinseek.registry import installed
+from kinseek.report import Report, counted, log
+from kinseek.store.collection import BATCH_RESIDUES, Collection, pour, text_arrays, texts_in
+from kinseek.store.container import Container, Spool, write_container
+from kinseek.workers import Workers
+
+
+class Database:
+    """Encoded targets in one HDF5 file, mapped into memory. Make one with `create`, or `open` it."""
+
+    def __init__(self, path: PathName) -> None:
+        self.path = Path(path)
+        self.report = Report()
+        """What `create` skipped. Empty for an opened database."""
+        self._container = Container(os.fspath(path))
+
+    @classmethod
+    def open(cls, path: PathName) -> Self:
+        """Open a database. This reads no sequence data, whatever its size."""
+        return cls(path)
+
+    @classmethod
+    @with_plugin_options(Alphabet, Reader)
+    def create(
+        cls,
+        path: PathName,
+        inputs: Given,
+        *,
+        alphabet: str | None = None,
+        target_type: str = "auto",
+        threads: int | None = None,
+        **plugin_options: Any,
+    ) -> Self:
+        """Build a database from files, folders, other databases or a dict, streaming them in.
+
+        A file at `path` is replaced only once the new one is whole.
+        """
+        given = {"alphabet": alphabet, "target_type": target_type, "threads": threads, **plugin_options}
+        options = checked([*CREATE_OPTIONS, *installed().options(Alphabet, Reader)], given)
+        report = Report()
+        with atomic_file(path) as file, Workers(options.get("threads")) as workers:
+            source = Input(inputs, "target", options.get("target_type", "auto"), readers(options), report)
+            refuse_overwriting(path, source.paths)
+            chosen = choose_alphabet(options, {source.name: source.fields})
+            parts = workers.stream(lambda records: Collection.encode(records, chosen), source.batches(BATCH_RESIDUES))
+            spools, manifest = pour(parts, lambda like: Spool(Path(path).resolve().parent, like))
+            package = installed().packages[type(chosen)]
+            write_container(file, {**spools, **text_arrays("sets", Texts.of(source.set_names))}, {**manifest, "package": package})
+        database = cls(path)
+        database.report = report
+        size = f"{counted(len(database), 'record')}, {counted(database.residue_count, 'residue')}"
+        log.info("%s: %s, read as %s; alphabet %s", path, size, describe_fields(source.fields), chosen.name)
+        return database
+
+    def __len__(self) -> int:
+        return len(self._container.unchecked("records/offsets")) - 1
+
+    @property
+    def residue_count(self) -> int:
+        return int(self._container.unchecked("records/offsets")[-1])
+
+    @property
+    def alphabet(self) -> str:
+        """The name of the alphabet that it was made with."""
+        return self._container.manifest["alphabet"]
+
+    def info(self) -> dict[str, Any]:
+        """What `kinseek info` prints."""
+        manifest = self._container.manifest
+        return {
+            "format version": self._container.version,
+            "alphabet": self.alphabet,
+            **manifest["parameters"],
+            "tracks": ", ".join(manifest["tracks"]),
+            "records": len(self),
+            "residues": self.residue_count,
+            "input files": len(self._container.unchecked("sets/offsets")) - 1,
+            "bytes": self._container.file_bytes,
+        }
+
+    def verify(self) -> None:
+        """Compare every array with its checksum, and raise `DatabaseError` at the first that differs."""
+        for name in self._container:
+            self._container.verify(name)
+
+    def export(self, output: PathName | BinaryIO) -> None:
+        """Write the records as FASTA, a line per sequence."""
+        field = next((name for name in FIELD_OF_TYPE.values() if name in self._collection.fields), None)
+        if field is None:
+            raise OptionError(f"{self.path}: holds no sequences to export")
+        refuse_overwriting(output, [self.path])
+        with open_output(output) as stream:
+            for records in self._collection.batches():
+                sequences = Texts(records.fields[field], records.offsets).raw()
+                stream.write(b"".join(b">%b\n%b\n" % entry for entry in zip(records.headers.raw(), sequences, strict=True)))
+
+    @cached_property
+    def _collection(self) -> Collection:
+        container = self._container
+        # Kernels trust the offsets, so these are checked however large they are.
+        for name in container:
+            if name.endswith("/offsets"):
+                container.verify(name)
+        return Collection(container, container.manifest, texts_in(container, "sets"))
+
+    def _pieces(self) -> Iterator[Piece]:
+        """The records, as the input files gave them."""
+        collection, last_set = self._collection, -1
+        for records in collection.batches():
+            sets = np.asarray(records.sets)
+            for start, stop in pairwise([0, *np.flatnonzero(np.diff(sets)) + 1, len(sets)]):
+                source = str(self.path / collection.set_names[sets[start]])
+                yield Piece(source, records.slice(start, stop), sets[start] != last_set)
+                last_set = sets[start]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path,)
+
+    def __repr__(self) -> str:
+        return f"Database({os.fspath(self.path)!r}, {self.alphabet}, {counted(len(self), 'record')})"

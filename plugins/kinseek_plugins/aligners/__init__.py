@@ -1,0 +1,1 @@
+"""Plugins that align candidates."""
