@@ -12,7 +12,7 @@ AMINO_ACIDS = Track(
     "BLOSUM62",
     background=dict(zip(_STANDARD, _FREQUENCIES, strict=True)),
     ambiguous={"B": "DN", "Z": "EQ", "J": "IL"},
-    repeat_period=50,
+    repeat_period=48,
 )
 
 
@@ -22,3 +22,4 @@ class ProteinAlphabet(Alphabet):
     name = "protein"
     priority = 10
     tracks = (AMINO_ACIDS,)
+    random_background = True

@@ -32,7 +32,7 @@ def _candidates(kind: type[Kind], options: Mapping[str, Any]) -> list[type[Kind]
 def check_choices(options: Mapping[str, Any]) -> None:
     """Refuse wrong names and options at odds before any input is read."""
     for kind in (Alphabet, Prefilter, Aligner, Backend):
-        _candidates(kind, options)  # type: ignore[type-abstract]
+        _candidates(kind, options)
 
 
 def readers(options: Mapping[str, Any]) -> list[Reader]:

@@ -17,7 +17,9 @@ SEARCH_OPTIONS = (
     Option("backend", str, "auto", "Where the kernels run."),
     Option("max_seqs", int, 300, "Most targets per query that pass the prefilter.", minimum=1),
     Option("mask", bool, True, "Hide low-complexity regions of targets from the prefilter."),
-    Option("sub_mat", str, None, "Substitution matrix: a name or a file, as [TRACK:]MATRIX.  [default: the alphabet's]"),
+    Option(
+        "sub_mat", str, None, "Substitution matrix: a name or a file, as [TRACK:]MATRIX.  [default: the alphabet's]"
+    ),
     Option("gap_open", int, None, "Cost of a gap of one residue.  [default: the alphabet's]", minimum=1, maximum=127),
     Option("gap_extend", int, None, "Cost of each further residue.  [default: the alphabet's]", minimum=1, maximum=127),
     Option("comp_bias_corr", bool, True, "Correct scores and E-values for biased composition."),
@@ -27,7 +29,7 @@ SEARCH_OPTIONS = (
         "cov_mode",
         int,
         0,
-        "What -c applies to: 0 both, 1 target, 2 query; or the lengths: 3 target/query, 4 query/target, 5 short/long.",
+        "What -c applies to: 0 both, 1 target, 2 query; or a length ratio up to 1: 3 t/q, 4 q/t, 5 short/long.",
         minimum=0,
         maximum=5,
     ),

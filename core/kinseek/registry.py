@@ -48,7 +48,9 @@ class Registry:
             return
         for kind, plugin in offered:
             if fault := self._fault(kind, plugin):
-                self.problems.append(f"{kind.kind} {getattr(plugin, 'name', plugin)!r} of {origin} is not used: {fault}")
+                self.problems.append(
+                    f"{kind.kind} {getattr(plugin, 'name', plugin)!r} of {origin} is not used: {fault}"
+                )
             else:
                 self._plugins[kind][plugin.name] = plugin
                 self.packages[plugin] = _package(entry_point)

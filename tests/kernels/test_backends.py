@@ -43,11 +43,17 @@ def segments_of(sequences):
 
 def mutated(sequence, letters, rng):
     """A relative, with substitutions, insertions and deletions, short and long."""
-    changed = np.where(rng.random(sequence.shape) < rng.choice([0, 0.3]), rng.integers(0, letters, sequence.shape), sequence)
+    changed = np.where(
+        rng.random(sequence.shape) < rng.choice([0, 0.3]), rng.integers(0, letters, sequence.shape), sequence
+    )
     for _ in range(rng.integers(4)):
         at, size = rng.integers(len(changed)), rng.choice([1, 2, 5, 40])
         extra = rng.integers(0, letters, (size, sequence.shape[1]))
-        changed = np.insert(changed, at, extra, axis=0) if rng.random() < 0.5 else np.delete(changed, np.s_[at + 1 : at + 1 + size], axis=0)
+        changed = (
+            np.insert(changed, at, extra, axis=0)
+            if rng.random() < 0.5
+            else np.delete(changed, np.s_[at + 1 : at + 1 + size], axis=0)
+        )
     return changed
 
 
@@ -62,7 +68,9 @@ def make_case(seed, query_lengths, target_lengths, track_count=1, letters=32, ma
     own = np.concatenate(queries)
     scores = rng.integers(mismatch // track_count + (mismatch < -100), 2, (len(own), track_count, MAX_LETTERS))
     np.put_along_axis(scores, own[:, :, None], match // track_count, axis=2)
-    return Case(Profiles(scores.astype(np.int8), segments_of(queries)), segments_of(targets), tracks, GapCosts(*gaps), rng)
+    return Case(
+        Profiles(scores.astype(np.int8), segments_of(queries)), segments_of(targets), tracks, GapCosts(*gaps), rng
+    )
 
 
 def cases(targets):
@@ -90,7 +98,9 @@ def assert_same(found, expected):
 
 
 @settings(max_examples=150)
-@given(cases(FEW_TARGETS | MANY_TARGETS), st.integers(1, 200), st.sampled_from([1, 15, 300]), st.booleans(), st.booleans())
+@given(
+    cases(FEW_TARGETS | MANY_TARGETS), st.integers(1, 200), st.sampled_from([1, 15, 300]), st.booleans(), st.booleans()
+)
 def test_gapless_scan(case, keep, min_score, masked, small_chunks):
     bonuses = case.rng.choice([0, 0, 15, 16, 700, 1999], len(case.targets)).astype(np.uint16)
     with mock.patch.object(gapless, "_CHUNK_RESIDUES", (100, 100) if small_chunks else gapless._CHUNK_RESIDUES):
@@ -130,7 +140,13 @@ def test_scores_at_the_edge_of_each_integer_width(score):
     scores[np.arange(len(steps)), 0, sequence[:, 0]] = steps
     copies = 70 if score < 300 else 1
     track = Track("t", LETTERS, np.eye(32))
-    case = Case(Profiles(scores, segments_of([sequence])), segments_of([sequence] * copies), [track], GapCosts(11, 1), np.random.default_rng(0))
+    case = Case(
+        Profiles(scores, segments_of([sequence])),
+        segments_of([sequence] * copies),
+        [track],
+        GapCosts(11, 1),
+        np.random.default_rng(0),
+    )
     pairs = case.all_pairs()
     assert set(case.both("score", pairs, case.gaps)[0]) == {score}
     assert_same(*case.both("align", pairs, case.gaps, np.full(copies, score)))

@@ -68,7 +68,9 @@ class _FastxReader(Reader):
                 raise InputError(_explain(source.name, text[used:], line + lines, state, fault - used))
             rest, line = text[used:], line + lines
             if count:
-                headers = Texts(parsed.headers[: parsed.header_offsets[count]].copy(), parsed.header_offsets[: count + 1])
+                headers = Texts(
+                    parsed.headers[: parsed.header_offsets[count]].copy(), parsed.header_offsets[: count + 1]
+                )
                 letters = parsed.letters[: parsed.offsets[count]]
                 yield Records(_as_utf8(headers), parsed.offsets[: count + 1], {"sequence": letters})
 
@@ -90,7 +92,7 @@ class FastqReader(_FastxReader):
 
 
 def _as_utf8(headers: Texts) -> Texts:
-    """A header that is not valid UTF-8 is taken as Latin-1."""
+    """A header that is not valid UTF-8 is taken as Latin-1. No-break spaces, from pasting, become plain ones."""
     if headers.data.max(initial=0) < 128:
         return headers
 
@@ -100,7 +102,7 @@ def _as_utf8(headers: Texts) -> Texts:
         except UnicodeDecodeError:
             return header.decode("latin-1")
 
-    return Texts.of(map(decode, headers.raw()))
+    return Texts.of(decode(header).replace("\u00a0", " ").strip(" ") for header in headers.raw())
 
 
 def _explain(name: str, text: bytes, line: int, state: int, fault: int) -> str:

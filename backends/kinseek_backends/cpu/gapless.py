@@ -78,7 +78,15 @@ def top_targets(
         edges = aligned_empty(2 * (capacity + 4 * lanes), np.int8)
         found = np.zeros((len(profiles), stop - first), np.int32)
         if _scan(tiles, chunk, ranking, table, edges, np.empty(lanes, np.int8), found, simd.Shape(registers)):
-            _rescore(transposed, tiles.letters, chunk, ranking.suspect_score, found, simd.Shape(_EXACT_REGISTERS), np.zeros(lanes, np.int32))
+            _rescore(
+                transposed,
+                tiles.letters,
+                chunk,
+                ranking.suspect_score,
+                found,
+                simd.Shape(_EXACT_REGISTERS),
+                np.zeros(lanes, np.int32),
+            )
         with ranking_lock:
             _offer(found, chunk, ranking)
 
@@ -140,7 +148,9 @@ def _advance(
     size = simd.lanes(cells)
     scores = simd.load(table, chunk.steps[0][step] * size, cells)
     for track in range(1, len(chunk.steps)):
-        scores = scores + simd.load(table, track * (len(table) // len(chunk.steps)) + chunk.steps[track][step] * size, cells)
+        scores = scores + simd.load(
+            table, track * (len(table) // len(chunk.steps)) + chunk.steps[track][step] * size, cells
+        )
     return simd.add_saturated(simd.shift_in(cells, simd.load(incoming, edge, top)), scores)
 
 
@@ -220,8 +230,12 @@ def _rescore(
                         step = chunk.steps[track][start + j // 2 + half]
                         first = step * inverse >> 16
                         second = step - first * letters
-                        cells = cells + simd.load_widened(profiles.scores, (track * letters + first) * row + place, zero)
-                        cells = cells + simd.load_widened(profiles.scores, (track * letters + second) * row + place + 1, zero)
+                        cells = cells + simd.load_widened(
+                            profiles.scores, (track * letters + first) * row + place, zero
+                        )
+                        cells = cells + simd.load_widened(
+                            profiles.scores, (track * letters + second) * row + place + 1, zero
+                        )
                     cells = simd.maximum(cells, zero)
                 best = simd.maximum(best, cells)
         found[at] = simd.reduce_maximum(best)

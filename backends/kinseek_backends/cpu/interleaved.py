@@ -46,7 +46,16 @@ def score(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts) -
     scores = np.full(len(pairs), UNKNOWN)
     starts, stops = targets.offsets[pairs.targets], targets.offsets[pairs.targets + 1]
     _score_pairs(
-        profiles.scores, profiles.offsets, targets.codes, pairs.queries, starts, stops, gaps, scratch, scores, simd.Shape(tracks)
+        profiles.scores,
+        profiles.offsets,
+        targets.codes,
+        pairs.queries,
+        starts,
+        stops,
+        gaps,
+        scratch,
+        scores,
+        simd.Shape(tracks),
     )
     return scores
 

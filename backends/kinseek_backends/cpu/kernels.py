@@ -64,4 +64,4 @@ class CpuKernels(Kernels):
         cuts = np.flatnonzero(np.diff(done // size)) + 1
         first, stop = np.searchsorted(queries, queries[cuts]), np.searchsorted(queries, queries[cuts], "right")
         cuts = np.where(stop - cuts < grain // 2, stop, first + (cuts - first) // grain * grain)
-        return [task for task in np.split(chosen, np.unique(cuts)) if len(task)]
+        return [task for task in np.split(chosen, sorted(set(cuts.tolist()))) if len(task)]

@@ -88,7 +88,12 @@ def _run(
     )
     most_runs = (3 * np.minimum(heights, lengths))[min_scores != NEVER].sum()
     count = len(pairs)
-    found = _Found(np.empty(count, np.int64), np.empty((count, 4), np.int64), np.empty(most_runs, np.uint32), np.zeros(count, np.int64))
+    found = _Found(
+        np.empty(count, np.int64),
+        np.empty((count, 4), np.int64),
+        np.empty(most_runs, np.uint32),
+        np.zeros(count, np.int64),
+    )
     starts = targets.offsets[pairs.targets]
     job = _Job(pairs.queries, starts, starts + lengths, min_scores, columns, np.iinfo(dtype).max - 127)
     _align_pairs(profiles.scores, profiles.offsets, targets.codes, job, gaps, scratch, found, simd.Shape())
@@ -127,7 +132,9 @@ def _fill(
     crossing, highest, record = zero, zero, simd.splat(zero, best)
     best_column, before = 0, 0
     for residue in range(start, stop):
-        last = simd.maximum(simd.load(matrix, before + height - lanes, zero), simd.subtract_to_zero(crossing, to_last_stripe))
+        last = simd.maximum(
+            simd.load(matrix, before + height - lanes, zero), simd.subtract_to_zero(crossing, to_last_stripe)
+        )
         diagonal, insertion = simd.shift_in(last, zero), zero
         previous, current = matrix[before:], matrix[before + height :]
         scores = scratch.profile[(codes[0][residue] & CODE_BITS) * height :]

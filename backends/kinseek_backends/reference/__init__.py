@@ -84,6 +84,8 @@ class ReferenceKernels(Kernels):
                 return None
             box, runs = loops.trace_gotoh(profile, letters, gaps, cells)
             score = np.array([cells.max()], np.int64)
-            return Alignments(np.array([pair]), score, np.array([box]), np.array(runs, np.uint32), offsets_of([len(runs)]))
+            return Alignments(
+                np.array([pair]), score, np.array([box]), np.array(runs, np.uint32), offsets_of([len(runs)])
+            )
 
         return Alignments.join([found for found in self.workers.map(align_pair, range(len(pairs))) if found])

@@ -1,5 +1,6 @@
 """The command line: a thin layer over the Python API."""
 
+import gc
 import os
 import signal
 import sys
@@ -13,6 +14,7 @@ USAGE_STATUS = 2
 def main() -> NoReturn:
     # NumPy's BLAS would start a thread per core, which costs start-up time and is never used.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(200_000)  # Collections during the imports find nothing, and take a tenth of a short run.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     status = _run(sys.argv[1:])
     try:

@@ -59,7 +59,9 @@ def search(query: str, target: str, output: str, format: str, **options: Any) ->
         results.write(output, format=format, **output_options)
     log, report = logging.getLogger("kinseek"), results.report
     log.debug("survivors: %s", ", ".join(f"{stage} {count:,}" for stage, count in report.survivors.items()))
-    log.debug("seconds, summed over batches: %s", ", ".join(f"{stage} {time:.2f}" for stage, time in report.seconds.items()))
+    log.debug(
+        "seconds, summed over batches: %s", ", ".join(f"{stage} {time:.2f}" for stage, time in report.seconds.items())
+    )
 
 
 def _create_options() -> Iterable["Option"]:
@@ -125,9 +127,10 @@ def plugins() -> None:
 
     registry = installed()
     _print(
-        f"{kind.kind:<10} {plugin.name:<10} {registry.packages[plugin]:<10} {''.join((plugin.__doc__ or '').strip().splitlines()[:1])}"
+        f"{kind.kind:<10} {plugin.name:<10} {registry.packages[plugin]:<10} {summary}"
         for kind in KINDS
         for plugin in registry.all(kind)
+        for summary in (plugin.__doc__ or "").strip().splitlines()[:1] or [""]
     )
 
 

@@ -72,6 +72,8 @@ def progress(results: "Results", output: str) -> Iterator[None]:
         return
     from tqdm import tqdm
 
-    with tqdm(desc="searching", total=results._expected_residues(), unit=" residues", unit_scale=True, leave=False) as bar:
+    with tqdm(
+        desc="searching", total=results._expected_residues(), unit=" residues", unit_scale=True, leave=False
+    ) as bar:
         results._on_written = lambda table: bar.update(int(table.query.collection.offsets[-1]))
         yield

@@ -19,7 +19,9 @@ class Tally(NamedTuple):
     gaps: Array
 
 
-def tally(alignments: Alignments, query_codes: Array, query_starts: Array, target_codes: Array, target_starts: Array) -> Tally:
+def tally(
+    alignments: Alignments, query_codes: Array, query_starts: Array, target_codes: Array, target_starts: Array
+) -> Tally:
     """The starts are where each alignment begins in the codes."""
     counts = Tally(*np.zeros((4, len(alignments)), np.int64))
     _count(alignments.runs, alignments.run_offsets, query_codes, query_starts, target_codes, target_starts, counts)
@@ -69,7 +71,9 @@ def aligned_strings(alignments: Alignments, track: Track, codes: Array, starts: 
 
 
 @kernel
-def _spell(runs: Array, offsets: Array, codes: Array, starts: Array, gap_operation: int, letters: Array, text: Array) -> None:
+def _spell(
+    runs: Array, offsets: Array, codes: Array, starts: Array, gap_operation: int, letters: Array, text: Array
+) -> None:
     filled = 0
     for hit in range(len(offsets) - 1):
         at = starts[hit]

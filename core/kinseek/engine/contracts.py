@@ -20,14 +20,23 @@ def _within(indices: Array, count: int) -> bool:
 def checked_pairs(prefilter: Plugin, pairs: Pairs, profiles: Profiles, targets: Segments) -> Pairs:
     pairs = Pairs(*(np.ascontiguousarray(column, np.int64) for column in (pairs.queries, pairs.targets, pairs.scores)))
     _require(len(pairs.queries) == len(pairs.targets) == len(pairs.scores), prefilter, "its arrays differ in length")
-    _require(_within(pairs.queries, len(profiles)) and _within(pairs.targets, len(targets)), prefilter, "an index is out of range")
+    _require(
+        _within(pairs.queries, len(profiles)) and _within(pairs.targets, len(targets)),
+        prefilter,
+        "an index is out of range",
+    )
     _require((np.diff(pairs.queries) >= 0).all(), prefilter, "pairs must be in the order of their queries")
     return pairs
 
 
 def check_alignments(aligner: Plugin, found: Alignments, pairs: Pairs, profiles: Profiles, targets: Segments) -> None:
-    _require(_within(found.pairs, len(pairs)) and (np.diff(found.pairs) >= 0).all(), aligner, "pairs out of range or order")
-    query_lengths, target_lengths = profiles.lengths[pairs.queries[found.pairs]], targets.lengths[pairs.targets[found.pairs]]
+    _require(
+        _within(found.pairs, len(pairs)) and (np.diff(found.pairs) >= 0).all(), aligner, "pairs out of range or order"
+    )
+    query_lengths, target_lengths = (
+        profiles.lengths[pairs.queries[found.pairs]],
+        targets.lengths[pairs.targets[found.pairs]],
+    )
     sides = ((query_lengths, Alignments.DELETION), (target_lengths, Alignments.INSERTION))
     for (start, stop), (lengths, gap) in zip(found.boxes.T.reshape(2, 2, -1), sides, strict=True):
         _require(((start >= 0) & (start < stop) & (stop <= lengths)).all(), aligner, "a box leaves its sequences")

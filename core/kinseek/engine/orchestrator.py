@@ -13,9 +13,11 @@ from kinseek.errors import DatabaseError, InputError, OptionError
 from kinseek.io.files import is_database
 from kinseek.io.inputs import Given, Input, check_declared_type, describe_fields
 from kinseek.options import DEFAULT, SEARCH_OPTIONS, checked, configured
-from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Reader, SearchContext
+from kinseek.plugin import Aligner, Alphabet, Backend, Kernels, Prefilter, Reader, SearchContext, Segments
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
+from kinseek.scoring.grid_calibration import GridCalibration
+from kinseek.scoring.query_calibration import QueryCalibration
 from kinseek.scoring.scheme import Scheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.collection import BATCH_RESIDUES, Collection, gather
@@ -44,7 +46,7 @@ class Orchestrator:
         return Input(given, role, self._options[f"{role}_type"], choosing.readers(self._options), report)
 
     def load(self, target: Given, report: Report, queries: Input | None = None) -> None:
-        """Map a database, or read anything else into memory, in the alphabet that suits the queries if they are known."""
+        """Map a database, or read anything else into memory in the alphabet that suits the queries, if known."""
         if isinstance(target, (list, tuple)) and len(target) == 1 and not isinstance(target[0], (list, tuple)):
             target = target[0]
         if isinstance(target, (str, os.PathLike)) and is_database(target):
@@ -68,7 +70,9 @@ class Orchestrator:
         name = database.manifest["alphabet"]
         if "alphabet" not in self._options and name not in (plugin.name for plugin in installed().all(Alphabet)):
             package = database.manifest["package"]
-            raise DatabaseError(f"{self._target_name}: was made with the alphabet {name}; install the package {package}")
+            raise DatabaseError(
+                f"{self._target_name}: was made with the alphabet {name}; install the package {package}"
+            )
 
     def search_once(self, query: Given, target: Given) -> Results:
         if isinstance(query, str) and query == target == "-":
@@ -131,11 +135,15 @@ class Orchestrator:
             self._pipelines[alphabet.name, plugin] = pipeline
         return self._pipelines[alphabet.name, plugin]
 
-    def _context(self, targets: Collection, alphabet: Alphabet) -> tuple[Collection, SearchContext, Scheme, Calibration]:
+    def _context(
+        self, targets: Collection, alphabet: Alphabet
+    ) -> tuple[Collection, SearchContext, Scheme, Calibration]:
         scheme, workers = Scheme.of(alphabet, self._options), self._workers
         if not targets.holds(alphabet):
-            log.info("%s: holds the alphabet %s; encoding it again as %s", self._target_name, targets.manifest["alphabet"], alphabet.name)
-            targets = gather(workers.stream(lambda part: Collection.encode(part, alphabet), targets.batches()), targets.set_names)
+            log.info("%s: was encoded otherwise; encoding it again as %s", self._target_name, alphabet.name)
+            targets = gather(
+                workers.stream(lambda part: Collection.encode(part, alphabet), targets.batches()), targets.set_names
+            )
         segments = targets.segments(scheme.tracks)
         if not len(segments):
             raise InputError(f"{self._target_name}: the alphabet {alphabet.name} finds nothing to compare in it")
@@ -150,8 +158,16 @@ class Orchestrator:
             max_seqs=self._options["max_seqs"],
             mask=self._options["mask"],
         )
-        # Every backend gives the same scores, so the fastest one calibrates for all.
-        calibration = Calibration(scheme, lambda sample: choosing.choose_backend({}).load(sample, scheme.tracks, workers))
+
+        def load_sample(sample: Segments) -> Kernels:
+            """Every backend gives the same scores, so the fastest one calibrates for all."""
+            return choosing.choose_backend({}).load(sample, scheme.tracks, workers)
+
+        calibration = (
+            GridCalibration(scheme, load_sample)
+            if alphabet.random_background
+            else QueryCalibration(scheme, segments, load_sample)
+        )
         return targets, context, scheme, calibration
 
     def close(self) -> None:

@@ -10,7 +10,7 @@ from kinseek.engine import contracts
 from kinseek.engine.table import Side, Table
 from kinseek.errors import InputError
 from kinseek.jit import Array
-from kinseek.plugin import Aligner, Alignments, Pairs, Prefilter, Profiles, Records, SearchContext
+from kinseek.plugin import Aligner, Alignments, Pairs, Prefilter, Profiles, Records, SearchContext, Segments
 from kinseek.report import Report
 from kinseek.scoring import statistics
 from kinseek.scoring.scheme import Scheme
@@ -45,20 +45,16 @@ class Pipeline:
     def batch_records(self) -> int:
         """The most queries whose candidates fit a batch."""
         target_count = len(self.context.targets)
-        return max(1, _BATCH_PAIRS // (target_count if self.prefilter.exhaustive else min(target_count, self.context.max_seqs)))
+        return max(
+            1, _BATCH_PAIRS // (target_count if self.prefilter.exhaustive else min(target_count, self.context.max_seqs))
+        )
 
     def run(self, records: Records, set_names: Sequence[str], report: Report) -> Searched:
         context = self.context
         with report._timing("profiles"):
             queries = Collection.encode(records, context.alphabet, set_names)
             segments = queries.segments(context.tracks)
-            if segments.lengths.max(initial=0) > self.aligner.longest_query:
-                longest = int(segments.lengths.argmax())
-                record = segments.origins.record[[longest]] if segments.origins else np.array([longest])
-                raise InputError(
-                    f"{set_names[queries.sets[record[0]]] or 'query'}, record {queries.headers.first_words(record)[0]}: "
-                    f"{segments.lengths[longest]:,} residues are over the limit of {self.aligner.longest_query:,} for a query"
-                )
+            self._refuse_long(queries, segments)
             profiles = self.scheme.profiles(segments)
         with report._timing("prefilter"):
             pairs = self.prefilter.select(profiles, context) if len(profiles) else Pairs.join([])
@@ -77,17 +73,28 @@ class Pipeline:
             report._survived(stage, count)
         return Searched(hits, self._count_filled(significant, pairs))
 
+    def _refuse_long(self, queries: Collection, segments: Segments) -> None:
+        limit = self.aligner.longest_query
+        if len(too_long := np.flatnonzero(segments.lengths > limit)):
+            record = segments.origins.record[too_long[:1]] if segments.origins else too_long[:1]
+            source, name = queries.set_names[queries.sets[record[0]]] or "query", queries.headers.first_words(record)[0]
+            length = segments.lengths[too_long[0]]
+            raise InputError(f"{source}, record {name}: {length:,} residues are over the limit of {limit:,} per query")
+
     def _align(self, queries: Collection, profiles: Profiles, pairs: Pairs) -> Table:
         """Align all candidates; or, if a limit may end a query early, in rounds of doubling size."""
         context, trials = self.context, len(self.context.targets)
-        chance = self.calibration.chance_scores(profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets])
+        chance = self.calibration.chance_scores(profiles, pairs, context.targets.lengths[pairs.targets])
         min_scores = chance.min_scores(self.options["evalue"], trials)
 
         def tabulate(found: Alignments) -> Table:
             query = Side(queries, profiles.segments, pairs.queries[found.pairs], found.boxes[:, :2])
             target = Side(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
             nats = chance.take(found.pairs).nats(found.scores)
-            known = {"evalue": statistics.evalues(nats, trials), "bits": statistics.bits(nats, profiles.lengths[query.indices])}
+            known = {
+                "evalue": statistics.evalues(nats, trials),
+                "bits": statistics.bits(nats, profiles.lengths[query.indices]),
+            }
             return Table(query, target, context.tracks[0], found, known)
 
         most_accepted, most_rejected = self.options.get("max_accept"), self.options.get("max_rejected")
@@ -129,7 +136,9 @@ class Pipeline:
         """By query record, and best first. Ties go by target order."""
         keys = (table.query.indices, table.target.indices, -table.column("bits"), table.column("evalue"))
         order = np.lexsort((*keys, table.query.indices))
-        limit = min(self.options.get("max_accept", np.inf), self.context.max_seqs if self.prefilter.exhaustive else np.inf)
+        limit = min(
+            self.options.get("max_accept", np.inf), self.context.max_seqs if self.prefilter.exhaustive else np.inf
+        )
         order = order[places_in_groups(table.query.indices[order]) < limit]
         if table.query.segments.origins:
             order = order[np.lexsort([key[order] for key in (*keys, table.query.records)])]
@@ -146,7 +155,7 @@ class Pipeline:
             tail = -(-limit // 10)
             late = places_in_groups(pairs.queries)[significant.alignments.pairs] >= limit - tail
             filled = 2 * np.bincount(queries.indices, late)[queries.indices] >= tail
-        return len(np.unique(queries.records[filled]))
+        return len(set(queries.records[filled].tolist()))
 
 
 def _coverage(table: Table, mode: int) -> Array:
@@ -154,4 +163,5 @@ def _coverage(table: Table, mode: int) -> Array:
     if mode < 3:
         return (np.minimum(query.coverage, target.coverage), target.coverage, query.coverage)[mode]
     ratios = target.lengths / query.lengths, query.lengths / target.lengths
-    return (*ratios, np.minimum(*ratios))[mode - 3]
+    ratio = (*ratios, np.minimum(*ratios))[mode - 3]
+    return np.where(ratio <= 1, ratio, 0)

@@ -1,6 +1,5 @@
 """The entry points: `search` for one job, and `Searcher` to load the targets once and ask often."""
 
-import os
 from collections.abc import Mapping
 from typing import Any, Self
 

@@ -94,7 +94,9 @@ class Table:
     @cached_property
     def tally(self) -> cigars.Tally:
         query, target = self.query, self.target
-        return cigars.tally(self.alignments, query.segments.codes[0], query.code_starts, target.segments.codes[0], target.code_starts)
+        return cigars.tally(
+            self.alignments, query.segments.codes[0], query.code_starts, target.segments.codes[0], target.code_starts
+        )
 
     def column(self, name: str) -> Array:
         if name not in self.known:
@@ -123,7 +125,9 @@ def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], 
         f"{initial}end": of_side(lambda side: side.ends[1]),
         f"{initial}len": of_side(lambda side: side.lengths),
         f"{initial}cov": of_side(lambda side: side.coverage),
-        f"{initial}header": of_side(lambda side: side.per_record(lambda r: map(side.collection.headers.__getitem__, r))),
+        f"{initial}header": of_side(
+            lambda side: side.per_record(lambda r: map(side.collection.headers.__getitem__, r))
+        ),
         f"{initial}seq": of_side(lambda side: side.per_record(side.sequences)),
         f"{initial}aln": aligned,
         f"{initial}set": of_side(lambda side: side.per_record(side.set_names)),

@@ -54,8 +54,8 @@ def open_output(destination: PathName | BinaryIO) -> Iterator[BinaryIO]:
         from xopen import xopen
 
         with atomic_file(destination) as file:
-            borrowed = open(file.fileno(), "wb", closefd=False)  # noqa: SIM115
-            with borrowed, xopen(borrowed, "wb", threads=0, format=suffix[1:]) as stream:  # type: ignore[call-overload]
+            borrowed = os.fdopen(file.fileno(), "wb", closefd=False)
+            with borrowed, xopen(borrowed, "wb", threads=0, format=suffix[1:]) as stream:
                 yield stream
     else:
         with atomic_file(destination) as file:
@@ -101,7 +101,7 @@ def atomic_file(name: PathName) -> Iterator[BinaryIO]:
         except (AttributeError, OSError):
             descriptor, nameless = os.open(partial, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666), False
         try:
-            with open(descriptor, "r+b") as file:
+            with os.fdopen(descriptor, "r+b") as file:
                 yield cast(BinaryIO, file)
                 file.flush()
                 os.fsync(descriptor)

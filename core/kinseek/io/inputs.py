@@ -91,7 +91,9 @@ class Input:
         ahead = self.residues_up_to(1 << 23)
         if ahead < 1 << 23:
             return ahead
-        plain = self.paths and all(Path(path).is_file() and path.endswith(("fa", "fasta", "faa", "fna")) for path in self.paths)
+        plain = self.paths and all(
+            Path(path).is_file() and path.endswith(("fa", "fasta", "faa", "fna")) for path in self.paths
+        )
         return sum(Path(path).stat().st_size for path in self.paths) if plain else None
 
     def _typed(self, records: Records) -> Records:
@@ -115,7 +117,9 @@ class Input:
             self._check_type(piece)
             if piece.starts_file:
                 self.set_names.append(Path(piece.source).name if self.paths else "")
-            records = replace(self._typed(piece.records), sets=np.full(len(piece.records), len(self.set_names) - 1, np.int32))
+            records = replace(
+                self._typed(piece.records), sets=np.full(len(piece.records), len(self.set_names) - 1, np.int32)
+            )
             numbers = record_count + 1 + np.arange(len(records))
             record_count += len(records)
             if len(empty := np.flatnonzero(np.diff(records.offsets) == 0)):
@@ -144,7 +148,9 @@ class Input:
             while start < len(records):
                 residue_room = residues - sum(part.residue_count for part in parts)
                 record_room = most_records - sum(map(len, parts))
-                stop = min(int(np.searchsorted(records.offsets, records.offsets[start] + residue_room)), start + record_room)
+                stop = min(
+                    int(np.searchsorted(records.offsets, records.offsets[start] + residue_room)), start + record_room
+                )
                 parts.append(records.slice(start, min(stop, len(records))))
                 if stop <= len(records):
                     yield Records.join(parts)

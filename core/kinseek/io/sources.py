@@ -31,7 +31,9 @@ _MOST_COMPRESSION_LAYERS = 3
 class ByteSource(io.RawIOBase):
     """A stream that can be peeked at, and whose failures become one-line errors."""
 
-    def __init__(self, name: str, read: Callable[[int], bytes], layer: str = "file", owns: tuple[Any, ...] = ()) -> None:
+    def __init__(
+        self, name: str, read: Callable[[int], bytes], layer: str = "file", owns: tuple[Any, ...] = ()
+    ) -> None:
         self.name, self._read, self._layer, self._owns = name, read, layer, owns
         self._pending = b""
         self.position = 0

@@ -5,7 +5,7 @@ register, fully unrolled. `+`, `-`, `*`, `&` and `|` work lane by lane, and wrap
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, SupportsFloat
 
 from kinseek.jit.machine import machine
 
@@ -50,7 +50,7 @@ def store(array: Any, offset: int, value: Vector) -> None:
     """Write every lane, register after register."""
 
 
-def splat(like: Vector, value: float) -> Vector:
+def splat(like: Vector, value: SupportsFloat) -> Vector:
     """A vector of the type of `like` with `value` in every lane."""
 
 

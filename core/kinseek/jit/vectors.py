@@ -143,7 +143,9 @@ def _fold(combine: Callable[[Any, Any], Any], registers: list[Any]) -> Any:
 @_operation(lambda span, _, shape: VectorType(span.element, shape.registers, shape.register_bytes))
 def load(emit: _Emitter, span: Any, offset: Any, _: Any) -> Any:
     kind = emit.result
-    return [load_vector(emit.builder, at, kind.register) for at in emit.pointers(span, offset, kind.registers, kind.width)]
+    return [
+        load_vector(emit.builder, at, kind.register) for at in emit.pointers(span, offset, kind.registers, kind.width)
+    ]
 
 
 @_operation(lambda _, __, like: like)

@@ -29,6 +29,11 @@ class Pairs:
     def __len__(self) -> int:
         return len(self.queries)
 
+    @staticmethod
+    def all(query_count: int, target_count: int) -> "Pairs":
+        queries, targets = np.divmod(np.arange(query_count * target_count), target_count)
+        return Pairs(queries, targets, np.zeros_like(queries))
+
     def take(self, chosen: Array) -> "Pairs":
         return Pairs(self.queries[chosen], self.targets[chosen], self.scores[chosen])
 

@@ -55,7 +55,7 @@ class Option:
         return self.type(value)
 
 
-class Plugin(ABC):  # noqa: B024
+class Plugin(ABC):
     """A named part. Each declared option becomes an attribute; the docstring's first line is shown in listings."""
 
     kind: ClassVar[str]

@@ -50,6 +50,9 @@ class Alphabet(Plugin):
     gap_extend: int = 1
     composition_weight: float = 1.0
     """The share of a query's local bias that is taken off its scores."""
+    random_background: bool = False
+    """Whether unrelated sequences are like independent draws from the tracks' backgrounds. If so, E-values are
+    calibrated once. If not, each query is calibrated against pieces of the targets, which is safe for any alphabet."""
 
     def accepts(self, fields: Collection[str]) -> bool:
         """Whether `segments` can work on records with these fields."""

@@ -32,14 +32,16 @@ class Track:
     ambiguous: Mapping[str, str] = field(default_factory=dict)
     """Letters that stand for others. One that the matrix lacks scores as their mean."""
     repeat_period: int = 0
-    """Mask tandem repeats with periods up to this. 0 masks nothing."""
+    """Mask tandem repeats with periods up to this, rounded up to a multiple of 8. 0 masks nothing."""
 
     def __post_init__(self) -> None:
         letters = self.letters
         if not (len(set(letters)) == len(letters) <= MAX_LETTERS and letters.isascii() and letters == letters.upper()):
             raise PluginError(f"track {self.name}: needs up to {MAX_LETTERS} distinct upper-case ASCII letters")
         if absent := {self.wildcard, *(self.background or ())} - set(letters):
-            raise PluginError(f"track {self.name}: its wildcard or background names {min(absent)!r}, which is no letter")
+            raise PluginError(
+                f"track {self.name}: its wildcard or background names {min(absent)!r}, which is no letter"
+            )
 
     @property
     def wildcard_code(self) -> int:

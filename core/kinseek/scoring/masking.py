@@ -5,6 +5,7 @@ places back. A residue is masked when the repeat states hold at least 90% of its
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,25 +21,31 @@ LANES = 8
 """Floats per register on every machine, so that sums round alike and masks are the same everywhere."""
 BLOCK = 1024
 """Residues whose likelihood ratios are tabled at a time."""
-RESCALE_EVERY = 8
-"""Steps that float32 survives without rescaling, given ratios of at most MAX_RATIO."""
+RESCALE = 2.0**30
+"""Probabilities are multiplied or divided by this when they leave its range: rarely, and without rounding."""
 MAX_RATIO = 1e4
 
 
 class RepeatModel(NamedTuple):
     ratios: Array
-    """Likelihood ratio of two letters, by code."""
+    """Likelihood ratio of two letters, by code and row."""
+    rows: Array
+    """The row of each code. Letters without a background frequency share the wildcard's."""
     entries: Array
-    """Chance of entering each repeat state, the longest period first, padded in front to whole registers."""
-    letter_count: int
+    """Chance of entering each repeat state, the longest period first."""
 
 
 @functools.lru_cache(maxsize=16)
 def repeat_model(track: Track) -> RepeatModel:
-    ratios = np.exp(nats_per_score([track]) * track.scores).clip(1 / MAX_RATIO, MAX_RATIO)
-    weights = PERIOD_DECAY ** np.arange(track.repeat_period)[::-1]
-    entries = np.pad(REPEAT_START * weights / weights.sum(), (-track.repeat_period % LANES, 0))
-    return RepeatModel(ratios.astype(np.float32), entries.astype(np.float32), len(track.letters))
+    scored_as, rows = np.unique(
+        np.where(track.frequencies > 0, np.arange(MAX_LETTERS), track.wildcard_code), return_inverse=True
+    )
+    scores = track.scores[np.ix_(scored_as[rows], scored_as)]
+    ratios = np.exp(nats_per_score([track]) * scores).clip(1 / MAX_RATIO, MAX_RATIO)
+    weights = PERIOD_DECAY ** np.arange(-(-track.repeat_period // LANES) * LANES)[::-1]
+    return RepeatModel(
+        np.ascontiguousarray(ratios, np.float32), rows, (REPEAT_START * weights / weights.sum()).astype(np.float32)
+    )
 
 
 def mask_repeats(segments: Segments, tracks: Sequence[Track]) -> None:
@@ -48,23 +55,29 @@ def mask_repeats(segments: Segments, tracks: Sequence[Track]) -> None:
             model = repeat_model(track)
             periods, longest = len(model.entries), int(segments.lengths.max())
             table = np.empty(MAX_LETTERS * (BLOCK + periods), np.float32)
-            forward, scales = np.empty(longest, np.float32), np.empty(longest // RESCALE_EVERY + 1, np.float32)
+            forward, scales = np.empty((2, longest), np.float32)
             _mask(codes, segments.offsets, model, table, forward, scales, simd.Shape(periods // LANES, 4 * LANES))
 
 
 def _tabulate(codes: Array, start: int, model: RepeatModel, table: Array) -> None:
     """Row a of the table holds a's ratio with each residue of the block, and with those just before it."""
     periods = len(model.entries)
-    stride = BLOCK + periods
+    stride, row_count = BLOCK + periods, len(model.ratios) // MAX_LETTERS
     before = min(start, periods)
-    block = codes[start - before : start + BLOCK]
-    for letter in range(model.letter_count):
-        row, ratios = table[letter * stride :], model.ratios[letter * MAX_LETTERS :]
+    for row in range(row_count):
         for place in range(periods - before):
-            row[place] = 0.0
-        row = row[periods - before :]
-        for place in range(len(block)):
-            row[place] = ratios[block[place] & CODE_BITS]
+            table[row * stride + place] = 0.0
+    block, columns = codes[start - before : start + BLOCK], table[periods - before :]
+    last = len(block) - 1
+    # Four residues at a time share each row's address. Past the end, the last one is repeated.
+    for place in range(0, len(block), 4):
+        first = model.ratios[(block[place] & CODE_BITS) * row_count :]
+        second = model.ratios[(block[min(place + 1, last)] & CODE_BITS) * row_count :]
+        third = model.ratios[(block[min(place + 2, last)] & CODE_BITS) * row_count :]
+        fourth = model.ratios[(block[min(place + 3, last)] & CODE_BITS) * row_count :]
+        for row in range(row_count):
+            cells = columns[row * stride + place :]
+            cells[0], cells[1], cells[2], cells[3] = first[row], second[row], third[row], fourth[row]
 
 
 @kernel
@@ -73,24 +86,27 @@ def _mask(
 ) -> None:
     entries = simd.load(model.entries, 0, shape)
     stride = BLOCK + len(model.entries)
-    one, leave = np.float32(1), np.float32(REPEAT_END)
+    one, large, small, leave = np.float32(1), np.float32(RESCALE), np.float32(1 / RESCALE), np.float32(REPEAT_END)
     stay_out, stay_in = np.float32(1 - REPEAT_START), simd.splat(entries, np.float32(1 - REPEAT_END))
     for segment in range(len(offsets) - 1):
         codes = all_codes[offsets[segment] : offsets[segment + 1]]
-        background, repeats = one, simd.splat(entries, 0)
+        background, repeats, rescaled = one, simd.splat(entries, 0), False
         for start in range(0, len(codes), BLOCK):
             _tabulate(codes, start, model, table)
             for place in range(start, min(start + BLOCK, len(codes))):
-                ratios = simd.load(table, (codes[place] & CODE_BITS) * stride + place - start, entries)
+                ratios = simd.load(table, model.rows[codes[place] & CODE_BITS] * stride + place - start, entries)
                 returning = leave * simd.reduce_sum(repeats)
                 repeats = (repeats * stay_in + simd.splat(entries, background) * entries) * ratios
                 background = background * stay_out + returning
-                if place % RESCALE_EVERY == RESCALE_EVERY - 1:
-                    scale = one / (background + simd.reduce_sum(repeats))
-                    scales[place // RESCALE_EVERY] = scale
+                scale = one
+                if background > large or background < small:
+                    scale, rescaled = small if background > large else large, True
                     background, repeats = background * scale, repeats * simd.splat(entries, scale)
-                forward[place] = background
+                forward[place], scales[place] = background, scale
         limit = np.float32(MAX_BACKGROUND_PROBABILITY) * (background * stay_out + leave * simd.reduce_sum(repeats))
+        # If the path without any repeat is likely enough on its own, no residue can be masked.
+        if not rescaled and math.pow(1 - REPEAT_START, len(codes) + 1.0) > 1.01 * limit:
+            continue
 
         background, repeats = stay_out, simd.splat(entries, leave)
         for start in range((len(codes) - 1) // BLOCK * BLOCK, -1, -BLOCK):
@@ -100,9 +116,9 @@ def _mask(
                 code = codes[place]
                 if forward[place] * background <= limit:
                     codes[place] = code | MASK_BIT
-                if place % RESCALE_EVERY == RESCALE_EVERY - 1:
-                    scale = scales[place // RESCALE_EVERY]
+                scale = scales[place]
+                if scale != one:
                     background, repeats = background * scale, repeats * simd.splat(entries, scale)
-                emitted = repeats * simd.load(table, (code & CODE_BITS) * stride + place - start, entries)
+                emitted = repeats * simd.load(table, model.rows[code & CODE_BITS] * stride + place - start, entries)
                 repeats = emitted * stay_in + simd.splat(entries, leave * background)
                 background = background * stay_out + simd.reduce_sum(emitted * entries)

@@ -12,7 +12,10 @@ from kinseek.plugin import Track
 def nats_per_score(tracks: Sequence[Track]) -> float:
     """Karlin and Altschul's ungapped lambda for independent tracks: the root of E[exp(lambda * score)] = 1."""
     chances = [np.outer(track.frequencies, track.frequencies) for track in tracks]
-    parts = [(track.scores[chance > 0].astype(float), chance[chance > 0]) for track, chance in zip(tracks, chances, strict=True)]
+    parts = [
+        (track.scores[chance > 0].astype(float), chance[chance > 0])
+        for track, chance in zip(tracks, chances, strict=True)
+    ]
     names = " with ".join(track.matrix_name for track in tracks)
     if sum(scores @ chance for scores, chance in parts) >= 0 or sum(scores.max() for scores, _ in parts) <= 0:
         raise OptionError(f"{names}: local alignment needs a negative mean score and some positive score")

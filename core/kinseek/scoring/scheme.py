@@ -56,7 +56,9 @@ class Scheme:
         scores = np.empty((segments.offsets[-1], len(self.tracks), MAX_LETTERS), np.int8)
         for track, codes in enumerate(segments.codes):
             bias = np.empty(MAX_LETTERS, np.int32)
-            _fill_track(codes, segments.offsets, self.matrices[track], self.excess[track], bias, track, len(self.tracks), scores)
+            _fill_track(
+                codes, segments.offsets, self.matrices[track], self.excess[track], bias, track, len(self.tracks), scores
+            )
         return Profiles(scores, segments)
 
 

@@ -138,8 +138,14 @@ def _checked_segments(alphabet: Alphabet, records: Records) -> Segments:
     offsets = np.ascontiguousarray(segments.offsets, np.int64)
     if len(segments.codes) != len(alphabet.tracks) or any(len(codes) != offsets[-1] for codes in segments.codes):
         raise PluginError(f"alphabet {alphabet.name}: must give one code per residue for each track")
-    if offsets[0] or (np.diff(offsets) <= 0).any() or not (segments.origins or np.array_equal(offsets, records.offsets)):
-        raise PluginError(f"alphabet {alphabet.name}: segments must not be empty, and need origins unless they are whole")
+    if (
+        offsets[0]
+        or (np.diff(offsets) <= 0).any()
+        or not (segments.origins or np.array_equal(offsets, records.offsets))
+    ):
+        raise PluginError(
+            f"alphabet {alphabet.name}: segments must not be empty, and need origins unless they are whole"
+        )
     codes = tuple(np.require(codes, np.uint8, ["C", "W"]) for codes in segments.codes)
     for track, values in zip(alphabet.tracks, codes, strict=True):
         if values.max(initial=0) >= len(track.letters) and (values & CODE_BITS).max() >= len(track.letters):
@@ -175,8 +181,7 @@ def pour(parts: Iterable[Collection], new_sink: Callable[[Array], Sink]) -> tupl
 
 def gather(parts: Iterable[Collection], set_names: Sequence[str] | Texts) -> Collection:
     """One collection in memory."""
-    lists: dict[str, list[Array]]
-    lists, manifest = pour(parts, lambda _: [])
+    lists, manifest = pour(parts, lambda _: list[Array]())
     return Collection({name: _join_and_free(pieces) for name, pieces in lists.items()}, manifest, set_names)
 
 

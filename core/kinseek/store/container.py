@@ -80,7 +80,9 @@ def write_container(file: BinaryIO, arrays: Mapping[str, Array | Spool], manifes
 
     recorder, offsets = _Recorder(), {}
     # From this format version on, HDF5 checksums its own metadata.
-    with h5py.File(recorder, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=_ALIGNMENT) as layout:
+    with h5py.File(
+        recorder, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=_ALIGNMENT
+    ) as layout:
         layout.attrs["format"] = np.bytes_("kinseek")
         layout.attrs["format_version"] = FORMAT_VERSION
         layout.attrs["manifest"] = np.bytes_(json.dumps({**manifest, "arrays": list(arrays)}))

@@ -63,7 +63,9 @@ class Database:
             parts = workers.stream(lambda records: Collection.encode(records, chosen), source.batches(BATCH_RESIDUES))
             spools, manifest = pour(parts, lambda like: Spool(Path(path).resolve().parent, like))
             package = installed().packages[type(chosen)]
-            write_container(file, {**spools, **text_arrays("sets", Texts.of(source.set_names))}, {**manifest, "package": package})
+            write_container(
+                file, {**spools, **text_arrays("sets", Texts.of(source.set_names))}, {**manifest, "package": package}
+            )
         database = cls(path)
         database.report = report
         size = f"{counted(len(database), 'record')}, {counted(database.residue_count, 'residue')}"
@@ -110,7 +112,9 @@ class Database:
         with open_output(output) as stream:
             for records in self._collection.batches():
                 sequences = Texts(records.fields[field], records.offsets).raw()
-                stream.write(b"".join(b">%b\n%b\n" % entry for entry in zip(records.headers.raw(), sequences, strict=True)))
+                stream.write(
+                    b"".join(b">%b\n%b\n" % entry for entry in zip(records.headers.raw(), sequences, strict=True))
+                )
 
     @cached_property
     def _collection(self) -> Collection:

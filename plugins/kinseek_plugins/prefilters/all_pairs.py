@@ -1,7 +1,5 @@
 """No prefilter."""
 
-import numpy as np
-
 from kinseek.plugin import Pairs, Prefilter, Profiles, SearchContext
 
 
@@ -14,5 +12,4 @@ class AllPairs(Prefilter):
     exhaustive = True
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
-        queries, targets = np.divmod(np.arange(len(profiles) * len(context.targets)), len(context.targets))
-        return Pairs(queries, targets, np.zeros_like(queries))
+        return Pairs.all(len(profiles), len(context.targets))

@@ -1,0 +1,73 @@
+"""Time whole processes, and put tables into the benchmark page."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+class Timing(NamedTuple):
+    seconds: float
+    megabytes: float
+
+
+@dataclass(frozen=True)
+class Bench:
+    data: Path
+    work: Path
+    docs: Path
+    threads: int
+    skipped_peers: Sequence[str]
+
+    def has(self, peer: str) -> bool:
+        return peer not in self.skipped_peers and shutil.which(peer) is not None
+
+    def time(self, command: str, *, repeats: int = 1, **environment: str) -> Timing:
+        """The median of some runs of a command in the work folder. `kinseek` is the one beside this Python."""
+        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        timings = []
+        for _ in range(repeats):
+            shutil.rmtree(self.work / "tmp", ignore_errors=True)
+            with tempfile.NamedTemporaryFile("r") as memory:
+                # GNU time, because a child that Python starts inherits Python's own peak memory.
+                words = ["time", "-f", "%M", "-o", memory.name, *command.format(threads=self.threads).split()]
+                start = time.perf_counter()
+                process = subprocess.run(
+                    words, cwd=self.work, env={**os.environ, "PATH": path, **environment}, capture_output=True
+                )
+                seconds = time.perf_counter() - start
+                if process.returncode:
+                    raise SystemExit(f"{command} failed:\n{(process.stderr or process.stdout).decode()[-2000:]}")
+                timings.append(Timing(seconds, int(memory.read()) * 1024 / 1e6))
+        median = sorted(timings)[repeats // 2]
+        print(f"{median.seconds:8.2f} s  {command}", file=sys.stderr)
+        return median
+
+    def publish(self, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        """Print a table, and put it between its markers in the page."""
+        table = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
+        print(table, flush=True)
+        page = self.docs / "benchmarks.md"
+        text, found = re.subn(
+            f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + table + m[2], page.read_text()
+        )
+        if not found:
+            raise SystemExit(f"{page} has no place for the table {name}")
+        page.write_text(text)
+
+
+def seconds(timing: Timing | None) -> str:
+    return f"{timing.seconds:.{2 if timing.seconds < 10 else 1}f}" if timing else "not run"
+
+
+def speed_up(ours: Timing, peer: Timing | None) -> str:
+    return f"{peer.seconds / ours.seconds:.1f}x" if peer else "-"

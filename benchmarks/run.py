@@ -1,0 +1,28 @@
+"""Run kinseek beside the installed peers, and write the tables and the plot of docs/benchmarks.md."""
+
+import argparse
+from pathlib import Path
+
+import proteins
+from harness import ROOT, Bench
+
+SUITES = {suite.__name__: suite for suite in (proteins.curve, proteins.large, proteins.startup)}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder with the public files that docs/benchmarks.md lists")
+    parser.add_argument("--suites", nargs="+", choices=SUITES, default=list(SUITES))
+    parser.add_argument("--skip", nargs="+", default=[], metavar="PEER", help="leave out these installed programs")
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--work", type=Path, default=ROOT / "benchmarks/work", help="keeps the sets between runs")
+    parser.add_argument("--docs", type=Path, default=ROOT / "docs", help="the folder of the page to update")
+    args = parser.parse_args()
+    args.work.mkdir(parents=True, exist_ok=True)
+    bench = Bench(args.data.resolve(), args.work.resolve(), args.docs, args.threads, args.skip)
+    for name in args.suites:
+        SUITES[name](bench)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Build the benchmark sets from the public files that docs/benchmarks.md lists.
+
+A header reads `>id label...`, where a label is a SCOP family or `decoy`. Scoring ignores records without one.
+"""
+
+import gzip
+import random
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+QUERY_COUNT = 500
+LARGE_DECOY_COPIES = 20
+SHUFFLE_WINDOW = 10
+FAMILY = re.compile(r"[a-l]\.\d+\.\d+\.\d+")
+DOMAIN = re.compile(r"[deg]\d[a-z0-9]{3}[a-z0-9_.]{2}")
+
+Record = tuple[str, str]
+
+
+def read_fasta(path: Path) -> Iterator[Record]:
+    content = path.read_bytes()
+    for entry in ("\n" + (gzip.decompress(content) if path.suffix == ".gz" else content).decode()).split("\n>")[1:]:
+        header, _, body = entry.partition("\n")
+        yield header, "".join(body.split()).upper()
+
+
+def write_fasta(path: Path, records: Iterable[Record]) -> None:
+    path.write_text("".join(f">{header}\n{residues}\n" for header, residues in records))
+
+
+def _labelled(header: str) -> str:
+    """Keep the families, and name the domains that they were transferred from."""
+    name, _, notes = header.partition(" ")
+    return " ".join([name, *FAMILY.findall(notes), *(f"from={domain}" for domain in DOMAIN.findall(notes))])
+
+
+def _shuffled_in_windows(residues: str, rng: random.Random) -> str:
+    """Destroy homology and keep the local composition."""
+    windows = [list(residues[start : start + SHUFFLE_WINDOW]) for start in range(0, len(residues), SHUFFLE_WINDOW)]
+    for window in windows:
+        rng.shuffle(window)
+    return "".join(map("".join, windows))
+
+
+def make_sequence_sets(data: Path, out: Path) -> None:
+    if (out / "targets_large.fasta").exists():
+        return
+    rng = random.Random(1)
+    domains = [
+        (" ".join(header.split()[:2]), residues) for header, residues in read_fasta(data / "scop25_domains.fasta.gz")
+    ]
+    shared = {family for family, size in Counter(header.split()[1] for header, _ in domains).items() if size > 2}
+    pool = [(_labelled(header), residues) for header, residues in read_fasta(data / "scop_queries.fasta.gz")]
+    queries = rng.sample([query for query in pool if shared & set(query[0].split())], QUERY_COUNT)
+    write_fasta(out / "queries.fasta", queries)
+    write_fasta(out / "query1.fasta", [min(queries, key=lambda query: abs(len(query[1]) - 350))])
+
+    uniprot = [(header.split("|")[1], residues) for header, residues in read_fasta(data / "uniprot20k.fasta.gz")]
+    write_fasta(out / "uniprot.fasta", uniprot)
+    decoys = [(f"rev{index} decoy", residues[::-1]) for index, (_, residues) in enumerate(uniprot)]
+    write_fasta(out / "targets.fasta", domains + uniprot + decoys)
+    shuffled = [
+        (f"shuf{copy}x{index} decoy", _shuffled_in_windows(residues, rng))
+        for copy in range(LARGE_DECOY_COPIES)
+        for index, (_, residues) in enumerate(decoys)
+    ]
+    write_fasta(out / "targets_large.fasta", domains + uniprot + decoys + shuffled)

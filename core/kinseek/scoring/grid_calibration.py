@@ -1,0 +1,86 @@
+"""Chance scores for alphabets whose unrelated sequences are like random draws from the background.
+
+Random sequences are aligned on a grid of query and target lengths, once per scheme, and the laws are interpolated.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from kinseek.cache import cached
+from kinseek.jit import Array
+from kinseek.plugin import Kernels, Pairs, Profiles, Segments, offsets_of
+from kinseek.report import log
+from kinseek.scoring.scheme import WINDOW, Scheme
+from kinseek.scoring.statistics import ChanceScores, gumbel_from_moments, random_shares
+
+GRID = np.array([7, 16, 41, 102, 256, 640])
+SAMPLE_QUERIES, SAMPLE_TARGETS = 64, 128
+_METHOD_VERSION = 1
+
+
+class GridCalibration:
+    def __init__(self, scheme: Scheme, load: Callable[[Segments], Kernels]) -> None:
+        identity = (
+            _METHOD_VERSION,
+            GRID.tolist(),
+            WINDOW,
+            scheme.gaps,
+            scheme.matrices.tobytes(),
+            scheme.excess.tobytes(),
+        )
+        backgrounds = b"".join(track.frequencies.tobytes() for track in scheme.tracks)
+        stored = cached("calibration", repr(identity).encode() + backgrounds, lambda: _simulate(scheme, load).tobytes())
+        self._locations, self._spreads = np.frombuffer(stored).reshape(2, len(GRID), len(GRID))
+        # How the law moves when both lengths grow by one grid step tells how to go on beyond the grid.
+        earlier, self._step = np.diff(self._locations.diagonal())[-2:].clip(1e-3)
+        self._acceleration = max(1.0, self._step / earlier - 0.1)
+        self._widening = max(1.0, self._spreads[-1, -1] / self._spreads[-2, -2])
+        if self._acceleration > 1.3:
+            log.warning(
+                "gaps are so cheap that unrelated sequences align end to end; only close relatives will be significant"
+            )
+
+    def chance_scores(self, profiles: Profiles, pairs: Pairs, target_lengths: Array) -> ChanceScores:
+        row, down = (place[pairs.queries] for place in _grid_place(profiles.lengths))
+        column, across = _grid_place(target_lengths)
+        beyond = ((down - 1).clip(0) + (across - 1).clip(0)) / 2
+        down, across = down.clip(0, 1), across.clip(0, 1)
+
+        def interpolate(table: Array) -> Array:
+            upper, lower = (table[at, column] * (1 - across) + table[at, column + 1] * across for at in (row, row + 1))
+            return upper * (1 - down) + lower * down
+
+        rate = self._acceleration
+        steps = beyond if rate == 1 else rate * (rate**beyond - 1) / (rate - 1)
+        widening = self._widening ** np.minimum(beyond, 1) * rate ** (beyond / 2)
+        location, spread = interpolate(self._locations) + self._step * steps, interpolate(self._spreads) * widening
+        return ChanceScores(location, spread, np.full(len(pairs), self._spreads[-1, -1] * self._widening))
+
+
+def _grid_place(lengths: Array) -> tuple[Array, Array]:
+    """The grid cell of each length, and how far through it the length is: above 1 beyond the grid."""
+    cell = (np.searchsorted(GRID, lengths) - 1).clip(0, len(GRID) - 2)
+    return cell, np.log(lengths / GRID[cell]) / np.log(GRID[1:] / GRID[:-1])[cell]
+
+
+def _random_segments(scheme: Scheme, count: int, bits: "np.random.BitGenerator") -> Segments:
+    """`count` sequences of each grid length."""
+    offsets = offsets_of(np.repeat(GRID, count))
+    codes = []
+    for track in scheme.tracks:
+        uniform = random_shares(bits, offsets[-1])
+        bounds = np.cumsum(track.frequencies)
+        codes.append(np.searchsorted(bounds, uniform * bounds[-1], "right").astype(np.uint8))
+    return Segments(tuple(codes), offsets)
+
+
+def _simulate(scheme: Scheme, load: Callable[[Segments], Kernels]) -> Array:
+    """Gumbel locations and spreads by query length and target length, from the scores' moments."""
+    bits = np.random.PCG64(1)
+    profiles = scheme.profiles(_random_segments(scheme, SAMPLE_QUERIES, bits))
+    targets = _random_segments(scheme, SAMPLE_TARGETS, bits)
+    scores = load(targets).score(profiles, Pairs.all(len(profiles), len(targets)), scheme.gaps)
+    scores = scores.reshape(len(GRID), SAMPLE_QUERIES, len(GRID), SAMPLE_TARGETS)
+    mean, mean_square = (np.sum(scores**power, axis=(1, 3)) / (SAMPLE_QUERIES * SAMPLE_TARGETS) for power in (1, 2))
+    return np.stack(gumbel_from_moments(mean, mean_square - mean**2))

@@ -1,0 +1,63 @@
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+import kinseek
+from kinseek_alphabets.protein import AMINO_ACIDS
+
+ROOT = Path(__file__).parent.parent
+QUERIES, TARGETS = ROOT / "examples/queries.fasta", ROOT / "examples/targets.fasta"
+COMMAND = [sys.executable, "-m", "kinseek"]
+
+
+def run(*arguments, env=None, **options):
+    return subprocess.run(
+        [*COMMAND, *map(str, arguments)], capture_output=True, env={**os.environ, **(env or {})}, **options
+    )
+
+
+def assert_refused(process, *fragments):
+    """Exit status 2, and one error line that holds the fragments."""
+    text = process.stderr.decode()
+    errors = [line for line in text.splitlines() if line.startswith("kinseek: error: ")]
+    assert (process.returncode, len(errors)) == (2, 1), text
+    assert all(line.startswith("kinseek: ") for line in text.splitlines()), text
+    for fragment in fragments:
+        assert str(fragment) in errors[0]
+
+
+def read_fasta(path):
+    entries = ("\n" + Path(path).read_text()).split("\n>")[1:]
+    return {entry.split()[0]: "".join(entry.splitlines()[1:]) for entry in entries}
+
+
+def fasta_text(sequences):
+    return "".join(f">{name}\n{sequence}\n" for name, sequence in sequences.items())
+
+
+def random_protein(length, rng):
+    return "".join(rng.choice(list(AMINO_ACIDS.letters[:20]), length, p=AMINO_ACIDS.frequencies[:20]))
+
+
+def random_proteins(count, lengths, seed, prefix="random"):
+    rng = np.random.default_rng(seed)
+    return {f"{prefix}{n}": random_protein(rng.integers(*lengths), rng) for n in range(count)}
+
+
+def mutate(sequence, share, rng):
+    noise = random_protein(len(sequence), rng)
+    return "".join(np.where(rng.random(len(sequence)) < share, list(noise), list(sequence)))
+
+
+def hits(query, target, **options):
+    return [hit for result in kinseek.search(query, target, **options) for hit in result.hits]
+
+
+def table(query, target, columns=None, **options):
+    stream = io.BytesIO()
+    kinseek.search(query, target, **options).write(stream, format_output=columns)
+    return stream.getvalue().decode()

@@ -1,0 +1,97 @@
+import subprocess
+import sys
+
+import llvmlite.binding as llvm
+import numpy as np
+import pytest
+from llvmlite import ir
+
+from kinseek.jit import kernel, simd
+from kinseek.jit.instructions import lookup_bytes
+from kinseek.jit.machine import Machine
+
+
+@kernel
+def look_up(tables, indices, found, shape):
+    step = simd.lanes(simd.load(indices, 0, shape))
+    for at in range(0, len(indices), step):
+        simd.store(found, at, simd.lookup(tables, 0, simd.load(indices, at, shape)))
+
+
+@kernel
+def read_at(array, index):
+    return array[index]
+
+
+def test_lookup_of_every_index():
+    table, indices, found = np.arange(-100, 124, 7, dtype=np.int8), np.arange(64, dtype=np.int8), np.empty(64, np.int8)
+    look_up(table, indices, found, simd.Shape())
+    assert found.tolist() == [*table, *[0] * 32]
+
+
+@pytest.mark.parametrize("index", [-1, 3])
+def test_the_suite_runs_with_bounds_checks(index):
+    assert read_at(np.arange(3), 2) == 2
+    with pytest.raises(IndexError):
+        read_at(np.arange(3), index)
+
+
+def test_a_strided_array_is_refused():
+    with pytest.raises(TypeError, match="contiguous"):
+        read_at(np.arange(6)[::2], 0)
+
+
+@pytest.mark.parametrize(
+    ("triple", "features", "width", "instruction"),
+    [
+        ("x86_64-unknown-linux-gnu", "+avx512bw,+avx512vbmi", 64, "vpermb"),
+        ("x86_64-unknown-linux-gnu", "+avx512bw", 64, "vpshufb\t%zmm"),
+        ("x86_64-unknown-linux-gnu", "+avx2", 32, "vpshufb\t%ymm"),
+        ("x86_64-unknown-linux-gnu", "+ssse3", 16, "pshufb\t%xmm"),
+        ("aarch64-unknown-linux-gnu", "+neon", 16, "tbl\t"),
+    ],
+)
+def test_lookup_compiles_to_each_processors_own_instruction(triple, features, width, instruction):
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    module, vector = ir.Module(), ir.VectorType(ir.IntType(8), width)
+    function = ir.Function(module, ir.FunctionType(vector, [ir.IntType(8).as_pointer(), vector]), "lookup")
+    builder = ir.IRBuilder(function.append_basic_block())
+    builder.ret(lookup_bytes(builder, Machine(triple, "", features, width, False), *function.args))
+    target = llvm.Target.from_triple(triple).create_target_machine(features=features)
+    assert instruction in target.emit_assembly(llvm.parse_assembly(str(module)))
+
+
+SCRIPT = """
+import sys
+import numpy as np
+from kinseek.jit import kernel, simd
+
+STEP = {step}
+
+def helper(value):
+    return value {operator} STEP
+
+@kernel
+def shifted(values, shape):
+    return helper(simd.reduce_maximum(simd.load(values, 0, shape)))
+
+print(shifted(np.arange(16, dtype=np.int8), simd.Shape(1, 16)), "numba" in sys.modules)
+"""
+
+
+def test_cached_code_is_reused_until_a_helper_or_constant_changes_or_it_is_damaged(tmp_path, monkeypatch):
+    monkeypatch.setenv("KINSEEK_CACHE_DIR", str(tmp_path))
+
+    def output(step=1, operator="+"):
+        return subprocess.check_output(
+            [sys.executable, "-c", SCRIPT.format(step=step, operator=operator)], text=True
+        ).split()
+
+    assert output() == ["16", "True"]
+    assert output() == ["16", "False"]
+    (entry,) = tmp_path.iterdir()
+    entry.write_bytes(entry.read_bytes()[:100])
+    assert output() == ["16", "True"]
+    assert output(step=2) == ["17", "True"]
+    assert output(operator="-") == ["14", "True"]

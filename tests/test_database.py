@@ -1,0 +1,109 @@
+import io
+import pickle
+import shutil
+from unittest import mock
+
+import h5py
+import numpy as np
+import pytest
+
+import kinseek
+from helpers import QUERIES, ROOT, TARGETS, fasta_text, read_fasta, table
+from kinseek.store import database as database_module
+
+FIXTURES = ROOT / "tests/fixtures"
+
+
+@pytest.fixture
+def database(tmp_path):
+    return kinseek.Database.create(tmp_path / "targets.h5", [TARGETS])
+
+
+def exported(database, **options):
+    stream = io.BytesIO()
+    database.export(stream, **options)
+    return stream.getvalue().decode()
+
+
+def test_export_gives_the_input_back(write, tmp_path):
+    text = ">a|b  café\tx\nMUOBZJX*K" + "Q" * 40 + "\n>b\nW\n"
+    assert exported(kinseek.Database.create(tmp_path / "a.h5", write("a.fa", text))) == text
+
+
+def test_the_file_does_not_depend_on_batches_or_threads(database, tmp_path):
+    with mock.patch.object(database_module, "BATCH_RESIDUES", 500):
+        other = kinseek.Database.create(tmp_path / "other.h5", TARGETS, threads=3)
+    assert other.path.read_bytes() == database.path.read_bytes()
+
+
+def test_it_is_plain_hdf5_with_contiguous_arrays(database):
+    sequences = read_fasta(TARGETS).values()
+    with h5py.File(database.path) as file:
+        assert file["tracks/aa"].chunks is None and file["tracks/aa"].dtype == np.uint8
+        assert np.diff(file["records/offsets"]).tolist() == list(map(len, sequences))
+    assert (len(database), database.residue_count) == (len(sequences), sum(map(len, sequences)))
+
+
+def test_databases_serve_as_queries_and_as_inputs(database, tmp_path):
+    queries = kinseek.Database.create(tmp_path / "q.h5", QUERIES)
+    assert table(queries, database.path, "query,target,raw,qset,tset") == table(
+        QUERIES, TARGETS, "query,target,raw,qset,tset"
+    )
+    merged = kinseek.Database.create(tmp_path / "both.h5", [queries.path, TARGETS])
+    assert exported(pickle.loads(pickle.dumps(merged))) == exported(queries) + exported(database)
+
+
+def test_no_flipped_byte_changes_a_result_silently(database, tmp_path):
+    def outcome(path):
+        return exported(kinseek.Database.open(path)), table(QUERIES, path, "target,raw,theader,tset")
+
+    original, expected, refused = database.path.read_bytes(), outcome(database.path), 0
+    for place in range(0, len(original), 97):
+        damaged = tmp_path / f"damaged{place}.h5"
+        damaged.write_bytes(original[:place] + bytes([original[place] ^ 0x15]) + original[place + 1 :])
+        try:
+            assert outcome(damaged) == expected
+        except kinseek.DatabaseError as error:
+            assert damaged.name in str(error)
+            refused += 1
+            with pytest.raises(kinseek.DatabaseError):
+                kinseek.Database.open(damaged).verify()
+    assert refused > len(original) // 97 * 0.8
+
+
+@pytest.mark.parametrize("kept", [8, 100, 3000, -1])
+def test_a_truncated_database_is_refused(database, write, kept):
+    with pytest.raises(kinseek.DatabaseError, match=r"cut\.h5: the database is damaged"):
+        kinseek.search(QUERIES, write("cut.h5", database.path.read_bytes()[:kept]))
+
+
+def test_newer_and_foreign_files_are_refused(database, tmp_path):
+    newer = shutil.copy(database.path, tmp_path / "newer.h5")
+    with h5py.File(newer, "r+") as file:
+        file.attrs["format_version"] = 99
+    h5py.File(tmp_path / "foreign.h5", "w").close()
+    for path, cause in (
+        (newer, "version 99.*upgrade"),
+        (tmp_path / "foreign.h5", "not a kinseek"),
+        (TARGETS, "createdb"),
+    ):
+        with pytest.raises(kinseek.DatabaseError, match=cause):
+            kinseek.Database.open(path)
+
+
+def test_a_failed_build_leaves_the_old_database_and_nothing_else(database, write, tmp_path):
+    before = database.path.read_bytes()
+    bad = write("bad.fa", fasta_text({f"s{n}": "MKWLE" * 200 for n in range(5000)}) + ">last\nMK%\n")
+    with pytest.raises(kinseek.InputError, match="line 10002, record last"):
+        kinseek.Database.create(database.path, bad)
+    with pytest.raises(kinseek.OutputError, match="also an input"):
+        kinseek.Database.create(database.path, database.path)
+    assert database.path.read_bytes() == before
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["bad.fa", "targets.h5"]
+
+
+def test_format_version_1_opens_whole():
+    stored = kinseek.Database.open(FIXTURES / "v1-protein.h5")
+    stored.verify()
+    assert "".join(exported(stored).split()) == "".join(QUERIES.read_text().split())
+    assert table(TARGETS, stored) == table(TARGETS, QUERIES) != ""
