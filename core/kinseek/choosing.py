@@ -1,13 +1,13 @@
 """Pick the plugins for a job, by name or by what fits."""
 
 import inspect
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 from kinseek.errors import InputError, OptionError, PluginError
 from kinseek.io.inputs import describe_fields
 from kinseek.options import configured
-from kinseek.plugin import Aligner, Alphabet, Backend, Plugin, Prefilter, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Job, Option, Plugin, Prefilter, Reader
 from kinseek.registry import installed
 
 Kind = TypeVar("Kind", bound=Plugin)
@@ -54,9 +54,9 @@ def choose_alphabet(
     )
 
 
-def choose_prefilter(options: Mapping[str, Any], query_residues: int, target_residues: int) -> type[Prefilter]:
+def choose_prefilter(options: Mapping[str, Any], job: Job) -> type[Prefilter]:
     plugins = _candidates(Prefilter, options)
-    return next((plugin for plugin in plugins if plugin.suits(query_residues, target_residues)), plugins[0])
+    return next((plugin for plugin in plugins if plugin.suits(job)), plugins[0])
 
 
 def choose_aligner(options: Mapping[str, Any]) -> Aligner:
@@ -73,7 +73,7 @@ def choose_backend(options: Mapping[str, Any]) -> Backend:
     raise PluginError(problems[0])
 
 
-def with_plugin_options(*kinds: type[Plugin]) -> Callable[[Function], Function]:
+def with_plugin_options(declared: Iterable[Option]) -> Callable[[Function], Function]:
     """Show the installed plugins' options in a function's signature, where `**plugin_options` stands."""
 
     def decorate(function: Function) -> Function:
@@ -81,7 +81,7 @@ def with_plugin_options(*kinds: type[Plugin]) -> Callable[[Function], Function]:
         *own, _ = signature.parameters.values()
         own += [
             inspect.Parameter(option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option.type)
-            for option in installed().options(*kinds)
+            for option in declared
         ]
         function.__signature__ = signature.replace(parameters=own)  # type: ignore[attr-defined]
         return function

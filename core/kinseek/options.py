@@ -39,6 +39,7 @@ SEARCH_OPTIONS = (
     Option("threads", int, None, "Worker threads.  [default: all cores that the process may use]", minimum=1),
 )
 CREATE_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "threads"))
+INDEX_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("mask", "threads"))
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
 
 Kind = TypeVar("Kind", bound=Plugin)

@@ -88,6 +88,10 @@ class Registry:
         declared = (option for kind in kinds for plugin in self.all(kind) for option in plugin.options)
         return iter({option.name: option for option in declared}.values())
 
+    def index_options(self) -> list[Option]:
+        declared = [option for plugin in self.all(Prefilter) for option in plugin.index_options]
+        return [option for option in self.options(Prefilter) if option in declared]
+
 
 def _package(entry_point: metadata.EntryPoint) -> str:
     return entry_point.dist.name if entry_point.dist else "unknown"

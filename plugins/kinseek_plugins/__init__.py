@@ -5,11 +5,12 @@ from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.outputs.tabular import TabularOutput
 from kinseek_plugins.prefilters.all_pairs import AllPairs
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
+from kinseek_plugins.prefilters.kmer import KmerPrefilter
 
 
 @hookimpl
 def register_prefilters() -> list[type[Prefilter]]:
-    return [GaplessPrefilter, AllPairs]
+    return [GaplessPrefilter, KmerPrefilter, AllPairs]
 
 
 @hookimpl

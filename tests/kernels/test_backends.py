@@ -1,6 +1,6 @@
 """The cpu backend must give exactly the reference backend's answers."""
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from unittest import mock
 
 import numpy as np
@@ -8,69 +8,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.plugin import MASK_BIT, MAX_LETTERS, GapCosts, Pairs, Profiles, Segments, Track, Workers, offsets_of
-from kinseek_backends.cpu import CpuBackend, gapless, striped
-from kinseek_backends.reference import ReferenceBackend
+from kinseek.plugin import MAX_LETTERS, GapCosts, Profiles, Track
+from kinseek_backends.cpu import gapless, striped
+from synthetic import LETTERS, Case, make_case, segments_of
 
-LETTERS = "XABCDEFGHIJKLMNOPQRSTUVWYZ012345"
-WORKERS = Workers(2)
 # Lengths at which a query ends at the border of a lane, a register or a tile, at any vector width.
 BORDERS = [size + step for size in (8, 16, 32, 64, 128, 192, 256, 384, 512, 768) for step in (-7, -6, -1, 0, 1)]
 LENGTHS = st.one_of(st.integers(1, 6), st.integers(1, 90), st.sampled_from(BORDERS))
-
-
-@dataclass
-class Case:
-    profiles: Profiles
-    targets: Segments
-    tracks: list
-    gaps: GapCosts
-    rng: np.random.Generator
-
-    def both(self, method, *args, **options):
-        kernels = (backend().load(self.targets, self.tracks, WORKERS) for backend in (CpuBackend, ReferenceBackend))
-        return [getattr(each, method)(self.profiles, *args, **options) for each in kernels]
-
-    def all_pairs(self):
-        queries, targets = np.divmod(np.arange(len(self.profiles) * len(self.targets)), len(self.targets))
-        return Pairs(queries, targets, self.rng.integers(0, 40, len(queries)))
-
-
-def segments_of(sequences):
-    codes = np.concatenate(sequences).astype(np.uint8)
-    return Segments(tuple(map(np.ascontiguousarray, codes.T)), offsets_of([len(each) for each in sequences]))
-
-
-def mutated(sequence, letters, rng):
-    """A relative, with substitutions, insertions and deletions, short and long."""
-    changed = np.where(
-        rng.random(sequence.shape) < rng.choice([0, 0.3]), rng.integers(0, letters, sequence.shape), sequence
-    )
-    for _ in range(rng.integers(4)):
-        at, size = rng.integers(len(changed)), rng.choice([1, 2, 5, 40])
-        extra = rng.integers(0, letters, (size, sequence.shape[1]))
-        changed = (
-            np.insert(changed, at, extra, axis=0)
-            if rng.random() < 0.5
-            else np.delete(changed, np.s_[at + 1 : at + 1 + size], axis=0)
-        )
-    return changed
-
-
-def make_case(seed, query_lengths, target_lengths, track_count=1, letters=32, match=5, mismatch=-4, gaps=(11, 1)):
-    rng = np.random.default_rng(seed)
-    tracks = [Track(f"t{n}", LETTERS[:letters], np.eye(letters)) for n in range(track_count)]
-    queries = [rng.integers(0, letters, (length, track_count)) for length in query_lengths]
-    targets = [rng.integers(0, letters, (length, track_count)) for length in target_lengths]
-    targets += [mutated(query, letters, rng) for query in queries for _ in range(2)]
-    targets += targets[-2:]
-    targets = [target | MASK_BIT * (rng.random(target.shape) < 0.1) for target in targets]
-    own = np.concatenate(queries)
-    scores = rng.integers(mismatch // track_count + (mismatch < -100), 2, (len(own), track_count, MAX_LETTERS))
-    np.put_along_axis(scores, own[:, :, None], match // track_count, axis=2)
-    return Case(
-        Profiles(scores.astype(np.int8), segments_of(queries)), segments_of(targets), tracks, GapCosts(*gaps), rng
-    )
 
 
 def cases(targets):

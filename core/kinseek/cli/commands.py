@@ -86,6 +86,26 @@ def createdb(inputs: tuple[str, ...], output: str, **options: Any) -> None:
     kinseek.Database.create(output, inputs, **options)
 
 
+def _index_options() -> Iterable["Option"]:
+    from kinseek.options import INDEX_OPTIONS
+    from kinseek.registry import installed
+
+    return [*INDEX_OPTIONS, *installed().index_options()]
+
+
+@cli.command(cls=Command, declared=_index_options)
+@click.argument("database", metavar="DB.h5")
+@click.option("--prefilter", default="kmer", help="The prefilter whose index is made.  [default: kmer]")
+def createindex(database: str, **options: Any) -> None:
+    """Store the k-mer index in a database, so that searches need not build it.
+
+    \b
+    Example:
+      kinseek createindex targets.h5
+    """
+    kinseek.Database.open(database).create_index(**options)
+
+
 @cli.command(cls=Command)
 @click.argument("database", metavar="DB.h5")
 @click.option("--verify", is_flag=True, help="Read all of the file and compare its checksums.")

@@ -9,11 +9,11 @@ from kinseek import choosing
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.results import Results
 from kinseek.engine.table import Table
-from kinseek.errors import DatabaseError, InputError, OptionError
+from kinseek.errors import OptionError
 from kinseek.io.files import is_database
 from kinseek.io.inputs import Given, Input, check_declared_type, describe_fields
 from kinseek.options import DEFAULT, SEARCH_OPTIONS, checked, configured
-from kinseek.plugin import Aligner, Alphabet, Backend, Kernels, Prefilter, Reader, SearchContext, Segments
+from kinseek.plugin import Aligner, Alphabet, Backend, Job, Kernels, Prefilter, Reader, SearchContext, Segments
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
 from kinseek.scoring.grid_calibration import GridCalibration
@@ -21,6 +21,7 @@ from kinseek.scoring.query_calibration import QueryCalibration
 from kinseek.scoring.scheme import Scheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.collection import BATCH_RESIDUES, Collection, gather
+from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.store.database import Database
 from kinseek.workers import Workers
 
@@ -56,7 +57,8 @@ class Orchestrator:
                 self._target_name = os.fspath(target.path)
                 self._target_paths, self._targets = [self._target_name], target._collection
                 check_declared_type(self._target_name, self._targets.fields, "target", self._options["target_type"])
-                self._check_plugin_of(self._targets)
+                if "alphabet" not in self._options:
+                    check_alphabet_installed(self._target_name, self._targets)
                 return
             source = self._input(target, "target", report)
             self._target_name, self._target_paths = source.name, source.paths
@@ -65,14 +67,6 @@ class Orchestrator:
             Scheme.of(alphabet, self._options)  # Refuses a wrong matrix before the targets are read.
             parts = self._workers.stream(lambda part: Collection.encode(part, alphabet), source.batches(BATCH_RESIDUES))
             self._targets = gather(parts, source.set_names)
-
-    def _check_plugin_of(self, database: Collection) -> None:
-        name = database.manifest["alphabet"]
-        if "alphabet" not in self._options and name not in (plugin.name for plugin in installed().all(Alphabet)):
-            package = database.manifest["package"]
-            raise DatabaseError(
-                f"{self._target_name}: was made with the alphabet {name}; install the package {package}"
-            )
 
     def search_once(self, query: Given, target: Given) -> Results:
         if isinstance(query, str) and query == target == "-":
@@ -120,14 +114,18 @@ class Orchestrator:
             if then_close:
                 self.close()
         limit = pipeline.context.max_seqs
-        message = f"{counted(filled, 'query', 'queries')} filled --max-seqs {limit} with significant hits; raise it to get more"
+        who = counted(filled, "query", "queries")
+        message = f"{who} filled --max-seqs {limit} with significant hits; raise it to get more"
         queries.report.warn("filled_max_seqs", filled, message)
 
     def _pipeline(self, targets: Collection, alphabet: Alphabet, query_residues: int) -> Pipeline:
         if alphabet.name not in self._contexts:
             self._contexts[alphabet.name] = self._context(targets, alphabet)
         targets, context, scheme, calibration = self._contexts[alphabet.name]
-        plugin = choosing.choose_prefilter(self._options, query_residues, context.targets.residue_count)
+        job = Job(
+            query_residues=query_residues, target_residues=context.targets.residue_count, indexes=set(context.indexes)
+        )
+        plugin = choosing.choose_prefilter(self._options, job)
         if (alphabet.name, plugin) not in self._pipelines:
             prefilter, aligner = configured(plugin, self._options), choosing.choose_aligner(self._options)
             prefilter.prepare(context)
@@ -140,24 +138,11 @@ class Orchestrator:
     ) -> tuple[Collection, SearchContext, Scheme, Calibration]:
         scheme, workers = Scheme.of(alphabet, self._options), self._workers
         if not targets.holds(alphabet):
-            log.info("%s: was encoded otherwise; encoding it again as %s", self._target_name, alphabet.name)
-            targets = gather(
-                workers.stream(lambda part: Collection.encode(part, alphabet), targets.batches()), targets.set_names
-            )
-        segments = targets.segments(scheme.tracks)
-        if not len(segments):
-            raise InputError(f"{self._target_name}: the alphabet {alphabet.name} finds nothing to compare in it")
-        context = SearchContext(
-            alphabet=alphabet,
-            tracks=scheme.tracks,
-            gaps=scheme.gaps,
-            nats_per_score=scheme.nats_per_score,
-            targets=segments,
-            kernels=self._backend.load(segments, scheme.tracks, workers),
-            workers=workers,
-            max_seqs=self._options["max_seqs"],
-            mask=self._options["mask"],
-        )
+            unused = ", without its index" if targets.indexes() else ""
+            log.info("%s: was encoded otherwise; encoding it again as %s%s", self._target_name, alphabet.name, unused)
+            parts = workers.stream(lambda part: Collection.encode(part, alphabet), targets.batches())
+            targets = gather(parts, targets.set_names)
+        context = search_context(self._target_name, targets, alphabet, scheme, self._backend, workers, self._options)
 
         def load_sample(sample: Segments) -> Kernels:
             """Every backend gives the same scores, so the fastest one calibrates for all."""
@@ -166,7 +151,7 @@ class Orchestrator:
         calibration = (
             GridCalibration(scheme, load_sample)
             if alphabet.random_background
-            else QueryCalibration(scheme, segments, load_sample)
+            else QueryCalibration(scheme, context.targets, load_sample)
         )
         return targets, context, scheme, calibration
 

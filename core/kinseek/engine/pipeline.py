@@ -11,6 +11,7 @@ from kinseek.engine.table import Side, Table
 from kinseek.errors import InputError
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Prefilter, Profiles, Records, SearchContext, Segments
+from kinseek.plugin.records import places_in_groups
 from kinseek.report import Report
 from kinseek.scoring import statistics
 from kinseek.scoring.scheme import Scheme
@@ -24,11 +25,6 @@ class Searched(NamedTuple):
     table: Table
     filled: int
     """How many queries filled `max_seqs` with significant hits, and so may have more."""
-
-
-def places_in_groups(groups: Array) -> Array:
-    """0, 1, 2... within each run of a sorted array."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,22 +52,26 @@ class Pipeline:
             segments = queries.segments(context.tracks)
             self._refuse_long(queries, segments)
             profiles = self.scheme.profiles(segments)
-        with report._timing("prefilter"):
-            pairs = self.prefilter.select(profiles, context) if len(profiles) else Pairs.join([])
-            pairs = contracts.checked_pairs(self.prefilter, pairs, profiles, context.targets)
-        with report._timing("alignment"):
-            table = self._align(queries, profiles, pairs)
-        significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
-        hits = self._rank(self._accepted(significant, pairs))
-        for stage, count in (
-            ("queries", len(records)),
-            ("pairs", len(profiles) * len(context.targets)),
-            ("prefilter", len(pairs)),
-            ("alignment", len(significant)),
-            ("filters", len(hits)),
-        ):
-            report._survived(stage, count)
-        return Searched(hits, self._count_filled(significant, pairs))
+        report._survived("queries", len(records))
+        report._survived("pairs", len(profiles) * len(context.targets))
+        tables, filled, waiting = [], 0, np.arange(len(profiles))
+        for step in self.prefilter.steps():
+            with report._timing("prefilter"):
+                some = profiles if len(waiting) == len(profiles) else profiles.take(waiting)
+                pairs = step.select(some, context) if len(some) else Pairs.join([])
+                pairs = contracts.checked_pairs(step, pairs, some, context.targets)
+                pairs = replace(pairs, queries=waiting[pairs.queries])
+            with report._timing("alignment"):
+                table = self._align(queries, profiles, pairs)
+            significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
+            report._survived("prefilter", len(pairs))
+            report._survived("alignment", len(significant))
+            filled += self._count_filled(significant, pairs)
+            tables.append(self._accepted(significant, pairs))
+            waiting = waiting[np.bincount(tables[-1].query.indices, minlength=len(profiles))[waiting] == 0]
+        hits = self._rank(Table.join(tables))
+        report._survived("filters", len(hits))
+        return Searched(hits, filled)
 
     def _refuse_long(self, queries: Collection, segments: Segments) -> None:
         limit = self.aligner.longest_query
@@ -98,7 +98,7 @@ class Pipeline:
             return Table(query, target, context.tracks[0], found, known)
 
         most_accepted, most_rejected = self.options.get("max_accept"), self.options.get("max_rejected")
-        places, still_open = places_in_groups(pairs.queries), np.ones(len(profiles), bool)
+        places, still_open = pairs.places(), np.ones(len(profiles), bool)
         done, stop = 0, _FIRST_ROUND if most_accepted or most_rejected else len(pairs)
         table = tabulate(Alignments.join([]))
         while len(chosen := np.flatnonzero((places >= done) & (places < stop) & still_open[pairs.queries])):
@@ -153,7 +153,7 @@ class Pipeline:
         else:
             # If even the last tenth of a full list is mostly significant, more hits are likely beyond it.
             tail = -(-limit // 10)
-            late = places_in_groups(pairs.queries)[significant.alignments.pairs] >= limit - tail
+            late = pairs.places()[significant.alignments.pairs] >= limit - tail
             filled = 2 * np.bincount(queries.indices, late)[queries.indices] >= tail
         return len(set(queries.records[filled].tolist()))
 

@@ -86,7 +86,7 @@ class Results(Iterator[QueryResult]):
             self._results = (result for table in self._tables for result in _query_results(table))
         return next(self._results)
 
-    @with_plugin_options(Output)
+    @with_plugin_options(installed().options(Output))
     def write(self, output: PathName | BinaryIO, *, format: str = "tab", **plugin_options: Any) -> None:
         """Run the search into a binary stream, stdout for `-`, or a file, which appears only once it is whole."""
         if self._results is not None:

@@ -9,6 +9,7 @@ from kinseek.engine.results import Results
 from kinseek.io.atomic import PathName
 from kinseek.io.inputs import Given
 from kinseek.options import DEFAULT
+from kinseek.registry import installed
 from kinseek.report import Report
 
 
@@ -16,7 +17,7 @@ def _options_among(arguments: Mapping[str, Any]) -> dict[str, Any]:
     return {**{name: arguments[name] for name in DEFAULT}, **arguments["plugin_options"]}
 
 
-@with_plugin_options(*SEARCH_KINDS)
+@with_plugin_options(installed().options(*SEARCH_KINDS))
 def search(
     query: Given,
     target: Given,
@@ -54,7 +55,7 @@ def search(
 class Searcher:
     """Holds targets ready for many searches. It takes the options of `search`, and threads may share it."""
 
-    @with_plugin_options(*SEARCH_KINDS)
+    @with_plugin_options(installed().options(*SEARCH_KINDS))
     def __init__(
         self,
         target: Given,

@@ -26,6 +26,14 @@ class Side:
     def take(self, chosen: Array) -> "Side":
         return replace(self, indices=self.indices[chosen], bounds=self.bounds[chosen])
 
+    @staticmethod
+    def join(parts: Sequence["Side"]) -> "Side":
+        indices, bounds = (
+            np.concatenate([part.indices for part in parts]),
+            np.concatenate([part.bounds for part in parts]),
+        )
+        return replace(parts[0], indices=indices, bounds=bounds)
+
     @property
     def records(self) -> Array:
         return self.segments.origins.record[self.indices] if self.segments.origins else self.indices
@@ -82,6 +90,15 @@ class Table:
     def take(self, chosen: Array) -> "Table":
         known = {name: values[chosen] for name, values in self.known.items()}
         return Table(self.query.take(chosen), self.target.take(chosen), self.track, self.alignments.take(chosen), known)
+
+    @staticmethod
+    def join(parts: Sequence["Table"]) -> "Table":
+        """The hits of several tables of one batch."""
+        if len(parts) == 1:
+            return parts[0]
+        sides = Side.join([part.query for part in parts]), Side.join([part.target for part in parts])
+        known = {name: np.concatenate([part.column(name) for part in parts]) for name in parts[0].known}
+        return Table(*sides, parts[0].track, Alignments.join([part.alignments for part in parts]), known)
 
     @cached_property
     def query_ids(self) -> list[str]:

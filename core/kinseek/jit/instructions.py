@@ -1,5 +1,6 @@
 """LLVM building blocks, and the one operation that needs code for each instruction set: the byte lookup."""
 
+import functools
 from collections.abc import Iterable
 from typing import Any
 
@@ -43,29 +44,32 @@ def load_vector(builder: Any, pointer: Any, kind: Any) -> Any:
     return builder.load(builder.bitcast(pointer, kind.as_pointer()), align=1)
 
 
-def lookup_bytes(builder: Any, machine: Machine, table: Any, indices: Any) -> Any:
-    """`table[index]` for indices below 32, and 0 for 32 to 63. `table` points at 32 bytes."""
+def lookup_bytes(builder: Any, machine: Machine, table: Any, indices: Any, size: int = TABLE_BYTES) -> Any:
+    """`table[index]` for a table of 16 or 32 bytes. With 32, indices 32 to 63 give 0."""
     kind, width = indices.type, indices.type.count
     if width > machine.native_vector_bytes:
         halves = [pick(builder, indices, indices, range(start, start + width // 2)) for start in (0, width // 2)]
-        low, high = (lookup_bytes(builder, machine, table, half) for half in halves)
+        low, high = (lookup_bytes(builder, machine, table, half, size) for half in halves)
         return pick(builder, low, high, range(width))
-    if width == 64 and machine.has("avx512vbmi"):
+    if width == 64 and size == TABLE_BYTES and machine.has("avx512vbmi"):
         return call(builder, "llvm.x86.avx512.permvar.qi.512", kind, _zero_extended(builder, table), indices)
-    halves = [load_vector(builder, builder.gep(table, [INT32(start)]), ir.VectorType(INT8, 16)) for start in (0, 16)]
+    halves = [
+        load_vector(builder, builder.gep(table, [INT32(start)]), ir.VectorType(INT8, 16))
+        for start in range(0, size, 16)
+    ]
     if machine.triple.startswith(("aarch64", "arm64")):
-        return call(builder, "llvm.aarch64.neon.tbl2.v16i8", kind, *halves, indices)
+        return call(builder, f"llvm.aarch64.neon.tbl{len(halves)}.v16i8", kind, *halves, indices)
     if machine.has("ssse3") or machine.native_vector_bytes > 16:
         name = {16: "ssse3.pshuf.b.128", 32: "avx2.pshuf.b", 64: "avx512.pshuf.b.512"}[width]
         found = []
-        for start, half in zip((0, 16), halves, strict=True):
+        for start, half in zip(range(0, size, 16), halves, strict=True):
             # pshufb gives 0 where an index has its top bit set: set it for every index outside this half.
             inside = builder.add(builder.xor(indices, constant(kind, start)), constant(kind, 0x70))
             repeated = pick(builder, half, half, [*range(16)] * (width // 16))
-            found.append(call(builder, f"llvm.x86.{name}", kind, repeated, inside))
-        return builder.or_(*found)
+            found.append(call(builder, f"llvm.x86.{name}", kind, repeated, inside if size > 16 else indices))
+        return functools.reduce(builder.or_, found)
     result = constant(kind, 0)
-    inside = builder.and_(indices, constant(kind, TABLE_BYTES - 1))
+    inside = builder.and_(indices, constant(kind, size - 1))
     for lane in map(INT32, range(width)):
         entry = builder.load(builder.gep(table, [builder.extract_element(inside, lane)]))
         result = builder.insert_element(result, entry, lane)

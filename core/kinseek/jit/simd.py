@@ -62,6 +62,18 @@ def maximum(a: Vector, b: Vector) -> Vector:
     """The greater integer of each lane."""
 
 
+def minimum(a: Vector, b: Vector) -> Vector:
+    """The lesser integer of each lane."""
+
+
+def shift_right(vector: Vector, bits: int) -> Vector:
+    """Each lane shifted, with zeros coming in."""
+
+
+def transpose(vector: Vector) -> Vector:
+    """For 16 registers of bytes, within each 16 lanes: byte c of register r becomes byte r of register c."""
+
+
 def add_saturated(a: Vector, b: Vector) -> Vector:
     """`a + b`, clamped to the element type."""
 
@@ -111,6 +123,10 @@ def running_maximum(vector: Vector, step: int) -> Vector:
 
 def lookup(tables: Any, offset: int, indices: Vector) -> Vector:
     """Bytes from 32-byte tables: register r reads the table at `offset + 32 * r`. Indices 32 to 63 give 0."""
+
+
+def lookup_nibbles(tables: Any, offset: int, indices: Vector) -> Vector:
+    """Bytes from the one 16-byte table at `offset`. Indices must be below 16."""
 
 
 def prefetch(array: Any, offset: int) -> None:

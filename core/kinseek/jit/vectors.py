@@ -181,6 +181,30 @@ def maximum(emit: _Emitter, a: Any, b: Any) -> Any:
 
 
 @_operation(_matching)
+def minimum(emit: _Emitter, a: Any, b: Any) -> Any:
+    return list(map(functools.partial(emit.integer, f"{emit.result.sign}min"), a, b))
+
+
+@_operation(_first)
+def shift_right(emit: _Emitter, vector: Any, bits: Any) -> Any:
+    kind = emit.result.register
+    counts = broadcast(emit.builder, kind, emit.builder.trunc(bits, kind.element))
+    return [emit.builder.lshr(register, counts) for register in vector]
+
+
+@_operation(lambda vector: _matching(vector.registers, 16) and vector)
+def transpose(emit: _Emitter, rows: Any) -> Any:
+    width = emit.result.width
+    halves = [
+        [group + start + step // 2 + step % 2 * width for group in range(0, width, 16) for step in range(16)]
+        for start in (0, 8)
+    ]
+    for _ in range(4):
+        rows = [pick(emit.builder, rows[row], rows[row + 8], half) for row in range(8) for half in halves]
+    return rows
+
+
+@_operation(_matching)
 def add_saturated(emit: _Emitter, a: Any, b: Any) -> Any:
     return list(map(functools.partial(emit.integer, f"{emit.result.sign}add.sat"), a, b))
 
@@ -253,7 +277,17 @@ def running_maximum(emit: _Emitter, vector: Any, step: Any) -> Any:
     return [values]
 
 
-@_operation(lambda tables, _, indices: VectorType(tables.element, indices.registers, indices.register_bytes))
+def _looked_up(tables: Any, _: Any, indices: Any) -> Any:
+    return VectorType(tables.element, indices.registers, indices.register_bytes)
+
+
+@_operation(_looked_up)
+def lookup_nibbles(emit: _Emitter, tables: Any, offset: Any, indices: Any) -> Any:
+    (table,) = emit.pointers(tables, offset, 1, 16)
+    return [lookup_bytes(emit.builder, machine(), table, register, 16) for register in indices]
+
+
+@_operation(_looked_up)
 def lookup(emit: _Emitter, tables: Any, offset: Any, indices: Any) -> Any:
     pointers = emit.pointers(tables, offset, len(indices), TABLE_BYTES)
     return [lookup_bytes(emit.builder, machine(), *pair) for pair in zip(pointers, indices, strict=True)]

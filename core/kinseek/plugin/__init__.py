@@ -9,12 +9,14 @@ from kinseek.plugin.interfaces import (
     Alphabet,
     Backend,
     HitTable,
+    Job,
     Kernels,
     Output,
     Prefilter,
     Reader,
     SearchContext,
     Source,
+    StoredIndex,
 )
 from kinseek.plugin.records import Records, Texts, offsets_of
 from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS, Origins, Profiles, Segments
@@ -32,6 +34,7 @@ __all__ = [
     "Backend",
     "GapCosts",
     "HitTable",
+    "Job",
     "Kernels",
     "Option",
     "Origins",
@@ -45,6 +48,7 @@ __all__ = [
     "SearchContext",
     "Segments",
     "Source",
+    "StoredIndex",
     "Texts",
     "Track",
     "Workers",

@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin.records import gather_ranges, join_offsets
+from kinseek.plugin.records import gather_ranges, join_offsets, places_in_groups
 
 
 class GapCosts(NamedTuple):
@@ -33,6 +33,10 @@ class Pairs:
     def all(query_count: int, target_count: int) -> "Pairs":
         queries, targets = np.divmod(np.arange(query_count * target_count), target_count)
         return Pairs(queries, targets, np.zeros_like(queries))
+
+    def places(self) -> Array:
+        """Each pair's place among those of its query, from 0."""
+        return places_in_groups(self.queries)
 
     def take(self, chosen: Array) -> "Pairs":
         return Pairs(self.queries[chosen], self.targets[chosen], self.scores[chosen])

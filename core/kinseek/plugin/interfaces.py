@@ -1,13 +1,13 @@
 """The six plugin kinds. Each method takes a whole batch, and may be called from several threads at once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import BinaryIO, ClassVar, Protocol
+from typing import Any, BinaryIO, ClassVar, Protocol
 
 from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
-from kinseek.plugin.base import Plugin
+from kinseek.plugin.base import Option, Plugin
 from kinseek.plugin.records import Records
 from kinseek.plugin.segments import Profiles, Segments
 from kinseek.plugin.tracks import Track
@@ -46,6 +46,8 @@ class Alphabet(Plugin):
     kind = "alphabet"
     tracks: tuple[Track, ...]
     """The first is the one that identities and aligned sequences are reported in."""
+    seed_track: int = 0
+    """The index of the track that k-mers are taken from."""
     gap_open: int = 11
     gap_extend: int = 1
     composition_weight: float = 1.0
@@ -104,6 +106,24 @@ class Backend(Plugin):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
+class StoredIndex:
+    """What a prefilter's `make_index` gave, mapped from the database."""
+
+    parameters: Mapping[str, Any]
+    arrays: Mapping[str, Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """The size of a search. Queries are counted up to some millions of residues only."""
+
+    query_residues: int
+    target_residues: int
+    indexes: Collection[str]
+    """The prefilters that have an index stored with the targets."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
 class SearchContext:
     """What a prefilter or aligner works against. The core makes it."""
 
@@ -118,6 +138,8 @@ class SearchContext:
     workers: Workers
     max_seqs: int
     mask: bool
+    indexes: Mapping[str, StoredIndex]
+    """By the name of the prefilter that made them."""
 
 
 class Prefilter(Plugin):
@@ -128,14 +150,24 @@ class Prefilter(Plugin):
     """About how many query residues `select` likes to get at once."""
     exhaustive: ClassVar[bool] = False
     """Whether `select` ignores `max_seqs`. The core then applies that limit to the hits."""
+    index_options: ClassVar[tuple[Option, ...]] = ()
+    """Those of its options that `make_index` depends on."""
 
     @classmethod
-    def suits(cls, query_residues: int, target_residues: int) -> bool:
+    def suits(cls, job: Job) -> bool:
         """Whether `auto` may choose this prefilter for a job of this size."""
         return True
 
+    def make_index(self, context: SearchContext) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]] | None:
+        """What `createindex` stores, if anything: parameters for JSON, and named arrays, written as they come."""
+        return None
+
     def prepare(self, context: SearchContext) -> None:
         """Called once, before any `select`."""
+
+    def steps(self) -> Sequence["Prefilter"]:
+        """Prepared prefilters to run in turn, each for the queries that have no hit yet."""
+        return [self]
 
     @abstractmethod
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:

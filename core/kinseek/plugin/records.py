@@ -26,6 +26,11 @@ def gather_ranges(offsets: Array, chosen: Array) -> tuple[Array, Array]:
     return np.repeat(starts - packed[:-1], lengths) + np.arange(packed[-1]), packed
 
 
+def places_in_groups(groups: Array) -> Array:
+    """0, 1, 2... within each run of a sorted array."""
+    return np.arange(len(groups)) - np.searchsorted(groups, groups)
+
+
 def join_offsets(parts: Iterable[Array]) -> Array:
     return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts]))
 

@@ -12,6 +12,7 @@ from kinseek.errors import OptionError, PluginError
 from kinseek.jit import Array
 from kinseek.plugin.segments import CODE_BITS, MAX_LETTERS
 from kinseek.scoring.matrices import load_matrix
+from kinseek.scoring.scale import nats_per_score
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +68,11 @@ class Track:
             raise OptionError(f"{self.matrix_name}: scores must lie between -127 and 127")
         codes = [*range(count), *[self.wildcard_code] * (MAX_LETTERS - count)]
         return values[np.ix_(codes, codes)].astype(np.int8)
+
+    @cached_property
+    def nats_per_score(self) -> float:
+        """The scale of its scores: lambda of ungapped alignment."""
+        return nats_per_score([self])
 
     @property
     def matrix_name(self) -> str:

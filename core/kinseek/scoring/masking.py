@@ -13,7 +13,6 @@ import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Segments, Track
-from kinseek.scoring.scale import nats_per_score
 
 REPEAT_START, REPEAT_END, PERIOD_DECAY = 0.005, 0.05, 0.9
 MAX_BACKGROUND_PROBABILITY = 0.1
@@ -41,7 +40,7 @@ def repeat_model(track: Track) -> RepeatModel:
         np.where(track.frequencies > 0, np.arange(MAX_LETTERS), track.wildcard_code), return_inverse=True
     )
     scores = track.scores[np.ix_(scored_as[rows], scored_as)]
-    ratios = np.exp(nats_per_score([track]) * scores).clip(1 / MAX_RATIO, MAX_RATIO)
+    ratios = np.exp(track.nats_per_score * scores).clip(1 / MAX_RATIO, MAX_RATIO)
     weights = PERIOD_DECAY ** np.arange(-(-track.repeat_period // LANES) * LANES)[::-1]
     return RepeatModel(
         np.ascontiguousarray(ratios, np.float32), rows, (REPEAT_START * weights / weights.sum()).astype(np.float32)

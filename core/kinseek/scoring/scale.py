@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kinseek.errors import OptionError
-from kinseek.plugin import Track
+
+if TYPE_CHECKING:
+    from kinseek.plugin import Track
 
 
-def nats_per_score(tracks: Sequence[Track]) -> float:
+def nats_per_score(tracks: Sequence["Track"]) -> float:
     """Karlin and Altschul's ungapped lambda for independent tracks: the root of E[exp(lambda * score)] = 1."""
     chances = [np.outer(track.frequencies, track.frequencies) for track in tracks]
     parts = [

@@ -12,7 +12,7 @@ import numpy as np
 
 from kinseek.errors import PluginError
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, Texts, Track
+from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track
 from kinseek.scoring.masking import mask_repeats
 
 BATCH_RESIDUES = 1 << 20
@@ -99,6 +99,12 @@ class Collection:
             yield self.records(start, stop)
             start = stop
 
+    def indexes(self) -> dict[str, StoredIndex]:
+        stored = self.manifest.get("indexes", {}).items()
+        return {
+            name: StoredIndex(parameters=made, arrays=_Group(self.arrays, f"indexes/{name}/")) for name, made in stored
+        }
+
     def holds(self, alphabet: Alphabet) -> bool:
         """Whether the stored segments are the ones that this alphabet would make."""
         stored = self.manifest["tracks"]
@@ -114,6 +120,22 @@ class Collection:
             return Segments(codes, self.offsets)
         origins = Origins(*(self.arrays[f"segments/{name}"] for name in Origins._fields))
         return Segments(codes, self.arrays["segments/offsets"], origins)
+
+
+class _Group(Mapping[str, Array]):
+    """The arrays whose names start alike, fetched only when asked for."""
+
+    def __init__(self, arrays: Mapping[str, Array], prefix: str) -> None:
+        self._arrays, self._prefix = arrays, prefix
+
+    def __getitem__(self, name: str) -> Array:
+        return self._arrays[self._prefix + name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removeprefix(self._prefix) for name in self._arrays if name.startswith(self._prefix))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
 
 
 def parameters_of(alphabet: Alphabet) -> dict[str, Any]:

@@ -6,7 +6,8 @@ import mmap
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -18,8 +19,8 @@ from kinseek.io.files import HDF5_SIGNATURE
 from kinseek.jit import Array
 
 FORMAT_VERSION = 1
-CHECKED_ON_USE_BYTES = 1 << 30
-"""An array up to this size is checked when it is first used, which takes about 0.1 s a gigabyte."""
+CHECKED_ON_USE_BYTES = 1 << 28
+"""An array, or a whole index, up to this size is checked on first use, in some hundredths of a second."""
 _ALIGNMENT = 64
 _COPY_BYTES = 1 << 22
 
@@ -75,35 +76,39 @@ class _Recorder(io.RawIOBase):
         return self.size
 
 
-def write_container(file: BinaryIO, arrays: Mapping[str, Array | Spool], manifest: Mapping[str, Any]) -> None:
+def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array | Spool]], manifest: Mapping[str, Any]) -> None:
+    """HDF5 gives each array its place, the array goes there at once, and the metadata follows at the end."""
     import h5py
 
-    recorder, offsets = _Recorder(), {}
+    recorder, names = _Recorder(), []
     # From this format version on, HDF5 checksums its own metadata.
     with h5py.File(
         recorder, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=_ALIGNMENT
     ) as layout:
-        layout.attrs["format"] = np.bytes_("kinseek")
-        layout.attrs["format_version"] = FORMAT_VERSION
-        layout.attrs["manifest"] = np.bytes_(json.dumps({**manifest, "arrays": list(arrays)}))
-        for name, values in arrays.items():
+        for name, values in arrays:
             unfilled = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             unfilled.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             dataset = layout.create_dataset(name, values.shape, values.dtype, dcpl=unfilled, fill_time="never")
             dataset.attrs["crc32"] = values.checksum if isinstance(values, Spool) else crc32(_bytes_of(values))
-            offsets[name] = dataset.id.get_offset() or 0
+            names.append(name)
+            _write_at(file, dataset.id.get_offset() or 0, values)
+        layout.attrs["format"] = np.bytes_("kinseek")
+        layout.attrs["format_version"] = FORMAT_VERSION
+        layout.attrs["manifest"] = np.bytes_(json.dumps({**manifest, "arrays": names}))
     for offset, data in recorder.writes:
         file.seek(offset)
         file.write(data)
-    for name, values in arrays.items():
-        file.seek(offsets[name])
-        if isinstance(values, Spool):
-            with values.file:
-                values.file.seek(0)
-                shutil.copyfileobj(values.file, file, _COPY_BYTES)
-        else:
-            file.write(_bytes_of(values))
     file.truncate(recorder.size)
+
+
+def _write_at(file: BinaryIO, offset: int, values: Array | Spool) -> None:
+    file.seek(offset)
+    if isinstance(values, Spool):
+        with values.file:
+            values.file.seek(0)
+            shutil.copyfileobj(values.file, file, _COPY_BYTES)
+    else:
+        file.write(_bytes_of(values))
 
 
 class _Entry(NamedTuple):
@@ -111,6 +116,10 @@ class _Entry(NamedTuple):
     dtype: np.dtype[Any]
     shape: tuple[int, ...]
     checksum: int
+
+
+def _group(name: str) -> str:
+    return "/".join(name.split("/")[:2])
 
 
 class Container(Mapping[str, Array]):
@@ -127,6 +136,9 @@ class Container(Mapping[str, Array]):
                 self._read_layout(file)
         except OSError as error:
             raise DatabaseError(f"{path}: {reason(error)}") from error
+        self._group_bytes: Counter[str] = Counter()
+        for name in self:
+            self._group_bytes[_group(name)] += self.unchecked(name).nbytes
 
     def _read_layout(self, file: BinaryIO) -> None:
         import h5py
@@ -173,7 +185,7 @@ class Container(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         values = self.unchecked(name)
-        if name not in self._checked and values.nbytes <= CHECKED_ON_USE_BYTES:
+        if name not in self._checked and self._group_bytes[_group(name)] <= CHECKED_ON_USE_BYTES:
             self.verify(name)
         return values
 

@@ -1,25 +1,28 @@
 """The database file."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from functools import cached_property
-from itertools import pairwise
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from kinseek.choosing import choose_alphabet, readers, with_plugin_options
-from kinseek.errors import OptionError
+from kinseek.choosing import choose_alphabet, choose_backend, readers, with_plugin_options
+from kinseek.errors import DatabaseError, OptionError
 from kinseek.io.atomic import PathName, atomic_file, open_output, refuse_overwriting
 from kinseek.io.files import Piece
 from kinseek.io.inputs import FIELD_OF_TYPE, Given, Input, describe_fields
-from kinseek.options import CREATE_OPTIONS, checked
-from kinseek.plugin import Alphabet, Reader, Texts
+from kinseek.jit import Array
+from kinseek.options import CREATE_OPTIONS, INDEX_OPTIONS, checked, configured
+from kinseek.plugin import Alphabet, Prefilter, Reader, Texts
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
+from kinseek.scoring.scheme import Scheme
 from kinseek.store.collection import BATCH_RESIDUES, Collection, pour, text_arrays, texts_in
 from kinseek.store.container import Container, Spool, write_container
+from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.workers import Workers
 
 
@@ -38,7 +41,7 @@ class Database:
         return cls(path)
 
     @classmethod
-    @with_plugin_options(Alphabet, Reader)
+    @with_plugin_options(installed().options(Alphabet, Reader))
     def create(
         cls,
         path: PathName,
@@ -63,14 +66,53 @@ class Database:
             parts = workers.stream(lambda records: Collection.encode(records, chosen), source.batches(BATCH_RESIDUES))
             spools, manifest = pour(parts, lambda like: Spool(Path(path).resolve().parent, like))
             package = installed().packages[type(chosen)]
-            write_container(
-                file, {**spools, **text_arrays("sets", Texts.of(source.set_names))}, {**manifest, "package": package}
-            )
+            arrays: dict[str, Array | Spool] = {**spools, **text_arrays("sets", Texts.of(source.set_names))}
+            write_container(file, arrays.items(), {**manifest, "package": package})
         database = cls(path)
         database.report = report
         size = f"{counted(len(database), 'record')}, {counted(database.residue_count, 'residue')}"
         log.info("%s: %s, read as %s; alphabet %s", path, size, describe_fields(source.fields), chosen.name)
         return database
+
+    @with_plugin_options(installed().index_options())
+    def create_index(
+        self, *, prefilter: str = "kmer", mask: bool = True, threads: int | None = None, **plugin_options: Any
+    ) -> None:
+        """Store a prefilter's index in the file, in place of any earlier one.
+
+        The file is written anew and then renamed, so it stays whole whatever happens, and searches may go on meanwhile.
+        """
+        options = checked(
+            [*INDEX_OPTIONS, *installed().index_options()], {"mask": mask, "threads": threads, **plugin_options}
+        )
+        plugin = configured(installed().get(Prefilter, prefilter), options)
+        name, container, prefix = os.fspath(self.path), self._container, f"indexes/{prefilter}/"
+        check_alphabet_installed(name, self._collection)
+        alphabet = installed().get(Alphabet, self.alphabet)(**container.manifest["parameters"])
+        if not self._collection.holds(alphabet):
+            raise DatabaseError(
+                f"{name}: was made with another version of the alphabet {alphabet.name}; create it again"
+            )
+        kept = [array for array in container if not array.startswith(prefix)]
+        for array in kept:  # Copying would give damaged data a fresh checksum.
+            container.verify(array)
+        with atomic_file(self.path) as file, Workers(options.get("threads")) as workers:
+            scheme = Scheme.of(alphabet, {})
+            made = plugin.make_index(
+                search_context(name, self._collection, alphabet, scheme, choose_backend({}), workers, options)
+            )
+            if made is None:
+                raise OptionError(f"the prefilter {prefilter} uses no index")
+            parameters, index_arrays = made
+            arrays = chain(
+                ((array, container[array]) for array in kept),
+                ((prefix + array, values) for array, values in index_arrays),
+            )
+            indexes = {**container.manifest.get("indexes", {}), prefilter: dict(parameters)}
+            write_container(file, arrays, {**container.manifest, "indexes": indexes})
+        self._container = Container(name)
+        del self._collection
+        log.info("%s: stored the %s index, %s", name, prefilter, _describe(parameters))
 
     def __len__(self) -> int:
         return len(self._container.unchecked("records/offsets")) - 1
@@ -95,6 +137,7 @@ class Database:
             "records": len(self),
             "residues": self.residue_count,
             "input files": len(self._container.unchecked("sets/offsets")) - 1,
+            **{f"{name} index": _describe(parameters) for name, parameters in manifest.get("indexes", {}).items()},
             "bytes": self._container.file_bytes,
         }
 
@@ -140,3 +183,7 @@ class Database:
 
     def __repr__(self) -> str:
         return f"Database({os.fspath(self.path)!r}, {self.alphabet}, {counted(len(self), 'record')})"
+
+
+def _describe(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {value}" for name, value in parameters.items())

@@ -1,0 +1,136 @@
+"""The k-mer prefilter: similar spaced k-mers, looked up in an index that keeps each occurrence's context."""
+
+import copy
+import logging
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from kinseek import OptionError
+from kinseek.jit import Array
+from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext
+from kinseek_plugins.prefilters.gapless import scan
+from kinseek_plugins.prefilters.kmer import index, seeds
+from kinseek_plugins.prefilters.kmer.search import IndexSearch, thresholds_for
+from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses, needs_unmasked_targets
+
+_log = logging.getLogger("kinseek")
+_KMER_LENGTH = Option(
+    "kmer_length",
+    int,
+    0,
+    "Letters in a k-mer; 0 chooses from the targets' size.",
+    short="-k",
+    minimum=0,
+    maximum=seeds.LONGEST_KMER,
+)
+
+
+class KmerPrefilter(Prefilter):
+    """Look up similar k-mers in an index: many times faster on large jobs, and less sensitive."""
+
+    name = "kmer"
+    priority = 10
+    batch_residues = 1 << 16
+    options = (
+        Option(
+            "sensitivity",
+            float,
+            5.7,
+            "From 1, the fastest, to 9.5. Chooses the k-mer prefilter.",
+            short="-s",
+            minimum=1,
+            maximum=9.5,
+        ),
+        _KMER_LENGTH,
+        Option("exact_kmer_matching", bool, False, "Look up only the query's own k-mers."),
+        Option("start_sens", float, 4.0, "The first sensitivity of --sens-steps.", minimum=1, maximum=9.5),
+        Option(
+            "sens_steps",
+            int,
+            1,
+            "Search in this many steps up to -s, each for the queries without a hit.",
+            minimum=1,
+            maximum=20,
+        ),
+    )
+    index_options = (_KMER_LENGTH,)
+    sensitivity: float
+    kmer_length: int
+    exact_kmer_matching: bool
+    start_sens: float
+    sens_steps: int
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(**values)
+        if self.sens_steps > 1 and self.start_sens > self.sensitivity:
+            raise OptionError(f"--start-sens ({self.start_sens}) must not be above -s ({self.sensitivity})")
+
+    def _index_parameters(self, context: SearchContext) -> dict[str, Any]:
+        """These come from the alphabet's own matrix, so that one index serves every --sub-mat."""
+        track = context.alphabet.tracks[context.alphabet.seed_track]
+        k = self.kmer_length or seeds.default_kmer(track, context.targets.residue_count)
+        if k < 3:
+            raise OptionError(f"-k is {k}, but must be at least 3, or 0 to choose it")
+        return {"version": 1, "track": track.name, "k": k, "mask": context.mask}
+
+    @staticmethod
+    def _build(context: SearchContext, seed: seeds.Seed) -> Iterator[index.Volume]:
+        codes = context.targets.codes[context.alphabet.seed_track]
+        return index.build_volumes(codes, context.targets.offsets, seed, context.workers)
+
+    def make_index(self, context: SearchContext) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
+        parameters, track = self._index_parameters(context), context.alphabet.tracks[context.alphabet.seed_track]
+        classes = seeds.context_classes(track)
+
+        def arrays() -> Iterator[tuple[str, Array]]:
+            yield "classes", classes
+            for number, volume in enumerate(
+                self._build(context, seeds.make_seed(track, parameters["k"], context.mask, classes))
+            ):
+                yield from ((f"{number}/{name}", values) for name, values in volume._asdict().items())
+
+        return parameters, arrays()
+
+    def prepare(self, context: SearchContext) -> None:
+        seeded = context.alphabet.seed_track
+        track, wanted, stored = (
+            context.alphabet.tracks[seeded],
+            self._index_parameters(context),
+            context.indexes.get(self.name),
+        )
+        if stored and not self.kmer_length:
+            wanted["k"] = stored.parameters.get("k", wanted["k"])
+        if stored and (unlike := [name for name in wanted if stored.parameters.get(name) != wanted[name]]):
+            differences = ", ".join(f"{name} {stored.parameters.get(name)}, not {wanted[name]}" for name in unlike)
+            _log.warning(
+                "the database's k-mer index is not used, as it was made with %s; building one in memory", differences
+            )
+            stored, wanted = None, self._index_parameters(context)
+        classes = stored.arrays["classes"] if stored else seeds.context_classes(track)
+        seed = seeds.make_seed(track, wanted["k"], context.mask, classes)
+        volumes = index.stored_volumes(stored.arrays) if stored else list(self._build(context, seed))
+        _log.debug("k-mer index: k %d, %s", wanted["k"], "mapped from the database" if stored else "built in memory")
+        self._search = IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
+
+    def steps(self) -> Sequence[Prefilter]:
+        earlier = [copy.copy(self) for _ in range(self.sens_steps - 1)]
+        for step, sensitivity in zip(
+            earlier, np.linspace(self.start_sens, self.sensitivity, self.sens_steps), strict=False
+        ):
+            step.sensitivity = float(sensitivity)
+        return [*earlier, self]
+
+    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        search = self._search
+        thresholds = thresholds_for(
+            self.sensitivity, context.tracks[search.seeded], search.seed, self.exact_kmer_matching
+        )
+        unseedable = needs_unmasked_targets(profiles)
+        return Pairs.join(
+            [
+                for_queries(profiles, ~unseedable, lambda some: search.select(some, context, thresholds)),
+                for_queries(profiles, unseedable, lambda some: scan(some, context, search.bonuses, masked=False)),
+            ]
+        )

@@ -1,0 +1,142 @@
+"""List the k-mers that are similar to each query position, and sort the lists of a whole batch together.
+
+A look-up is one int64: the bucket in the high half, then the query's place, then the k-mer's score + 128 in a byte.
+Sorted by bucket, the index is read once and in order, however many queries want the same k-mer.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array, kernel, simd
+from kinseek.plugin import CODE_BITS, MAX_LETTERS
+from kinseek_plugins.prefilters.kmer.layout import Queries
+from kinseek_plugins.prefilters.kmer.seeds import BUCKET_BITS, CLASSES, Seed
+
+BUCKET_SHIFT, PLACE_SHIFT, PLACE_BITS = 32, 8, (1 << 24) - 1
+LONGEST_LIST = 1 << 16
+"""A position whose list would be longer gets a higher threshold."""
+MOST_LOOKUPS = 1 << 22
+EXACT_ONLY = 1 << 20
+"""A threshold that no k-mer reaches."""
+_DIGIT_BITS = 11
+
+
+class _Scratch(NamedTuple):
+    cursor: Array
+    """The query and the position to go on from."""
+    reachable: Array
+    """The best score that the k-mer's letters from each one on can add."""
+    partial: Array
+    extended: Array
+
+
+def sorted_lookups(
+    queries: Queries, codes: Array, offsets: Array, seeded: int, seed: Seed, threshold: int
+) -> Iterator[Array]:
+    """The batch's look-ups, in runs of bounded size. A position's own k-mer is always among them."""
+    room = LONGEST_LIST + MAX_LETTERS
+    scratch = _Scratch(
+        np.zeros(2, np.int64), np.zeros(len(seed.places) + 1, np.int64), *np.empty((2, 2 * room), np.int64)
+    )
+    lookups, spare = np.empty((2, MOST_LOOKUPS + room), np.int64)
+    key_bits = (seed.buckets - 1).bit_length()
+    passes = -(-key_bits // _DIGIT_BITS)
+    digit_bits = -(-key_bits // passes)
+    while scratch.cursor[0] < len(queries.starts):
+        count = _list(queries, codes, offsets, seeded, seed, threshold, scratch, lookups, simd.Shape(1, MAX_LETTERS))
+        for shift in range(BUCKET_SHIFT, BUCKET_SHIFT + key_bits, digit_bits):
+            sort_by_digit(lookups[:count], shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
+            lookups, spare = spare, lookups
+        yield lookups[:count]
+
+
+@kernel
+def sort_by_digit(keys: Array, shift: int, mask: int, ends: Array, result: Array) -> None:
+    """One stable counting sort. `ends` starts as zeros, and ends as where each digit's keys end."""
+    for at in range(len(keys)):
+        ends[keys[at] >> shift & mask] += 1
+    total = 0
+    for digit in range(len(ends)):
+        ends[digit], total = total, total + ends[digit]
+    for at in range(len(keys)):
+        digit = keys[at] >> shift & mask
+        result[ends[digit]] = keys[at]
+        ends[digit] += 1
+
+
+def _branch(
+    rows: Array, row_size: int, seed: Seed, real: int, threshold: int, scratch: _Scratch, shape: simd.Shape
+) -> tuple[Array, int]:
+    """All k-mers that reach the threshold, as pairs of k-mer and score. One vector comparison tells which letters
+    can still lead to one. The count is -1 if there are too many."""
+    partial, extended, count = scratch.partial, scratch.extended, 1
+    partial[0] = partial[1] = 0
+    for index in range(len(seed.places)):
+        row = rows[seed.places[index] * row_size :]
+        scores, short, filled = simd.load(row, 0, shape), threshold - scratch.reachable[index + 1] - 1, 0
+        for node in range(count):
+            kmer, score = partial[2 * node] * seed.radix, partial[2 * node + 1]
+            letters = real & simd.greater_lanes(scores, simd.splat(scores, min(max(short - score, -128), 127)))
+            while letters:
+                code = simd.trailing_zeros(letters)
+                letters &= letters - 1
+                extended[2 * filled], extended[2 * filled + 1] = kmer + seed.digits[code], score + row[code]
+                filled += 1
+            if filled > LONGEST_LIST:
+                return partial, -1
+        partial, extended, count = extended, partial, filled
+    return partial, count
+
+
+def _lookup(kmer: int, place: int, score: int) -> int:
+    return (kmer & BUCKET_BITS) << BUCKET_SHIFT | place << PLACE_SHIFT | min(max(score, -128), 127) + 128
+
+
+@kernel
+def _list(
+    queries: Queries,
+    codes: Array,
+    offsets: Array,
+    seeded: int,
+    seed: Seed,
+    threshold: int,
+    scratch: _Scratch,
+    lookups: Array,
+    shape: simd.Shape,
+) -> int:
+    row_size = len(queries.scores) * CLASSES // len(queries.class_scores)
+    real, filled, first = 0, 0, scratch.cursor[1]
+    for code in range(MAX_LETTERS):
+        real |= int(seed.digits[code] >= 0) << code
+    for query in range(scratch.cursor[0], len(queries.starts)):
+        for position in range(first, queries.lengths[query] - seed.span + 1):
+            if len(lookups) - filled <= LONGEST_LIST:
+                scratch.cursor[0], scratch.cursor[1] = query, position
+                return filled
+            place = queries.starts[query] + position
+            rows = queries.scores[place * row_size + seeded * MAX_LETTERS :]
+            own_kmer, own_score, known = 0, 0, True
+            for index in range(len(seed.places)):
+                code = codes[offsets[query] + position + seed.places[index]] & CODE_BITS
+                own_kmer, known = own_kmer * seed.radix + seed.digits[code], known and seed.digits[code] >= 0
+                own_score += rows[seed.places[index] * row_size + code]
+            for index in range(len(seed.places) - 1, -1, -1):
+                best = simd.reduce_maximum(simd.load(rows, seed.places[index] * row_size, shape))
+                scratch.reachable[index] = scratch.reachable[index + 1] + best
+            bar = threshold
+            while bar <= scratch.reachable[0]:
+                found, count = _branch(rows, row_size, seed, real, bar, scratch, shape)
+                for node in range(count):
+                    lookups[filled + node] = _lookup(found[2 * node], place, found[2 * node + 1])
+                if count >= 0:
+                    filled += count
+                    break
+                bar += 1
+            if known and own_score < bar:
+                lookups[filled] = _lookup(own_kmer, place, own_score)
+                filled += 1
+        first = 0
+    scratch.cursor[0] = len(queries.starts)
+    return filled

@@ -1,0 +1,178 @@
+"""Score the diagonals of matches without gaps.
+
+Matches from one block of a query share a window of its profile, so they are scored together, a diagonal in each lane.
+That pass ignores where targets end, which can only raise a score. The few that survive it are scored exactly: the
+window again, and then the whole diagonal, which ranks the target. Masked target residues score 0.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array, aligned_empty, kernel, simd
+from kinseek.plugin import MAX_LETTERS, Pairs, Segments
+from kinseek_plugins.prefilters.kmer.layout import BLOCK, MARGIN, Queries
+from kinseek_plugins.prefilters.kmer.lookups import sort_by_digit
+
+WINDOW = BLOCK + 2 * MARGIN
+POSITION_BITS = (1 << 32) - 1
+ZERO = -128
+_REMEMBERED = 1 << 12
+_MATCHES_AHEAD = 24
+
+
+class Targets(NamedTuple):
+    codes: tuple[Array, ...]
+    offsets: Array
+    visible_bits: int
+    """The bits of a byte that count. With the mask bit among them, a masked residue is beyond every letter."""
+
+
+class _Scratch(NamedTuple):
+    windows: Array
+    """By track, 16 rows of the window, match and row."""
+    letters: Array
+    """By window row, track and lane."""
+    remembered: Array
+    """Diagonals that passed, as pairs of query and diagonal with their target's bounds. It only saves work."""
+
+
+def passing_diagonals(
+    matches: Array, start: int, queries: Queries, targets: Segments, visible_bits: int, bars: Array
+) -> Pairs:
+    """Whole-diagonal scores, for the matches whose window reaches their query's bar. Pairs may repeat."""
+    lanes, tracks = simd.register_bytes(), len(targets.codes)
+    by_block, ends = np.empty_like(matches), np.zeros(len(queries.owners), np.int64)
+    sort_by_digit(matches, 32 + BLOCK.bit_length() - 1, POSITION_BITS, ends, by_block)
+    size = tracks * WINDOW * lanes
+    scratch = _Scratch(aligned_empty(size, np.uint8), aligned_empty(size, np.uint8), np.full(4 * _REMEMBERED, -1))
+    found = np.empty((len(matches), 3), np.int64)
+    shapes = simd.Shape(16), simd.Shape(tracks), simd.Shape(1, 16)
+    count = _rescore(
+        by_block,
+        ends,
+        start,
+        queries,
+        Targets(targets.codes, targets.offsets, visible_bits),
+        bars,
+        scratch,
+        found,
+        shapes,
+    )
+    return Pairs(*found[:count].T.copy())
+
+
+def _best_stretch(queries: Queries, targets: Targets, diagonal: int, start: int, stop: int) -> int:
+    """The best ungapped score between two places of the queries, whose target residues lie `diagonal` further on."""
+    codes, best, total = targets.codes, 0, 0
+    for place in range(start, stop):
+        for track in range(len(codes)):
+            code = codes[track][place + diagonal] & targets.visible_bits
+            total += queries.scores[(place * len(codes) + track) * MAX_LETTERS + code] if code < MAX_LETTERS else 0
+        total = max(total, 0)
+        best = max(best, total)
+    return best
+
+
+def _target_at(offsets: Array, position: int) -> int:
+    low, size = 0, len(offsets) - 1
+    while size > 1:
+        half = size // 2
+        low, size = low + half if offsets[low + half] <= position else low, size - half
+    return low
+
+
+def _window_scores(
+    queries: Queries,
+    targets: Targets,
+    window: int,
+    scratch: _Scratch,
+    shapes: tuple[simd.Shape, simd.Shape, simd.Shape],
+) -> simd.Vector:
+    rows, by_track, _ = shapes
+    tracks = len(targets.codes)
+    one = simd.last_register(simd.load(scratch.windows, 0, rows))
+    lanes = simd.lanes(one)
+    for track in range(tracks):
+        for first_row in range(0, WINDOW, 16):
+            at = (track * WINDOW + first_row) * lanes
+            simd.store(scratch.windows, at, simd.transpose(simd.load(scratch.windows, at, rows)))
+            for row in range(16):
+                letters = simd.load(scratch.windows, at + row * lanes, one) & simd.splat(one, targets.visible_bits)
+                simd.store(
+                    scratch.letters,
+                    ((first_row + row) * tracks + track) * lanes,
+                    simd.minimum(letters, simd.splat(one, MAX_LETTERS)),
+                )
+    best = cells = simd.splat(simd.fold_sum(simd.load(queries.scores, 0, by_track)), ZERO)
+    for row in range(WINDOW):
+        letters = simd.load(scratch.letters, row * tracks * lanes, by_track)
+        scores = simd.lookup(queries.scores, (window + row) * tracks * MAX_LETTERS, letters)
+        cells = simd.add_saturated(cells, simd.fold_sum(scores))
+        best = simd.maximum(best, cells)
+    return best
+
+
+@kernel
+def _rescore(
+    matches: Array,
+    ends: Array,
+    start: int,
+    queries: Queries,
+    targets: Targets,
+    bars: Array,
+    scratch: _Scratch,
+    found: Array,
+    shapes: tuple[simd.Shape, simd.Shape, simd.Shape],
+) -> int:
+    codes, piece = targets.codes, shapes[2]
+    lanes, filled = len(scratch.windows) // (len(codes) * WINDOW), 0
+    for block in range(1, len(ends)):
+        query, window = queries.owners[block], block * BLOCK - MARGIN
+        for first in range(ends[block - 1], ends[block], lanes):
+            count, unsure = min(lanes, ends[block] - first), 0
+            for lane in range(count):
+                coming, match = matches[min(first + lane + _MATCHES_AHEAD, len(matches) - 1)], matches[first + lane]
+                origin = start + (match & POSITION_BITS) - (match >> 32) + window
+                if origin < 0 or origin + WINDOW > len(codes[0]):
+                    unsure |= 1 << lane
+                    continue
+                for track in range(len(codes)):
+                    ahead = start + (coming & POSITION_BITS) - (coming >> 32) % BLOCK - MARGIN
+                    simd.prefetch(codes[track], ahead)
+                    simd.prefetch(codes[track], ahead + WINDOW // 2)
+                    simd.prefetch(codes[track], ahead + WINDOW - 1)
+                    at = track * WINDOW * lanes + lane % 16 * lanes + lane // 16 * 16
+                    for row in range(0, WINDOW, 16):
+                        simd.store(scratch.windows, at + row * lanes, simd.load(codes[track], origin + row, piece))
+            best = _window_scores(queries, targets, window, scratch, shapes)
+            passing = unsure | simd.greater_lanes(best, simd.splat(best, min(bars[query], 255) - 1 + ZERO))
+            while passing:
+                lane = simd.trailing_zeros(passing)
+                passing &= passing - 1
+                if lane >= count:
+                    break
+                position = start + (matches[first + lane] & POSITION_BITS)
+                diagonal = position - (matches[first + lane] >> 32)
+                known = scratch.remembered[4 * ((diagonal ^ diagonal >> 12) % _REMEMBERED) :]
+                if position >= len(codes[0]) or (
+                    known[0] == query and known[1] == diagonal and known[2] <= position < known[3]
+                ):
+                    continue
+                target = _target_at(targets.offsets, position)
+                low = max(queries.starts[query], targets.offsets[target] - diagonal)
+                high = min(queries.starts[query] + queries.lengths[query], targets.offsets[target + 1] - diagonal)
+                if (
+                    _best_stretch(queries, targets, diagonal, max(low, window), min(high, window + WINDOW))
+                    >= bars[query]
+                ):
+                    known[0], known[1], known[2], known[3] = (
+                        query,
+                        diagonal,
+                        targets.offsets[target],
+                        targets.offsets[target + 1],
+                    )
+                    found[3 * filled], found[3 * filled + 1] = query, target
+                    found[3 * filled + 2] = _best_stretch(queries, targets, diagonal, low, high)
+                    filled += 1
+    return filled

@@ -1,0 +1,100 @@
+"""Run a batch of queries through the index, and keep each one's best targets."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, Pairs, Profiles, SearchContext, Track
+from kinseek_plugins.prefilters.kmer import lookups, matching, rescoring
+from kinseek_plugins.prefilters.kmer.index import Volume
+from kinseek_plugins.prefilters.kmer.layout import lay_out
+from kinseek_plugins.prefilters.kmer.seeds import Seed, score_for_list_length
+from kinseek_plugins.prefilters.ranking import min_score
+
+_LEVELS = np.array(
+    [
+        # -s, similar k-mers a position, nats of a k-mer with its context, surprise
+        (1.0, 0.1, 10.8, 5.0),
+        (4.0, 4, 9.2, 4.0),
+        (5.7, 16, 8.6, 3.5),
+        (7.5, 60, 7.9, 3.0),
+        (8.5, 120, 7.3, 2.5),
+        (9.5, 300, 6.7, 2.0),
+    ]
+)
+_LEVEL_BUCKETS = 20**4
+"""The list lengths are for this many possible k-mers. More need longer lists to be as sensitive."""
+SHORT_TARGET = 100
+_TASK_LOOKUPS = 2000
+_PAIRS_BEFORE_CUTTING = 1 << 20
+
+
+class Thresholds(NamedTuple):
+    kmer: int
+    context: int
+    """For the k-mer and its context together."""
+    surprise: float
+    """Nats by which a diagonal must exceed the logarithm of the two lengths' product."""
+
+
+def thresholds_for(sensitivity: float, track: Track, seed: Seed, exact: bool) -> Thresholds:
+    """A sensitivity means the same list length, and the same evidence in nats, in any alphabet."""
+    levels, lengths, context_nats, surprises = _LEVELS.T
+    length = math.exp(np.interp(sensitivity, levels, np.log(lengths))) * (seed.buckets / _LEVEL_BUCKETS) ** 0.75
+    kmer = lookups.EXACT_ONLY if exact else score_for_list_length(track, len(seed.places), length)
+    context = round(np.interp(sensitivity, levels, context_nats) / track.nats_per_score)
+    return Thresholds(kmer, context, float(np.interp(sensitivity, levels, surprises)))
+
+
+@dataclass(frozen=True, eq=False)
+class IndexSearch:
+    volumes: Sequence[Volume]
+    seed: Seed
+    classes: Array
+    seeded: int
+    bonuses: Array
+
+    def select(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
+        queries = lay_out(profiles, self.seeded, context.tracks[self.seeded], self.classes)
+        query_nats = np.log(profiles.lengths) + thresholds.surprise
+        bars = (
+            np.ceil((query_nats + math.log(SHORT_TARGET)) / context.nats_per_score)
+            .astype(np.int64)
+            .clip(min_score(context))
+        )
+        visible_bits = CODE_BITS | (MASK_BIT if context.mask else 0)
+
+        def search(task: tuple[Array, Volume]) -> Pairs:
+            found: list[Pairs] = []
+            for matches in matching.matches(*task, queries, self.seed, thresholds.context):
+                pairs = rescoring.passing_diagonals(
+                    matches, task[1].start[0], queries, context.targets, visible_bits, bars
+                )
+                needed = query_nats[pairs.queries] + np.log(context.targets.lengths[pairs.targets])
+                found.append(pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= needed)))
+                if sum(map(len, found)) > _PAIRS_BEFORE_CUTTING:
+                    found = [self._best(found, context.max_seqs)]
+            return self._best(found, context.max_seqs)
+
+        best = Pairs.join([])
+        codes = profiles.segments.codes[self.seeded]
+        for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, thresholds.kmer):
+            parts = np.array_split(run, min(context.workers.threads, len(run) // _TASK_LOOKUPS + 1))
+            for volume in self.volumes:
+                best = self._best(
+                    [best, *context.workers.map(search, [(part, volume) for part in parts])], context.max_seqs
+                )
+        return best
+
+    def _best(self, parts: Sequence[Pairs], keep: int) -> Pairs:
+        """Each pair once with its best score, ranked as the gapless scan ranks, and at most `keep` for a query."""
+        pairs = Pairs.join(parts)
+        pairs = pairs.take(
+            np.lexsort((pairs.targets, -(RANK_SCALE * pairs.scores + self.bonuses[pairs.targets]), pairs.queries))
+        )
+        pairs = pairs.take(np.sort(np.unique(pairs.queries << 32 | pairs.targets, return_index=True)[1]))
+        return pairs.take(np.flatnonzero(pairs.places() < keep))

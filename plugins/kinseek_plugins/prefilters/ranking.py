@@ -1,0 +1,41 @@
+"""What the prefilters share: how targets rank, and which queries need special care."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import MASK_BIT, RANK_SCALE, Pairs, Profiles, SearchContext
+
+MIN_NATS = 4.7
+"""The weakest match that goes on: 15 with BLOSUM62."""
+ENOUGH_PLAIN_RESIDUES = 30
+_LONGEST_TARGET = 1 << 20
+_LARGEST_BONUS = 1999
+
+
+def min_score(context: SearchContext) -> int:
+    return max(1, round(MIN_NATS / context.nats_per_score))
+
+
+def length_bonuses(context: SearchContext) -> Array:
+    """Chance scores grow with the logarithm of a target's length, so short targets get that much of a start."""
+    nats = np.log(_LONGEST_TARGET / context.targets.lengths.clip(16, _LONGEST_TARGET))
+    return np.rint(nats * RANK_SCALE / context.nats_per_score).clip(0, _LARGEST_BONUS).astype(np.uint16)
+
+
+def needs_unmasked_targets(profiles: Profiles) -> Array:
+    """Queries that are tiny or mostly repeats: masking the targets would hide even their exact copies."""
+    masked = np.bitwise_or.reduce(profiles.segments.codes) & MASK_BIT != 0
+    plain = profiles.lengths - np.add.reduceat(masked, profiles.offsets[:-1], dtype=np.int64)
+    return (plain < ENOUGH_PLAIN_RESIDUES) | (2 * plain < profiles.lengths)
+
+
+def for_queries(profiles: Profiles, chosen: Array, select: Callable[[Profiles], Pairs]) -> Pairs:
+    """What `select` gives for the queries where `chosen` is true, by their indices in the whole batch."""
+    queries = np.flatnonzero(chosen)
+    if not len(queries):
+        return Pairs.join([])
+    pairs = select(profiles if chosen.all() else profiles.take(queries))
+    return replace(pairs, queries=queries[pairs.queries])
