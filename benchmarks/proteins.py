@@ -2,22 +2,23 @@
 
 import shutil
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from harness import ROOT, Bench, Timing, seconds, speed_up
-from sensitivity import measure
+from sensitivity import measure, read_hits
 from sets import make_sequence_sets
 
 DEEP = "-e 10 --max-seqs 1000 --threads {threads}"
-KINSEEK_SETTINGS = ["--prefilter gapless"]
-MMSEQS_SETTINGS = ["--prefilter-mode 1"]
+KINSEEK_SETTINGS = ["-s 1", "-s 4", "-s 5.7", "-s 7.5", "-s 8.5", "-s 9.5", "--prefilter gapless"]
+MMSEQS_SETTINGS = ["-s 1", "-s 4", "-s 5.7", "-s 7.5", "-s 8.5", "--prefilter-mode 1"]
 
 
 def _curve_runs(bench: Bench) -> Iterator[tuple[str, str, str]]:
     """Tool, settings and command. The peers that need a database get it built beforehand, untimed."""
+    for flags in ("--prefilter gapless", "-s 4"):  # Compiles the kernels.
+        bench.time(f"kinseek search queries.fasta query1.fasta -o hits.m8 {DEEP} {flags}")
     for flags in KINSEEK_SETTINGS:
-        bench.time(f"kinseek search query1.fasta targets.fasta -o hits.m8 {DEEP} {flags}")  # Compiles.
         yield "kinseek", flags, f"kinseek search queries.fasta targets.fasta -o hits.m8 {DEEP} {flags}"
     if bench.has("mmseqs"):
         for flags in MMSEQS_SETTINGS:
@@ -98,6 +99,62 @@ def large(bench: Bench) -> None:
         peer = bench.time(f"mmseqs {theirs} --threads {{threads}}", repeats=5) if has_peer else None
         rows.append(comparison_row(job, timing, peer))
     bench.publish("large", COMPARISON_HEADER, rows)
+
+
+def _size(paths: Iterable[Path]) -> str:
+    return f"{sum(path.stat().st_size for path in paths) / 1e9:.2f} GB"
+
+
+def indexed(bench: Bench) -> None:
+    """Indexing the large database, and the queries against it."""
+    make_sequence_sets(bench.data, bench.work)
+
+    def search(label: str, command: str) -> list[str]:
+        timing = bench.time(command)
+        found = measure(*(bench.work / name for name in ("queries.fasta", "targets_large.fasta", "hits.m8")))
+        return [label, seconds(timing), f"{timing.megabytes:.0f}", f"family ROC1 {found.family:.3f}"]
+
+    bench.time("kinseek createdb targets_large.fasta -o indexed.h5")
+    timing = bench.time("kinseek createindex indexed.h5 --threads {threads}")
+    size = f"{_size([bench.work / 'indexed.h5'])}, with the database"
+    rows = [["kinseek `createindex`", seconds(timing), f"{timing.megabytes:.0f}", size]]
+    command = f"kinseek search queries.fasta indexed.h5 -o hits.m8 {DEEP}"
+    bench.time(f"{command} -s 1")
+    rows += [
+        search(f"kinseek `{flags}`", f"{command} {flags}")
+        for flags in ("-s 4", "-s 5.7", "-s 7.5", "-s 7.5 --threads 1")
+    ]
+    if bench.has("mmseqs"):
+        shutil.rmtree(bench.work / "mm", ignore_errors=True)
+        (bench.work / "mm").mkdir()
+        bench.time("mmseqs createdb targets_large.fasta mm/large")
+        timing = bench.time("mmseqs createindex mm/large tmp --threads {threads}")
+        rows.append(
+            ["MMseqs2 `createindex`", seconds(timing), f"{timing.megabytes:.0f}", _size(bench.work.glob("mm/*.idx"))]
+        )
+        command = f"mmseqs easy-search queries.fasta mm/large hits.m8 tmp {DEEP}"
+        rows += [search(f"MMseqs2 `{flags}`", f"{command} {flags}") for flags in ("-s 5.7", "-s 7.5")]
+    bench.publish("indexed", ["Run", "Seconds", "MB", "Result"], rows)
+
+
+def proteome(bench: Bench) -> None:
+    """uniprot against itself, on default settings."""
+    make_sequence_sets(bench.data, bench.work)
+    commands = {
+        "kinseek": "kinseek search uniprot.fasta uniprot.fasta -o ours.m8 --threads {threads}",
+        "kinseek, one thread": "kinseek search uniprot.fasta uniprot.fasta -o ours.m8 --threads 1",
+    }
+    rows = [[label, seconds(bench.time(command)), "-"] for label, command in commands.items()]
+    if bench.has("mmseqs"):
+        timing = bench.time("mmseqs easy-search uniprot.fasta uniprot.fasta hits.m8 tmp --threads {threads}")
+        ours, theirs = read_hits(bench.work / "ours.m8"), read_hits(bench.work / "hits.m8")
+        best = {
+            query: next((t for t, e in row.items() if t != query and e <= 1e-10), None) for query, row in theirs.items()
+        }
+        found = [target in ours[query] for query, target in best.items() if target]
+        rows[0][2] = rows[1][2] = f"{sum(found):,} ({sum(found) / len(found):.2%})"
+        rows.append(["MMseqs2", seconds(timing), f"{len(found):,}"])
+    bench.publish("proteome", ["Run", "Seconds", "MMseqs2's best non-self hits at E 1e-10"], rows)
 
 
 def startup(bench: Bench) -> None:

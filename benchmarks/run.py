@@ -6,7 +6,10 @@ from pathlib import Path
 import proteins
 from harness import ROOT, Bench
 
-SUITES = {suite.__name__: suite for suite in (proteins.curve, proteins.large, proteins.startup)}
+SUITES = {
+    suite.__name__: suite
+    for suite in (proteins.curve, proteins.large, proteins.indexed, proteins.proteome, proteins.startup)
+}
 
 
 def main() -> None:

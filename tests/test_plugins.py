@@ -110,6 +110,11 @@ def test_a_two_track_alphabet_gets_kernels_a_database_and_honest_evalues(install
     assert from_database == run("search", queries, targets, "-e", 1, "--alphabet", "grouped", env=installed).stdout
     evalues = np.array([float(line.split()[10]) for line in from_database.splitlines()])
     assert 40 < len(evalues) < 240 and (evalues < 0.05).sum() < 20
+    run("createindex", database, env=installed, check=True)
+    seeded = run(
+        "search", targets, database, "-s", 4, "--format-output", "query,target", env=installed
+    ).stdout.splitlines()
+    assert sum(len(set(line.split())) == 1 for line in seeded) == 200
     assert_refused(run("search", queries, database), "install the package extra")
     assert run("search", queries, database, "--alphabet", "protein", "-e", 1).stdout.decode() == table(
         queries, targets, evalue=1

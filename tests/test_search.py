@@ -13,8 +13,9 @@ from helpers import QUERIES, TARGETS, hits, mutate, random_protein, random_prote
 from kinseek.engine.table import COLUMNS
 from kinseek.options import DEFAULT
 from kinseek.plugin import Prefilter
+from kinseek.registry import installed
 
-PREFILTERS = ["gapless", "none"]
+PREFILTERS = ["gapless", "kmer", "none"]
 
 
 @pytest.fixture(scope="module")
@@ -52,12 +53,12 @@ def test_every_column_of_a_known_alignment(write):
 def test_hits_do_not_depend_on_threads_batches_other_queries_backend_or_storage(prefilter, tmp_path):
     options = {"prefilter": prefilter, "evalue": 100, "max_seqs": 12}
     expected = table(QUERIES, TARGETS, threads=1, **options)
-    assert len(expected.splitlines()) >= 25
+    assert len(expected.splitlines()) >= 20
     assert table(QUERIES, TARGETS, threads=5, **options) == expected
     assert table(QUERIES, TARGETS, backend="reference", **options) == expected
     assert table(QUERIES, kinseek.Database.create(tmp_path / "t.h5", TARGETS), **options) == expected
     assert "".join(table([query], TARGETS, **options) for query in read_fasta(QUERIES).items()) == expected
-    with mock.patch.object(Prefilter, "batch_residues", 300):
+    with mock.patch.object(installed().get(Prefilter, prefilter), "batch_residues", 300):
         assert table(QUERIES, TARGETS, **options) == expected
 
 

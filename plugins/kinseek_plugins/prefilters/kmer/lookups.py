@@ -11,7 +11,7 @@ import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS
-from kinseek_plugins.prefilters.kmer.layout import Queries
+from kinseek_plugins.prefilters.kmer.layout import BLOCK, Queries
 from kinseek_plugins.prefilters.kmer.seeds import BUCKET_BITS, CLASSES, Seed
 
 BUCKET_SHIFT, PLACE_SHIFT, PLACE_BITS = 32, 8, (1 << 24) - 1
@@ -50,6 +50,13 @@ def sorted_lookups(
             sort_by_digit(lookups[:count], shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
             lookups, spare = spare, lookups
         yield lookups[:count]
+
+
+def by_query(lookups: Array, queries: Queries) -> list[Array]:
+    """Each query's look-ups, still sorted."""
+    owners = queries.owners[(lookups >> PLACE_SHIFT & PLACE_BITS) // BLOCK]
+    order = np.argsort(owners, kind="stable")
+    return np.split(lookups[order], np.flatnonzero(np.diff(owners[order])) + 1)
 
 
 @kernel

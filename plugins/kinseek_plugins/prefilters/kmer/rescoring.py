@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import MAX_LETTERS, Pairs, Segments
+from kinseek.plugin import MAX_LETTERS, Pairs
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, MARGIN, Queries
 from kinseek_plugins.prefilters.kmer.lookups import sort_by_digit
 
 WINDOW = BLOCK + 2 * MARGIN
 POSITION_BITS = (1 << 32) - 1
 ZERO = -128
-_REMEMBERED = 1 << 12
+_SCATTER = 0x1E3779B97F4A7C15
 _MATCHES_AHEAD = 24
 
 
@@ -34,32 +34,37 @@ class _Scratch(NamedTuple):
     letters: Array
     """By window row, track and lane."""
     remembered: Array
-    """Diagonals that passed, as pairs of query and diagonal with their target's bounds. It only saves work."""
+    """A hash table of diagonals that passed, each with its range of places. It only saves work."""
 
 
-def passing_diagonals(
-    matches: Array, start: int, queries: Queries, targets: Segments, visible_bits: int, bars: Array
-) -> Pairs:
-    """Whole-diagonal scores, for the matches whose window reaches their query's bar. Pairs may repeat."""
-    lanes, tracks = simd.register_bytes(), len(targets.codes)
-    by_block, ends = np.empty_like(matches), np.zeros(len(queries.owners), np.int64)
-    sort_by_digit(matches, 32 + BLOCK.bit_length() - 1, POSITION_BITS, ends, by_block)
-    size = tracks * WINDOW * lanes
-    scratch = _Scratch(aligned_empty(size, np.uint8), aligned_empty(size, np.uint8), np.full(4 * _REMEMBERED, -1))
-    found = np.empty((len(matches), 3), np.int64)
-    shapes = simd.Shape(16), simd.Shape(tracks), simd.Shape(1, 16)
-    count = _rescore(
-        by_block,
-        ends,
-        start,
-        queries,
-        Targets(targets.codes, targets.offsets, visible_bits),
-        bars,
-        scratch,
-        found,
-        shapes,
-    )
-    return Pairs(*found[:count].T.copy())
+class Rescorer:
+    def __init__(self, queries: Queries, targets: Targets, bars: Array, memory: int) -> None:
+        """`memory`, a power of two, is how many diagonals to remember."""
+        self._queries, self._targets, self._bars = queries, targets, bars
+        size = len(targets.codes) * WINDOW * simd.register_bytes()
+        self._scratch = _Scratch(
+            aligned_empty(size, np.uint8), aligned_empty(size, np.uint8), np.zeros(2 * memory, np.int64)
+        )
+
+    def passing(self, matches: Array, start: int) -> Pairs:
+        """Whole-diagonal scores, for matches whose window reaches their query's bar. A diagonal may come once only."""
+        by_block, ends = np.empty_like(matches), np.zeros(len(self._queries.owners), np.int64)
+        sort_by_digit(matches, 32 + BLOCK.bit_length() - 1, POSITION_BITS, ends, by_block)
+        found = np.empty((len(matches), 3), np.int64)
+        shapes = simd.Shape(16), simd.Shape(len(self._targets.codes)), simd.Shape(1, 16)
+        count = _rescore(by_block, ends, start, self._queries, self._targets, self._bars, self._scratch, found, shapes)
+        return Pairs(*found[:count].T.copy())
+
+
+def _slot(remembered: Array, diagonal: int) -> Array:
+    return remembered[2 * (diagonal * _SCATTER >> 32 & len(remembered) // 2 - 1) :]
+
+
+def _is_known(remembered: Array, start: int, match: int) -> bool:
+    place = match >> 32
+    diagonal = start + (match & POSITION_BITS) - place
+    slot = _slot(remembered, diagonal)
+    return slot[0] == diagonal and slot[1] >> 32 <= place < slot[1] & POSITION_BITS
 
 
 def _best_stretch(queries: Queries, targets: Targets, diagonal: int, start: int, stop: int) -> int:
@@ -129,8 +134,12 @@ def _rescore(
     lanes, filled = len(scratch.windows) // (len(codes) * WINDOW), 0
     for block in range(1, len(ends)):
         query, window = queries.owners[block], block * BLOCK - MARGIN
-        for first in range(ends[block - 1], ends[block], lanes):
-            count, unsure = min(lanes, ends[block] - first), 0
+        stop = ends[block - 1]
+        for at in range(stop, ends[block]):
+            matches[stop] = matches[at]
+            stop += not _is_known(scratch.remembered, start, matches[at])
+        for first in range(ends[block - 1], stop, lanes):
+            count, unsure = min(lanes, stop - first), 0
             for lane in range(count):
                 coming, match = matches[min(first + lane + _MATCHES_AHEAD, len(matches) - 1)], matches[first + lane]
                 origin = start + (match & POSITION_BITS) - (match >> 32) + window
@@ -154,10 +163,7 @@ def _rescore(
                     break
                 position = start + (matches[first + lane] & POSITION_BITS)
                 diagonal = position - (matches[first + lane] >> 32)
-                known = scratch.remembered[4 * ((diagonal ^ diagonal >> 12) % _REMEMBERED) :]
-                if position >= len(codes[0]) or (
-                    known[0] == query and known[1] == diagonal and known[2] <= position < known[3]
-                ):
+                if position >= len(codes[0]) or _is_known(scratch.remembered, start, matches[first + lane]):
                     continue
                 target = _target_at(targets.offsets, position)
                 low = max(queries.starts[query], targets.offsets[target] - diagonal)
@@ -166,12 +172,8 @@ def _rescore(
                     _best_stretch(queries, targets, diagonal, max(low, window), min(high, window + WINDOW))
                     >= bars[query]
                 ):
-                    known[0], known[1], known[2], known[3] = (
-                        query,
-                        diagonal,
-                        targets.offsets[target],
-                        targets.offsets[target + 1],
-                    )
+                    slot = _slot(scratch.remembered, diagonal)
+                    slot[0], slot[1] = diagonal, low << 32 | high
                     found[3 * filled], found[3 * filled + 1] = query, target
                     found[3 * filled + 2] = _best_stretch(queries, targets, diagonal, low, high)
                     filled += 1

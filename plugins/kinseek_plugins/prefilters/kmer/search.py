@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -66,14 +67,17 @@ class IndexSearch:
             .astype(np.int64)
             .clip(min_score(context))
         )
-        visible_bits = CODE_BITS | (MASK_BIT if context.mask else 0)
+        targets = rescoring.Targets(context.targets.codes, context.targets.offsets, CODE_BITS | MASK_BIT * context.mask)
 
-        def search(task: tuple[Array, Volume]) -> Pairs:
+        def search(run: Array, volume: Volume, one_query: bool = False) -> Pairs:
             found: list[Pairs] = []
-            for matches in matching.matches(*task, queries, self.seed, thresholds.context):
-                pairs = rescoring.passing_diagonals(
-                    matches, task[1].start[0], queries, context.targets, visible_bits, bars
-                )
+            rescorer = rescoring.Rescorer(queries, targets, bars, 1 << (17 if one_query else 14))
+            for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
+                pairs = rescorer.passing(matches, volume.start[0])
+                if 4 * len(pairs) > matching.MOST_MATCHES and not one_query:
+                    # Many copies of a query match at each of its positions. Taken one query at a time, their diagonals
+                    # can be remembered, and are scored once.
+                    return Pairs.join([search(part, volume, True) for part in lookups.by_query(run, queries)])
                 needed = query_nats[pairs.queries] + np.log(context.targets.lengths[pairs.targets])
                 found.append(pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= needed)))
                 if sum(map(len, found)) > _PAIRS_BEFORE_CUTTING:
@@ -85,9 +89,7 @@ class IndexSearch:
         for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, thresholds.kmer):
             parts = np.array_split(run, min(context.workers.threads, len(run) // _TASK_LOOKUPS + 1))
             for volume in self.volumes:
-                best = self._best(
-                    [best, *context.workers.map(search, [(part, volume) for part in parts])], context.max_seqs
-                )
+                best = self._best([best, *context.workers.map(partial(search, volume=volume), parts)], context.max_seqs)
         return best
 
     def _best(self, parts: Sequence[Pairs], keep: int) -> Pairs:
