@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,15 +27,16 @@ class Bench:
     docs: Path
     threads: int
     skipped_peers: Sequence[str]
+    timed: dict[str, Timing] = field(default_factory=dict)
 
     def has(self, peer: str) -> bool:
         return peer not in self.skipped_peers and shutil.which(peer) is not None
 
-    def time(self, command: str, *, repeats: int = 1, **environment: str) -> Timing:
+    def time(self, command: str, *, repeats: int = 1, warm_up: bool = False, **environment: str) -> Timing:
         """The median of some runs of a command in the work folder. `kinseek` is the one beside this Python."""
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         timings = []
-        for _ in range(repeats):
+        for _ in range(warm_up + repeats):
             shutil.rmtree(self.work / "tmp", ignore_errors=True)
             with tempfile.NamedTemporaryFile("r") as memory:
                 # GNU time, because a child that Python starts inherits Python's own peak memory.
@@ -48,9 +49,14 @@ class Bench:
                 if process.returncode:
                     raise SystemExit(f"{command} failed:\n{(process.stderr or process.stdout).decode()[-2000:]}")
                 timings.append(Timing(seconds, int(memory.read()) * 1024 / 1e6))
-        median = sorted(timings)[repeats // 2]
+        median = sorted(timings[warm_up:])[repeats // 2]
         print(f"{median.seconds:8.2f} s  {command}", file=sys.stderr)
+        self.timed[command] = median
         return median
+
+    def time_once(self, command: str) -> Timing:
+        """The timing from earlier in this run, if there is one."""
+        return self.timed.get(command) or self.time(command)
 
     def publish(self, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         """Print a table, and put it between its markers in the page."""

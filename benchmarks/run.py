@@ -4,11 +4,19 @@ import argparse
 from pathlib import Path
 
 import proteins
+import structures
 from harness import ROOT, Bench
 
 SUITES = {
     suite.__name__: suite
-    for suite in (proteins.curve, proteins.large, proteins.indexed, proteins.proteome, proteins.startup)
+    for suite in (
+        proteins.curve,
+        proteins.large,
+        proteins.indexed,
+        proteins.proteome,
+        proteins.startup,
+        structures.structures,
+    )
 }
 
 

@@ -10,11 +10,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+import numpy as np
+
 QUERY_COUNT = 500
 LARGE_DECOY_COPIES = 20
 SHUFFLE_WINDOW = 10
 FAMILY = re.compile(r"[a-l]\.\d+\.\d+\.\d+")
 DOMAIN = re.compile(r"[deg]\d[a-z0-9]{3}[a-z0-9_.]{2}")
+RESIDUE_NAMES = "ALA CYS ASP GLU PHE GLY HIS ILE LYS LEU MET ASN PRO GLN ARG SER THR VAL TRP TYR"
 
 Record = tuple[str, str]
 
@@ -67,3 +70,32 @@ def make_sequence_sets(data: Path, out: Path) -> None:
         for index, (_, residues) in enumerate(decoys)
     ]
     write_fasta(out / "targets_large.fasta", domains + uniprot + decoys + shuffled)
+
+
+def _write_trace(path: Path, residues: str, trace: list[list[float]]) -> None:
+    names = dict(zip("ACDEFGHIKLMNPQRSTVWY", RESIDUE_NAMES.split(), strict=True))
+    atoms = (
+        f"ATOM  {n:5d}  CA  {names.get(residue, 'UNK')} A{n:4d}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00           C\n"
+        for n, (residue, (x, y, z)) in enumerate(zip(residues, trace, strict=True), 1)
+    )
+    path.write_text("".join(atoms) + "END\n")
+
+
+def make_structure_sets(data: Path, out: Path) -> None:
+    """SCOPe40 as strings, and as files of C-alpha atoms."""
+    if (out / "traces.aa.fasta").exists():
+        return
+    queries = sorted(random.Random(1).sample((data / "scope40_queries.txt").read_text().split(), QUERY_COUNT))
+    for track in ("3di", "aa"):
+        domains = {
+            header.split()[0]: (header, letters) for header, letters in read_fasta(data / f"scope40_{track}.fasta.gz")
+        }
+        write_fasta(out / f"scope40.{track}.fasta", domains.values())
+        write_fasta(out / f"scope40_queries.{track}.fasta", (domains[name] for name in queries))
+    with np.load(data / "scope40_ca.npz") as archive:
+        traces = dict(zip(archive["ids"], np.split(archive["ca"], archive["offsets"][1:-1]), strict=True))
+    for folder, names in (("traces", list(traces)), ("trace_queries", queries)):
+        (out / folder).mkdir(exist_ok=True)
+        for name in names:
+            _write_trace(out / folder / f"{name}.pdb", domains[name][1], traces[name].tolist())
+    write_fasta(out / "traces.aa.fasta", (domains[name] for name in traces))

@@ -11,6 +11,7 @@ from kinseek_alphabets.protein import AMINO_ACIDS
 
 ROOT = Path(__file__).parent.parent
 QUERIES, TARGETS = ROOT / "examples/queries.fasta", ROOT / "examples/targets.fasta"
+STRUCTURES = ROOT / "examples/structures"
 COMMAND = [sys.executable, "-m", "kinseek"]
 
 
@@ -61,3 +62,14 @@ def table(query, target, columns=None, **options):
     stream = io.BytesIO()
     kinseek.search(query, target, **options).write(stream, format_output=columns)
     return stream.getvalue().decode()
+
+
+def exported(database, **options):
+    stream = io.BytesIO()
+    database.export(stream, **options)
+    return stream.getvalue().decode()
+
+
+def strings(database, track=None):
+    lines = exported(database, track=track).splitlines()
+    return {header[1:].split()[0]: letters for header, letters in zip(lines[::2], lines[1::2], strict=True)}

@@ -1,4 +1,3 @@
-import io
 import pickle
 import shutil
 from unittest import mock
@@ -8,7 +7,7 @@ import numpy as np
 import pytest
 
 import kinseek
-from helpers import QUERIES, ROOT, TARGETS, fasta_text, read_fasta, table
+from helpers import QUERIES, ROOT, TARGETS, exported, fasta_text, read_fasta, table
 from kinseek.store import database as database_module
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -17,12 +16,6 @@ FIXTURES = ROOT / "tests/fixtures"
 @pytest.fixture
 def database(tmp_path):
     return kinseek.Database.create(tmp_path / "targets.h5", [TARGETS])
-
-
-def exported(database, **options):
-    stream = io.BytesIO()
-    database.export(stream, **options)
-    return stream.getvalue().decode()
 
 
 def test_export_gives_the_input_back(write, tmp_path):

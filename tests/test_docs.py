@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from helpers import ROOT
-from kinseek.engine.table import COLUMNS
+from kinseek.engine.table import column_names
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SNIPPETS = {page.name: code for page in PAGES for code in re.findall(r"(?s)```python\n(.*?)```", page.read_text())[:1]}
@@ -20,4 +20,4 @@ def test_snippets_run(page, tmp_path):
 
 def test_every_column_is_documented():
     documented = set(re.findall(r"`(\w+)`", "".join(page.read_text() for page in PAGES)))
-    assert COLUMNS.keys() <= documented
+    assert column_names() <= documented

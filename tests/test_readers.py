@@ -15,7 +15,7 @@ from helpers import QUERIES, TARGETS, table
 from kinseek.choosing import readers
 from kinseek.io.inputs import Input
 from kinseek.io.sources import ByteSource
-from kinseek.plugin import Records, Texts
+from kinseek.plugin import Records, Texts, Workers
 from kinseek_alphabets.readers import fastx
 
 PLAIN = ">sp|P1|A_B first protein\nMKVLWE\nFPQR\n>b\nMEEPILS\n"
@@ -31,7 +31,7 @@ def entries(records):
 
 
 def opened(given, record_type="auto"):
-    return Input(given, "query", record_type, readers({}), kinseek.Report())
+    return Input(given, "query", record_type, readers({}), kinseek.Report(), Workers(2))
 
 
 def read(given):

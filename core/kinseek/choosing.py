@@ -35,6 +35,11 @@ def check_choices(options: Mapping[str, Any]) -> None:
         _candidates(kind, options)
 
 
+def creation_options() -> list[Option]:
+    """The plugins' options that apply to making a database."""
+    return [*installed().stored_options(Alphabet), *installed().options(Reader)]
+
+
 def readers(options: Mapping[str, Any]) -> list[Reader]:
     return [configured(reader, options) for reader in installed().all(Reader)]
 
@@ -48,8 +53,10 @@ def choose_alphabet(
         if all(map(alphabet.accepts, fields_by_input.values())):
             return alphabet
     name, fields = next(item for item in fields_by_input.items() if not alphabets[0].accepts(item[1]))
+    others = "".join(f" with {describe_fields(other)}" for key, other in fields_by_input.items() if key != name)
+    who = f"the alphabet {alphabets[0].name} cannot" if len(alphabets) == 1 else "no alphabet can"
     raise InputError(
-        f"{name}: was read as {describe_fields(fields)}, which the alphabet {alphabets[0].name} cannot compare; "
+        f"{name}: was read as {describe_fields(fields)}, which {who} compare{others}; "
         "if that reading is wrong, set --query-type or --target-type"
     )
 
@@ -59,8 +66,8 @@ def choose_prefilter(options: Mapping[str, Any], job: Job) -> type[Prefilter]:
     return next((plugin for plugin in plugins if plugin.suits(job)), plugins[0])
 
 
-def choose_aligner(options: Mapping[str, Any]) -> Aligner:
-    return configured(_candidates(Aligner, options)[0], options)
+def choose_aligner(options: Mapping[str, Any]) -> type[Aligner]:
+    return _candidates(Aligner, options)[0]
 
 
 def choose_backend(options: Mapping[str, Any]) -> Backend:

@@ -6,16 +6,20 @@ from typing import Any, TypeVar
 from kinseek.errors import OptionError
 from kinseek.plugin import Option, Plugin
 
-RECORD_TYPES = ("auto", "protein", "dna")
-
 SEARCH_OPTIONS = (
     Option("alphabet", str, None, "What is compared; see `kinseek plugins`.  [default: from the inputs]"),
-    Option("query_type", str, "auto", "What the query sequences are.", choices=RECORD_TYPES),
-    Option("target_type", str, "auto", "What the target sequences are.", choices=RECORD_TYPES),
+    Option("query_type", str, "auto", "What the queries are: protein, dna, or strings of a track, by its name."),
+    Option("target_type", str, "auto", "The same for the targets."),
     Option("prefilter", str, "auto", "How candidates are picked; see `kinseek plugins`."),
     Option("aligner", str, "auto", "How candidates are aligned."),
     Option("backend", str, "auto", "Where the kernels run."),
-    Option("max_seqs", int, 300, "Most targets per query that pass the prefilter.", minimum=1),
+    Option(
+        "max_seqs",
+        int,
+        None,
+        "Most targets per query that pass the prefilter.  [default: 300; structures 1000]",
+        minimum=1,
+    ),
     Option("mask", bool, True, "Hide low-complexity regions of targets from the prefilter."),
     Option(
         "sub_mat", str, None, "Substitution matrix: a name or a file, as [TRACK:]MATRIX.  [default: the alphabet's]"
@@ -23,7 +27,9 @@ SEARCH_OPTIONS = (
     Option("gap_open", int, None, "Cost of a gap of one residue.  [default: the alphabet's]", minimum=1, maximum=127),
     Option("gap_extend", int, None, "Cost of each further residue.  [default: the alphabet's]", minimum=1, maximum=127),
     Option("comp_bias_corr", bool, True, "Correct scores and E-values for biased composition."),
-    Option("evalue", float, 0.001, "Report hits up to this E-value.", short="-e", minimum=0),
+    Option(
+        "evalue", float, None, "Report hits up to this E-value.  [default: 0.001; structures 10]", short="-e", minimum=0
+    ),
     Option("coverage", float, 0.0, "Least coverage; see --cov-mode.", short="-c", minimum=0, maximum=1),
     Option(
         "cov_mode",
@@ -41,6 +47,8 @@ SEARCH_OPTIONS = (
 CREATE_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "threads"))
 INDEX_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("mask", "threads"))
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
+USUAL: Mapping[str, Any] = {"evalue": 0.001, "max_seqs": 300}
+"""Defaults that an alphabet may replace."""
 
 Kind = TypeVar("Kind", bound=Plugin)
 

@@ -9,7 +9,7 @@ import pluggy
 
 from kinseek.errors import OptionError, reason
 from kinseek.options import SEARCH_OPTIONS
-from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, Reader, hooks
+from kinseek.plugin import Aligner, Alphabet, Backend, Columns, Option, Output, Plugin, Prefilter, Reader, hooks
 from kinseek.report import log
 
 KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, Prefilter, Aligner, Backend, Output)
@@ -88,9 +88,14 @@ class Registry:
         declared = (option for kind in kinds for plugin in self.all(kind) for option in plugin.options)
         return iter({option.name: option for option in declared}.values())
 
-    def index_options(self) -> list[Option]:
-        declared = [option for plugin in self.all(Prefilter) for option in plugin.index_options]
-        return [option for option in self.options(Prefilter) if option in declared]
+    def stored_options(self, kind: type[Plugin]) -> list[Option]:
+        declared = [option for plugin in self.all(kind) for option in plugin.stored_options]
+        return [option for option in self.options(kind) if option in declared]
+
+    @functools.cached_property
+    def columns(self) -> dict[str, Columns]:
+        """The plugins' columns by name. Of two with one name, the one that was loaded first counts."""
+        return {name: group for plugin in reversed(self.packages) for group in plugin.columns for name in group.names}
 
 
 def _package(entry_point: metadata.EntryPoint) -> str:

@@ -65,32 +65,44 @@ def search(query: str, target: str, output: str, format: str, **options: Any) ->
 
 
 def _create_options() -> Iterable["Option"]:
+    from kinseek.choosing import creation_options
     from kinseek.options import CREATE_OPTIONS
-    from kinseek.plugin import Alphabet, Reader
-    from kinseek.registry import installed
 
-    return [*CREATE_OPTIONS, *installed().options(Alphabet, Reader)]
+    return [*CREATE_OPTIONS, *creation_options()]
+
+
+def _files_by_track(words: Iterable[str], default: str = "") -> dict[str, str]:
+    files = {}
+    for word in words:
+        name, _, path = word.partition("=")
+        if name in files or not (path or default):
+            raise click.UsageError(f"--track is {word!r}, but must be NAME=FILE, once for each name")
+        files[name] = path or default
+    return files
 
 
 @cli.command(cls=Command, declared=_create_options)
-@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.argument("inputs", nargs=-1, metavar="INPUT...")
+@click.option("--track", multiple=True, metavar="NAME=FASTA", help="Ready-made strings of a track, in place of INPUT.")
 @click.option("-o", "--output", required=True, metavar="DB.h5", help="The database to write.")
-def createdb(inputs: tuple[str, ...], output: str, **options: Any) -> None:
+def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, **options: Any) -> None:
     """Encode and mask targets once, into a database file.
 
     \b
     Examples:
       kinseek createdb targets.fasta.gz -o targets.h5
       kinseek createdb proteomes/ extra.faa -o all.h5
+      kinseek createdb --track 3di=predicted.fasta --track aa=proteins.fasta -o structures.h5
     """
-    kinseek.Database.create(output, inputs, **options)
+    kinseek.Database.create(output, inputs, tracks=_files_by_track(track), **options)
 
 
 def _index_options() -> Iterable["Option"]:
     from kinseek.options import INDEX_OPTIONS
+    from kinseek.plugin import Prefilter
     from kinseek.registry import installed
 
-    return [*INDEX_OPTIONS, *installed().index_options()]
+    return [*INDEX_OPTIONS, *installed().stored_options(Prefilter)]
 
 
 @cli.command(cls=Command, declared=_index_options)
@@ -125,14 +137,19 @@ def info(database: str, verify: bool) -> None:
 @cli.command(cls=Command)
 @click.argument("database", metavar="DB.h5")
 @click.option("-o", "--output", default="-", metavar="FILE", help="Where the FASTA goes.  [default: stdout]")
-def export(database: str, output: str, **options: Any) -> None:
+@click.option("--track", multiple=True, metavar="NAME[=FILE]", help="Write this track, and not the residues.")
+def export(database: str, output: str, track: tuple[str, ...], **options: Any) -> None:
     """Write a database's records as FASTA.
 
     \b
     Example:
       kinseek export targets.h5 -o targets.fasta.gz
     """
-    kinseek.Database.open(database).export(output, **options)
+    opened, files = kinseek.Database.open(database), _files_by_track(track, output)
+    if len(set(files.values())) < len(files):
+        raise click.UsageError("each --track needs a file of its own, as NAME=FILE")
+    for name in files or [None]:
+        opened.export(files.get(name or "", output), track=name, **options)
 
 
 @cli.command(cls=Command)

@@ -10,14 +10,14 @@ from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.results import Results
 from kinseek.engine.table import Table
 from kinseek.errors import OptionError
-from kinseek.io.files import is_database
+from kinseek.io.formats import is_database
 from kinseek.io.inputs import Given, Input, check_declared_type, describe_fields
-from kinseek.options import DEFAULT, SEARCH_OPTIONS, checked, configured
+from kinseek.options import DEFAULT, SEARCH_OPTIONS, USUAL, checked, configured
 from kinseek.plugin import Aligner, Alphabet, Backend, Job, Kernels, Prefilter, Reader, SearchContext, Segments
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
 from kinseek.scoring.grid_calibration import GridCalibration
-from kinseek.scoring.query_calibration import QueryCalibration
+from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
 from kinseek.scoring.scheme import Scheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.collection import BATCH_RESIDUES, Collection, gather
@@ -44,7 +44,7 @@ class Orchestrator:
         self._preparing = threading.Lock()
 
     def _input(self, given: Given, role: str, report: Report) -> Input:
-        return Input(given, role, self._options[f"{role}_type"], choosing.readers(self._options), report)
+        return Input(given, role, self._options[f"{role}_type"], choosing.readers(self._options), report, self._workers)
 
     def load(self, target: Given, report: Report, queries: Input | None = None) -> None:
         """Map a database, or read anything else into memory in the alphabet that suits the queries, if known."""
@@ -97,7 +97,12 @@ class Orchestrator:
             self._backend.name,
             counted(self._workers.threads, "thread"),
         )
-        results = Results(self._stream(pipeline, queries, then_close), report, [*queries.paths, *self._target_paths])
+        results = Results(
+            self._stream(pipeline, queries, then_close),
+            report,
+            [*queries.paths, *self._target_paths],
+            (queries.fields, targets.fields),
+        )
         results._expected_residues = queries.expected_residues
         return results
 
@@ -127,11 +132,18 @@ class Orchestrator:
         )
         plugin = choosing.choose_prefilter(self._options, job)
         if (alphabet.name, plugin) not in self._pipelines:
-            prefilter, aligner = configured(plugin, self._options), choosing.choose_aligner(self._options)
+            options = self._options_for(alphabet)
+            prefilter, aligner = (
+                configured(plugin, options),
+                configured(choosing.choose_aligner(self._options), options),
+            )
             prefilter.prepare(context)
-            pipeline = Pipeline(targets, context, scheme, calibration, prefilter, aligner, self._options)
+            pipeline = Pipeline(targets, context, scheme, calibration, prefilter, aligner, options)
             self._pipelines[alphabet.name, plugin] = pipeline
         return self._pipelines[alphabet.name, plugin]
+
+    def _options_for(self, alphabet: Alphabet) -> dict[str, Any]:
+        return {**USUAL, **alphabet.defaults, **self._options}
 
     def _context(
         self, targets: Collection, alphabet: Alphabet
@@ -142,7 +154,9 @@ class Orchestrator:
             log.info("%s: was encoded otherwise; encoding it again as %s%s", self._target_name, alphabet.name, unused)
             parts = workers.stream(lambda part: Collection.encode(part, alphabet), targets.batches())
             targets = gather(parts, targets.set_names)
-        context = search_context(self._target_name, targets, alphabet, scheme, self._backend, workers, self._options)
+        context = search_context(
+            self._target_name, targets, alphabet, scheme, self._backend, workers, self._options_for(alphabet)
+        )
 
         def load_sample(sample: Segments) -> Kernels:
             """Every backend gives the same scores, so the fastest one calibrates for all."""
@@ -151,7 +165,7 @@ class Orchestrator:
         calibration = (
             GridCalibration(scheme, load_sample)
             if alphabet.random_background
-            else QueryCalibration(scheme, context.targets, load_sample)
+            else QueryCalibration(make_decoys(alphabet, context.targets), scheme.gaps, load_sample)
         )
         return targets, context, scheme, calibration
 

@@ -90,12 +90,15 @@ class Pipeline:
         def tabulate(found: Alignments) -> Table:
             query = Side(queries, profiles.segments, pairs.queries[found.pairs], found.boxes[:, :2])
             target = Side(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
+            table = Table(query, target, context.tracks[0], found)
             nats = chance.take(found.pairs).nats(found.scores)
-            known = {
-                "evalue": statistics.evalues(nats, trials),
-                "bits": statistics.bits(nats, profiles.lengths[query.indices]),
-            }
-            return Table(query, target, context.tracks[0], found, known)
+            if len(table):
+                nats = np.minimum(nats, context.alphabet.discount(table, nats))
+            if len(kept := np.flatnonzero(nats > -np.inf)) < len(table):
+                table, nats = table.take(kept), nats[kept]
+            table.known["evalue"] = statistics.evalues(nats, trials)
+            table.known["bits"] = statistics.bits(nats, profiles.lengths[table.query.indices])
+            return table
 
         most_accepted, most_rejected = self.options.get("max_accept"), self.options.get("max_rejected")
         places, still_open = pairs.places(), np.ones(len(profiles), bool)
@@ -105,8 +108,9 @@ class Pipeline:
             batch = pairs.take(chosen)
             found = self.aligner.align(profiles, batch, min_scores[chosen], context)
             contracts.check_alignments(self.aligner, found, batch, profiles, context.targets)
-            found = Alignments.join([table.alignments, replace(found, pairs=chosen[found.pairs])])
-            table = tabulate(found.take(np.argsort(found.pairs, kind="stable")) if done else found)
+            latest = tabulate(replace(found, pairs=chosen[found.pairs]))
+            table = Table.join([table, latest]) if done else latest
+            table = table.take(np.argsort(table.alignments.pairs, kind="stable")) if done else table
             done, stop = stop, 2 * stop
             if most_accepted or most_rejected:
                 accepted = self._accepted(table, pairs)

@@ -1,12 +1,12 @@
 """What a search returns."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from typing import Any, BinaryIO, Self
 
 from kinseek.choosing import with_plugin_options
-from kinseek.engine.table import COLUMNS, Table, check_columns
+from kinseek.engine.table import Table, check_columns, column_names
 from kinseek.errors import OptionError
 from kinseek.io.atomic import PathName, open_output, refuse_overwriting
 from kinseek.options import checked
@@ -36,7 +36,7 @@ class Hit:
     cigar: str
 
     def __getattr__(self, name: str) -> Any:
-        if name not in COLUMNS or "_row" not in self.__dict__:
+        if "_row" not in self.__dict__ or name not in column_names():
             raise AttributeError(f"a hit has no {name!r}")
         return self._table.column(name).item(self._row)
 
@@ -67,16 +67,22 @@ def _query_results(table: Table) -> Iterator[QueryResult]:
 
 def choose_output(name: str, given: Mapping[str, Any]) -> Output:
     output = installed().get(Output, name)(**checked(installed().options(Output), given))
-    check_columns(output.columns())
+    check_columns(output.needed_columns())
     return output
 
 
 class Results(Iterator[QueryResult]):
     """A running search: one `QueryResult` per query, in input order. Iterate over it once, or `write` it."""
 
-    def __init__(self, tables: Generator[Table, None, None], report: Report, input_paths: list[str]) -> None:
+    def __init__(
+        self,
+        tables: Generator[Table, None, None],
+        report: Report,
+        input_paths: list[str],
+        fields: tuple[Sequence[str], Sequence[str]],
+    ) -> None:
         self.report = report
-        self._tables, self._input_paths = tables, input_paths
+        self._tables, self._input_paths, self._fields = tables, input_paths, fields
         self._results: Iterator[QueryResult] | None = None
         self._expected_residues: Callable[[], int | None] = lambda: None
         self._on_written: Callable[[Table], object] = lambda _: None
@@ -92,6 +98,7 @@ class Results(Iterator[QueryResult]):
         if self._results is not None:
             raise OptionError("these results have been read or written already; search again")
         writer = choose_output(format, plugin_options)
+        check_columns(writer.needed_columns(), self._fields)
         refuse_overwriting(output, self._input_paths)
         with open_output(output) as stream, self:
             writer.begin(stream)

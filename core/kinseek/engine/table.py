@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
 from kinseek.engine import cigars
 from kinseek.errors import OptionError
+from kinseek.io.inputs import describe_fields
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Segments, Track
+from kinseek.plugin import Alignments, Records, Segments, Track
+from kinseek.registry import installed
 from kinseek.store.collection import Collection
 
 
@@ -64,9 +67,13 @@ class Side:
         distinct, places = np.unique(self.records, return_inverse=True)
         return _strings(texts_of(distinct))[places]
 
-    def sequences(self, records: Array) -> Iterable[str]:
-        collection, offsets = self.collection, self.collection.offsets
-        return (collection.field(collection.fields[0], offsets[r], offsets[r + 1]).tobytes().decode() for r in records)
+    def sequences(self, chosen: Array) -> Iterable[str]:
+        return (letters.decode() for letters in self.collection.take(chosen).letters().raw())
+
+    @cached_property
+    def distinct_records(self) -> tuple[Records, Array]:
+        distinct, places = np.unique(self.records, return_inverse=True)
+        return self.collection.take(distinct), places
 
     def set_names(self, records: Array) -> Iterable[str]:
         return (self.collection.set_names[index] for index in self.collection.sets[records].tolist())
@@ -97,7 +104,11 @@ class Table:
         if len(parts) == 1:
             return parts[0]
         sides = Side.join([part.query for part in parts]), Side.join([part.target for part in parts])
-        known = {name: np.concatenate([part.column(name) for part in parts]) for name in parts[0].known}
+        known = {
+            name: np.concatenate([part.column(name) for part in parts])
+            for name in parts[0].known
+            if all(name in part.known for part in parts)
+        }
         return Table(*sides, parts[0].track, Alignments.join([part.alignments for part in parts]), known)
 
     @cached_property
@@ -115,10 +126,20 @@ class Table:
             self.alignments, query.segments.codes[0], query.code_starts, target.segments.codes[0], target.code_starts
         )
 
+    def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
+        return getattr(self, side).collection.fields
+
+    def records(self, side: Literal["query", "target"]) -> tuple[Records, Array]:
+        return getattr(self, side).distinct_records
+
     def column(self, name: str) -> Array:
         if name not in self.known:
-            check_columns([name])
-            self.known[name] = COLUMNS[name](self)
+            check_columns([name], (self.fields("query"), self.fields("target")))
+            if name in COLUMNS:
+                self.known[name] = COLUMNS[name](self)
+            else:
+                group = installed().columns[name]
+                self.known.update(zip(group.names, group.compute(self), strict=True))
         return self.known[name]
 
 
@@ -169,7 +190,19 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
 }
 
 
-def check_columns(names: Sequence[str]) -> None:
+def column_names() -> set[str]:
+    return COLUMNS.keys() | installed().columns.keys()
+
+
+def check_columns(names: Sequence[str], fields: tuple[Sequence[str], Sequence[str]] | None = None) -> None:
+    """Refuse unknown columns; and, given the fields of the queries and the targets, those that they cannot fill."""
     for name in names:
-        if name not in COLUMNS:
-            raise OptionError(f"unknown column {name!r}; the columns are {', '.join(sorted(COLUMNS))}")
+        if name in COLUMNS:
+            continue
+        if not (group := installed().columns.get(name)):
+            raise OptionError(f"unknown column {name!r}; the columns are {', '.join(sorted(column_names()))}")
+        for role, needed, present in zip(
+            ("queries", "targets"), (group.query_fields, group.target_fields), fields or (), strict=False
+        ):
+            if missing := [field for field in needed if field not in present]:
+                raise OptionError(f"the column {name} needs {describe_fields(missing)}, which the {role} lack")

@@ -1,113 +1,197 @@
-"""From paths to records: find the files, and give each to the reader that knows its format."""
+"""From paths to records: files, folders and tar archives. Many small files are read in groups, on all cores."""
 
 import contextlib
 import io
 import os
-import re
+import stat
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
+from dataclasses import replace
+from itertools import groupby
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from kinseek.errors import InputError, reason
-from kinseek.io.sources import STDIN, ByteSource, open_source
-from kinseek.plugin import Reader, Records
-from kinseek.report import Report, log
+from kinseek.io.formats import Piece, pieces_of, reader_for
+from kinseek.io.helpers import HelperDied, Helpers
+from kinseek.io.sources import STDIN, ByteSource, decoded, open_source
+from kinseek.plugin import Reader, Records, Workers
+from kinseek.report import Report
 
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-
-
-class Piece(NamedTuple):
-    """Some records of one input file."""
-
-    source: str
-    records: Records
-    starts_file: bool
+GROUP_FILES, GROUP_BYTES = 128, 1 << 22
+GROUPS_BEFORE_HELPERS = 2
+"""Starting a process takes as long as reading this many groups."""
 
 
-class UnknownFormatError(InputError):
-    pass
+class _Entry(NamedTuple):
+    name: str
+    size: int
+    """-1 for a pipe."""
+    named: bool
+    """Whether the user named it, and not just its folder or archive."""
+    content: bytes | None = None
+
+    def open(self) -> ByteSource:
+        return (
+            open_source(self.name)
+            if self.content is None
+            else decoded(ByteSource(self.name, io.BytesIO(self.content).read))
+        )
 
 
-def is_database(path: Any) -> bool:
-    """Looks at regular files only: reading from a pipe would use its bytes up."""
-    with contextlib.suppress(OSError, TypeError, ValueError):
-        if path != STDIN and Path(path).is_file():
-            with Path(path).open("rb") as file:
-                return file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
-    return False
+class _Failure(NamedTuple):
+    message: str
+    doubtful: bool
+    """The user named a file of no known format. That is fatal, unless it is one of a batch of whole files."""
 
 
-def read_path(path: str, readers: Sequence[Reader], report: Report) -> Iterator[Piece]:
-    if path == STDIN or not os.path.isdir(path):  # noqa: PTH112  (Path takes "" for the current folder.)
-        yield from read_source(open_source(path), readers)
-        return
-    for file in _files_below(path):
+def _is_tar(source: ByteSource) -> bool:
+    return source.peek(262)[257:] == b"ustar"
+
+
+def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[Piece | _Failure | _Entry]:
+    """Read the files that whole-file readers know. The others come back, to be streamed."""
+    outcomes: list[tuple[Reader | None, Piece | _Failure | _Entry]] = []
+    for entry in entries:
+        reader = None
         try:
-            yield from read_source(open_source(file), readers)
-        except UnknownFormatError as error:
-            report.warn("skipped_files", 1, f"skipped {error}")
+            with contextlib.closing(entry.open()) as source:
+                reader = None if _is_tar(source) else reader_for(source, readers)
+                if reader and reader.whole_files:
+                    outcomes += [(reader, Piece(entry.name, Records.join(list(reader.read(source))), [entry.name]))]
+                else:
+                    outcomes.append((None, entry))
+        except InputError as error:
+            outcomes.append((None, _Failure(str(error), entry.named and not reader)))
+    results: list[Piece | _Failure | _Entry] = []
+    for reader, run in groupby(outcomes, lambda outcome: outcome[0]):
+        items = [item for _, item in run]
+        results += [_merged([item for item in items if isinstance(item, Piece)], reader)] if reader else items
+    return results
 
 
-def _files_below(folder: str) -> Iterator[str]:
-    """In name order, without hidden files."""
+def _merged(pieces: Sequence[Piece], reader: Reader) -> Piece:
+    sets = np.repeat(np.arange(len(pieces), dtype=np.int32), [len(piece.records) for piece in pieces])
+    records = reader.finish(Records.join([piece.records for piece in pieces]))
+    return Piece(pieces[0].source, replace(records, sets=sets), [piece.source for piece in pieces])
+
+
+class FileReading:
+    def __init__(self, readers: Sequence[Reader], report: Report, workers: Workers) -> None:
+        self._readers, self._report, self._workers = readers, report, workers
+        self._doubts: list[str] = []
+        self._read_whole_files = False
+
+    def pieces(self, paths: Sequence[str]) -> Iterator[Piece]:
+        entries = (entry for path in paths for entry in _entries(path))
+        if len(paths) == 1 and not os.path.isdir(paths[0]):  # noqa: PTH112
+            yield from self._streamed(next(entries))
+            return
+        yield from self._grouped(entries)
+        if self._doubts and not self._read_whole_files:
+            raise InputError(self._doubts[0])
+        for message in self._doubts:
+            self._skip(message)
+
+    def _skip(self, message: str) -> None:
+        self._report.warn("skipped_files", 1, f"skipped {message}")
+
+    def _streamed(self, entry: _Entry) -> Iterator[Piece]:
+        with contextlib.closing(entry.open()) as source:
+            if _is_tar(source):
+                yield from self._grouped(_members(source))
+            else:
+                yield from pieces_of(source, reader_for(source, self._readers))
+
+    def _grouped(self, entries: Iterable[_Entry]) -> Iterator[Piece]:
+        def read(job: tuple[int, list[_Entry]]) -> Sequence[Piece | _Failure | _Entry]:
+            number, group = job
+            if group[0].size < 0:
+                return group
+            if number < GROUPS_BEFORE_HELPERS or self._workers.threads == 1:
+                return _read_group(group, self._readers)
+            try:
+                return helpers.call(_read_group, group, self._readers)
+            except HelperDied:
+                if len(group) == 1:
+                    return [_Failure(f"{group[0].name}: the parser crashed on it", False)]
+                return [outcome for entry in group for outcome in read((number, [entry]))]
+
+        with (
+            Helpers() as helpers,
+            contextlib.closing(self._workers.stream(read, enumerate(_groups(entries)))) as groups,
+        ):
+            for outcome in (outcome for group in groups for outcome in group):
+                if isinstance(outcome, _Entry):
+                    yield from self._streamed(outcome)
+                elif isinstance(outcome, Piece):
+                    self._read_whole_files = True
+                    yield outcome
+                elif outcome.doubtful:
+                    self._doubts.append(outcome.message)
+                else:
+                    self._skip(outcome.message)
+
+
+def _groups(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
+    """A pipe, which can be opened only once, is a group of its own."""
+    group: list[_Entry] = []
+    size = 0
+    for entry in entries:
+        if group and (len(group) == GROUP_FILES or size >= GROUP_BYTES or min(entry.size, group[0].size) < 0):
+            yield group
+            group, size = [], 0
+        group.append(entry)
+        size += entry.size
+    if group:
+        yield group
+
+
+def _entry(path: str, named: bool) -> _Entry:
+    try:
+        status = None if path == STDIN else os.stat(path)  # noqa: PTH116  (Path takes "" for the current folder.)
+    except (OSError, ValueError) as error:
+        if named:
+            raise InputError(f"{path}: {reason(error)}") from error
+        return _Entry(path, 0, named)
+    return _Entry(path, status.st_size if status and stat.S_ISREG(status.st_mode) else -1, named)
+
+
+def _entries(path: str) -> Iterator[_Entry]:
+    """The file, or those below the folder: in name order, without hidden ones."""
 
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename}: {reason(error)}")
 
+    if path == STDIN or not os.path.isdir(path):  # noqa: PTH112
+        yield _entry(path, True)
+        return
     seen = set()
-    for parent, folders, files in os.walk(folder, onerror=refuse, followlinks=True):
-        if (real := os.path.realpath(parent)) in seen:
-            log.debug("%s was read already, as %s", parent, real)
+    for parent, folders, files in os.walk(path, onerror=refuse, followlinks=True):
+        if (real := Path(parent).resolve()) in seen:  # A link led back here.
             folders.clear()
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        yield from (str(Path(parent, name)) for name in sorted(files) if not name.startswith("."))
+        yield from (_entry(f"{parent.rstrip('/')}/{name}", False) for name in sorted(files) if not name.startswith("."))
 
 
-def read_source(source: ByteSource, readers: Sequence[Reader]) -> Iterator[Piece]:
-    with contextlib.closing(source):
-        head = source.peek()
-        reader = next((reader for reader in readers if reader.recognizes(head)), None)
-        if reader is None:
-            raise UnknownFormatError(f"{source.name}: {_what_it_is(head, readers)}")
-        for index, records in enumerate(reader.read(source)):
-            yield Piece(source.name, records, index == 0)
+def _members(source: ByteSource) -> Iterator[_Entry]:
+    """An archive's files, in its order. Nothing is unpacked to disk."""
+    import tarfile
 
-
-def _what_it_is(head: bytes, readers: Sequence[Reader]) -> str:
-    formats = ", ".join(reader.name for reader in readers)
-    if not head.strip():
-        return "the file is empty"
-    if head.startswith(HDF5_SIGNATURE):
-        return "a database must be given as an uncompressed file, by its own path"
-    if re.match(rb"\s*<(!doctype|html|head|body|\?xml)", head, re.IGNORECASE):
-        return "this is an HTML or XML page, not sequence data; did a download fail?"
-    if re.search(rb"[\x00\x02-\x08\x0e-\x19]", head):
-        return f"this is a binary file, in none of the known formats ({formats})"
-    start = head.strip().splitlines()[0][:30].decode(errors="replace")
-    return f"starts with {start!r}, which is none of the known formats ({formats}); FASTA starts with '>'"
-
-
-def read_pairs(name: str, pairs: Iterable[tuple[str, str]], readers: Sequence[Reader]) -> Iterator[Piece]:
-    """Read (header, sequence) pairs as FASTA, so that they get exactly a file's treatment."""
-
-    def entries() -> Iterator[bytes]:
-        for pair in pairs:
-            if not (isinstance(pair, (tuple, list)) and len(pair) == 2 and all(isinstance(s, str) for s in pair)):
-                raise InputError(f"{name}: expected an id and a sequence as two strings, got {pair!r:.60}")
-            if ">" in pair[1]:
-                raise InputError(f"{name}, record {pair[0]}: '>' is not a residue")
-            yield f">{' '.join(pair[0].splitlines())}\n{pair[1]}\n".encode(errors="replace")
-
-    text = entries()
-
-    def read(size: int) -> bytes:
-        buffer = io.BytesIO()
-        for entry in text:
-            if buffer.write(entry) and buffer.tell() >= size:
-                break
-        return buffer.getvalue()
-
-    source = ByteSource(name, read)
-    return read_source(source, readers) if source.peek(1) else iter(())
+    try:
+        archive: Any
+        with tarfile.open(fileobj=source, mode="r|", bufsize=1 << 16) as archive:
+            while member := archive.next():
+                archive.members.clear()  # The library would keep them all.
+                if member.isfile() and not PurePosixPath(member.name).name.startswith("."):
+                    yield _Entry(f"{source.name}/{member.name}", member.size, False, archive.extractfile(member).read())
+            # The library ends quietly at a cut or damaged header, where a whole archive has a block of zeros.
+            if archive.fileobj.tell() - archive.offset < tarfile.BLOCKSIZE or archive.fileobj.read(1 << 24).strip(
+                b"\0"
+            ):
+                raise tarfile.ReadError("it does not end properly")
+    except tarfile.TarError as error:
+        raise InputError(f"{source.name}: the tar archive is truncated or damaged: {reason(error)}") from error

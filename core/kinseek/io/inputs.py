@@ -2,9 +2,9 @@
 
 import os
 from collections import deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -12,55 +12,86 @@ import numpy as np
 
 from kinseek.errors import InputError, OptionError
 from kinseek.io.atomic import PathName
-from kinseek.io.files import Piece, is_database, read_pairs, read_path
+from kinseek.io.files import FileReading
+from kinseek.io.formats import Piece, is_database, read_pairs
 from kinseek.io.ids import IdTally
-from kinseek.plugin import Reader, Records, Texts
+from kinseek.io.track_files import TrackFiles
+from kinseek.plugin import Alphabet, Reader, Records, Texts, Workers
+from kinseek.registry import installed
 from kinseek.report import Report, counted
 
 if TYPE_CHECKING:
     from kinseek.store.database import Database
 
+UNDECIDED, COORDINATES = "sequence", "ca"
+
 Given: TypeAlias = "PathName | Database | Mapping[str, str] | Iterable[PathName | Database] | Iterable[tuple[str, str]]"
 
-FIELD_OF_TYPE = {"protein": "aa", "dna": "nt"}
-UNDECIDED = "sequence"
+FIELD_OF_TYPE = {"protein": "aa", "dna": "nt", "structure": COORDINATES}
 _SAMPLE_RESIDUES = 1 << 20
 _RESIDUES_TO_OVERRULE = 1000
 _NUCLEOTIDE_SHARE = 0.9
 
 
-def describe_fields(fields: Iterable[str]) -> str:
-    names = {"aa": "protein", "nt": "DNA"}
+def describe_fields(fields: Collection[str]) -> str:
+    names = {"aa": "protein", "nt": "DNA", COORDINATES: "structure"}
+    fields = [COORDINATES] if COORDINATES in fields else fields
     return " + ".join(names.get(field, field) for field in fields)
 
 
+def _declared_field(record_type: str, flag: str) -> str | None:
+    """The field that plain sequences of this type go to."""
+    if record_type in ("auto", "structure"):
+        return None
+    tracks = {track.name for alphabet in installed().all(Alphabet) for track in getattr(alphabet, "tracks", ())}
+    if record_type not in {*FIELD_OF_TYPE, *tracks}:
+        raise OptionError(
+            f"{flag} is {record_type!r}, but must be one of auto, {', '.join([*FIELD_OF_TYPE, *sorted(tracks)])}"
+        )
+    return FIELD_OF_TYPE.get(record_type, record_type)
+
+
 def check_declared_type(name: str, fields: Sequence[str], role: str, record_type: str) -> None:
-    if record_type != "auto" and FIELD_OF_TYPE[record_type] not in fields:
+    if record_type != "auto" and FIELD_OF_TYPE.get(record_type, record_type) not in fields:
         raise OptionError(f"{name}: holds {describe_fields(fields)}, but --{role}-type is {record_type}")
 
 
 class Input:
     """Reads ahead just far enough to know what the records are. Iterate over `batches` once."""
 
-    def __init__(self, given: Given, role: str, record_type: str, readers: Sequence[Reader], report: Report) -> None:
+    def __init__(
+        self,
+        given: "Given | TrackFiles",
+        role: str,
+        record_type: str,
+        readers: Sequence[Reader],
+        report: Report,
+        workers: Workers,
+    ) -> None:
         self.role, self.report = role, report
         self.paths: list[str] = []
         self.set_names: list[str] = []
         self._type_flag = f"--{role}-type"
         self._declared = record_type != "auto"
-        self._pieces = self._read(given, readers)
+        self._pieces = self._read(given, readers, workers)
         self._ahead: deque[Piece] = deque()
         self.residues_up_to(_SAMPLE_RESIDUES)
         self.name = ", ".join(self.paths[:2]) + (", ..." if len(self.paths) > 2 else "") or f"the {role} sequences"
         if not any(piece.records.residue_count for piece in self._ahead):
-            raise InputError(f"{self.name}: no sequences found")
-        self._field = FIELD_OF_TYPE.get(record_type) or _sequence_field([piece.records for piece in self._ahead])
-        self.fields = tuple(self._typed(self._ahead[0].records).fields)
+            raise InputError(f"{self.name}: no sequences or structures found")
+        self._field = _declared_field(record_type, self._type_flag) or _sequence_field(
+            [piece.records for piece in self._ahead]
+        )
+        self.fields = max((tuple(self._typed(piece.records).fields) for piece in self._ahead), key=len)
         check_declared_type(self.name, self.fields, role, record_type)
 
-    def _read(self, given: Any, readers: Sequence[Reader]) -> Iterator[Piece]:
+    def _read(self, given: Any, readers: Sequence[Reader], workers: Workers) -> Iterator[Piece]:
         from kinseek.store.database import Database
 
+        if isinstance(given, TrackFiles):
+            self.paths += given.paths
+            yield from given.pieces(readers)
+            return
         if isinstance(given, (str, os.PathLike, Database)):
             given = [given]
         elif not isinstance(given, Iterable) or isinstance(given, bytes):
@@ -70,13 +101,14 @@ class Input:
             if not isinstance(first, (str, os.PathLike, Database)):
                 yield from read_pairs(f"the {self.role} sequences", chain([first], items), readers)
                 return
-            inputs = [first, *items]
+            inputs: list[Any] = [first, *items]
             self.paths += [os.fspath(item.path if isinstance(item, Database) else item) for item in inputs]
-            for item in inputs:
-                if isinstance(item, Database) or is_database(item):
-                    yield from (item if isinstance(item, Database) else Database.open(item))._pieces()
+            for stored, run in groupby(inputs, lambda item: isinstance(item, Database) or is_database(item)):
+                if stored:
+                    for item in run:
+                        yield from (item if isinstance(item, Database) else Database.open(item))._pieces()
                 else:
-                    yield from read_path(os.fspath(item), readers, self.report)
+                    yield from FileReading(readers, self.report, workers).pieces([os.fspath(path) for path in run])
 
     def residues_up_to(self, limit: int) -> int:
         """The number of residues, counted no further than `limit`."""
@@ -100,26 +132,28 @@ class Input:
         fields = {self._field if name == UNDECIDED else name: values for name, values in records.fields.items()}
         return replace(records, fields=fields)
 
-    def _check_type(self, piece: Piece) -> None:
+    def _fits(self, piece: Piece) -> bool:
+        """A stray sequence file among structures is skipped. Any other mix of types is an error."""
         fields = tuple(self._typed(piece.records).fields)
         guessable = UNDECIDED in piece.records.fields and piece.records.residue_count >= _RESIDUES_TO_OVERRULE
-        if piece.starts_file and guessable and not self._declared:
+        if piece.new_files and guessable and not self._declared:
             fields = tuple(_sequence_field([piece.records]) if name == self._field else name for name in fields)
-        if fields != self.fields:
-            raise InputError(
-                f"{piece.source}: holds {describe_fields(fields)}, but the {self.role} input as a whole was read as "
-                f"{describe_fields(self.fields)}; give one type at a time, or set {self._type_flag}"
-            )
+        if fields == self.fields:
+            return True
+        found, expected = describe_fields(fields), describe_fields(self.fields)
+        problem = f"{piece.source}: holds {found}, but the {self.role} input as a whole was read as {expected}"
+        if COORDINATES not in self.fields or piece.source in self.paths:
+            raise InputError(f"{problem}; give one type at a time, or set {self._type_flag}")
+        self.report.warn("skipped_files", len(piece.new_files), f"skipped {problem}")
+        return False
 
     def _checked(self) -> Iterator[Records]:
         ids, empty_count, first_empty, unnamed_count, record_count = IdTally(), 0, "", 0, 0
         while piece := (self._ahead.popleft() if self._ahead else next(self._pieces, None)):
-            self._check_type(piece)
-            if piece.starts_file:
-                self.set_names.append(Path(piece.source).name if self.paths else "")
-            records = replace(
-                self._typed(piece.records), sets=np.full(len(piece.records), len(self.set_names) - 1, np.int32)
-            )
+            if not self._fits(piece):
+                continue
+            records = replace(self._typed(piece.records), sets=np.asarray(piece.records.sets) + len(self.set_names))
+            self.set_names += [name.rpartition("/")[2] if self.paths else "" for name in piece.new_files]
             numbers = record_count + 1 + np.arange(len(records))
             record_count += len(records)
             if len(empty := np.flatnonzero(np.diff(records.offsets) == 0)):

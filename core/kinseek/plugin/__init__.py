@@ -1,7 +1,7 @@
 """Everything that a plugin needs: the interfaces, the arrays that pass between them, and the hook marker."""
 
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
-from kinseek.plugin.base import Option, Plugin
+from kinseek.plugin.base import Columns, Option, Plugin
 from kinseek.plugin.hooks import hookimpl
 from kinseek.plugin.interfaces import (
     RANK_SCALE,
@@ -32,6 +32,7 @@ __all__ = [
     "Alignments",
     "Alphabet",
     "Backend",
+    "Columns",
     "GapCosts",
     "HitTable",
     "Job",

@@ -3,11 +3,15 @@
 import numbers
 import os
 from abc import ABC
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from kinseek.errors import OptionError
+from kinseek.jit import Array
+
+if TYPE_CHECKING:
+    from kinseek.plugin.interfaces import HitTable
 
 
 @dataclass(frozen=True)
@@ -55,12 +59,29 @@ class Option:
         return self.type(value)
 
 
+@dataclass(frozen=True)
+class Columns:
+    """Output columns that are worked out together."""
+
+    names: tuple[str, ...]
+    compute: Callable[["HitTable"], Sequence[Array]]
+    """An array for each name, with a value per hit: numbers, or strings as objects."""
+    _: KW_ONLY
+    query_fields: tuple[str, ...] = ()
+    target_fields: tuple[str, ...] = ()
+    """The fields that the records of each side must have."""
+
+
 class Plugin(ABC):
     """A named part. Each declared option becomes an attribute; the docstring's first line is shown in listings."""
 
     kind: ClassVar[str]
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()
+    stored_options: ClassVar[tuple[Option, ...]] = ()
+    """Those of its options that shape what a database stores: an alphabet's segments, or a prefilter's index."""
+    columns: ClassVar[tuple["Columns", ...]] = ()
+    """Output columns that it adds to every search whose records have what they need."""
     priority: ClassVar[int] = 0
     """Of the plugins that fit, `auto` takes the highest. Built-ins are above 0, so a new plugin changes no default."""
 

@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO, ClassVar, Protocol
+from typing import Any, BinaryIO, ClassVar, Literal, Protocol
 
 from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
-from kinseek.plugin.base import Option, Plugin
+from kinseek.plugin.base import Plugin
 from kinseek.plugin.records import Records
 from kinseek.plugin.segments import Profiles, Segments
 from kinseek.plugin.tracks import Track
@@ -30,6 +30,9 @@ class Reader(Plugin):
     """Turns one file format into records."""
 
     kind = "reader"
+    whole_files: ClassVar[bool] = False
+    """Whether a file is one small item, as a structure is. Among many files, one that fails is then skipped with a
+    warning, and they may be read in other processes."""
 
     @abstractmethod
     def recognizes(self, head: bytes) -> bool:
@@ -38,6 +41,10 @@ class Reader(Plugin):
     @abstractmethod
     def read(self, source: Source) -> Iterator[Records]:
         """The records in file order, in batches of bounded size. Raise `InputError` with the file, place and cause."""
+
+    def finish(self, records: Records) -> Records:
+        """Work that is cheaper on the records of many files at once. Each must come out as it would alone."""
+        return records
 
 
 class Alphabet(Plugin):
@@ -54,7 +61,10 @@ class Alphabet(Plugin):
     """The share of a query's local bias that is taken off its scores."""
     random_background: bool = False
     """Whether unrelated sequences are like independent draws from the tracks' backgrounds. If so, E-values are
-    calibrated once. If not, each query is calibrated against pieces of the targets, which is safe for any alphabet."""
+    calibrated once. If not, each query is calibrated against decoys, which is safe for any alphabet."""
+
+    defaults: ClassVar[Mapping[str, Any]] = {}
+    """Values for `evalue`, `max_seqs` and the options of prefilters and aligners, where the user gives none."""
 
     def accepts(self, fields: Collection[str]) -> bool:
         """Whether `segments` can work on records with these fields."""
@@ -63,6 +73,16 @@ class Alphabet(Plugin):
     def segments(self, records: Records) -> Segments:
         """Encode records, into new arrays. A record's segments must not depend on the rest of the batch."""
         return Segments(tuple(track.encode(records.fields[track.name]) for track in self.tracks), records.offsets)
+
+    def unrelated_records(self) -> Records | None:
+        """A varied sample of real records, some tens of thousands of residues, to make decoys from in place of the
+        targets. E-values then hold even where all targets are related."""
+        return None
+
+    def discount(self, hits: "HitTable", nats: Array) -> Array:
+        """Lower each hit's evidence by what its letters cannot show. `nats` is minus the logarithm of the pair's
+        P-value. The result is never taken as higher, and minus infinity drops a hit."""
+        return nats
 
 
 class Kernels(ABC):
@@ -150,8 +170,6 @@ class Prefilter(Plugin):
     """About how many query residues `select` likes to get at once."""
     exhaustive: ClassVar[bool] = False
     """Whether `select` ignores `max_seqs`. The core then applies that limit to the hits."""
-    index_options: ClassVar[tuple[Option, ...]] = ()
-    """Those of its options that `make_index` depends on."""
 
     @classmethod
     def suits(cls, job: Job) -> bool:
@@ -197,7 +215,17 @@ class HitTable(Protocol):
     def query_offsets(self) -> Array:
         """Query q owns rows `query_offsets[q]` to `query_offsets[q + 1]`."""
 
+    @property
+    def alignments(self) -> Alignments:
+        """One per hit, in the coordinates of the segments."""
+
     def __len__(self) -> int: ...
+
+    def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
+        """The fields that the records on one side have."""
+
+    def records(self, side: Literal["query", "target"]) -> tuple[Records, Array]:
+        """The distinct records on one side of the hits, and for each hit the index of its own among them."""
 
     def column(self, name: str) -> Array:
         """A value per hit: numbers, or strings as objects. docs/search.md lists the names."""
@@ -208,7 +236,7 @@ class Output(Plugin):
 
     kind = "output"
 
-    def columns(self) -> Sequence[str]:
+    def needed_columns(self) -> Sequence[str]:
         """The columns that `write` will ask for, so that a wrong name is refused before the search."""
         return ()
 

@@ -1,7 +1,7 @@
 """Batches of input records, as flat arrays."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Self
 
 import numpy as np
@@ -86,8 +86,11 @@ class Records:
     fields: Mapping[str, Array]
     """One row per residue. Letters are upper-case ASCII bytes: `aa` for amino acids, `nt` for nucleotides, and
     `sequence` where the format does not tell, which leaves it to the core to decide."""
+    _: KW_ONLY
     labels: Mapping[str, Texts] = field(default_factory=dict)
     """One string per record, such as a chain's name."""
+    numbers: Mapping[str, Array] = field(default_factory=dict)
+    """One row per record."""
     sets: Array | None = None
     """The index of each record's input file. The core fills it in."""
 
@@ -98,14 +101,20 @@ class Records:
     def residue_count(self) -> int:
         return int(self.offsets[-1])
 
+    def letters(self, field: str | None = None) -> Texts:
+        """A field of letters as one string per record: by default the residues themselves."""
+        name = field or next((name for name in ("nt", "aa") if name in self.fields), next(iter(self.fields)))
+        return Texts(self.fields[name], self.offsets)
+
     def slice(self, start: int, stop: int) -> "Records":
         offsets = self.offsets[start : stop + 1]
         return Records(
             self.headers.slice(start, stop),
             offsets - offsets[0],
             {name: values[offsets[0] : offsets[-1]] for name, values in self.fields.items()},
-            {name: texts.slice(start, stop) for name, texts in self.labels.items()},
-            None if self.sets is None else self.sets[start:stop],
+            labels={name: texts.slice(start, stop) for name, texts in self.labels.items()},
+            numbers={name: values[start:stop] for name, values in self.numbers.items()},
+            sets=None if self.sets is None else self.sets[start:stop],
         )
 
     def take(self, chosen: Array) -> "Records":
@@ -114,19 +123,21 @@ class Records:
             self.headers.take(chosen),
             offsets,
             {name: values[indices] for name, values in self.fields.items()},
-            {name: texts.take(chosen) for name, texts in self.labels.items()},
-            None if self.sets is None else self.sets[chosen],
+            labels={name: texts.take(chosen) for name, texts in self.labels.items()},
+            numbers={name: values[chosen] for name, values in self.numbers.items()},
+            sets=None if self.sets is None else self.sets[chosen],
         )
 
     @staticmethod
     def join(parts: Sequence["Records"]) -> "Records":
-        """The records of all parts, which must have the same fields and labels."""
+        """The records of all parts, which must have the same fields, labels and numbers."""
         if len(parts) == 1:
             return parts[0]
         return Records(
             Texts.join([part.headers for part in parts]),
             join_offsets(part.offsets for part in parts),
             {name: np.concatenate([part.fields[name] for part in parts]) for name in parts[0].fields},
-            {name: Texts.join([part.labels[name] for part in parts]) for name in parts[0].labels},
-            None if parts[0].sets is None else np.concatenate([np.asarray(part.sets) for part in parts]),
+            labels={name: Texts.join([part.labels[name] for part in parts]) for name in parts[0].labels},
+            numbers={name: np.concatenate([part.numbers[name] for part in parts]) for name in parts[0].numbers},
+            sets=None if parts[0].sets is None else np.concatenate([np.asarray(part.sets) for part in parts]),
         )

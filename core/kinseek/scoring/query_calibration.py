@@ -1,7 +1,7 @@
 """Chance scores for any alphabet, measured for each query against decoys.
 
-A decoy is a chain of short pieces from random places in the targets. It keeps what makes real strings unlike random
-ones (their composition, runs, and the agreement between tracks) and has no relatives.
+A decoy is a chain of pieces from random places in real records. It keeps what makes real strings unlike random ones:
+their composition, their runs and motifs, and the agreement between tracks.
 """
 
 from collections.abc import Callable
@@ -9,42 +9,56 @@ from collections.abc import Callable
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Kernels, Pairs, Profiles, Segments, offsets_of
-from kinseek.scoring.scheme import Scheme
+from kinseek.plugin import Alphabet, GapCosts, Kernels, Pairs, Profiles, Segments, offsets_of
 from kinseek.scoring.statistics import ChanceScores, gumbel_from_moments, random_shares
 
-DECOY_LENGTHS, DECOY_COUNTS = np.array([64, 160, 400]), np.array([192, 192, 96])
-PIECE = 8
-SAFETY = 1.05
-"""Spreads are widened by about their sampling error, so that a lucky estimate does not make false hits."""
+DECOY_LENGTHS, DECOY_COUNTS = np.array([64, 160, 400]), np.array([128, 192, 64])
+PIECE, SHORT_PIECE = 32, 8
+MANY_TARGETS = 1000
+"""Fewer targets may well all be related to the query, so only short pieces of them are safe."""
+OUTLIER_SPREADS = 7
+"""A decoy that scores this far above the median holds a piece of a relative, and is left out."""
+TRIMMED_SHARE = 0.1
+"""The highest of the other scores are cut down to the next."""
+SAFETY = 1.3
+"""Spreads are widened by what the trimming takes, and by their sampling error."""
+SPREAD_GROWTH = 0.1
+"""The spread grows with this power of the target's length, over the range in which edges matter."""
 
 
-def make_decoys(targets: Segments) -> Segments:
+def make_decoys(alphabet: Alphabet, targets: Segments) -> Segments:
+    sample = alphabet.unrelated_records()
+    source = alphabet.segments(sample) if sample else targets
+    piece = PIECE if sample or len(targets) >= MANY_TARGETS else SHORT_PIECE
     offsets = offsets_of(np.repeat(DECOY_LENGTHS, DECOY_COUNTS))
-    starts = (random_shares(np.random.PCG64(1), offsets[-1] // PIECE) * targets.residue_count).astype(np.int64)
-    places = (starts[:, None] + np.arange(PIECE)).ravel() % targets.residue_count + targets.offsets[0]
-    return Segments(tuple(codes[places] for codes in targets.codes), offsets)
+    starts = (random_shares(np.random.PCG64(1), offsets[-1] // piece) * source.residue_count).astype(np.int64)
+    places = (starts[:, None] + np.arange(piece)).ravel() % source.residue_count + source.offsets[0]
+    return Segments(tuple(np.ascontiguousarray(codes[places], np.uint8) for codes in source.codes), offsets)
+
+
+def _robust_moments(scores: Array) -> tuple[Array, Array]:
+    scores = np.sort(scores, axis=1)
+    # Under a Gumbel law, the lowest sixth ends about one spread below the median.
+    median, low = scores[:, [scores.shape[1] // 2]], scores[:, [scores.shape[1] // 6]]
+    usual = scores <= median + OUTLIER_SPREADS * (median - low).clip(1.5)
+    last = ((1 - TRIMMED_SHARE) * usual.sum(axis=1, keepdims=True)).astype(np.int64)
+    scores = np.minimum(scores, np.take_along_axis(scores, last, axis=1))
+    return scores.mean(axis=1, where=usual), scores.var(axis=1, where=usual)
 
 
 class QueryCalibration:
-    def __init__(self, scheme: Scheme, targets: Segments, load: Callable[[Segments], Kernels]) -> None:
-        self._gaps, self._decoys = scheme.gaps, load(make_decoys(targets))
+    def __init__(self, decoys: Segments, gaps: GapCosts, load: Callable[[Segments], Kernels]) -> None:
+        self._gaps, self._count, self._decoys = gaps, len(decoys), load(decoys)
 
     def chance_scores(self, profiles: Profiles, pairs: Pairs, target_lengths: Array) -> ChanceScores:
-        decoy_count = int(DECOY_COUNTS.sum())
-        scores = self._decoys.score(profiles, Pairs.all(len(profiles), decoy_count), self._gaps).reshape(
-            -1, decoy_count
+        scores = self._decoys.score(profiles, Pairs.all(len(profiles), self._count), self._gaps).reshape(
+            -1, self._count
         )
         by_length = np.split(scores, np.cumsum(DECOY_COUNTS)[:-1], axis=1)
-        short, middle, long = (part.mean(axis=1) for part in by_length)
-        variance = sum(part.var(axis=1) * part.shape[1] for part in by_length) / decoy_count
-        location, spread = (values[pairs.queries] for values in gumbel_from_moments(middle, np.asarray(variance)))
-        step = np.log(DECOY_LENGTHS[1] / DECOY_LENGTHS[0])
+        (short, middle, long), variances = zip(*map(_robust_moments, by_length), strict=True)
+        variance = np.mean(variances, axis=0)
+        location, spread = gumbel_from_moments(middle, variance)
+        slope = np.maximum((long - short) / np.log(DECOY_LENGTHS[-1] / DECOY_LENGTHS[0]), spread)
         distance = np.log(target_lengths.clip(DECOY_LENGTHS[0] // 2) / DECOY_LENGTHS[1])
-        slope = np.where(
-            distance < 0,
-            (middle - short)[pairs.queries] / step,
-            np.maximum((long - middle)[pairs.queries] / step, spread),
-        )
-        spread = SAFETY * spread * np.exp(0.1 * distance.clip(-1, 2))
-        return ChanceScores(location + slope * distance, spread, spread)
+        spread = SAFETY * spread[pairs.queries] * np.exp(SPREAD_GROWTH * distance.clip(-1, 2))
+        return ChanceScores(location[pairs.queries] + slope[pairs.queries] * distance, spread, spread)

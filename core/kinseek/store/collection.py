@@ -4,7 +4,7 @@ A batch of queries, a target file read into memory and a mapped database are all
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
@@ -32,6 +32,7 @@ class Collection:
         arrays |= text_arrays("records/headers", records.headers)
         for name, texts in records.labels.items():
             arrays |= text_arrays(f"labels/{name}", texts)
+        arrays |= {f"numbers/{name}": values for name, values in records.numbers.items()}
         arrays |= {f"tracks/{track.name}": codes for track, codes in zip(alphabet.tracks, segments.codes, strict=True)}
         if segments.origins:
             arrays["segments/offsets"] = segments.offsets
@@ -45,6 +46,7 @@ class Collection:
             "tracks": {track.name: _describe_track(track) for track in alphabet.tracks},
             "fields": list(records.fields),
             "labels": list(records.labels),
+            "numbers": list(records.numbers),
         }
         return cls(arrays, manifest, set_names)
 
@@ -67,30 +69,38 @@ class Collection:
     def fields(self) -> tuple[str, ...]:
         return tuple(self.manifest["fields"])
 
-    def label(self, name: str) -> Texts:
-        return texts_in(self.arrays, f"labels/{name}")
-
-    def field(self, name: str, start: int, stop: int) -> Array:
-        """Rows of a field. One that a track holds is not stored again, but decoded from it."""
-        if f"fields/{name}" in self.arrays:
-            return self.arrays[f"fields/{name}"][start:stop]
-        return self._stored_tracks[name].decode(self.arrays[f"tracks/{name}"][start:stop])
-
     @cached_property
     def _stored_tracks(self) -> dict[str, Track]:
         """Enough of each track to decode it, even if its plugin is not installed."""
         tracks = self.manifest["tracks"].items()
         return {name: Track(name, track["letters"], (), wildcard=track["wildcard"]) for name, track in tracks}
 
-    def records(self, start: int, stop: int) -> Records:
-        offsets = self.offsets[start : stop + 1]
+    @cached_property
+    def _stored_records(self) -> Records:
+        """The records as they are stored: a field that a track holds is still in codes."""
         return Records(
-            self.headers.slice(start, stop),
-            offsets - offsets[0],
-            {name: self.field(name, offsets[0], offsets[-1]) for name in self.fields},
-            {name: self.label(name).slice(start, stop) for name in self.manifest["labels"]},
-            self.sets[start:stop],
+            self.headers,
+            self.offsets,
+            {name: self.arrays[f"tracks/{name}" if self._in_track(name) else f"fields/{name}"] for name in self.fields},
+            labels={name: texts_in(self.arrays, f"labels/{name}") for name in self.manifest["labels"]},
+            numbers={name: self.arrays[f"numbers/{name}"] for name in self.manifest["numbers"]},
+            sets=self.sets,
         )
+
+    def _in_track(self, field: str) -> bool:
+        return f"fields/{field}" not in self.arrays
+
+    def _decoded(self, records: Records) -> Records:
+        decoded = {
+            name: self._stored_tracks[name].decode(records.fields[name]) for name in self.fields if self._in_track(name)
+        }
+        return replace(records, fields={**records.fields, **decoded})
+
+    def records(self, start: int, stop: int) -> Records:
+        return self._decoded(self._stored_records.slice(start, stop))
+
+    def take(self, chosen: Array) -> Records:
+        return self._decoded(self._stored_records.take(chosen))
 
     def batches(self) -> Iterator[Records]:
         start = 0
@@ -139,7 +149,7 @@ class _Group(Mapping[str, Array]):
 
 
 def parameters_of(alphabet: Alphabet) -> dict[str, Any]:
-    return {option.name: getattr(alphabet, option.name) for option in alphabet.options}
+    return {option.name: getattr(alphabet, option.name) for option in alphabet.stored_options}
 
 
 def _describe_track(track: Track) -> dict[str, Any]:

@@ -15,7 +15,7 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from kinseek.errors import DatabaseError, reason
-from kinseek.io.files import HDF5_SIGNATURE
+from kinseek.io.formats import HDF5_SIGNATURE
 from kinseek.jit import Array
 
 FORMAT_VERSION = 1

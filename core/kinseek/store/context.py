@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kinseek.errors import DatabaseError, InputError
-from kinseek.options import DEFAULT
+from kinseek.options import DEFAULT, USUAL
 from kinseek.plugin import Alphabet, Backend, SearchContext, Workers
 from kinseek.registry import installed
 from kinseek.scoring.scheme import Scheme
@@ -39,7 +39,7 @@ def search_context(
         targets=segments,
         kernels=backend.load(segments, scheme.tracks, workers),
         workers=workers,
-        max_seqs=options.get("max_seqs", DEFAULT["max_seqs"]),
+        max_seqs=options.get("max_seqs", USUAL["max_seqs"]),
         mask=options.get("mask", DEFAULT["mask"]),
         indexes=targets.indexes(),
     )

@@ -2,21 +2,23 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
-from itertools import chain, pairwise
+from itertools import chain
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from kinseek.choosing import choose_alphabet, choose_backend, readers, with_plugin_options
+from kinseek.choosing import choose_alphabet, choose_backend, creation_options, readers, with_plugin_options
 from kinseek.errors import DatabaseError, OptionError
 from kinseek.io.atomic import PathName, atomic_file, open_output, refuse_overwriting
-from kinseek.io.files import Piece
-from kinseek.io.inputs import FIELD_OF_TYPE, Given, Input, describe_fields
+from kinseek.io.formats import Piece
+from kinseek.io.inputs import Given, Input, describe_fields
+from kinseek.io.track_files import TrackFiles
 from kinseek.jit import Array
 from kinseek.options import CREATE_OPTIONS, INDEX_OPTIONS, checked, configured
-from kinseek.plugin import Alphabet, Prefilter, Reader, Texts
+from kinseek.plugin import Alphabet, Prefilter, Texts
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
 from kinseek.scoring.scheme import Scheme
@@ -41,12 +43,13 @@ class Database:
         return cls(path)
 
     @classmethod
-    @with_plugin_options(installed().options(Alphabet, Reader))
+    @with_plugin_options(creation_options())
     def create(
         cls,
         path: PathName,
-        inputs: Given,
+        inputs: Given = (),
         *,
+        tracks: Mapping[str, PathName] | None = None,
         alphabet: str | None = None,
         target_type: str = "auto",
         threads: int | None = None,
@@ -54,15 +57,27 @@ class Database:
     ) -> Self:
         """Build a database from files, folders, other databases or a dict, streaming them in.
 
-        A file at `path` is replaced only once the new one is whole.
+        Or give `tracks`, a FASTA file of ready-made strings for each track's name. A file at `path` is replaced
+        only once the new one is whole.
         """
         given = {"alphabet": alphabet, "target_type": target_type, "threads": threads, **plugin_options}
-        options = checked([*CREATE_OPTIONS, *installed().options(Alphabet, Reader)], given)
+        options = checked([*CREATE_OPTIONS, *creation_options()], given)
+        if bool(tracks) == (inputs not in ((), [])):
+            raise OptionError("give either input files or --track files")
         report = Report()
         with atomic_file(path) as file, Workers(options.get("threads")) as workers:
-            source = Input(inputs, "target", options.get("target_type", "auto"), readers(options), report)
+            source = Input(
+                TrackFiles(tracks) if tracks else inputs,
+                "target",
+                options.get("target_type", "auto"),
+                readers(options),
+                report,
+                workers,
+            )
             refuse_overwriting(path, source.paths)
             chosen = choose_alphabet(options, {source.name: source.fields})
+            if unused := set(tracks or ()) - {track.name for track in chosen.tracks}:
+                raise OptionError(f"the alphabet {chosen.name} has no track {min(unused)}")
             parts = workers.stream(lambda records: Collection.encode(records, chosen), source.batches(BATCH_RESIDUES))
             spools, manifest = pour(parts, lambda like: Spool(Path(path).resolve().parent, like))
             package = installed().packages[type(chosen)]
@@ -74,7 +89,7 @@ class Database:
         log.info("%s: %s, read as %s; alphabet %s", path, size, describe_fields(source.fields), chosen.name)
         return database
 
-    @with_plugin_options(installed().index_options())
+    @with_plugin_options(installed().stored_options(Prefilter))
     def create_index(
         self, *, prefilter: str = "kmer", mask: bool = True, threads: int | None = None, **plugin_options: Any
     ) -> None:
@@ -83,7 +98,8 @@ class Database:
         The file is written anew and then renamed, so it stays whole whatever happens, and searches may go on meanwhile.
         """
         options = checked(
-            [*INDEX_OPTIONS, *installed().index_options()], {"mask": mask, "threads": threads, **plugin_options}
+            [*INDEX_OPTIONS, *installed().stored_options(Prefilter)],
+            {"mask": mask, "threads": threads, **plugin_options},
         )
         plugin = configured(installed().get(Prefilter, prefilter), options)
         name, container, prefix = os.fspath(self.path), self._container, f"indexes/{prefilter}/"
@@ -146,18 +162,16 @@ class Database:
         for name in self._container:
             self._container.verify(name)
 
-    def export(self, output: PathName | BinaryIO) -> None:
-        """Write the records as FASTA, a line per sequence."""
-        field = next((name for name in FIELD_OF_TYPE.values() if name in self._collection.fields), None)
-        if field is None:
-            raise OptionError(f"{self.path}: holds no sequences to export")
+    def export(self, output: PathName | BinaryIO, *, track: str | None = None) -> None:
+        """Write the records as FASTA, a line per sequence: their residues, or the strings of the named track."""
+        names = [name for name in self._collection.fields if name in {"aa", "nt", *self._container.manifest["tracks"]}]
+        if track is not None and track not in names:
+            raise OptionError(f"{self.path}: has no track {track}, only {', '.join(names)}")
         refuse_overwriting(output, [self.path])
         with open_output(output) as stream:
             for records in self._collection.batches():
-                sequences = Texts(records.fields[field], records.offsets).raw()
-                stream.write(
-                    b"".join(b">%b\n%b\n" % entry for entry in zip(records.headers.raw(), sequences, strict=True))
-                )
+                entries = zip(records.headers.raw(), records.letters(track).raw(), strict=True)
+                stream.write(b"".join(b">%b\n%b\n" % entry for entry in entries))
 
     @cached_property
     def _collection(self) -> Collection:
@@ -170,13 +184,12 @@ class Database:
 
     def _pieces(self) -> Iterator[Piece]:
         """The records, as the input files gave them."""
-        collection, last_set = self._collection, -1
+        collection, known = self._collection, 0
         for records in collection.batches():
             sets = np.asarray(records.sets)
-            for start, stop in pairwise([0, *np.flatnonzero(np.diff(sets)) + 1, len(sets)]):
-                source = str(self.path / collection.set_names[sets[start]])
-                yield Piece(source, records.slice(start, stop), sets[start] != last_set)
-                last_set = sets[start]
+            new_files = [collection.set_names[index] for index in range(known, sets[-1] + 1)]
+            yield Piece(os.fspath(self.path), replace(records, sets=sets - known), new_files)
+            known += len(new_files)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.path,)

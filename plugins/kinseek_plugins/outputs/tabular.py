@@ -1,5 +1,6 @@
 """Tab-separated hits, in MMseqs2's columns and number formats."""
 
+import re
 from collections.abc import Sequence
 from typing import BinaryIO
 
@@ -7,8 +8,7 @@ from kinseek.plugin import HitTable, Option, Output
 
 DEFAULT_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _NUMBER_FORMATS = {"evalue": "%.3E", "bits": "%.0f"}
-_SEPARATORS_TO_SPACES = str.maketrans("\t\n\r", "   ")
-_FREE_TEXT = ("header", "set")
+_SEPARATOR = re.compile(r"[\t\n\r]")
 
 
 class TabularOutput(Output):
@@ -19,16 +19,16 @@ class TabularOutput(Output):
     options = (Option("format_output", str, DEFAULT_COLUMNS, "The columns, separated by commas."),)
     format_output: str
 
-    def columns(self) -> Sequence[str]:
+    def needed_columns(self) -> Sequence[str]:
         return self.format_output.replace(",", " ").split() or [self.format_output]
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         formats, columns = [], []
-        for name in self.columns():
+        for name in self.needed_columns():
             values = hits.column(name)
             formats.append(_NUMBER_FORMATS.get(name, "%.3f" if values.dtype.kind == "f" else "%s"))
-            if name.endswith(_FREE_TEXT):
-                columns.append([text.translate(_SEPARATORS_TO_SPACES) for text in values])
+            if values.dtype == object and _SEPARATOR.search("".join(values.tolist())):
+                columns.append([_SEPARATOR.sub(" ", text) for text in values])
             else:
                 columns.append(values.tolist())
         line = "\t".join(formats) + "\n"

@@ -55,7 +55,7 @@ class KmerPrefilter(Prefilter):
             maximum=20,
         ),
     )
-    index_options = (_KMER_LENGTH,)
+    stored_options = (_KMER_LENGTH,)
     sensitivity: float
     kmer_length: int
     exact_kmer_matching: bool

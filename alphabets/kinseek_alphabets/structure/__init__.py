@@ -1,0 +1,76 @@
+"""Protein structures, compared as strings of Foldseek's 3Di states."""
+
+from dataclasses import replace
+from pathlib import Path
+from types import MappingProxyType
+
+import numpy as np
+
+from kinseek import OptionError
+from kinseek.jit import Array
+from kinseek.plugin import Alphabet, HitTable, Option, Records, Texts, Track
+from kinseek_alphabets.protein import AMINO_ACIDS
+from kinseek_alphabets.structure import coordinates, superposition
+
+SAMPLE_PATH = Path(__file__).with_name("unrelated_chains.npz")
+
+KNEE, TAIL_FACTOR = 6.0, 2.1
+"""Decoys show the law of chance scores up to about this many nats. Beyond, real folds resemble each other more often
+than that law says, so evidence grows this much more slowly."""
+NEUTRAL_TMSCORE, COVERAGE_POWER = 0.35, 0.15
+DOMAIN_LENGTH = 300
+"""A hit is not blamed for leaving out more of a chain than this, as the rest is likely other domains."""
+
+_STATES = "ACDEFGHIKLMNPQRSTVWY"
+# Per thousand, in protein domains.
+_FREQUENCIES = (49, 31, 101, 33, 28, 42, 45, 31, 30, 61, 15, 22, 78, 51, 26, 61, 20, 216, 31, 30)
+
+THREE_DI = Track("3di", _STATES + "X", "3DI", background=dict(zip(_STATES, _FREQUENCIES, strict=True)))
+
+
+class _StructureAlphabet(Alphabet):
+    gap_open = 10
+    composition_weight = 0.35
+    defaults = MappingProxyType({"evalue": 10, "max_seqs": 1000, "sensitivity": 9.5})
+    options = (Option("tmscore_threshold", float, 0.0, "Drop hits whose alntmscore is lower.", minimum=0, maximum=1),)
+    tmscore_threshold: float
+
+    def unrelated_records(self) -> Records:
+        with np.load(SAMPLE_PATH) as sample:
+            fields = {name: sample[name] for name in ("aa", "3di")}
+        return Records(Texts.of(["sample"]), np.array([0, len(fields["aa"])]), fields)
+
+    def discount(self, hits: HitTable, nats: Array) -> Array:
+        """Weigh a hit by how well it superposes, or without coordinates by how much it covers."""
+        query_lengths, target_lengths = hits.column("qlen"), hits.column("tlen")
+        aligned = hits.column("nident") + hits.column("mismatch")
+        longest = np.maximum(aligned, DOMAIN_LENGTH)
+        if coordinates.FIELD in hits.fields("query") and coordinates.FIELD in hits.fields("target"):
+            lengths = np.minimum(np.sqrt(query_lengths * target_lengths), longest)
+            paired, scales = superposition.paired_atoms(hits), superposition.tm_scale(lengths)
+            weights = superposition.superpose(paired, scales, superposition.QUICK)[0] / lengths / NEUTRAL_TMSCORE
+        elif self.tmscore_threshold:
+            raise OptionError("--tmscore-threshold needs coordinates for both the queries and the targets")
+        else:
+            weights = (aligned / np.minimum(np.maximum(query_lengths, target_lengths), longest)) ** COVERAGE_POWER
+        nats = np.minimum(nats * weights, KNEE + (nats * weights - KNEE) / TAIL_FACTOR)
+        if self.tmscore_threshold:
+            return np.where(hits.column("alntmscore") >= self.tmscore_threshold, nats, -np.inf)
+        return nats
+
+
+class ThreeDiAlphabet(_StructureAlphabet):
+    """3Di structure states alone."""
+
+    name = "3di"
+    priority = 20
+    tracks = (THREE_DI,)
+
+
+class ThreeDiWithResiduesAlphabet(_StructureAlphabet):
+    """3Di structure states and amino acids together: the most sensitive for structures."""
+
+    name = "3di+aa"
+    priority = 30
+    tracks = (replace(AMINO_ACIDS, weight=0.9), replace(THREE_DI, weight=1.05))
+    seed_track = 1

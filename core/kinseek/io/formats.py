@@ -1,0 +1,87 @@
+"""Give one file to the reader that knows its format."""
+
+import contextlib
+import io
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kinseek.errors import InputError
+from kinseek.io.sources import STDIN, ByteSource
+from kinseek.plugin import Reader, Records
+
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class Piece(NamedTuple):
+    """Some records of the input. Their `sets` index `new_files`, where -1 is the last file of an earlier piece."""
+
+    source: str
+    records: Records
+    new_files: Sequence[str]
+
+
+def is_database(path: Any) -> bool:
+    """Looks at regular files only: reading from a pipe would use its bytes up."""
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        if path != STDIN and Path(path).is_file():
+            with Path(path).open("rb") as file:
+                return file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
+    return False
+
+
+def reader_for(source: ByteSource, readers: Sequence[Reader]) -> Reader:
+    head = source.peek()
+    for reader in readers:
+        if reader.recognizes(head):
+            return reader
+    raise InputError(f"{source.name}: {_what_it_is(head, readers)}")
+
+
+def pieces_of(source: ByteSource, reader: Reader) -> Iterator[Piece]:
+    with contextlib.closing(source):
+        for index, records in enumerate(map(reader.finish, reader.read(source))):
+            sets = np.full(len(records), -1 if index else 0, np.int32)
+            yield Piece(source.name, replace(records, sets=sets), [] if index else [source.name])
+
+
+def _what_it_is(head: bytes, readers: Sequence[Reader]) -> str:
+    formats = ", ".join(reader.name for reader in readers)
+    if not head.strip():
+        return "the file is empty"
+    if head.startswith(HDF5_SIGNATURE):
+        return "a database must be given as an uncompressed file, by its own path"
+    if re.match(rb"\s*<(!doctype|html|head|body|\?xml)", head, re.IGNORECASE):
+        return "this is an HTML or XML page, not sequence data; did a download fail?"
+    if re.search(rb"[\x00\x02-\x08\x0e-\x19]", head):
+        return f"this is a binary file, in none of the known formats ({formats})"
+    start = head.strip().splitlines()[0][:30].decode(errors="replace")
+    return f"starts with {start!r}, which is none of the known formats ({formats}); FASTA starts with '>'"
+
+
+def read_pairs(name: str, pairs: Iterable[tuple[str, str]], readers: Sequence[Reader]) -> Iterator[Piece]:
+    """Read (header, sequence) pairs as FASTA, so that they get exactly a file's treatment."""
+
+    def entries() -> Iterator[bytes]:
+        for pair in pairs:
+            if not (isinstance(pair, (tuple, list)) and len(pair) == 2 and all(isinstance(s, str) for s in pair)):
+                raise InputError(f"{name}: expected an id and a sequence as two strings, got {pair!r:.60}")
+            if ">" in pair[1]:
+                raise InputError(f"{name}, record {pair[0]}: '>' is not a residue")
+            yield f">{' '.join(pair[0].splitlines())}\n{pair[1]}\n".encode(errors="replace")
+
+    text = entries()
+
+    def read(size: int) -> bytes:
+        buffer = io.BytesIO()
+        for entry in text:
+            if buffer.write(entry) and buffer.tell() >= size:
+                break
+        return buffer.getvalue()
+
+    source = ByteSource(name, read)
+    return pieces_of(source, reader_for(source, readers)) if source.peek(1) else iter(())
