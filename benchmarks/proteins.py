@@ -144,6 +144,7 @@ def proteome(bench: Bench) -> None:
         "kinseek": "kinseek search uniprot.fasta uniprot.fasta -o ours.m8 --threads {threads}",
         "kinseek, one thread": "kinseek search uniprot.fasta uniprot.fasta -o ours.m8 --threads 1",
     }
+    bench.time("kinseek search queries.fasta uniprot.fasta -o ours.m8 -s 5.7")  # Compiles the kernels.
     rows = [[label, seconds(bench.time(command)), "-"] for label, command in commands.items()]
     if bench.has("mmseqs"):
         timing = bench.time("mmseqs easy-search uniprot.fasta uniprot.fasta hits.m8 tmp --threads {threads}")

@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import nucleotides
 import proteins
 import structures
 from harness import ROOT, Bench
@@ -16,6 +17,10 @@ SUITES = {
         proteins.proteome,
         proteins.startup,
         structures.structures,
+        nucleotides.genome,
+        nucleotides.reads,
+        nucleotides.dna,
+        nucleotides.chromosomes,
     )
 }
 

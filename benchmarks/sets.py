@@ -6,8 +6,9 @@ A header reads `>id label...`, where a label is a SCOP family or `decoy`. Scorin
 import gzip
 import random
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +19,8 @@ SHUFFLE_WINDOW = 10
 FAMILY = re.compile(r"[a-l]\.\d+\.\d+\.\d+")
 DOMAIN = re.compile(r"[deg]\d[a-z0-9]{3}[a-z0-9_.]{2}")
 RESIDUE_NAMES = "ALA CYS ASP GLU PHE GLY HIS ILE LYS LEU MET ASN PRO GLN ARG SER THR VAL TRP TYR"
+STANDARD_CODE = "FFLLSSSSYY**CC*WLLLLPPPPHHQQRRRRIIIMTTTTNNKKSSRRVVVVAAAADDEEGGGG"
+COMPLEMENTS = str.maketrans("ACGT", "TGCA")
 
 Record = tuple[str, str]
 
@@ -99,3 +102,27 @@ def make_structure_sets(data: Path, out: Path) -> None:
         for name in names:
             _write_trace(out / folder / f"{name}.pdb", domains[name][1], traces[name].tolist())
     write_fasta(out / "traces.aa.fasta", (domains[name] for name in traces))
+
+
+def simulate_reads(proteins: Path, out: Path, count: int, length: int = 150) -> None:
+    """Reads from random codons for stretches of the proteins, on either strand, with 2% of the bases changed.
+
+    A read's name ends with its protein's id.
+    """
+    rng, codons = random.Random(1), defaultdict(list)
+    for codon, residue in zip(product("TCAG", repeat=3), STANDARD_CODE, strict=True):
+        codons[residue].append("".join(codon))
+    span = length // 3 + 1
+    sources = [(name, residues) for name, residues in read_fasta(proteins) if len(residues) >= span]
+
+    def read(number: int) -> Record:
+        name, residues = rng.choice(sources)
+        start, shift = rng.randrange(len(residues) - span + 1), rng.randrange(3)
+        gene = "".join(rng.choice(codons.get(residue, ["NNN"])) for residue in residues[start : start + span])
+        bases = "".join(
+            rng.choice("ACGT".replace(base, "")) if rng.random() < 0.02 else base
+            for base in gene[shift : shift + length]
+        )
+        return f"read{number}_{name}", bases[::-1].translate(COMPLEMENTS) if rng.random() < 0.5 else bases
+
+    write_fasta(out, map(read, range(count)))

@@ -73,3 +73,11 @@ def exported(database, **options):
 def strings(database, track=None):
     lines = exported(database, track=track).splitlines()
     return {header[1:].split()[0]: letters for header, letters in zip(lines[::2], lines[1::2], strict=True)}
+
+
+def random_dna(length, rng):
+    return np.frombuffer(b"ACGT", np.uint8)[rng.integers(4, size=length)].tobytes().decode()
+
+
+def reverse_complement(bases):
+    return bases[::-1].translate(str.maketrans("ACGT", "TGCA"))

@@ -139,6 +139,7 @@ def test_targets_past_2_to_the_32_residues(tmp_path):
         nats_per_score=0.32,
         targets=targets,
         kernels=None,
+        backend=None,
         workers=Workers(1),
         max_seqs=9,
         mask=True,

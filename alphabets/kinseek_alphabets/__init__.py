@@ -1,6 +1,7 @@
 """The built-in alphabets and the readers of their files."""
 
 from kinseek.plugin import Alphabet, Output, Reader, hookimpl
+from kinseek_alphabets.nucleotide import DnaAlphabet
 from kinseek_alphabets.protein import ProteinAlphabet
 from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
 from kinseek_alphabets.readers.structures import MmcifReader, PdbReader
@@ -10,7 +11,7 @@ from kinseek_alphabets.structure.superposed import SuperposedOutput
 
 @hookimpl
 def register_alphabets() -> list[type[Alphabet]]:
-    return [ProteinAlphabet, ThreeDiAlphabet, ThreeDiWithResiduesAlphabet]
+    return [ProteinAlphabet, DnaAlphabet, ThreeDiAlphabet, ThreeDiWithResiduesAlphabet]
 
 
 @hookimpl

@@ -1,6 +1,15 @@
-"""Amino acids."""
+"""Amino acids, as given or translated from nucleotides."""
 
-from kinseek.plugin import Alphabet, Track
+import math
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import Alphabet, HitTable, Option, Records, Segments, Skipped, Track
+from kinseek_alphabets.nucleotide import STRAND, directions, orfs
+from kinseek_alphabets.nucleotide.genetic_codes import CODES
 
 # Robinson and Robinson 1991, per thousand.
 _FREQUENCIES = (78, 19, 54, 63, 39, 74, 22, 51, 57, 90, 22, 45, 52, 43, 51, 71, 58, 64, 13, 32)
@@ -17,9 +26,53 @@ AMINO_ACIDS = Track(
 
 
 class ProteinAlphabet(Alphabet):
-    """Amino acids, scored with BLOSUM62 and gaps of 11/1."""
+    """Amino acids, scored with BLOSUM62 and gaps of 11/1. Nucleotides are translated in six frames."""
 
     name = "protein"
     priority = 10
     tracks = (AMINO_ACIDS,)
     random_background = True
+    options = stored_options = (
+        Option("translation_table", int, 1, "NCBI's number of the genetic code.", choices=tuple(CODES)),
+        Option("min_length", int, 30, "The fewest codons in an ORF.", minimum=1),
+        Option(
+            "orf_start_mode",
+            int,
+            1,
+            "An ORF starts at 0: the first start codon, 1: any codon, 2: the last start codon.",
+            choices=(0, 1, 2),
+        ),
+        STRAND,
+    )
+    translation_table: int
+    min_length: int
+    orf_start_mode: int
+    strand: str
+
+    def accepts(self, fields: Collection[str]) -> bool:
+        return "aa" in fields or "nt" in fields
+
+    def parameters(self, fields: Collection[str]) -> Mapping[str, Any]:
+        return super().parameters(fields) if "nt" in fields else {}
+
+    def segments(self, records: Records) -> Segments:
+        return self._translated(records, bridge=False) if "nt" in records.fields else super().segments(records)
+
+    def query_segments(self, records: Records) -> Segments:
+        bridge = self.orf_start_mode == orfs.FROM_ANYWHERE
+        return self._translated(records, bridge) if "nt" in records.fields else self.segments(records)
+
+    def _translated(self, records: Records, bridge: bool) -> Segments:
+        rules = orfs.Rules(self.min_length, self.orf_start_mode, np.array(directions(self.strand)), bridge)
+        return orfs.translate(records.fields["nt"], records.offsets, self.translation_table, rules, AMINO_ACIDS)
+
+    def discount(self, hits: HitTable, nats: Array) -> Array:
+        """Frames that are no genes share a composition of their own, which makes chance hits between two likelier."""
+        return nats - math.log(2) if "nt" in hits.fields("query") and "nt" in hits.fields("target") else nats
+
+    def skipped(self, records: Records, segments: Segments) -> Iterator[Skipped]:
+        if segments.origins:
+            short = int(np.count_nonzero(np.diff(records.offsets) < 3 * self.min_length))
+            barren = int(np.count_nonzero(np.bincount(segments.origins.record, minlength=len(records)) == 0)) - short
+            yield Skipped("short_records", short, f"shorter than --min-length {self.min_length} codons")
+            yield Skipped("records_without_orfs", barren, f"without an ORF of --min-length {self.min_length} codons")

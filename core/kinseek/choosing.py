@@ -45,10 +45,15 @@ def readers(options: Mapping[str, Any]) -> list[Reader]:
 
 
 def choose_alphabet(
-    options: Mapping[str, Any], fields_by_input: Mapping[str, Collection[str]], preferred: str | None = None
+    options: Mapping[str, Any], fields_by_input: Mapping[str, Collection[str]], stored: Mapping[str, Any] | None = None
 ) -> Alphabet:
+    """`stored` is the targets' manifest. Its alphabet goes first, with its parameters unless others are given."""
+    preferred = stored and stored["alphabet"]
     plugins = sorted(_candidates(Alphabet, options), key=lambda plugin: plugin.name != preferred)
-    alphabets = [configured(plugin, options) for plugin in plugins]
+    alphabets = [
+        configured(plugin, {**(stored["parameters"] if stored and plugin.name == preferred else {}), **options})
+        for plugin in plugins
+    ]
     for alphabet in alphabets:
         if all(map(alphabet.accepts, fields_by_input.values())):
             return alphabet
@@ -61,13 +66,13 @@ def choose_alphabet(
     )
 
 
-def choose_prefilter(options: Mapping[str, Any], job: Job) -> type[Prefilter]:
+def choose_prefilter(options: Mapping[str, Any], job: Job, preferred: str | None) -> type[Prefilter]:
     plugins = _candidates(Prefilter, options)
-    return next((plugin for plugin in plugins if plugin.suits(job)), plugins[0])
+    return min(plugins, key=lambda plugin: (plugin.name != preferred, not plugin.suits(job)))
 
 
-def choose_aligner(options: Mapping[str, Any]) -> type[Aligner]:
-    return _candidates(Aligner, options)[0]
+def choose_aligner(options: Mapping[str, Any], preferred: str | None) -> type[Aligner]:
+    return min(_candidates(Aligner, options), key=lambda plugin: plugin.name != preferred)
 
 
 def choose_backend(options: Mapping[str, Any]) -> Backend:

@@ -6,7 +6,13 @@ from typing import Any, TypeVar
 from kinseek.errors import OptionError
 from kinseek.plugin import Option, Plugin
 
+PRESETS: Mapping[str, Mapping[str, Any]] = {
+    "map": {"prefilter": "kmer", "sensitivity": 2, "aligner": "ungapped", "mask": False, "comp_bias_corr": False},
+}
 SEARCH_OPTIONS = (
+    Option(
+        "preset", str, None, "map: for near-identical sequences; -s 2, no gaps, no masking.", choices=tuple(PRESETS)
+    ),
     Option("alphabet", str, None, "What is compared; see `kinseek plugins`.  [default: from the inputs]"),
     Option("query_type", str, "auto", "What the queries are: protein, dna, or strings of a track, by its name."),
     Option("target_type", str, "auto", "The same for the targets."),
@@ -20,13 +26,13 @@ SEARCH_OPTIONS = (
         "Most targets per query that pass the prefilter.  [default: 300; structures 1000]",
         minimum=1,
     ),
-    Option("mask", bool, True, "Hide low-complexity regions of targets from the prefilter."),
+    Option("mask", bool, None, "Hide low-complexity regions of targets from the prefilter.  [default: 1]"),
     Option(
         "sub_mat", str, None, "Substitution matrix: a name or a file, as [TRACK:]MATRIX.  [default: the alphabet's]"
     ),
     Option("gap_open", int, None, "Cost of a gap of one residue.  [default: the alphabet's]", minimum=1, maximum=127),
     Option("gap_extend", int, None, "Cost of each further residue.  [default: the alphabet's]", minimum=1, maximum=127),
-    Option("comp_bias_corr", bool, True, "Correct scores and E-values for biased composition."),
+    Option("comp_bias_corr", bool, None, "Correct scores for biased composition.  [default: 1]"),
     Option(
         "evalue", float, None, "Report hits up to this E-value.  [default: 0.001; structures 10]", short="-e", minimum=0
     ),
@@ -47,7 +53,7 @@ SEARCH_OPTIONS = (
 CREATE_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "threads"))
 INDEX_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("mask", "threads"))
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
-USUAL: Mapping[str, Any] = {"evalue": 0.001, "max_seqs": 300}
+USUAL: Mapping[str, Any] = {"evalue": 0.001, "max_seqs": 300, "mask": True}
 """Defaults that an alphabet may replace."""
 
 Kind = TypeVar("Kind", bound=Plugin)

@@ -2,22 +2,25 @@
 
 from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
 from kinseek_plugins.aligners.gotoh import GotohAligner
+from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
+from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
 from kinseek_plugins.outputs.tabular import TabularOutput
 from kinseek_plugins.prefilters.all_pairs import AllPairs
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
 from kinseek_plugins.prefilters.kmer import KmerPrefilter
+from kinseek_plugins.prefilters.words import WordPrefilter
 
 
 @hookimpl
 def register_prefilters() -> list[type[Prefilter]]:
-    return [GaplessPrefilter, KmerPrefilter, AllPairs]
+    return [GaplessPrefilter, KmerPrefilter, WordPrefilter, AllPairs]
 
 
 @hookimpl
 def register_aligners() -> list[type[Aligner]]:
-    return [GotohAligner]
+    return [GotohAligner, XdropAligner, UngappedAligner]
 
 
 @hookimpl
 def register_outputs() -> list[type[Output]]:
-    return [TabularOutput]
+    return [TabularOutput, SamOutput, PafOutput]

@@ -88,6 +88,7 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
         nats_per_score=0.3,
         targets=targets,
         kernels=None,
+        backend=None,
         workers=WORKERS,
         max_seqs=max_seqs,
         mask=mask,

@@ -5,7 +5,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from kinseek.plugin import HitTable, Output
+from kinseek.plugin import HitTable, Output, Overview
 from kinseek_alphabets.structure import coordinates
 
 _RESIDUE_NAMES = (
@@ -22,7 +22,7 @@ class SuperposedOutput(Output):
     def needed_columns(self) -> Sequence[str]:
         return ("query", "target", "alntmscore", "u", "t")
 
-    def begin(self, stream: BinaryIO) -> None:
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
         self._models = 0
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:

@@ -60,8 +60,7 @@ def align(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts, m
     alignments = _traced(found)
     if len(wide := np.flatnonzero(found.scores == OVERFLOW)):
         rest = _traced(_run(profiles, targets, pairs.take(wide), gaps, min_scores[wide], np.int32))
-        alignments = Alignments.join([alignments, replace(rest, pairs=wide[rest.pairs])])
-        alignments = alignments.take(np.argsort(alignments.pairs))
+        alignments = Alignments.join([alignments, replace(rest, pairs=wide[rest.pairs])]).by_pair()
     return alignments
 
 

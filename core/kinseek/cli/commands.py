@@ -1,7 +1,7 @@
 """The commands. Each imports what it needs when it runs, which keeps `--help` quick."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -31,11 +31,20 @@ def _search_options() -> Iterable["Option"]:
     return [*SEARCH_OPTIONS, *installed().options(*KINDS)]
 
 
+def _search_arguments(function: Callable[..., None]) -> Callable[..., None]:
+    parameters = (
+        click.option("--format", default="tab", help="The output format; see `kinseek plugins`.  [default: tab]"),
+        click.option("-o", "--output", default="-", metavar="FILE", help="Where the hits go.  [default: stdout]"),
+        click.argument("target"),
+        click.argument("query"),
+    )
+    for add in parameters:
+        function = add(function)
+    return function
+
+
 @cli.command(cls=Command, declared=_search_options)
-@click.argument("query")
-@click.argument("target")
-@click.option("-o", "--output", default="-", metavar="FILE", help="Where the hits go.  [default: stdout]")
-@click.option("--format", default="tab", help="The output format; see `kinseek plugins`.  [default: tab]")
+@_search_arguments
 def search(query: str, target: str, output: str, format: str, **options: Any) -> None:
     """Search queries against targets.
 
@@ -62,6 +71,18 @@ def search(query: str, target: str, output: str, format: str, **options: Any) ->
     log.debug(
         "seconds, summed over batches: %s", ", ".join(f"{stage} {time:.2f}" for stage, time in report.seconds.items())
     )
+
+
+@cli.command("map", cls=Command, declared=lambda: (option for option in _search_options() if option.name != "preset"))
+@_search_arguments
+def map_(**arguments: Any) -> None:
+    """Search for near-identical sequences: `search --preset map`.
+
+    \b
+    Example:
+      kinseek map reads.fastq.gz genome.fasta --format sam -o reads.sam
+    """
+    click.get_current_context().invoke(search.callback or search, preset="map", **arguments)
 
 
 def _create_options() -> Iterable["Option"]:
@@ -134,8 +155,16 @@ def info(database: str, verify: bool) -> None:
     _print(f"{name}: {value}" for name, value in (opened.info() | ({"checksums": "ok"} if verify else {})).items())
 
 
-@cli.command(cls=Command)
+def _export_options() -> Iterable["Option"]:
+    from kinseek.plugin import Alphabet
+    from kinseek.registry import installed
+
+    return installed().stored_options(Alphabet)
+
+
+@cli.command(cls=Command, declared=_export_options)
 @click.argument("database", metavar="DB.h5")
+@click.option("--orfs", is_flag=True, help="Write the translated reading frames of nucleotides.")
 @click.option("-o", "--output", default="-", metavar="FILE", help="Where the FASTA goes.  [default: stdout]")
 @click.option("--track", multiple=True, metavar="NAME[=FILE]", help="Write this track, and not the residues.")
 def export(database: str, output: str, track: tuple[str, ...], **options: Any) -> None:

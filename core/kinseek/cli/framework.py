@@ -39,7 +39,13 @@ class Command(click.Command):
 def _flag(option: "Option") -> click.Option:
     shown = int(option.default) if isinstance(option.default, bool) else option.default
     text = option.help if shown is None else f"{option.help}  [default: {shown}]"
-    metavar = "0|1" if option.type is bool else "|".join(map(str, option.choices)) if option.choices else None
+    metavar = (
+        "0|1"
+        if option.type is bool
+        else "|".join(map(str, option.choices or ()))
+        if 0 < len(option.choices or ()) < 7
+        else None
+    )
     return click.Option([*option.flags, option.name], type=option.type, default=None, metavar=metavar, help=text)
 
 

@@ -13,12 +13,15 @@ def _require(holds: object, plugin: Plugin, promise: str) -> None:
         raise PluginError(f"the {plugin.kind} {plugin.name} broke its interface: {promise}")
 
 
-def _within(indices: Array, count: int) -> bool:
+def _within(indices: Array, count: Array | int) -> bool:
     return bool(((indices >= 0) & (indices < count)).all())
 
 
 def checked_pairs(prefilter: Plugin, pairs: Pairs, profiles: Profiles, targets: Segments) -> Pairs:
-    pairs = Pairs(*(np.ascontiguousarray(column, np.int64) for column in (pairs.queries, pairs.targets, pairs.scores)))
+    queries, chosen, scores = (
+        np.ascontiguousarray(part, np.int64) for part in (pairs.queries, pairs.targets, pairs.scores)
+    )
+    pairs = Pairs(queries, chosen, scores, pairs.seeds)
     _require(len(pairs.queries) == len(pairs.targets) == len(pairs.scores), prefilter, "its arrays differ in length")
     _require(
         _within(pairs.queries, len(profiles)) and _within(pairs.targets, len(targets)),
@@ -26,6 +29,13 @@ def checked_pairs(prefilter: Plugin, pairs: Pairs, profiles: Profiles, targets: 
         "an index is out of range",
     )
     _require((np.diff(pairs.queries) >= 0).all(), prefilter, "pairs must be in the order of their queries")
+    if pairs.seeds:
+        counts, (i, j) = np.diff(pairs.seeds.offsets), pairs.seeds.positions.T
+        _require(len(counts) == len(pairs) and counts.sum() == len(i), prefilter, "its seeds do not fit its pairs")
+        inside = _within(i, np.repeat(profiles.lengths[queries], counts)) and _within(
+            j, np.repeat(targets.lengths[chosen], counts)
+        )
+        _require(inside, prefilter, "a seed is outside its sequences")
     return pairs
 
 

@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import Counter
 from collections.abc import Generator, Mapping
 from typing import Any
 
@@ -12,15 +13,26 @@ from kinseek.engine.table import Table
 from kinseek.errors import OptionError
 from kinseek.io.formats import is_database
 from kinseek.io.inputs import Given, Input, check_declared_type, describe_fields
-from kinseek.options import DEFAULT, SEARCH_OPTIONS, USUAL, checked, configured
-from kinseek.plugin import Aligner, Alphabet, Backend, Job, Kernels, Prefilter, Reader, SearchContext, Segments
+from kinseek.options import DEFAULT, PRESETS, SEARCH_OPTIONS, USUAL, checked, configured
+from kinseek.plugin import (
+    Aligner,
+    Alphabet,
+    Backend,
+    Job,
+    Kernels,
+    Overview,
+    Prefilter,
+    Reader,
+    SearchContext,
+    Segments,
+)
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
 from kinseek.scoring.grid_calibration import GridCalibration
 from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
 from kinseek.scoring.scheme import Scheme
 from kinseek.scoring.statistics import Calibration
-from kinseek.store.collection import BATCH_RESIDUES, Collection, gather
+from kinseek.store.collection import BATCH_RESIDUES, Collection, gather, report_skipped
 from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.store.database import Database
 from kinseek.workers import Workers
@@ -65,8 +77,11 @@ class Orchestrator:
             sides = [queries, source] if queries else [source]
             alphabet = choosing.choose_alphabet(self._options, {side.name: side.fields for side in sides})
             Scheme.of(alphabet, self._options)  # Refuses a wrong matrix before the targets are read.
-            parts = self._workers.stream(lambda part: Collection.encode(part, alphabet), source.batches(BATCH_RESIDUES))
+            parts = self._workers.stream(
+                lambda part: Collection.encode(part, alphabet, self._workers), source.batches(BATCH_RESIDUES)
+            )
             self._targets = gather(parts, source.set_names)
+            report_skipped(self._targets.skipped, "target", report)
 
     def search_once(self, query: Given, target: Given) -> Results:
         if isinstance(query, str) and query == target == "-":
@@ -84,9 +99,9 @@ class Orchestrator:
         if targets is None:
             raise OptionError("this Searcher is closed")
         fields = {queries.name: queries.fields, self._target_name: targets.fields}
-        alphabet = choosing.choose_alphabet(self._options, fields, preferred=targets.manifest["alphabet"])
+        alphabet = choosing.choose_alphabet(self._options, fields, targets.manifest)
         with self._preparing, report._timing("preparing"):
-            pipeline = self._pipeline(targets, alphabet, queries.residues_up_to(_LOOK_AHEAD_RESIDUES))
+            pipeline = self._pipeline(targets, alphabet, queries)
         log.info(
             "%s queries against %s (%s): alphabet %s, prefilter %s, backend %s, %s",
             describe_fields(queries.fields),
@@ -97,11 +112,15 @@ class Orchestrator:
             self._backend.name,
             counted(self._workers.threads, "thread"),
         )
+        overview = Overview(
+            alphabet=alphabet.name,
+            track=alphabet.tracks[0].name,
+            query_fields=queries.fields,
+            target_fields=targets.fields,
+            targets=targets.ids_and_lengths,
+        )
         results = Results(
-            self._stream(pipeline, queries, then_close),
-            report,
-            [*queries.paths, *self._target_paths],
-            (queries.fields, targets.fields),
+            self._stream(pipeline, queries, then_close), report, [*queries.paths, *self._target_paths], overview
         )
         results._expected_residues = queries.expected_residues
         return results
@@ -109,51 +128,57 @@ class Orchestrator:
     def _stream(self, pipeline: Pipeline, queries: Input, then_close: bool) -> Generator[Table, None, None]:
         batches = queries.batches(pipeline.prefilter.batch_residues, pipeline.batch_records)
         searched = self._workers.stream(lambda batch: pipeline.run(batch, queries.set_names, queries.report), batches)
-        filled = 0
+        filled, skipped = 0, Counter[tuple[str, str]]()
         try:
             for batch in searched:
-                filled += batch.filled
+                filled, skipped = filled + batch.filled, skipped + batch.table.query.collection.skipped
                 yield batch.table
         finally:
             searched.close()
             if then_close:
                 self.close()
+        report_skipped(skipped, "query", queries.report)
         limit = pipeline.context.max_seqs
         who = counted(filled, "query", "queries")
         message = f"{who} filled --max-seqs {limit} with significant hits; raise it to get more"
         queries.report.warn("filled_max_seqs", filled, message)
 
-    def _pipeline(self, targets: Collection, alphabet: Alphabet, query_residues: int) -> Pipeline:
+    def _pipeline(self, targets: Collection, alphabet: Alphabet, queries: Input) -> Pipeline:
         if alphabet.name not in self._contexts:
-            self._contexts[alphabet.name] = self._context(targets, alphabet)
+            self._contexts[alphabet.name] = self._context(targets, alphabet, queries.report)
         targets, context, scheme, calibration = self._contexts[alphabet.name]
+        # Both strands of nucleotides are searched.
+        query_residues = queries.residues_up_to(_LOOK_AHEAD_RESIDUES) * (2 if "nt" in queries.fields else 1)
         job = Job(
             query_residues=query_residues, target_residues=context.targets.residue_count, indexes=set(context.indexes)
         )
-        plugin = choosing.choose_prefilter(self._options, job)
+        options = self._options_for(alphabet)
+        plugin = choosing.choose_prefilter(self._options, job, options.get("prefilter"))
         if (alphabet.name, plugin) not in self._pipelines:
-            options = self._options_for(alphabet)
-            prefilter, aligner = (
-                configured(plugin, options),
-                configured(choosing.choose_aligner(self._options), options),
-            )
+            prefilter = configured(plugin, options)
+            aligner = configured(choosing.choose_aligner(self._options, options.get("aligner")), options)
             prefilter.prepare(context)
             pipeline = Pipeline(targets, context, scheme, calibration, prefilter, aligner, options)
             self._pipelines[alphabet.name, plugin] = pipeline
         return self._pipelines[alphabet.name, plugin]
 
     def _options_for(self, alphabet: Alphabet) -> dict[str, Any]:
-        return {**USUAL, **alphabet.defaults, **self._options}
+        """The user's over the preset's over the alphabet's; but an alphabet knows best which prefilter it needs."""
+        preset = PRESETS.get(self._options.get("preset", ""), {})
+        needed = {name: value for name, value in alphabet.defaults.items() if name == "prefilter"}
+        given = {name: value for name, value in self._options.items() if value != "auto"}
+        return {**USUAL, **alphabet.defaults, **preset, **needed, **given}
 
     def _context(
-        self, targets: Collection, alphabet: Alphabet
+        self, targets: Collection, alphabet: Alphabet, report: Report
     ) -> tuple[Collection, SearchContext, Scheme, Calibration]:
-        scheme, workers = Scheme.of(alphabet, self._options), self._workers
+        scheme, workers = Scheme.of(alphabet, self._options_for(alphabet)), self._workers
         if not targets.holds(alphabet):
             unused = ", without its index" if targets.indexes() else ""
             log.info("%s: was encoded otherwise; encoding it again as %s%s", self._target_name, alphabet.name, unused)
-            parts = workers.stream(lambda part: Collection.encode(part, alphabet), targets.batches())
+            parts = workers.stream(lambda part: Collection.encode(part, alphabet, workers), targets.batches())
             targets = gather(parts, targets.set_names)
+            report_skipped(targets.skipped, "target", report)
         context = search_context(
             self._target_name, targets, alphabet, scheme, self._backend, workers, self._options_for(alphabet)
         )

@@ -1,6 +1,6 @@
 """What a search returns."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from typing import Any, BinaryIO, Self
@@ -10,7 +10,7 @@ from kinseek.engine.table import Table, check_columns, column_names
 from kinseek.errors import OptionError
 from kinseek.io.atomic import PathName, open_output, refuse_overwriting
 from kinseek.options import checked
-from kinseek.plugin import Output
+from kinseek.plugin import Output, Overview
 from kinseek.registry import installed
 from kinseek.report import Report
 
@@ -75,14 +75,10 @@ class Results(Iterator[QueryResult]):
     """A running search: one `QueryResult` per query, in input order. Iterate over it once, or `write` it."""
 
     def __init__(
-        self,
-        tables: Generator[Table, None, None],
-        report: Report,
-        input_paths: list[str],
-        fields: tuple[Sequence[str], Sequence[str]],
+        self, tables: Generator[Table, None, None], report: Report, input_paths: list[str], overview: Overview
     ) -> None:
         self.report = report
-        self._tables, self._input_paths, self._fields = tables, input_paths, fields
+        self._tables, self._input_paths, self._overview = tables, input_paths, overview
         self._results: Iterator[QueryResult] | None = None
         self._expected_residues: Callable[[], int | None] = lambda: None
         self._on_written: Callable[[Table], object] = lambda _: None
@@ -98,10 +94,10 @@ class Results(Iterator[QueryResult]):
         if self._results is not None:
             raise OptionError("these results have been read or written already; search again")
         writer = choose_output(format, plugin_options)
-        check_columns(writer.needed_columns(), self._fields)
+        check_columns(writer.needed_columns(), (self._overview.query_fields, self._overview.target_fields))
         refuse_overwriting(output, self._input_paths)
         with open_output(output) as stream, self:
-            writer.begin(stream)
+            writer.begin(stream, self._overview)
             for table in self._tables:
                 with self.report._timing("output"):
                     writer.write(table, stream)

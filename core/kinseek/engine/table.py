@@ -53,10 +53,22 @@ class Side:
     def ends(self) -> tuple[Array, Array]:
         """The first and last aligned place in the record, from 1. On a reverse strand the first is the greater."""
         start, stop = self.bounds.T
-        if not (origins := self.segments.origins):
-            return start + 1, stop
-        origin, step = origins.start[self.indices] + 1, origins.step[self.indices].astype(np.int64)
-        return origin + start * step, origin + stop * step - np.sign(step)
+        return (
+            self.segments.origins.take(self.indices).ends(start, stop) if self.segments.origins else (start + 1, stop)
+        )
+
+    @property
+    def frames(self) -> Array:
+        if self.segments.origins:
+            return self.segments.origins.take(self.indices).frames(self.lengths)
+        return np.full(len(self.indices), int("nt" in self.collection.fields))
+
+    @property
+    def compared_lengths(self) -> Array:
+        """The lengths in the letters that are compared: in codons, if translated."""
+        return (
+            self.lengths / np.abs(self.segments.origins.step[self.indices]) if self.segments.origins else self.lengths
+        )
 
     @property
     def coverage(self) -> Array:
@@ -115,6 +127,10 @@ class Table:
     def query_ids(self) -> list[str]:
         return self.query.collection.headers.first_words()
 
+    @property
+    def queries(self) -> Records:
+        return self.query.collection.records(0, len(self.query.collection))
+
     @cached_property
     def query_offsets(self) -> Array:
         return np.searchsorted(self.query.records, np.arange(len(self.query.collection) + 1))
@@ -161,6 +177,7 @@ def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], 
         role: of_side(lambda side: side.per_record(side.collection.headers.first_words)),
         f"{initial}start": of_side(lambda side: side.ends[0]),
         f"{initial}end": of_side(lambda side: side.ends[1]),
+        f"{initial}frame": of_side(lambda side: side.frames),
         f"{initial}len": of_side(lambda side: side.lengths),
         f"{initial}cov": of_side(lambda side: side.coverage),
         f"{initial}header": of_side(

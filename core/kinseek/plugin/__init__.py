@@ -1,6 +1,6 @@
 """Everything that a plugin needs: the interfaces, the arrays that pass between them, and the hook marker."""
 
-from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
+from kinseek.plugin.alignments import Alignments, GapCosts, Pairs, Seeds
 from kinseek.plugin.base import Columns, Option, Plugin
 from kinseek.plugin.hooks import hookimpl
 from kinseek.plugin.interfaces import (
@@ -12,9 +12,11 @@ from kinseek.plugin.interfaces import (
     Job,
     Kernels,
     Output,
+    Overview,
     Prefilter,
     Reader,
     SearchContext,
+    Skipped,
     Source,
     StoredIndex,
 )
@@ -40,6 +42,7 @@ __all__ = [
     "Option",
     "Origins",
     "Output",
+    "Overview",
     "Pairs",
     "Plugin",
     "Prefilter",
@@ -47,7 +50,9 @@ __all__ = [
     "Reader",
     "Records",
     "SearchContext",
+    "Seeds",
     "Segments",
+    "Skipped",
     "Source",
     "StoredIndex",
     "Texts",

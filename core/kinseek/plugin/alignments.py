@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin.records import gather_ranges, join_offsets, places_in_groups
+from kinseek.plugin.records import join_offsets, places_in_groups, take_ragged
 
 
 class GapCosts(NamedTuple):
@@ -15,6 +15,13 @@ class GapCosts(NamedTuple):
 
     open: int
     extend: int
+
+
+class Seeds(NamedTuple):
+    """Where pairs match. Pair p owns rows `offsets[p]` to `offsets[p + 1]`, of a query and a target position."""
+
+    offsets: Array
+    positions: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,8 @@ class Pairs:
     targets: Array
     scores: Array
     """The ungapped score, or 0 if unknown. It may guide the work, but never changes an alignment."""
+    seeds: Seeds | None = None
+    """For aligners that extend seeds: a pair that has any must have some in each of its separate matches."""
 
     def __len__(self) -> int:
         return len(self.queries)
@@ -39,14 +48,23 @@ class Pairs:
         return places_in_groups(self.queries)
 
     def take(self, chosen: Array) -> "Pairs":
-        return Pairs(self.queries[chosen], self.targets[chosen], self.scores[chosen])
+        seeds = self.seeds and Seeds(*take_ragged(self.seeds.offsets, chosen, self.seeds.positions))
+        return Pairs(self.queries[chosen], self.targets[chosen], self.scores[chosen], seeds)
 
     @staticmethod
     def join(parts: Sequence["Pairs"]) -> "Pairs":
         """The pairs of all parts by query, and otherwise in the order given."""
         columns = zip(*((part.queries, part.targets, part.scores) for part in parts), strict=True)
-        joined = Pairs(*map(np.concatenate, columns)) if parts else Pairs(*np.zeros((3, 0), np.int64))
-        return joined.take(np.argsort(joined.queries, kind="stable"))
+        queries, targets, scores = map(np.concatenate, columns) if parts else np.zeros((3, 0), np.int64)
+        seeds = None
+        if any(part.seeds for part in parts):
+            each = [
+                part.seeds or Seeds(np.zeros(len(part) + 1, np.int64), np.zeros((0, 2), np.int64)) for part in parts
+            ]
+            seeds = Seeds(
+                join_offsets(some.offsets for some in each), np.concatenate([some.positions for some in each])
+            )
+        return Pairs(queries, targets, scores, seeds).take(np.argsort(queries, kind="stable"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,8 +90,11 @@ class Alignments:
         return len(self.pairs)
 
     def take(self, chosen: Array) -> "Alignments":
-        indices, offsets = gather_ranges(self.run_offsets, chosen)
-        return Alignments(self.pairs[chosen], self.scores[chosen], self.boxes[chosen], self.runs[indices], offsets)
+        offsets, runs = take_ragged(self.run_offsets, chosen, self.runs)
+        return Alignments(self.pairs[chosen], self.scores[chosen], self.boxes[chosen], runs, offsets)
+
+    def by_pair(self) -> "Alignments":
+        return self.take(np.argsort(self.pairs, kind="stable"))
 
     @staticmethod
     def join(parts: Sequence["Alignments"]) -> "Alignments":

@@ -1,9 +1,9 @@
 """The six plugin kinds. Each method takes a whole batch, and may be called from several threads at once."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, BinaryIO, ClassVar, Literal, Protocol
+from typing import Any, BinaryIO, ClassVar, Literal, NamedTuple, Protocol
 
 from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
@@ -47,6 +47,14 @@ class Reader(Plugin):
         return records
 
 
+class Skipped(NamedTuple):
+    kind: str
+    """Its key in a report's counts."""
+    records: int
+    reason: str
+    """Ends the sentence "skipped 5 query records ..."."""
+
+
 class Alphabet(Plugin):
     """What is compared: one or more tracks, gap costs, and the way to get segments from records."""
 
@@ -64,7 +72,7 @@ class Alphabet(Plugin):
     calibrated once. If not, each query is calibrated against decoys, which is safe for any alphabet."""
 
     defaults: ClassVar[Mapping[str, Any]] = {}
-    """Values for `evalue`, `max_seqs` and the options of prefilters and aligners, where the user gives none."""
+    """Values for `evalue`, `max_seqs`, `prefilter`, `aligner` and their options, where the user gives none."""
 
     def accepts(self, fields: Collection[str]) -> bool:
         """Whether `segments` can work on records with these fields."""
@@ -73,6 +81,19 @@ class Alphabet(Plugin):
     def segments(self, records: Records) -> Segments:
         """Encode records, into new arrays. A record's segments must not depend on the rest of the batch."""
         return Segments(tuple(track.encode(records.fields[track.name]) for track in self.tracks), records.offsets)
+
+    def query_segments(self, records: Records) -> Segments:
+        """The segments of queries, where they differ from those of targets."""
+        return self.segments(records)
+
+    def parameters(self, fields: Collection[str]) -> Mapping[str, Any]:
+        """The options that shape the segments of records with these fields. A database keeps them."""
+        return {option.name: getattr(self, option.name) for option in self.stored_options}
+
+    def skipped(self, records: Records, segments: Segments) -> Iterable[Skipped]:
+        """Count the records that gave no segment, and say why."""
+        covered = len(set(segments.origins.record.tolist())) if segments.origins else len(records)
+        return [Skipped("records_without_segments", len(records) - covered, "with nothing to compare")]
 
     def unrelated_records(self) -> Records | None:
         """A varied sample of real records, some tens of thousands of residues, to make decoys from in place of the
@@ -155,6 +176,8 @@ class SearchContext:
     """The scale of the scores: lambda of ungapped alignment."""
     targets: Segments
     kernels: Kernels
+    """The backend's kernels over the targets."""
+    backend: Backend
     workers: Workers
     max_seqs: int
     mask: bool
@@ -168,6 +191,8 @@ class Prefilter(Plugin):
     kind = "prefilter"
     batch_residues: ClassVar[int] = 8192
     """About how many query residues `select` likes to get at once."""
+    longest_query: ClassVar[int] = 250_000
+    """A longer query segment is refused."""
     exhaustive: ClassVar[bool] = False
     """Whether `select` ignores `max_seqs`. The core then applies that limit to the hits."""
 
@@ -201,7 +226,10 @@ class Aligner(Plugin):
 
     @abstractmethod
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
-        """Local alignments that reach their pair's `min_scores`, in the pairs' order, each with its CIGAR's score."""
+        """Local alignments that reach their pair's `min_scores`, in the pairs' order, each with its CIGAR's score.
+
+        A pair may have several.
+        """
 
 
 class HitTable(Protocol):
@@ -214,6 +242,10 @@ class HitTable(Protocol):
     @property
     def query_offsets(self) -> Array:
         """Query q owns rows `query_offsets[q]` to `query_offsets[q + 1]`."""
+
+    @property
+    def queries(self) -> Records:
+        """The same queries' records."""
 
     @property
     def alignments(self) -> Alignments:
@@ -231,6 +263,19 @@ class HitTable(Protocol):
         """A value per hit: numbers, or strings as objects. docs/search.md lists the names."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Overview:
+    """What an output knows before the first hit."""
+
+    alphabet: str
+    track: str
+    """The track that aligned letters are reported in."""
+    query_fields: Sequence[str]
+    target_fields: Sequence[str]
+    targets: Callable[[], Iterator[tuple[str, int]]]
+    """Gives each target's id and length."""
+
+
 class Output(Plugin):
     """Streams hits to a file. Its methods are called in order, from one thread."""
 
@@ -240,8 +285,8 @@ class Output(Plugin):
         """The columns that `write` will ask for, so that a wrong name is refused before the search."""
         return ()
 
-    def begin(self, stream: BinaryIO) -> None:
-        """Write what comes before the first hit."""
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        """Write what comes before the first hit, or raise `OptionError` if the search does not fit the format."""
 
     @abstractmethod
     def write(self, hits: HitTable, stream: BinaryIO) -> None:

@@ -1,5 +1,6 @@
 """Batches of input records, as flat arrays."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Self
@@ -7,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kinseek.jit import Array
+from kinseek.jit import Array, kernel
 
 
 def offsets_of(lengths: ArrayLike) -> Array:
@@ -18,12 +19,28 @@ def offsets_of(lengths: ArrayLike) -> Array:
     return offsets
 
 
-def gather_ranges(offsets: Array, chosen: Array) -> tuple[Array, Array]:
-    """For the chosen items of a ragged array: the indices of their elements, and their new offsets."""
-    starts = offsets[chosen]
-    lengths = offsets[chosen + 1] - starts
-    packed = offsets_of(lengths)
-    return np.repeat(starts - packed[:-1], lengths) + np.arange(packed[-1]), packed
+def copy_ranges(values: Array, starts: Array, stops: Array) -> Array:
+    """The rows of each range, end to end."""
+    copy = np.empty((int((stops - starts).sum()), *values.shape[1:]), values.dtype)
+    source, destination = (np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in (values, copy))
+    row_bytes = values.itemsize * math.prod(values.shape[1:])
+    _copy_bytes(source, starts * np.int64(row_bytes), stops * np.int64(row_bytes), destination)
+    return copy
+
+
+@kernel
+def _copy_bytes(source: Array, starts: Array, stops: Array, destination: Array) -> None:
+    for index in range(len(starts)):
+        part = source[starts[index] : stops[index]]
+        for at in range(len(part)):
+            destination[at] = part[at]
+        destination = destination[len(part) :]
+
+
+def take_ragged(offsets: Array, chosen: Array, *arrays: Array) -> tuple[Array, ...]:
+    """The chosen items of arrays that share these offsets: their new offsets, and each array's rows."""
+    starts, stops = offsets[chosen], offsets[chosen + 1]
+    return offsets_of(stops - starts), *(copy_ranges(values, starts, stops) for values in arrays)
 
 
 def places_in_groups(groups: Array) -> Array:
@@ -68,8 +85,8 @@ class Texts:
         return Texts(self.data[offsets[0] : offsets[-1]], offsets - offsets[0])
 
     def take(self, chosen: Array) -> "Texts":
-        indices, offsets = gather_ranges(self.offsets, chosen)
-        return Texts(self.data[indices], offsets)
+        offsets, data = take_ragged(self.offsets, chosen, self.data)
+        return Texts(data, offsets)
 
     @staticmethod
     def join(parts: Sequence["Texts"]) -> "Texts":
@@ -118,11 +135,11 @@ class Records:
         )
 
     def take(self, chosen: Array) -> "Records":
-        indices, offsets = gather_ranges(self.offsets, chosen)
+        offsets, *fields = take_ragged(self.offsets, chosen, *self.fields.values())
         return Records(
             self.headers.take(chosen),
             offsets,
-            {name: values[indices] for name, values in self.fields.items()},
+            dict(zip(self.fields, fields, strict=True)),
             labels={name: texts.take(chosen) for name, texts in self.labels.items()},
             numbers={name: values[chosen] for name, values in self.numbers.items()},
             sets=None if self.sets is None else self.sets[chosen],

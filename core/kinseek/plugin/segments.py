@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin.records import gather_ranges
+from kinseek.plugin.records import copy_ranges, offsets_of
 
 MAX_LETTERS = 32
 CODE_BITS = MAX_LETTERS - 1
@@ -24,6 +24,18 @@ class Origins(NamedTuple):
     """The 0-based place in the record at which the segment's first residue begins."""
     step: Array
     """How far the next residue is: 1, or 3 for codons; negative on the reverse strand."""
+
+    def take(self, chosen: Array) -> "Origins":
+        return Origins(*(column[chosen] for column in self))
+
+    def ends(self, starts: Array, stops: Array) -> tuple[Array, Array]:
+        """Where a stretch of each segment begins and ends in its record, from 1 and inclusive."""
+        return self.start + 1 + starts * self.step, self.start + 1 + stops * self.step - np.sign(self.step)
+
+    def frames(self, record_lengths: Array) -> Array:
+        """As in BLAST: 1 to 3 from the record's start, and -1 to -3 from its end."""
+        skipped = np.where(self.step > 0, self.start, record_lengths - 1 - self.start)
+        return np.sign(self.step) * (skipped % np.abs(self.step) + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,22 +59,39 @@ class Segments:
         return int(self.offsets[-1] - self.offsets[0])
 
     def take(self, chosen: Array) -> "Segments":
-        indices, offsets = gather_ranges(self.offsets, chosen)
-        origins = self.origins and Origins(*(column[chosen] for column in self.origins))
-        return Segments(tuple(codes[indices] for codes in self.codes), offsets, origins)
+        return self.parts(chosen, np.zeros(len(chosen), np.int64), self.lengths[chosen])
+
+    def parts(self, chosen: Array, starts: Array, stops: Array) -> "Segments":
+        """A stretch of each chosen segment, as a segment of its own."""
+        firsts, origins = self.offsets[chosen], self.origins and self.origins.take(chosen)
+        codes = tuple(copy_ranges(codes, firsts + starts, firsts + stops) for codes in self.codes)
+        return Segments(
+            codes, offsets_of(stops - starts), origins and origins._replace(start=origins.start + starts * origins.step)
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
     """A batch of queries. A cell's score is the sum over tracks of `scores[position, track, code]`."""
 
-    scores: Array
-    """int8, of shape (all positions, tracks, MAX_LETTERS). Any sum over the tracks fits int8 too."""
+    table: Array
+    """The scores; or with `by_code`, a row for each code in place of each position."""
     segments: Segments
     """The queries' own residues, whose offsets also divide `scores`."""
+    by_code: bool = False
+    """Plain matrix rows need not be spelled out, which a chromosome could not afford."""
 
     def __len__(self) -> int:
         return len(self.segments)
+
+    @cached_property
+    def scores(self) -> Array:
+        """int8, of shape (all positions, tracks, MAX_LETTERS). Any sum over the tracks fits int8 too."""
+        if not self.by_code:
+            return self.table
+        return np.stack(
+            [self.table[codes & CODE_BITS, track] for track, codes in enumerate(self.segments.codes)], axis=1
+        )
 
     @property
     def offsets(self) -> Array:
@@ -73,4 +102,9 @@ class Profiles:
         return self.segments.lengths
 
     def take(self, chosen: Array) -> "Profiles":
-        return Profiles(self.scores[gather_ranges(self.offsets, chosen)[0]], self.segments.take(chosen))
+        return self.parts(chosen, np.zeros(len(chosen), np.int64), self.lengths[chosen])
+
+    def parts(self, chosen: Array, starts: Array, stops: Array) -> "Profiles":
+        firsts = self.offsets[chosen]
+        table = self.table if self.by_code else copy_ranges(self.table, firsts + starts, firsts + stops)
+        return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code)

@@ -32,6 +32,8 @@ class Track:
     """Stands for unknown letters, and for masked residues in a prefilter."""
     ambiguous: Mapping[str, str] = field(default_factory=dict)
     """Letters that stand for others. One that the matrix lacks scores as their mean."""
+    synonyms: Mapping[str, str] = field(default_factory=dict)
+    """Other spellings of letters, which are read as them."""
     repeat_period: int = 0
     """Mask tandem repeats with periods up to this, rounded up to a multiple of 8. 0 masks nothing."""
 
@@ -92,7 +94,9 @@ class Track:
 
     @cached_property
     def _encoding(self) -> bytes:
-        codes = (self.letters.find(chr(byte).upper()) for byte in range(256))
+        codes = (
+            self.letters.find(self.synonyms.get(letter, letter)) for letter in map(str.upper, map(chr, range(256)))
+        )
         return bytes(self.wildcard_code if code < 0 else code for code in codes)
 
     def encode(self, letters: Array) -> Array:

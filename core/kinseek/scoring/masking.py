@@ -7,17 +7,20 @@ places back. A residue is masked when the repeat states hold at least 90% of its
 import functools
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Segments, Track
+from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Segments, Track, Workers
 
 REPEAT_START, REPEAT_END, PERIOD_DECAY = 0.005, 0.05, 0.9
 MAX_BACKGROUND_PROBABILITY = 0.1
 LANES = 8
 """Floats per register on every machine, so that sums round alike and masks are the same everywhere."""
+STRETCH = 1 << 20
+"""A longer segment is masked in stretches of this size, in bounded memory and on all cores."""
 BLOCK = 1024
 """Residues whose likelihood ratios are tabled at a time."""
 RESCALE = 2.0**30
@@ -47,15 +50,26 @@ def repeat_model(track: Track) -> RepeatModel:
     )
 
 
-def mask_repeats(segments: Segments, tracks: Sequence[Track]) -> None:
+def mask_repeats(segments: Segments, tracks: Sequence[Track], workers: Workers | None = None) -> None:
     """Set the mask bit, in place, in the tracks that ask for it."""
-    for codes, track in zip(segments.codes, tracks, strict=True):
-        if track.repeat_period and len(segments):
-            model = repeat_model(track)
-            periods, longest = len(model.entries), int(segments.lengths.max())
-            table = np.empty(MAX_LETTERS * (BLOCK + periods), np.float32)
-            forward, scales = np.empty((2, longest), np.float32)
-            _mask(codes, segments.offsets, model, table, forward, scales, simd.Shape(periods // LANES, 4 * LANES))
+    offsets = segments.offsets
+    cuts = [
+        np.arange(offsets[long], offsets[long + 1], STRETCH)[1:] for long in np.flatnonzero(segments.lengths > STRETCH)
+    ]
+    offsets = np.sort(np.concatenate([offsets, *cuts])) if cuts else offsets
+    runs = list(pairwise([0, *np.flatnonzero(np.diff(offsets[:-1] // STRETCH)) + 1, len(offsets) - 1]))
+
+    def mask(job: tuple[Array, Track, Array]) -> None:
+        codes, track, bounds = job
+        model = repeat_model(track)
+        periods = len(model.entries)
+        table = np.empty(MAX_LETTERS * (BLOCK + periods), np.float32)
+        forward, scales = np.empty((2, np.diff(bounds).max(initial=0)), np.float32)
+        _mask(codes, bounds, model, table, forward, scales, simd.Shape(periods // LANES, 4 * LANES))
+
+    masked = [(codes, track) for codes, track in zip(segments.codes, tracks, strict=True) if track.repeat_period]
+    jobs = [(codes, track, offsets[start : stop + 1]) for codes, track in masked for start, stop in runs]
+    list(workers.map(mask, jobs) if workers else map(mask, jobs))
 
 
 def _tabulate(codes: Array, start: int, model: RepeatModel, table: Array) -> None:

@@ -53,6 +53,8 @@ class Scheme:
 
     def profiles(self, segments: Segments) -> Profiles:
         """Each position's matrix row, less what its neighbourhood would score by composition alone."""
+        if not self.composition_weight:
+            return Profiles(np.ascontiguousarray(self.matrices.transpose(1, 0, 2)), segments, by_code=True)
         scores = np.empty((segments.offsets[-1], len(self.tracks), MAX_LETTERS), np.int8)
         for track, codes in enumerate(segments.codes):
             bias = np.empty(MAX_LETTERS, np.int32)

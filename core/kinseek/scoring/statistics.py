@@ -1,7 +1,7 @@
 """From scores to E-values and bits.
 
-The best chance score of a pair follows a Gumbel law, which a calibration measures. Each target is one trial, so
-E = targets x the pair's P-value.
+The best chance score of a pair follows a Gumbel law, which a calibration measures. Each pair of a query's
+segments and a target is one trial, so E = trials x the chance alignments expected of this pair.
 """
 
 import math
@@ -36,8 +36,7 @@ class ChanceScores(NamedTuple):
 
     def min_scores(self, evalue: float, trials: Array | int) -> Array:
         """No lower score reaches this E-value."""
-        share = np.clip(evalue / np.asarray(trials), 1e-300, 1 - 1e-15)
-        nats = np.where(evalue >= trials, -np.inf, -np.log(-np.log1p(-share)))
+        nats = np.log(trials) - math.log(max(evalue, 1e-320))
         beyond = np.maximum(nats - TAIL_NATS, 0) * np.maximum(self.spread, self.tail_spread)
         return (
             np.floor(self.location + 0.5 + np.minimum(nats, TAIL_NATS) * self.spread + beyond).clip(1).astype(np.int64)
@@ -46,7 +45,7 @@ class ChanceScores(NamedTuple):
 
 def evalues(nats: Array, trials: Array | int) -> Array:
     with np.errstate(under="ignore"):
-        return trials * -np.expm1(-np.exp(-nats.clip(-50)))
+        return trials * np.exp(-nats.clip(-50))
 
 
 def bits(nats: Array, query_lengths: Array) -> Array:

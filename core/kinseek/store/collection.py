@@ -3,8 +3,9 @@
 A batch of queries, a target file read into memory and a mapped database are all collections.
 """
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
@@ -12,7 +13,8 @@ import numpy as np
 
 from kinseek.errors import PluginError
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track
+from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
+from kinseek.report import Report, counted
 from kinseek.scoring.masking import mask_repeats
 
 BATCH_RESIDUES = 1 << 20
@@ -23,11 +25,13 @@ class Collection:
     arrays: Mapping[str, Array]
     manifest: Mapping[str, Any]
     set_names: Sequence[str] | Texts
+    skipped: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """Records without segments, by kind and reason."""
 
     @classmethod
-    def encode(cls, records: Records, alphabet: Alphabet, set_names: Sequence[str] | Texts = ()) -> "Collection":
-        segments = _checked_segments(alphabet, records)
-        mask_repeats(segments, alphabet.tracks)
+    def encode(cls, records: Records, alphabet: Alphabet, workers: Workers, as_queries: bool = False) -> "Collection":
+        segments = _checked_segments(alphabet, records, as_queries)
+        mask_repeats(segments, alphabet.tracks, workers)
         arrays = {"records/offsets": records.offsets, "records/sets": np.asarray(records.sets)}
         arrays |= text_arrays("records/headers", records.headers)
         for name, texts in records.labels.items():
@@ -42,13 +46,14 @@ class Collection:
                 arrays[f"fields/{name}"] = values
         manifest = {
             "alphabet": alphabet.name,
-            "parameters": parameters_of(alphabet),
+            "parameters": dict(alphabet.parameters(records.fields)),
             "tracks": {track.name: _describe_track(track) for track in alphabet.tracks},
             "fields": list(records.fields),
             "labels": list(records.labels),
             "numbers": list(records.numbers),
         }
-        return cls(arrays, manifest, set_names)
+        skipped = {(kind, reason): count for kind, count, reason in alphabet.skipped(records, segments) if count}
+        return cls(arrays, manifest, (), Counter(skipped))
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -87,8 +92,8 @@ class Collection:
             sets=self.sets,
         )
 
-    def _in_track(self, field: str) -> bool:
-        return f"fields/{field}" not in self.arrays
+    def _in_track(self, name: str) -> bool:
+        return f"fields/{name}" not in self.arrays
 
     def _decoded(self, records: Records) -> Records:
         decoded = {
@@ -109,6 +114,15 @@ class Collection:
             yield self.records(start, stop)
             start = stop
 
+    def ids_and_lengths(self) -> Iterator[tuple[str, int]]:
+        for start in range(0, len(self), 1 << 16):
+            chosen = np.arange(start, min(start + (1 << 16), len(self)))
+            yield from zip(
+                self.headers.first_words(chosen),
+                (self.offsets[chosen + 1] - self.offsets[chosen]).tolist(),
+                strict=True,
+            )
+
     def indexes(self) -> dict[str, StoredIndex]:
         stored = self.manifest.get("indexes", {}).items()
         return {
@@ -121,7 +135,7 @@ class Collection:
         if any(stored.get(track.name) != _describe_track(track) for track in alphabet.tracks):
             return False
         if alphabet.name == self.manifest["alphabet"]:
-            return parameters_of(alphabet) == self.manifest["parameters"]
+            return alphabet.parameters(self.fields) == self.manifest["parameters"]
         return "segments/offsets" not in self.arrays and all(track.name in self.fields for track in alphabet.tracks)
 
     def segments(self, tracks: Iterable[Track]) -> Segments:
@@ -148,8 +162,9 @@ class _Group(Mapping[str, Array]):
         return sum(1 for _ in self)
 
 
-def parameters_of(alphabet: Alphabet) -> dict[str, Any]:
-    return {option.name: getattr(alphabet, option.name) for option in alphabet.stored_options}
+def report_skipped(skipped: Counter[tuple[str, str]], role: str, report: Report) -> None:
+    for (kind, reason), count in skipped.items():
+        report.warn(kind, count, f"skipped {counted(count, f'{role} record')} {reason}")
 
 
 def _describe_track(track: Track) -> dict[str, Any]:
@@ -164,9 +179,9 @@ def texts_in(arrays: Mapping[str, Array], name: str) -> Texts:
     return Texts(arrays[f"{name}/text"], arrays[f"{name}/offsets"])
 
 
-def _checked_segments(alphabet: Alphabet, records: Records) -> Segments:
+def _checked_segments(alphabet: Alphabet, records: Records, as_queries: bool) -> Segments:
     """Kernels do not check bounds, so a plugin's mistake must stop here."""
-    segments = alphabet.segments(records)
+    segments = alphabet.query_segments(records) if as_queries else alphabet.segments(records)
     offsets = np.ascontiguousarray(segments.offsets, np.int64)
     if len(segments.codes) != len(alphabet.tracks) or any(len(codes) != offsets[-1] for codes in segments.codes):
         raise PluginError(f"alphabet {alphabet.name}: must give one code per residue for each track")
@@ -192,14 +207,14 @@ class _Sink(Protocol):
 Sink = TypeVar("Sink", bound=_Sink)
 
 
-def pour(parts: Iterable[Collection], new_sink: Callable[[Array], Sink]) -> tuple[dict[str, Sink], Mapping[str, Any]]:
-    """Append each part's arrays to a sink per name, as one collection. Returns the sinks and the manifest."""
+def pour(parts: Iterable[Collection], new_sink: Callable[[Array], Sink]) -> tuple[dict[str, Sink], Collection]:
+    """Append each part's arrays to a sink per name, as one collection. Returns the sinks, and all but the arrays."""
     sinks: dict[str, Sink] = {}
     ends: dict[str, int] = {}
-    manifest: Mapping[str, Any] = {}
+    whole = Collection({}, {}, ())
     record_count = 0
     for part in parts:
-        manifest = part.manifest
+        whole.manifest, whole.skipped = part.manifest, whole.skipped + part.skipped
         for name, values in part.arrays.items():
             if name not in sinks:
                 sinks[name] = new_sink(values)
@@ -208,17 +223,19 @@ def pour(parts: Iterable[Collection], new_sink: Callable[[Array], Sink]) -> tupl
                 ends[name] = values[-1] if len(values) else ends[name]
             sinks[name].append(values + record_count if name == "segments/record" else values)
         record_count += len(part)
-    return sinks, manifest
+    return sinks, whole
 
 
 def gather(parts: Iterable[Collection], set_names: Sequence[str] | Texts) -> Collection:
     """One collection in memory."""
-    lists, manifest = pour(parts, lambda _: list[Array]())
-    return Collection({name: _join_and_free(pieces) for name, pieces in lists.items()}, manifest, set_names)
+    lists, whole = pour(parts, lambda _: list[Array]())
+    return replace(whole, arrays={name: _join_and_free(pieces) for name, pieces in lists.items()}, set_names=set_names)
 
 
 def _join_and_free(pieces: list[Array]) -> Array:
     """Unlike `np.concatenate`, this never holds the data twice."""
+    if len(pieces) == 1:
+        return pieces.pop()
     stop = sum(map(len, pieces))
     joined = np.empty((stop, *pieces[0].shape[1:]), pieces[0].dtype)
     while pieces:

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from kinseek.errors import DatabaseError, InputError
-from kinseek.options import DEFAULT, USUAL
+from kinseek.options import USUAL
 from kinseek.plugin import Alphabet, Backend, SearchContext, Workers
 from kinseek.registry import installed
 from kinseek.scoring.scheme import Scheme
@@ -30,7 +30,8 @@ def search_context(
     """The collection must hold the alphabet."""
     segments = targets.segments(scheme.tracks)
     if not len(segments):
-        raise InputError(f"{name}: the alphabet {alphabet.name} finds nothing to compare in it")
+        reasons = " or ".join(reason for _, reason in targets.skipped) or "without anything to compare"
+        raise InputError(f"{name}: has only records {reasons}")
     return SearchContext(
         alphabet=alphabet,
         tracks=scheme.tracks,
@@ -38,8 +39,9 @@ def search_context(
         nats_per_score=scheme.nats_per_score,
         targets=segments,
         kernels=backend.load(segments, scheme.tracks, workers),
+        backend=backend,
         workers=workers,
         max_seqs=options.get("max_seqs", USUAL["max_seqs"]),
-        mask=options.get("mask", DEFAULT["mask"]),
+        mask=options.get("mask", USUAL["mask"]),
         indexes=targets.indexes(),
     )

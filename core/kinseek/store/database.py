@@ -18,11 +18,12 @@ from kinseek.io.inputs import Given, Input, describe_fields
 from kinseek.io.track_files import TrackFiles
 from kinseek.jit import Array
 from kinseek.options import CREATE_OPTIONS, INDEX_OPTIONS, checked, configured
-from kinseek.plugin import Alphabet, Prefilter, Texts
+from kinseek.plugin import Alphabet, Prefilter, Records, Texts
+from kinseek.plugin.records import places_in_groups
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
 from kinseek.scoring.scheme import Scheme
-from kinseek.store.collection import BATCH_RESIDUES, Collection, pour, text_arrays, texts_in
+from kinseek.store.collection import BATCH_RESIDUES, Collection, pour, report_skipped, text_arrays, texts_in
 from kinseek.store.container import Container, Spool, write_container
 from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.workers import Workers
@@ -78,11 +79,14 @@ class Database:
             chosen = choose_alphabet(options, {source.name: source.fields})
             if unused := set(tracks or ()) - {track.name for track in chosen.tracks}:
                 raise OptionError(f"the alphabet {chosen.name} has no track {min(unused)}")
-            parts = workers.stream(lambda records: Collection.encode(records, chosen), source.batches(BATCH_RESIDUES))
-            spools, manifest = pour(parts, lambda like: Spool(Path(path).resolve().parent, like))
+            parts = workers.stream(
+                lambda records: Collection.encode(records, chosen, workers), source.batches(BATCH_RESIDUES)
+            )
+            spools, whole = pour(parts, lambda like: Spool(Path(path).resolve().parent, like))
             package = installed().packages[type(chosen)]
             arrays: dict[str, Array | Spool] = {**spools, **text_arrays("sets", Texts.of(source.set_names))}
-            write_container(file, arrays.items(), {**manifest, "package": package})
+            write_container(file, arrays.items(), {**whole.manifest, "package": package})
+            report_skipped(whole.skipped, "target", report)
         database = cls(path)
         database.report = report
         size = f"{counted(len(database), 'record')}, {counted(database.residue_count, 'residue')}"
@@ -162,14 +166,26 @@ class Database:
         for name in self._container:
             self._container.verify(name)
 
-    def export(self, output: PathName | BinaryIO, *, track: str | None = None) -> None:
-        """Write the records as FASTA, a line per sequence: their residues, or the strings of the named track."""
+    @with_plugin_options(installed().stored_options(Alphabet))
+    def export(
+        self, output: PathName | BinaryIO, *, track: str | None = None, orfs: bool = False, **plugin_options: Any
+    ) -> None:
+        """Write the records as FASTA, a line per sequence: their residues, the strings of the named track, or with
+        `orfs` their translated reading frames."""
+        options = checked(installed().stored_options(Alphabet), plugin_options)
+        if orfs and (track or "nt" not in self._collection.fields):
+            raise OptionError(f"{self.path}: --orfs needs nucleotides, and no --track")
+        if options and not orfs:
+            raise OptionError(f"{', '.join(options)}: applies only with --orfs")
+        stored = self._container.manifest["parameters"] if self.alphabet == "protein" else {}
+        translation = installed().get(Alphabet, "protein")(**{**stored, **options}) if orfs else None
         names = [name for name in self._collection.fields if name in {"aa", "nt", *self._container.manifest["tracks"]}]
         if track is not None and track not in names:
             raise OptionError(f"{self.path}: has no track {track}, only {', '.join(names)}")
         refuse_overwriting(output, [self.path])
         with open_output(output) as stream:
             for records in self._collection.batches():
+                records = _segments_as_records(records, translation) if translation else records
                 entries = zip(records.headers.raw(), records.letters(track).raw(), strict=True)
                 stream.write(b"".join(b">%b\n%b\n" % entry for entry in entries))
 
@@ -200,3 +216,19 @@ class Database:
 
 def _describe(parameters: Mapping[str, Any]) -> str:
     return ", ".join(f"{name} {value}" for name, value in parameters.items())
+
+
+def _segments_as_records(records: Records, alphabet: Alphabet) -> Records:
+    """Each is named after its record, and described by its place in it."""
+    segments, track = alphabet.segments(records), alphabet.tracks[0]
+    assert segments.origins is not None
+    owners, ids = segments.origins.record, records.headers.first_words()
+    starts, ends = segments.origins.ends(np.zeros_like(owners), segments.lengths)
+    frames = segments.origins.frames(np.diff(records.offsets)[owners])
+    rows = zip(
+        *(column.tolist() for column in (owners, places_in_groups(owners) + 1, starts, ends, frames)), strict=True
+    )
+    headers = (
+        f"{ids[owner]}_{number} start={start} end={end} frame={frame}" for owner, number, start, end, frame in rows
+    )
+    return Records(Texts.of(headers), segments.offsets, {track.name: track.decode(segments.codes[0])})

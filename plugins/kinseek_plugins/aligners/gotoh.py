@@ -1,7 +1,14 @@
 """Optimal local alignment."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from kinseek.jit import Array
-from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
+from kinseek.plugin import MAX_LETTERS, Aligner, Alignments, Option, Pairs, Profiles, SearchContext
+
+EVERY_MATCH = 1000
+"""Rounds of realignment: more than any real pair has matches in a row."""
 
 
 class GotohAligner(Aligner):
@@ -9,6 +16,79 @@ class GotohAligner(Aligner):
 
     name = "gotoh"
     priority = 10
+    options = (
+        Option(
+            "alt_ali",
+            int,
+            None,
+            "Further matches to report per pair, elsewhere in the target.  [default: all in DNA, none in proteins]",
+            minimum=0,
+        ),
+    )
+    alt_ali: int | None
 
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
-        return context.kernels.align(profiles, pairs, context.gaps, min_scores)
+        if self.alt_ali is not None:
+            return align_repeatedly(profiles, pairs, min_scores, context, False, True, self.alt_ali)
+        in_queries, in_targets = profiles.segments.origins is not None, context.targets.origins is not None
+        in_targets |= in_queries and context.tracks[0].name == "nt"
+        return align_repeatedly(profiles, pairs, min_scores, context, in_queries, in_targets, EVERY_MATCH)
+
+
+def align_repeatedly(
+    profiles: Profiles,
+    pairs: Pairs,
+    min_scores: Array,
+    context: SearchContext,
+    in_queries: bool,
+    in_targets: bool,
+    most: int,
+) -> Alignments:
+    """The best alignment of each pair, and up to `most` others in what it leaves of one sequence.
+
+    That is the query or the target, as allowed; the longer, if both are.
+    """
+    found = context.kernels.align(profiles, pairs, context.gaps, min_scores)
+    if not (most and (in_queries or in_targets)):
+        return found
+    lengths = np.column_stack([profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets]])
+    sides = (
+        (lengths[:, 1] >= lengths[:, 0]).astype(int)
+        if in_queries and in_targets
+        else np.full(len(pairs), int(in_targets))
+    )
+    best_step = int(profiles.table.max(axis=(0, 2)).sum())
+    parts, limits = [found], np.insert(lengths[found.pairs], [0, 1], 0, axis=1)
+    for _ in range(most):
+        rows, starts = np.arange(len(found)), 2 * sides[found.pairs]
+        before, after = limits.copy(), limits.copy()
+        before[rows, starts + 1], after[rows, starts] = found.boxes[rows, starts], found.boxes[rows, starts + 1]
+        limits, owners = np.concatenate([before, after]), np.tile(found.pairs, 2)
+        roomy = np.minimum(limits[:, 1] - limits[:, 0], limits[:, 3] - limits[:, 2]) * best_step >= min_scores[owners]
+        if not roomy.any():
+            break
+        limits, owners = limits[roomy], owners[roomy]
+        found = align_within(profiles, pairs.take(owners), limits, min_scores[owners], context)
+        limits, found = limits[found.pairs], replace(found, pairs=owners[found.pairs])
+        parts.append(found)
+    found = Alignments.join(parts)
+    found = found.take(np.lexsort((-found.scores, found.pairs)))
+    return found.take(np.flatnonzero(np.arange(len(found)) - np.searchsorted(found.pairs, found.pairs) <= most))
+
+
+def align_within(
+    profiles: Profiles, pairs: Pairs, limits: Array, min_scores: Array, context: SearchContext
+) -> Alignments:
+    """Align each pair inside a box, in runs whose copies of the sequences stay small."""
+    sizes = np.cumsum(MAX_LETTERS * (limits[:, 1] - limits[:, 0]) + limits[:, 3] - limits[:, 2])
+    parts = []
+    for run in np.split(np.arange(len(pairs)), np.flatnonzero(np.diff(sizes >> 25)) + 1):
+        queries = profiles.parts(pairs.queries[run], limits[run, 0], limits[run, 1])
+        targets = context.targets.parts(pairs.targets[run], limits[run, 2], limits[run, 3])
+        numbers = np.arange(len(run))
+        kernels = context.backend.load(targets, context.tracks, context.workers)
+        found = kernels.align(queries, Pairs(numbers, numbers, 0 * numbers), context.gaps, min_scores[run])
+        parts.append(
+            replace(found, pairs=run[found.pairs], boxes=found.boxes + limits[run[found.pairs]][:, [0, 0, 2, 2]])
+        )
+    return Alignments.join(parts)

@@ -9,6 +9,7 @@ class AllPairs(Prefilter):
     name = "none"
     priority = 1
     batch_residues = 2048
+    longest_query = 1 << 31
     exhaustive = True
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:

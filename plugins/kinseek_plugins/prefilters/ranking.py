@@ -11,6 +11,7 @@ from kinseek.plugin import MASK_BIT, RANK_SCALE, Pairs, Profiles, SearchContext
 MIN_NATS = 4.7
 """The weakest match that goes on: 15 with BLOSUM62."""
 ENOUGH_PLAIN_RESIDUES = 30
+LIKELY_GENE_CODONS = 200
 _LONGEST_TARGET = 1 << 20
 _LARGEST_BONUS = 1999
 
@@ -29,6 +30,9 @@ def needs_unmasked_targets(profiles: Profiles) -> Array:
     """Queries that are tiny or mostly repeats: masking the targets would hide even their exact copies."""
     masked = np.bitwise_or.reduce(profiles.segments.codes) & MASK_BIT != 0
     plain = profiles.lengths - np.add.reduceat(masked, profiles.offsets[:-1], dtype=np.int64)
+    if (origins := profiles.segments.origins) and (np.abs(origins.step) > 1).any():
+        # Most short ORFs are no genes, and wrong frames are often repetitive.
+        return (2 * plain < profiles.lengths) & (profiles.lengths >= LIKELY_GENE_CODONS)
     return (plain < ENOUGH_PLAIN_RESIDUES) | (2 * plain < profiles.lengths)
 
 

@@ -16,7 +16,16 @@ from kinseek_plugins.prefilters.kmer.search import IndexSearch, thresholds_for
 from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses, needs_unmasked_targets
 
 _log = logging.getLogger("kinseek")
-_KMER_LENGTH = Option(
+SENSITIVITY = Option(
+    "sensitivity",
+    float,
+    5.7,
+    "From 1, the fastest, to 9.5. Chooses the k-mer prefilter.",
+    short="-s",
+    minimum=1,
+    maximum=9.5,
+)
+KMER_LENGTH = Option(
     "kmer_length",
     int,
     0,
@@ -34,16 +43,8 @@ class KmerPrefilter(Prefilter):
     priority = 10
     batch_residues = 1 << 16
     options = (
-        Option(
-            "sensitivity",
-            float,
-            5.7,
-            "From 1, the fastest, to 9.5. Chooses the k-mer prefilter.",
-            short="-s",
-            minimum=1,
-            maximum=9.5,
-        ),
-        _KMER_LENGTH,
+        SENSITIVITY,
+        KMER_LENGTH,
         Option("exact_kmer_matching", bool, False, "Look up only the query's own k-mers."),
         Option("start_sens", float, 4.0, "The first sensitivity of --sens-steps.", minimum=1, maximum=9.5),
         Option(
@@ -55,7 +56,7 @@ class KmerPrefilter(Prefilter):
             maximum=20,
         ),
     )
-    stored_options = (_KMER_LENGTH,)
+    stored_options = (KMER_LENGTH,)
     sensitivity: float
     kmer_length: int
     exact_kmer_matching: bool

@@ -53,7 +53,8 @@ class Rescorer:
         found = np.empty((len(matches), 3), np.int64)
         shapes = simd.Shape(16), simd.Shape(len(self._targets.codes)), simd.Shape(1, 16)
         count = _rescore(by_block, ends, start, self._queries, self._targets, self._bars, self._scratch, found, shapes)
-        return Pairs(*found[:count].T.copy())
+        queries, targets, scores = found[:count].T.copy()
+        return Pairs(queries, targets, scores)
 
 
 def _slot(remembered: Array, diagonal: int) -> Array:

@@ -1,0 +1,56 @@
+"""Nucleotides: compared as they are, on both strands, or translated in six frames."""
+
+from types import MappingProxyType
+
+import numpy as np
+
+from kinseek.plugin import Alphabet, Option, Origins, Records, Segments, Track, offsets_of
+
+STRAND = Option(
+    "strand",
+    str,
+    "both",
+    "Strands to search; also 0 (reverse), 1 and 2, as in MMseqs2.",
+    choices=("both", "forward", "reverse", "0", "1", "2"),
+)
+
+_LETTERS, _COMPLEMENTS = "ACGTNRYSWKMBDHV", "TGCANYRSWMKVHDB"
+MATCH, MISMATCH, UNCERTAIN = 2, -3, -1
+_SCORES = np.full((len(_LETTERS), len(_LETTERS)), UNCERTAIN)
+_SCORES[:4, :4] = MISMATCH + (MATCH - MISMATCH) * np.eye(4)
+
+NUCLEOTIDES = Track(
+    "nt", _LETTERS, _SCORES, background=dict.fromkeys("ACGT", 1), wildcard="N", synonyms={"U": "T"}, repeat_period=16
+)
+_COMPLEMENT_CODES = np.array([_LETTERS.index(letter) for letter in _COMPLEMENTS], np.uint8)
+
+
+def directions(strand: str) -> tuple[int, ...]:
+    return (1,) if strand in ("forward", "1") else (-1,) if strand in ("reverse", "0") else (1, -1)
+
+
+class DnaAlphabet(Alphabet):
+    """DNA and RNA on both strands, scored +2 and -3 with gaps of 5/2."""
+
+    name = "dna"
+    priority = 15
+    tracks = (NUCLEOTIDES,)
+    gap_open, gap_extend = 5, 2
+    composition_weight = 0.0
+    random_background = True
+    defaults = MappingProxyType({"prefilter": "words", "aligner": "xdrop"})
+    options = (STRAND,)
+    strand: str
+
+    def query_segments(self, records: Records) -> Segments:
+        """Both strands of the queries, so that targets need only one."""
+        (forward,), offsets = self.segments(records).codes, records.offsets
+        steps = np.array(directions(self.strand), np.int8)
+        lengths = np.diff(offsets)
+        # Record r of the batch is record -1 - r of the whole batch's reverse complement.
+        both = Segments(
+            (np.concatenate([forward, _COMPLEMENT_CODES[forward[::-1]]]),), offsets_of(np.r_[lengths, lengths[::-1]])
+        )
+        record, step = np.repeat(np.arange(len(records)), len(steps)), np.tile(steps, len(records))
+        chosen = both.take(np.where(step > 0, record, len(both) - 1 - record))
+        return Segments(chosen.codes, chosen.offsets, Origins(record, np.where(step > 0, 0, lengths[record] - 1), step))

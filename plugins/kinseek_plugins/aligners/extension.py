@@ -1,0 +1,324 @@
+"""Gapped X-drop extension from seeds (Altschul et al. 1997), in time and memory linear in an alignment's length.
+
+Rows are computed a block at a time. At the end of a block the path to its best cell is kept, and the next starts there.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array, kernel
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts, Pairs, Profiles, Segments, offsets_of
+
+MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
+INSERTION_GOES_ON, DELETION_GOES_ON = 4, 8
+BLOCK_ROWS, BAND = 2048, 512
+TRIAL_ROWS = 96
+DEAD = -(1 << 28)
+CLAIM_ROWS = 64
+MERGED = -1
+
+
+class Limits(NamedTuple):
+    drop: int
+    """Cells this far below the best so far are given up."""
+    trial_drop: int
+    """The same for a first, short try, which spares most chance seeds the full extension."""
+    trial_share: float
+    """The share of the pair's least score that the try must reach."""
+    trial_cap: int
+    reach: int
+    """Seeds this close to an alignment's path belong to it."""
+
+
+class _Pair(NamedTuple):
+    table: Array
+    by_code: int
+    """Whether the table's rows are codes, as in a matrix, or positions."""
+    query: tuple[Array, ...]
+    query_start: int
+    query_stop: int
+    target: tuple[Array, ...]
+    target_start: int
+    target_stop: int
+
+
+class _Scratch(NamedTuple):
+    cells: Array
+    insertions: Array
+    steps: Array
+    """How each cell of the block was reached, BAND a row."""
+    row_starts: Array
+    claims: Array
+    """For every CLAIM_ROWS-th query position: the last pair with an alignment through it, and the target position."""
+
+
+class _Job(NamedTuple):
+    queries: Array
+    targets: Array
+    min_scores: Array
+    seed_offsets: Array
+    seeds: Array
+    """Each pair's, sorted along the longer sequence."""
+    order: Array
+    """The order in which to try them."""
+    done: Array
+
+
+def extend_seeds(
+    profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts, min_scores: Array, limits: Limits
+) -> Alignments:
+    assert pairs.seeds is not None
+    owners, (i, j) = np.repeat(np.arange(len(pairs)), np.diff(pairs.seeds.offsets)), pairs.seeds.positions.T
+    along_query = profiles.lengths[pairs.queries] > targets.lengths[pairs.targets]
+    seeds = pairs.seeds.positions[np.lexsort((i + j, np.where(along_query[owners], i, j), owners))]
+    # The diagonals with the most seeds go first, so that a repeat beside the true path cannot claim it.
+    _, diagonals, counts = np.unique(
+        owners << 34 | seeds[:, 1] - seeds[:, 0] + (1 << 32), return_inverse=True, return_counts=True
+    )
+    order = np.lexsort((-counts[diagonals], owners))
+    job = _Job(
+        pairs.queries, pairs.targets, min_scores, pairs.seeds.offsets, seeds, order, np.zeros(len(seeds), np.uint8)
+    )
+    longest = int(profiles.lengths[pairs.queries].max())
+    scratch = _Scratch(
+        np.empty(BLOCK_ROWS + BAND * 4, np.int32),
+        np.empty(BLOCK_ROWS + BAND * 4, np.int32),
+        np.empty((BLOCK_ROWS + 1) * BAND, np.uint8),
+        np.empty(BLOCK_ROWS + 1, np.int64),
+        np.full(2 * (longest // CLAIM_ROWS + 1), -1),
+    )
+    parts, cursor, rows = [], np.zeros(1, np.int64), np.empty((len(seeds), 7), np.int64)
+    runs = np.empty(6 * longest + 4 * BAND + (1 << 16), np.uint32)
+    sequences = (profiles.segments.codes, profiles.offsets), (targets.codes, targets.offsets)
+    while cursor[0] < len(seeds):
+        found = rows[
+            : _extend_all(profiles.table, profiles.by_code, sequences, job, gaps, limits, scratch, cursor, rows, runs)
+        ].copy()
+        offsets = offsets_of(found[:, 6])
+        parts.append(Alignments(found[:, 0], found[:, 1], found[:, 2:6], runs[: offsets[-1]].copy(), offsets))
+    return _without_twins(Alignments.join(parts))
+
+
+def _without_twins(found: Alignments) -> Alignments:
+    """Two alignments of a pair that share their first or last cell are one match; the better is kept."""
+    for corner in ([0, 2], [1, 3]):
+        keys = np.column_stack([found.pairs, found.boxes[:, corner]])
+        order = np.lexsort((-found.scores, *keys.T[::-1]))
+        found = found.take(np.sort(order[np.diff(keys[order], axis=0, prepend=-1).any(axis=1)]))
+    return found
+
+
+def _fill_block(
+    pair: _Pair, i: int, j: int, way: int, most_rows: int, gaps: GapCosts, drop: int, scratch: _Scratch
+) -> tuple[int, int, int, bool]:
+    """From residues i and j, forward or back. Returns the best score, its row and column, and whether to go on."""
+    tracks, cells, insertions = len(pair.query), scratch.cells, scratch.insertions
+    rows = pair.query_stop - i if way > 0 else i - pair.query_start + 1
+    columns = min(pair.target_stop - j if way > 0 else j - pair.target_start + 1, len(cells) - 1)
+    best = best_row = best_column = low = high = cells[0] = 0
+    insertions[0], scratch.row_starts[0] = DEAD, 0
+    while high < min(columns, BAND - 1) and gaps.open + high * gaps.extend <= drop:
+        high += 1
+        cells[high], insertions[high] = -gaps.open - (high - 1) * gaps.extend, DEAD
+        scratch.steps[high] = DELETION | (DELETION_GOES_ON if high > 1 else 0)
+    for row in range(1, min(rows, most_rows) + 1):
+        position = i + way * (row - 1)
+        steps, scratch.row_starts[row] = scratch.steps[row * BAND :], low
+        first = pair.table[
+            ((pair.query[0][position] & CODE_BITS) if pair.by_code else position) * tracks * MAX_LETTERS :
+        ]
+        diagonal = deletion = left = DEAD
+        first_alive, last_alive, floor = -1, -1, best - drop
+        for column in range(low, min(columns, low + BAND - 1) + 1):
+            if column > high:
+                if column > high + 1 and left == DEAD:
+                    break
+                cells[column] = insertions[column] = DEAD
+            residue = j + way * (max(column, 1) - 1)
+            cell = diagonal + first[pair.target[0][residue] & CODE_BITS] if columns else DEAD
+            for track in range(1, tracks if columns else 1):
+                line = (pair.query[track][position] & CODE_BITS) if pair.by_code else position
+                cell += pair.table[(line * tracks + track) * MAX_LETTERS + (pair.target[track][residue] & CODE_BITS)]
+            diagonal = cells[column]
+            opened, extended = diagonal - gaps.open, insertions[column] - gaps.extend
+            step, insertion = INSERTION_GOES_ON if extended > opened else 0, max(opened, extended, DEAD)
+            opened, extended = left - gaps.open, deletion - gaps.extend
+            step, deletion = step | (DELETION_GOES_ON if extended > opened else 0), max(opened, extended, DEAD)
+            step |= DELETION if deletion > max(cell, insertion) else INSERTION if insertion > cell else MATCH
+            cell = max(cell, insertion, deletion)
+            left = cell if cell >= floor else DEAD
+            cells[column], insertions[column], steps[column - low] = left, insertion, step
+            if left != DEAD:
+                first_alive, last_alive = column if first_alive < 0 else first_alive, column
+            if left > best:
+                best, best_row, best_column = left, row, column
+        if first_alive < 0:
+            return best, best_row, best_column, best_column > len(cells) - BAND
+        low, high = first_alive, last_alive
+    return best, best_row, best_column, rows > most_rows and best > 0
+
+
+def _add_run(runs: Array, floor: int, count: int, run: int) -> int:
+    if count > floor and (runs[count - 1] ^ run) & 3 == 0:
+        runs[count - 1] += run & ~3
+        return count
+    runs[count] = run
+    return count + 1
+
+
+def _reverse(runs: Array, start: int, stop: int) -> None:
+    for step in range((stop - start) // 2):
+        runs[start + step], runs[stop - 1 - step] = runs[stop - 1 - step], runs[start + step]
+
+
+def _extend(
+    pair: _Pair,
+    number: int,
+    i: int,
+    j: int,
+    way: int,
+    trial: bool,
+    gaps: GapCosts,
+    limits: Limits,
+    scratch: _Scratch,
+    runs: Array,
+    count: int,
+) -> tuple[int, int, int, int]:
+    """One direction, appending runs in the order walked. Returns the score, the next i and j, and the run count.
+
+    The score is MERGED if a long extension has run into an earlier alignment of the pair, which it would only repeat.
+    """
+    total, more = 0, True
+    while more:
+        most_rows, drop = (TRIAL_ROWS, limits.trial_drop) if trial else (BLOCK_ROWS, limits.drop)
+        score, rows, columns, more = _fill_block(pair, i, j, way, most_rows, gaps, drop, scratch)
+        if trial:
+            return score, i, j, count
+        row, column, state, first = rows, columns, MATCH, count
+        while row or column:
+            step = scratch.steps[row * BAND + column - scratch.row_starts[row]]
+            state = step & 3 if state == MATCH else state
+            count = _add_run(runs, first, count, 1 << 2 | state)
+            place = i + way * (row - 1) - pair.query_start
+            if more and state == MATCH and place % CLAIM_ROWS == 0:
+                claim = scratch.claims[2 * (place // CLAIM_ROWS) :]
+                if claim[0] == number and claim[1] == j + way * (column - 1):
+                    return MERGED, i, j, count
+            row, column = row - (state != DELETION), column - (state != INSERTION)
+            state = state if step & (INSERTION_GOES_ON if state == INSERTION else DELETION_GOES_ON) else MATCH
+        _reverse(runs, first, count)
+        total, i, j = total + score, i + way * rows, j + way * columns
+    return total, i, j, count
+
+
+def _claim(
+    pair: _Pair, number: int, i: int, j: int, runs: Array, job: _Job, seed: int, reach: int, claims: Array
+) -> None:
+    """Mark the seeds along an alignment that starts at i and j as done, and note its path."""
+    axis = int(pair.query_stop - pair.query_start <= pair.target_stop - pair.target_start)
+    i, j, first_i, first_j = i - pair.query_start, j - pair.target_start, i - pair.query_start, j - pair.target_start
+    while seed > job.seed_offsets[number] and job.seeds[2 * seed - 2 + axis] >= (j if axis else i):
+        seed -= 1
+    for run in range(len(runs)):
+        operation, length = runs[run] & 3, runs[run] >> 2
+        for place in range(i + -i % CLAIM_ROWS, i + length if operation == MATCH else 0, CLAIM_ROWS):
+            claim = claims[2 * (place // CLAIM_ROWS) :]
+            if claim[0] != number:
+                claim[0], claim[1] = number, pair.target_start + j + place - i
+        i, j = i + length * (operation != DELETION), j + length * (operation != INSERTION)
+        while seed < job.seed_offsets[number + 1] and job.seeds[2 * seed + axis] < (j if axis else i):
+            seed_i, seed_j = job.seeds[2 * seed], job.seeds[2 * seed + 1]
+            job.done[seed] |= abs(seed_j - seed_i - j + i) <= reach and seed_i >= first_i and seed_j >= first_j
+            seed += 1
+
+
+@kernel
+def _extend_all(
+    table: Array,
+    by_code: int,
+    sequences: tuple[tuple[tuple[Array, ...], Array], ...],
+    job: _Job,
+    gaps: GapCosts,
+    limits: Limits,
+    scratch: _Scratch,
+    cursor: Array,
+    rows: Array,
+    runs: Array,
+) -> int:
+    """Rows of pair, score, box and run count, until the runs might not fit; the cursor says where to go on."""
+    (query_codes, query_offsets), (target_codes, target_offsets) = sequences
+    filled = number = 0
+    for turn in range(cursor[0], len(job.order)):
+        seed = job.order[turn]
+        if job.done[seed]:
+            continue
+        while job.seed_offsets[number + 1] <= turn:
+            number += 1
+        query, target = job.queries[number], job.targets[number]
+        query_start, target_start = query_offsets[query], target_offsets[target]
+        pair = _Pair(
+            table,
+            by_code,
+            query_codes,
+            query_start,
+            query_offsets[query + 1],
+            target_codes,
+            target_start,
+            target_offsets[target + 1],
+        )
+        if len(runs) < 4 * (pair.query_stop - query_start) + 8:
+            cursor[0] = turn
+            return filled
+        i, j, row = query_start + job.seeds[2 * seed], target_start + job.seeds[2 * seed + 1], rows[7 * filled :]
+        total = count = 0
+        for stage in range(4):  # A try back and forth, and then the real thing.
+            ahead = stage % 2
+            score, end_i, end_j, count = _extend(
+                pair, number, i - 1 + ahead, j - 1 + ahead, 2 * ahead - 1, stage < 2, gaps, limits, scratch, runs, count
+            )
+            total = total * ahead + score
+            if score == MERGED or (
+                stage == 1 and total < min(limits.trial_share * job.min_scores[number], limits.trial_cap)
+            ):
+                total = 0
+                break
+            _reverse(runs, 0, 0 if ahead else count)
+            row[2 + ahead], row[4 + ahead] = end_i + 1 - ahead - query_start, end_j + 1 - ahead - target_start
+        if total <= 0:
+            continue
+        joined = 0
+        for run in range(count):
+            # Gaps from the two directions may meet at the seed, where they are one gap and open only once.
+            total += (gaps.open - gaps.extend) * (
+                joined > 0 and runs[run] & 3 != MATCH and (runs[joined - 1] ^ runs[run]) & 3 == 0
+            )
+            joined = _add_run(runs, 0, joined, runs[run])
+        start = 0
+        while runs[start] & 3 != MATCH:  # Nothing was found behind the seed, and a gap comes first.
+            total += gaps.open + ((runs[start] >> 2) - 1) * gaps.extend
+            row[2 if runs[start] & 3 == INSERTION else 4] += runs[start] >> 2
+            start += 1
+        while runs[joined - 1] & 3 != MATCH:
+            joined -= 1
+            total += gaps.open + ((runs[joined] >> 2) - 1) * gaps.extend
+            row[3 if runs[joined] & 3 == INSERTION else 5] -= runs[joined] >> 2
+        for run in range(start, joined):
+            runs[run - start] = runs[run]
+        count = joined - start
+        _claim(
+            pair,
+            number,
+            query_start + row[2],
+            target_start + row[4],
+            runs[:count],
+            job,
+            seed,
+            limits.reach,
+            scratch.claims,
+        )
+        if total >= job.min_scores[number]:
+            row[0], row[1], row[6] = number, total, count
+            filled, runs = filled + 1, runs[count:]
+    cursor[0] = len(job.order)
+    return filled

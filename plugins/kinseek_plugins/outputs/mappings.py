@@ -1,0 +1,136 @@
+"""The formats of read mappers: SAM and PAF."""
+
+import re
+from collections.abc import Iterator, Sequence
+from typing import Any, BinaryIO
+
+import kinseek
+from kinseek import OptionError
+from kinseek.plugin import HitTable, Output, Overview
+
+REVERSE, UNMAPPED, SECONDARY = 16, 4, 256
+_COMPLEMENTS = str.maketrans("ACGTRYSWKMBDHV", "TGCAYRSWMKVHDB")
+_AS_SAM_LETTERS = str.maketrans("U*", "TX")
+_RUN = re.compile(r"(\d+)(\D)")
+
+
+def _rows(hits: HitTable, names: Sequence[str]) -> Iterator[Any]:
+    return zip(*(hits.column(name).tolist() for name in names), strict=True)
+
+
+def _query_name(name: str) -> str:
+    """SAM allows 254 printable ASCII characters, and no @."""
+    return re.sub(r"[^!-?A-~]", "_", name[:254])
+
+
+def _reference_name(name: str) -> str:
+    return re.sub(r"^[*=]|[^!-~]", "_", name)
+
+
+class SamOutput(Output):
+    """SAM, with the targets as references."""
+
+    name = "sam"
+    _COLUMNS = (
+        "target",
+        "qstart",
+        "qend",
+        "qframe",
+        "tstart",
+        "tend",
+        "tframe",
+        "cigar",
+        "alnlen",
+        "nident",
+        "raw",
+        "evalue",
+    )
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        self._translated = overview.track != "nt"
+        self._dna_queries, self._dna_targets = "nt" in overview.query_fields, "nt" in overview.target_fields
+        stream.write(b"@HD\tVN:1.6\tSO:unsorted\tGO:query\n")
+        seen = set()
+        for target, length in overview.targets():
+            if (name := _reference_name(target)) in seen:
+                raise OptionError(f"SAM needs distinct target ids, but {name} is repeated")
+            seen.add(name)
+            stream.write(f"@SQ\tSN:{name}\tLN:{length}\n".encode())
+        stream.write(f"@PG\tID:kinseek\tPN:kinseek\tVN:{kinseek.__version__}\n".encode())
+
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        rows, offsets, lines = list(_rows(hits, self._COLUMNS)), hits.query_offsets.tolist(), []
+        # Against proteins, a translated read is written as its amino acids, since positions count those.
+        peptides = hits.column("qaln") if self._dna_queries and not self._dna_targets else None
+        for query, (name, letters) in enumerate(
+            zip(map(_query_name, hits.query_ids), hits.queries.letters().raw(), strict=True)
+        ):
+            sequence = (
+                letters.decode().translate(_AS_SAM_LETTERS) if self._dna_queries else letters.decode().replace("*", "X")
+            )
+            if offsets[query] == offsets[query + 1]:
+                lines.append(f"{name}\t{UNMAPPED}\t*\t0\t0\t*\t*\t0\t0\t{sequence}\t*\n")
+            for row in range(offsets[query], offsets[query + 1]):
+                peptide = None if peptides is None else peptides[row].replace("-", "")
+                lines.append(f"{name}\t{self._describe(rows[row], sequence, peptide, row > offsets[query])}\n")
+        stream.write("".join(lines).encode())
+
+    def _describe(self, row: Any, sequence: str, peptide: str | None, secondary: bool) -> str:
+        target, qstart, qend, qframe, tstart, tend, tframe, cigar, columns, identical, raw, evalue = row
+        reverse, first, last = (qframe < 0) != (tframe < 0), min(qstart, qend), max(qstart, qend)
+        if self._translated and self._dna_targets:
+            runs = [f"{3 * int(length)}{operation}" for length, operation in _RUN.findall(cigar)]
+            cigar = "".join(runs[::-1] if tframe < 0 else runs)
+        if peptide is not None or (self._dna_targets and not self._dna_queries):
+            sequence = peptide or "*"
+        else:
+            # Secondary hits are clipped hard, or a chromosome would be written out once for each.
+            clips = [
+                f"{length}{'H' if secondary else 'S'}" if length else "" for length in (first - 1, len(sequence) - last)
+            ]
+            sequence = sequence[first - 1 : last] if secondary else sequence
+            sequence = sequence.translate(_COMPLEMENTS)[::-1] if reverse else sequence
+            cigar = cigar.join(clips[::-1] if reverse else clips)
+        tags = f"AS:i:{raw}\tZE:Z:{evalue:.3E}"
+        if self._translated and (qframe or tframe):
+            tags += f"\tZF:i:{qframe}\tZT:i:{tframe}\tZS:i:{qstart}\tZN:i:{qend}"
+        else:
+            tags += f"\tNM:i:{columns - identical}"
+        flag = REVERSE * reverse | SECONDARY * secondary
+        return f"{flag}\t{_reference_name(target)}\t{min(tstart, tend)}\t255\t{cigar}\t*\t0\t0\t{sequence}\t*\t{tags}"
+
+
+class PafOutput(Output):
+    """minimap2's PAF, for DNA against DNA."""
+
+    name = "paf"
+    _COLUMNS = (
+        "query",
+        "qlen",
+        "qstart",
+        "qend",
+        "qframe",
+        "target",
+        "tlen",
+        "tstart",
+        "tend",
+        "nident",
+        "alnlen",
+        "raw",
+        "cigar",
+    )
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        if overview.track != "nt":
+            raise OptionError("PAF is for DNA compared as DNA; use --format tab or sam")
+
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        firsts, lines = set(hits.query_offsets.tolist()), []
+        for row, values in enumerate(_rows(hits, self._COLUMNS)):
+            query, qlen, qstart, qend, qframe, target, tlen, tstart, tend, identical, columns, raw, cigar = values
+            lines.append(
+                f"{query}\t{qlen}\t{min(qstart, qend) - 1}\t{max(qstart, qend)}\t{'-' if qframe < 0 else '+'}\t"
+                f"{target}\t{tlen}\t{tstart - 1}\t{tend}\t{identical}\t{columns}\t255\t"
+                f"tp:A:{'P' if row in firsts else 'S'}\tNM:i:{columns - identical}\tAS:i:{raw}\tcg:Z:{cigar}\n"
+            )
+        stream.write("".join(lines).encode())

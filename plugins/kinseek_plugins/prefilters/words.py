@@ -1,0 +1,48 @@
+"""The prefilter for nucleotides."""
+
+import numpy as np
+
+from kinseek import OptionError
+from kinseek.plugin import Job, Pairs, Prefilter, Profiles, SearchContext
+from kinseek_plugins import words
+from kinseek_plugins.prefilters.gapless import scan
+from kinseek_plugins.prefilters.kmer import KMER_LENGTH, SENSITIVITY
+from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses
+
+
+class WordPrefilter(Prefilter):
+    """Exact spaced words, with their places: for nucleotides of any length."""
+
+    name = "words"
+    priority = 5
+    batch_residues = 1 << 20
+    longest_query = 1 << 31
+    options = (SENSITIVITY, KMER_LENGTH)
+    sensitivity: float
+    kmer_length: int
+
+    @classmethod
+    def suits(cls, job: Job) -> bool:
+        return False
+
+    def prepare(self, context: SearchContext) -> None:
+        if 0 < self.kmer_length < 6:
+            raise OptionError(f"-k is {self.kmer_length}, but must be at least 6 for nucleotides")
+        self._word = words.make_word(
+            self.kmer_length or words.word_length(context.targets.residue_count, self.sensitivity)
+        )
+        self._shortest = max(self._word.span, words.bar(context) // int(words.seeded_track(context).scores.max()) + 1)
+        self._bonuses = length_bonuses(context)
+
+    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        pairs = words.find_seeds(profiles, context, self._word)
+        if pairs.seeds and len(pairs):
+            # Seeds are thinned, so their reach tells more about a long match than their number or best score does.
+            places = pairs.seeds.positions[:, 0] // words.WINDOW
+            reach = np.add.reduceat(np.diff(places, prepend=-1) != 0, pairs.seeds.offsets[:-1], dtype=np.int64)
+            pairs = pairs.take(np.lexsort((-pairs.scores, -reach, pairs.queries)))
+        too_short = profiles.lengths < self._shortest
+        pairs = pairs.take(np.flatnonzero((pairs.places() < context.max_seqs) & ~too_short[pairs.queries]))
+        return Pairs.join(
+            [pairs, for_queries(profiles, too_short, lambda some: scan(some, context, self._bonuses, masked=False))]
+        )
