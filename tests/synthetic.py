@@ -1,15 +1,27 @@
 """Random profiles and targets for the kernel tests."""
 
+import os
 from dataclasses import dataclass
 
 import numpy as np
 
+import fake_cupy
 from kinseek.plugin import MASK_BIT, MAX_LETTERS, GapCosts, Pairs, Profiles, Segments, Track, Workers, offsets_of
 from kinseek_backends.cpu import CpuBackend
+from kinseek_backends.cuda import CudaBackend
 from kinseek_backends.reference import ReferenceBackend
 
 LETTERS = "XABCDEFGHIJKLMNOPQRSTUVWYZ012345"
 WORKERS = Workers(2)
+if emulated := os.environ.get("KINSEEK_EMULATED_GPUS"):
+    fake_cupy.install(*map(int, emulated.split(",")))
+ON_GPU = bool(emulated) or os.environ.get("KINSEEK_TEST_BACKEND") == "cuda"
+BACKEND = CudaBackend() if ON_GPU else CpuBackend()
+
+
+def examples(count):
+    """The emulator is slow."""
+    return count // 5 if emulated else count
 
 
 @dataclass
@@ -21,7 +33,7 @@ class Case:
     rng: np.random.Generator
 
     def both(self, method, *args, **options):
-        kernels = (backend().load(self.targets, self.tracks, WORKERS) for backend in (CpuBackend, ReferenceBackend))
+        kernels = (backend.load(self.targets, self.tracks, WORKERS) for backend in (BACKEND, ReferenceBackend()))
         return [getattr(each, method)(self.profiles, *args, **options) for each in kernels]
 
     def all_pairs(self):

@@ -2,9 +2,10 @@
 
 from kinseek.plugin import Backend, hookimpl
 from kinseek_backends.cpu import CpuBackend
+from kinseek_backends.cuda import CudaBackend
 from kinseek_backends.reference import ReferenceBackend
 
 
 @hookimpl
 def register_backends() -> list[type[Backend]]:
-    return [CpuBackend, ReferenceBackend]
+    return [CudaBackend, CpuBackend, ReferenceBackend]

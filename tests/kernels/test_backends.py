@@ -1,4 +1,4 @@
-"""The cpu backend must give exactly the reference backend's answers."""
+"""The backend under test, which synthetic.py picks, must give exactly the reference backend's answers."""
 
 from dataclasses import fields
 from unittest import mock
@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from kinseek.plugin import MAX_LETTERS, GapCosts, Profiles, Track
 from kinseek_backends.cpu import gapless, striped
-from synthetic import LETTERS, Case, make_case, segments_of
+from synthetic import LETTERS, Case, examples, make_case, segments_of
 
 # Lengths at which a query ends at the border of a lane, a register or a tile, at any vector width.
 BORDERS = [size + step for size in (8, 16, 32, 64, 128, 192, 256, 384, 512, 768) for step in (-7, -6, -1, 0, 1)]
@@ -41,7 +41,7 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(getattr(found, field.name), getattr(expected, field.name), field.name)
 
 
-@settings(max_examples=150)
+@settings(max_examples=examples(150))
 @given(
     cases(FEW_TARGETS | MANY_TARGETS), st.integers(1, 200), st.sampled_from([1, 15, 300]), st.booleans(), st.booleans()
 )
@@ -51,13 +51,13 @@ def test_gapless_scan(case, keep, min_score, masked, small_chunks):
         assert_same(*case.both("top_gapless", bonuses=bonuses, keep=keep, min_score=min_score, masked=masked))
 
 
-@settings(max_examples=100)
+@settings(max_examples=examples(100))
 @given(cases(FEW_TARGETS | MANY_TARGETS))
 def test_gotoh_scores(case):
     np.testing.assert_array_equal(*case.both("score", case.all_pairs(), case.gaps))
 
 
-@settings(max_examples=120)
+@settings(max_examples=examples(120))
 @given(cases(FEW_TARGETS), st.booleans())
 def test_gotoh_tracebacks(case, in_blocks):
     pairs = case.all_pairs()
@@ -65,7 +65,7 @@ def test_gotoh_tracebacks(case, in_blocks):
         assert_same(*case.both("align", pairs, case.gaps, np.ones(len(pairs), np.int64)))
 
 
-@settings(max_examples=25)
+@settings(max_examples=examples(25))
 @given(cases(MANY_TARGETS))
 def test_exactly_the_pairs_that_reach_their_minimum_are_traced(case):
     pairs = case.all_pairs()
@@ -76,7 +76,9 @@ def test_exactly_the_pairs_that_reach_their_minimum_are_traced(case):
     np.testing.assert_array_equal(found.pairs, np.flatnonzero(scores >= min_scores))
 
 
-@pytest.mark.parametrize("score", [253, 254, 255, 256, 257, 32639, 32640, 32641, 32767, 32768, 40000])
+@pytest.mark.parametrize(
+    "score", [253, 254, 255, 256, 257, 1669, 1670, 2047, 2048, 2049, 32639, 32640, 32641, 32767, 32768, 40000]
+)
 def test_scores_at_the_edge_of_each_integer_width(score):
     steps = [60] * (score // 60) + [score % 60] * bool(score % 60)
     sequence = np.arange(len(steps))[:, None] % 31 + 1

@@ -35,12 +35,18 @@ class CpuKernels(Kernels):
         # A pair whose ungapped score is high enough will be traced anyway, so screening it is wasted.
         scores = self._small_scores(profiles, pairs, gaps, np.flatnonzero(pairs.scores < min_scores))
         rest = np.flatnonzero((scores == interleaved.UNKNOWN) | (scores >= min_scores))
+        return self.trace(profiles, pairs, gaps, min_scores, rest, self.targets.lengths[pairs.targets])
+
+    def trace(
+        self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, min_scores: Array, chosen: Array, target_ends: Array
+    ) -> Alignments:
+        """Align the chosen pairs, none of whose alignments ends later in its target than `target_ends` says."""
 
         def run(task: Array) -> Alignments:
-            found = striped.align(profiles, self.targets, pairs.take(task), gaps, min_scores[task])
+            found = striped.align(profiles, self.targets, pairs.take(task), target_ends[task], gaps, min_scores[task])
             return replace(found, pairs=task[found.pairs])
 
-        return Alignments.join(self.workers.map(run, self._tasks(profiles, pairs, rest)))
+        return Alignments.join(self.workers.map(run, self._tasks(profiles, pairs, chosen)))
 
     def _small_scores(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, chosen: Array) -> Array:
         """Scores of those chosen pairs that suit the 8-bit kernel, and UNKNOWN for all others."""

@@ -48,18 +48,21 @@ class _Found(NamedTuple):
 
 
 def score(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts) -> Array:
-    never = np.full(len(pairs), NEVER)
-    scores = _run(profiles, targets, pairs, gaps, never, np.int16).scores
+    never, lengths = np.full(len(pairs), NEVER), targets.lengths[pairs.targets]
+    scores = _run(profiles, targets, pairs, lengths, gaps, never, np.int16).scores
     if len(wide := np.flatnonzero(scores == OVERFLOW)):
-        scores[wide] = _run(profiles, targets, pairs.take(wide), gaps, never[wide], np.int32).scores
+        scores[wide] = _run(profiles, targets, pairs.take(wide), lengths[wide], gaps, never[wide], np.int32).scores
     return scores
 
 
-def align(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts, min_scores: Array) -> Alignments:
-    found = _run(profiles, targets, pairs, gaps, min_scores, np.int16)
+def align(
+    profiles: Profiles, targets: Segments, pairs: Pairs, lengths: Array, gaps: GapCosts, min_scores: Array
+) -> Alignments:
+    """Only the first `lengths` residues of each target are looked at."""
+    found = _run(profiles, targets, pairs, lengths, gaps, min_scores, np.int16)
     alignments = _traced(found)
     if len(wide := np.flatnonzero(found.scores == OVERFLOW)):
-        rest = _traced(_run(profiles, targets, pairs.take(wide), gaps, min_scores[wide], np.int32))
+        rest = _traced(_run(profiles, targets, pairs.take(wide), lengths[wide], gaps, min_scores[wide], np.int32))
         alignments = Alignments.join([alignments, replace(rest, pairs=wide[rest.pairs])]).by_pair()
     return alignments
 
@@ -71,11 +74,16 @@ def _traced(found: _Found) -> Alignments:
 
 
 def _run(
-    profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts, min_scores: Array, dtype: type[np.integer]
+    profiles: Profiles,
+    targets: Segments,
+    pairs: Pairs,
+    lengths: Array,
+    gaps: GapCosts,
+    min_scores: Array,
+    dtype: type[np.integer],
 ) -> _Found:
     lanes = simd.register_bytes() // np.dtype(dtype).itemsize
     heights = -(-profiles.lengths[pairs.queries] // lanes) * lanes
-    lengths = targets.lengths[pairs.targets]
     # Blocks of sqrt(2n) columns need the least memory; they also leave few cells to compute again near a short hit.
     fits = heights * lengths <= MATRIX_CELLS
     columns = np.where(fits, lengths, np.sqrt(2 * lengths).astype(np.int64)).clip(1)

@@ -184,8 +184,9 @@ class Orchestrator:
         )
 
         def load_sample(sample: Segments) -> Kernels:
-            """Every backend gives the same scores, so the fastest one calibrates for all."""
-            return choosing.choose_backend({}).load(sample, scheme.tracks, workers)
+            """Every backend gives the same scores, so one that is never the default need not be waited for."""
+            backend = self._backend if self._backend.priority else choosing.choose_backend({})
+            return backend.load(sample, scheme.tracks, workers)
 
         calibration = (
             GridCalibration(scheme, load_sample)

@@ -1,0 +1,166 @@
+"""The gapless scan on one device: every query against each batch, with the best targets picked there."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, Track, offsets_of
+from kinseek_backends.cuda import variants
+from kinseek_backends.cuda.batches import BLANK, Batch
+from kinseek_backends.cuda.runtime import Device, Stream
+
+DPX_ARCHITECTURE = 90
+HALF_UNIT = 1 / 2048
+LARGEST_STEP = 2 * 63
+"""Two letters add or take at most this. A cell that overflows leaves a score within three of these of the limit."""
+QUERY_SHARE = 0.1
+_BLOCKS_PER_PROCESSOR = 4
+
+
+class Request(NamedTuple):
+    bonuses: Array
+    keep: int
+    min_score: int
+
+
+class _Query(NamedTuple):
+    number: int
+    tile: variants.Tile
+    tiles: list[Any]
+    """For each, what the kernel copies to its shared memory."""
+    plain: Any
+    length: int
+
+
+class _Running(NamedTuple):
+    batch: Batch
+    stream: Stream
+    filled: Any
+    found: Any
+    room: int
+
+
+def rows_of(profiles: Profiles, tracks: Sequence[Track], masked: bool) -> tuple[Array, Array]:
+    """Clipped scores by position and row, where the rows are each track's letters and then a blank; and for each
+    track, the row of each byte."""
+    limit, byte, firsts = 63 // len(tracks), np.arange(256), offsets_of([len(track.letters) for track in tracks])
+    columns, row_of = [], []
+    for index, track in enumerate(tracks):
+        columns.append(profiles.scores[:, index, : len(track.letters)].clip(-limit, limit))
+        hidden = (byte & CODE_BITS >= len(track.letters)) | (masked & (byte & MASK_BIT != 0))
+        row_of.append(
+            np.where(byte == BLANK, firsts[-1], firsts[index] + np.where(hidden, track.wildcard_code, byte & CODE_BITS))
+        )
+    return np.pad(np.hstack(columns), ((0, 0), (0, 1))), np.array(row_of, np.uint8)
+
+
+def _tile_images(scores: Array, row_of: Array, tile: variants.Tile, architecture: int) -> list[Array]:
+    """By row, chunk of four words, copy, thread, word and half."""
+    padded = np.pad(scores, ((0, variants.HOLD + -(len(scores) + variants.HOLD) % tile.positions), (0, 0)))
+    cells = (
+        padded.astype(np.int16)
+        if architecture >= DPX_ARCHITECTURE
+        else (padded * np.float32(HALF_UNIT)).astype(np.float16)
+    )
+    cells = cells.reshape(-1, 1, tile.group, 2, tile.words // 4, 4, scores.shape[1]).repeat(tile.copies, axis=1)
+    return [
+        np.concatenate([row_of.ravel(), image.ravel().view(np.uint8)]) for image in cells.transpose(0, 6, 4, 1, 2, 5, 3)
+    ]
+
+
+class Scan:
+    def __init__(self, device: Device, scores: Array, row_of: Array, request: Request) -> None:
+        self._device, self._scores, self._row_of, self._request = device, scores, row_of, request
+        self._tracks, self._rows = len(row_of), scores.shape[1]
+
+    def run(self, offsets: Array, batches: Sequence[Batch]) -> Pairs:
+        """The best `keep` of each batch for each query, and some more that tie with them."""
+        costs = offsets_of(self._rows * (6 * np.diff(offsets) + 512) + 24 * self._request.keep)
+        groups = np.flatnonzero(np.diff(costs[:-1] // max(1, int(QUERY_SHARE * self._device.memory)))) + 1
+        with self._device.claimed():
+            try:
+                runs = np.split(np.arange(len(offsets) - 1), groups)
+                return Pairs.join(
+                    [pairs for numbers in runs for pairs in self._scan_batches(numbers, offsets, batches)]
+                )
+            finally:
+                for stream in self._device.streams:
+                    stream.wait()
+
+    def _keep(self, values: Array) -> Any:
+        return self._device.streams[0].upload(values, self._device.allocate(values.nbytes))
+
+    def _scan_batches(self, numbers: Array, offsets: Array, batches: Sequence[Batch]) -> list[Pairs]:
+        """Two streams take turns, so that one batch is copied in while the other is scanned."""
+        device, queries, row_of = self._device, [], self._keep(self._row_of)
+        for number in numbers.tolist():
+            scores = self._scores[offsets[number] : offsets[number + 1]]
+            tile = variants.tile_for(len(scores), self._tracks, self._rows, device.shared_bytes)
+            images = _tile_images(scores, self._row_of, tile, device.architecture)
+            queries.append(_Query(number, tile, list(map(self._keep, images)), self._keep(scores), len(scores)))
+        device.streams[0].wait()
+
+        def finish(running: _Running) -> Pairs:
+            while (count := int(running.stream.download(running.filled, 1)[0])) > running.room:
+                running.stream.wait()
+                running = self._start(running.batch, running.stream, queries, row_of, count)
+            numbers, places, scores = (
+                running.stream.download(running.found, 3 * count).reshape(-1, 3).T.astype(np.int64)
+            )
+            running.stream.wait()
+            return Pairs(numbers, running.batch.targets[places], scores)
+
+        found, running = [], deque[_Running]()
+        for index, batch in enumerate(batches):
+            if len(running) == len(device.streams):
+                found.append(finish(running.popleft()))
+            room = len(queries) * min(2 * self._request.keep, len(batch.targets))
+            running.append(self._start(batch, device.streams[index % len(device.streams)], queries, row_of, room))
+        return found + [finish(running.popleft()) for _ in range(len(running))]
+
+    def _start(self, batch: Batch, stream: Stream, queries: Sequence[_Query], row_of: Any, room: int) -> _Running:
+        request, count, tracks = self._request, len(batch.targets), self._tracks
+        letters = batch.resident if batch.pinned is None else stream.upload(batch.pinned)
+        starts, bonuses = stream.upload(batch.starts), stream.upload(request.bonuses[batch.targets])
+        scores, exact = stream.scratch(4 * count), stream.zero(stream.scratch(4 * count), 4 * count)
+        edges = stream.scratch(8 * int(batch.starts[-1]) * any(len(query.tiles) > 1 for query in queries))
+        counts, filled, found = (
+            stream.scratch(4 * variants.BINS),
+            stream.zero(stream.scratch(4), 4),
+            stream.scratch(12 * room),
+        )
+        limit = 1 << 15 if self._device.architecture >= DPX_ARCHITECTURE else round(1 / HALF_UNIT)
+        selection, most_blocks = variants.selection(tracks), _BLOCKS_PER_PROCESSOR * self._device.processors
+
+        def blocks(threads: int) -> int:
+            return min(most_blocks, -(-threads // variants.THREADS))
+
+        for query in queries:
+            scan, size = (
+                variants.gapless(query.tile, tracks, len(query.tiles) > 1),
+                query.tile.shared_bytes(tracks, self._rows),
+            )
+            for index, image in enumerate(query.tiles):
+                arguments = (letters, starts, count, image, size // 16, edges, index == 0, scores)
+                stream.launch(scan, "scan", blocks(count * query.tile.group), *arguments, shared_bytes=size)
+            arguments = (
+                letters,
+                starts,
+                count,
+                query.plain,
+                query.length,
+                self._rows,
+                row_of,
+                limit - 3 * LARGEST_STEP,
+            )
+            stream.launch(selection, "rescore", min(most_blocks, count), *arguments, scores, exact)
+            stream.zero(counts, 4 * variants.BINS)
+            stream.launch(
+                selection, "count_ranks", blocks(count), scores, exact, bonuses, count, request.min_score, counts
+            )
+            ranking = (scores, bonuses, count, request.min_score, counts, min(request.keep, count))
+            stream.launch(selection, "collect", blocks(count), *ranking, query.number, filled, room, found)
+        return _Running(batch, stream, filled, found, room)

@@ -1,0 +1,189 @@
+"""Stands in for CuPy, so that the backend's own host code drives the .cu files in `cuda/emulator.h`.
+
+Work on a stream is put off until the stream is waited for, and device memory comes from `malloc`. A missing wait thus
+gives wrong answers, and a buffer that is overrun or freed too early stops AddressSanitizer.
+"""
+
+import ctypes
+import hashlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+
+HEADER = Path(__file__).parent / "cuda/emulator.h"
+SHARED_BYTES = {75: 64 << 10, 80: 163 << 10, 89: 99 << 10, 90: 227 << 10, 120: 99 << 10}
+"""The most that a block may opt in to, by architecture."""
+
+libc = ctypes.CDLL(None)
+libc.malloc.restype, libc.malloc.argtypes, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_size_t], [ctypes.c_void_p]
+architectures, launches, peak_bytes, pinned_bytes = [], [], {}, []
+current, running = threading.local(), threading.Lock()
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+class Device:
+    def __init__(self, device):
+        self.id, self.compute_capability = device, str(architectures[device])
+        self.attributes = {
+            "MultiProcessorCount": 1,
+            "MaxSharedMemoryPerBlockOptin": SHARED_BYTES[architectures[device]],
+        }
+        self.mem_info = (1 << 30, 1 << 30)
+
+    def __enter__(self):
+        current.device = self.id
+
+    def __exit__(self, *_):
+        current.device = None
+
+
+class Stream:
+    def __init__(self, non_blocking):
+        self.device, self.queue = current.device, []
+
+    def add(self, device, work):
+        assert device == self.device == current.device
+        self.queue.append(work)
+
+    def synchronize(self):
+        while self.queue:
+            self.queue.pop(0)()
+
+
+class MemoryPointer:
+    def __init__(self, pool, size):
+        self.pool, self.size, self.ptr = pool, size, libc.malloc(size)
+        ctypes.memset(self.ptr, 0x5A, size)
+
+    def __del__(self, free=libc.free):
+        self.pool.used -= self.size
+        free(self.ptr)
+
+    def copy_from_host_async(self, mem, size, stream):
+        assert size <= self.size
+        stream.add(self.pool.device, lambda ptr=self.ptr: ctypes.memmove(ptr, mem, size))
+
+    def copy_to_host_async(self, mem, size, stream):
+        assert size <= self.size
+        stream.add(self.pool.device, lambda ptr=self.ptr: ctypes.memmove(mem, ptr, size))
+
+    def memset_async(self, value, size, stream):
+        assert size <= self.size
+        stream.add(self.pool.device, lambda ptr=self.ptr: ctypes.memset(ptr, value, size))
+
+
+class MemoryPool:
+    def __init__(self):
+        self.device, self.used, self.limit = current.device, 0, None
+
+    def set_limit(self, size):
+        self.limit = size
+
+    def used_bytes(self):
+        return self.used
+
+    def malloc(self, size):
+        assert self.device == current.device
+        if self.used + size > self.limit:
+            raise OutOfMemoryError
+        self.used += size
+        peak_bytes[self.device] = max(peak_bytes.get(self.device, 0), self.used)
+        return MemoryPointer(self, size)
+
+
+def alloc_pinned_memory(size):
+    pinned_bytes.append(size)
+    return bytearray(size + 7)
+
+
+class RawKernel:
+    def __init__(self, module, name):
+        self.module, self.name, self.max_dynamic_shared_size_bytes = module, name, 48 << 10
+
+    def __call__(self, grid, block, args, *, shared_mem, stream):
+        assert shared_mem <= self.max_dynamic_shared_size_bytes <= SHARED_BYTES[architectures[current.device]]
+        arrays = [
+            np.array([*grid, *block, shared_mem, len(args)], np.int32),
+            np.array([int(value) % 2**64 for value in args], np.uint64),
+            np.array([value.nbytes for value in args], np.int32),
+        ]
+        launches.append((current.device, self.name, self.module.options))
+
+        def run():
+            with running:
+                self.module.library[f"launch_{self.name}"](*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
+
+        stream.add(self.module.device, run)
+
+
+class RawModule:
+    def __init__(self, *, code, options):
+        self.device, self.options = current.device, options
+        for name in re.findall(r"__global__ void __launch_bounds__\(.*?\) (\w+)", code):
+            code += (
+                f'extern "C" void launch_{name}(int* a, uint64_t* b, int* c) {{ emulator::launch({name}, a, b, c); }}\n'
+            )
+        flags = [
+            *(options or ["--std=c++17", "-DTHREADS=1"]),
+            f"-D__CUDA_ARCH__={architectures[self.device]}0",
+            "-O1",
+            "-mf16c",
+            "-shared",
+            "-fPIC",
+            "-w",
+        ]
+        if "asan" in os.environ.get("LD_PRELOAD", ""):
+            flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+        folder = Path(os.environ.get("KINSEEK_CACHE_DIR") or tempfile.gettempdir(), f"kinseek-emulator-{os.getuid()}")
+        folder.mkdir(parents=True, exist_ok=True)
+        path = folder / hashlib.sha256(repr((code, flags, HEADER.read_text())).encode()).hexdigest()
+        if not path.exists():
+            partial = f"{path}.{os.getpid()}.{threading.get_ident()}"
+            command = ["g++", *flags, "-include", HEADER, "-x", "c++", "-", "-o", partial]
+            subprocess.run(command, input=code.encode(), check=True, env={**os.environ, "LD_PRELOAD": ""})
+            Path(partial).replace(path)
+        self.library = ctypes.CDLL(str(path))
+
+    def compile(self):
+        assert self.library
+
+    def get_function(self, name):
+        return RawKernel(self, name)
+
+
+def getDeviceCount():
+    if not architectures:
+        raise CUDARuntimeError("cudaErrorNoDevice: no CUDA-capable device is detected")
+    return len(architectures)
+
+
+cuda = SimpleNamespace(
+    Device=Device,
+    Stream=Stream,
+    MemoryPool=MemoryPool,
+    alloc_pinned_memory=alloc_pinned_memory,
+    memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
+    runtime=SimpleNamespace(getDeviceCount=getDeviceCount, CUDARuntimeError=CUDARuntimeError),
+    driver=SimpleNamespace(CUDADriverError=CUDARuntimeError),
+    compiler=SimpleNamespace(CompileException=CUDARuntimeError),
+)
+
+
+def install(*devices):
+    """Pretend to have a GPU of each of these architectures."""
+    architectures[:] = devices
+    sys.modules["cupy"] = sys.modules[__name__]
