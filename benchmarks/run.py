@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import nucleotides
+import profiles
 import proteins
 import structures
 from harness import ROOT, Bench
@@ -21,6 +22,9 @@ SUITES = {
         nucleotides.reads,
         nucleotides.dna,
         nucleotides.chromosomes,
+        profiles.iterated,
+        profiles.pfam,
+        profiles.annotation,
     )
 }
 

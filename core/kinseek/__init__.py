@@ -8,6 +8,7 @@ from kinseek.errors import DatabaseError, InputError, KinseekError, OptionError,
 if TYPE_CHECKING:
     from kinseek.engine.results import Hit, QueryResult, Results
     from kinseek.engine.searcher import Searcher, search
+    from kinseek.profiles.profile import Profile
     from kinseek.report import Report
     from kinseek.store.database import Database
 
@@ -21,6 +22,7 @@ __all__ = [
     "OptionError",
     "OutputError",
     "PluginError",
+    "Profile",
     "QueryResult",
     "Report",
     "Results",
@@ -32,6 +34,7 @@ __all__ = [
 _MODULES = {
     "Database": "store.database",
     "Hit": "engine.results",
+    "Profile": "profiles.profile",
     "QueryResult": "engine.results",
     "Report": "report",
     "Results": "engine.results",

@@ -48,12 +48,24 @@ SEARCH_OPTIONS = (
     Option("min_seq_id", float, 0.0, "Least share of identical columns.", minimum=0, maximum=1),
     Option("max_accept", int, None, "Stop aligning a query once it has this many hits.", minimum=1),
     Option("max_rejected", int, None, "Stop aligning a query after this many failures in a row.", minimum=1),
+    Option("num_iterations", int, 1, "Rounds of search, each with a profile of the hits so far.", minimum=1),
+    Option(
+        "e_profile",
+        float,
+        None,
+        "Hits up to this E-value enter the profile.  [default: 0.001; structures 0.1]",
+        minimum=0,
+    ),
     Option("threads", int, None, "Worker threads.  [default: all cores that the process may use]", minimum=1),
 )
 CREATE_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "threads"))
 INDEX_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("mask", "threads"))
+MATCH_OPTIONS = (
+    Option("match_mode", int, 0, "Positions are the columns of 0: the first row, or 1: enough rows.", choices=(0, 1)),
+    Option("match_ratio", float, 0.5, "The share of rows that --match-mode 1 asks for.", minimum=0, maximum=1),
+)
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
-USUAL: Mapping[str, Any] = {"evalue": 0.001, "max_seqs": 300, "mask": True}
+USUAL: Mapping[str, Any] = {"evalue": 0.001, "e_profile": 0.001, "max_seqs": 300, "mask": True}
 """Defaults that an alphabet may replace."""
 
 Kind = TypeVar("Kind", bound=Plugin)

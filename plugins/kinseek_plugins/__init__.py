@@ -3,6 +3,7 @@
 from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
 from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
+from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
 from kinseek_plugins.outputs.tabular import TabularOutput
 from kinseek_plugins.prefilters.all_pairs import AllPairs
@@ -23,4 +24,4 @@ def register_aligners() -> list[type[Aligner]]:
 
 @hookimpl
 def register_outputs() -> list[type[Output]]:
-    return [TabularOutput, SamOutput, PafOutput]
+    return [TabularOutput, SamOutput, PafOutput, A3mOutput, StockholmOutput]

@@ -70,9 +70,14 @@ def word_length(target_residues: int, sensitivity: float) -> int:
     return min(16, usual + round(float(np.interp(sensitivity, (1, 5, 6.5, 9.5), (4, 0, 0, -2)))))
 
 
+def target_residues(context: SearchContext) -> int:
+    """A fixed number where the targets are just one batch of queries."""
+    return 1 << 20 if context.pairwise else context.targets.residue_count
+
+
 def bar(context: SearchContext) -> int:
     """The window score that chance reaches about once in 100 query positions."""
-    return round(math.log(30 * max(context.targets.residue_count, 1000)) / seeded_track(context).nats_per_score)
+    return round(math.log(30 * max(target_residues(context), 1000)) / seeded_track(context).nats_per_score)
 
 
 def seeded_track(context: SearchContext) -> Track:

@@ -20,7 +20,14 @@ _SCORES = np.full((len(_LETTERS), len(_LETTERS)), UNCERTAIN)
 _SCORES[:4, :4] = MISMATCH + (MATCH - MISMATCH) * np.eye(4)
 
 NUCLEOTIDES = Track(
-    "nt", _LETTERS, _SCORES, background=dict.fromkeys("ACGT", 1), wildcard="N", synonyms={"U": "T"}, repeat_period=16
+    "nt",
+    _LETTERS,
+    _SCORES,
+    background=dict.fromkeys("ACGT", 1),
+    wildcard="N",
+    synonyms={"U": "T"},
+    complements=_COMPLEMENTS,
+    repeat_period=16,
 )
 _COMPLEMENT_CODES = np.array([_LETTERS.index(letter) for letter in _COMPLEMENTS], np.uint8)
 

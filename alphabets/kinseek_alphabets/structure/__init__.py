@@ -31,7 +31,7 @@ THREE_DI = Track("3di", _STATES + "X", "3DI", background=dict(zip(_STATES, _FREQ
 class _StructureAlphabet(Alphabet):
     gap_open = 10
     composition_weight = 0.35
-    defaults = MappingProxyType({"evalue": 10, "max_seqs": 1000, "sensitivity": 9.5})
+    defaults = MappingProxyType({"evalue": 10, "e_profile": 0.1, "max_seqs": 1000, "sensitivity": 9.5})
     options = (Option("tmscore_threshold", float, 0.0, "Drop hits whose alntmscore is lower.", minimum=0, maximum=1),)
     tmscore_threshold: float
 

@@ -33,6 +33,7 @@ def _search_options() -> Iterable["Option"]:
 
 def _search_arguments(function: Callable[..., None]) -> Callable[..., None]:
     parameters = (
+        click.option("--per-query", is_flag=True, help="Write a file for each query, into the folder that -o names."),
         click.option("--format", default="tab", help="The output format; see `kinseek plugins`.  [default: tab]"),
         click.option("-o", "--output", default="-", metavar="FILE", help="Where the hits go.  [default: stdout]"),
         click.argument("target"),
@@ -45,7 +46,7 @@ def _search_arguments(function: Callable[..., None]) -> Callable[..., None]:
 
 @cli.command(cls=Command, declared=_search_options)
 @_search_arguments
-def search(query: str, target: str, output: str, format: str, **options: Any) -> None:
+def search(query: str, target: str, output: str, format: str, per_query: bool, **options: Any) -> None:
     """Search queries against targets.
 
     QUERY and TARGET are each a file, a folder, a database, or - for stdin.
@@ -62,10 +63,11 @@ def search(query: str, target: str, output: str, format: str, **options: Any) ->
 
     output_options = {option.name: options.pop(option.name) for option in installed().options(Output)}
     choose_output(format, output_options)
-    check_writable(output)
+    if not per_query:
+        check_writable(output)
     results = kinseek.search(query, target, **options)
     with progress(results, output):
-        results.write(output, format=format, **output_options)
+        results.write(output, format=format, per_query=per_query, **output_options)
     log, report = logging.getLogger("kinseek"), results.report
     log.debug("survivors: %s", ", ".join(f"{stage} {count:,}" for stage, count in report.survivors.items()))
     log.debug(
@@ -118,6 +120,50 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, **opt
     kinseek.Database.create(output, inputs, tracks=_files_by_track(track), **options)
 
 
+def _profile_options() -> Iterable["Option"]:
+    from kinseek.options import MATCH_OPTIONS
+    from kinseek.plugin import Output
+    from kinseek.registry import installed
+
+    return [*MATCH_OPTIONS, *(option for option in _search_options() if option not in installed().options(Output))]
+
+
+@cli.command(cls=Command, declared=_profile_options)
+@click.argument("inputs", nargs=-1, required=True, metavar="MSA...")
+@click.option("-o", "--output", required=True, metavar="PROFILES.h5", help="The database to write.")
+@click.option(
+    "--search", "target", metavar="TARGET", help="Take the inputs as queries, and make profiles from their hits here."
+)
+def profile(inputs: tuple[str, ...], output: str, target: str | None, **options: Any) -> None:
+    """Make a database of profiles, to search with or against.
+
+    MSA is Stockholm, A3M, aligned FASTA or HH-suite's HHM. The options of `search` apply with --search.
+
+    \b
+    Examples:
+      kinseek profile Pfam-A.seed.gz --match-mode 1 -o pfam.h5
+      kinseek profile queries.fasta --search uniref.h5 --num-iterations 2 -o profiles.h5
+    """
+    from kinseek.io.atomic import check_writable, refuse_overwriting
+
+    check_writable(output)
+    refuse_overwriting(output, [*inputs, target or ""])
+    given = {name: value for name, value in options.items() if value is not None}
+    matching = {name: given.pop(name) for name in ("match_mode", "match_ratio") if name in given}
+    if stray := sorted(matching if target else given.keys() - {"alphabet", "threads"}):
+        raise click.UsageError(
+            f"--{stray[0].replace('_', '-')} applies only {'without' if target else 'with'} --search"
+        )
+    if target:
+        limit = {"evalue": given["e_profile"]} if "e_profile" in given else {}
+        profiles = (kinseek.Profile.from_result(result, **limit) for result in kinseek.search(inputs, target, **given))
+    else:
+        profiles = (
+            found for path in inputs for found in kinseek.Profile.read(path, alphabet=given.get("alphabet"), **matching)
+        )
+    kinseek.Database.create(output, profiles, threads=given.get("threads"))
+
+
 def _index_options() -> Iterable["Option"]:
     from kinseek.options import INDEX_OPTIONS
     from kinseek.plugin import Prefilter
@@ -164,6 +210,7 @@ def _export_options() -> Iterable["Option"]:
 
 @cli.command(cls=Command, declared=_export_options)
 @click.argument("database", metavar="DB.h5")
+@click.option("--pssm", is_flag=True, help="Write the scores of profiles, and not their consensus.")
 @click.option("--orfs", is_flag=True, help="Write the translated reading frames of nucleotides.")
 @click.option("-o", "--output", default="-", metavar="FILE", help="Where the FASTA goes.  [default: stdout]")
 @click.option("--track", multiple=True, metavar="NAME[=FILE]", help="Write this track, and not the residues.")

@@ -4,10 +4,13 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Generator, Mapping
+from functools import partial
 from typing import Any
 
 from kinseek import choosing
+from kinseek.engine import profile_targets
 from kinseek.engine.pipeline import Pipeline
+from kinseek.engine.profile_targets import ProfileTargets
 from kinseek.engine.results import Results
 from kinseek.engine.table import Table
 from kinseek.errors import OptionError
@@ -26,6 +29,7 @@ from kinseek.plugin import (
     SearchContext,
     Segments,
 )
+from kinseek.profiles.stored import holds_profiles
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
 from kinseek.scoring.grid_calibration import GridCalibration
@@ -52,7 +56,7 @@ class Orchestrator:
         self._targets: Collection | None = None
         self._target_name, self._target_paths = "", list[str]()
         self._contexts: dict[str, tuple[Collection, SearchContext, Scheme, Calibration]] = {}
-        self._pipelines: dict[tuple[str, type[Prefilter]], Pipeline] = {}
+        self._pipelines: dict[tuple[str, type[Prefilter]], Pipeline | ProfileTargets] = {}
         self._preparing = threading.Lock()
 
     def _input(self, given: Given, role: str, report: Report) -> Input:
@@ -125,8 +129,10 @@ class Orchestrator:
         results._expected_residues = queries.expected_residues
         return results
 
-    def _stream(self, pipeline: Pipeline, queries: Input, then_close: bool) -> Generator[Table, None, None]:
-        batches = queries.batches(pipeline.prefilter.batch_residues, pipeline.batch_records)
+    def _stream(
+        self, pipeline: Pipeline | ProfileTargets, queries: Input, then_close: bool
+    ) -> Generator[Table, None, None]:
+        batches = queries.batches(pipeline.batch_residues, pipeline.batch_records)
         searched = self._workers.stream(lambda batch: pipeline.run(batch, queries.set_names, queries.report), batches)
         filled, skipped = 0, Counter[tuple[str, str]]()
         try:
@@ -143,7 +149,7 @@ class Orchestrator:
         message = f"{who} filled --max-seqs {limit} with significant hits; raise it to get more"
         queries.report.warn("filled_max_seqs", filled, message)
 
-    def _pipeline(self, targets: Collection, alphabet: Alphabet, queries: Input) -> Pipeline:
+    def _pipeline(self, targets: Collection, alphabet: Alphabet, queries: Input) -> Pipeline | ProfileTargets:
         if alphabet.name not in self._contexts:
             self._contexts[alphabet.name] = self._context(targets, alphabet, queries.report)
         targets, context, scheme, calibration = self._contexts[alphabet.name]
@@ -154,12 +160,18 @@ class Orchestrator:
         )
         options = self._options_for(alphabet)
         plugin = choosing.choose_prefilter(self._options, job, options.get("prefilter"))
+        turned = holds_profiles(targets.fields, alphabet.tracks)
+        if turned and (holds_profiles(queries.fields, alphabet.tracks) or options["num_iterations"] > 1):
+            raise OptionError(f"{self._target_name}: holds profiles, which only sequences can search, in one round")
         if (alphabet.name, plugin) not in self._pipelines:
-            prefilter = configured(plugin, options)
+            options = {**profile_targets.DEFAULTS, **options} if turned else options
             aligner = configured(choosing.choose_aligner(self._options, options.get("aligner")), options)
-            prefilter.prepare(context)
-            pipeline = Pipeline(targets, context, scheme, calibration, prefilter, aligner, options)
-            self._pipelines[alphabet.name, plugin] = pipeline
+            pipeline = Pipeline(targets, context, scheme, calibration, configured(plugin, options), aligner, options)
+            if not turned:
+                pipeline.prefilter.prepare(context)
+            self._pipelines[alphabet.name, plugin] = (
+                ProfileTargets(pipeline, partial(configured, plugin, options)) if turned else pipeline
+            )
         return self._pipelines[alphabet.name, plugin]
 
     def _options_for(self, alphabet: Alphabet) -> dict[str, Any]:

@@ -1,14 +1,18 @@
 """What a search returns."""
 
-from collections.abc import Callable, Generator, Iterator, Mapping
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
+from pathlib import Path
 from typing import Any, BinaryIO, Self
 
 from kinseek.choosing import with_plugin_options
 from kinseek.engine.table import Table, check_columns, column_names
 from kinseek.errors import OptionError
-from kinseek.io.atomic import PathName, open_output, refuse_overwriting
+from kinseek.io.atomic import STDOUT, PathName, open_output, refuse_overwriting, writing_errors
 from kinseek.options import checked
 from kinseek.plugin import Output, Overview
 from kinseek.registry import installed
@@ -54,6 +58,14 @@ class QueryResult:
     query: str
     hits: list[Hit] = field(default_factory=list)
 
+    def _origin(self) -> tuple[Table, int]:
+        if "_source" not in self.__dict__:
+            raise OptionError(f"{self.query}: this result was copied or pickled, and no longer has its sequences")
+        return self.__dict__["_source"]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"query": self.query, "hits": self.hits}
+
 
 def _query_results(table: Table) -> Iterator[QueryResult]:
     hits = []
@@ -61,8 +73,10 @@ def _query_results(table: Table) -> Iterator[QueryResult]:
         hit = object.__new__(Hit)
         hit.__dict__.update(zip(_HIT_FIELDS, values, strict=True), _table=table, _row=row)
         hits.append(hit)
-    for query, (start, stop) in zip(table.query_ids, pairwise(table.query_offsets.tolist()), strict=True):
-        yield QueryResult(query=query, hits=hits[start:stop])
+    for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
+        result = QueryResult(query=table.query_ids[index], hits=hits[start:stop])
+        result.__dict__["_source"] = table, index
+        yield result
 
 
 def choose_output(name: str, given: Mapping[str, Any]) -> Output:
@@ -89,20 +103,48 @@ class Results(Iterator[QueryResult]):
         return next(self._results)
 
     @with_plugin_options(installed().options(Output))
-    def write(self, output: PathName | BinaryIO, *, format: str = "tab", **plugin_options: Any) -> None:
-        """Run the search into a binary stream, stdout for `-`, or a file, which appears only once it is whole."""
+    def write(
+        self, output: PathName | BinaryIO, *, format: str = "tab", per_query: bool = False, **plugin_options: Any
+    ) -> None:
+        """Run the search into a binary stream, stdout for `-`, or a file, which appears only once it is whole.
+
+        With `per_query`, `output` is a folder, which gets a file for each query, named after it.
+        """
         if self._results is not None:
             raise OptionError("these results have been read or written already; search again")
         writer = choose_output(format, plugin_options)
         check_columns(writer.needed_columns(), (self._overview.query_fields, self._overview.target_fields))
-        refuse_overwriting(output, self._input_paths)
-        with open_output(output) as stream, self:
-            writer.begin(stream, self._overview)
-            for table in self._tables:
-                with self.report._timing("output"):
-                    writer.write(table, stream)
-                self._on_written(table)
-            writer.end(stream)
+        with self:
+            for destination, tables in self._files(output, format) if per_query else [(output, self._counted())]:
+                refuse_overwriting(destination, self._input_paths)
+                with open_output(destination) as stream:
+                    writer.begin(stream, self._overview)
+                    for table in tables:
+                        with self.report._timing("output"):
+                            writer.write(table, stream)
+                    writer.end(stream)
+
+    def _counted(self) -> Iterator[Table]:
+        for table in self._tables:
+            yield table
+            self._on_written(table)
+
+    def _files(
+        self, folder: PathName | BinaryIO, extension: str
+    ) -> Iterator[tuple[PathName | BinaryIO, Iterable[Table]]]:
+        if not isinstance(folder, (str, os.PathLike)) or folder == STDOUT:
+            raise OptionError("--per-query needs a folder as the output")
+        with writing_errors(folder):
+            Path(folder).mkdir(exist_ok=True)
+        taken = Counter[str]()
+        for table in (single for batch in self._counted() for single in batch.by_query()):
+            # An id is the user's text, and must not lead out of the folder. Some file systems ignore case.
+            name = re.sub(r"^[.-]|[^\w.-]", "_", table.query_ids[0], flags=re.ASCII)[:200]
+            taken[name.lower()] += 1
+            yield (
+                Path(folder, f"{name}{f'~{count}' if (count := taken[name.lower()]) > 1 else ''}.{extension}"),
+                [table],
+            )
 
     def close(self) -> None:
         """Stop the search."""

@@ -41,6 +41,8 @@ def search(
     min_seq_id: float = DEFAULT["min_seq_id"],
     max_accept: int | None = None,
     max_rejected: int | None = None,
+    num_iterations: int = DEFAULT["num_iterations"],
+    e_profile: float | None = None,
     threads: int | None = None,
     **plugin_options: Any,
 ) -> Results:
@@ -80,6 +82,8 @@ class Searcher:
         min_seq_id: float = DEFAULT["min_seq_id"],
         max_accept: int | None = None,
         max_rejected: int | None = None,
+        num_iterations: int = DEFAULT["num_iterations"],
+        e_profile: float | None = None,
         threads: int | None = None,
         **plugin_options: Any,
     ) -> None:

@@ -1,8 +1,9 @@
 """The hits of one batch, and the columns that can be asked of them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -97,18 +98,21 @@ class Table:
 
     query: Side
     target: Side
-    track: Track
-    """The track that letters are reported in."""
+    tracks: tuple[Track, ...]
     alignments: Alignments
     known: dict[str, Array] = field(default_factory=dict)
     """The columns that have been worked out."""
+    only: int | None = None
+    """The one query record that the table is about, if not all of the batch."""
 
     def __len__(self) -> int:
         return len(self.alignments)
 
     def take(self, chosen: Array) -> "Table":
         known = {name: values[chosen] for name, values in self.known.items()}
-        return Table(self.query.take(chosen), self.target.take(chosen), self.track, self.alignments.take(chosen), known)
+        return Table(
+            self.query.take(chosen), self.target.take(chosen), self.tracks, self.alignments.take(chosen), known
+        )
 
     @staticmethod
     def join(parts: Sequence["Table"]) -> "Table":
@@ -121,19 +125,35 @@ class Table:
             for name in parts[0].known
             if all(name in part.known for part in parts)
         }
-        return Table(*sides, parts[0].track, Alignments.join([part.alignments for part in parts]), known)
+        return Table(*sides, parts[0].tracks, Alignments.join([part.alignments for part in parts]), known)
+
+    def turned(self) -> "Table":
+        """The same hits, with queries and targets exchanged."""
+        runs = self.alignments.runs ^ (self.alignments.runs & 3 != Alignments.MATCH) * np.uint32(3)
+        alignments = replace(self.alignments, boxes=self.alignments.boxes[:, [2, 3, 0, 1]], runs=runs)
+        return Table(
+            self.target, self.query, self.tracks, alignments, {name: self.known[name] for name in ("evalue", "bits")}
+        )
+
+    def by_query(self) -> Iterator["Table"]:
+        for query, (start, stop) in enumerate(pairwise(self.query_offsets)):
+            yield replace(self.take(np.arange(start, stop)), only=query)
+
+    @property
+    def _query_records(self) -> Array:
+        return np.arange(len(self.query.collection) + 1) if self.only is None else np.array([self.only, self.only + 1])
 
     @cached_property
     def query_ids(self) -> list[str]:
-        return self.query.collection.headers.first_words()
+        return self.query.collection.headers.first_words(self._query_records[:-1])
 
     @property
     def queries(self) -> Records:
-        return self.query.collection.records(0, len(self.query.collection))
+        return self.query.collection.records(self._query_records[0], self._query_records[-1])
 
     @cached_property
     def query_offsets(self) -> Array:
-        return np.searchsorted(self.query.records, np.arange(len(self.query.collection) + 1))
+        return np.searchsorted(self.query.records, self._query_records)
 
     @cached_property
     def tally(self) -> cigars.Tally:
@@ -167,7 +187,9 @@ def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], 
     def aligned(table: Table) -> Array:
         side = getattr(table, role)
         codes = side.segments.codes[0]
-        return _strings(cigars.aligned_strings(table.alignments, table.track, codes, side.code_starts, gap_operation))
+        return _strings(
+            cigars.aligned_strings(table.alignments, table.tracks[0], codes, side.code_starts, gap_operation)
+        )
 
     def of_side(compute: Callable[[Side], Array]) -> Callable[[Table], Array]:
         return lambda table: compute(getattr(table, role))

@@ -55,6 +55,8 @@ def _what_it_is(head: bytes, readers: Sequence[Reader]) -> str:
         return "the file is empty"
     if head.startswith(HDF5_SIGNATURE):
         return "a database must be given as an uncompressed file, by its own path"
+    if re.match(rb"\s*(# STOCKHOLM|HHsearch)", head):
+        return "this is an alignment; make a database of it with `kinseek profile`, and search with that"
     if re.match(rb"\s*<(!doctype|html|head|body|\?xml)", head, re.IGNORECASE):
         return "this is an HTML or XML page, not sequence data; did a download fail?"
     if re.search(rb"[\x00\x02-\x08\x0e-\x19]", head):

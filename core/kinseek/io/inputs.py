@@ -4,7 +4,7 @@ import os
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from itertools import chain, groupby
+from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -15,8 +15,10 @@ from kinseek.io.atomic import PathName
 from kinseek.io.files import FileReading
 from kinseek.io.formats import Piece, is_database, read_pairs
 from kinseek.io.ids import IdTally
+from kinseek.io.letters import sequence_field
 from kinseek.io.track_files import TrackFiles
 from kinseek.plugin import Alphabet, Reader, Records, Texts, Workers
+from kinseek.profiles.profile import Profile
 from kinseek.registry import installed
 from kinseek.report import Report, counted
 
@@ -25,18 +27,29 @@ if TYPE_CHECKING:
 
 UNDECIDED, COORDINATES = "sequence", "ca"
 
-Given: TypeAlias = "PathName | Database | Mapping[str, str] | Iterable[PathName | Database] | Iterable[tuple[str, str]]"
+Given: TypeAlias = "PathName | Database | Profile | Mapping[str, str] | Iterable[Any]"
+"""An iterable holds paths and databases, or profiles, or (id, sequence) pairs."""
 
 FIELD_OF_TYPE = {"protein": "aa", "dna": "nt", "structure": COORDINATES}
 _SAMPLE_RESIDUES = 1 << 20
 _RESIDUES_TO_OVERRULE = 1000
-_NUCLEOTIDE_SHARE = 0.9
 
 
 def describe_fields(fields: Collection[str]) -> str:
     names = {"aa": "protein", "nt": "DNA", COORDINATES: "structure"}
     fields = [COORDINATES] if COORDINATES in fields else fields
-    return " + ".join(names.get(field, field) for field in fields)
+    plain = [field for field in fields if not field.startswith("scores.")]
+    return " + ".join(names.get(field, field) for field in plain) + " profile" * (len(plain) < len(fields))
+
+
+def _profile_pieces(name: str, profiles: Iterator[Any]) -> Iterator[Piece]:
+    new_files = [name]
+    while batch := list(islice(profiles, 256)):
+        if len({tuple(item._records.fields) if isinstance(item, Profile) else None for item in batch}) > 1:
+            raise InputError(f"{name}: must all be profiles, of one alphabet")
+        records = Records.join([profile._records for profile in batch])
+        yield Piece(name, replace(records, sets=np.full(len(records), len(new_files) - 1, np.int32)), new_files)
+        new_files = []
 
 
 def _declared_field(record_type: str, flag: str) -> str | None:
@@ -92,12 +105,15 @@ class Input:
             self.paths += given.paths
             yield from given.pieces(readers)
             return
-        if isinstance(given, (str, os.PathLike, Database)):
+        if isinstance(given, (str, os.PathLike, Database, Profile)):
             given = [given]
         elif not isinstance(given, Iterable) or isinstance(given, bytes):
             raise InputError(f"the {self.role} must be a path, a Database or a dict, not {type(given).__name__}")
         items: Iterator[Any] = iter(given.items() if isinstance(given, Mapping) else given)
         for first in items:
+            if isinstance(first, Profile):
+                yield from _profile_pieces(f"the {self.role} profiles", chain([first], items))
+                return
             if not isinstance(first, (str, os.PathLike, Database)):
                 yield from read_pairs(f"the {self.role} sequences", chain([first], items), readers)
                 return
@@ -197,9 +213,4 @@ class Input:
 
 
 def _sequence_field(batches: Sequence[Records]) -> str:
-    """Nucleotides or amino acids, from the letters of all the records together: one record can look like either."""
-    sequences = [records.fields[UNDECIDED] for records in batches if UNDECIDED in records.fields]
-    step = sum(map(len, sequences)) // 100_000 | 1
-    counts = sum((np.bincount(letters[::step], minlength=256) for letters in sequences), np.zeros(256, int))
-    bases, unknown = counts[list(b"ACGTU")].sum(), counts[list(b"NX")].sum()
-    return "nt" if bases and bases >= _NUCLEOTIDE_SHARE * (counts.sum() - unknown) else "aa"
+    return sequence_field([records.fields[UNDECIDED] for records in batches if UNDECIDED in records.fields])

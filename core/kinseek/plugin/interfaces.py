@@ -2,14 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, ClassVar, Literal, NamedTuple, Protocol
+
+import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.records import Records
-from kinseek.plugin.segments import Profiles, Segments
+from kinseek.plugin.segments import MAX_LETTERS, Profiles, Segments
 from kinseek.plugin.tracks import Track
 from kinseek.workers import Workers
 
@@ -183,6 +185,25 @@ class SearchContext:
     mask: bool
     indexes: Mapping[str, StoredIndex]
     """By the name of the prefilter that made them."""
+    pairwise: bool = False
+    """The targets are a batch of the user's queries, searched by profiles. Whether a pair passes must then depend on
+    that pair alone, so `max_seqs` cuts nothing, and the prefilter should set a bar of its own."""
+
+    def align_within(self, profiles: Profiles, pairs: Pairs, limits: Array, min_scores: Array) -> Alignments:
+        """Like `Kernels.align`, but each pair inside a box, given as `Alignments.boxes` are."""
+        # The sequences are copied, so a run of pairs is kept small.
+        sizes = np.cumsum(MAX_LETTERS * (limits[:, 1] - limits[:, 0]) + limits[:, 3] - limits[:, 2])
+        parts = []
+        for run in np.split(np.arange(len(pairs)), np.flatnonzero(np.diff(sizes >> 25)) + 1):
+            queries = profiles.parts(pairs.queries[run], limits[run, 0], limits[run, 1])
+            targets = self.targets.parts(pairs.targets[run], limits[run, 2], limits[run, 3])
+            numbers = np.arange(len(run))
+            kernels = self.backend.load(targets, self.tracks, self.workers)
+            found = kernels.align(queries, Pairs(numbers, numbers, 0 * numbers), self.gaps, min_scores[run])
+            parts.append(
+                replace(found, pairs=run[found.pairs], boxes=found.boxes + limits[run[found.pairs]][:, [0, 0, 2, 2]])
+            )
+        return Alignments.join(parts)
 
 
 class Prefilter(Plugin):

@@ -80,6 +80,8 @@ class Profiles:
     """The queries' own residues, whose offsets also divide `scores`."""
     by_code: bool = False
     """Plain matrix rows need not be spelled out, which a chromosome could not afford."""
+    learned: bool = False
+    """Whether the scores come from an alignment or a model, and not from the matrix."""
 
     def __len__(self) -> int:
         return len(self.segments)
@@ -107,4 +109,4 @@ class Profiles:
     def parts(self, chosen: Array, starts: Array, stops: Array) -> "Profiles":
         firsts = self.offsets[chosen]
         table = self.table if self.by_code else copy_ranges(self.table, firsts + starts, firsts + stops)
-        return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code)
+        return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code, self.learned)

@@ -34,6 +34,8 @@ class Track:
     """Letters that stand for others. One that the matrix lacks scores as their mean."""
     synonyms: Mapping[str, str] = field(default_factory=dict)
     """Other spellings of letters, which are read as them."""
+    complements: str = ""
+    """For letters that have another strand: each one's partner, in the same order."""
     repeat_period: int = 0
     """Mask tandem repeats with periods up to this, rounded up to a multiple of 8. 0 masks nothing."""
 

@@ -16,6 +16,8 @@ from kinseek.scoring.statistics import ChanceScores, gumbel_from_moments, random
 
 GRID = np.array([7, 16, 41, 102, 256, 640])
 SAMPLE_QUERIES, SAMPLE_TARGETS = 64, 128
+PROFILE_EXCESS = 1.6
+"""Profiles get up to this many times the chance hits of plain sequences on the same scale."""
 _METHOD_VERSION = 1
 
 
@@ -55,6 +57,7 @@ class GridCalibration:
         steps = beyond if rate == 1 else rate * (rate**beyond - 1) / (rate - 1)
         widening = self._widening ** np.minimum(beyond, 1) * rate ** (beyond / 2)
         location, spread = interpolate(self._locations) + self._step * steps, interpolate(self._spreads) * widening
+        location += spread * np.log(PROFILE_EXCESS) * profiles.learned
         return ChanceScores(location, spread, np.full(len(pairs), self._spreads[-1, -1] * self._widening))
 
 

@@ -51,17 +51,18 @@ class Scheme:
         above = np.stack([track.scores - track.frequencies @ track.scores for track in self.tracks])
         return np.rint(above * self.composition_weight / (2 * WINDOW) * (1 << FRACTION_BITS)).astype(np.int32)
 
-    def profiles(self, segments: Segments) -> Profiles:
-        """Each position's matrix row, less what its neighbourhood would score by composition alone."""
+    def profiles(self, segments: Segments, given: Array | None = None) -> Profiles:
+        """Each position's matrix row, or its given scores, less what its neighbourhood would score by composition."""
         if not self.composition_weight:
-            return Profiles(np.ascontiguousarray(self.matrices.transpose(1, 0, 2)), segments, by_code=True)
-        scores = np.empty((segments.offsets[-1], len(self.tracks), MAX_LETTERS), np.int8)
-        for track, codes in enumerate(segments.codes):
-            bias = np.empty(MAX_LETTERS, np.int32)
-            _fill_track(
-                codes, segments.offsets, self.matrices[track], self.excess[track], bias, track, len(self.tracks), scores
+            by_code = np.ascontiguousarray(self.matrices.transpose(1, 0, 2))
+            return (
+                Profiles(by_code, segments, by_code=True) if given is None else Profiles(given, segments, learned=True)
             )
-        return Profiles(scores, segments)
+        scores = np.empty((segments.offsets[-1], len(self.tracks), MAX_LETTERS), np.int8) if given is None else given
+        for track, codes in enumerate(segments.codes):
+            tables, bias = (self.matrices[track], self.excess[track]), np.empty(MAX_LETTERS, np.int32)
+            _fill_track(codes, segments.offsets, tables, given is not None, bias, track, len(self.tracks), scores)
+        return Profiles(scores, segments, learned=given is not None)
 
 
 def _add_row(bias: Array, excess: Array, code: int, sign: int) -> None:
@@ -71,8 +72,16 @@ def _add_row(bias: Array, excess: Array, code: int, sign: int) -> None:
 
 @kernel
 def _fill_track(
-    codes: Array, offsets: Array, matrix: Array, excess: Array, bias: Array, track: int, tracks: int, scores: Array
+    codes: Array,
+    offsets: Array,
+    tables: tuple[Array, Array],
+    in_place: bool,
+    bias: Array,
+    track: int,
+    tracks: int,
+    scores: Array,
 ) -> None:
+    matrix, excess = tables
     lowest, half = -(127 // tracks), 1 << (FRACTION_BITS - 1)
     for segment in range(len(offsets) - 1):
         start, stop = offsets[segment], offsets[segment + 1]
@@ -86,9 +95,11 @@ def _fill_track(
             if at < start:
                 continue
             code = codes[at] & CODE_BITS
-            plain, own = matrix[code * MAX_LETTERS :], excess[code * MAX_LETTERS :]
-            row = scores[(at * tracks + track) * MAX_LETTERS :]
+            row, own = scores[(at * tracks + track) * MAX_LETTERS :], excess[code * MAX_LETTERS :]
+            for letter in range(0 if in_place else MAX_LETTERS):
+                row[letter] = matrix[code * MAX_LETTERS + letter]
+            identity = row[code]
             for letter in range(MAX_LETTERS):
-                row[letter] = max(lowest, plain[letter] - max(0, (bias[letter] - own[letter] + half) >> FRACTION_BITS))
+                row[letter] = max(lowest, row[letter] - max(0, (bias[letter] - own[letter] + half) >> FRACTION_BITS))
             # An identity keeps a positive score, so that even a homopolymer finds itself.
-            row[code] = max(row[code], min(plain[code], 1))
+            row[code] = max(row[code], min(identity, 1))

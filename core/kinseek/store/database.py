@@ -18,8 +18,9 @@ from kinseek.io.inputs import Given, Input, describe_fields
 from kinseek.io.track_files import TrackFiles
 from kinseek.jit import Array
 from kinseek.options import CREATE_OPTIONS, INDEX_OPTIONS, checked, configured
-from kinseek.plugin import Alphabet, Prefilter, Records, Texts
+from kinseek.plugin import Alphabet, Prefilter, Records, Texts, Track
 from kinseek.plugin.records import places_in_groups
+from kinseek.profiles.stored import as_text, holds_profiles
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
 from kinseek.scoring.scheme import Scheme
@@ -168,10 +169,16 @@ class Database:
 
     @with_plugin_options(installed().stored_options(Alphabet))
     def export(
-        self, output: PathName | BinaryIO, *, track: str | None = None, orfs: bool = False, **plugin_options: Any
+        self,
+        output: PathName | BinaryIO,
+        *,
+        track: str | None = None,
+        orfs: bool = False,
+        pssm: bool = False,
+        **plugin_options: Any,
     ) -> None:
         """Write the records as FASTA, a line per sequence: their residues, the strings of the named track, or with
-        `orfs` their translated reading frames."""
+        `orfs` their translated reading frames. Profiles give their consensus, or with `pssm` their scores in bits."""
         options = checked(installed().stored_options(Alphabet), plugin_options)
         if orfs and (track or "nt" not in self._collection.fields):
             raise OptionError(f"{self.path}: --orfs needs nucleotides, and no --track")
@@ -182,12 +189,23 @@ class Database:
         names = [name for name in self._collection.fields if name in {"aa", "nt", *self._container.manifest["tracks"]}]
         if track is not None and track not in names:
             raise OptionError(f"{self.path}: has no track {track}, only {', '.join(names)}")
+        scored = self._scored_track(track) if pssm else None
         refuse_overwriting(output, [self.path])
         with open_output(output) as stream:
             for records in self._collection.batches():
+                if scored:
+                    stream.write(as_text(records, scored))
+                    continue
                 records = _segments_as_records(records, translation) if translation else records
                 entries = zip(records.headers.raw(), records.letters(track).raw(), strict=True)
                 stream.write(b"".join(b">%b\n%b\n" % entry for entry in entries))
+
+    def _scored_track(self, name: str | None) -> Track:
+        check_alphabet_installed(os.fspath(self.path), self._collection)
+        tracks = installed().get(Alphabet, self.alphabet)().tracks
+        if not holds_profiles(self._collection.fields, tracks):
+            raise OptionError(f"{self.path}: holds no profiles")
+        return next((track for track in tracks if track.name == name), tracks[0])
 
     @cached_property
     def _collection(self) -> Collection:

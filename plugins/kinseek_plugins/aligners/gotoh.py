@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import MAX_LETTERS, Aligner, Alignments, Option, Pairs, Profiles, SearchContext
+from kinseek.plugin import Aligner, Alignments, Option, Pairs, Profiles, SearchContext
 
 EVERY_MATCH = 1000
 """Rounds of realignment: more than any real pair has matches in a row."""
@@ -68,27 +68,9 @@ def align_repeatedly(
         if not roomy.any():
             break
         limits, owners = limits[roomy], owners[roomy]
-        found = align_within(profiles, pairs.take(owners), limits, min_scores[owners], context)
+        found = context.align_within(profiles, pairs.take(owners), limits, min_scores[owners])
         limits, found = limits[found.pairs], replace(found, pairs=owners[found.pairs])
         parts.append(found)
     found = Alignments.join(parts)
     found = found.take(np.lexsort((-found.scores, found.pairs)))
     return found.take(np.flatnonzero(np.arange(len(found)) - np.searchsorted(found.pairs, found.pairs) <= most))
-
-
-def align_within(
-    profiles: Profiles, pairs: Pairs, limits: Array, min_scores: Array, context: SearchContext
-) -> Alignments:
-    """Align each pair inside a box, in runs whose copies of the sequences stay small."""
-    sizes = np.cumsum(MAX_LETTERS * (limits[:, 1] - limits[:, 0]) + limits[:, 3] - limits[:, 2])
-    parts = []
-    for run in np.split(np.arange(len(pairs)), np.flatnonzero(np.diff(sizes >> 25)) + 1):
-        queries = profiles.parts(pairs.queries[run], limits[run, 0], limits[run, 1])
-        targets = context.targets.parts(pairs.targets[run], limits[run, 2], limits[run, 3])
-        numbers = np.arange(len(run))
-        kernels = context.backend.load(targets, context.tracks, context.workers)
-        found = kernels.align(queries, Pairs(numbers, numbers, 0 * numbers), context.gaps, min_scores[run])
-        parts.append(
-            replace(found, pairs=run[found.pairs], boxes=found.boxes + limits[run[found.pairs]][:, [0, 0, 2, 2]])
-        )
-    return Alignments.join(parts)

@@ -48,7 +48,7 @@ class XdropAligner(Aligner):
     def _seed_and_extend(
         self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext
     ) -> Alignments:
-        word = words.make_word(words.word_length(context.targets.residue_count, 5.7))
+        word = words.make_word(words.word_length(words.target_residues(context), 5.7))
         matches = words.find_seeds(profiles, context, word, np.array(sorted(set(pairs.targets.tolist()))))
         matched, asked = (some.queries << 32 | some.targets for some in (matches, pairs))
         _, wanted, indices = np.intersect1d(matched, asked, assume_unique=True, return_indices=True)

@@ -1,5 +1,7 @@
 """Rank every target by its best ungapped match."""
 
+import numpy as np
+
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Prefilter, Profiles, SearchContext
 from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses, min_score, needs_unmasked_targets
@@ -8,6 +10,8 @@ SHORT_JOB_CELLS = 2e12
 """Some seconds on two cores."""
 FEW_QUERY_RESIDUES = 4000
 """Scanning for this many costs no more than building an index would."""
+PAIRWISE_NATS, PAIRWISE_SURPRISE = 10, 2
+"""Without a list to fill, a match must reach the first, and exceed the logarithm of its matrix's size by the second."""
 
 
 class GaplessPrefilter(Prefilter):
@@ -35,6 +39,11 @@ class GaplessPrefilter(Prefilter):
 
 
 def scan(profiles: Profiles, context: SearchContext, bonuses: Array, masked: bool) -> Pairs:
-    return context.kernels.top_gapless(
-        profiles, bonuses=bonuses, keep=context.max_seqs, min_score=min_score(context), masked=masked
+    least = round(PAIRWISE_NATS / context.nats_per_score) if context.pairwise else min_score(context)
+    pairs = context.kernels.top_gapless(
+        profiles, bonuses=bonuses, keep=context.max_seqs, min_score=max(1, least), masked=masked
     )
+    if not context.pairwise:
+        return pairs
+    cells = profiles.lengths[pairs.queries] * context.targets.lengths[pairs.targets]
+    return pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= np.log(cells) + PAIRWISE_SURPRISE))

@@ -29,7 +29,7 @@ class WordPrefilter(Prefilter):
         if 0 < self.kmer_length < 6:
             raise OptionError(f"-k is {self.kmer_length}, but must be at least 6 for nucleotides")
         self._word = words.make_word(
-            self.kmer_length or words.word_length(context.targets.residue_count, self.sensitivity)
+            self.kmer_length or words.word_length(words.target_residues(context), self.sensitivity)
         )
         self._shortest = max(self._word.span, words.bar(context) // int(words.seeded_track(context).scores.max()) + 1)
         self._bonuses = length_bonuses(context)

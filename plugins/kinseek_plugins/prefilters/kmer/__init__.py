@@ -16,6 +16,7 @@ from kinseek_plugins.prefilters.kmer.search import IndexSearch, thresholds_for
 from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses, needs_unmasked_targets
 
 _log = logging.getLogger("kinseek")
+_TYPICAL_RESIDUES = 1 << 23
 SENSITIVITY = Option(
     "sensitivity",
     float,
@@ -71,7 +72,9 @@ class KmerPrefilter(Prefilter):
     def _index_parameters(self, context: SearchContext) -> dict[str, Any]:
         """These come from the alphabet's own matrix, so that one index serves every --sub-mat."""
         track = context.alphabet.tracks[context.alphabet.seed_track]
-        k = self.kmer_length or seeds.default_kmer(track, context.targets.residue_count)
+        k = self.kmer_length or seeds.default_kmer(
+            track, _TYPICAL_RESIDUES if context.pairwise else context.targets.residue_count
+        )
         if k < 3:
             raise OptionError(f"-k is {k}, but must be at least 3, or 0 to choose it")
         return {"version": 1, "track": track.name, "k": k, "mask": context.mask}

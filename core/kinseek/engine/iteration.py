@@ -1,0 +1,109 @@
+"""Iterated search: each round's hits make the next round's profile."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from kinseek.engine.table import Table
+from kinseek.jit import Array
+from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
+from kinseek.profiles import estimation, stacking
+from kinseek.report import Report
+from kinseek.scoring.scheme import Scheme
+
+OVEREXTENSION_NATS = 0.07
+"""Taken off every aligned pair when hits are stacked, so that they do not run on into unrelated flanks: 0.1 bit."""
+MARGIN = 20
+"""How far a hit may grow when it is aligned again."""
+LARGEST_REALIGNMENT = 1 << 26
+
+
+def iterate(
+    search: Callable[[Profiles, Array], Table],
+    profiles: Profiles,
+    indices: Array,
+    scheme: Scheme,
+    context: SearchContext,
+    options: Mapping[str, Any],
+    report: Report,
+) -> Table:
+    """`search` takes profiles and their segments' sorted indices. A hit that enters a profile is reported as it was
+    then: scored against a profile that holds it, any sequence would look significant."""
+    latest = search(profiles, indices)
+    if options["num_iterations"] == 1:
+        return latest
+    one_per_pair = not (profiles.segments.origins or context.targets.origins or options.get("alt_ali"))
+    accepted, final = latest.take(np.zeros(0, np.int64)), []
+    for _ in range(options["num_iterations"] - 1):
+        entering = latest.column("evalue") <= options["e_profile"]
+        accepted = Table.join([accepted, latest.take(np.flatnonzero(entering))])
+        with report._timing("profiles"):
+            changed = accepted.take(np.flatnonzero(np.isin(accepted.query.indices, latest.query.indices[entering])))
+            going_on, profiles = _next_profiles(profiles, indices, changed, scheme, context)
+        indices = indices[going_on]
+        final.append(latest.take(np.flatnonzero(~entering & ~np.isin(latest.query.indices, indices))))
+        latest = _without(search(profiles, indices), accepted, one_per_pair)
+    return Table.join([accepted, *final, latest])
+
+
+def _without(table: Table, accepted: Table, one_per_pair: bool) -> Table:
+    """The hits that are not accepted already: by their pair, or where a pair may have several, by their place."""
+    keys, old_keys = (each.query.indices << 32 | each.target.indices for each in (table, accepted))
+    order = np.argsort(old_keys, kind="stable")
+    first, stop = np.searchsorted(old_keys[order], keys), np.searchsorted(old_keys[order], keys, "right")
+    fresh = np.ones(len(table), bool)
+    for step in range((stop - first).max(initial=0)):
+        rows = np.flatnonzero(first + step < stop)
+        old = order[first[rows] + step]
+        overlaps = [
+            (new.bounds[rows, 0] < earlier.bounds[old, 1]) & (earlier.bounds[old, 0] < new.bounds[rows, 1])
+            for new, earlier in ((table.query, accepted.query), (table.target, accepted.target))
+        ]
+        fresh[rows[(overlaps[0] & overlaps[1]) | one_per_pair]] = False
+    return table.take(np.flatnonzero(fresh))
+
+
+def _next_profiles(
+    profiles: Profiles, indices: Array, hits: Table, scheme: Scheme, context: SearchContext
+) -> tuple[Array, Profiles]:
+    """The queries whose hits say more than they do themselves, and their profiles."""
+    hits = hits.take(np.lexsort((hits.target.indices, hits.column("evalue"), hits.query.indices)))
+    pairs = Pairs(np.searchsorted(indices, hits.query.indices), hits.target.indices, hits.alignments.scores)
+    found = _realigned(profiles, pairs, replace(hits.alignments, pairs=np.arange(len(hits))), context)
+    going_on, tables = [], [np.zeros((0, *profiles.table.shape[1:]), np.int8)]
+    for query, rows in stacking.stack(
+        profiles.segments, pairs.queries[found.pairs], context.targets, pairs.targets[found.pairs], found
+    ):
+        if (rows := estimation.diverse_rows(rows)).shape[1] > 1:
+            going_on.append(query)
+            nats = (
+                estimation.log_odds(*estimation.observed_frequencies(*each), each[1])
+                for each in zip(rows, scheme.tracks, strict=True)
+            )
+            tables.append(
+                np.stack(
+                    [estimation.as_scores(*each, len(rows)) for each in zip(nats, scheme.tracks, strict=True)], axis=1
+                )
+            )
+    chosen = np.array(going_on, np.int64)
+    return chosen, scheme.profiles(profiles.segments.take(chosen), np.concatenate(tables))
+
+
+def _realigned(profiles: Profiles, pairs: Pairs, found: Alignments, context: SearchContext) -> Alignments:
+    # Scores are whole numbers, so the penalty is spread over the positions.
+    positions = np.arange(len(profiles.scores)) - np.repeat(profiles.offsets[:-1], profiles.lengths)
+    rate = OVEREXTENSION_NATS / context.nats_per_score
+    stricter = profiles.scores.copy()
+    stricter[:, 0] -= (np.floor((positions + 1) * rate) - np.floor(positions * rate)).astype(np.int8)[:, None] * (
+        stricter[:, 0] > -40
+    )
+    lengths = np.column_stack([profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets]])
+    boxes = (found.boxes + MARGIN * np.array([-1, 1, -1, 1])).clip(0, lengths.repeat(2, axis=1))
+    small = (boxes[:, 1] - boxes[:, 0]) * (boxes[:, 3] - boxes[:, 2]) <= LARGEST_REALIGNMENT
+    chosen = np.flatnonzero(small)
+    again = context.align_within(
+        Profiles(stricter, profiles.segments), pairs.take(chosen), boxes[chosen], np.ones_like(chosen)
+    )
+    return Alignments.join([replace(again, pairs=chosen[again.pairs]), found.take(np.flatnonzero(~small))]).by_pair()

@@ -1,0 +1,64 @@
+"""Sequences against profiles: the profiles search each batch of queries, and the hits are turned around."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kinseek.engine.pipeline import Pipeline, Queries, Searched, segments_per_record, slices
+from kinseek.engine.selection import passing, ranked
+from kinseek.engine.table import Table
+from kinseek.jit import Array
+from kinseek.plugin import Prefilter, Records, SearchContext
+from kinseek.report import Report
+
+BATCH_RESIDUES = 1 << 22
+"""Every batch costs a pass over all the profiles."""
+DEFAULTS = {"alt_ali": 1000}
+"""A protein may have a domain many times."""
+_FILTERS = ("coverage", "min_seq_id", "max_accept", "max_rejected")
+
+
+@dataclass(frozen=True, eq=False)
+class ProfileTargets:
+    """Has the face of a `Pipeline`."""
+
+    forward: Pipeline
+    new_prefilter: Callable[[], Prefilter]
+    batch_residues = BATCH_RESIDUES
+    batch_records = 1 << 14
+
+    @property
+    def context(self) -> SearchContext:
+        return self.forward.context
+
+    @property
+    def prefilter(self) -> Prefilter:
+        return self.forward.prefilter
+
+    def run(self, records: Records, set_names: Sequence[str], report: Report) -> Searched:
+        forward, profiles = self.forward, self.forward.context.targets
+        queries, segments = forward.encode(records, set_names, report)
+        if not len(segments):
+            return forward.run(records, set_names, Report())
+        kernels = forward.context.backend.load(segments, forward.context.tracks, forward.context.workers)
+        context = replace(
+            forward.context, targets=segments, kernels=kernels, max_seqs=len(segments), indexes={}, pairwise=True
+        )
+        prefilter = self.new_prefilter()
+        prefilter.prepare(context)
+        options = {name: value for name, value in forward.options.items() if name not in _FILTERS}
+        backward = replace(forward, targets=queries, context=context, prefilter=prefilter, options=options)
+        backward.refuse_long(forward.targets, profiles)
+        trials = len(profiles) * segments_per_record(segments)
+        asking = Queries(forward.targets, profiles, lambda _, sequences: trials[sequences])
+
+        def search(indices: Array) -> Table:
+            return backward.search(asking, backward.profiles_of(asking, indices, report), indices, report)[0]
+
+        parts = slices(profiles, prefilter.batch_residues, 4 * backward.batch_records)
+        table = Table.join(context.workers.map(search, parts)).turned()
+        table = table.take(np.flatnonzero(passing(table, forward.options)))
+        hits, filled = ranked(table, forward.context.max_seqs, forward.options.get("max_accept"))
+        report._survived("filters", len(hits))
+        return Searched(hits, len(filled))

@@ -1,0 +1,69 @@
+"""Which hits are reported, and in what order."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kinseek.engine.table import Table
+from kinseek.jit import Array
+from kinseek.plugin import Pairs
+from kinseek.plugin.records import places_in_groups
+
+
+def passing(table: Table, options: Mapping[str, Any]) -> Array:
+    passes = table.column("evalue") <= options["evalue"]
+    if options.get("min_seq_id"):
+        passes &= table.column("fident") >= options["min_seq_id"]
+    if options.get("coverage"):
+        passes &= _coverage(table, options["cov_mode"]) >= options["coverage"]
+    return passes
+
+
+def _coverage(table: Table, mode: int) -> Array:
+    query, target = table.query, table.target
+    if mode < 3:
+        return (np.minimum(query.coverage, target.coverage), target.coverage, query.coverage)[mode]
+    ratios = target.compared_lengths / query.compared_lengths, query.compared_lengths / target.compared_lengths
+    ratio = (*ratios, np.minimum(*ratios))[mode - 3]
+    return np.where(ratio <= 1, ratio, 0)
+
+
+def accepted(table: Table, pairs: Pairs, options: Mapping[str, Any]) -> Table:
+    """The hits that pass the filters, up to each query's first run of `max_rejected` candidates that did not."""
+    kept = np.flatnonzero(passing(table, options))
+    if limit := options.get("max_rejected"):
+        indices = table.alignments.pairs[kept]
+        queries = pairs.queries[indices]
+        previous = np.maximum(np.concatenate([[-1], indices])[:-1], np.searchsorted(pairs.queries, queries) - 1)
+        latest_stopped = np.maximum.accumulate(np.where(indices - previous > limit, queries, -1))
+        kept = kept[latest_stopped != queries]
+    return table if len(kept) == len(table) else table.take(kept)
+
+
+def ranked(table: Table, most_targets: int | None, most_hits: int | None) -> tuple[Table, set[int]]:
+    """By query record and best first, with ties by target order; and the records that had too many targets.
+
+    `most_targets` applies to each segment of a query, and `most_hits` to each record.
+    """
+    query, target = table.query, table.target
+    ties = (query.bounds[:, 0], target.bounds[:, 0], query.indices, target.indices)
+    keys, order, cut = (*ties, -table.column("bits"), table.column("evalue")), np.arange(len(table)), set[int]()
+    if most_targets:
+        order = np.lexsort((*keys, query.indices))
+        pairs = query.indices[order] << 32 | target.indices[order]
+        _, firsts, pair_of = np.unique(pairs, return_index=True, return_inverse=True)
+        places = np.zeros(len(order), np.int64)
+        places[np.sort(firsts)] = places_in_groups(query.indices[order[np.sort(firsts)]])
+        within = places[firsts[pair_of]] < most_targets
+        order, cut = order[within], set(query.records[order[~within]].tolist())
+    order = order[np.lexsort([key[order] for key in (*keys, query.records)])]
+    return table.take(order[places_in_groups(query.records[order]) < (most_hits or np.inf)]), cut
+
+
+def filled_lists(significant: Table, pairs: Pairs, limit: int) -> set[int]:
+    """The query records whose candidates are mostly significant even in the last tenth of a full list."""
+    hit, tail = significant.alignments.pairs, -(-limit // 10)
+    late = (np.diff(hit, prepend=-1) > 0) & (pairs.places()[hit] >= limit - tail)
+    queries = pairs.queries[hit]
+    return set(significant.query.records[2 * np.bincount(queries, late)[queries] >= tail].tolist())

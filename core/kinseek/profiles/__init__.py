@@ -1,0 +1,1 @@
+"""Profiles: from alignments and arrays to position-specific scores."""

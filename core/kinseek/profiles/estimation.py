@@ -1,0 +1,126 @@
+"""From the rows of a query-centred alignment to log-odds scores.
+
+Rows are uint8 arrays of shape (tracks, sequences, columns): codes, or GAP where a sequence has no residue.
+"""
+
+import functools
+import math
+
+import numpy as np
+
+from kinseek.jit import Array, kernel
+from kinseek.plugin import MAX_LETTERS, Track
+
+GAP = 255
+IDENTITIES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)
+MOST_ROWS = 1000
+"""Rows are kept if no earlier one is so alike; the lower identities apply while more than this many remain."""
+WINDOW = 40
+"""Columns on each side that a row's weight and a column's diversity are judged by."""
+PSEUDOCOUNTS = 4.0
+"""The diversity, beyond one sequence, at which observed and expected letters weigh the same."""
+
+
+def diverse_rows(rows: Array) -> Array:
+    """The first row, and those that add something to the rows before them."""
+    kept, letters = np.empty(MOST_ROWS + 1, np.int64), np.ascontiguousarray(rows[0])
+    for identity in IDENTITIES:
+        if (count := _keep_diverse(letters, rows.shape[2], identity, kept)) <= MOST_ROWS:
+            break
+    return rows[:, kept[:count]]
+
+
+@kernel
+def _keep_diverse(rows: Array, width: int, identity: float, kept: Array) -> int:
+    count = 0
+    for row in range(len(rows) // width):
+        own, first, last, residues = rows[row * width :], width, 0, 0
+        for column in range(width):
+            if own[column] != GAP:
+                first, last, residues = min(first, column), column + 1, residues + 1
+        redundant = residues == 0 and row > 0
+        for earlier in range(count):
+            other, same = rows[kept[earlier] * width :], np.int32(0)
+            for column in range(first, last):
+                same = np.int32(same + ((own[column] == other[column]) & (own[column] != GAP)))
+            if same > identity * residues:
+                redundant = True
+                break
+        if not redundant:
+            kept[count], count = row, count + 1
+            if count == len(kept):
+                break
+    return count
+
+
+def observed_frequencies(rows: Array, track: Track) -> tuple[Array, Array]:
+    """One track's weighted letter frequencies, all 0 in an empty column; and each column's effective sequences."""
+    width = rows.shape[1]
+    frequencies, sums = np.zeros((width, MAX_LETTERS)), np.empty((2, width + 1))
+    _weigh(
+        np.ascontiguousarray(rows),
+        track.frequencies,
+        np.zeros((width, MAX_LETTERS + 1), np.int64),
+        sums[0],
+        sums[1],
+        frequencies,
+    )
+    totals = frequencies.sum(axis=1, keepdims=True)
+    frequencies /= totals.clip(1e-300)
+    entropies = np.cumsum(np.r_[0, -(frequencies * np.log(frequencies.clip(1e-300))).sum(axis=1)])
+    low, high = (np.arange(width) - WINDOW // 4).clip(0), (np.arange(width) + WINDOW // 4 + 1).clip(max=width)
+    return frequencies, np.exp((entropies[high] - entropies[low]) / (high - low))
+
+
+@kernel
+def _weigh(rows: Array, background: Array, counts: Array, shares: Array, covered: Array, frequencies: Array) -> None:
+    """Henikoff weights: a column gives each of its letters an equal share, which the rows with that letter split.
+    A row's weight at a position is its mean share in the window, so a fragment competes only where it lies."""
+    width, stride = len(shares) - 1, MAX_LETTERS + 1
+    for start in range(0, len(rows), width):
+        for column in range(width):
+            code = rows[start + column]
+            if code != GAP and background[code] > 0:
+                counts[column * stride + MAX_LETTERS] += counts[column * stride + code] == 0
+                counts[column * stride + code] += 1
+    for start in range(0, len(rows), width):
+        shares[0] = covered[0] = 0
+        for column in range(width):
+            code = rows[start + column]
+            count = counts[column * stride + code] if code != GAP else 0
+            shares[column + 1] = shares[column] + (1 / (count * counts[column * stride + MAX_LETTERS]) if count else 0)
+            covered[column + 1] = covered[column] + (count > 0)
+        for column in range(width):
+            if covered[column + 1] > covered[column]:
+                low, high = max(0, column - WINDOW), min(width, column + WINDOW + 1)
+                weight = (shares[high] - shares[low]) / (covered[high] - covered[low])
+                frequencies[column * MAX_LETTERS + rows[start + column]] += weight
+
+
+@functools.lru_cache(maxsize=16)
+def _odds(track: Track) -> Array:
+    return np.exp(track.nats_per_score * track.scores)
+
+
+def log_odds(frequencies: Array, diversity: Array, track: Track) -> Array:
+    """Nats by position and code. With one sequence this is the matrix; the more diverse, the less the matrix counts."""
+    admixture = (PSEUDOCOUNTS / (PSEUDOCOUNTS + diversity - 1))[:, None]
+    # einsum does not use BLAS, whose rounding depends on the machine.
+    expected = np.einsum("pa,ab->pb", frequencies, _odds(track))
+    odds = admixture * expected + (1 - admixture) * frequencies / track.frequencies.clip(1e-300)
+    odds = np.where(track.frequencies > 0, odds, expected)
+    return np.log(np.where(frequencies.any(axis=1, keepdims=True), odds, _odds(track)[track.wildcard_code]))
+
+
+def as_scores(nats: Array, track: Track, track_count: int) -> Array:
+    """In the units of the track's matrix."""
+    limit = 127 // track_count
+    return np.rint(nats / track.nats_per_score).clip(-limit, limit).astype(np.int8)
+
+
+STORED_UNIT = math.log(2) / 8
+"""A database keeps scores as bytes, in eighths of a bit."""
+
+
+def field_of(track: Track | str) -> str:
+    return f"scores.{track if isinstance(track, str) else track.name}"

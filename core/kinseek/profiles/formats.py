@@ -1,0 +1,164 @@
+"""Read alignment files: Stockholm, A3M, aligned FASTA, and HH-suite's .hhm."""
+
+import contextlib
+import io
+import re
+import string
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import PurePath
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.errors import InputError
+from kinseek.io.sources import open_source
+from kinseek.jit import Array
+
+Lines = Iterator[tuple[int, str]]
+_ANNOTATION_ROW = re.compile(r">(ss|sa|aa)_(dssp|pred|conf)\b")
+_WITHOUT_INSERTIONS = str.maketrans("", "", string.ascii_lowercase + ".")
+_FOREIGN = re.compile(r"[^A-Za-z*?.~_-]")
+_HHM_SCALE = 1000
+
+
+class Msa(NamedTuple):
+    header: str
+    rows: list[str]
+    """Of equal length."""
+    place: str
+    """Where it is, for messages."""
+
+
+class Counted(NamedTuple):
+    """An alignment of which only the weighted frequencies are left."""
+
+    header: str
+    letters: str
+    frequencies: Array
+    diversity: Array
+
+
+def read_alignments(path: str) -> Iterator[Msa | Counted]:
+    with contextlib.closing(open_source(path)) as source:
+        name, text = source.name, io.TextIOWrapper(io.BufferedReader(source), "utf-8", "surrogateescape")
+        lines = ((number, _repaired(line).strip()) for number, line in enumerate(text, 1) if line.strip())
+        first = next(lines, (1, ""))
+        start = first[1].lstrip("\0")
+        read = (
+            _stockholm if start.upper().startswith("# STOCKHOLM") else _hhm if start.startswith("HHsearch") else _fasta
+        )
+        if read is _fasta and not start.startswith((">", "#")):
+            cause = "is not Stockholm, A3M, aligned FASTA or HHM" if start else "the file is empty"
+            raise InputError(f"{name}: {cause}")
+        found = False
+        for alignment in read(name, chain([first], lines)):
+            found = True
+            yield alignment
+        if not found:
+            raise InputError(f"{name}: holds no alignment")
+
+
+def _repaired(line: str) -> str:
+    """Latin-1 where it is not UTF-8, and without the invisible characters of pasting."""
+    if line.isascii():
+        return line.replace("\x1a", "")
+    with contextlib.suppress(UnicodeError):
+        line = line.encode(errors="surrogateescape").decode("latin-1") if re.search("[\udc80-\udcff]", line) else line
+    return line.replace("\u00a0", " ").replace("\ufeff", "").replace("\u200b", "")
+
+
+def _residues(text: str, name: str, number: int) -> str:
+    text = "".join(text.split())
+    if foreign := _FOREIGN.search(text):
+        raise InputError(f"{name}, line {number}: {foreign[0]!r} is neither a residue nor a gap")
+    return text
+
+
+def _equal_rows(rows: Iterable[tuple[str, str]], place: str) -> list[str]:
+    (_, first), *_ = rows = list(rows)
+    for label, row in rows:
+        if len(row) != len(first):
+            raise InputError(f"{place}, row {label}: has {len(row)} columns, but the first row has {len(first)}")
+    return [row for _, row in rows]
+
+
+def _stockholm(name: str, lines: Lines) -> Iterator[Msa]:
+    rows: dict[str, list[str]] = {}
+    features: dict[str, str] = {}
+    count = start = 0
+    for number, line in lines:
+        start = start or number
+        if line.startswith("#=GF") and len(words := line.split(None, 2)) == 3:
+            features.setdefault(words[1], words[2])
+        elif line.startswith("//"):
+            count += 1
+            stem = "_".join(PurePath(name).name.split(".")[0].split()) + (f"_{count}" if count > 1 else "")
+            labels = [features[tag] for tag in ("ID", "AC") if tag in features] or [stem]
+            place = f"{name}, alignment {labels[0]} at line {start}"
+            if not rows:
+                raise InputError(f"{place}: has no sequences")
+            header = " ".join([*labels, features.get("DE", "")]).strip()
+            yield Msa(header, _equal_rows(((label, "".join(parts)) for label, parts in rows.items()), place), place)
+            rows, features, start = {}, {}, 0
+        elif not line.startswith("#"):
+            label, *text = line.split(None, 1)
+            rows.setdefault(label, []).append(_residues("".join(text), name, number))
+    if rows or features:
+        raise InputError(f"{name}, line {start}: the file is truncated: this alignment does not end with //")
+
+
+def _fasta(name: str, lines: Lines) -> Iterator[Msa]:
+    """A NUL byte separates alignments, as in ffindex and ColabFold files."""
+    rows: list[tuple[str, list[str]]] = []
+    annotation = False
+    for number, whole in chain(lines, [(0, "\0")]):
+        for index, line in enumerate(whole.split("\0")):
+            if index and rows:
+                yield _from_rows(name, [(header, "".join(parts)) for header, parts in rows])
+                rows = []
+            if line.startswith(">"):
+                annotation = bool(_ANNOTATION_ROW.match(line))
+                rows += [] if annotation else [(line[1:].strip(), [])]
+            elif line and not (annotation or line.startswith(("#", ";"))):
+                if not rows:
+                    raise InputError(f"{name}, line {number}: expected a '>' line")
+                rows[-1][1].append(_residues(line, name, number))
+
+
+def _from_rows(name: str, rows: list[tuple[str, str]]) -> Msa:
+    header = rows[0][0] or PurePath(name).name.split(".")[0]
+    labelled, place = (
+        [("".join(label.split()[:1]), row) for label, row in rows],
+        f"{name}, alignment {header.split()[0]}",
+    )
+    matched = [(label, row.translate(_WITHOUT_INSERTIONS)) for label, row in labelled]
+    # In A3M, lower case is inserted. In aligned FASTA it is only a style, and all rows are equally long as they are.
+    is_a3m = matched[0][1].strip("-") and (
+        len({len(row) for _, row in matched}) == 1 or len({len(row) for _, row in rows}) > 1
+    )
+    return Msa(header, _equal_rows(matched if is_a3m else labelled, place), place)
+
+
+def _hhm(name: str, lines: Lines) -> Iterator[Counted]:
+    """Frequencies are -1000 log2, and `*` is 0. The eighth number of a transition line is the column's diversity."""
+    header, letters, frequencies, diversity = "", "", list[list[float]](), list[float]()
+    for number, line in lines:
+        words = line.lstrip("\0").split() or [""]
+        try:
+            if words[0] == "//":
+                if not frequencies or len(diversity) != len(frequencies):
+                    raise ValueError
+                yield Counted(header, letters, np.array(frequencies), np.array(diversity))
+                header, letters, frequencies, diversity = "", "", [], []
+            elif not letters:
+                header = " ".join(words[1:]) if words[0] == "NAME" else header
+                letters = "".join(words[1:]) if words[0] == "HMM" and len(words) == 21 else ""
+            elif len(words) >= 22:
+                frequencies.append([0.0 if word == "*" else 2 ** (-int(word) / _HHM_SCALE) for word in words[2:22]])
+            elif frequencies:
+                diversity.append(0 if words[7] == "*" else int(words[7]) / _HHM_SCALE)
+        except (ValueError, IndexError):
+            raise InputError(f"{name}, line {number}: is not a valid line of an HHM file") from None
+    if header or letters:
+        raise InputError(f"{name}, profile {header}: the file is truncated: it does not end with //")
