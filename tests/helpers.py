@@ -81,3 +81,10 @@ def random_dna(length, rng):
 
 def reverse_complement(bases):
     return bases[::-1].translate(str.maketrans("ACGT", "TGCA"))
+
+
+def install(package, folder):
+    """Install a package into a folder of its own, and return the environment that sees it."""
+    flags = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--target", folder]
+    subprocess.run([sys.executable, "-m", "pip", "install", *flags, package], check=True)
+    return {"PYTHONPATH": os.pathsep.join([str(folder), str(ROOT / "tests")])}

@@ -1,12 +1,16 @@
 """The built-in alphabets and the readers of their files."""
 
 from kinseek.plugin import Alphabet, Output, Reader, hookimpl
-from kinseek_alphabets.nucleotide import DnaAlphabet
-from kinseek_alphabets.protein import ProteinAlphabet
+from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
+from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
+from kinseek_alphabets.readers.mmseqs import MmseqsReader
 from kinseek_alphabets.readers.structures import MmcifReader, PdbReader
-from kinseek_alphabets.structure import ThreeDiAlphabet, ThreeDiWithResiduesAlphabet
+from kinseek_alphabets.structure import THREE_DI, StructureAlphabet, ThreeDiAlphabet, ThreeDiWithResiduesAlphabet
+from kinseek_alphabets.structure.coordinates import alpha_carbons
 from kinseek_alphabets.structure.superposed import SuperposedOutput
+
+__all__ = ["AMINO_ACIDS", "NUCLEOTIDES", "THREE_DI", "StructureAlphabet", "alpha_carbons"]
 
 
 @hookimpl
@@ -16,7 +20,7 @@ def register_alphabets() -> list[type[Alphabet]]:
 
 @hookimpl
 def register_readers() -> list[type[Reader]]:
-    return [FastaReader, FastqReader, PdbReader, MmcifReader]
+    return [FastaReader, FastqReader, PdbReader, MmcifReader, MmseqsReader]
 
 
 @hookimpl

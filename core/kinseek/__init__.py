@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from kinseek.errors import DatabaseError, InputError, KinseekError, OptionError, OutputError, PluginError
 
 if TYPE_CHECKING:
+    from kinseek.engine.joining import JoinedHit, JoinedResult, search_alphabets
     from kinseek.engine.results import Hit, QueryResult, Results
     from kinseek.engine.searcher import Searcher, search
     from kinseek.profiles.profile import Profile
@@ -18,6 +19,8 @@ __all__ = [
     "DatabaseError",
     "Hit",
     "InputError",
+    "JoinedHit",
+    "JoinedResult",
     "KinseekError",
     "OptionError",
     "OutputError",
@@ -28,12 +31,16 @@ __all__ = [
     "Results",
     "Searcher",
     "search",
+    "search_alphabets",
 ]
 
 # Imported on use, so that the command line can print its help without loading NumPy.
 _MODULES = {
     "Database": "store.database",
     "Hit": "engine.results",
+    "JoinedHit": "engine.joining",
+    "JoinedResult": "engine.joining",
+    "search_alphabets": "engine.joining",
     "Profile": "profiles.profile",
     "QueryResult": "engine.results",
     "Report": "report",

@@ -8,22 +8,39 @@ from kinseek.errors import InputError, OptionError, PluginError
 from kinseek.io.inputs import describe_fields
 from kinseek.options import configured
 from kinseek.plugin import Aligner, Alphabet, Backend, Job, Option, Plugin, Prefilter, Reader
+from kinseek.profiles.estimation import field_of
 from kinseek.registry import installed
 
 Kind = TypeVar("Kind", bound=Plugin)
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-def _candidates(kind: type[Kind], options: Mapping[str, Any]) -> list[type[Kind]]:
-    """The named plugin, or all in order of priority. Giving a plugin's own option rules out those that lack it."""
-    name = options.get(kind.kind, "auto")
-    plugins = installed().all(kind) if name == "auto" else [installed().get(kind, name)]
+def resolved(kind: type[Kind], given: Any) -> Kind | type[Kind]:
+    """The plugin of that name, or the given class or instance."""
+    if isinstance(given, str):
+        return installed().get(kind, given)
+    plugin_class = given if isinstance(given, type) else type(given)
+    if not issubclass(plugin_class, kind) or not hasattr(given, "name") or plugin_class.__abstractmethods__:
+        raise OptionError(
+            f"the {kind.kind} must be a name, or a complete, named subclass of {kind.__name__} or an instance of one"
+        )
+    return given
+
+
+def instance_of(kind: type[Kind], given: Any) -> Kind:
+    return configured(resolved(kind, given), {})
+
+
+def _candidates(kind: type[Kind], options: Mapping[str, Any]) -> list[Kind | type[Kind]]:
+    """The given plugin, or all in order of priority. Giving a plugin's own option rules out those that lack it."""
+    given = options.get(kind.kind, "auto")
+    plugins: list[Kind | type[Kind]] = [*installed().all(kind)] if given == "auto" else [resolved(kind, given)]
     for option in installed().options(kind):
         if option.name in options:
-            owners = [plugin for plugin in plugins if option in plugin.options]
+            owners = [plugin for plugin in plugins if isinstance(plugin, type) and option in plugin.options]
             if not owners:
                 raise OptionError(f"{'/'.join(option.flags)} does not apply to the {kind.kind} {plugins[0].name}")
-            plugins = owners
+            plugins = [*owners]
     if not plugins:
         raise PluginError(f"no {kind.kind} is installed; reinstall kinseek")
     return plugins
@@ -41,7 +58,8 @@ def creation_options() -> list[Option]:
 
 
 def readers(options: Mapping[str, Any]) -> list[Reader]:
-    return [configured(reader, options) for reader in installed().all(Reader)]
+    first = [resolved(Reader, options["reader"])] if "reader" in options else []
+    return [configured(reader, options) for reader in (*first, *installed().all(Reader))]
 
 
 def choose_alphabet(
@@ -54,7 +72,9 @@ def choose_alphabet(
         configured(plugin, {**(stored["parameters"] if stored and plugin.name == preferred else {}), **options})
         for plugin in plugins
     ]
-    for alphabet in alphabets:
+    # Profiles belong to the alphabet that has all of their tracks.
+    scored = {field for fields in fields_by_input.values() for field in fields if field.startswith(field_of(""))}
+    for alphabet in sorted(alphabets, key=lambda each: not scored <= set(map(field_of, each.tracks))):
         if all(map(alphabet.accepts, fields_by_input.values())):
             return alphabet
     name, fields = next(item for item in fields_by_input.items() if not alphabets[0].accepts(item[1]))
@@ -66,12 +86,12 @@ def choose_alphabet(
     )
 
 
-def choose_prefilter(options: Mapping[str, Any], job: Job, preferred: str | None) -> type[Prefilter]:
+def choose_prefilter(options: Mapping[str, Any], job: Job, preferred: str | None) -> Prefilter | type[Prefilter]:
     plugins = _candidates(Prefilter, options)
     return min(plugins, key=lambda plugin: (plugin.name != preferred, not plugin.suits(job)))
 
 
-def choose_aligner(options: Mapping[str, Any], preferred: str | None) -> type[Aligner]:
+def choose_aligner(options: Mapping[str, Any], preferred: str | None) -> Aligner | type[Aligner]:
     return min(_candidates(Aligner, options), key=lambda plugin: plugin.name != preferred)
 
 

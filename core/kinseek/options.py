@@ -16,6 +16,14 @@ SEARCH_OPTIONS = (
     Option("alphabet", str, None, "What is compared; see `kinseek plugins`.  [default: from the inputs]"),
     Option("query_type", str, "auto", "What the queries are: protein, dna, or strings of a track, by its name."),
     Option("target_type", str, "auto", "The same for the targets."),
+    Option("reader", str, None, "A reader to try before the others."),
+    Option(
+        "ids",
+        str,
+        "word",
+        "A header's first word, or its accession, as in sp|P12345|NAME.",
+        choices=("word", "accession"),
+    ),
     Option("prefilter", str, "auto", "How candidates are picked; see `kinseek plugins`."),
     Option("aligner", str, "auto", "How candidates are aligned."),
     Option("backend", str, "auto", "Where the kernels run."),
@@ -58,7 +66,9 @@ SEARCH_OPTIONS = (
     ),
     Option("threads", int, None, "Worker threads.  [default: all cores that the process may use]", minimum=1),
 )
-CREATE_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "threads"))
+CREATE_OPTIONS = tuple(
+    option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "reader", "threads")
+)
 INDEX_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("mask", "threads"))
 MATCH_OPTIONS = (
     Option("match_mode", int, 0, "Positions are the columns of 0: the first row, or 1: enough rows.", choices=(0, 1)),
@@ -67,21 +77,31 @@ MATCH_OPTIONS = (
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
 USUAL: Mapping[str, Any] = {"evalue": 0.001, "e_profile": 0.001, "max_seqs": 300, "mask": True}
 """Defaults that an alphabet may replace."""
+PLUGIN_OPTIONS = ("alphabet", "reader", "prefilter", "aligner", "backend")
+"""These take a plugin's name, or in Python its class or an instance."""
 
 Kind = TypeVar("Kind", bound=Plugin)
 
 
 def checked(declared: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
     """The given values, converted and checked. None stands for the default and is left out."""
-    options = {option.name: option for option in declared}
+    objects = {
+        name: value for name, value in given.items() if name in PLUGIN_OPTIONS and not isinstance(value, str | None)
+    }
+    own = (
+        option for plugin in objects.values() if isinstance(plugin, type) for option in getattr(plugin, "options", ())
+    )
+    options = {option.name: option for option in (*declared, *own)}
     for name in given.keys() - options.keys():
         import difflib
 
         hint = "".join(f"; did you mean {close}?" for close in difflib.get_close_matches(name, options, 1))
         raise OptionError(f"unknown option {name}{hint}")
-    return {name: options[name].check(value) for name, value in given.items() if value is not None}
+    return {name: objects.get(name) or options[name].check(value) for name, value in given.items() if value is not None}
 
 
-def configured(plugin: type[Kind], given: Mapping[str, Any]) -> Kind:
-    """An instance of the plugin with those of the given options that it declares."""
+def configured(plugin: Kind | type[Kind], given: Mapping[str, Any]) -> Kind:
+    """An instance of the plugin with those of the given options that it declares. An instance stays as it is."""
+    if not isinstance(plugin, type):
+        return plugin
     return plugin(**{option.name: given[option.name] for option in plugin.options if option.name in given})

@@ -5,7 +5,8 @@ from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
-from kinseek_plugins.outputs.tabular import TabularOutput
+from kinseek_plugins.outputs.reports import HtmlOutput, PairwiseOutput
+from kinseek_plugins.outputs.tabular import BlastOutput, HeadedOutput, JsonLinesOutput, ParquetOutput, TabularOutput
 from kinseek_plugins.prefilters.all_pairs import AllPairs
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
 from kinseek_plugins.prefilters.kmer import KmerPrefilter
@@ -24,4 +25,16 @@ def register_aligners() -> list[type[Aligner]]:
 
 @hookimpl
 def register_outputs() -> list[type[Output]]:
-    return [TabularOutput, SamOutput, PafOutput, A3mOutput, StockholmOutput]
+    return [
+        TabularOutput,
+        HeadedOutput,
+        BlastOutput,
+        JsonLinesOutput,
+        ParquetOutput,
+        PairwiseOutput,
+        HtmlOutput,
+        SamOutput,
+        PafOutput,
+        A3mOutput,
+        StockholmOutput,
+    ]

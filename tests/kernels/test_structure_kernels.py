@@ -105,6 +105,6 @@ def test_coordinates_keep_their_precision_far_from_the_origin():
     points = np.round(np.concatenate([rng.random((50, 3)) * 60 + 9000, rng.random((50, 3)) * 1300]), 3)
     packed, frames = coordinates.pack(points, offsets)
     errors = np.abs(
-        coordinates.unpack(Records(Texts.of("ab"), offsets, {"ca": packed}, numbers={"frame": frames})) - points
+        coordinates.alpha_carbons(Records(Texts.of("ab"), offsets, {"ca": packed}, numbers={"frame": frames})) - points
     )
     assert packed.nbytes == 600 and errors[:50].max() < 1e-6 and errors.max() < 0.01

@@ -28,7 +28,9 @@ _FREQUENCIES = (49, 31, 101, 33, 28, 42, 45, 31, 30, 61, 15, 22, 78, 51, 26, 61,
 THREE_DI = Track("3di", _STATES + "X", "3DI", background=dict(zip(_STATES, _FREQUENCIES, strict=True)))
 
 
-class _StructureAlphabet(Alphabet):
+class StructureAlphabet(Alphabet):
+    """The defaults, decoys and ranking that suit any alphabet of protein structures."""
+
     gap_open = 10
     composition_weight = 0.35
     defaults = MappingProxyType({"evalue": 10, "e_profile": 0.1, "max_seqs": 1000, "sensitivity": 9.5})
@@ -37,8 +39,9 @@ class _StructureAlphabet(Alphabet):
 
     def unrelated_records(self) -> Records:
         with np.load(SAMPLE_PATH) as sample:
-            fields = {name: sample[name] for name in ("aa", "3di")}
-        return Records(Texts.of(["sample"]), np.array([0, len(fields["aa"])]), fields)
+            offsets, frames = sample["offsets"], {coordinates.FRAME: sample[coordinates.FRAME]}
+            fields = {name: sample[name] for name in ("aa", "3di", coordinates.FIELD)}
+        return Records(Texts.of([""] * (len(offsets) - 1)), offsets, fields, numbers=frames)
 
     def discount(self, hits: HitTable, nats: Array) -> Array:
         """Weigh a hit by how well it superposes, or without coordinates by how much it covers."""
@@ -59,7 +62,7 @@ class _StructureAlphabet(Alphabet):
         return nats
 
 
-class ThreeDiAlphabet(_StructureAlphabet):
+class ThreeDiAlphabet(StructureAlphabet):
     """3Di structure states alone."""
 
     name = "3di"
@@ -67,7 +70,7 @@ class ThreeDiAlphabet(_StructureAlphabet):
     tracks = (THREE_DI,)
 
 
-class ThreeDiWithResiduesAlphabet(_StructureAlphabet):
+class ThreeDiWithResiduesAlphabet(StructureAlphabet):
     """3Di structure states and amino acids together: the most sensitive for structures."""
 
     name = "3di+aa"

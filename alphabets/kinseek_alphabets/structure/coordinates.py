@@ -19,6 +19,7 @@ def pack(points: Array, offsets: Array) -> tuple[Array, Array]:
     return np.rint((points - per_residue[:, :3]) / per_residue[:, 3:]).astype(np.uint16), frames
 
 
-def unpack(records: Records) -> Array:
+def alpha_carbons(records: Records) -> Array:
+    """A row of x, y and z for each residue, in Angstrom."""
     frames = np.repeat(records.numbers[FRAME], np.diff(records.offsets), axis=0)
     return frames[:, :3] + frames[:, 3:] * records.fields[FIELD]

@@ -27,7 +27,7 @@ class SuperposedOutput(Output):
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         records, places = hits.records("target")
-        points = coordinates.unpack(records)
+        points = coordinates.alpha_carbons(records)
         for place, query, target, score, u, t in zip(places, *map(hits.column, self.needed_columns()), strict=True):
             rows = slice(records.offsets[place], records.offsets[place + 1])
             moved = points[rows] @ np.array(u.split(","), float).reshape(3, 3).T + np.array(t.split(","), float)

@@ -12,6 +12,9 @@ from kinseek.cli.framework import Command, progress
 if TYPE_CHECKING:
     from kinseek.plugin import Option
 
+_PATH = click.Path(readable=False)
+"""Only for completion: kinseek checks paths itself."""
+
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(kinseek.__version__, prog_name="kinseek")
@@ -35,9 +38,11 @@ def _search_arguments(function: Callable[..., None]) -> Callable[..., None]:
     parameters = (
         click.option("--per-query", is_flag=True, help="Write a file for each query, into the folder that -o names."),
         click.option("--format", default="tab", help="The output format; see `kinseek plugins`.  [default: tab]"),
-        click.option("-o", "--output", default="-", metavar="FILE", help="Where the hits go.  [default: stdout]"),
-        click.argument("target"),
-        click.argument("query"),
+        click.option(
+            "-o", "--output", type=_PATH, default="-", metavar="FILE", help="Where the hits go.  [default: stdout]"
+        ),
+        click.argument("target", type=_PATH),
+        click.argument("query", type=_PATH),
     )
     for add in parameters:
         function = add(function)
@@ -46,7 +51,7 @@ def _search_arguments(function: Callable[..., None]) -> Callable[..., None]:
 
 @cli.command(cls=Command, declared=_search_options)
 @_search_arguments
-def search(query: str, target: str, output: str, format: str, per_query: bool, **options: Any) -> None:
+def search(query: str | list[str], target: str, output: str, format: str, per_query: bool, **options: Any) -> None:
     """Search queries against targets.
 
     QUERY and TARGET are each a file, a folder, a database, or - for stdin.
@@ -87,6 +92,38 @@ def map_(**arguments: Any) -> None:
     click.get_current_context().invoke(search.callback or search, preset="map", **arguments)
 
 
+@cli.command(
+    "easy-search", cls=Command, context_settings={"ignore_unknown_options": True, "help_option_names": ["--help"]}
+)
+@click.argument("words", nargs=-1, type=click.UNPROCESSED, metavar="QUERY... TARGET OUTPUT TMP [FLAGS]")
+@click.pass_context
+def easy_search(context: click.Context, /, words: tuple[str, ...]) -> None:
+    """Search with the arguments of MMseqs2's or Foldseek's easy-search.
+
+    TMP is not used. A flag that only tunes their internals gets a notice, and one that kinseek lacks is refused.
+
+    \b
+    Example:
+      kinseek easy-search queries.fasta targets.fasta hits.m8 tmp -s 7.5 --format-mode 4
+    """
+    from kinseek.cli.easy_search import SAME, translate
+
+    if words == ("-h",):
+        return _print([context.get_help()])
+    queries, target, output, given, notices = translate(words)
+    log = logging.getLogger("kinseek")
+    log.setLevel((logging.ERROR, logging.ERROR, logging.WARNING, logging.INFO)[given.pop("verbosity", 3)])
+    for notice in notices:
+        log.warning("%s", notice)
+    flags = {parameter.name: parameter for parameter in search.get_params(context)}
+    options = {option.name: None for option in _search_options()} | {"format": "tab", "per_query": False}
+    options |= {
+        name: flags[name].type(value, flags[name], context) if name in SAME.values() else value
+        for name, value in given.items()
+    }
+    context.invoke(search.callback or search, query=queries, target=target, output=output, **options)
+
+
 def _create_options() -> Iterable["Option"]:
     from kinseek.choosing import creation_options
     from kinseek.options import CREATE_OPTIONS
@@ -105,9 +142,9 @@ def _files_by_track(words: Iterable[str], default: str = "") -> dict[str, str]:
 
 
 @cli.command(cls=Command, declared=_create_options)
-@click.argument("inputs", nargs=-1, metavar="INPUT...")
+@click.argument("inputs", type=_PATH, nargs=-1, metavar="INPUT...")
 @click.option("--track", multiple=True, metavar="NAME=FASTA", help="Ready-made strings of a track, in place of INPUT.")
-@click.option("-o", "--output", required=True, metavar="DB.h5", help="The database to write.")
+@click.option("-o", "--output", type=_PATH, required=True, metavar="DB.h5", help="The database to write.")
 def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, **options: Any) -> None:
     """Encode and mask targets once, into a database file.
 
@@ -129,8 +166,8 @@ def _profile_options() -> Iterable["Option"]:
 
 
 @cli.command(cls=Command, declared=_profile_options)
-@click.argument("inputs", nargs=-1, required=True, metavar="MSA...")
-@click.option("-o", "--output", required=True, metavar="PROFILES.h5", help="The database to write.")
+@click.argument("inputs", type=_PATH, nargs=-1, required=True, metavar="MSA...")
+@click.option("-o", "--output", type=_PATH, required=True, metavar="PROFILES.h5", help="The database to write.")
 @click.option(
     "--search", "target", metavar="TARGET", help="Take the inputs as queries, and make profiles from their hits here."
 )
@@ -173,7 +210,7 @@ def _index_options() -> Iterable["Option"]:
 
 
 @cli.command(cls=Command, declared=_index_options)
-@click.argument("database", metavar="DB.h5")
+@click.argument("database", type=_PATH, metavar="DB.h5")
 @click.option("--prefilter", default="kmer", help="The prefilter whose index is made.  [default: kmer]")
 def createindex(database: str, **options: Any) -> None:
     """Store the k-mer index in a database, so that searches need not build it.
@@ -186,7 +223,7 @@ def createindex(database: str, **options: Any) -> None:
 
 
 @cli.command(cls=Command)
-@click.argument("database", metavar="DB.h5")
+@click.argument("database", type=_PATH, metavar="DB.h5")
 @click.option("--verify", is_flag=True, help="Read all of the file and compare its checksums.")
 def info(database: str, verify: bool) -> None:
     """Describe a database.
@@ -209,10 +246,12 @@ def _export_options() -> Iterable["Option"]:
 
 
 @cli.command(cls=Command, declared=_export_options)
-@click.argument("database", metavar="DB.h5")
+@click.argument("database", type=_PATH, metavar="DB.h5")
 @click.option("--pssm", is_flag=True, help="Write the scores of profiles, and not their consensus.")
 @click.option("--orfs", is_flag=True, help="Write the translated reading frames of nucleotides.")
-@click.option("-o", "--output", default="-", metavar="FILE", help="Where the FASTA goes.  [default: stdout]")
+@click.option(
+    "-o", "--output", type=_PATH, default="-", metavar="FILE", help="Where the FASTA goes.  [default: stdout]"
+)
 @click.option("--track", multiple=True, metavar="NAME[=FILE]", help="Write this track, and not the residues.")
 def export(database: str, output: str, track: tuple[str, ...], **options: Any) -> None:
     """Write a database's records as FASTA.
@@ -245,6 +284,22 @@ def plugins() -> None:
         for plugin in registry.all(kind)
         for summary in (plugin.__doc__ or "").strip().splitlines()[:1] or [""]
     )
+
+
+@cli.command(cls=Command)
+@click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
+def completion(shell: str) -> None:
+    """Print a script for completion in the shell.
+
+    \b
+    Example, for ~/.bashrc:
+      eval "$(kinseek completion bash)"
+    """
+    from click.shell_completion import get_completion_class
+
+    completer = get_completion_class(shell)
+    assert completer is not None
+    _print([completer(cli, {}, "kinseek", "_KINSEEK_COMPLETE").source()])
 
 
 def _print(lines: Iterable[str]) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -12,23 +13,55 @@ if TYPE_CHECKING:
     from kinseek import Results
     from kinseek.plugin import Option
 
+# Each section of the help: the kinds of plugin whose options it lists, and the core's options.
+_STAGES = {
+    "Input": "reader query_type target_type ids match_mode match_ratio",
+    "Scoring": "alphabet sub_mat gap_open gap_extend comp_bias_corr",
+    "Prefilter": "prefilter max_seqs mask",
+    "Alignment": "aligner max_accept max_rejected",
+    "Filters": "evalue coverage cov_mode min_seq_id",
+    "Iteration": "num_iterations e_profile",
+    "Output": "output format per_query",
+    "Hardware": "backend threads",
+    "General": "",
+}
+
+
+def _stage_by_name() -> dict[str, str]:
+    from kinseek.registry import KINDS, installed
+
+    stages = {name: title for title, names in _STAGES.items() for name in names.split()}
+    return stages | {option.name: stages[kind.kind] for kind in KINDS for option in installed().options(kind)}
+
 
 class Command(click.Command):
     """Adds the flags of declared options only when the command is used, as finding them loads the plugins."""
 
     def __init__(self, *args: Any, declared: Callable[[], Iterable["Option"]] = tuple, **settings: Any) -> None:
         super().__init__(*args, **settings)
+        self.ignore_unknown_options = self.context_settings.get("ignore_unknown_options", False)
         self._declared: Callable[[], Iterable[Option]] | None = declared
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         if self._declared:
             _show_messages()
-            self.params += [*map(_flag, self._declared()), *_verbosity_flags()]
+            self.params += [*map(_flag, self._declared()), *([] if self.ignore_unknown_options else _verbosity_flags())]
             self._declared = None
         return super().get_params(ctx)
 
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _STAGES}
+        stages = _stage_by_name()
+        for parameter in self.get_params(ctx):
+            if record := parameter.get_help_record(ctx):
+                sections[stages.get(parameter.name or "", "General")].append(record)
+        for title, records in sections.items():
+            if records:
+                with formatter.section(title):
+                    formatter.write_dl(records)
+
     def invoke(self, ctx: click.Context) -> Any:
-        verbose, quiet = ctx.params.pop("verbose"), ctx.params.pop("quiet")
+        verbose, quiet = ctx.params.pop("verbose", False), ctx.params.pop("quiet", False)
         logging.getLogger("kinseek").setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
         # The reader of a pipe has what it wanted, as with `| head`.
         with contextlib.suppress(BrokenPipeError):
@@ -46,7 +79,21 @@ def _flag(option: "Option") -> click.Option:
         if 0 < len(option.choices or ()) < 7
         else None
     )
-    return click.Option([*option.flags, option.name], type=option.type, default=None, metavar=metavar, help=text)
+    return click.Option(
+        [*option.flags, option.name],
+        type=option.type,
+        default=None,
+        metavar=metavar,
+        help=text,
+        shell_complete=partial(_completions, option),
+    )
+
+
+def _completions(option: "Option", _: click.Context, __: click.Parameter, start: str) -> list[str]:
+    from kinseek.registry import KINDS, installed
+
+    names = [plugin.name for kind in KINDS if kind.kind == option.name for plugin in installed().all(kind)]
+    return [word for word in map(str, option.choices or names) if word.startswith(start)]
 
 
 def _verbosity_flags() -> list[click.Option]:

@@ -56,7 +56,7 @@ class Orchestrator:
         self._targets: Collection | None = None
         self._target_name, self._target_paths = "", list[str]()
         self._contexts: dict[str, tuple[Collection, SearchContext, Scheme, Calibration]] = {}
-        self._pipelines: dict[tuple[str, type[Prefilter]], Pipeline | ProfileTargets] = {}
+        self._pipelines: dict[tuple[str, str], Pipeline | ProfileTargets] = {}
         self._preparing = threading.Lock()
 
     def _input(self, given: Given, role: str, report: Report) -> Input:
@@ -121,7 +121,7 @@ class Orchestrator:
             track=alphabet.tracks[0].name,
             query_fields=queries.fields,
             target_fields=targets.fields,
-            targets=targets.ids_and_lengths,
+            targets=partial(targets.ids_and_lengths, self._options["ids"]),
         )
         results = Results(
             self._stream(pipeline, queries, then_close), report, [*queries.paths, *self._target_paths], overview
@@ -163,16 +163,14 @@ class Orchestrator:
         turned = holds_profiles(targets.fields, alphabet.tracks)
         if turned and (holds_profiles(queries.fields, alphabet.tracks) or options["num_iterations"] > 1):
             raise OptionError(f"{self._target_name}: holds profiles, which only sequences can search, in one round")
-        if (alphabet.name, plugin) not in self._pipelines:
+        if (key := (alphabet.name, plugin.name)) not in self._pipelines:
             options = {**profile_targets.DEFAULTS, **options} if turned else options
             aligner = configured(choosing.choose_aligner(self._options, options.get("aligner")), options)
             pipeline = Pipeline(targets, context, scheme, calibration, configured(plugin, options), aligner, options)
             if not turned:
                 pipeline.prefilter.prepare(context)
-            self._pipelines[alphabet.name, plugin] = (
-                ProfileTargets(pipeline, partial(configured, plugin, options)) if turned else pipeline
-            )
-        return self._pipelines[alphabet.name, plugin]
+            self._pipelines[key] = ProfileTargets(pipeline) if turned else pipeline
+        return self._pipelines[key]
 
     def _options_for(self, alphabet: Alphabet) -> dict[str, Any]:
         """The user's over the preset's over the alphabet's; but an alphabet knows best which prefilter it needs."""

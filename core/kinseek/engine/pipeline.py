@@ -145,7 +145,7 @@ class Pipeline:
         def tabulate(found: Alignments) -> Table:
             query = Side(queries.collection, queries.segments, indices[pairs.queries[found.pairs]], found.boxes[:, :2])
             target = Side(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
-            table = Table(query, target, context.tracks, found)
+            table = Table(query, target, context.tracks, found, id_style=self.options["ids"])
             nats = chance.take(found.pairs).nats(found.scores)
             if len(table):
                 nats = np.minimum(nats, context.alphabet.discount(table, nats))

@@ -1,6 +1,7 @@
 """Sequences against profiles: the profiles search each batch of queries, and the hits are turned around."""
 
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -24,7 +25,7 @@ class ProfileTargets:
     """Has the face of a `Pipeline`."""
 
     forward: Pipeline
-    new_prefilter: Callable[[], Prefilter]
+    """Its prefilter is never prepared; each batch prepares a copy."""
     batch_residues = BATCH_RESIDUES
     batch_records = 1 << 14
 
@@ -45,7 +46,7 @@ class ProfileTargets:
         context = replace(
             forward.context, targets=segments, kernels=kernels, max_seqs=len(segments), indexes={}, pairwise=True
         )
-        prefilter = self.new_prefilter()
+        prefilter = copy.copy(forward.prefilter)
         prefilter.prepare(context)
         options = {name: value for name, value in forward.options.items() if name not in _FILTERS}
         backward = replace(forward, targets=queries, context=context, prefilter=prefilter, options=options)

@@ -1,22 +1,27 @@
 """What a search returns."""
 
+import html
+import importlib
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
 from pathlib import Path
 from typing import Any, BinaryIO, Self
 
-from kinseek.choosing import with_plugin_options
+import numpy as np
+
+from kinseek.choosing import resolved, with_plugin_options
+from kinseek.engine import display
 from kinseek.engine.table import Table, check_columns, column_names
 from kinseek.errors import OptionError
 from kinseek.io.atomic import STDOUT, PathName, open_output, refuse_overwriting, writing_errors
-from kinseek.options import checked
+from kinseek.options import checked, configured
 from kinseek.plugin import Output, Overview
 from kinseek.registry import installed
-from kinseek.report import Report
+from kinseek.report import Report, counted
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +49,10 @@ class Hit:
             raise AttributeError(f"a hit has no {name!r}")
         return self._table.column(name).item(self._row)
 
+    def _repr_html_(self) -> str:
+        title = f"{self.query} against {self.target}: E {self.evalue:.2g}, {self.fident:.0%} identical"
+        return f"<p>{html.escape(title)}</p><pre>{html.escape(getattr(self, 'pairwise', self.cigar))}</pre>"
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in _HIT_FIELDS}
 
@@ -58,6 +67,19 @@ class QueryResult:
     query: str
     hits: list[Hit] = field(default_factory=list)
 
+    def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
+        """A `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
+        table, query = self._origin()
+        return _as_frame([table.take(table.rows_of(query))], columns)
+
+    def _repr_html_(self) -> str:
+        names = ["target", "evalue", "bits", "fident", "qstart", "qend", "tstart", "tend"]
+        return display.html_table(self.query, names, [[getattr(hit, name) for name in names] for hit in self.hits])
+
+    def __repr__(self) -> str:
+        best = f", best {self.hits[0].target} at E {self.hits[0].evalue:.2g}" if self.hits else ""
+        return f"<QueryResult {self.query}: {counted(len(self.hits), 'hit')}{best}>"
+
     def _origin(self) -> tuple[Table, int]:
         if "_source" not in self.__dict__:
             raise OptionError(f"{self.query}: this result was copied or pickled, and no longer has its sequences")
@@ -65,6 +87,19 @@ class QueryResult:
 
     def __getstate__(self) -> dict[str, Any]:
         return {"query": self.query, "hits": self.hits}
+
+
+def _needed(package: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(package)
+    except ImportError as error:
+        raise OptionError(f"this needs {package}; install kinseek with the extra {extra}") from error
+
+
+def _as_frame(tables: Iterable[Table], columns: Sequence[str] | None) -> Any:
+    pandas, names = _needed("pandas", "pandas"), list(columns or _HIT_FIELDS)
+    parts = zip(*([table.column(name) for name in names] for table in tables), strict=True)
+    return pandas.DataFrame(dict(zip(names, map(np.concatenate, parts), strict=True)))
 
 
 def _query_results(table: Table) -> Iterator[QueryResult]:
@@ -79,8 +114,13 @@ def _query_results(table: Table) -> Iterator[QueryResult]:
         yield result
 
 
-def choose_output(name: str, given: Mapping[str, Any]) -> Output:
-    output = installed().get(Output, name)(**checked(installed().options(Output), given))
+def choose_output(format: str | Output | type[Output], given: Mapping[str, Any]) -> Output:
+    plugin = resolved(Output, format)
+    own = plugin.options if isinstance(plugin, type) else ()
+    options = checked([*installed().options(Output), *own], given)
+    if stray := [option for option in installed().options(Output) if option.name in options and option not in own]:
+        raise OptionError(f"{stray[0].flag} does not apply to the output {plugin.name}")
+    output = configured(plugin, options)
     check_columns(output.needed_columns())
     return output
 
@@ -104,18 +144,21 @@ class Results(Iterator[QueryResult]):
 
     @with_plugin_options(installed().options(Output))
     def write(
-        self, output: PathName | BinaryIO, *, format: str = "tab", per_query: bool = False, **plugin_options: Any
+        self,
+        output: PathName | BinaryIO,
+        *,
+        format: str | Output | type[Output] = "tab",
+        per_query: bool = False,
+        **plugin_options: Any,
     ) -> None:
         """Run the search into a binary stream, stdout for `-`, or a file, which appears only once it is whole.
 
         With `per_query`, `output` is a folder, which gets a file for each query, named after it.
         """
-        if self._results is not None:
-            raise OptionError("these results have been read or written already; search again")
         writer = choose_output(format, plugin_options)
         check_columns(writer.needed_columns(), (self._overview.query_fields, self._overview.target_fields))
         with self:
-            for destination, tables in self._files(output, format) if per_query else [(output, self._counted())]:
+            for destination, tables in self._files(output, writer.name) if per_query else [(output, self._counted())]:
                 refuse_overwriting(destination, self._input_paths)
                 with open_output(destination) as stream:
                     writer.begin(stream, self._overview)
@@ -124,7 +167,20 @@ class Results(Iterator[QueryResult]):
                             writer.write(table, stream)
                     writer.end(stream)
 
+    def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
+        """Run the search into a `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
+        with self:
+            return _as_frame(self._counted(), columns)
+
+    def to_arrow(self, columns: Sequence[str] | None = None) -> Any:
+        """The same, as a `pyarrow.Table`."""
+        with self:
+            pyarrow = _needed("pyarrow", "parquet")
+            return pyarrow.concat_tables([table.to_arrow(columns or _HIT_FIELDS) for table in self._counted()])
+
     def _counted(self) -> Iterator[Table]:
+        if self._results is not None:
+            raise OptionError("these results have been read or written already; search again")
         for table in self._tables:
             yield table
             self._on_written(table)

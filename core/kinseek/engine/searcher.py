@@ -9,6 +9,7 @@ from kinseek.engine.results import Results
 from kinseek.io.atomic import PathName
 from kinseek.io.inputs import Given
 from kinseek.options import DEFAULT
+from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Reader
 from kinseek.registry import installed
 from kinseek.report import Report
 
@@ -23,12 +24,14 @@ def search(
     target: Given,
     *,
     preset: str | None = None,
-    alphabet: str | None = None,
+    alphabet: str | Alphabet | type[Alphabet] | None = None,
     query_type: str = DEFAULT["query_type"],
     target_type: str = DEFAULT["target_type"],
-    prefilter: str = DEFAULT["prefilter"],
-    aligner: str = DEFAULT["aligner"],
-    backend: str = DEFAULT["backend"],
+    reader: str | Reader | type[Reader] | None = None,
+    ids: str = DEFAULT["ids"],
+    prefilter: str | Prefilter | type[Prefilter] = DEFAULT["prefilter"],
+    aligner: str | Aligner | type[Aligner] = DEFAULT["aligner"],
+    backend: str | Backend | type[Backend] = DEFAULT["backend"],
     max_seqs: int | None = None,
     mask: bool | None = None,
     sub_mat: PathName | None = None,
@@ -64,12 +67,14 @@ class Searcher:
         target: Given,
         *,
         preset: str | None = None,
-        alphabet: str | None = None,
+        alphabet: str | Alphabet | type[Alphabet] | None = None,
         query_type: str = DEFAULT["query_type"],
         target_type: str = DEFAULT["target_type"],
-        prefilter: str = DEFAULT["prefilter"],
-        aligner: str = DEFAULT["aligner"],
-        backend: str = DEFAULT["backend"],
+        reader: str | Reader | type[Reader] | None = None,
+        ids: str = DEFAULT["ids"],
+        prefilter: str | Prefilter | type[Prefilter] = DEFAULT["prefilter"],
+        aligner: str | Aligner | type[Aligner] = DEFAULT["aligner"],
+        backend: str | Backend | type[Backend] = DEFAULT["backend"],
         max_seqs: int | None = None,
         mask: bool | None = None,
         sub_mat: PathName | None = None,

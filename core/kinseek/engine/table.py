@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
-from itertools import pairwise
-from typing import Literal
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 
-from kinseek.engine import cigars
+from kinseek.engine import cigars, display
 from kinseek.errors import OptionError
+from kinseek.io.ids import ids_of
 from kinseek.io.inputs import describe_fields
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Records, Segments, Track
@@ -102,6 +102,7 @@ class Table:
     alignments: Alignments
     known: dict[str, Array] = field(default_factory=dict)
     """The columns that have been worked out."""
+    id_style: str = "word"
     only: int | None = None
     """The one query record that the table is about, if not all of the batch."""
 
@@ -111,7 +112,12 @@ class Table:
     def take(self, chosen: Array) -> "Table":
         known = {name: values[chosen] for name, values in self.known.items()}
         return Table(
-            self.query.take(chosen), self.target.take(chosen), self.tracks, self.alignments.take(chosen), known
+            self.query.take(chosen),
+            self.target.take(chosen),
+            self.tracks,
+            self.alignments.take(chosen),
+            known,
+            self.id_style,
         )
 
     @staticmethod
@@ -125,19 +131,36 @@ class Table:
             for name in parts[0].known
             if all(name in part.known for part in parts)
         }
-        return Table(*sides, parts[0].tracks, Alignments.join([part.alignments for part in parts]), known)
+        return Table(
+            *sides, parts[0].tracks, Alignments.join([part.alignments for part in parts]), known, parts[0].id_style
+        )
 
     def turned(self) -> "Table":
         """The same hits, with queries and targets exchanged."""
         runs = self.alignments.runs ^ (self.alignments.runs & 3 != Alignments.MATCH) * np.uint32(3)
         alignments = replace(self.alignments, boxes=self.alignments.boxes[:, [2, 3, 0, 1]], runs=runs)
         return Table(
-            self.target, self.query, self.tracks, alignments, {name: self.known[name] for name in ("evalue", "bits")}
+            self.target,
+            self.query,
+            self.tracks,
+            alignments,
+            {name: self.known[name] for name in ("evalue", "bits")},
+            self.id_style,
         )
 
     def by_query(self) -> Iterator["Table"]:
-        for query, (start, stop) in enumerate(pairwise(self.query_offsets)):
-            yield replace(self.take(np.arange(start, stop)), only=query)
+        return (replace(self.take(self.rows_of(query)), only=query) for query in range(len(self.query_ids)))
+
+    def rows_of(self, query: int) -> Array:
+        return np.arange(self.query_offsets[query], self.query_offsets[query + 1])
+
+    def to_arrow(self, names: Sequence[str]) -> Any:
+        import pyarrow
+
+        columns = [self.column(name) for name in names]
+        return pyarrow.table(
+            [pyarrow.array(c, pyarrow.string() if c.dtype == object else None) for c in columns], list(names)
+        )
 
     @property
     def _query_records(self) -> Array:
@@ -145,7 +168,7 @@ class Table:
 
     @cached_property
     def query_ids(self) -> list[str]:
-        return self.query.collection.headers.first_words(self._query_records[:-1])
+        return ids_of(self.query.collection.headers, self._query_records[:-1], self.id_style)
 
     @property
     def queries(self) -> Records:
@@ -191,12 +214,16 @@ def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], 
             cigars.aligned_strings(table.alignments, table.tracks[0], codes, side.code_starts, gap_operation)
         )
 
+    def ids(table: Table) -> Array:
+        side = getattr(table, role)
+        return side.per_record(lambda records: ids_of(side.collection.headers, records, table.id_style))
+
     def of_side(compute: Callable[[Side], Array]) -> Callable[[Table], Array]:
         return lambda table: compute(getattr(table, role))
 
     initial = role[0]
     return {
-        role: of_side(lambda side: side.per_record(side.collection.headers.first_words)),
+        role: ids,
         f"{initial}start": of_side(lambda side: side.ends[0]),
         f"{initial}end": of_side(lambda side: side.ends[1]),
         f"{initial}frame": of_side(lambda side: side.frames),
@@ -212,6 +239,10 @@ def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], 
     }
 
 
+def _aligned(table: Table, initial: str) -> Iterable[tuple[str, int, int]]:
+    return zip(*(table.column(initial + name).tolist() for name in ("aln", "start", "end")), strict=True)
+
+
 COLUMNS: dict[str, Callable[[Table], Array]] = {
     **_side_columns("query", Alignments.DELETION),
     **_side_columns("target", Alignments.INSERTION),
@@ -225,6 +256,12 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     "mismatch": lambda table: table.tally.matched - table.tally.identical,
     "gapopen": lambda table: table.tally.gaps,
     "cigar": lambda table: _strings(cigars.cigar_strings(table.alignments)),
+    "midline": lambda table: _strings(
+        map(partial(display.midline, track=table.tracks[0]), table.column("qaln"), table.column("taln"))
+    ),
+    "pairwise": lambda table: _strings(
+        map(display.pairwise, _aligned(table, "q"), _aligned(table, "t"), table.column("midline"))
+    ),
     "empty": lambda table: np.full(len(table), "-", object),
 }
 

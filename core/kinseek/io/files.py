@@ -94,6 +94,9 @@ class FileReading:
         for message in self._doubts:
             self._skip(message)
 
+    def from_memory(self, files: Iterable[tuple[str, bytes]]) -> Iterator[Piece]:
+        return self._grouped(_Entry(name, len(content), False, content) for name, content in files)
+
     def _skip(self, message: str) -> None:
         self._report.warn("skipped_files", 1, f"skipped {message}")
 

@@ -39,6 +39,10 @@ def reader_for(source: ByteSource, readers: Sequence[Reader]) -> Reader:
     for reader in readers:
         if reader.recognizes(head):
             return reader
+    if Path(f"{source.name}.dbtype").is_file():
+        raise InputError(
+            f"{source.name}: of MMseqs2's databases, only uncompressed, unpadded ones of sequences can be read"
+        )
     raise InputError(f"{source.name}: {_what_it_is(head, readers)}")
 
 

@@ -13,9 +13,10 @@ import numpy as np
 from kinseek.errors import InputError, OptionError
 from kinseek.io.atomic import PathName
 from kinseek.io.files import FileReading
-from kinseek.io.formats import Piece, is_database, read_pairs
+from kinseek.io.formats import Piece, is_database
 from kinseek.io.ids import IdTally
 from kinseek.io.letters import sequence_field
+from kinseek.io.objects import is_single_object, read_objects
 from kinseek.io.track_files import TrackFiles
 from kinseek.plugin import Alphabet, Reader, Records, Texts, Workers
 from kinseek.profiles.profile import Profile
@@ -28,7 +29,8 @@ if TYPE_CHECKING:
 UNDECIDED, COORDINATES = "sequence", "ca"
 
 Given: TypeAlias = "PathName | Database | Profile | Mapping[str, str] | Iterable[Any]"
-"""An iterable holds paths and databases, or profiles, or (id, sequence) pairs."""
+"""Or one record or structure of another library. An iterable holds paths and databases,
+or profiles, or records and structures of other libraries, or (id, sequence) pairs."""
 
 FIELD_OF_TYPE = {"protein": "aa", "dna": "nt", "structure": COORDINATES}
 _SAMPLE_RESIDUES = 1 << 20
@@ -105,7 +107,7 @@ class Input:
             self.paths += given.paths
             yield from given.pieces(readers)
             return
-        if isinstance(given, (str, os.PathLike, Database, Profile)):
+        if isinstance(given, (str, os.PathLike, Database, Profile)) or is_single_object(given):
             given = [given]
         elif not isinstance(given, Iterable) or isinstance(given, bytes):
             raise InputError(f"the {self.role} must be a path, a Database or a dict, not {type(given).__name__}")
@@ -115,7 +117,12 @@ class Input:
                 yield from _profile_pieces(f"the {self.role} profiles", chain([first], items))
                 return
             if not isinstance(first, (str, os.PathLike, Database)):
-                yield from read_pairs(f"the {self.role} sequences", chain([first], items), readers)
+                yield from read_objects(
+                    f"the {self.role} sequences",
+                    chain([first], items),
+                    readers,
+                    FileReading(readers, self.report, workers),
+                )
                 return
             inputs: list[Any] = [first, *items]
             self.paths += [os.fspath(item.path if isinstance(item, Database) else item) for item in inputs]

@@ -7,6 +7,7 @@ from typing import Any, BinaryIO, ClassVar, Literal, NamedTuple, Protocol
 
 import numpy as np
 
+from kinseek.errors import PluginError
 from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
 from kinseek.plugin.base import Plugin
@@ -76,13 +77,22 @@ class Alphabet(Plugin):
     defaults: ClassVar[Mapping[str, Any]] = {}
     """Values for `evalue`, `max_seqs`, `prefilter`, `aligner` and their options, where the user gives none."""
 
+    derived: ClassVar[Mapping[str, str]] = {}
+    """For each track that `derive` can make: the field that it needs."""
+
     def accepts(self, fields: Collection[str]) -> bool:
         """Whether `segments` can work on records with these fields."""
-        return all(track.name in fields for track in self.tracks)
+        return all(track.name in fields or self.derived.get(track.name) in fields for track in self.tracks)
 
     def segments(self, records: Records) -> Segments:
         """Encode records, into new arrays. A record's segments must not depend on the rest of the batch."""
-        return Segments(tuple(track.encode(records.fields[track.name]) for track in self.tracks), records.offsets)
+        fields = records.fields
+        letters = (fields[track.name] if track.name in fields else self.derive(track, records) for track in self.tracks)
+        return Segments(tuple(map(Track.encode, self.tracks, letters)), records.offsets)
+
+    def derive(self, track: Track, records: Records) -> Array:
+        """An ASCII letter for each residue, for a track in `derived` that the records lack."""
+        raise PluginError(f"alphabet {self.name}: lists {track.name} as derived, but has no `derive`")
 
     def query_segments(self, records: Records) -> Segments:
         """The segments of queries, where they differ from those of targets."""
@@ -279,6 +289,9 @@ class HitTable(Protocol):
 
     def records(self, side: Literal["query", "target"]) -> tuple[Records, Array]:
         """The distinct records on one side of the hits, and for each hit the index of its own among them."""
+
+    def to_arrow(self, names: Sequence[str]) -> Any:
+        """These columns as a `pyarrow.Table`."""
 
     def column(self, name: str) -> Array:
         """A value per hit: numbers, or strings as objects. docs/search.md lists the names."""

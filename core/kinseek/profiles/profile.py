@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,12 +19,13 @@ from kinseek.registry import installed
 if TYPE_CHECKING:
     from kinseek.engine.results import QueryResult
 
+AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
 _GAP_LETTERS = list(b"-._~")
 _LEAST_NATS = -8.0
 
 
-def _tracks_of(alphabet: str) -> tuple[Track, ...]:
-    return installed().get(Alphabet, alphabet)().tracks
+def _tracks_of(alphabet: AlphabetChoice) -> tuple[Track, ...]:
+    return (installed().get(Alphabet, alphabet) if isinstance(alphabet, str) else alphabet).tracks
 
 
 def _by_track(values: object, tracks: Sequence[Track], name: str) -> list[object]:
@@ -93,7 +94,7 @@ class Profile:
         rows: Sequence[str] | Mapping[str, Sequence[str]],
         *,
         name: str = "profile",
-        alphabet: str | None = None,
+        alphabet: AlphabetChoice | None = None,
         match_mode: int = 0,
         match_ratio: float = 0.5,
     ) -> Self:
@@ -124,7 +125,7 @@ class Profile:
 
     @classmethod
     def read(
-        cls, path: PathName, *, alphabet: str | None = None, match_mode: int = 0, match_ratio: float = 0.5
+        cls, path: PathName, *, alphabet: AlphabetChoice | None = None, match_mode: int = 0, match_ratio: float = 0.5
     ) -> Iterator[Self]:
         """A profile for each alignment in a Stockholm, A3M, aligned FASTA or HHM file, compressed or not."""
         for found in formats.read_alignments(os.fspath(path)):
@@ -145,7 +146,7 @@ class Profile:
     def from_result(cls, result: "QueryResult", *, evalue: float = USUAL["e_profile"]) -> Self:
         """From a query and its hits up to this E-value, in the alphabet that they were found in."""
         table, query = result._origin()
-        segments, hits = table.query.segments, np.arange(*table.query_offsets[query : query + 2])
+        segments, hits = table.query.segments, table.rows_of(query)
         own = np.flatnonzero(segments.origins.record == query) if segments.origins else np.array([query])
         if segments.origins and not (len(own) and segments.origins.step[own[0]] == 1):
             raise OptionError(f"{result.query}: a profile needs a query that is compared whole, and not translated")
@@ -163,7 +164,7 @@ class Profile:
         scores: ArrayLike | Mapping[str, ArrayLike],
         *,
         name: str = "profile",
-        alphabet: str = "protein",
+        alphabet: AlphabetChoice = "protein",
         letters: str | None = None,
     ) -> Self:
         """From log-odds scores in any unit, a row per position and a column for each of `letters`: by default the
@@ -179,7 +180,7 @@ class Profile:
         logits: ArrayLike | Mapping[str, ArrayLike],
         *,
         name: str = "profile",
-        alphabet: str = "protein",
+        alphabet: AlphabetChoice = "protein",
         letters: str | None = None,
     ) -> Self:
         """From a model's logits, or natural logarithms of probabilities, laid out as for `from_scores`."""

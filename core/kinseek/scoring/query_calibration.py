@@ -28,6 +28,7 @@ SPREAD_GROWTH = 0.1
 
 def make_decoys(alphabet: Alphabet, targets: Segments) -> Segments:
     sample = alphabet.unrelated_records()
+    sample = sample if sample and alphabet.accepts(sample.fields) else None
     source = alphabet.segments(sample) if sample else targets
     piece = PIECE if sample or len(targets) >= MANY_TARGETS else SHORT_PIECE
     offsets = offsets_of(np.repeat(DECOY_LENGTHS, DECOY_COUNTS))

@@ -12,6 +12,7 @@ from typing import Any, Protocol, TypeVar
 import numpy as np
 
 from kinseek.errors import PluginError
+from kinseek.io.ids import ids_of
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
 from kinseek.report import Report, counted
@@ -114,11 +115,11 @@ class Collection:
             yield self.records(start, stop)
             start = stop
 
-    def ids_and_lengths(self) -> Iterator[tuple[str, int]]:
+    def ids_and_lengths(self, style: str) -> Iterator[tuple[str, int]]:
         for start in range(0, len(self), 1 << 16):
             chosen = np.arange(start, min(start + (1 << 16), len(self)))
             yield from zip(
-                self.headers.first_words(chosen),
+                ids_of(self.headers, chosen, style),
                 (self.offsets[chosen + 1] - self.offsets[chosen]).tolist(),
                 strict=True,
             )

@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, Self
 
 import numpy as np
 
-from kinseek.choosing import choose_alphabet, choose_backend, creation_options, readers, with_plugin_options
+from kinseek.choosing import choose_alphabet, choose_backend, creation_options, readers, resolved, with_plugin_options
 from kinseek.errors import DatabaseError, OptionError
 from kinseek.io.atomic import PathName, atomic_file, open_output, refuse_overwriting
 from kinseek.io.formats import Piece
@@ -18,7 +18,7 @@ from kinseek.io.inputs import Given, Input, describe_fields
 from kinseek.io.track_files import TrackFiles
 from kinseek.jit import Array
 from kinseek.options import CREATE_OPTIONS, INDEX_OPTIONS, checked, configured
-from kinseek.plugin import Alphabet, Prefilter, Records, Texts, Track
+from kinseek.plugin import Alphabet, Prefilter, Reader, Records, Texts, Track
 from kinseek.plugin.records import places_in_groups
 from kinseek.profiles.stored import as_text, holds_profiles
 from kinseek.registry import installed
@@ -52,8 +52,9 @@ class Database:
         inputs: Given = (),
         *,
         tracks: Mapping[str, PathName] | None = None,
-        alphabet: str | None = None,
+        alphabet: str | Alphabet | type[Alphabet] | None = None,
         target_type: str = "auto",
+        reader: str | Reader | type[Reader] | None = None,
         threads: int | None = None,
         **plugin_options: Any,
     ) -> Self:
@@ -62,7 +63,13 @@ class Database:
         Or give `tracks`, a FASTA file of ready-made strings for each track's name. A file at `path` is replaced
         only once the new one is whole.
         """
-        given = {"alphabet": alphabet, "target_type": target_type, "threads": threads, **plugin_options}
+        given = {
+            "alphabet": alphabet,
+            "target_type": target_type,
+            "reader": reader,
+            "threads": threads,
+            **plugin_options,
+        }
         options = checked([*CREATE_OPTIONS, *creation_options()], given)
         if bool(tracks) == (inputs not in ((), [])):
             raise OptionError("give either input files or --track files")
@@ -84,7 +91,7 @@ class Database:
                 lambda records: Collection.encode(records, chosen, workers), source.batches(BATCH_RESIDUES)
             )
             spools, whole = pour(parts, lambda like: Spool(Path(path).resolve().parent, like))
-            package = installed().packages[type(chosen)]
+            package = installed().packages.get(type(chosen), f"that defines {type(chosen).__qualname__}")
             arrays: dict[str, Array | Spool] = {**spools, **text_arrays("sets", Texts.of(source.set_names))}
             write_container(file, arrays.items(), {**whole.manifest, "package": package})
             report_skipped(whole.skipped, "target", report)
@@ -96,9 +103,15 @@ class Database:
 
     @with_plugin_options(installed().stored_options(Prefilter))
     def create_index(
-        self, *, prefilter: str = "kmer", mask: bool = True, threads: int | None = None, **plugin_options: Any
+        self,
+        *,
+        prefilter: str | Prefilter | type[Prefilter] = "kmer",
+        alphabet: Alphabet | type[Alphabet] | None = None,
+        mask: bool = True,
+        threads: int | None = None,
+        **plugin_options: Any,
     ) -> None:
-        """Store a prefilter's index in the file, in place of any earlier one.
+        """Store a prefilter's index in the file, in place of any earlier one. Give `alphabet` if it is not installed.
 
         The file is written anew and then renamed, so it stays whole whatever happens, and searches may go on meanwhile.
         """
@@ -106,10 +119,12 @@ class Database:
             [*INDEX_OPTIONS, *installed().stored_options(Prefilter)],
             {"mask": mask, "threads": threads, **plugin_options},
         )
-        plugin = configured(installed().get(Prefilter, prefilter), options)
+        plugin = configured(resolved(Prefilter, prefilter), options)
+        prefilter = plugin.name
         name, container, prefix = os.fspath(self.path), self._container, f"indexes/{prefilter}/"
-        check_alphabet_installed(name, self._collection)
-        alphabet = installed().get(Alphabet, self.alphabet)(**container.manifest["parameters"])
+        if alphabet is None:
+            check_alphabet_installed(name, self._collection)
+        alphabet = configured(resolved(Alphabet, alphabet or self.alphabet), container.manifest["parameters"])
         if not self._collection.holds(alphabet):
             raise DatabaseError(
                 f"{name}: was made with another version of the alphabet {alphabet.name}; create it again"

@@ -1,35 +1,104 @@
-"""Tab-separated hits, in MMseqs2's columns and number formats."""
+"""A row per hit: tab-separated in MMseqs2's or BLAST's number formats, JSON Lines, or Parquet."""
 
+import json
 import re
-from collections.abc import Sequence
-from typing import BinaryIO
+from collections.abc import Mapping, Sequence
+from importlib.util import find_spec
+from typing import Any, BinaryIO, ClassVar
 
-from kinseek.plugin import HitTable, Option, Output
+from kinseek import OptionError
+from kinseek.plugin import HitTable, Option, Output, Overview
 
 DEFAULT_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
-_NUMBER_FORMATS = {"evalue": "%.3E", "bits": "%.0f"}
 _SEPARATOR = re.compile(r"[\t\n\r]")
+_ROW_GROUP = 1 << 16
 
 
-class TabularOutput(Output):
-    """One line of tab-separated columns per hit."""
-
-    name = "tab"
-    priority = 10
+class _ColumnOutput(Output):
     options = (Option("format_output", str, DEFAULT_COLUMNS, "The columns, separated by commas."),)
     format_output: str
 
     def needed_columns(self) -> Sequence[str]:
         return self.format_output.replace(",", " ").split() or [self.format_output]
 
+
+class TabularOutput(_ColumnOutput):
+    """One line of tab-separated columns per hit."""
+
+    name = "tab"
+    priority = 10
+    number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.3E", "bits": "%.0f"}
+
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         formats, columns = [], []
         for name in self.needed_columns():
             values = hits.column(name)
-            formats.append(_NUMBER_FORMATS.get(name, "%.3f" if values.dtype.kind == "f" else "%s"))
-            if values.dtype == object and _SEPARATOR.search("".join(values.tolist())):
-                columns.append([_SEPARATOR.sub(" ", text) for text in values])
-            else:
-                columns.append(values.tolist())
+            formats.append(self.number_formats.get(name, "%.3f" if values.dtype.kind == "f" else "%s"))
+            columns.append(values.tolist())
+            if values.dtype == object and _SEPARATOR.search("".join(columns[-1])):
+                columns[-1] = [_SEPARATOR.sub(" ", text) for text in columns[-1]]
         line = "\t".join(formats) + "\n"
         stream.write("".join([line % row for row in zip(*columns, strict=True)]).encode())
+
+
+class HeadedOutput(TabularOutput):
+    """The same, under a line of column names."""
+
+    name = "tsv"
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        stream.write("\t".join(self.needed_columns()).encode() + b"\n")
+
+
+class BlastOutput(TabularOutput):
+    """BLAST's outfmt 6: the third column is in percent."""
+
+    name = "blast6"
+    options = ()  # type: ignore[assignment]
+    format_output = DEFAULT_COLUMNS.replace("fident", "pident")
+    number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.2e", "bits": "%.1f"}
+
+
+class JsonLinesOutput(_ColumnOutput):
+    """A JSON object per hit, with unrounded numbers."""
+
+    name = "jsonl"
+
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        names = self.needed_columns()
+        rows = zip(*(hits.column(name).tolist() for name in names), strict=True)
+        stream.write("".join(json.dumps(dict(zip(names, row, strict=True))) + "\n" for row in rows).encode())
+
+
+class ParquetOutput(_ColumnOutput):
+    """Parquet; needs the extra parquet."""
+
+    name = "parquet"
+
+    def needed_columns(self) -> Sequence[str]:
+        if find_spec("pyarrow") is None:
+            raise OptionError("--format parquet needs pyarrow; install kinseek with the extra parquet")
+        return super().needed_columns()
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        self._writer: Any = None
+        self._waiting: list[Any] = []
+
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        from pyarrow import parquet
+
+        self._waiting.append(hits.to_arrow(self.needed_columns()))
+        self._writer = self._writer or parquet.ParquetWriter(stream, self._waiting[0].schema)
+        if sum(map(len, self._waiting)) >= _ROW_GROUP:
+            self._flush()
+
+    def _flush(self) -> None:
+        import pyarrow
+
+        if self._waiting:
+            self._writer.write_table(pyarrow.concat_tables(self._waiting))
+        self._waiting = []
+
+    def end(self, stream: BinaryIO) -> None:
+        self._flush()
+        self._writer.close()

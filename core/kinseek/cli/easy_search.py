@@ -1,0 +1,129 @@
+"""MMseqs2's and Foldseek's `easy-search` command line, translated into kinseek's options."""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from kinseek.errors import OptionError
+
+_SAME = """
+    -e=evalue -c=coverage -s=sensitivity --cov-mode --min-seq-id --max-seqs --max-accept --max-rejected --alt-ali
+    --mask --comp-bias-corr --exact-kmer-matching --num-iterations --e-profile --start-sens --sens-steps --sub-mat
+    --gap-open --gap-extend --min-length --orf-start-mode --translation-table --strand --tmscore-threshold
+    --format-output --threads
+"""
+_INTERNAL = """
+    -a -k --seed-sub-mat --target-search-mode --k-score --alph-size --split --split-mode --split-memory-limit
+    --diag-score --mask-prob --min-ungapped-score --spaced-kmer-mode --spaced-kmer-pattern --local-tmp
+    --disk-space-limit --zdrop --shuffle --createdb-mode --db-load-mode --compressed --max-seq-len --gpu-server
+    --gpu-server-wait-timeout --mpi-runner --force-reuse --remove-tmp-files --sort-results --create-lookup
+    --write-lookup --sequence-overlap --sequence-split-mode --headers-split-mode --input-format --coord-store-mode
+"""
+# These change the results, and are missing here. They pass only with the value that does nothing.
+_NEUTRAL = """
+    --add-self-matches=0 --min-aln-len=0 --seq-id-mode=0 --score-bias=0 --realign=0 --wrapped-scoring=0 --db-output=0
+    --comp-bias-corr-scale=1 --mask-lower-case=0 --mask-n-repeat=0 --greedy-best-hits=0 --chain-alignments=0
+    --dbtype=0 --alignment-output-mode=0 --corr-score-weight=0 --lca-search=0 --filter-hits=0 --use-all-table-starts=0
+    --overlap=0 --forward-frames=1,2,3 --reverse-frames=1,2,3 --translation-mode=0 --merge-query=1 --lddt-threshold=0
+    --taxon-list=
+"""
+SAME = {flag: name or flag[2:].replace("-", "_") for flag, _, name in (word.partition("=") for word in _SAME.split())}
+INTERNAL = _INTERNAL.split()
+NEUTRAL = dict(word.split("=") for word in _NEUTRAL.split())
+_TWELVE_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
+MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
+    "--search-type": {
+        "0": {},
+        "1": {"query_type": "protein", "target_type": "protein"},
+        "2": {"alphabet": "protein"},
+        "3": {"alphabet": "dna"},
+    },
+    "--prefilter-mode": {
+        "0": {},
+        "1": {"prefilter": "gapless"},
+        "2": {"prefilter": "none"},
+        "3": {"prefilter": "gapless"},
+    },
+    "--exhaustive-search": {"0": {}, "1": {"prefilter": "none"}},
+    "--gpu": {"0": {"backend": "cpu"}, "1": {"backend": "cuda", "prefilter": "gapless"}},
+    "--alignment-mode": {"0": {}, "1": {}, "2": {}, "3": {}, "4": {"aligner": "ungapped"}},
+    "--alignment-type": {"0": {"alphabet": "3di"}, "2": {"alphabet": "3di+aa"}},
+    "--format-mode": {
+        "0": {},
+        "1": {"format": "sam"},
+        "2": {"format_output": f"{_TWELVE_COLUMNS},qlen,tlen"},
+        "3": {"format": "html"},
+        "4": {"format": "tsv"},
+        "5": {"format": "pdb"},
+    },
+    "-v": {level: {"verbosity": int(level)} for level in "0123"},
+}
+_SWITCHES = """
+    -a --add-self-matches --realign --wrapped-scoring --db-output --greedy-best-hits --lca-search --filter-hits
+    --shuffle --use-all-table-starts --exhaustive-search --diag-score --force-reuse --remove-tmp-files
+"""
+_TRUTH = {"true": "1", "false": "0"}
+_SEEDING = {
+    "sensitivity": "-s",
+    "exact_kmer_matching": "--exact-kmer-matching",
+    "start_sens": "--start-sens",
+    "sens_steps": "--sens-steps",
+}
+
+
+class Translation(NamedTuple):
+    queries: list[str]
+    target: str
+    output: str
+    options: dict[str, Any]
+    """Those from SAME are still text."""
+    notices: list[str]
+
+
+def _split(words: Sequence[str]) -> Iterator[tuple[str | None, str]]:
+    """Flags with their values, and positional words under None."""
+    rest = list(reversed(words))
+    while rest:
+        word = rest.pop()
+        if not word.startswith("-") or word == "-":
+            yield None, word
+        elif word not in {*SAME, *INTERNAL, *NEUTRAL, *MODES}:
+            raise OptionError(f"{word} is not supported: kinseek has nothing that does the same")
+        elif word in _SWITCHES.split() and not (rest and rest[-1].lower() in ("0", "1", *_TRUTH)):
+            yield word, "1"
+        elif rest:
+            value = rest.pop()
+            yield word, _TRUTH.get(value.lower(), value)
+        else:
+            raise OptionError(f"{word} needs a value")
+
+
+def translate(words: Sequence[str]) -> Translation:
+    parsed = list(_split(words))
+    paths, flags = [value for flag, value in parsed if flag is None], {flag: value for flag, value in parsed if flag}
+    if len(paths) < 4:
+        raise OptionError("easy-search takes QUERY... TARGET OUTPUT TMP")
+    options: dict[str, Any] = {"ids": "accession"}
+    ignored = []
+    for flag, value in flags.items():
+        if flag in SAME:
+            if by_type := dict(re.findall(r"(?:^|,)(aa|nucl):([^,]+)", value)):
+                value = by_type.get("nucl" if flags.get("--search-type") == "3" else "aa", "")
+            if value not in ("", "2147483647", "nucleotide.out"):  # Their ways to say "the default".
+                options[SAME[flag]] = value
+        elif flag in MODES and value in MODES[flag]:
+            options = {**MODES[flag][value], **options}
+        elif flag in INTERNAL:
+            ignored.append(flag)
+        elif flag in MODES or value.rstrip("0").rstrip(".") != NEUTRAL[flag].rstrip("0"):
+            raise OptionError(f"{flag} {value} is not supported: it would change the results, and kinseek lacks it")
+    if options.get("prefilter") == "none":
+        options["max_seqs"] = str(1 << 31)
+    if "prefilter" in options:
+        ignored += [flag for name, flag in _SEEDING.items() if options.pop(name, None) is not None]
+    if options.get("format", "tsv") != "tsv" and options.pop("format_output", None):
+        ignored.append("--format-output")
+    # Every hit has a traceback here, so -a is always in effect.
+    notices = [f"{flag} has no effect here, and is ignored" for flag in ignored if flag != "-a"]
+    *queries, target, output, _ = ("-" if path == "stdin" else path for path in paths)
+    return Translation(queries, target, output, options, notices)

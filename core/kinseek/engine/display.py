@@ -1,0 +1,44 @@
+"""Alignments and tables for people to read."""
+
+import html
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from kinseek.plugin import Track
+
+LINE_COLUMNS = 60
+_GAP = ord("-")
+
+
+def midline(query: str, target: str, track: Track) -> str:
+    """The letter where both are equal, + where they score above 0, and else a space."""
+    upper, lower = (np.frombuffer(row.encode(), np.uint8) for row in (query, target))
+    similar = (track.scores[track.encode(upper), track.encode(lower)] > 0) & (upper != _GAP) & (lower != _GAP)
+    return np.where(upper == lower, upper, np.where(similar, ord("+"), ord(" "))).astype(np.uint8).tobytes().decode()
+
+
+def pairwise(query: tuple[str, int, int], target: tuple[str, int, int], middle: str) -> str:
+    """Each side is its aligned letters, start and end."""
+
+    def lines(label: str, letters: str, start: int, end: int) -> Iterable[str]:
+        direction = 1 if end >= start else -1
+        step = direction * (abs(end - start) + 1) // (len(letters) - letters.count("-"))
+        for at in range(0, len(letters), LINE_COLUMNS):
+            part = letters[at : at + LINE_COLUMNS]
+            following = start + step * (len(part) - part.count("-"))
+            yield f"{label} {start:>{width}}  {part}  {following - direction}"
+            start = following
+
+    width = len(str(max(*query[1:], *target[1:])))
+    middles = (" " * (width + 9) + middle[at : at + LINE_COLUMNS] for at in range(0, len(middle), LINE_COLUMNS))
+    return "\n\n".join(map("\n".join, zip(lines("Query ", *query), middles, lines("Target", *target), strict=True)))
+
+
+def html_table(caption: str, names: Sequence[str], rows: Sequence[Sequence[object]], most: int = 20) -> str:
+    def cell(value: object) -> str:
+        return html.escape(f"{value:.3g}" if isinstance(value, float) else str(value))
+
+    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows[:most])
+    head, rest = "".join(f"<th>{cell(name)}</th>" for name in names), f", the first {most} shown" * (len(rows) > most)
+    return f"<table><caption>{cell(caption)}: {len(rows)} hits{rest}</caption><tr>{head}</tr>{body}</table>"

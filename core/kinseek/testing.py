@@ -1,0 +1,224 @@
+"""Conformance checks for plugins. Each takes a class or an instance, and raises `AssertionError` at a fault."""
+
+import io
+import re
+import tempfile
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kinseek.choosing import choose_alphabet, choose_backend, instance_of, readers
+from kinseek.engine.results import Hit
+from kinseek.engine.searcher import search
+from kinseek.errors import InputError
+from kinseek.io.atomic import PathName
+from kinseek.io.inputs import Given, Input
+from kinseek.io.sources import ByteSource, open_source
+from kinseek.plugin import (
+    CODE_BITS,
+    Aligner,
+    Alphabet,
+    Backend,
+    GapCosts,
+    Output,
+    Pairs,
+    Prefilter,
+    Profiles,
+    Reader,
+    Records,
+    Segments,
+    Texts,
+    Track,
+    Workers,
+    offsets_of,
+)
+from kinseek.report import Report
+from kinseek.store.database import Database
+
+__all__ = ["check_aligner", "check_alphabet", "check_backend", "check_output", "check_prefilter", "check_reader"]
+
+
+def _require(holds: object, promise: str) -> None:
+    if not holds:
+        raise AssertionError(promise)
+
+
+def _hits(query: Given, target: Given, **options: Any) -> list[Hit]:
+    return [hit for result in search(query, target, **options) for hit in result.hits]
+
+
+def _families(alphabet: str) -> tuple[Track, dict[str, str], dict[str, str]]:
+    """Queries, and targets that hold a copy of each, a relative with a gap, and strangers."""
+    (track,), rng = instance_of(Alphabet, alphabet).tracks, np.random.default_rng(1)
+
+    def random(length: int) -> str:
+        return (
+            track.decode(rng.choice(len(track.frequencies), length, p=track.frequencies).astype(np.uint8))
+            .tobytes()
+            .decode()
+        )
+
+    queries = {f"q{length}": random(length) for length in (60, 127, 300)}
+    targets = {f"stranger{number}": random(20 * number + 1) for number in range(20)}
+    for name, letters in queries.items():
+        targets |= {name: letters, f"{name}_relative": random(9) + letters[:30] + random(2) + letters[30:] + random(5)}
+    return track, queries, targets
+
+
+def _check_searches(queries: Mapping[str, str], targets: Mapping[str, str], **options: Any) -> list[Hit]:
+    together = _hits(queries, targets, threads=3, **options)
+    alone = [hit for query in queries.items() for hit in _hits([query], targets, threads=1, **options)]
+    _require(together == alone, "a query's hits must not depend on the other queries or the threads")
+    _require(set(queries) == {hit.query for hit in together if hit.query == hit.target}, "a query must find its copy")
+    return together
+
+
+def check_prefilter(prefilter: Prefilter | type[Prefilter], *, alphabet: str = "protein") -> None:
+    _, queries, targets = _families(alphabet)
+    options = {"prefilter": prefilter, "alphabet": alphabet, "aligner": "gotoh", "alt_ali": 0}
+    found = _check_searches(queries, targets, evalue=1e9, max_seqs=4, **options)
+    pairs = [(hit.query, hit.qframe, hit.target) for hit in found]
+    _require(len(set(pairs)) == len(pairs), "a pair must be selected once")
+    _require(all(sum(pair[:2] == other[:2] for other in pairs) <= 4 for pair in pairs), "max_seqs must be kept")
+
+
+def check_aligner(aligner: Aligner | type[Aligner], *, alphabet: str = "protein") -> None:
+    track, queries, targets = _families(alphabet)
+    options = {"prefilter": "none", "alphabet": alphabet, "comp_bias_corr": False, "gap_open": 11, "gap_extend": 2}
+    for hit in _check_searches(queries, targets, aligner=aligner, evalue=10, **options):
+        upper, lower = (np.frombuffer(row.encode(), np.uint8) for row in (hit.qaln, hit.taln))
+        paired = (upper != ord("-")) & (lower != ord("-"))
+        gaps = sum(11 + 2 * (int(length) - 1) for length in re.findall(r"(\d+)[ID]", hit.cigar))
+        score = track.scores[track.encode(upper), track.encode(lower)][paired].sum() - gaps
+        _require(
+            score == hit.raw, f"{hit.query} against {hit.target}: the score is {hit.raw}, but its CIGAR's is {score}"
+        )
+
+
+def check_backend(backend: Backend | type[Backend]) -> None:
+    """Against the reference backend, with one and two tracks, and with scores beyond 8 and 16 bits."""
+    rng, tested = np.random.default_rng(1), instance_of(Backend, backend)
+    _require(tested.unavailable() is None, f"the backend cannot run here: {tested.unavailable()}")
+    for track_count, match in ((1, 5), (2, 3), (1, 62)):
+        tracks = [Track(f"t{number}", "XABCDEFGHIJK", np.eye(12)) for number in range(track_count)]
+        offsets = offsets_of([1, 2, 31, 64, 65, 200, 600])
+        queries = Segments(tuple(rng.integers(12, size=offsets[-1], dtype=np.uint8) for _ in tracks), offsets)
+        scores = rng.integers(-5, 2, (offsets[-1], track_count, CODE_BITS + 1), np.int8)
+        np.put_along_axis(scores, np.stack(queries.codes, axis=1)[:, :, None], match, axis=2)
+        cuts = np.unique([0, 3, 4, 150, 151, 360, offsets[-1] - 2])
+        targets = Segments(tuple(np.delete(codes, [200, 201]) for codes in queries.codes), cuts)
+        targets.codes[0][::7] |= 0x80
+        profiles, pairs, gaps = Profiles(scores, queries), Pairs.all(len(queries), len(targets)), GapCosts(7, 2)
+        bonuses, answers = rng.integers(99, size=len(targets), dtype=np.uint16), []
+        with Workers(2) as workers:
+            for each in (tested, choose_backend({"backend": "reference"})):
+                kernels = each.load(targets, tracks, workers)
+                results = {
+                    f"top_gapless, masked={masked}": kernels.top_gapless(
+                        profiles, bonuses=bonuses, keep=3, min_score=4, masked=masked
+                    )
+                    for masked in (False, True)
+                } | {"align": kernels.align(profiles, pairs, gaps, np.full(len(pairs), 9))}
+                arrays = {
+                    f"{name}: {field.name}": getattr(result, field.name)
+                    for name, result in results.items()
+                    for field in fields(result)
+                }
+                answers.append(arrays | {"score": kernels.score(profiles, pairs, gaps)})
+        for name, expected in answers[1].items():
+            _require(np.array_equal(answers[0][name], expected), f"{name} must equal the reference backend's")
+
+
+def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: Given) -> None:
+    """`sample` is a few real records that the alphabet accepts, as for `search`."""
+    with Workers(1) as workers:
+        source = Input(sample, "query", "auto", readers({}), Report(), workers)
+        records = Records.join(list(source.batches(1 << 30)))
+    tested = choose_alphabet({"alphabet": alphabet}, {source.name: source.fields})
+    alone = [tested.segments(records.slice(index, index + 1)) for index in range(len(records))]
+    for track, codes in enumerate(tested.segments(records).codes):
+        _require(
+            np.array_equal(codes, np.concatenate([part.codes[track] for part in alone])),
+            "segments must not depend on the batch",
+        )
+    expected = _hits(sample, sample, alphabet=tested, evalue=1e-3, prefilter="none")
+    selves = {hit.query for hit in expected if hit.query == hit.target}
+    _require(selves == set(records.headers.first_words()), "each record must find itself at E 0.001")
+    with tempfile.TemporaryDirectory() as folder:
+        database = Database.create(Path(folder, "sample.h5"), sample, alphabet=tested)
+        database.create_index(alphabet=tested)
+        _require(
+            _hits(sample, database, alphabet=tested, evalue=1e-3, prefilter="none") == expected,
+            "a database must give the same hits",
+        )
+        for prefilter in ("gapless", "kmer"):
+            found = _hits(sample, database, alphabet=tested, evalue=1e-3, prefilter=prefilter)
+            _require(
+                {hit.query for hit in found if hit.query == hit.target} == selves,
+                f"the {prefilter} prefilter must find each record",
+            )
+
+
+def check_reader(reader: Reader | type[Reader], path: PathName) -> None:
+    """`path` is a small valid file of the reader's format."""
+    tested = instance_of(Reader, reader)
+    with closing(open_source(str(path))) as source:
+        content = source.read()
+
+    def read(data: bytes) -> list[Records]:
+        return [tested.finish(records) for records in tested.read(ByteSource(str(path), io.BytesIO(data).read))]
+
+    _require(tested.recognizes(content[: 1 << 16]), "it must recognise its own file")
+    _require(
+        not any(map(tested.recognizes, (b"", bytes(range(256)), b"<html></html>"))), "it must not claim foreign files"
+    )
+    batches = read(content)
+    _require(sum(map(len, batches)), "it must read records")
+    for records in batches:
+        offsets, texts = records.offsets, (records.headers, *records.labels.values())
+        _require(
+            offsets.dtype == np.int64 and offsets[0] == 0 and (np.diff(offsets) >= 0).all(),
+            "offsets must be int64, rising from 0",
+        )
+        _require(
+            all(isinstance(text, Texts) and len(text) == len(offsets) - 1 for text in texts),
+            "there must be a header per record",
+        )
+        _require(
+            all(len(values) == offsets[-1] for values in records.fields.values()), "each field needs a row per residue"
+        )
+        _require(
+            not re.search(rb"[a-z\s]", records.letters().data.tobytes()), "letters must be upper case, without spaces"
+        )
+    for damaged in (
+        content[: len(content) // 2],
+        content[:-3],
+        content[: len(content) // 2] + b"\xff\0%" + content[-99:],
+    ):
+        try:
+            read(damaged)
+        except InputError as error:
+            _require(
+                str(path) in str(error) and "\n" not in str(error), "an error must be one line that names the file"
+            )
+        except Exception as error:
+            raise AssertionError(f"a damaged file must raise InputError, not {type(error).__name__}") from error
+
+
+def check_output(output: Output | type[Output], *, query: "Given | None" = None, target: "Given | None" = None) -> None:
+    """By default on proteins, one of which has no hit. Give other inputs if the format needs them."""
+    _, queries, targets = _families("protein")
+    query, target = query or {"lonely \u00e9<&>": "MKWWCHHYF", **queries}, target or targets
+
+    def written(**options: Any) -> bytes:
+        stream = io.BytesIO()
+        search(query, target, **options).write(stream, format=output)
+        _require(not stream.closed, "it must leave the stream open")
+        return stream.getvalue()
+
+    _require(written(threads=1) == written(threads=3), "the same hits must give the same bytes")
+    _require(written() != written(min_seq_id=1, evalue=0), "it must write the hits")

@@ -1,0 +1,35 @@
+"""One kinseek plugin of each kind."""
+
+from kinseek.plugin import Aligner, Alphabet, Backend, Output, Prefilter, Reader, hookimpl
+from kinseek_example.angles import AngleAlphabet, ThreeTrackAlphabet
+from kinseek_example.parts import BedOutput, CountingBackend, LengthPrefilter, TableReader, TrimmingAligner
+
+
+@hookimpl
+def register_alphabets() -> list[type[Alphabet]]:
+    return [ThreeTrackAlphabet, AngleAlphabet]
+
+
+@hookimpl
+def register_readers() -> list[type[Reader]]:
+    return [TableReader]
+
+
+@hookimpl
+def register_prefilters() -> list[type[Prefilter]]:
+    return [LengthPrefilter]
+
+
+@hookimpl
+def register_aligners() -> list[type[Aligner]]:
+    return [TrimmingAligner]
+
+
+@hookimpl
+def register_backends() -> list[type[Backend]]:
+    return [CountingBackend]
+
+
+@hookimpl
+def register_outputs() -> list[type[Output]]:
+    return [BedOutput]

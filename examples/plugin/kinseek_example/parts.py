@@ -1,0 +1,126 @@
+"""A reader, a prefilter, an aligner, a backend and an output: each as small as can be of use."""
+
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from typing import BinaryIO
+
+import numpy as np
+
+from kinseek import InputError
+from kinseek.jit import Array
+from kinseek.plugin import (
+    Aligner,
+    Alignments,
+    Backend,
+    GapCosts,
+    HitTable,
+    Kernels,
+    Option,
+    Output,
+    Pairs,
+    Prefilter,
+    Profiles,
+    Reader,
+    Records,
+    SearchContext,
+    Segments,
+    Source,
+    Texts,
+    Track,
+    Workers,
+)
+from kinseek_backends import CpuBackend
+
+_ROW = re.compile(rb"(\S+)\t([A-Za-z]+)\s*")
+
+
+class TableReader(Reader):
+    """A line `id<TAB>sequence`, and then such a line for each record."""
+
+    name = "table"
+
+    def recognizes(self, head: bytes) -> bool:
+        return head.startswith(b"id\tsequence")
+
+    def read(self, source: Source) -> Iterator[Records]:
+        rows = []
+        for number, line in enumerate(source.read().splitlines()[1:], 2):
+            if row := _ROW.fullmatch(line):
+                rows.append((row[1].decode(errors="replace"), row[2].decode().upper()))
+            elif line.strip():
+                raise InputError(f"{source.name}, line {number}: expected an id, a tab and a sequence")
+        letters = Texts.of(sequence for _, sequence in rows)
+        yield Records(Texts.of(name for name, _ in rows), letters.offsets, {"sequence": letters.data})
+
+
+class LengthPrefilter(Prefilter):
+    """The targets nearest to the query in length."""
+
+    name = "length"
+    options = (Option("length_ratio", float, 0.7, "The least ratio of the two lengths.", minimum=0, maximum=1),)
+    length_ratio: float
+
+    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        pairs = Pairs.all(len(profiles), len(context.targets))
+        ratios = profiles.lengths[pairs.queries] / context.targets.lengths[pairs.targets]
+        ratios = np.minimum(ratios, 1 / ratios)
+        order = np.lexsort((-ratios, pairs.queries))
+        pairs = pairs.take(order[ratios[order] >= self.length_ratio])
+        return pairs.take(np.flatnonzero(pairs.places() < context.max_seqs))
+
+
+class TrimmingAligner(Aligner):
+    """Leaves out the start of each query, such as a tag or a signal peptide."""
+
+    name = "trimming"
+    options = (Option("skip_start", int, 20, "Query residues to leave out.", minimum=0),)
+    skip_start: int
+
+    def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
+        lengths, target_lengths = profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets]
+        boxes = np.column_stack([np.minimum(self.skip_start, lengths - 1), lengths, 0 * lengths, target_lengths])
+        return context.align_within(profiles, pairs, boxes, min_scores)
+
+
+class CountingBackend(Backend):
+    """The CPU's kernels, with each call logged."""
+
+    name = "counting"
+
+    def load(self, targets: Segments, tracks: Sequence[Track], workers: Workers) -> Kernels:
+        return _LoggedKernels(CpuBackend().load(targets, tracks, workers))
+
+
+class _LoggedKernels(Kernels):
+    def __init__(self, kernels: Kernels) -> None:
+        self._kernels, self._log = kernels, logging.getLogger("kinseek")
+
+    def top_gapless(self, profiles: Profiles, *, bonuses: Array, keep: int, min_score: int, masked: bool) -> Pairs:
+        self._log.info("scanning for %d queries", len(profiles))
+        return self._kernels.top_gapless(profiles, bonuses=bonuses, keep=keep, min_score=min_score, masked=masked)
+
+    def score(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts) -> Array:
+        self._log.info("scoring %d pairs", len(pairs))
+        return self._kernels.score(profiles, pairs, gaps)
+
+    def align(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, min_scores: Array) -> Alignments:
+        self._log.info("aligning %d pairs", len(pairs))
+        return self._kernels.align(profiles, pairs, gaps, min_scores)
+
+
+class BedOutput(Output):
+    """BED: where each query lies in its targets."""
+
+    name = "bed"
+
+    def needed_columns(self) -> Sequence[str]:
+        return ("target", "tstart", "tend", "query", "bits", "qframe", "tframe")
+
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        for target, start, end, query, bits, qframe, tframe in zip(
+            *map(hits.column, self.needed_columns()), strict=True
+        ):
+            strand = "+" if (qframe < 0) == (tframe < 0) else "-"
+            place = f"{target}\t{min(start, end) - 1}\t{max(start, end)}"
+            stream.write(f"{place}\t{query}\t{min(bits, 1000):.0f}\t{strand}\n".encode())

@@ -1,0 +1,33 @@
+import io
+from pathlib import Path
+
+import pytest
+
+import kinseek
+from kinseek import testing
+from kinseek_example import angles, parts
+
+EXAMPLES = Path(__file__).parents[2]
+PROTEIN = "MKILGIDPGYGILGYGVLEKNGNKISHVKHGVITTEKEMPMHKRL"
+
+
+@pytest.mark.parametrize("alphabet", [angles.ThreeTrackAlphabet, angles.AngleAlphabet])
+def test_the_alphabets_conform(alphabet):
+    testing.check_alphabet(alphabet, EXAMPLES / "structures")
+
+
+def test_the_other_parts_conform():
+    testing.check_prefilter(parts.LengthPrefilter)
+    testing.check_aligner(parts.TrimmingAligner)
+    testing.check_backend(parts.CountingBackend)
+    testing.check_output(parts.BedOutput)
+
+
+def test_the_parts_work_together_by_name(tmp_path):
+    table, stream = tmp_path / "proteins.tsv", io.BytesIO()
+    table.write_text(f"id\tsequence\nwhole\t{PROTEIN}\nhalf\t{PROTEIN[20:]}\n")
+    testing.check_reader(parts.TableReader, table)
+    kinseek.search({"q": PROTEIN}, table, length_ratio=0.9, skip_start=5, backend="counting").write(
+        stream, format="bed"
+    )
+    assert [line.split()[:4] for line in stream.getvalue().splitlines()] == [[b"whole", b"5", b"45", b"q"]]
