@@ -66,7 +66,7 @@ def test_its_alphabet_runs_on_the_emulated_gpu(site):
 
 
 def test_its_alphabet_gets_honest_evalues(site, data, tmp_path):
-    """Among real domains, hits of another fold stand for chance."""
+    """Among real domains, hits of another class stand for chance. Folds of one class share real motifs."""
     script = """if True:
         import gzip, sys, numpy as np, kinseek, helpers
         with gzip.open(f"{sys.argv[1]}/scope40_aa.fasta.gz", "rt") as file:
@@ -82,7 +82,7 @@ def test_its_alphabet_gets_honest_evalues(site, data, tmp_path):
                 lines = (f"ATOM  {i:5}  CA  {seq3(a).upper()} A{i:4}    {x:8.3f}{y:8.3f}{z:8.3f}  1.00  0.00           C\\n" for i, (a, (x, y, z)) in rows)
                 Path(side, "{}{}-{}.pdb".format(*known[ids[n]][0].split(".")[:2], n)).write_text("".join(lines))
         results = list(kinseek.search("queries", "targets", alphabet="3di+aa+angle", prefilter="none", evalue=10))
-        evalues = np.array([hit.evalue for result in results for hit in result.hits if hit.query.split("-")[0] != hit.target.split("-")[0]])
+        evalues = np.array([hit.evalue for result in results for hit in result.hits if hit.query[0] != hit.target[0]])
         print(*((evalues <= limit).sum() / len(results) / limit for limit in (0.1, 1, 10)))
     """
     shares = list(

@@ -1,5 +1,8 @@
 """The errors that a user can cause. Each message is one line that names the place and the cause."""
 
+import importlib
+from typing import Any
+
 
 class KinseekError(Exception):
     """Base of every error that kinseek reports without a traceback."""
@@ -29,3 +32,11 @@ def reason(error: BaseException) -> str:
     """The cause of a foreign error, on one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     return " ".join(text.split()) or type(error).__name__
+
+
+def needed(module: str, extra: str) -> Any:
+    """An optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise OptionError(f"this needs {module.partition('.')[0]}; install kinseek with the extra {extra}") from error

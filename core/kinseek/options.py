@@ -64,6 +64,14 @@ SEARCH_OPTIONS = (
         "Hits up to this E-value enter the profile.  [default: 0.001; structures 0.1]",
         minimum=0,
     ),
+    Option("taxon_list", str, None, "Search only below these taxids, separated by commas; !ID leaves one out."),
+    Option("expand", bool, False, "Search the stored clusters' representatives, then the members of those found."),
+    Option(
+        "split_memory_limit", str, None, "Most memory to use, such as 8G.  [default: the cgroup's or the machine's]"
+    ),
+    Option("scheduler", str, None, "The address of a Dask scheduler, whose workers then search."),
+    Option("split_mode", str, "query", "What is divided among the workers.", choices=("query", "target")),
+    Option("part", str, None, "I/N: search only the I-th of N parts of the queries, from 1."),
     Option("threads", int, None, "Worker threads.  [default: all cores that the process may use]", minimum=1),
 )
 CREATE_OPTIONS = tuple(
@@ -79,6 +87,8 @@ USUAL: Mapping[str, Any] = {"evalue": 0.001, "e_profile": 0.001, "max_seqs": 300
 """Defaults that an alphabet may replace."""
 PLUGIN_OPTIONS = ("alphabet", "reader", "prefilter", "aligner", "backend")
 """These take a plugin's name, or in Python its class or an instance."""
+RUNNING_OPTIONS = ("backend", "threads", "split_memory_limit", "scheduler", "split_mode")
+"""These change no result."""
 
 Kind = TypeVar("Kind", bound=Plugin)
 
@@ -86,7 +96,9 @@ Kind = TypeVar("Kind", bound=Plugin)
 def checked(declared: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
     """The given values, converted and checked. None stands for the default and is left out."""
     objects = {
-        name: value for name, value in given.items() if name in PLUGIN_OPTIONS and not isinstance(value, str | None)
+        name: value
+        for name, value in given.items()
+        if name in (*PLUGIN_OPTIONS, "scheduler") and not isinstance(value, str | None)
     }
     own = (
         option for plugin in objects.values() if isinstance(plugin, type) for option in getattr(plugin, "options", ())
@@ -97,7 +109,11 @@ def checked(declared: Iterable[Option], given: Mapping[str, Any]) -> dict[str, A
 
         hint = "".join(f"; did you mean {close}?" for close in difflib.get_close_matches(name, options, 1))
         raise OptionError(f"unknown option {name}{hint}")
-    return {name: objects.get(name) or options[name].check(value) for name, value in given.items() if value is not None}
+    return {
+        name: value if name in objects else options[name].check(value)
+        for name, value in given.items()
+        if value is not None
+    }
 
 
 def configured(plugin: Kind | type[Kind], given: Mapping[str, Any]) -> Kind:

@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 log = logging.getLogger("kinseek")
 
@@ -13,7 +13,8 @@ log = logging.getLogger("kinseek")
 class Report:
     """Counts for one search or one database build. They are complete when the run has ended."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, silent: bool = False) -> None:
+        self._silent = silent
         self.counts: Counter[str] = Counter()
         """How often each kind of warning applied, such as `empty_records`; docs/python.md lists the kinds."""
         self.warnings: list[str] = []
@@ -30,11 +31,18 @@ class Report:
             with self._lock:
                 self.counts[kind] += count
                 self.warnings.append(message)
-            log.warning("%s", message)
+            if not self._silent:
+                log.warning("%s", message)
 
     def _survived(self, stage: str, count: int) -> None:
         with self._lock:
             self.survivors[stage] += count
+
+    def _add(self, survivors: Mapping[str, int], seconds: Mapping[str, float]) -> None:
+        with self._lock:
+            self.survivors.update(survivors)
+            for stage, time_taken in seconds.items():
+                self.seconds[stage] += time_taken
 
     @contextlib.contextmanager
     def _timing(self, stage: str) -> Iterator[None]:

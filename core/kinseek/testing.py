@@ -170,7 +170,9 @@ def check_reader(reader: Reader | type[Reader], path: PathName) -> None:
         content = source.read()
 
     def read(data: bytes) -> list[Records]:
-        return [tested.finish(records) for records in tested.read(ByteSource(str(path), io.BytesIO(data).read))]
+        source = ByteSource(str(path), io.BytesIO(data).read)
+        source.path = str(path)
+        return [tested.finish(records) for records in tested.read(source)]
 
     _require(tested.recognizes(content[: 1 << 16]), "it must recognise its own file")
     _require(

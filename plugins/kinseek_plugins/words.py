@@ -72,7 +72,7 @@ def word_length(target_residues: int, sensitivity: float) -> int:
 
 def target_residues(context: SearchContext) -> int:
     """A fixed number where the targets are just one batch of queries."""
-    return 1 << 20 if context.pairwise else context.targets.residue_count
+    return 1 << 20 if context.pairwise else context.place.whole_residues
 
 
 def bar(context: SearchContext) -> int:

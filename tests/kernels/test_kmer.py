@@ -108,7 +108,9 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
                 (search, "_TASK_LOOKUPS", 5),
             ):
                 patches.enter_context(mock.patch.object(module, name, value))
-        volumes = list(index.build_volumes(targets.codes[seeded], targets.offsets, seed, WORKERS))
+        volumes = list(
+            index.build_volumes(targets.codes[seeded], targets.offsets, seed, WORKERS, range(targets.residue_count))
+        )
         finder = search.IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
         found = finder.select(case.profiles, context, thresholds)
 

@@ -25,7 +25,8 @@ class MmseqsReader(Reader):
         return bool(re.match(rb"[A-Za-z*.-]*+\n\0|[A-Za-z]{65536}", head))
 
     def read(self, source: Source) -> Iterator[Records]:
-        path = source.name
+        if not (path := source.path):
+            raise InputError(f"{source.name}: looks like an MMseqs2 database, which must be given by its path")
         kind = int.from_bytes(_mapped(f"{path}.dbtype", path)[:4].tobytes(), "little")
         if kind & 0xFFFF not in _FIELD_OF_TYPE:
             raise InputError(f"{path}: this MMseqs2 database does not hold sequences")

@@ -11,15 +11,21 @@ from kinseek.engine.iteration import iterate
 from kinseek.engine.table import Side, Table
 from kinseek.errors import InputError
 from kinseek.jit import Array
+from kinseek.memory import Memory
 from kinseek.plugin import Aligner, Alignments, Pairs, Prefilter, Profiles, Records, SearchContext, Segments
+from kinseek.plugin.records import ranges
+from kinseek.plugin.segments import slices
 from kinseek.profiles.stored import stored_scores
 from kinseek.report import Report
+from kinseek.scale.shards import ShardByShard
 from kinseek.scoring import statistics
 from kinseek.scoring.scheme import Scheme
 from kinseek.store.collection import Collection
 
 _FIRST_ROUND = 32
-_BATCH_PAIRS = 1 << 21
+_BATCH_PAIRS, _PAIR_BYTES = 1 << 21, 500
+EXPANSION_EVALUE = 1.0
+"""A cluster's members are aligned if its representative reaches this, or `evalue`."""
 
 
 class Searched(NamedTuple):
@@ -35,16 +41,17 @@ class Queries(NamedTuple):
     """For query and target segments: among how many pairs a chance hit is counted."""
 
 
+class Members(NamedTuple):
+    """Representative r has `targets[offsets[r] : offsets[r + 1]]`."""
+
+    offsets: Array
+    targets: Array
+
+
 def segments_per_record(segments: Segments) -> Array:
     """For each segment, how many its record has."""
     owners = segments.origins.record if segments.origins else np.arange(len(segments))
     return np.bincount(owners)[owners]
-
-
-def slices(segments: Segments, residues: int, count: int) -> list[Array]:
-    """The segments' indices, in runs of about this many residues or segments at most."""
-    indices = np.arange(len(segments))
-    return np.split(indices, np.flatnonzero(np.diff(segments.offsets[:-1] // residues) | np.diff(indices // count)) + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +63,22 @@ class Pipeline:
     prefilter: Prefilter
     aligner: Aligner
     options: Mapping[str, Any]
+    memory: Memory
+    members: Members | None = None
+    """For an expanded search."""
+
+    def prepare(self) -> None:
+        self.prefilter.prepare(self.context)
+
+    def with_options(self, changes: Mapping[str, Any]) -> "Pipeline":
+        """Shares the prepared prefilter."""
+        context = replace(self.context, max_seqs=changes.get("max_seqs", self.context.max_seqs))
+        return replace(self, context=context, options={**self.options, **changes})
+
+    @property
+    def runs_alone(self) -> bool:
+        """Whether one batch takes all the memory."""
+        return isinstance(self.prefilter, ShardByShard)
 
     @property
     def batch_residues(self) -> int:
@@ -65,7 +88,9 @@ class Pipeline:
     def batch_records(self) -> int:
         """The most queries whose candidates fit a batch."""
         count = len(self.context.targets)
-        return max(1, _BATCH_PAIRS // (count if self.prefilter.exhaustive else min(count, self.context.max_seqs)))
+        fitting = self.memory.limit // _PAIR_BYTES
+        pairs = fitting if self.runs_alone else min(_BATCH_PAIRS, fitting // (self.context.workers.threads + 1))
+        return max(1, pairs // (count if self.prefilter.exhaustive else min(count, self.context.max_seqs)))
 
     def run(self, records: Records, set_names: Sequence[str], report: Report) -> Searched:
         collection, segments = self.encode(records, set_names, report)
@@ -83,17 +108,24 @@ class Pipeline:
             return iterate(one_round, profiles, indices, self.scheme, self.context, self.options, report)
 
         # A chromosome is one record, but its ORFs are many batches' worth.
-        parts = slices(segments, 3 * self.batch_residues, 3 * self.batch_records)
-        table = Table.join(self.context.workers.map(all_rounds, parts))
+        if self.runs_alone:
+            table = Table.join(
+                list(map(all_rounds, slices(segments, self.batch_residues * 5 // 4, self.batch_records)))
+            )
+        else:
+            parts = slices(segments, 3 * self.batch_residues, 3 * self.batch_records)
+            table = Table.join(self.context.workers.map(all_rounds, parts))
         most_targets = self.context.max_seqs if self.prefilter.exhaustive else None
         hits, cut = selection.ranked(table, most_targets, self.options.get("max_accept"))
         report._survived("filters", len(hits))
         return Searched(hits, 0 if "max_accept" in self.options else len(filled | cut))
 
-    def encode(self, records: Records, set_names: Sequence[str], report: Report) -> tuple[Collection, Segments]:
+    def encode(
+        self, records: Records, set_names: Sequence[str], report: Report, mask: bool = True
+    ) -> tuple[Collection, Segments]:
         context = self.context
         with report._timing("profiles"):
-            collection = Collection.encode(records, context.alphabet, context.workers, as_queries=True)
+            collection = Collection.encode(records, context.alphabet, context.workers, as_queries=True, mask=mask)
             segments = collection.segments(context.tracks)
         report._survived("queries", len(records))
         report._survived("pairs", len(segments) * len(context.targets))
@@ -125,18 +157,36 @@ class Pipeline:
                 pairs = contracts.checked_pairs(step, pairs, some, context.targets)
                 pairs = replace(pairs, queries=waiting[pairs.queries])
             with report._timing("alignment"):
-                table = self._align(queries, indices, profiles, pairs)
+                if self.members:
+                    pairs, full = self._expanded(self.members, queries, indices, profiles, pairs)
+                    filled |= full
+                table = self.align(queries, indices, profiles, pairs)
             significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
             report._survived("prefilter", len(pairs))
             report._survived("alignment", len(significant))
-            if len(context.targets) > context.max_seqs and not step.exhaustive:
+            if len(context.targets) > context.max_seqs and not step.exhaustive and not self.members:
                 filled |= selection.filled_lists(significant, pairs, context.max_seqs)
             tables.append(selection.accepted(significant, pairs, self.options))
             hit_counts = np.bincount(pairs.queries[tables[-1].alignments.pairs], minlength=len(profiles))
             waiting = waiting[hit_counts[waiting] == 0]
         return Table.join(tables), filled
 
-    def _align(self, queries: Queries, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
+    def _expanded(
+        self, members: Members, queries: Queries, indices: Array, profiles: Profiles, pairs: Pairs
+    ) -> tuple[Pairs, set[int]]:
+        """The members of the representatives that align, and the records that filled `max_seqs` with those."""
+        lenient = {"evalue": max(self.options["evalue"], EXPANSION_EVALUE), "ids": self.options["ids"]}
+        table = replace(self, options=lenient).align(queries, indices, profiles, pairs)
+        found = pairs.take(np.unique(table.alignments.pairs))
+        starts = members.offsets[found.targets]
+        counts = members.offsets[found.targets + 1] - starts
+        expanded = Pairs(
+            found.queries.repeat(counts), members.targets[ranges(starts, counts)], found.scores.repeat(counts)
+        )
+        significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
+        return expanded, selection.filled_lists(significant, pairs, self.context.max_seqs)
+
+    def align(self, queries: Queries, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
         """Align all candidates; or, if a limit may end a query early, in rounds of doubling size."""
         context, trials = self.context, queries.trials(indices[pairs.queries], pairs.targets)
         chance = self.calibration.chance_scores(profiles, pairs, context.targets.lengths[pairs.targets])

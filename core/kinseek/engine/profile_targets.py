@@ -1,17 +1,20 @@
 """Sequences against profiles: the profiles search each batch of queries, and the hits are turned around."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from kinseek.engine.pipeline import Pipeline, Queries, Searched, segments_per_record, slices
+from kinseek.engine.pipeline import Pipeline, Queries, Searched, segments_per_record
 from kinseek.engine.selection import passing, ranked
 from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Prefilter, Records, SearchContext
+from kinseek.plugin.segments import slices
 from kinseek.report import Report
+from kinseek.store.collection import Collection
 
 BATCH_RESIDUES = 1 << 22
 """Every batch costs a pass over all the profiles."""
@@ -28,6 +31,7 @@ class ProfileTargets:
     """Its prefilter is never prepared; each batch prepares a copy."""
     batch_residues = BATCH_RESIDUES
     batch_records = 1 << 14
+    runs_alone = False
 
     @property
     def context(self) -> SearchContext:
@@ -36,6 +40,16 @@ class ProfileTargets:
     @property
     def prefilter(self) -> Prefilter:
         return self.forward.prefilter
+
+    @property
+    def targets(self) -> Collection:
+        return self.forward.targets
+
+    def with_options(self, changes: Mapping[str, Any]) -> "ProfileTargets":
+        return ProfileTargets(self.forward.with_options(changes))
+
+    def prepare(self) -> None:
+        pass
 
     def run(self, records: Records, set_names: Sequence[str], report: Report) -> Searched:
         forward, profiles = self.forward, self.forward.context.targets

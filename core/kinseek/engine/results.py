@@ -1,7 +1,7 @@
 """What a search returns."""
 
+import contextlib
 import html
-import importlib
 import os
 import re
 from collections import Counter
@@ -16,8 +16,8 @@ import numpy as np
 from kinseek.choosing import resolved, with_plugin_options
 from kinseek.engine import display
 from kinseek.engine.table import Table, check_columns, column_names
-from kinseek.errors import OptionError
-from kinseek.io.atomic import STDOUT, PathName, open_output, refuse_overwriting, writing_errors
+from kinseek.errors import OptionError, needed
+from kinseek.io.atomic import STDOUT, PathName, is_device, open_output, refuse_overwriting, writing_errors
 from kinseek.options import checked, configured
 from kinseek.plugin import Output, Overview
 from kinseek.registry import installed
@@ -89,15 +89,8 @@ class QueryResult:
         return {"query": self.query, "hits": self.hits}
 
 
-def _needed(package: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(package)
-    except ImportError as error:
-        raise OptionError(f"this needs {package}; install kinseek with the extra {extra}") from error
-
-
 def _as_frame(tables: Iterable[Table], columns: Sequence[str] | None) -> Any:
-    pandas, names = _needed("pandas", "pandas"), list(columns or _HIT_FIELDS)
+    pandas, names = needed("pandas", "pandas"), list(columns or _HIT_FIELDS)
     parts = zip(*([table.column(name) for name in names] for table in tables), strict=True)
     return pandas.DataFrame(dict(zip(names, map(np.concatenate, parts), strict=True)))
 
@@ -136,6 +129,7 @@ class Results(Iterator[QueryResult]):
         self._results: Iterator[QueryResult] | None = None
         self._expected_residues: Callable[[], int | None] = lambda: None
         self._on_written: Callable[[Table], object] = lambda _: None
+        self._resuming: Callable[[PathName], contextlib.AbstractContextManager[None]] | None = None
 
     def __next__(self) -> QueryResult:
         if self._results is None:
@@ -149,15 +143,17 @@ class Results(Iterator[QueryResult]):
         *,
         format: str | Output | type[Output] = "tab",
         per_query: bool = False,
+        resume: bool = False,
         **plugin_options: Any,
     ) -> None:
         """Run the search into a binary stream, stdout for `-`, or a file, which appears only once it is whole.
 
-        With `per_query`, `output` is a folder, which gets a file for each query, named after it.
+        With `per_query`, `output` is a folder, which gets a file for each query, named after it. With `resume`,
+        finished batches are kept beside the output, and the same call goes on from them after a kill.
         """
         writer = choose_output(format, plugin_options)
         check_columns(writer.needed_columns(), (self._overview.query_fields, self._overview.target_fields))
-        with self:
+        with self, self._journal(output) if resume else contextlib.nullcontext():
             for destination, tables in self._files(output, writer.name) if per_query else [(output, self._counted())]:
                 refuse_overwriting(destination, self._input_paths)
                 with open_output(destination) as stream:
@@ -167,6 +163,12 @@ class Results(Iterator[QueryResult]):
                             writer.write(table, stream)
                     writer.end(stream)
 
+    def _journal(self, output: PathName | BinaryIO) -> contextlib.AbstractContextManager[None]:
+        if not self._resuming or not isinstance(output, (str, os.PathLike)) or output == STDOUT or is_device(output):
+            raise OptionError("--resume needs a search whose output is a file")
+        refuse_overwriting(output, self._input_paths)
+        return self._resuming(output)
+
     def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
         """Run the search into a `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
         with self:
@@ -175,7 +177,7 @@ class Results(Iterator[QueryResult]):
     def to_arrow(self, columns: Sequence[str] | None = None) -> Any:
         """The same, as a `pyarrow.Table`."""
         with self:
-            pyarrow = _needed("pyarrow", "parquet")
+            pyarrow = needed("pyarrow", "parquet")
             return pyarrow.concat_tables([table.to_arrow(columns or _HIT_FIELDS) for table in self._counted()])
 
     def _counted(self) -> Iterator[Table]:

@@ -97,6 +97,9 @@ class FileReading:
     def from_memory(self, files: Iterable[tuple[str, bytes]]) -> Iterator[Piece]:
         return self._grouped(_Entry(name, len(content), False, content) for name, content in files)
 
+    def uploaded(self, name: str, content: bytes) -> Iterator[Piece]:
+        return self._streamed(_Entry(name, len(content), True, content))
+
     def _skip(self, message: str) -> None:
         self._report.warn("skipped_files", 1, f"skipped {message}")
 
@@ -149,6 +152,12 @@ def _groups(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
         size += entry.size
     if group:
         yield group
+
+
+def regular_files(paths: Iterable[str]) -> list[str] | None:
+    """All files that these paths lead to; None if one is a pipe, which can be read only once."""
+    entries = [entry for path in paths for entry in _entries(path)]
+    return None if any(entry.size < 0 for entry in entries) else [entry.name for entry in entries]
 
 
 def _entry(path: str, named: bool) -> _Entry:

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, groupby, islice
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -71,12 +71,19 @@ def check_declared_type(name: str, fields: Sequence[str], role: str, record_type
         raise OptionError(f"{name}: holds {describe_fields(fields)}, but --{role}-type is {record_type}")
 
 
+class Upload(NamedTuple):
+    """A file's content. Its name is only a label."""
+
+    name: str
+    content: bytes
+
+
 class Input:
     """Reads ahead just far enough to know what the records are. Iterate over `batches` once."""
 
     def __init__(
         self,
-        given: "Given | TrackFiles",
+        given: Any,
         role: str,
         record_type: str,
         readers: Sequence[Reader],
@@ -101,8 +108,16 @@ class Input:
         check_declared_type(self.name, self.fields, role, record_type)
 
     def _read(self, given: Any, readers: Sequence[Reader], workers: Workers) -> Iterator[Piece]:
+        from kinseek.store import collection
         from kinseek.store.database import Database
 
+        if isinstance(given, collection.Collection):
+            yield from given.pieces(f"the {self.role} sequences")
+            return
+        if isinstance(given, Upload):
+            self.paths.append(given.name)
+            yield from FileReading(readers, self.report, workers).uploaded(*given)
+            return
         if isinstance(given, TrackFiles):
             self.paths += given.paths
             yield from given.pieces(readers)
@@ -129,7 +144,8 @@ class Input:
             for stored, run in groupby(inputs, lambda item: isinstance(item, Database) or is_database(item)):
                 if stored:
                     for item in run:
-                        yield from (item if isinstance(item, Database) else Database.open(item))._pieces()
+                        database = item if isinstance(item, Database) else Database.open(item)
+                        yield from database._collection.pieces(os.fspath(database.path))
                 else:
                     yield from FileReading(readers, self.report, workers).pieces([os.fspath(path) for path in run])
 

@@ -35,6 +35,7 @@ class ByteSource(io.RawIOBase):
         self, name: str, read: Callable[[int], bytes], layer: str = "file", owns: tuple[Any, ...] = ()
     ) -> None:
         self.name, self._read, self._layer, self._owns = name, read, layer, owns
+        self.path: str | None = None
         self._pending = b""
         self.position = 0
 
@@ -87,7 +88,9 @@ def open_source(path: str) -> ByteSource:
         file: BinaryIO = Path(path).open("rb")  # noqa: SIM115
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: {reason(error)}") from error
-    return decoded(ByteSource(path, file.read, owns=(file,)))
+    source = decoded(ByteSource(path, file.read, owns=(file,)))
+    source.path = path
+    return source
 
 
 def decoded(source: ByteSource) -> ByteSource:

@@ -51,6 +51,12 @@ class Pairs:
         seeds = self.seeds and Seeds(*take_ragged(self.seeds.offsets, chosen, self.seeds.positions))
         return Pairs(self.queries[chosen], self.targets[chosen], self.scores[chosen], seeds)
 
+    def best(self, ranks: Array, keep: int) -> "Pairs":
+        """Each pair once, by falling rank and then by target, and at most `keep` for a query."""
+        order = np.lexsort((self.targets, -ranks, self.queries))
+        order = order[np.sort(np.unique((self.queries << 32 | self.targets)[order], return_index=True)[1])]
+        return self.take(order[places_in_groups(self.queries[order]) < keep])
+
     @staticmethod
     def join(parts: Sequence["Pairs"]) -> "Pairs":
         """The pairs of all parts by query, and otherwise in the order given."""

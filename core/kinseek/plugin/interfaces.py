@@ -24,6 +24,8 @@ class Source(Protocol):
     """One input file, decompressed, with UTF-16 and UTF-32 turned into UTF-8 and no byte-order mark."""
 
     name: str
+    path: str | None
+    """Where to look for companion files. None for stdin, a member of an archive, or an upload."""
 
     def read(self, size: int = -1) -> bytes:
         """`size` bytes, fewer only at the end; by default all. Raises `InputError` if the file is damaged."""
@@ -176,6 +178,15 @@ class Job:
     """The prefilters that have an index stored with the targets."""
 
 
+class Shard(NamedTuple):
+    """The part of a larger set of targets that a context holds."""
+
+    first_target: int
+    span: range
+    """Its places in the codes. A target across either end belongs to the next shard too."""
+    whole_residues: int
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SearchContext:
     """What a prefilter or aligner works against. The core makes it."""
@@ -198,6 +209,13 @@ class SearchContext:
     pairwise: bool = False
     """The targets are a batch of the user's queries, searched by profiles. Whether a pair passes must then depend on
     that pair alone, so `max_seqs` cuts nothing, and the prefilter should set a bar of its own."""
+    shard: Shard | None = None
+
+    @property
+    def place(self) -> Shard:
+        """The shard, or else all targets as one. Whatever depends on the targets' size must use its `whole_residues`."""
+        offsets = self.targets.offsets
+        return self.shard or Shard(0, range(offsets[0], offsets[-1]), self.targets.residue_count)
 
     def align_within(self, profiles: Profiles, pairs: Pairs, limits: Array, min_scores: Array) -> Alignments:
         """Like `Kernels.align`, but each pair inside a box, given as `Alignments.boxes` are."""
@@ -238,6 +256,15 @@ class Prefilter(Plugin):
 
     def prepare(self, context: SearchContext) -> None:
         """Called once, before any `select`."""
+
+    def shard_residues(self, context: SearchContext, memory: int) -> int | None:
+        """How many target residues fit this many bytes, if it can search them a shard at a time. A copy of it is then
+        prepared for each shard, and the candidates are merged by `ranks`."""
+        return None
+
+    def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
+        """The integers that `select` orders a query's pairs by: higher first, then target order. Needs no `prepare`."""
+        return pairs.scores
 
     def steps(self) -> Sequence["Prefilter"]:
         """Prepared prefilters to run in turn, each for the queries that have no hit yet."""

@@ -48,6 +48,21 @@ def places_in_groups(groups: Array) -> Array:
     return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
+def ranges(starts: Array, counts: Array) -> Array:
+    """The numbers of each range, end to end."""
+    offsets = offsets_of(counts)
+    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+
+
+def firsts(*columns: Array) -> Array:
+    """Where each run of equal rows starts."""
+    changes = np.zeros(len(columns[0]), bool)
+    changes[:1] = True
+    for column in columns:
+        changes[1:] |= column[1:] != column[:-1]
+    return np.flatnonzero(changes)
+
+
 def join_offsets(parts: Iterable[Array]) -> Array:
     return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts]))
 

@@ -58,6 +58,11 @@ class Segments:
     def residue_count(self) -> int:
         return int(self.offsets[-1] - self.offsets[0])
 
+    def slice(self, start: int, stop: int) -> "Segments":
+        """Copies nothing: the codes stay whole."""
+        origins = self.origins and Origins(*(column[start:stop] for column in self.origins))
+        return Segments(self.codes, self.offsets[start : stop + 1], origins)
+
     def take(self, chosen: Array) -> "Segments":
         return self.parts(chosen, np.zeros(len(chosen), np.int64), self.lengths[chosen])
 
@@ -110,3 +115,9 @@ class Profiles:
         firsts = self.offsets[chosen]
         table = self.table if self.by_code else copy_ranges(self.table, firsts + starts, firsts + stops)
         return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code, self.learned)
+
+
+def slices(segments: Segments, residues: int, count: int) -> list[Array]:
+    """The segments' indices, in runs of about this many residues or segments at most."""
+    indices = np.arange(len(segments))
+    return np.split(indices, np.flatnonzero(np.diff(segments.offsets[:-1] // residues) | np.diff(indices // count)) + 1)

@@ -3,7 +3,8 @@
 import os
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -78,6 +79,12 @@ class Track:
         """The scale of its scores: lambda of ungapped alignment."""
         return nats_per_score([self])
 
+    def groups(self, most: int) -> list[Array]:
+        """The real letters' codes in at most this many groups, merged where that blurs the scores least."""
+        real = np.flatnonzero(self.frequencies)
+        scores = self.scores[np.ix_(real, real)]
+        return [real[list(group)] for group in _merged(tuple(self.frequencies[real]), scores.tobytes(), most)]
+
     @property
     def matrix_name(self) -> str:
         return os.fspath(self.matrix) if isinstance(self.matrix, (str, os.PathLike)) else f"the {self.name} matrix"
@@ -113,3 +120,23 @@ class Track:
     def _decoding(self) -> bytes:
         letters = self.letters.ljust(MAX_LETTERS, self.wildcard).encode()
         return bytes(letters[byte & CODE_BITS] for byte in range(256))
+
+
+@cache
+def _merged(frequencies: tuple[float, ...], matrix: bytes, most: int) -> list[tuple[int, ...]]:
+    shares = np.array(frequencies)
+    scores = np.frombuffer(matrix, np.int8).reshape(len(shares), -1).astype(float)
+    groups: list[tuple[int, ...]] = [(index,) for index in range(len(shares))]
+
+    @cache
+    def blur(group: tuple[int, ...]) -> float:
+        rows, weights = scores[list(group)], shares[list(group)]
+        return round(weights @ (rows - weights @ rows / weights.sum()) ** 2 @ shares, 9)
+
+    while len(groups) > most:
+        first, second = min(
+            combinations(groups, 2), key=lambda two: blur(two[0] + two[1]) - blur(two[0]) - blur(two[1])
+        )
+        groups[groups.index(first)] += second
+        groups.remove(second)
+    return groups

@@ -3,22 +3,31 @@
 A batch of queries, a target file read into memory and a mapped database are all collections.
 """
 
+import tempfile
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
+from zlib_ng.zlib_ng import crc32
 
 from kinseek.errors import PluginError
+from kinseek.io.atomic import writing_errors
+from kinseek.io.formats import Piece
 from kinseek.io.ids import ids_of
 from kinseek.jit import Array
+from kinseek.memory import Memory
 from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
 from kinseek.report import Report, counted
 from kinseek.scoring.masking import mask_repeats
+from kinseek.store.container import Container, Spool, bytes_of
 
 BATCH_RESIDUES = 1 << 20
+ANNOTATIONS = ("taxonomy/", "clusters/")
+REPRESENTATIVES = "clusters/representatives"
 
 
 @dataclass(eq=False)
@@ -30,9 +39,12 @@ class Collection:
     """Records without segments, by kind and reason."""
 
     @classmethod
-    def encode(cls, records: Records, alphabet: Alphabet, workers: Workers, as_queries: bool = False) -> "Collection":
+    def encode(
+        cls, records: Records, alphabet: Alphabet, workers: Workers, as_queries: bool = False, mask: bool = True
+    ) -> "Collection":
         segments = _checked_segments(alphabet, records, as_queries)
-        mask_repeats(segments, alphabet.tracks, workers)
+        if mask:
+            mask_repeats(segments, alphabet.tracks, workers)
         arrays = {"records/offsets": records.offsets, "records/sets": np.asarray(records.sets)}
         arrays |= text_arrays("records/headers", records.headers)
         for name, texts in records.labels.items():
@@ -114,6 +126,29 @@ class Collection:
             stop = min(int(np.searchsorted(self.offsets, self.offsets[start] + BATCH_RESIDUES)), len(self))
             yield self.records(start, stop)
             start = stop
+
+    def pieces(self, name: str) -> Iterator[Piece]:
+        """The records, as the input files gave them."""
+        known = 0
+        for records in self.batches():
+            sets = np.asarray(records.sets)
+            new_files = [self.set_names[index] for index in range(known, sets[-1] + 1)]
+            yield Piece(name, replace(records, sets=sets - known), new_files)
+            known += len(new_files)
+
+    @property
+    def annotations(self) -> dict[str, Array]:
+        """What is known about the records, whatever their alphabet."""
+        return {name: self.arrays[name] for name in self.arrays if name.startswith(ANNOTATIONS)}
+
+    def fingerprint(self) -> int:
+        """A checksum of the content. Indexes change no result, and are left out."""
+        arrays = self.arrays
+        names = sorted(name for name in arrays if not name.startswith("indexes/"))
+        sums = [
+            arrays.checksum(name) if isinstance(arrays, Container) else crc32(bytes_of(arrays[name])) for name in names
+        ]
+        return crc32(repr((names, sums)).encode())
 
     def ids_and_lengths(self, style: str) -> Iterator[tuple[str, int]]:
         for start in range(0, len(self), 1 << 16):
@@ -227,20 +262,39 @@ def pour(parts: Iterable[Collection], new_sink: Callable[[Array], Sink]) -> tupl
     return sinks, whole
 
 
-def gather(parts: Iterable[Collection], set_names: Sequence[str] | Texts) -> Collection:
-    """One collection in memory."""
-    lists, whole = pour(parts, lambda _: list[Array]())
-    return replace(whole, arrays={name: _join_and_free(pieces) for name, pieces in lists.items()}, set_names=set_names)
+def gather(parts: Iterable[Collection], set_names: Sequence[str] | Texts, memory: Memory) -> Collection:
+    """One collection: in memory, but for arrays that outgrow it and go to nameless temporary files."""
+    with writing_errors(tempfile.gettempdir()):
+        sinks, whole = pour(parts, lambda _: _Growing(memory.largest_array))
+        return replace(whole, arrays={name: sink.whole() for name, sink in sinks.items()}, set_names=set_names)
 
 
-def _join_and_free(pieces: list[Array]) -> Array:
-    """Unlike `np.concatenate`, this never holds the data twice."""
-    if len(pieces) == 1:
-        return pieces.pop()
-    stop = sum(map(len, pieces))
-    joined = np.empty((stop, *pieces[0].shape[1:]), pieces[0].dtype)
-    while pieces:
-        piece = pieces.pop()
-        joined[stop - len(piece) : stop] = piece
-        stop -= len(piece)
-    return joined
+class _Growing:
+    def __init__(self, most_bytes: int) -> None:
+        self._pieces: list[Array] = []
+        self._spool: Spool | None = None
+        self._room = most_bytes
+
+    def append(self, values: Array) -> None:
+        self._pieces.append(values)
+        self._room -= values.nbytes
+        if self._room < 0:
+            self._spool = self._spool or Spool(Path(tempfile.gettempdir()), values)
+            while self._pieces:
+                self._spool.append(self._pieces.pop(0))
+
+    def whole(self) -> Array:
+        """Unlike `np.concatenate`, this never holds the data twice."""
+        if self._spool:
+            with self._spool.file:
+                return self._spool.mapped()
+        pieces = self._pieces
+        if len(pieces) == 1:
+            return pieces.pop()
+        stop = sum(map(len, pieces))
+        joined = np.empty((stop, *pieces[0].shape[1:]), pieces[0].dtype)
+        while pieces:
+            piece = pieces.pop()
+            joined[stop - len(piece) : stop] = piece
+            stop -= len(piece)
+        return joined

@@ -2,25 +2,25 @@
 
 import io
 import json
-import mmap
 import os
 import shutil
 import tempfile
-from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32
 
+from kinseek.cache import cached
 from kinseek.errors import DatabaseError, reason
 from kinseek.io.formats import HDF5_SIGNATURE
 from kinseek.jit import Array
+from kinseek.memory import map_file
 
 FORMAT_VERSION = 1
-CHECKED_ON_USE_BYTES = 1 << 28
-"""An array, or a whole index, up to this size is checked on first use, in some hundredths of a second."""
+ALWAYS_CHECKED_BYTES = 1 << 24
+"""A larger array is checked once for each state of its file, which the cache remembers."""
 _ALIGNMENT = 64
 _COPY_BYTES = 1 << 22
 
@@ -33,14 +33,17 @@ class Spool:
         self.file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
 
     def append(self, values: Array) -> None:
-        view = _bytes_of(values.astype(self.dtype, copy=False))
+        view = bytes_of(values.astype(self.dtype, copy=False))
         self.checksum = crc32(view, self.checksum)
         self.shape = (self.shape[0] + len(values), *self.shape[1:])
         while view:
             view = view[self.file.write(view) :]
 
+    def mapped(self) -> Array:
+        return np.ndarray(self.shape, self.dtype, map_file(self.file) if self.shape[0] else None)
 
-def _bytes_of(values: Array) -> memoryview:
+
+def bytes_of(values: Array) -> memoryview:
     return np.ascontiguousarray(values).reshape(-1).view(np.uint8).data
 
 
@@ -89,7 +92,7 @@ def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array | Spool]],
             unfilled = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             unfilled.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             dataset = layout.create_dataset(name, values.shape, values.dtype, dcpl=unfilled, fill_time="never")
-            dataset.attrs["crc32"] = values.checksum if isinstance(values, Spool) else crc32(_bytes_of(values))
+            dataset.attrs["crc32"] = values.checksum if isinstance(values, Spool) else crc32(bytes_of(values))
             names.append(name)
             _write_at(file, dataset.id.get_offset() or 0, values)
         layout.attrs["format"] = np.bytes_("kinseek")
@@ -108,7 +111,7 @@ def _write_at(file: BinaryIO, offset: int, values: Array | Spool) -> None:
             values.file.seek(0)
             shutil.copyfileobj(values.file, file, _COPY_BYTES)
     else:
-        file.write(_bytes_of(values))
+        file.write(bytes_of(values))
 
 
 class _Entry(NamedTuple):
@@ -118,8 +121,10 @@ class _Entry(NamedTuple):
     checksum: int
 
 
-def _group(name: str) -> str:
-    return "/".join(name.split("/")[:2])
+def file_state(file: int | str) -> tuple[int, ...]:
+    """Changes with any write to the file, and when it is copied or replaced."""
+    status = os.stat(file)  # noqa: PTH116
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class Container(Mapping[str, Array]):
@@ -132,13 +137,10 @@ class Container(Mapping[str, Array]):
             with Path(path).open("rb") as file:
                 if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
                     raise DatabaseError(f"{path}: not a kinseek database; make one with `kinseek createdb`")
-                self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+                self._map, self.state = map_file(file), file_state(file.fileno())
                 self._read_layout(file)
         except OSError as error:
             raise DatabaseError(f"{path}: {reason(error)}") from error
-        self._group_bytes: Counter[str] = Counter()
-        for name in self:
-            self._group_bytes[_group(name)] += self.unchecked(name).nbytes
 
     def _read_layout(self, file: BinaryIO) -> None:
         import h5py
@@ -185,9 +187,20 @@ class Container(Mapping[str, Array]):
 
     def __getitem__(self, name: str) -> Array:
         values = self.unchecked(name)
-        if name not in self._checked and self._group_bytes[_group(name)] <= CHECKED_ON_USE_BYTES:
-            self.verify(name)
+        if name not in self._checked:
+            if values.nbytes <= ALWAYS_CHECKED_BYTES:
+                self.verify(name)
+            else:
+                self.trust(name, lambda: self.verify(name))
         return values
+
+    def trust(self, name: str, check: Callable[[], None] = lambda: None) -> None:
+        """Remember that an array is whole in this state of the file, after running the check unless that is known."""
+        cached("checked", repr((self.state, name, self._entries[name])).encode(), lambda: check() or b"whole")
+        self._checked.add(name)
+
+    def checksum(self, name: str) -> int:
+        return self._entries[name].checksum
 
     def unchecked(self, name: str) -> Array:
         if name not in self._entries:
@@ -196,6 +209,6 @@ class Container(Mapping[str, Array]):
         return np.ndarray(shape, dtype, self._map, offset)
 
     def verify(self, name: str) -> None:
-        if crc32(_bytes_of(self.unchecked(name))) != self._entries[name].checksum:
+        if crc32(bytes_of(self.unchecked(name))) != self._entries[name].checksum:
             raise self.damaged(f"the checksum of {name} does not match")
         self._checked.add(name)

@@ -1,8 +1,7 @@
 """The database file."""
 
 import os
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -13,7 +12,6 @@ import numpy as np
 from kinseek.choosing import choose_alphabet, choose_backend, creation_options, readers, resolved, with_plugin_options
 from kinseek.errors import DatabaseError, OptionError
 from kinseek.io.atomic import PathName, atomic_file, open_output, refuse_overwriting
-from kinseek.io.formats import Piece
 from kinseek.io.inputs import Given, Input, describe_fields
 from kinseek.io.track_files import TrackFiles
 from kinseek.jit import Array
@@ -230,15 +228,6 @@ class Database:
             if name.endswith("/offsets"):
                 container.verify(name)
         return Collection(container, container.manifest, texts_in(container, "sets"))
-
-    def _pieces(self) -> Iterator[Piece]:
-        """The records, as the input files gave them."""
-        collection, known = self._collection, 0
-        for records in collection.batches():
-            sets = np.asarray(records.sets)
-            new_files = [collection.set_names[index] for index in range(known, sets[-1] + 1)]
-            yield Piece(os.fspath(self.path), replace(records, sets=sets - known), new_files)
-            known += len(new_files)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.path,)

@@ -12,5 +12,8 @@ class AllPairs(Prefilter):
     longest_query = 1 << 31
     exhaustive = True
 
+    def shard_residues(self, context: SearchContext, memory: int) -> int:
+        return context.place.whole_residues
+
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
         return Pairs.all(len(profiles), len(context.targets))

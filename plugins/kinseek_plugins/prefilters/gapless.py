@@ -3,8 +3,14 @@
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Job, Pairs, Prefilter, Profiles, SearchContext
-from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses, min_score, needs_unmasked_targets
+from kinseek.plugin import Job, Pairs, Profiles, SearchContext
+from kinseek_plugins.prefilters.ranking import (
+    ScoreRanked,
+    for_queries,
+    length_bonuses,
+    min_score,
+    needs_unmasked_targets,
+)
 
 SHORT_JOB_CELLS = 2e12
 """Some seconds on two cores."""
@@ -14,7 +20,7 @@ PAIRWISE_NATS, PAIRWISE_SURPRISE = 10, 2
 """Without a list to fill, a match must reach the first, and exceed the logarithm of its matrix's size by the second."""
 
 
-class GaplessPrefilter(Prefilter):
+class GaplessPrefilter(ScoreRanked):
     """Scan all targets without gaps: the most sensitive, at a cost of query times database."""
 
     name = "gapless"

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import MASK_BIT, RANK_SCALE, Pairs, Profiles, SearchContext
+from kinseek.plugin import MASK_BIT, RANK_SCALE, Pairs, Prefilter, Profiles, SearchContext
 
 MIN_NATS = 4.7
 """The weakest match that goes on: 15 with BLOSUM62."""
@@ -20,10 +20,21 @@ def min_score(context: SearchContext) -> int:
     return max(1, round(MIN_NATS / context.nats_per_score))
 
 
-def length_bonuses(context: SearchContext) -> Array:
+def length_bonuses(context: SearchContext, targets: Array | None = None) -> Array:
     """Chance scores grow with the logarithm of a target's length, so short targets get that much of a start."""
-    nats = np.log(_LONGEST_TARGET / context.targets.lengths.clip(16, _LONGEST_TARGET))
+    lengths = context.targets.lengths if targets is None else context.targets.lengths[targets]
+    nats = np.log(_LONGEST_TARGET / lengths.clip(16, _LONGEST_TARGET))
     return np.rint(nats * RANK_SCALE / context.nats_per_score).clip(0, _LARGEST_BONUS).astype(np.uint16)
+
+
+class ScoreRanked(Prefilter):
+    """Ranks a target by its ungapped score and its length alone, so shards can be merged."""
+
+    def shard_residues(self, context: SearchContext, memory: int) -> int:
+        return memory // len(context.tracks)
+
+    def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
+        return RANK_SCALE * pairs.scores + length_bonuses(context, pairs.targets)
 
 
 def needs_unmasked_targets(profiles: Profiles) -> Array:

@@ -3,14 +3,15 @@
 import numpy as np
 
 from kinseek import OptionError
-from kinseek.plugin import Job, Pairs, Prefilter, Profiles, SearchContext
+from kinseek.jit import Array
+from kinseek.plugin import Job, Pairs, Profiles, SearchContext
 from kinseek_plugins import words
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import KMER_LENGTH, SENSITIVITY
-from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses
+from kinseek_plugins.prefilters.ranking import ScoreRanked, for_queries, length_bonuses
 
 
-class WordPrefilter(Prefilter):
+class WordPrefilter(ScoreRanked):
     """Exact spaced words, with their places: for nucleotides of any length."""
 
     name = "words"
@@ -34,15 +35,20 @@ class WordPrefilter(Prefilter):
         self._shortest = max(self._word.span, words.bar(context) // int(words.seeded_track(context).scores.max()) + 1)
         self._bonuses = length_bonuses(context)
 
+    def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
+        """Seeds are thinned, so their reach tells more about a long match than their number or best score does."""
+        ranks = super().ranks(pairs, context)
+        if pairs.seeds and len(seeded := np.flatnonzero(np.diff(pairs.seeds.offsets))):
+            starts = pairs.seeds.offsets[seeded]
+            moves = np.diff(pairs.seeds.positions[:, 0] // words.WINDOW, prepend=0) != 0
+            moves[starts] = True
+            ranks[seeded] = np.add.reduceat(moves, starts, dtype=np.int64) << 16 | pairs.scores[seeded]
+        return ranks
+
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
-        pairs = words.find_seeds(profiles, context, self._word)
-        if pairs.seeds and len(pairs):
-            # Seeds are thinned, so their reach tells more about a long match than their number or best score does.
-            places = pairs.seeds.positions[:, 0] // words.WINDOW
-            reach = np.add.reduceat(np.diff(places, prepend=-1) != 0, pairs.seeds.offsets[:-1], dtype=np.int64)
-            pairs = pairs.take(np.lexsort((-pairs.scores, -reach, pairs.queries)))
-        too_short = profiles.lengths < self._shortest
-        pairs = pairs.take(np.flatnonzero((pairs.places() < context.max_seqs) & ~too_short[pairs.queries]))
+        pairs, too_short = words.find_seeds(profiles, context, self._word), profiles.lengths < self._shortest
+        pairs = pairs.take(np.flatnonzero(~too_short[pairs.queries]))
+        pairs = pairs.best(self.ranks(pairs, context), context.max_seqs)
         return Pairs.join(
             [pairs, for_queries(profiles, too_short, lambda some: scan(some, context, self._bonuses, masked=False))]
         )

@@ -9,11 +9,11 @@ import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext
+from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, StoredIndex
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import index, seeds
 from kinseek_plugins.prefilters.kmer.search import IndexSearch, thresholds_for
-from kinseek_plugins.prefilters.ranking import for_queries, length_bonuses, needs_unmasked_targets
+from kinseek_plugins.prefilters.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
 
 _log = logging.getLogger("kinseek")
 _TYPICAL_RESIDUES = 1 << 23
@@ -37,7 +37,7 @@ KMER_LENGTH = Option(
 )
 
 
-class KmerPrefilter(Prefilter):
+class KmerPrefilter(ScoreRanked):
     """Look up similar k-mers in an index: many times faster on large jobs, and less sensitive."""
 
     name = "kmer"
@@ -66,6 +66,7 @@ class KmerPrefilter(Prefilter):
 
     def __init__(self, **values: Any) -> None:
         super().__init__(**values)
+        self._warnings: set[str] = set()  # Shared with the copies that search shards.
         if self.sens_steps > 1 and self.start_sens > self.sensitivity:
             raise OptionError(f"--start-sens ({self.start_sens}) must not be above -s ({self.sensitivity})")
 
@@ -73,7 +74,7 @@ class KmerPrefilter(Prefilter):
         """These come from the alphabet's own matrix, so that one index serves every --sub-mat."""
         track = context.alphabet.tracks[context.alphabet.seed_track]
         k = self.kmer_length or seeds.default_kmer(
-            track, _TYPICAL_RESIDUES if context.pairwise else context.targets.residue_count
+            track, _TYPICAL_RESIDUES if context.pairwise else context.place.whole_residues
         )
         if k < 3:
             raise OptionError(f"-k is {k}, but must be at least 3, or 0 to choose it")
@@ -82,7 +83,7 @@ class KmerPrefilter(Prefilter):
     @staticmethod
     def _build(context: SearchContext, seed: seeds.Seed) -> Iterator[index.Volume]:
         codes = context.targets.codes[context.alphabet.seed_track]
-        return index.build_volumes(codes, context.targets.offsets, seed, context.workers)
+        return index.build_volumes(codes, context.targets.offsets, seed, context.workers, context.place.span)
 
     def make_index(self, context: SearchContext) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
         parameters, track = self._index_parameters(context), context.alphabet.tracks[context.alphabet.seed_track]
@@ -97,25 +98,42 @@ class KmerPrefilter(Prefilter):
 
         return parameters, arrays()
 
-    def prepare(self, context: SearchContext) -> None:
-        seeded = context.alphabet.seed_track
-        track, wanted, stored = (
-            context.alphabet.tracks[seeded],
-            self._index_parameters(context),
-            context.indexes.get(self.name),
+    def _usable_index(self, context: SearchContext) -> StoredIndex | None:
+        if not (stored := context.indexes.get(self.name)):
+            return None
+        wanted, made = self._index_parameters(context), stored.parameters
+        wanted["k"] = self.kmer_length or made.get("k")
+        unlike = ", ".join(
+            f"{name} {made.get(name)}, not {wanted[name]}" for name in wanted if made.get(name) != wanted[name]
         )
-        if stored and not self.kmer_length:
-            wanted["k"] = stored.parameters.get("k", wanted["k"])
-        if stored and (unlike := [name for name in wanted if stored.parameters.get(name) != wanted[name]]):
-            differences = ", ".join(f"{name} {stored.parameters.get(name)}, not {wanted[name]}" for name in unlike)
+        if unlike and unlike not in self._warnings:
+            self._warnings.add(unlike)
             _log.warning(
-                "the database's k-mer index is not used, as it was made with %s; building one in memory", differences
+                "the database's k-mer index is not used, as it was made with %s; building one in memory", unlike
             )
-            stored, wanted = None, self._index_parameters(context)
+        return None if unlike else stored
+
+    def shard_residues(self, context: SearchContext, memory: int) -> int:
+        residues = memory // (index.ENTRY_BYTES + len(context.tracks))
+        # A stored volume is read in order, so its pages can come and go.
+        return (
+            max(1, residues // index.VOLUME_RESIDUES) * index.VOLUME_RESIDUES
+            if self._usable_index(context)
+            else residues
+        )
+
+    def prepare(self, context: SearchContext) -> None:
+        seeded, stored = context.alphabet.seed_track, self._usable_index(context)
+        track, k = (
+            context.alphabet.tracks[seeded],
+            (stored.parameters if stored else self._index_parameters(context))["k"],
+        )
         classes = stored.arrays["classes"] if stored else seeds.context_classes(track)
-        seed = seeds.make_seed(track, wanted["k"], context.mask, classes)
-        volumes = index.stored_volumes(stored.arrays) if stored else list(self._build(context, seed))
-        _log.debug("k-mer index: k %d, %s", wanted["k"], "mapped from the database" if stored else "built in memory")
+        seed = seeds.make_seed(track, k, context.mask, classes)
+        volumes = (
+            index.stored_volumes(stored.arrays, context.place.span) if stored else list(self._build(context, seed))
+        )
+        _log.debug("k-mer index: k %d, %s", k, "mapped from the database" if stored else "built in memory")
         self._search = IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
 
     def steps(self) -> Sequence[Prefilter]:

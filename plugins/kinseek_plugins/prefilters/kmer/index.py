@@ -14,6 +14,7 @@ from kinseek.plugin import Workers
 from kinseek_plugins.prefilters.kmer.seeds import AFTER, BEFORE, BLANK, BUCKET_BITS, Seed
 
 VOLUME_RESIDUES = 1 << 26
+ENTRY_BYTES = 11
 PADDING = 128
 """Spare entries after a volume's last, since buckets are read in whole vectors."""
 _BLOCK = 512
@@ -44,15 +45,20 @@ def position_of(volume: Volume, entry: int) -> int:
     return low[0] | low[1] << 8 | low[2] << 16 | volume.contexts[8 * entry + 7] >> 4 << 24
 
 
-def build_volumes(codes: Array, offsets: Array, seed: Seed, workers: Workers) -> Iterator[Volume]:
-    for start in range(offsets[0], offsets[-1], VOLUME_RESIDUES):
-        yield _build(codes, offsets, seed, workers, start, min(start + VOLUME_RESIDUES, int(offsets[-1])))
+def build_volumes(codes: Array, offsets: Array, seed: Seed, workers: Workers, span: range) -> Iterator[Volume]:
+    for start in span[::VOLUME_RESIDUES]:
+        yield _build(codes, offsets, seed, workers, start, min(start + VOLUME_RESIDUES, span.stop))
 
 
-def stored_volumes(arrays: Mapping[str, Array]) -> list[Volume]:
+def stored_volumes(arrays: Mapping[str, Array], span: range) -> list[Volume]:
+    """Those that reach into the span."""
     names = set(arrays)
-    numbers = takewhile(lambda number: f"{number}/start" in names, count())
-    return [Volume(*(arrays[f"{number}/{name}"] for name in Volume._fields)) for number in numbers]
+    starts = [int(arrays[name][0]) for name in takewhile(names.__contains__, map("{}/start".format, count()))]
+    return [
+        Volume(*(arrays[f"{number}/{name}"] for name in Volume._fields))
+        for number, (start, stop) in enumerate(pairwise([*starts, span.stop]))
+        if start < span.stop and stop > span.start
+    ]
 
 
 def _build(codes: Array, offsets: Array, seed: Seed, workers: Workers, start: int, stop: int) -> Volume:

@@ -164,7 +164,8 @@ def _rescore(
                     break
                 position = start + (matches[first + lane] & POSITION_BITS)
                 diagonal = position - (matches[first + lane] >> 32)
-                if position >= len(codes[0]) or _is_known(scratch.remembered, start, matches[first + lane]):
+                inside = targets.offsets[0] <= position < targets.offsets[len(targets.offsets) - 1]
+                if not inside or _is_known(scratch.remembered, start, matches[first + lane]):
                     continue
                 target = _target_at(targets.offsets, position)
                 low = max(queries.starts[query], targets.offsets[target] - diagonal)

@@ -93,10 +93,5 @@ class IndexSearch:
         return best
 
     def _best(self, parts: Sequence[Pairs], keep: int) -> Pairs:
-        """Each pair once with its best score, ranked as the gapless scan ranks, and at most `keep` for a query."""
         pairs = Pairs.join(parts)
-        pairs = pairs.take(
-            np.lexsort((pairs.targets, -(RANK_SCALE * pairs.scores + self.bonuses[pairs.targets]), pairs.queries))
-        )
-        pairs = pairs.take(np.sort(np.unique(pairs.queries << 32 | pairs.targets, return_index=True)[1]))
-        return pairs.take(np.flatnonzero(pairs.places() < keep))
+        return pairs.best(RANK_SCALE * pairs.scores + self.bonuses[pairs.targets], keep)

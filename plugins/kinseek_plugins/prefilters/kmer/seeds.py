@@ -65,23 +65,10 @@ def make_seed(track: Track, k: int, mask: bool, classes: Array) -> Seed:
 
 
 def context_classes(track: Track) -> Array:
-    """A class for each code. Letters are merged until they fit 4 bits, always where that blurs the scores least."""
-    real = real_codes(track)
-    shares, scores = track.frequencies[real], track.scores[np.ix_(real, real)].astype(float)
-    groups = [[index] for index in range(len(real))]
-
-    def blur(group: list[int]) -> float:
-        deviations = scores[group] - np.average(scores[group], axis=0, weights=shares[group])
-        return round(shares[group] @ deviations**2 @ shares, 9)
-
-    while len(groups) > BLANK:
-        merges = ((a, b) for a in range(len(groups)) for b in range(a + 1, len(groups)))
-        blurs = [blur(group) for group in groups]
-        a, b = min(merges, key=lambda ab: blur(groups[ab[0]] + groups[ab[1]]) - blurs[ab[0]] - blurs[ab[1]])
-        groups[a] += groups.pop(b)
+    """A class for each code, in 4 bits."""
     classes = np.full(MAX_LETTERS, BLANK)
-    for number, group in enumerate(groups):
-        classes[real[group]] = number
+    for number, group in enumerate(track.groups(BLANK)):
+        classes[group] = number
     return classes
 
 

@@ -1,0 +1,1 @@
+"""Searches beyond one process or one memory: shards, workers on other machines, and resuming."""

@@ -1,0 +1,1 @@
+"""A resident HTTP server, and its client."""

@@ -1,0 +1,1 @@
+"""Taxonomies in databases, and labels for queries by lowest common ancestor."""
