@@ -6,15 +6,22 @@ from typing import TYPE_CHECKING
 from kinseek.errors import DatabaseError, InputError, KinseekError, OptionError, OutputError, PluginError
 
 if TYPE_CHECKING:
+    from kinseek.clustering.clusters import Cluster, Clusters
+    from kinseek.clustering.reciprocal import rbh
+    from kinseek.clustering.workflow import cluster
     from kinseek.engine.joining import JoinedHit, JoinedResult, search_alphabets
     from kinseek.engine.results import Hit, QueryResult, Results
     from kinseek.engine.searcher import Searcher, search
     from kinseek.profiles.profile import Profile
     from kinseek.report import Report
     from kinseek.store.database import Database
+    from kinseek.store.downloads import download
+    from kinseek.taxonomy.classification import Label, Labels, classify
 
 __version__ = "0.1.0"
 __all__ = [
+    "Cluster",
+    "Clusters",
     "Database",
     "DatabaseError",
     "Hit",
@@ -22,6 +29,8 @@ __all__ = [
     "JoinedHit",
     "JoinedResult",
     "KinseekError",
+    "Label",
+    "Labels",
     "OptionError",
     "OutputError",
     "PluginError",
@@ -30,12 +39,24 @@ __all__ = [
     "Report",
     "Results",
     "Searcher",
+    "classify",
+    "cluster",
+    "download",
+    "rbh",
     "search",
     "search_alphabets",
 ]
 
 # Imported on use, so that the command line can print its help without loading NumPy.
 _MODULES = {
+    "Cluster": "clustering.clusters",
+    "Clusters": "clustering.clusters",
+    "cluster": "clustering.workflow",
+    "rbh": "clustering.reciprocal",
+    "Label": "taxonomy.classification",
+    "Labels": "taxonomy.classification",
+    "classify": "taxonomy.classification",
+    "download": "store.downloads",
     "Database": "store.database",
     "Hit": "engine.results",
     "JoinedHit": "engine.joining",

@@ -77,10 +77,39 @@ SEARCH_OPTIONS = (
 CREATE_OPTIONS = tuple(
     option for option in SEARCH_OPTIONS if option.name in ("alphabet", "target_type", "reader", "threads")
 )
-INDEX_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("mask", "threads"))
+INDEX_OPTIONS = tuple(option for option in SEARCH_OPTIONS if option.name in ("mask", "split_memory_limit", "threads"))
 MATCH_OPTIONS = (
     Option("match_mode", int, 0, "Positions are the columns of 0: the first row, or 1: enough rows.", choices=(0, 1)),
     Option("match_ratio", float, 0.5, "The share of rows that --match-mode 1 asks for.", minimum=0, maximum=1),
+)
+TAXONOMY_OPTIONS = (
+    Option(
+        "lca_mode",
+        int,
+        3,
+        "The common ancestor of 1: all hits, 3: those that 2bLCA keeps, 4: the tied best.",
+        choices=(1, 3, 4),
+    ),
+    Option(
+        "majority", float, 0.5, "A contig's taxon needs more than this share of its ORFs' votes.", minimum=0, maximum=1
+    ),
+    Option("vote_mode", int, 1, "An ORF's vote weighs 0: one, 1: -log E, 2: its bits.", choices=(0, 1, 2)),
+    Option(
+        "blacklist", str, None, "Taxids whose clades have no say.  [default: NCBI's unclassified and other sequences]"
+    ),
+    Option("lca_ranks", str, None, "Add a column with the names at these ranks, such as genus,family."),
+    Option("tax_lineage", int, 0, "Add a column with the lineage, as 1: names, 2: taxids.", choices=(0, 1, 2)),
+)
+CLUSTER_OPTIONS = (
+    Option(
+        "cluster_mode",
+        int,
+        None,
+        "0: set cover, 1: connected components, 2: greedy by length.  [default: 0; 2 if linear or --cov-mode 1, 2]",
+        choices=(0, 1, 2),
+    ),
+    Option("cluster_steps", int, 2, "Searches in the cascade, of rising sensitivity.", minimum=1, maximum=10),
+    Option("kmer_per_seq", int, 20, "K-mers kept of each sequence in the linear step.", minimum=1, maximum=1000),
 )
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
 USUAL: Mapping[str, Any] = {"evalue": 0.001, "e_profile": 0.001, "max_seqs": 300, "mask": True}
@@ -89,8 +118,20 @@ PLUGIN_OPTIONS = ("alphabet", "reader", "prefilter", "aligner", "backend")
 """These take a plugin's name, or in Python its class or an instance."""
 RUNNING_OPTIONS = ("backend", "threads", "split_memory_limit", "scheduler", "split_mode")
 """These change no result."""
+NOT_FOR_RBH = "preset num_iterations e_profile max_accept max_rejected taxon_list expand part split_mode"
+NOT_FOR_CLUSTERS = f"{NOT_FOR_RBH} query_type start_sens sens_steps"
+"""The options of a search that these workflows lack."""
 
 Kind = TypeVar("Kind", bound=Plugin)
+
+
+def split_options(own: Iterable[Option], given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """A workflow's own options, checked and with their defaults; and the rest, which are its searches'."""
+    values = {
+        option.name: option.default if given.get(option.name) is None else option.check(given[option.name])
+        for option in own
+    }
+    return values, {name: value for name, value in given.items() if name not in values}
 
 
 def checked(declared: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:

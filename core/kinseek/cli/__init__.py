@@ -29,9 +29,13 @@ def main() -> NoReturn:
 def _run(arguments: list[str]) -> int:
     import click
 
-    from kinseek.cli.commands import cli
-
     try:
+        if arguments[:1] == ["search"] and any(word.partition("=")[0] == "--server" for word in arguments):
+            from kinseek.server.client import search
+
+            return search.main(arguments[1:], "kinseek search", standalone_mode=False) or 0
+        from kinseek.cli.commands import cli
+
         return cli.main(arguments, "kinseek", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()

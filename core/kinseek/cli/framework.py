@@ -4,25 +4,32 @@ import contextlib
 import logging
 import sys
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 if TYPE_CHECKING:
-    from kinseek import Results
+    from kinseek import Report, Results
     from kinseek.plugin import Option
+
+PATH = click.Path(readable=False)
+"""Only for completion: kinseek checks paths itself."""
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Each section of the help: the kinds of plugin whose options it lists, and the core's options.
 _STAGES = {
-    "Input": "reader query_type target_type ids match_mode match_ratio",
+    "Input": "reader query_type target_type ids match_mode match_ratio taxdump taxon_map append",
+    "Clustering": "linear single_step update hits cluster_mode cluster_steps kmer_per_seq",
+    "Taxonomy": "lca_mode majority vote_mode blacklist lca_ranks tax_lineage",
     "Scoring": "alphabet sub_mat gap_open gap_extend comp_bias_corr",
-    "Prefilter": "prefilter max_seqs mask",
+    "Prefilter": "prefilter max_seqs mask taxon_list expand",
     "Alignment": "aligner max_accept max_rejected",
     "Filters": "evalue coverage cov_mode min_seq_id",
     "Iteration": "num_iterations e_profile",
-    "Output": "output format per_query",
-    "Hardware": "backend threads",
+    "Output": "output format per_query representatives members alignments profiles store report html tophit_report "
+    "tophit_aln",
+    "Hardware": "backend threads split_memory_limit resume scheduler mpi split_mode part server token",
     "General": "",
 }
 
@@ -130,3 +137,52 @@ def progress(results: "Results", output: str) -> Iterator[None]:
     ) as bar:
         results._on_written = lambda table: bar.update(int(table.query.collection.offsets[-1]))
         yield
+
+
+def print_lines(lines: Iterable[str]) -> None:
+    from kinseek.io.atomic import STDOUT, open_output
+
+    with open_output(STDOUT) as stream:
+        stream.write("".join(f"{line}\n" for line in lines).encode())
+
+
+def output_option(what: str) -> Callable[[Function], Function]:
+    return click.option(
+        "-o", "--output", type=PATH, default="-", metavar="FILE", help=f"Where {what}.  [default: stdout]"
+    )
+
+
+def declared_for_searches(*, without: str = "", outputs: bool = False) -> list["Option"]:
+    from kinseek.options import SEARCH_OPTIONS
+    from kinseek.plugin import Output
+    from kinseek.registry import KINDS, installed
+
+    kinds = (kind for kind in KINDS if outputs or kind is not Output)
+    return [option for option in (*SEARCH_OPTIONS, *installed().options(*kinds)) if option.name not in without.split()]
+
+
+def on_all_ranks(command: Callable[..., None]) -> Callable[..., None]:
+    """Adds --mpi. Rank 0 then runs the command, with the other ranks as its scheduler."""
+
+    @click.option("--mpi", is_flag=True, help="Under mpirun: all ranks but the first do the searching.")
+    @wraps(command)
+    def run(*, mpi: bool = False, **arguments: Any) -> None:
+        if not mpi:
+            return command(**arguments)
+        if arguments.get("scheduler"):
+            raise click.UsageError("--mpi and --scheduler cannot be combined")
+        from kinseek.scale.executors import mpi_executor
+
+        with mpi_executor() as executor:
+            if executor:
+                command(**arguments | {"scheduler": executor})
+
+    return run
+
+
+def log_stages(report: "Report") -> None:
+    log = logging.getLogger("kinseek")
+    log.debug("survivors: %s", ", ".join(f"{stage} {count:,}" for stage, count in report.survivors.items()))
+    log.debug(
+        "seconds, summed over batches: %s", ", ".join(f"{stage} {time:.2f}" for stage, time in report.seconds.items())
+    )

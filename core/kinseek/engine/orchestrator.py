@@ -49,6 +49,7 @@ from kinseek.scoring.statistics import Calibration
 from kinseek.store.collection import BATCH_RESIDUES, Collection, gather, report_skipped
 from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.store.database import Database
+from kinseek.taxonomy.tree import RECORD_NODES
 from kinseek.workers import Workers, usable_cores
 
 SEARCH_KINDS = (Alphabet, Reader, Prefilter, Aligner, Backend)
@@ -135,11 +136,20 @@ class Orchestrator:
             raise
         return self.results(replace(run, refine=refine, on_end=self.close))
 
-    def search(self, query: Any, filters: Mapping[str, Any] | None = None) -> Results:
+    def search(
+        self,
+        query: Any,
+        *,
+        filters: Mapping[str, Any] | None = None,
+        refine: Refine = None,
+        report: Report | None = None,
+    ) -> Results:
         """`filters` replace options that need no preparation."""
-        queries = self.input(query, "query", Report())
+        queries = self.input(query, "query", report or Report())
         crew = self._choose_crew(queries)
-        return self.results(self._run(queries, Crew(crew.pipeline.with_options(filters)) if filters else crew))
+        return self.results(
+            replace(self._run(queries, Crew(crew.pipeline.with_options(filters)) if filters else crew), refine=refine)
+        )
 
     def _run(self, queries: Input, crew: Crew) -> Run:
         part = None
@@ -184,14 +194,17 @@ class Orchestrator:
             query_fields=query_fields,
             target_fields=targets.fields,
             targets=partial(targets.ids_and_lengths, self._options["ids"]),
+            has_taxonomy=RECORD_NODES in targets.arrays,
         )
 
     def summary(self, pipeline: AnyPipeline) -> str:
         targets, prefilter = self.targets, pipeline.prefilter
-        size = f"{counted(len(targets), f'{describe_fields(targets.fields)} target')} ({counted(int(targets.offsets[-1]), 'residue')})"
+        size = counted(len(targets), f"{describe_fields(targets.fields)} target")
+        size += f" ({counted(int(targets.offsets[-1]), 'residue')})"
         shards = f" in {counted(len(prefilter.spans), 'shard')}" if isinstance(prefilter, InShards) else ""
         crew = "on workers" if self._machines else counted(self._workers.threads, "thread")
-        return f"{size}: alphabet {pipeline.context.alphabet.name}, prefilter {prefilter.name}{shards}, backend {self._backend.name}, {crew}"
+        plugins = f"alphabet {pipeline.context.alphabet.name}, prefilter {prefilter.name}{shards}"
+        return f"{size}: {plugins}, backend {self._backend.name}, {crew}"
 
     def _prepared_context(
         self, query_fields: Sequence[str], query_name: str, report: Report

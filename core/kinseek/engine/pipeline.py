@@ -12,7 +12,7 @@ from kinseek.engine.table import Side, Table
 from kinseek.errors import InputError
 from kinseek.jit import Array
 from kinseek.memory import Memory
-from kinseek.plugin import Aligner, Alignments, Pairs, Prefilter, Profiles, Records, SearchContext, Segments
+from kinseek.plugin import Aligner, Alignments, Pairs, Prefilter, Profiles, Records, SearchContext, Segments, Texts
 from kinseek.plugin.records import ranges
 from kinseek.plugin.segments import slices
 from kinseek.profiles.stored import stored_scores
@@ -121,7 +121,7 @@ class Pipeline:
         return Searched(hits, 0 if "max_accept" in self.options else len(filled | cut))
 
     def encode(
-        self, records: Records, set_names: Sequence[str], report: Report, mask: bool = True
+        self, records: Records, set_names: Sequence[str] | Texts, report: Report, mask: bool = True
     ) -> tuple[Collection, Segments]:
         context = self.context
         with report._timing("profiles"):

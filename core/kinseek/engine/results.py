@@ -15,13 +15,14 @@ import numpy as np
 
 from kinseek.choosing import resolved, with_plugin_options
 from kinseek.engine import display
-from kinseek.engine.table import Table, check_columns, column_names
+from kinseek.engine.table import TAXON_COLUMNS, Table, check_columns, column_names
 from kinseek.errors import OptionError, needed
 from kinseek.io.atomic import STDOUT, PathName, is_device, open_output, refuse_overwriting, writing_errors
 from kinseek.options import checked, configured
 from kinseek.plugin import Output, Overview
 from kinseek.registry import installed
 from kinseek.report import Report, counted
+from kinseek.taxonomy.tree import require_taxonomy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,10 +55,10 @@ class Hit:
         return f"<p>{html.escape(title)}</p><pre>{html.escape(getattr(self, 'pairwise', self.cigar))}</pre>"
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _HIT_FIELDS}
+        return {name: getattr(self, name) for name in HIT_FIELDS}
 
 
-_HIT_FIELDS = [hit_field.name for hit_field in fields(Hit)]
+HIT_FIELDS = [hit_field.name for hit_field in fields(Hit)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,16 +91,16 @@ class QueryResult:
 
 
 def _as_frame(tables: Iterable[Table], columns: Sequence[str] | None) -> Any:
-    pandas, names = needed("pandas", "pandas"), list(columns or _HIT_FIELDS)
+    pandas, names = needed("pandas", "pandas"), list(columns or HIT_FIELDS)
     parts = zip(*([table.column(name) for name in names] for table in tables), strict=True)
     return pandas.DataFrame(dict(zip(names, map(np.concatenate, parts), strict=True)))
 
 
 def _query_results(table: Table) -> Iterator[QueryResult]:
     hits = []
-    for row, values in enumerate(zip(*(table.column(name).tolist() for name in _HIT_FIELDS), strict=True)):
+    for row, values in enumerate(zip(*(table.column(name).tolist() for name in HIT_FIELDS), strict=True)):
         hit = object.__new__(Hit)
-        hit.__dict__.update(zip(_HIT_FIELDS, values, strict=True), _table=table, _row=row)
+        hit.__dict__.update(zip(HIT_FIELDS, values, strict=True), _table=table, _row=row)
         hits.append(hit)
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
         result = QueryResult(query=table.query_ids[index], hits=hits[start:stop])
@@ -153,6 +154,8 @@ class Results(Iterator[QueryResult]):
         """
         writer = choose_output(format, plugin_options)
         check_columns(writer.needed_columns(), (self._overview.query_fields, self._overview.target_fields))
+        if TAXON_COLUMNS.keys() & set(writer.needed_columns()):
+            require_taxonomy("the target", self._overview.has_taxonomy)
         with self, self._journal(output) if resume else contextlib.nullcontext():
             for destination, tables in self._files(output, writer.name) if per_query else [(output, self._counted())]:
                 refuse_overwriting(destination, self._input_paths)
@@ -178,7 +181,7 @@ class Results(Iterator[QueryResult]):
         """The same, as a `pyarrow.Table`."""
         with self:
             pyarrow = needed("pyarrow", "parquet")
-            return pyarrow.concat_tables([table.to_arrow(columns or _HIT_FIELDS) for table in self._counted()])
+            return pyarrow.concat_tables([table.to_arrow(columns or HIT_FIELDS) for table in self._counted()])
 
     def _counted(self) -> Iterator[Table]:
         if self._results is not None:

@@ -16,15 +16,20 @@ def passing(table: Table, options: Mapping[str, Any]) -> Array:
     if options.get("min_seq_id"):
         passes &= table.column("fident") >= options["min_seq_id"]
     if options.get("coverage"):
-        passes &= _coverage(table, options["cov_mode"]) >= options["coverage"]
+        query, target = table.query, table.target
+        covered = coverage_by_mode(
+            query.coverage, target.coverage, query.compared_lengths, target.compared_lengths, options["cov_mode"]
+        )
+        passes &= covered >= options["coverage"]
     return passes
 
 
-def _coverage(table: Table, mode: int) -> Array:
-    query, target = table.query, table.target
+def coverage_by_mode(
+    of_query: Array, of_target: Array, query_lengths: Array, target_lengths: Array, mode: int
+) -> Array:
     if mode < 3:
-        return (np.minimum(query.coverage, target.coverage), target.coverage, query.coverage)[mode]
-    ratios = target.compared_lengths / query.compared_lengths, query.compared_lengths / target.compared_lengths
+        return (np.minimum(of_query, of_target), of_target, of_query)[mode]
+    ratios = target_lengths / query_lengths, query_lengths / target_lengths
     ratio = (*ratios, np.minimum(*ratios))[mode - 3]
     return np.where(ratio <= 1, ratio, 0)
 

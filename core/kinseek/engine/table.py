@@ -15,6 +15,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Alignments, Records, Segments, Track
 from kinseek.registry import installed
 from kinseek.store.collection import Collection
+from kinseek.taxonomy.tree import Taxonomy
 
 
 @dataclass(frozen=True, eq=False)
@@ -243,7 +244,24 @@ def _aligned(table: Table, initial: str) -> Iterable[tuple[str, int, int]]:
     return zip(*(table.column(initial + name).tolist() for name in ("aln", "start", "end")), strict=True)
 
 
+def _of_taxon(describe: Callable[[Taxonomy, int], str] | None) -> Callable[[Table], Array]:
+    def column(table: Table) -> Array:
+        taxonomy = Taxonomy.of("the target", table.target.collection)
+        distinct, places = np.unique(taxonomy.record_nodes[table.target.records], return_inverse=True)
+        return (
+            _strings(describe(taxonomy, node) for node in distinct.tolist()) if describe else taxonomy.taxids[distinct]
+        )[places]
+
+    return column
+
+
+TAXON_COLUMNS = {
+    "taxid": _of_taxon(None),
+    "taxname": _of_taxon(Taxonomy.name),
+    "taxlineage": _of_taxon(Taxonomy.lineage),
+}
 COLUMNS: dict[str, Callable[[Table], Array]] = {
+    **TAXON_COLUMNS,
     **_side_columns("query", Alignments.DELETION),
     **_side_columns("target", Alignments.INSERTION),
     "evalue": lambda table: table.known["evalue"],

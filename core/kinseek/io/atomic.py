@@ -14,6 +14,7 @@ from kinseek.errors import KinseekError, OutputError, reason
 
 PathName: TypeAlias = str | os.PathLike[str]
 STDOUT = "-"
+_SEPARATORS = str.maketrans("\t\n\r", "   ")
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 
 
@@ -124,3 +125,20 @@ def _give_name(file: BinaryIO, path: Path) -> None:
             shutil.copyfileobj(file, copy)
             copy.flush()
             os.fsync(copy.fileno())
+
+
+def check_outputs(outputs: Iterable[PathName | BinaryIO | None], inputs: Iterable[PathName]) -> None:
+    """Refuse outputs that cannot be made, or that are inputs or each other."""
+    taken, inputs = set(), list(inputs)
+    for output in outputs:
+        if isinstance(output, (str, os.PathLike)):
+            check_writable(output)
+            refuse_overwriting(output, inputs)
+            if (path := os.path.realpath(output)) in taken and not is_device(output):
+                raise OutputError(f"{os.fspath(output)}: is named for two outputs")
+            taken.add(path)
+
+
+def tab_separated(rows: Iterable[Iterable[object]]) -> bytes:
+    """Tabs and line ends inside a value become spaces."""
+    return "".join("\t".join([str(value).translate(_SEPARATORS) for value in row]) + "\n" for row in rows).encode()

@@ -46,7 +46,7 @@ class _Failure(NamedTuple):
     """The user named a file of no known format. That is fatal, unless it is one of a batch of whole files."""
 
 
-def _is_tar(source: ByteSource) -> bool:
+def is_tar(source: ByteSource) -> bool:
     return source.peek(262)[257:] == b"ustar"
 
 
@@ -57,7 +57,7 @@ def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[Pi
         reader = None
         try:
             with contextlib.closing(entry.open()) as source:
-                reader = None if _is_tar(source) else reader_for(source, readers)
+                reader = None if is_tar(source) else reader_for(source, readers)
                 if reader and reader.whole_files:
                     outcomes += [(reader, Piece(entry.name, Records.join(list(reader.read(source))), [entry.name]))]
                 else:
@@ -105,7 +105,7 @@ class FileReading:
 
     def _streamed(self, entry: _Entry) -> Iterator[Piece]:
         with contextlib.closing(entry.open()) as source:
-            if _is_tar(source):
+            if is_tar(source):
                 yield from self._grouped(_members(source))
             else:
                 yield from pieces_of(source, reader_for(source, self._readers))
@@ -190,7 +190,12 @@ def _entries(path: str) -> Iterator[_Entry]:
 
 
 def _members(source: ByteSource) -> Iterator[_Entry]:
-    """An archive's files, in its order. Nothing is unpacked to disk."""
+    for member, size in tar_members(source):
+        yield _Entry(member.name, size, False, member.read())
+
+
+def tar_members(source: ByteSource) -> Iterator[tuple[ByteSource, int]]:
+    """An archive's files with their sizes, in its order, each readable until the next. Nothing is unpacked to disk."""
     import tarfile
 
     try:
@@ -199,7 +204,10 @@ def _members(source: ByteSource) -> Iterator[_Entry]:
             while member := archive.next():
                 archive.members.clear()  # The library would keep them all.
                 if member.isfile() and not PurePosixPath(member.name).name.startswith("."):
-                    yield _Entry(f"{source.name}/{member.name}", member.size, False, archive.extractfile(member).read())
+                    yield (
+                        ByteSource(f"{source.name}/{member.name}", archive.extractfile(member).read, "tar archive"),
+                        member.size,
+                    )
             # The library ends quietly at a cut or damaged header, where a whole archive has a block of zeros.
             if archive.fileobj.tell() - archive.offset < tarfile.BLOCKSIZE or archive.fileobj.read(1 << 24).strip(
                 b"\0"

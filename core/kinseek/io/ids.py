@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from kinseek.io.spans import Spans
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Texts
 
 MOST_IDS = 20_000_000
 """Ids past this many are not compared, which bounds the memory at 160 MB."""
-_FNV_PRIME, _FNV_OFFSET = 0x100000001B3, 0x4BF29CE484222325
 _ACCESSION_PLACES = {
     **dict.fromkeys(("sp", "tr", "gb", "ref", "pdb", "bbs", "lcl", "cl"), 1),
     **dict.fromkeys(("pir", "prf", "gnl", "pat"), 2),
@@ -22,9 +22,7 @@ class IdTally:
 
     def add(self, headers: Texts) -> None:
         if len(self._hashes) < 8 * MOST_IDS:
-            hashes = np.empty(len(headers), np.int64)
-            _hash_ids(headers.data, headers.offsets, hashes)
-            self._hashes += hashes.data
+            self._hashes += first_words(headers).hashes().data
 
     def repeats(self) -> int:
         """How many records have the id of an earlier one."""
@@ -33,15 +31,19 @@ class IdTally:
         return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
 
 
+def first_words(headers: Texts) -> Spans:
+    words = Spans(headers.data, headers.offsets[:-1], headers.offsets[1:].copy())
+    _cut_at_blanks(words)
+    return words
+
+
 @kernel
-def _hash_ids(text: Array, offsets: Array, hashes: Array) -> None:
-    for record in range(len(hashes)):
-        value = _FNV_OFFSET
-        for at in range(offsets[record], offsets[record + 1]):
-            if text[at] == _SPACE or text[at] == _TAB:
+def _cut_at_blanks(words: Spans) -> None:
+    for record in range(len(words.starts)):
+        for at in range(words.starts[record], words.stops[record]):
+            if words.data[at] == _SPACE or words.data[at] == _TAB:
+                words.stops[record] = at
                 break
-            value = (value ^ text[at]) * _FNV_PRIME
-        hashes[record] = value
 
 
 def accession(word: str) -> str:
@@ -54,3 +56,8 @@ def accession(word: str) -> str:
 def ids_of(headers: Texts, chosen: Array, style: str) -> list[str]:
     words = headers.first_words(chosen)
     return list(map(accession, words)) if style == "accession" else words
+
+
+def all_ids(headers: Texts, style: str) -> Spans:
+    words = first_words(headers)
+    return Spans.of(Texts.of(map(accession, headers.first_words()))) if style == "accession" else words

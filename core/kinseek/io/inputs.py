@@ -93,6 +93,8 @@ class Input:
         self.role, self.report = role, report
         self.paths: list[str] = []
         self.set_names: list[str] = []
+        self.annotated: list[str] = []
+        """The databases among the inputs that have more than records."""
         self._type_flag = f"--{role}-type"
         self._declared = record_type != "auto"
         self._pieces = self._read(given, readers, workers)
@@ -113,6 +115,9 @@ class Input:
 
         if isinstance(given, collection.Collection):
             yield from given.pieces(f"the {self.role} sequences")
+            return
+        if isinstance(given, Records):
+            yield Piece(f"the {self.role} sequences", replace(given, sets=np.zeros(len(given), np.int32)), [""])
             return
         if isinstance(given, Upload):
             self.paths.append(given.name)
@@ -145,6 +150,7 @@ class Input:
                 if stored:
                     for item in run:
                         database = item if isinstance(item, Database) else Database.open(item)
+                        self.annotated += [os.fspath(database.path)] * bool(database._collection.annotations)
                         yield from database._collection.pieces(os.fspath(database.path))
                 else:
                     yield from FileReading(readers, self.report, workers).pieces([os.fspath(path) for path in run])

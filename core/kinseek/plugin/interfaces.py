@@ -213,7 +213,7 @@ class SearchContext:
 
     @property
     def place(self) -> Shard:
-        """The shard, or else all targets as one. Whatever depends on the targets' size must use its `whole_residues`."""
+        """The shard, or else all targets as one. What depends on their size must use `whole_residues`."""
         offsets = self.targets.offsets
         return self.shard or Shard(0, range(offsets[0], offsets[-1]), self.targets.residue_count)
 
@@ -250,8 +250,11 @@ class Prefilter(Plugin):
         """Whether `auto` may choose this prefilter for a job of this size."""
         return True
 
-    def make_index(self, context: SearchContext) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]] | None:
-        """What `createindex` stores, if anything: parameters for JSON, and named arrays, written as they come."""
+    def make_index(
+        self, context: SearchContext, memory: int
+    ) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]] | None:
+        """What `createindex` stores, if anything: parameters for JSON, and named arrays, which are written as they
+        come. Making them may take `memory` bytes."""
         return None
 
     def prepare(self, context: SearchContext) -> None:
@@ -335,6 +338,7 @@ class Overview:
     target_fields: Sequence[str]
     targets: Callable[[], Iterator[tuple[str, int]]]
     """Gives each target's id and length."""
+    has_taxonomy: bool = False
 
 
 class Output(Plugin):

@@ -13,7 +13,6 @@ import numpy as np
 
 from kinseek.engine.pipeline import Pipeline, Searched
 from kinseek.engine.profile_targets import ProfileTargets
-from kinseek.engine.table import Table
 from kinseek.errors import InputError, OptionError
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, Records, SearchContext
@@ -23,13 +22,13 @@ from kinseek.scale.packing import pack, unpack
 from kinseek.scale.shards import InShards, PreparedShard, unfitted
 
 AnyPipeline: TypeAlias = Pipeline | ProfileTargets
-Refine: TypeAlias = Callable[[Any, Table], Table] | None
+Refine: TypeAlias = Callable[[Any, Searched], Searched] | None
 """More work on a batch's hits, done where they were found."""
 
 
 def _search(refine: Refine, pipeline: AnyPipeline, batch: tuple[Records, Sequence[str]], report: Report) -> Searched:
     searched = pipeline.run(*batch, report)
-    return searched._replace(table=refine(pipeline, searched.table)) if refine else searched
+    return refine(pipeline, searched) if refine else searched
 
 
 class Crew:

@@ -12,7 +12,7 @@ from kinseek.plugin import MAX_LETTERS, Pairs, Prefilter, Profiles, SearchContex
 from kinseek.plugin.segments import slices
 
 SHARD_SHARE = 0.7
-"""Of the memory. The rest holds the queries, as many as possible, since each batch of them costs a pass over the shards."""
+"""Of the memory. The rest holds as many queries as possible, since each batch costs a pass over the shards."""
 MOST_BATCHES = 256
 
 

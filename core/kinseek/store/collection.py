@@ -141,10 +141,12 @@ class Collection:
         """What is known about the records, whatever their alphabet."""
         return {name: self.arrays[name] for name in self.arrays if name.startswith(ANNOTATIONS)}
 
-    def fingerprint(self) -> int:
+    def fingerprint(self, annotations: bool = True) -> int:
         """A checksum of the content. Indexes change no result, and are left out."""
         arrays = self.arrays
-        names = sorted(name for name in arrays if not name.startswith("indexes/"))
+        names = sorted(
+            name for name in arrays if not name.startswith(("indexes/", *(() if annotations else ANNOTATIONS)))
+        )
         sums = [
             arrays.checksum(name) if isinstance(arrays, Container) else crc32(bytes_of(arrays[name])) for name in names
         ]

@@ -3,7 +3,6 @@
 import io
 import json
 import os
-import shutil
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
@@ -22,19 +21,17 @@ FORMAT_VERSION = 1
 ALWAYS_CHECKED_BYTES = 1 << 24
 """A larger array is checked once for each state of its file, which the cache remembers."""
 _ALIGNMENT = 64
-_COPY_BYTES = 1 << 22
 
 
 class Spool:
     """An array that grows in a nameless file: a contiguous dataset needs its size before its first byte."""
 
     def __init__(self, folder: Path, like: Array) -> None:
-        self.dtype, self.shape, self.checksum = like.dtype, (0, *like.shape[1:]), 0
+        self.dtype, self.shape = like.dtype, (0, *like.shape[1:])
         self.file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
 
     def append(self, values: Array) -> None:
         view = bytes_of(values.astype(self.dtype, copy=False))
-        self.checksum = crc32(view, self.checksum)
         self.shape = (self.shape[0] + len(values), *self.shape[1:])
         while view:
             view = view[self.file.write(view) :]
@@ -79,7 +76,7 @@ class _Recorder(io.RawIOBase):
         return self.size
 
 
-def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array | Spool]], manifest: Mapping[str, Any]) -> None:
+def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array]], manifest: Mapping[str, Any]) -> None:
     """HDF5 gives each array its place, the array goes there at once, and the metadata follows at the end."""
     import h5py
 
@@ -92,9 +89,11 @@ def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array | Spool]],
             unfilled = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             unfilled.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             dataset = layout.create_dataset(name, values.shape, values.dtype, dcpl=unfilled, fill_time="never")
-            dataset.attrs["crc32"] = values.checksum if isinstance(values, Spool) else crc32(bytes_of(values))
+            dataset.attrs["crc32"] = crc32(bytes_of(values))
             names.append(name)
-            _write_at(file, dataset.id.get_offset() or 0, values)
+            file.seek(dataset.id.get_offset() or 0)
+            file.write(bytes_of(values))
+            del values  # The next may be as large, and is built only now.
         layout.attrs["format"] = np.bytes_("kinseek")
         layout.attrs["format_version"] = FORMAT_VERSION
         layout.attrs["manifest"] = np.bytes_(json.dumps({**manifest, "arrays": names}))
@@ -102,16 +101,6 @@ def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array | Spool]],
         file.seek(offset)
         file.write(data)
     file.truncate(recorder.size)
-
-
-def _write_at(file: BinaryIO, offset: int, values: Array | Spool) -> None:
-    file.seek(offset)
-    if isinstance(values, Spool):
-        with values.file:
-            values.file.seek(0)
-            shutil.copyfileobj(values.file, file, _COPY_BYTES)
-    else:
-        file.write(bytes_of(values))
 
 
 class _Entry(NamedTuple):
@@ -191,12 +180,23 @@ class Container(Mapping[str, Array]):
             if values.nbytes <= ALWAYS_CHECKED_BYTES:
                 self.verify(name)
             else:
-                self.trust(name, lambda: self.verify(name))
+                self._trust(name, lambda: self.verify(name))
         return values
 
-    def trust(self, name: str, check: Callable[[], None] = lambda: None) -> None:
+    def trust_all(self) -> None:
+        """For a file that this process has just written."""
+        for name in self:
+            if self.unchecked(name).nbytes > ALWAYS_CHECKED_BYTES:
+                self._trust(name, lambda: None)
+
+    def _trust(self, name: str, check: Callable[[], None]) -> None:
         """Remember that an array is whole in this state of the file, after running the check unless that is known."""
-        cached("checked", repr((self.state, name, self._entries[name])).encode(), lambda: check() or b"whole")
+
+        def verdict() -> bytes:
+            check()
+            return b"whole"
+
+        cached("checked", repr((self.state, name, self._entries[name])).encode(), verdict)
         self._checked.add(name)
 
     def checksum(self, name: str) -> int:

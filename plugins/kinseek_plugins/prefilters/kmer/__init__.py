@@ -3,6 +3,7 @@
 import copy
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -81,20 +82,21 @@ class KmerPrefilter(ScoreRanked):
         return {"version": 1, "track": track.name, "k": k, "mask": context.mask}
 
     @staticmethod
-    def _build(context: SearchContext, seed: seeds.Seed) -> Iterator[index.Volume]:
-        codes = context.targets.codes[context.alphabet.seed_track]
-        return index.build_volumes(codes, context.targets.offsets, seed, context.workers, context.place.span)
+    def _build(context: SearchContext, seed: seeds.Seed, most_residues: int | None = None) -> Iterator[index.Volume]:
+        codes, offsets = context.targets.codes[context.alphabet.seed_track], context.targets.offsets
+        return index.build_volumes(codes, offsets, seed, context.workers, context.place.span, most_residues)
 
-    def make_index(self, context: SearchContext) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
+    def make_index(self, context: SearchContext, memory: int) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
         parameters, track = self._index_parameters(context), context.alphabet.tracks[context.alphabet.seed_track]
         classes = seeds.context_classes(track)
+        seed = seeds.make_seed(track, parameters["k"], context.mask, classes)
 
         def arrays() -> Iterator[tuple[str, Array]]:
             yield "classes", classes
-            for number, volume in enumerate(
-                self._build(context, seeds.make_seed(track, parameters["k"], context.mask, classes))
-            ):
-                yield from ((f"{number}/{name}", values) for name, values in volume._asdict().items())
+            numbers = count()  # `enumerate` would hold on to a volume while the next is built.
+            for volume in self._build(context, seed, memory // (index.ENTRY_BYTES + 1)):
+                yield from zip(map(f"{next(numbers)}/{{}}".format, volume._fields), volume, strict=True)
+                del volume
 
         return parameters, arrays()
 

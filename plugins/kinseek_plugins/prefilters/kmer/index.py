@@ -45,9 +45,12 @@ def position_of(volume: Volume, entry: int) -> int:
     return low[0] | low[1] << 8 | low[2] << 16 | volume.contexts[8 * entry + 7] >> 4 << 24
 
 
-def build_volumes(codes: Array, offsets: Array, seed: Seed, workers: Workers, span: range) -> Iterator[Volume]:
-    for start in span[::VOLUME_RESIDUES]:
-        yield _build(codes, offsets, seed, workers, start, min(start + VOLUME_RESIDUES, span.stop))
+def build_volumes(
+    codes: Array, offsets: Array, seed: Seed, workers: Workers, span: range, most_residues: int | None = None
+) -> Iterator[Volume]:
+    size = min(VOLUME_RESIDUES, most_residues or VOLUME_RESIDUES)
+    for start in span[::size]:
+        yield _build(codes, offsets, seed, workers, start, min(start + size, span.stop))
 
 
 def stored_volumes(arrays: Mapping[str, Array], span: range) -> list[Volume]:

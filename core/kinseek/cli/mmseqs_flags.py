@@ -1,7 +1,7 @@
-"""MMseqs2's and Foldseek's `easy-search` command line, translated into kinseek's options."""
+"""MMseqs2's and Foldseek's `easy-` flags, translated into kinseek's options."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from kinseek.errors import OptionError
@@ -10,14 +10,17 @@ _SAME = """
     -e=evalue -c=coverage -s=sensitivity --cov-mode --min-seq-id --max-seqs --max-accept --max-rejected --alt-ali
     --mask --comp-bias-corr --exact-kmer-matching --num-iterations --e-profile --start-sens --sens-steps --sub-mat
     --gap-open --gap-extend --min-length --orf-start-mode --translation-table --strand --tmscore-threshold
-    --format-output --threads
+    --format-output --threads --split-memory-limit --taxon-list --cluster-steps --kmer-per-seq --lca-mode --majority
+    --vote-mode --lca-ranks --tax-lineage --blacklist
 """
 _INTERNAL = """
-    -a -k --seed-sub-mat --target-search-mode --k-score --alph-size --split --split-mode --split-memory-limit
+    -a -k --seed-sub-mat --target-search-mode --k-score --alph-size --split --split-mode
     --diag-score --mask-prob --min-ungapped-score --spaced-kmer-mode --spaced-kmer-pattern --local-tmp
     --disk-space-limit --zdrop --shuffle --createdb-mode --db-load-mode --compressed --max-seq-len --gpu-server
     --gpu-server-wait-timeout --mpi-runner --force-reuse --remove-tmp-files --sort-results --create-lookup
     --write-lookup --sequence-overlap --sequence-split-mode --headers-split-mode --input-format --coord-store-mode
+    --cluster-reassign --kmer-per-seq-scale --adjust-kmer-len --hash-shift --include-only-extendable --id-offset
+    --ignore-multi-kmer --orf-filter --orf-filter-e --orf-filter-s --rescore-mode
 """
 # These change the results, and are missing here. They pass only with the value that does nothing.
 _NEUTRAL = """
@@ -25,7 +28,7 @@ _NEUTRAL = """
     --comp-bias-corr-scale=1 --mask-lower-case=0 --mask-n-repeat=0 --greedy-best-hits=0 --chain-alignments=0
     --dbtype=0 --alignment-output-mode=0 --corr-score-weight=0 --lca-search=0 --filter-hits=0 --use-all-table-starts=0
     --overlap=0 --forward-frames=1,2,3 --reverse-frames=1,2,3 --translation-mode=0 --merge-query=1 --lddt-threshold=0
-    --taxon-list=
+    --max-iterations=1000 --similarity-type=2 --weights= --report-mode=0 --tax-output-mode=0
 """
 SAME = {flag: name or flag[2:].replace("-", "_") for flag, _, name in (word.partition("=") for word in _SAME.split())}
 INTERNAL = _INTERNAL.split()
@@ -56,11 +59,14 @@ MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
         "4": {"format": "tsv"},
         "5": {"format": "pdb"},
     },
+    "--cluster-mode": {mode: {"cluster_mode": min(int(mode), 2)} for mode in "0123"},
+    "--single-step-clustering": {"0": {}, "1": {"single_step": True}},
     "-v": {level: {"verbosity": int(level)} for level in "0123"},
 }
 _SWITCHES = """
     -a --add-self-matches --realign --wrapped-scoring --db-output --greedy-best-hits --lca-search --filter-hits
     --shuffle --use-all-table-starts --exhaustive-search --diag-score --force-reuse --remove-tmp-files
+    --cluster-reassign --single-step-clustering --adjust-kmer-len --include-only-extendable --ignore-multi-kmer
 """
 _TRUTH = {"true": "1", "false": "0"}
 _SEEDING = {
@@ -72,9 +78,7 @@ _SEEDING = {
 
 
 class Translation(NamedTuple):
-    queries: list[str]
-    target: str
-    output: str
+    paths: list[str]
     options: dict[str, Any]
     """Those from SAME are still text."""
     notices: list[str]
@@ -98,21 +102,28 @@ def _split(words: Sequence[str]) -> Iterator[tuple[str | None, str]]:
             raise OptionError(f"{word} needs a value")
 
 
-def translate(words: Sequence[str]) -> Translation:
+def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
+    """`takes` has the names of the command's options."""
     parsed = list(_split(words))
     paths, flags = [value for flag, value in parsed if flag is None], {flag: value for flag, value in parsed if flag}
-    if len(paths) < 4:
-        raise OptionError("easy-search takes QUERY... TARGET OUTPUT TMP")
     options: dict[str, Any] = {"ids": "accession"}
     ignored = []
     for flag, value in flags.items():
-        if flag in SAME:
+        if flag in SAME and SAME[flag] not in takes:
+            raise OptionError(f"{flag} does not apply to this command")
+        elif flag in SAME:
             if by_type := dict(re.findall(r"(?:^|,)(aa|nucl):([^,]+)", value)):
                 value = by_type.get("nucl" if flags.get("--search-type") == "3" else "aa", "")
-            if value not in ("", "2147483647", "nucleotide.out"):  # Their ways to say "the default".
+            if value not in ("2147483647", "nucleotide.out") and (
+                value or flag == "--blacklist"
+            ):  # Their ways to say "the default".
                 options[SAME[flag]] = value
         elif flag in MODES and value in MODES[flag]:
-            options = {**MODES[flag][value], **options}
+            if not MODES[flag][value].keys() - {"query_type"} <= {*takes, "verbosity"}:
+                raise OptionError(f"{flag} {value} does not apply to this command")
+            options = {
+                name: each for name, each in MODES[flag][value].items() if name in {*takes, "verbosity"}
+            } | options
         elif flag in INTERNAL:
             ignored.append(flag)
         elif flag in MODES or value.rstrip("0").rstrip(".") != NEUTRAL[flag].rstrip("0"):
@@ -123,7 +134,8 @@ def translate(words: Sequence[str]) -> Translation:
         ignored += [flag for name, flag in _SEEDING.items() if options.pop(name, None) is not None]
     if options.get("format", "tsv") != "tsv" and options.pop("format_output", None):
         ignored.append("--format-output")
-    # Every hit has a traceback here, so -a is always in effect.
-    notices = [f"{flag} has no effect here, and is ignored" for flag in ignored if flag != "-a"]
-    *queries, target, output, _ = ("-" if path == "stdin" else path for path in paths)
-    return Translation(queries, target, output, options, notices)
+    # Every hit has a traceback here, and every member is checked, so these two are always in effect.
+    notices = [
+        f"{flag} has no effect here, and is ignored" for flag in ignored if flag not in ("-a", "--cluster-reassign")
+    ]
+    return Translation(["-" if path == "stdin" else path for path in paths], options, notices)

@@ -1,0 +1,197 @@
+"""The commands that make and read databases."""
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import kinseek
+from kinseek.cli.framework import (
+    PATH,
+    Command,
+    declared_for_searches,
+    output_option,
+    print_lines,
+)
+
+if TYPE_CHECKING:
+    from kinseek.plugin import Option
+
+
+def _create_options() -> Iterable["Option"]:
+    from kinseek.choosing import creation_options
+    from kinseek.options import CREATE_OPTIONS
+
+    return [*CREATE_OPTIONS, *creation_options()]
+
+
+def _files_by_track(words: Iterable[str], default: str = "") -> dict[str, str]:
+    files = {}
+    for word in words:
+        name, _, path = word.partition("=")
+        if name in files or not (path or default):
+            raise click.UsageError(f"--track is {word!r}, but must be NAME=FILE, once for each name")
+        files[name] = path or default
+    return files
+
+
+@click.command(cls=Command, declared=_create_options)
+@click.argument("inputs", type=PATH, nargs=-1, metavar="INPUT...")
+@click.option("--track", multiple=True, metavar="NAME=FASTA", help="Ready-made strings of a track, in place of INPUT.")
+@click.option("-o", "--output", type=PATH, required=True, metavar="DB.h5", help="The database to write.")
+@click.option("--append", is_flag=True, help="Add to the database, and keep all that it has.")
+@click.option(
+    "--taxdump", type=PATH, metavar="DIR_OR_TAR", help="A taxonomy to store. Without INPUT, it is added to DB.h5."
+)
+@click.option(
+    "--taxon-map",
+    type=PATH,
+    multiple=True,
+    metavar="FILE",
+    help="The records' taxids.  [default: OX= or TaxID= in headers]",
+)
+def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, append: bool, **options: Any) -> None:
+    """Encode and mask targets once, into a database file.
+
+    \b
+    Examples:
+      kinseek createdb targets.fasta.gz -o targets.h5
+      kinseek createdb proteomes/ extra.faa --append -o targets.h5
+      kinseek createdb --taxdump taxdump.tar.gz --taxon-map prot.accession2taxid.gz -o targets.h5
+      kinseek createdb --track 3di=predicted.fasta --track aa=proteins.fasta -o structures.h5
+    """
+    tracks, has_taxa = _files_by_track(track), options["taxdump"] or options["taxon_map"]
+    if has_taxa and not tracks and inputs in ((), (output,)):
+        kinseek.Database.open(output).append(**options)
+    elif append and os.path.lexists(output):
+        kinseek.Database.open(output).append(inputs, tracks=tracks, **options)
+    else:
+        kinseek.Database.create(output, inputs, tracks=tracks, **options)
+
+
+def _profile_options() -> Iterable["Option"]:
+    from kinseek.options import MATCH_OPTIONS
+
+    return [*MATCH_OPTIONS, *declared_for_searches()]
+
+
+@click.command(cls=Command, declared=_profile_options)
+@click.argument("inputs", type=PATH, nargs=-1, required=True, metavar="MSA...")
+@click.option("-o", "--output", type=PATH, required=True, metavar="PROFILES.h5", help="The database to write.")
+@click.option(
+    "--search", "target", metavar="TARGET", help="Take the inputs as queries, and make profiles from their hits here."
+)
+def profile(inputs: tuple[str, ...], output: str, target: str | None, **options: Any) -> None:
+    """Make a database of profiles, to search with or against.
+
+    MSA is Stockholm, A3M, aligned FASTA or HH-suite's HHM. The options of `search` apply with --search.
+
+    \b
+    Examples:
+      kinseek profile Pfam-A.seed.gz --match-mode 1 -o pfam.h5
+      kinseek profile queries.fasta --search uniref.h5 --num-iterations 2 -o profiles.h5
+    """
+    from kinseek.io.atomic import check_writable, refuse_overwriting
+
+    check_writable(output)
+    refuse_overwriting(output, [*inputs, target or ""])
+    given = {name: value for name, value in options.items() if value is not None}
+    matching = {name: given.pop(name) for name in ("match_mode", "match_ratio") if name in given}
+    if stray := sorted(matching if target else given.keys() - {"alphabet", "threads"}):
+        raise click.UsageError(
+            f"--{stray[0].replace('_', '-')} applies only {'without' if target else 'with'} --search"
+        )
+    if target:
+        limit = {"evalue": given["e_profile"]} if "e_profile" in given else {}
+        profiles = (kinseek.Profile.from_result(result, **limit) for result in kinseek.search(inputs, target, **given))
+    else:
+        profiles = (
+            found for path in inputs for found in kinseek.Profile.read(path, alphabet=given.get("alphabet"), **matching)
+        )
+    kinseek.Database.create(output, profiles, threads=given.get("threads"))
+
+
+def _index_options() -> Iterable["Option"]:
+    from kinseek.options import INDEX_OPTIONS
+    from kinseek.plugin import Prefilter
+    from kinseek.registry import installed
+
+    return [*INDEX_OPTIONS, *installed().stored_options(Prefilter)]
+
+
+@click.command(cls=Command, declared=_index_options)
+@click.argument("database", type=PATH, metavar="DB.h5")
+@click.option("--prefilter", default="kmer", help="The prefilter whose index is made.  [default: kmer]")
+def createindex(database: str, **options: Any) -> None:
+    """Store the k-mer index in a database, so that searches need not build it.
+
+    \b
+    Example:
+      kinseek createindex targets.h5
+    """
+    kinseek.Database.open(database).create_index(**options)
+
+
+@click.command(cls=Command)
+@click.argument("database", type=PATH, metavar="DB.h5")
+@click.option("--verify", is_flag=True, help="Read all of the file and compare its checksums.")
+def info(database: str, verify: bool) -> None:
+    """Describe a database.
+
+    \b
+    Example:
+      kinseek info targets.h5 --verify
+    """
+    opened = kinseek.Database.open(database)
+    if verify:
+        opened.verify()
+    print_lines(f"{name}: {value}" for name, value in (opened.info() | ({"checksums": "ok"} if verify else {})).items())
+
+
+def _export_options() -> Iterable["Option"]:
+    from kinseek.plugin import Alphabet
+    from kinseek.registry import installed
+
+    return installed().stored_options(Alphabet)
+
+
+@click.command(cls=Command, declared=_export_options)
+@click.argument("database", type=PATH, metavar="DB.h5")
+@click.option("--pssm", is_flag=True, help="Write the scores of profiles, and not their consensus.")
+@click.option("--orfs", is_flag=True, help="Write the translated reading frames of nucleotides.")
+@click.option("--taxon-list", metavar="TAXIDS", help="Write only the records below these; !ID leaves one out.")
+@output_option("the FASTA goes")
+@click.option("--track", multiple=True, metavar="NAME[=FILE]", help="Write this track, and not the residues.")
+def export(database: str, output: str, track: tuple[str, ...], **options: Any) -> None:
+    """Write a database's records as FASTA.
+
+    \b
+    Example:
+      kinseek export targets.h5 -o targets.fasta.gz
+    """
+    opened, files = kinseek.Database.open(database), _files_by_track(track, output)
+    if len(set(files.values())) < len(files):
+        raise click.UsageError("each --track needs a file of its own, as NAME=FILE")
+    for name in files or [None]:
+        opened.export(files.get(name or "", output), track=name, **options)
+
+
+@click.command(cls=Command)
+@click.argument("name")
+@click.option("-o", "--output", "path", type=PATH, required=True, metavar="DB.h5", help="The database to write.")
+@click.option("--mirror", metavar="URL", help="Fetch https://HOST/PATH from URL/HOST/PATH.")
+@click.option("--threads", type=int, help="Worker threads.  [default: all cores that the process may use]")
+def download(**arguments: Any) -> None:
+    """Fetch a public database and build it, with its taxonomy.
+
+    NAME is swissprot, uniref50, uniref90, pdb or pfam. After an interruption, the same command goes on.
+
+    \b
+    Example:
+      kinseek download swissprot -o swissprot.h5
+    """
+    kinseek.download(**arguments)
+
+
+COMMANDS = (createdb, profile, createindex, info, export, download)

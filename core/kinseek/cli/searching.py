@@ -1,0 +1,145 @@
+"""The commands that search."""
+
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import kinseek
+from kinseek.cli.framework import (
+    PATH,
+    Command,
+    declared_for_searches,
+    log_stages,
+    on_all_ranks,
+    output_option,
+    progress,
+)
+
+if TYPE_CHECKING:
+    from kinseek.plugin import Option
+
+
+def _hit_output(function: Callable[..., None]) -> Callable[..., None]:
+    parameters = (
+        click.option("--per-query", is_flag=True, help="Write a file for each query, into the folder that -o names."),
+        click.option("--format", default="tab", help="The output format; see `kinseek plugins`.  [default: tab]"),
+        output_option("the hits go"),
+        click.argument("target", type=PATH),
+        click.argument("query", type=PATH),
+    )
+    for add in parameters:
+        function = add(function)
+    return function
+
+
+def write_hits(
+    find: Callable[..., "kinseek.Results"],
+    query: str | list[str],
+    target: str,
+    output: str,
+    format: str = "tab",
+    per_query: bool = False,
+    resume: bool = False,
+    **options: Any,
+) -> None:
+    from kinseek.engine.results import choose_output
+    from kinseek.io.atomic import check_writable
+    from kinseek.plugin import Output
+    from kinseek.registry import installed
+
+    output_options = {option.name: options.pop(option.name, None) for option in installed().options(Output)}
+    choose_output(format, output_options)
+    if not per_query:
+        check_writable(output)
+    results = find(query, target, **options)
+    with progress(results, output):
+        results.write(output, format=format, per_query=per_query, resume=resume, **output_options)
+    log_stages(results.report)
+
+
+_RESUME = click.option("--resume", is_flag=True, help="Keep finished batches beside the output, and go on from them.")
+
+
+@click.command(cls=Command, declared=lambda: declared_for_searches(outputs=True))
+@_hit_output
+@_RESUME
+@click.option("--server", metavar="URL", expose_value=False, help="Ask a running `kinseek serve`, in place of TARGET.")
+@on_all_ranks
+def search(**arguments: Any) -> None:
+    """Search queries against targets.
+
+    QUERY and TARGET are each a file, a folder, a database, or - for stdin.
+
+    \b
+    Examples:
+      kinseek search queries.fasta targets.fasta -o hits.m8
+      kinseek search queries.fasta targets.h5 -e 1e-5 -c 0.8 --format-output query,target,evalue,cigar
+    """
+    write_hits(kinseek.search, **arguments)
+
+
+@click.command("map", cls=Command, declared=lambda: declared_for_searches(without="preset", outputs=True))
+@_hit_output
+@_RESUME
+@on_all_ranks
+def map_(**arguments: Any) -> None:
+    """Search for near-identical sequences: `search --preset map`.
+
+    \b
+    Example:
+      kinseek map reads.fastq.gz genome.fasta --format sam -o reads.sam
+    """
+    write_hits(kinseek.search, preset="map", **arguments)
+
+
+def _rbh_options() -> Iterable["Option"]:
+    from kinseek.options import NOT_FOR_RBH
+
+    return declared_for_searches(without=NOT_FOR_RBH, outputs=True)
+
+
+@click.command(cls=Command, declared=_rbh_options)
+@_hit_output
+@on_all_ranks
+def rbh(**arguments: Any) -> None:
+    """Find reciprocal best hits, ties included.
+
+    --comp-bias-corr is 0 and --max-seqs 100 by default.
+
+    \b
+    Example:
+      kinseek rbh human.faa mouse.faa -o orthologs.m8
+    """
+    write_hits(kinseek.rbh, **arguments)
+
+
+@click.command(cls=Command, declared=lambda: declared_for_searches(without="scheduler split_mode part"))
+@click.argument("database", type=PATH, metavar="DB.h5")
+@click.option("--host", default="127.0.0.1", help="The address to listen on.  [default: 127.0.0.1]")
+@click.option("--port", type=click.IntRange(0, 65535), default=8765, help="0 takes a free one.  [default: 8765]")
+@click.option(
+    "--token",
+    envvar="KINSEEK_TOKEN",
+    help="What clients must send; required beyond loopback.  [default: $KINSEEK_TOKEN]",
+)
+@click.option(
+    "--max-request", default="8M", metavar="SIZE", help="The largest request, once decompressed.  [default: 8M]"
+)
+@click.option(
+    "--max-queue", type=click.IntRange(1, 256), default=8, help="Most searches that run or wait.  [default: 8]"
+)
+def serve(**arguments: Any) -> None:
+    """Keep a database loaded, and answer searches over HTTP.
+
+    \b
+    Example:
+      kinseek serve targets.h5 &
+      kinseek search query.fasta --server http://127.0.0.1:8765
+    """
+    from kinseek.server.app import serve
+
+    serve(**arguments)
+
+
+COMMANDS = (search, map_, rbh, serve)

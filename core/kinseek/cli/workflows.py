@@ -1,0 +1,148 @@
+"""The commands that cluster and classify."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+import kinseek
+from kinseek.cli.framework import (
+    PATH,
+    Command,
+    declared_for_searches,
+    log_stages,
+    on_all_ranks,
+    output_option,
+    progress,
+)
+
+if TYPE_CHECKING:
+    from kinseek.plugin import Option
+
+
+def _file_option(flag: str, text: str, metavar: str = "FILE") -> Callable[[Any], Any]:
+    return click.option(flag, type=PATH, metavar=metavar, help=text)
+
+
+def _cluster_options() -> Iterable["Option"]:
+    from dataclasses import replace
+
+    from kinseek.options import CLUSTER_OPTIONS, NOT_FOR_CLUSTERS
+
+    changes: dict[str, dict[str, Any]] = {
+        "coverage": {"default": 0.8},
+        "evalue": {"help": "The highest E-value of a member.", "default": 0.001},
+        "sensitivity": {"help": "Of the last search.  [default: from --min-seq-id]", "default": None},
+    }
+    return [
+        *CLUSTER_OPTIONS,
+        *(
+            replace(option, **changes.get(option.name, {}))
+            for option in declared_for_searches(without=NOT_FOR_CLUSTERS)
+        ),
+    ]
+
+
+def write_clusters(
+    inputs: Sequence[str],
+    output: str,
+    representatives: str | None = None,
+    members: str | None = None,
+    alignments: str | None = None,
+    format: str = "a3m",
+    profiles: str | None = None,
+    store: bool = False,
+    **options: Any,
+) -> None:
+    from kinseek.engine.results import choose_output
+    from kinseek.io.atomic import check_outputs
+    from kinseek.io.formats import is_database
+
+    check_outputs([output, representatives, members, alignments, profiles], [*inputs, options.get("hits") or ""])
+    choose_output(format, {})
+    if store and not (len(inputs) == 1 and is_database(inputs[0])):
+        raise click.UsageError("--store needs a database as the input; make one with `kinseek createdb`")
+    if not inputs and (representatives or members or alignments or profiles):
+        raise click.UsageError("sequences can be written only if INPUT is given")
+    with kinseek.cluster(list(inputs) or None, **options) as clusters:
+        clusters.write(output, representatives=representatives, members=members)
+        if alignments:
+            clusters.alignments().write(alignments, format=format)
+        if profiles:
+            kinseek.Database.create(profiles, clusters.profiles(), threads=options.get("threads"))
+        if store:
+            clusters.store()
+    log_stages(clusters.report)
+
+
+@click.command(cls=Command, declared=_cluster_options)
+@click.argument("inputs", type=PATH, nargs=-1, metavar="INPUT...")
+@click.option(
+    "--linear", is_flag=True, help="Compare only records that share a k-mer: linear time, from about 50% identity."
+)
+@click.option("--single-step", is_flag=True, help="One search of all against all, in place of the cascade.")
+@_file_option("--update", "Keep the clusters of this earlier output, and their ids.", "OLD.tsv")
+@_file_option("--hits", "Take the edges from this table of hits, and search nothing.")
+@output_option("the table of representatives and members goes")
+@_file_option("--representatives", "Write the representatives as FASTA.")
+@_file_option("--members", "Write all records as FASTA, by cluster.")
+@_file_option("--alignments", "Write each cluster's alignment.")
+@click.option("--format", default="a3m", help="Of --alignments: any output of `search`.  [default: a3m]")
+@_file_option("--profiles", "Write a database with a profile for each cluster.", "DB.h5")
+@click.option("--store", is_flag=True, help="Store the clusters in the input database, for `search --expand 1`.")
+@on_all_ranks
+def cluster(**arguments: Any) -> None:
+    """Cluster proteins, DNA or structures.
+
+    Except in --cluster-mode 1, every member meets the thresholds against its representative, as the query.
+
+    \b
+    Examples:
+      kinseek cluster proteins.fasta --min-seq-id 0.5 -o clusters.tsv --representatives reduced.fasta
+      kinseek cluster genes.fna.gz --linear --min-seq-id 0.95 --cov-mode 1 -o clusters.tsv
+      kinseek cluster structures/ --tmscore-threshold 0.6 -o clusters.tsv
+    """
+    write_clusters(**arguments)
+
+
+def _taxonomy_options() -> Iterable["Option"]:
+    from kinseek.options import TAXONOMY_OPTIONS
+
+    return [*TAXONOMY_OPTIONS, *declared_for_searches()]
+
+
+def write_labels(query: str | list[str], database: str, output: str, **options: Any) -> None:
+    from kinseek.io.atomic import check_outputs
+
+    files = {name: options.pop(name, None) for name in ("report", "html", "tophit_report", "tophit_aln")}
+    columns = options.pop("format_output", None)
+    check_outputs([output, *files.values()], [])
+    labels = kinseek.classify(query, database, **options)
+    with progress(labels._results, output):
+        labels.write(output, format_output=columns, **files)
+    log_stages(labels.report)
+
+
+@click.command(cls=Command, declared=_taxonomy_options)
+@click.argument("query", type=PATH)
+@click.argument("database", type=PATH, metavar="DB.h5")
+@output_option("the labels go")
+@_file_option("--report", "Write the counts for each taxon, as Kraken does.")
+@_file_option("--html", "Write a chart of these counts, to zoom into.")
+@_file_option("--tophit-report", "Write how much of each target the best hits cover.")
+@_file_option("--tophit-aln", "Write the best hits.")
+@click.option("--format-output", help="The columns of --tophit-aln.  [default: those of `search`]")
+@on_all_ranks
+def taxonomy(**arguments: Any) -> None:
+    """Label proteins, reads or contigs by the lowest common ancestor of their hits.
+
+    --max-seqs is 50 by default.
+
+    \b
+    Example:
+      kinseek taxonomy contigs.fna swissprot.h5 -o labels.tsv --report report.txt --html chart.html
+    """
+    write_labels(**arguments)
+
+
+COMMANDS = (cluster, taxonomy)

@@ -1,0 +1,166 @@
+"""Find candidate pairs among the targets, and align given pairs, on this machine or on workers."""
+
+import copy
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from kinseek.clustering.graphs import Edges
+from kinseek.engine import contracts, selection
+from kinseek.engine.orchestrator import Orchestrator
+from kinseek.engine.pipeline import Pipeline, Queries, segments_per_record
+from kinseek.engine.table import Table
+from kinseek.errors import OptionError
+from kinseek.jit import Array
+from kinseek.plugin import Job, Pairs, offsets_of
+from kinseek.plugin.records import firsts, places_in_groups, ranges
+from kinseek.report import Report
+from kinseek.scale.crews import unchanged
+from kinseek.scale.shards import Among, fitted, unfitted
+
+LIKELY = 1 << 30
+"""As a candidate's score: it will be traced anyway, so screening it would be wasted."""
+_TASK_RESIDUES = 1 << 20
+_SCAN_PENALTY = 10
+"""Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
+
+
+def length_ratios(options: Mapping[str, Any]) -> tuple[float, float]:
+    """Between these lies a member's length over its representative's, if the coverage is to be met without gaps."""
+    if not (low := options["coverage"]):
+        return 0.0, math.inf
+    return [(low, 1 / low), (0.0, 1 / low), (low, math.inf), (low, 1.0), (1.0, 1 / low), (low, 1 / low)][
+        options["cov_mode"]
+    ]
+
+
+def runs(sizes: Array, most: int, most_items: int = 1 << 30) -> Iterator[slice]:
+    """Of items whose sizes sum to about `most`."""
+    cuts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // most) | np.diff(np.arange(len(sizes)) // most_items)) + 1
+    return map(slice, [0, *cuts], [*cuts, len(sizes)] if len(sizes) else [])
+
+
+def _as_queries(pipeline: Pipeline, records: Array, mask: bool, report: Report) -> tuple[Queries, Array]:
+    """And each segment's place in `records`."""
+    collection, segments = pipeline.encode(pipeline.targets.take(records), pipeline.targets.set_names, report, mask)
+    pipeline.refuse_long(collection, segments)
+    trials = len(pipeline.context.targets) * segments_per_record(segments)
+    owners = segments.origins.record.astype(np.int64) if segments.origins else np.arange(len(segments))
+    return Queries(collection, segments, lambda indices, _: trials[indices]), owners
+
+
+def align_edges(pipeline: Pipeline, records: Array, edges: Edges, report: Report) -> tuple[Table, Array]:
+    """The alignments of edges whose representatives are among the sorted `records`, and the edge that each is for."""
+    queries, owners = _as_queries(pipeline, records, False, report)
+    starts, stops = (np.searchsorted(edges.representatives, records, side)[owners] for side in ("left", "right"))
+    chosen, indices = ranges(starts, stops - starts), np.arange(len(owners))
+    pairs, profiles = (
+        Pairs(indices.repeat(stops - starts), edges.members[chosen], edges.scores[chosen]),
+        pipeline.profiles_of(queries, indices, report),
+    )
+    with report._timing("alignment"):
+        table = pipeline.align(queries, indices, profiles, pairs)
+    return table, chosen[table.alignments.pairs]
+
+
+def _scores(pipeline: Pipeline, edges: Edges, report: Report) -> Array:
+    table, aligned = align_edges(pipeline, edges.representatives[firsts(edges.representatives)], edges, report)
+    scores = np.zeros(len(edges.members), np.int64)
+    np.maximum.at(scores, aligned, table.alignments.scores * selection.passing(table, pipeline.options))
+    report._survived("aligned", len(scores))
+    return scores
+
+
+def _among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
+    prefilter, context = copy.copy(unfitted(pipeline.prefilter)), pipeline.context
+    if sensitivity and "sensitivity" in vars(prefilter):
+        vars(prefilter)["sensitivity"] = sensitivity
+    prefilter = prefilter if len(chosen) == len(context.targets) else Among(prefilter, chosen)
+    pipeline = replace(pipeline, prefilter=fitted(prefilter, context, pipeline.memory.room(context.workers.threads)))
+    pipeline.prepare()
+    return pipeline
+
+
+def _candidates(
+    ratios: tuple[float, float], most: int, pipeline: Pipeline, records: Array, report: Report
+) -> tuple[Edges, Array]:
+    """And the last candidate of each full list, as the query's record << 32 | the target."""
+    queries, owners = _as_queries(pipeline, records, True, report)
+    profiles, context = pipeline.profiles_of(queries, np.arange(len(owners)), report), pipeline.context
+    with report._timing("prefilter"):
+        pairs = contracts.checked_pairs(
+            pipeline.prefilter, pipeline.prefilter.select(profiles, context), profiles, context.targets
+        )
+    edges, ratio = (
+        Edges(records[owners[pairs.queries]], pairs.targets, pairs.scores),
+        context.targets.lengths[pairs.targets] / profiles.lengths[pairs.queries],
+    )
+    last = edges.take((pairs.places() == context.max_seqs - 1) & (not pipeline.prefilter.exhaustive))
+    fitting = np.flatnonzero((ratio >= ratios[0]) & (ratio <= ratios[1]) & (edges.representatives != edges.members))
+    return edges.take(
+        fitting[places_in_groups(pairs.queries[fitting]) < most]
+    ), last.representatives << 32 | last.members
+
+
+class Comparer:
+    def __init__(self, orchestrator: Orchestrator, report: Report) -> None:
+        targets, self.report = orchestrator.targets, report
+        residues = int(targets.offsets[-1])
+        plugin = orchestrator.prefilter_for(
+            Job(query_residues=_SCAN_PENALTY * residues, target_residues=residues, indexes=()), report
+        )
+        pipeline = orchestrator.pipeline(targets.fields, plugin, report)
+        if not isinstance(pipeline, Pipeline) or pipeline.context.targets.origins:
+            raise OptionError(
+                f"{orchestrator.target_name}: profiles and translated records cannot be clustered; see `export --orfs`"
+            )
+        self.pipeline, self._crew = pipeline, orchestrator.crew(pipeline, targets.fields, plugin)
+        self.lengths, self.ratios = pipeline.context.targets.lengths, length_ratios(pipeline.options)
+
+    @property
+    def has_sensitivity(self) -> bool:
+        return "sensitivity" in vars(unfitted(self.pipeline.prefilter))
+
+    def scores(self, edges: Edges) -> Array:
+        """Each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
+        order = np.argsort(edges.representatives, kind="stable")
+        tasks = (
+            edges.take(order[run])
+            for run in runs(
+                self.lengths[edges.members[order]] + self.lengths[edges.representatives[order]], _TASK_RESIDUES
+            )
+        )
+        scores = np.zeros(len(order), np.int64)
+        scores[order] = np.concatenate([scores[:0], *self._crew.stream(unchanged, _scores, tasks, self.report)])
+        return scores
+
+    def verified(self, edges: Edges) -> Edges:
+        scores = self.scores(edges)
+        return edges._replace(scores=scores).take(scores > 0)
+
+    def candidates(
+        self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
+    ) -> tuple[Edges, Array]:
+        """Edges from the queries, with at most `most` each; and what `_candidates` says of full lists."""
+        pipeline = self.pipeline
+        residues = min(
+            pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * pipeline.context.workers.threads) + 1
+        )
+        tasks = (
+            queries[run]
+            for run in runs(
+                self.lengths[queries],
+                pipeline.batch_residues if pipeline.runs_alone else residues,
+                pipeline.batch_records,
+            )
+        )
+        found = list(
+            self._crew.stream(
+                partial(_among, targets, sensitivity), partial(_candidates, ratios, most), tasks, self.report
+            )
+        )
+        return Edges.join([edges for edges, _ in found]), np.concatenate([last for _, last in found])

@@ -1,0 +1,180 @@
+"""The ways to cluster. In modes 0 and 2, a member gets its representative only through an alignment with it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from kinseek.clustering import graphs
+from kinseek.clustering.comparing import LIKELY, Comparer
+from kinseek.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, Edges
+from kinseek.clustering.linear import Linear
+from kinseek.io.spans import SpanIndex, Spans
+from kinseek.jit import Array
+from kinseek.plugin.records import firsts
+from kinseek.report import counted, log
+from kinseek.store.collection import Collection
+
+CANDIDATES = 20
+"""Aligned for each query in a step of the cascade."""
+LINEAR_PASSES = 2
+_IDENTITIES, _SENSITIVITIES = (0.3, 0.8), (5.0, 1.0)
+_ANY_RATIO = (0.0, math.inf)
+
+
+def first_copies(collection: Collection) -> Array:
+    """For each record, the first with the same residues, and the same coordinates if it has any."""
+    copies, offsets = None, collection.offsets
+    names = [f"tracks/{name}" for name in collection.manifest["tracks"]] + ["fields/ca"] * ("ca" in collection.fields)
+    for values in map(collection.arrays.__getitem__, names):
+        bounds = offsets * values[:1].nbytes
+        equal = SpanIndex(Spans(values.reshape(-1).view(np.uint8), bounds[:-1], bounds[1:])).firsts
+        if copies is not None:
+            _, first, places = np.unique(copies << 32 | equal, return_index=True, return_inverse=True)
+            equal = first[places]
+        copies = equal
+    assert copies is not None
+    return copies
+
+
+def ranks_by_length(lengths: Array) -> Array:
+    ranks = np.empty(len(lengths), np.int64)
+    ranks[np.argsort(-lengths, kind="stable")] = np.arange(len(lengths))
+    return ranks
+
+
+class Clusterer:
+    def __init__(self, comparer: Comparer, mode: int, options: Mapping[str, Any]) -> None:
+        self._comparer, self._mode, self._options = comparer, mode, options
+        self._ranks, self._copies = ranks_by_length(comparer.lengths), first_copies(comparer.pipeline.targets)
+        search = comparer.pipeline.options
+        self._sensitivity = options.get("sensitivity") or float(
+            np.interp(search["min_seq_id"], _IDENTITIES, _SENSITIVITIES)
+        )
+        self._symmetric = search["cov_mode"] in (0, 5) or not search["coverage"]
+        # Copies stay out of the way until the end, and then follow their originals.
+        self._owners = np.where(self._copies == np.arange(len(self._copies)), OPEN, self._copies)
+
+    @property
+    def _open(self) -> Array:
+        return np.flatnonzero(self._owners == OPEN)
+
+    def _representatives(self, records: Array) -> Array:
+        return records[self._owners[records] == records]
+
+    def _by_rank(self, records: Array) -> Array:
+        return records[np.argsort(self._ranks[records])]
+
+    def _allowed(self, edges: Edges) -> Edges:
+        return (
+            edges.take(self._ranks[edges.representatives] < self._ranks[edges.members])
+            if self._mode == BY_LENGTH
+            else edges
+        )
+
+    def _linear_steps(self, records: Array, passes: int) -> None:
+        """Later passes have other k-mers, and move only records that are alone."""
+        for salt in range(passes):
+            settled = np.bincount(self._owners[records][self._owners[records] != OPEN], minlength=len(self._owners)) > 1
+            rows = self._by_rank(self._representatives(records) if salt else records)
+            self._owners[rows] = Linear(self._comparer, rows, self._options["kmer_per_seq"], salt).greedy(settled[rows])
+            log.debug("linear step: %s", counted(len(self._representatives(records)), "cluster"))
+
+    def _linear_edges(self) -> Edges:
+        rows = self._by_rank(self._open)
+        edges = Linear(self._comparer, rows, self._options["kmer_per_seq"], 0).edges(np.arange(len(rows)))
+        return Edges(rows[edges.representatives], rows[edges.members], edges.scores)
+
+    def linear(self) -> Array:
+        if self._mode == BY_LENGTH:
+            self._linear_steps(self._open, LINEAR_PASSES)
+        else:
+            graphs.assign(self._owners, self._linear_edges(), self._ranks, self._mode)
+        return self._owners[self._copies]
+
+    def single_step(self) -> Array:
+        comparer, records = self._comparer, self._open
+        found, last = comparer.candidates(records, records, self._sensitivity, _ANY_RATIO, len(records))
+        edges = comparer.verified(self._allowed(found.distinct()))
+        crowded = np.count_nonzero(comparer.scores(Edges(last >> 32, last & 0xFFFFFFFF, 0 * last))) * (
+            len(records) > comparer.pipeline.context.max_seqs
+        )
+        comparer.report.warn(
+            "filled_max_seqs",
+            int(crowded),
+            f"{counted(int(crowded), 'record')} filled --max-seqs with relatives, which may split clusters; raise it",
+        )
+        graphs.assign(self._owners, edges, self._ranks, self._mode)
+        return self._owners[self._copies]
+
+    def cascade(self) -> Array:
+        if self._mode == COMPONENTS:  # Components need the edges of members too.
+            return self.single_step()
+        representatives = self._representatives(np.arange(len(self._owners)))
+        while len(self._open):
+            if len(representatives):
+                self._join(representatives)
+            if len(records := self._open):
+                self._merge(records)
+                representatives = self._representatives(records)
+        return self._owners[self._copies]
+
+    def _join(self, representatives: Array) -> None:
+        """Open records search the representatives, and are then aligned with them."""
+        low, high = self._comparer.ratios
+        found, _ = self._comparer.candidates(
+            self._open, representatives, self._sensitivity, (1 / high, 1 / low if low else math.inf), CANDIDATES
+        )
+        graphs.attach(self._owners, self._comparer.verified(self._allowed(found.turned().distinct())), self._ranks)
+
+    def _merge(self, records: Array) -> None:
+        """Cluster these, then their representatives, and so on. Members that do not fit in the end are open again."""
+        owners, comparer = self._owners, self._comparer
+        self._linear_steps(records, 1)
+        checked = owners.copy()
+        steps = np.linspace(self._sensitivity, 1, self._options["cluster_steps"] if comparer.has_sensitivity else 1)
+        for sensitivity in sorted(set(steps.tolist())):
+            representatives = self._representatives(records)
+            found, _ = comparer.candidates(representatives, representatives, sensitivity, comparer.ratios, CANDIDATES)
+            edges = self._both_ways(found) if self._symmetric else comparer.verified(self._allowed(found.distinct()))
+            merged = np.arange(len(owners))
+            merged[representatives] = OPEN
+            graphs.assign(merged, edges, self._ranks, self._mode)
+            owners[records] = merged[owners[records]]
+            aligned = representatives[(self._ranks[merged] < self._ranks)[representatives] | (not self._symmetric)]
+            checked[aligned] = merged[aligned]
+            log.debug("-s %.1f: %s", sensitivity, counted(len(self._representatives(records)), "cluster"))
+        self._reopen_misfits(records[owners[records] != checked[records]])
+
+    def _both_ways(self, found: Edges) -> Edges:
+        """A pair is aligned from its longer record. If the shorter comes to represent it, that is checked later."""
+        both = Edges.join([found, found.turned()])
+        edges = self._comparer.verified(
+            both.take(self._ranks[both.representatives] < self._ranks[both.members]).distinct()
+        )
+        return self._allowed(Edges.join([edges, edges.turned()]))
+
+    def _reopen_misfits(self, members: Array) -> None:
+        members = members[self._owners[members] != members]
+        scores = self._comparer.scores(Edges(self._owners[members], members, np.full(len(members), LIKELY)))
+        self._owners[members[scores == 0]] = OPEN
+
+    def update(self, groups: Array, led: Array) -> tuple[Array, Array]:
+        """`groups` has each record's earlier cluster or -1, and `led` whether it was its representative.
+
+        Returns the owners, and for each record the earlier cluster that it now represents, or -1.
+        """
+        known = np.flatnonzero(groups >= 0)
+        known = known[np.lexsort((self._ranks[known], ~led[known], groups[known]))]
+        starts = firsts(groups[known])
+        leaders, continued = known[starts], np.full(len(groups), -1)
+        continued[leaders] = groups[leaders]
+        # A copy follows its first known twin, and a known record stays where it is.
+        originals, twins = self._copies, np.arange(len(groups))
+        twins[self._copies[known[::-1]]] = known[::-1]
+        self._copies = np.where(groups >= 0, np.arange(len(groups)), twins[self._copies])
+        self._owners = np.where(self._copies == np.arange(len(groups)), OPEN, self._copies)
+        self._owners[known] = leaders.repeat(np.diff(starts, append=len(known)))
+        self._reopen_misfits(known[originals[known] != originals[self._owners[known]]])
+        return self.cascade(), continued

@@ -1,0 +1,236 @@
+"""`kinseek serve`: one database, kept ready behind a JSON API and a page."""
+
+import contextlib
+import hmac
+import io
+import ipaddress
+import json
+import logging
+import tempfile
+import threading
+from collections.abc import Mapping
+from dataclasses import replace
+from http import HTTPStatus
+from pathlib import Path
+from typing import Any, BinaryIO, cast
+from urllib.parse import urlsplit
+
+import numpy as np
+
+import kinseek
+from kinseek.engine.orchestrator import Orchestrator
+from kinseek.engine.results import HIT_FIELDS, Results
+from kinseek.engine.table import check_columns
+from kinseek.errors import InputError, KinseekError, OptionError, needed, reason
+from kinseek.io.files import is_tar
+from kinseek.io.inputs import Upload
+from kinseek.io.sources import ByteSource, decoded
+from kinseek.memory import parse_size
+from kinseek.options import SEARCH_OPTIONS, checked
+from kinseek.report import Report, log
+from kinseek.server.protocol import FILTERS, WARNINGS_HEADER
+
+MOST = {"max_seqs": 100_000, "num_iterations": 10}
+_SPOOL_BYTES, _MOST_WARNINGS, _WARM_UP_RESIDUES = 1 << 22, 20, 400
+_TYPES = {"json": "application/json", "html": "text/html", "parquet": "application/octet-stream"}
+
+
+def is_loopback(host: str) -> bool:
+    with contextlib.suppress(ValueError):
+        return ipaddress.ip_address(host).is_loopback
+    return host == "localhost"
+
+
+class _TooLarge(InputError):
+    pass
+
+
+def _upload(name: str, content: bytes, limit: int) -> Upload:
+    """Decompressed here, as a small request could otherwise unpack to any size."""
+    plain = decoded(ByteSource(name, io.BytesIO(content).read)).read(limit + 1)
+    if len(plain) > limit:
+        raise _TooLarge(f"{name}: is over the server's limit of {limit:,} bytes")
+    source = ByteSource(name, io.BytesIO(plain).read)
+    if decoded(source) is not source or is_tar(source):
+        raise InputError(f"{name}: is an archive, but the server takes one file at a time")
+    is_bare_sequence = plain.translate(None, b"* \t\r\n").isalpha()
+    return Upload(name, b">query\n" * is_bare_sequence + plain)
+
+
+def _filters(given: Mapping[str, Any]) -> dict[str, Any]:
+    values = {}
+    for name, value in given.items():
+        if name not in FILTERS:
+            raise OptionError(f"a request cannot set {name[:40]!r}, only format, format_output, {', '.join(FILTERS)}")
+        with contextlib.suppress(ValueError):  # The option's own check then names the cause.
+            value = FILTERS[name](value) if isinstance(value, str) else value
+        values[name] = value
+    values = checked(SEARCH_OPTIONS, values)
+    for name, most in MOST.items():
+        if values.get(name, 0) > most:
+            raise OptionError(f"{name} is over the server's limit of {most:,}")
+    return values
+
+
+def _write_json(results: Results, columns: str | None, stream: BinaryIO) -> None:
+    names, separator = (columns or "").replace(",", " ").split() or HIT_FIELDS, b""
+    check_columns(names)
+    stream.write(b'{"results":[')
+    for table in results._counted():
+        hits = [
+            dict(zip(names, row, strict=True))
+            for row in zip(*(table.column(name).tolist() for name in names), strict=True)
+        ]
+        for query, start, stop in zip(table.query_ids, table.query_offsets, table.query_offsets[1:], strict=False):
+            stream.write(separator + json.dumps({"query": query, "hits": hits[start:stop]}).encode())
+            separator = b","
+    stream.write(b'],"warnings":%b}' % json.dumps(results.report.warnings).encode())
+
+
+def create_app(orchestrator: Orchestrator, token: str | None, max_request: int, max_queue: int) -> Any:
+    flask = needed("flask", "serve")
+    app, request, places = flask.Flask(__name__, static_folder=None), flask.request, threading.Semaphore(max_queue)
+    app.config["MAX_CONTENT_LENGTH"] = max_request
+
+    def refuse(status: int, message: str) -> Any:
+        return flask.jsonify(error=message), status
+
+    def guard() -> Any:
+        if token:
+            sent = request.headers.get("Authorization", "").encode("latin-1", "replace")
+            if request.path != "/" and not hmac.compare_digest(sent, f"Bearer {token}".encode()):
+                return refuse(HTTPStatus.UNAUTHORIZED, "the token is missing or wrong")
+        # Without a token, a page of another site must not get here through the user's browser.
+        elif (
+            not is_loopback(urlsplit(f"//{request.host}").hostname or "")
+            or request.headers.get("Origin", request.host_url[:-1]) != request.host_url[:-1]
+        ):
+            return refuse(HTTPStatus.FORBIDDEN, "without a token, the server answers only to a loopback address")
+        return None
+
+    def on_error(error: Exception) -> Any:
+        if isinstance(error, KinseekError):
+            return refuse(
+                HTTPStatus.REQUEST_ENTITY_TOO_LARGE if isinstance(error, _TooLarge) else HTTPStatus.BAD_REQUEST,
+                str(error),
+            )
+        if getattr(error, "code", None) == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
+            return refuse(
+                HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the request is over the server's limit of {max_request:,} bytes"
+            )
+        if hasattr(error, "get_response"):
+            return refuse(cast(Any, error).code, cast(Any, error).description)
+        log.warning("a request failed: %s: %s", type(error).__name__, reason(error))
+        return refuse(HTTPStatus.INTERNAL_SERVER_ERROR, "the search failed; see the server's log")
+
+    def page() -> Any:
+        return flask.Response(Path(__file__).with_name("page.html").read_bytes(), mimetype="text/html")
+
+    def info() -> Any:
+        targets = orchestrator.targets
+        return flask.jsonify(
+            version=kinseek.__version__,
+            database=Path(orchestrator.target_name).name,
+            alphabet=targets.manifest["alphabet"],
+            records=len(targets),
+            residues=int(targets.offsets[-1]),
+            max_request=max_request,
+        )
+
+    def parse() -> tuple[Any, dict[str, Any]]:
+        """The query is never handed on as a string, which would be taken for a path."""
+        given: dict[str, Any] = request.args.to_dict()
+        name = "".join(filter(str.isprintable, given.pop("name", "")))[:200] or "query"
+        if not request.is_json:
+            return _upload(name, request.get_data(), max_request), given
+        body = request.get_json()
+        query = body.pop("query", None) if isinstance(body, dict) else None
+        if not isinstance(query, (str, dict)):
+            raise InputError(
+                'the JSON must be an object whose "query" is the text of a file, or an object of ids and sequences'
+            )
+        return _upload(name, query.encode(errors="replace"), max_request) if isinstance(
+            query, str
+        ) else query, given | body
+
+    def search() -> Any:
+        if not places.acquire(blocking=False):
+            return *refuse(HTTPStatus.SERVICE_UNAVAILABLE, "the server's queue is full; try again"), {
+                "Retry-After": "1"
+            }
+        try:
+            query, given = parse()
+            format, columns = given.pop("format", "json"), given.pop("format_output", None)
+            if not isinstance(format, str) or not isinstance(columns, str | None):
+                raise OptionError("format and format_output must be text")
+            # The answer is whole before any of it is sent, so an error never looks like a short list of hits.
+            stream: Any = tempfile.SpooledTemporaryFile(_SPOOL_BYTES)  # noqa: SIM115
+            with orchestrator.search(query, filters=_filters(given), report=Report(silent=True)) as results:
+                if format == "json":
+                    _write_json(results, columns, stream)
+                else:
+                    results.write(stream, format=format, format_output=columns)
+        finally:
+            places.release()
+        size, _ = stream.tell(), stream.seek(0)
+        response = flask.send_file(stream, _TYPES.get(format, "text/plain"))
+        response.headers.update(
+            {
+                "Content-Length": size,
+                "X-Content-Type-Options": "nosniff",
+                WARNINGS_HEADER: json.dumps([text[:500] for text in results.report.warnings[:_MOST_WARNINGS]]),
+            }
+        )
+        return response
+
+    app.before_request(guard)
+    app.register_error_handler(Exception, on_error)
+    app.get("/")(page)
+    app.get("/api/info")(info)
+    app.post("/api/search")(search)
+    return app
+
+
+def serve(
+    database: str, host: str, port: int, token: str | None, max_request: str, max_queue: int, **options: Any
+) -> None:
+    if not token and not is_loopback(host):
+        raise OptionError(f"--host {host} is open to other machines, so it needs --token or $KINSEEK_TOKEN")
+    waitress, limit, orchestrator = (
+        needed("waitress", "serve"),
+        parse_size(max_request, "--max-request"),
+        Orchestrator(options),
+    )
+    app = create_app(orchestrator, token, limit, max_queue)
+    logging.getLogger("waitress").setLevel(logging.ERROR)
+    orchestrator.load(database, Report())
+    _warm_up(orchestrator)
+    try:
+        # Spare threads refuse at once when the queue is full. A body somewhat too large gets the app's clearer refusal.
+        server = waitress.create_server(
+            app,
+            host=host.replace("localhost", "127.0.0.1"),
+            port=port,
+            threads=max_queue + 4,
+            max_request_body_size=4 * limit + (1 << 20),
+        )
+    except (OSError, ValueError) as error:
+        raise OptionError(f"cannot listen on {host}, port {port}: {reason(error)}") from error
+    address, port = (
+        server.effective_listen[0]
+        if hasattr(server, "effective_listen")
+        else (server.effective_host, server.effective_port)
+    )
+    log.info("serving %s at http://%s:%s", database, f"[{address}]" if ":" in address else address, port)
+    server.run()
+
+
+def _warm_up(orchestrator: Orchestrator) -> None:
+    """The first user should not wait for the kernels or the targets' pages."""
+    first = orchestrator.targets.records(0, 1)
+    length = min(first.residue_count, _WARM_UP_RESIDUES)
+    query = replace(
+        first, offsets=np.array([0, length]), fields={name: rows[:length] for name, rows in first.fields.items()}
+    )
+    with contextlib.suppress(KinseekError):  # Profiles cannot search profiles.
+        orchestrator.search(query, report=Report(silent=True)).write(io.BytesIO())

@@ -1,0 +1,177 @@
+"""Write databases. A change writes the whole file anew and renames it, so the old one stays whole until then."""
+
+import contextlib
+import fcntl
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from kinseek.choosing import choose_alphabet, choose_backend, resolved
+from kinseek.errors import DatabaseError, InputError, OptionError
+from kinseek.io.atomic import PathName, atomic_file
+from kinseek.io.inputs import Input, describe_fields
+from kinseek.jit import Array
+from kinseek.memory import Memory
+from kinseek.options import configured
+from kinseek.plugin import Alphabet, Prefilter, Texts, Workers
+from kinseek.registry import installed
+from kinseek.report import Report
+from kinseek.scoring.scheme import Scheme
+from kinseek.store.collection import (
+    ANNOTATIONS,
+    BATCH_RESIDUES,
+    REPRESENTATIVES,
+    Collection,
+    pour,
+    report_skipped,
+    text_arrays,
+    texts_in,
+)
+from kinseek.store.container import Container, Spool, file_state, write_container
+from kinseek.store.context import check_alphabet_installed, search_context
+from kinseek.taxonomy.maps import assign_nodes
+from kinseek.taxonomy.tree import RECORD_NODES, Taxonomy
+
+
+@dataclass
+class Draft:
+    """The content of a database that is about to be written."""
+
+    path: PathName
+    arrays: dict[str, Array]
+    manifest: dict[str, Any]
+    replaces: Container | None = None
+    _indexes: list[Iterable[tuple[str, Array]]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, path: PathName, container: Container) -> "Draft":
+        for name in container:  # Copying would give damaged data a fresh checksum.
+            if not name.startswith("indexes/"):
+                container.verify(name)
+        return cls(path, {name: container.unchecked(name) for name in container}, dict(container.manifest), container)
+
+    @property
+    def collection(self) -> Collection:
+        return Collection(self.arrays, self.manifest, ())
+
+    def stored_alphabet(self, given: Any) -> Alphabet:
+        name = os.fspath(self.path)
+        if given is None:
+            check_alphabet_installed(name, self.collection)
+        alphabet = configured(resolved(Alphabet, given or self.manifest["alphabet"]), self.manifest["parameters"])
+        if alphabet.name != self.manifest["alphabet"]:
+            raise OptionError(f"{name}: has the alphabet {self.manifest['alphabet']}, and not {alphabet.name}")
+        if not self.collection.holds(alphabet):
+            raise DatabaseError(
+                f"{name}: was made with another version of the alphabet {alphabet.name}; create it again"
+            )
+        return alphabet
+
+    def add(
+        self, source: Input, options: Mapping[str, Any], tracks: set[str], workers: Workers, report: Report
+    ) -> None:
+        """The new records have no taxa yet."""
+        if self.replaces:
+            alphabet = self.stored_alphabet(options.get("alphabet"))
+            for name, value in self.manifest["parameters"].items():
+                if options.get(name, value) != value:
+                    raise OptionError(f"{self.path}: was made with --{name.replace('_', '-')} {value}")
+        else:
+            alphabet = choose_alphabet(options, {source.name: source.fields})
+            self.manifest["package"] = installed().packages.get(
+                type(alphabet), f"that defines {type(alphabet).__qualname__}"
+            )
+        if unused := tracks - {track.name for track in alphabet.tracks}:
+            raise OptionError(f"the alphabet {alphabet.name} has no track {min(unused)}")
+        self._add_records(source, alphabet, workers, report)
+        for name in source.annotated:
+            report.warn(
+                "dropped_annotations",
+                1,
+                f"{name}: its taxonomy or clusters are not copied; --append keeps a database's own",
+            )
+        for name, given in self.manifest.get("index options", {}).items():
+            self.set_index(configured(resolved(Prefilter, name), given), alphabet, workers, given, Memory())
+
+    def _add_records(self, source: Input, alphabet: Alphabet, workers: Workers, report: Report) -> None:
+        own = {
+            name: values
+            for name, values in self.arrays.items()
+            if not name.startswith((*ANNOTATIONS, "indexes/", "sets/"))
+        }
+        files = texts_in(self.arrays, "sets") if own else Texts.of([])
+
+        def encode(records: Any) -> Collection:
+            part = Collection.encode(replace(records, sets=records.sets + np.int32(len(files))), alphabet, workers)
+            if own and (part.arrays.keys() != own.keys() or set(part.fields) != set(self.manifest["fields"])):
+                held = describe_fields(self.manifest["fields"])
+                raise InputError(
+                    f"{source.name}: holds {describe_fields(part.fields)}, unlike the {held} records of {self.path}"
+                )
+            return part
+
+        if own and not alphabet.accepts(source.fields):
+            raise InputError(
+                f"{source.name}: holds {describe_fields(source.fields)}, which the alphabet of {self.path} cannot take"
+            )
+        parts = chain(
+            [Collection(own, self.manifest, ())] if own else [], workers.stream(encode, source.batches(BATCH_RESIDUES))
+        )
+        spools, whole = pour(parts, lambda like: Spool(Path(self.path).resolve().parent, like))
+        for name, spool in spools.items():
+            with spool.file:
+                self.arrays[name] = spool.mapped()
+        self.arrays |= text_arrays("sets", Texts.join([files, Texts.of(source.set_names)]))
+        self.manifest |= whole.manifest
+        if (clusters := self.arrays.get(REPRESENTATIVES)) is not None:
+            self.arrays[REPRESENTATIVES] = np.append(clusters, np.arange(len(clusters), len(self.collection)))
+        report_skipped(whole.skipped, "target", report)
+
+    def set_taxa(self, tree: Mapping[str, Array], maps: Sequence[str], report: Report) -> None:
+        """`tree` replaces the stored taxonomy, unless it is empty."""
+        arrays = self.arrays
+        earlier = arrays["taxonomy/taxids"][arrays[RECORD_NODES]] if RECORD_NODES in arrays else np.zeros(0, np.int64)
+        arrays |= tree
+        arrays[RECORD_NODES] = assign_nodes(Taxonomy(arrays), self.collection.headers, maps, earlier, report)
+
+    def set_index(
+        self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: Memory
+    ) -> None:
+        """It is built while the file is written."""
+        prefix, scheme = f"indexes/{plugin.name}/", Scheme.of(alphabet, {})
+        self.arrays = {name: values for name, values in self.arrays.items() if not name.startswith(prefix)}
+        context = search_context(
+            os.fspath(self.path), self.collection, alphabet, scheme, choose_backend({}), workers, options
+        )
+        made = plugin.make_index(context, memory.room(workers.threads))
+        if made is None:
+            raise OptionError(f"the prefilter {plugin.name} uses no index")
+        self.manifest["indexes"] = {**self.manifest.get("indexes", {}), plugin.name: dict(made[0])}
+        self.manifest["index options"] = {**self.manifest.get("index options", {}), plugin.name: dict(options)}
+        self._indexes.append((prefix + name, values) for name, values in made[1])
+
+    def write(self) -> None:
+        for name in self.arrays:
+            if self.replaces and name.startswith("indexes/"):
+                self.replaces.verify(name)
+        with contextlib.ExitStack() as held, atomic_file(self.path) as file:
+            write_container(file, chain(self.arrays.items(), *self._indexes), self.manifest)
+            if self.replaces:
+                held.enter_context(_unchanged(self.replaces))
+        Container(os.fspath(self.path)).trust_all()
+
+
+@contextlib.contextmanager
+def _unchanged(container: Container) -> Iterator[None]:
+    """Of two processes that change one database, the later would otherwise undo the work of the earlier."""
+    with Path(container.path).open("rb") as file:
+        with contextlib.suppress(OSError):  # Some cluster file systems have no locks.
+            fcntl.flock(file, fcntl.LOCK_EX)
+        if file_state(container.path)[:3] != container.state[:3]:
+            raise DatabaseError(f"{container.path}: was changed by another process meanwhile; try again")
+        yield
