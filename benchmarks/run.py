@@ -3,10 +3,13 @@
 import argparse
 from pathlib import Path
 
+import clusters
 import nucleotides
 import profiles
 import proteins
+import scale
 import structures
+import taxa
 from harness import ROOT, Bench
 
 SUITES = {
@@ -25,6 +28,14 @@ SUITES = {
         profiles.iterated,
         profiles.pfam,
         profiles.annotation,
+        clusters.cascade,
+        clusters.linear,
+        taxa.labels,
+        taxa.tree,
+        scale.limited,
+        scale.workers,
+        scale.resident,
+        scale.plugin,
     )
 }
 

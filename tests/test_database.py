@@ -8,7 +8,7 @@ import pytest
 
 import kinseek
 from helpers import QUERIES, ROOT, TARGETS, exported, fasta_text, read_fasta, table
-from kinseek.store import database as database_module
+from kinseek.store import building
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -24,7 +24,7 @@ def test_export_gives_the_input_back(write, tmp_path):
 
 
 def test_the_file_does_not_depend_on_batches_or_threads(database, tmp_path):
-    with mock.patch.object(database_module, "BATCH_RESIDUES", 500):
+    with mock.patch.object(building, "BATCH_RESIDUES", 500):
         other = kinseek.Database.create(tmp_path / "other.h5", TARGETS, threads=3)
     assert other.path.read_bytes() == database.path.read_bytes()
 

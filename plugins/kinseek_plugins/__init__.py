@@ -1,6 +1,7 @@
 """The built-in prefilters, aligners and outputs."""
 
 from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
+from kinseek_plugins.aligners.banded import BandedAligner
 from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
@@ -20,7 +21,7 @@ def register_prefilters() -> list[type[Prefilter]]:
 
 @hookimpl
 def register_aligners() -> list[type[Aligner]]:
-    return [GotohAligner, XdropAligner, UngappedAligner]
+    return [GotohAligner, XdropAligner, BandedAligner, UngappedAligner]
 
 
 @hookimpl

@@ -89,7 +89,8 @@ def _candidates(
     ratios: tuple[float, float], most: int, pipeline: Pipeline, records: Array, report: Report
 ) -> tuple[Edges, Array]:
     """And the last candidate of each full list, as the query's record << 32 | the target."""
-    queries, owners = _as_queries(pipeline, records, True, report)
+    # A repetitive query costs a scan of all targets once it is masked. In the cascade, the linear step finds its kin.
+    queries, owners = _as_queries(pipeline, records, most >= pipeline.context.max_seqs, report)
     profiles, context = pipeline.profiles_of(queries, np.arange(len(owners)), report), pipeline.context
     with report._timing("prefilter"):
         pairs = contracts.checked_pairs(

@@ -95,7 +95,7 @@ class Clusterer:
 
     def single_step(self) -> Array:
         comparer, records = self._comparer, self._open
-        found, last = comparer.candidates(records, records, self._sensitivity, _ANY_RATIO, len(records))
+        found, last = comparer.candidates(records, records, self._sensitivity, _ANY_RATIO, 1 << 62)
         edges = comparer.verified(self._allowed(found.distinct()))
         crowded = np.count_nonzero(comparer.scores(Edges(last >> 32, last & 0xFFFFFFFF, 0 * last))) * (
             len(records) > comparer.pipeline.context.max_seqs

@@ -25,6 +25,7 @@ from kinseek.plugin import Texts
 from kinseek.report import Report, counted, log
 
 USUAL = {"coverage": 0.8, "evalue": 0.001}
+LINEAR = {"mask": False, "aligner": "banded"}
 _THRESHOLDS = {"evalue", "coverage", "min_seq_id"}
 
 
@@ -61,7 +62,7 @@ def cluster(
     if inputs is None:
         owners, table_ids = _from_hits(brought[0], None, None, mode, given)
         return _logged(Clusters(owners, table_ids.texts(), None, None, brought, report))
-    orchestrator, names = Orchestrator(given, USUAL | ({"mask": False} if linear or hits else {})), None
+    orchestrator, names = Orchestrator(given, USUAL | (LINEAR if linear else {"mask": False} if hits else {})), None
     try:
         orchestrator.load(inputs, report)
         targets = orchestrator.targets

@@ -275,11 +275,14 @@ class Orchestrator:
         return choosing.choose_prefilter(self._options, job, self._options_for(context.alphabet).get("prefilter"))
 
     def _options_for(self, alphabet: Alphabet) -> dict[str, Any]:
-        """The user's over the preset's over the alphabet's; but an alphabet knows best which prefilter it needs."""
+        """The user's over the preset's over the workflow's over the alphabet's; but an alphabet knows best which
+        prefilter it needs, and knows better than a workflow which aligner."""
         preset = PRESETS.get(self._options.get("preset", ""), {})
-        needed = {name: value for name, value in alphabet.defaults.items() if name == "prefilter"}
+        prefilter, aligner = (
+            {name: alphabet.defaults[name]} if name in alphabet.defaults else {} for name in ("prefilter", "aligner")
+        )
         given = {name: value for name, value in self._options.items() if value != "auto"}
-        return {**USUAL, **alphabet.defaults, **self._usual, **preset, **needed, **given}
+        return {**USUAL, **alphabet.defaults, **self._usual, **aligner, **preset, **prefilter, **given}
 
     def _context(
         self, targets: Collection, alphabet: Alphabet, report: Report

@@ -50,6 +50,10 @@ def store(array: Any, offset: int, value: Vector) -> None:
     """Write every lane, register after register."""
 
 
+def store_narrowed(array: Any, offset: int, value: Vector) -> None:
+    """Write the low bits of every lane to an array of narrower integers."""
+
+
 def splat(like: Vector, value: SupportsFloat) -> Vector:
     """A vector of the type of `like` with `value` in every lane."""
 

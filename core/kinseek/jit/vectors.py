@@ -163,6 +163,13 @@ def store(emit: _Emitter, span: Any, offset: Any, value: Any) -> None:
         emit.builder.store(register, emit.builder.bitcast(at, register.type.as_pointer()), align=1)
 
 
+@_operation(lambda *_: types.none)
+def store_narrowed(emit: _Emitter, span: Any, offset: Any, value: Any) -> None:
+    narrow = ir.VectorType(ir.IntType(emit.types[0].element.bitwidth), emit.types[2].width)
+    for register, at in zip(value, emit.pointers(span, offset, len(value), narrow.count), strict=True):
+        emit.builder.store(emit.builder.trunc(register, narrow), emit.builder.bitcast(at, narrow.as_pointer()), align=1)
+
+
 @_operation(_first)
 def splat(emit: _Emitter, like: Any, value: Any) -> Any:
     given = types.int64 if isinstance(emit.types[1], types.Integer) else emit.types[1]

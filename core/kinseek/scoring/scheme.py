@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from kinseek.errors import OptionError
-from kinseek.jit import Array, kernel
+from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track
 from kinseek.scoring.scale import nats_per_score
 
@@ -59,15 +59,11 @@ class Scheme:
                 Profiles(by_code, segments, by_code=True) if given is None else Profiles(given, segments, learned=True)
             )
         scores = np.empty((segments.offsets[-1], len(self.tracks), MAX_LETTERS), np.int8) if given is None else given
+        row = simd.Shape(4 * MAX_LETTERS // simd.register_bytes())
         for track, codes in enumerate(segments.codes):
-            tables, bias = (self.matrices[track], self.excess[track]), np.empty(MAX_LETTERS, np.int32)
-            _fill_track(codes, segments.offsets, tables, given is not None, bias, track, len(self.tracks), scores)
+            tables = self.matrices[track], self.excess[track]
+            _fill_track(codes, segments.offsets, tables, given is not None, track, len(self.tracks), scores, row)
         return Profiles(scores, segments, learned=given is not None)
-
-
-def _add_row(bias: Array, excess: Array, code: int, sign: int) -> None:
-    for letter in range(MAX_LETTERS):
-        bias[letter] += sign * excess[(code & CODE_BITS) * MAX_LETTERS + letter]
 
 
 @kernel
@@ -76,30 +72,30 @@ def _fill_track(
     offsets: Array,
     tables: tuple[Array, Array],
     in_place: bool,
-    bias: Array,
     track: int,
     tracks: int,
     scores: Array,
+    shape: simd.Shape,
 ) -> None:
     matrix, excess = tables
-    lowest, half = -(127 // tracks), 1 << (FRACTION_BITS - 1)
+    zero = simd.splat(simd.load(excess, 0, shape), 0)
     for segment in range(len(offsets) - 1):
-        start, stop = offsets[segment], offsets[segment + 1]
-        for letter in range(MAX_LETTERS):
-            bias[letter] = 0
+        start, stop, bias = offsets[segment], offsets[segment + 1], simd.splat(zero, 1 << (FRACTION_BITS - 1))
         for at in range(start - WINDOW, stop):
             if at + WINDOW < stop:
-                _add_row(bias, excess, codes[at + WINDOW], 1)
+                bias = bias + simd.load(excess, (codes[at + WINDOW] & CODE_BITS) * MAX_LETTERS, zero)
             if at - WINDOW > start:
-                _add_row(bias, excess, codes[at - WINDOW - 1], -1)
+                bias = bias - simd.load(excess, (codes[at - WINDOW - 1] & CODE_BITS) * MAX_LETTERS, zero)
             if at < start:
                 continue
-            code = codes[at] & CODE_BITS
-            row, own = scores[(at * tracks + track) * MAX_LETTERS :], excess[code * MAX_LETTERS :]
-            for letter in range(0 if in_place else MAX_LETTERS):
-                row[letter] = matrix[code * MAX_LETTERS + letter]
-            identity = row[code]
-            for letter in range(MAX_LETTERS):
-                row[letter] = max(lowest, row[letter] - max(0, (bias[letter] - own[letter] + half) >> FRACTION_BITS))
+            code, row = codes[at] & CODE_BITS, scores[(at * tracks + track) * MAX_LETTERS :]
+            source = row if in_place else matrix[code * MAX_LETTERS :]
+            identity = source[code]
+            cut = simd.shift_right(
+                simd.maximum(bias - simd.load(excess, code * MAX_LETTERS, zero), zero), FRACTION_BITS
+            )
+            simd.store_narrowed(
+                row, 0, simd.maximum(simd.load_widened(source, 0, zero) - cut, simd.splat(zero, -(127 // tracks)))
+            )
             # An identity keeps a positive score, so that even a homopolymer finds itself.
             row[code] = max(row[code], min(identity, 1))

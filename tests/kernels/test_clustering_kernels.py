@@ -1,0 +1,202 @@
+import io
+from itertools import product
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from kinseek.clustering import graphs, linear
+from kinseek.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
+from kinseek.io import rows
+from kinseek.io.sources import ByteSource
+from kinseek.io.spans import SpanIndex, Spans
+from kinseek.memory import Memory
+from kinseek.plugin import CODE_BITS, Texts
+from kinseek_alphabets.nucleotide import NUCLEOTIDES
+from kinseek_alphabets.protein import AMINO_ACIDS
+from kinseek_plugins.aligners import bands
+from synthetic import WORKERS, make_case, segments_of
+
+SEEDS = st.integers(0, 1 << 30)
+
+
+def cell_scores(case, query, target):
+    rows = case.profiles.scores[case.profiles.offsets[query] : case.profiles.offsets[query + 1]].astype(int)
+    return sum(
+        rows[:, track][:, codes & CODE_BITS] for track, codes in enumerate(case.targets.take(np.array([target])).codes)
+    )
+
+
+def plain_banded_score(scores, first, width, gaps):
+    best, cells, insertions = 0, {}, {}
+    for i in range(len(scores)):
+        deletion = 0
+        for j in range(max(0, i + first), min(scores.shape[1], i + first + width)):
+            insertions[i, j] = max(insertions.get((i - 1, j), 0) - gaps.extend, cells.get((i - 1, j), 0) - gaps.open)
+            deletion = max(deletion - gaps.extend, cells.get((i, j - 1), 0) - gaps.open)
+            cells[i, j] = max(0, cells.get((i - 1, j - 1), 0) + scores[i, j], insertions[i, j], deletion)
+            best = max(best, cells[i, j])
+    return best
+
+
+@settings(max_examples=25)
+@given(
+    SEEDS,
+    st.lists(st.integers(1, 100), min_size=1, max_size=2),
+    st.sampled_from([(11, 1), (1, 1), (5, 2), (127, 127)]),
+    st.sampled_from([(1, np.int16), (2, np.int32)]),
+)
+@example(0, [1, 64], (1, 1), (1, np.int16))
+@example(0, [300], (11, 1), (2, np.int32))
+def test_banded_alignments_have_the_plain_score_and_a_cigar_for_it(seed, lengths, gaps, kind):
+    case = make_case(seed, lengths, [1, 33], kind[0], match=126 if lengths == [300] else 6, gaps=gaps)
+    pairs = case.all_pairs()
+    some = bands.Bands(case.rng.integers(-70, 10, len(pairs)), case.rng.choice([32, 64, 96], len(pairs)))
+    found = bands.align_in_bands(case.profiles, case.targets, pairs, some, case.gaps, kind[1])
+    matrices = [cell_scores(case, *pair) for pair in zip(pairs.queries, pairs.targets, strict=True)]
+    expected = [plain_banded_score(*band, case.gaps) for band in zip(matrices, *some, strict=True)]
+    assert dict(zip(found.pairs, found.scores, strict=True)) == {
+        pair: score for pair, score in enumerate(expected) if score
+    }
+    for hit, pair in enumerate(found.pairs):
+        (i, i_end, j, j_end), total = found.boxes[hit], 0
+        for run in found.runs[found.run_offsets[hit] : found.run_offsets[hit + 1]].tolist():
+            length, operation = run >> 2, run & 3
+            total += (
+                -gaps[0] - (length - 1) * gaps[1] if operation else matrices[pair][i:, j:].diagonal()[:length].sum()
+            )
+            i, j = i + length * (operation != 2), j + length * (operation != 1)
+        assert (total, i, j) == (found.scores[hit], i_end, j_end) and found.boxes[hit].min() >= 0
+
+
+@given(SEEDS, st.integers(-60, 60))
+def test_a_band_holds_both_sides_of_a_gap(seed, shift):
+    rng = np.random.default_rng(seed)
+    query = rng.integers(20, size=(300, 1))
+    target = np.concatenate([query[:150], rng.integers(20, size=(max(shift, 0), 1)), query[150 - min(shift, 0) :]])
+    pairs = make_case(0, [1], [1]).all_pairs().take(np.array([0, 1]))
+    (first, _), (width, none) = bands.find_bands(
+        segments_of([query]), segments_of([target, query[:3]]), pairs, 0, AMINO_ACIDS
+    )
+    assert first + bands.MARGIN <= min(shift, 0) and max(shift, 0) < first + width - bands.MARGIN
+    assert (width, none) == ((abs(shift) + 2 * bands.MARGIN) // 32 * 32 + 32, 0)
+
+
+def plain_hashes(codes, word, width):
+    def signed(value):
+        return (value + (1 << 63)) % (1 << 64) - (1 << 63)
+
+    def number(digits):
+        return sum(int(digit) << word.bits * place for place, digit in enumerate(digits[::-1]))
+
+    hashes, digits = set(), word.digits[codes & CODE_BITS]
+    for start in range(len(digits) - word.length + 1):
+        if (kmer := digits[start : start + word.length]).min() >= 0:
+            value = min(number(kmer), number(word.complements[kmer][::-1])) if len(word.complements) else number(kmer)
+            value = signed((value + word.salt + 1) * linear._MIX)
+            value = signed((value ^ value >> 29) * linear._REMIX)
+            hashes.add((value ^ value >> 32) % linear.HASHED)
+    return sorted(hashes)[:width]
+
+
+class TinyMemory(Memory):
+    def room(self, threads=0):
+        return 2000
+
+
+@settings(max_examples=40)
+@given(
+    SEEDS,
+    st.sampled_from([AMINO_ACIDS, NUCLEOTIDES]),
+    st.integers(1, 40),
+    st.integers(1, 21),
+    st.sampled_from([0.0, 0.8]),
+    st.sampled_from([Memory, TinyMemory]),
+)
+def test_centres_follow_their_definition(seed, track, length, width, ratio, memory):
+    case = make_case(seed, [60, 90], [1, 2, 50], letters=4 if track.complements and seed % 4 else len(track.letters))
+    word = linear.word_for(track, 1000, 0, seed % 3)
+    word, records = word._replace(length=min(length, 62 // word.bits)), np.argsort(-case.targets.lengths, kind="stable")
+    table = linear.centres_of(case.targets, 0, records, word, width, ratio, WORKERS, memory())
+    centres, lengths = {}, case.targets.lengths[records]
+    for row, record in enumerate(records):
+        expected = [linear.NONE] * width
+        for place, value in enumerate(plain_hashes(case.targets.take(np.array([record])).codes[0], word, width)):
+            if value in centres and lengths[row] >= ratio * lengths[centres[value]]:
+                expected[place] = centres[value]
+            else:
+                centres[value] = row
+        assert table[row].tolist() == expected
+
+
+@given(SEEDS, st.integers(1, 30), st.integers(0, 80), st.sampled_from([SET_COVER, COMPONENTS, BY_LENGTH]))
+def test_graphs_are_clustered_by_their_definition(seed, count, edge_count, mode):
+    rng = np.random.default_rng(seed)
+    edges, ranks, owners = (
+        Edges(*rng.integers(count, size=(3, edge_count))).distinct(),
+        rng.permutation(count),
+        np.full(count, OPEN),
+    )
+    graphs.assign(owners, edges, ranks, mode)
+    scores = {(a, b): score for a, b, score in zip(*edges, strict=True)}
+    assert (owners[owners] == owners).all()
+    if mode == COMPONENTS:
+        linked = np.eye(count)
+        linked[edges[:2]] = linked[edges[1::-1]] = 1
+        assert ((np.linalg.matrix_power(linked, count) > 0) == (owners[:, None] == owners)).all()
+        return
+    left, leaders = set(range(count)), set(owners.tolist())
+    for member in left - leaders:
+        assert owners[member] == max(
+            (a for a in leaders if (a, member) in scores), key=lambda a: (scores[a, member], -ranks[a])
+        )
+
+    def replays(left, leaders):
+        """Whether the leaders can be taken in an order in which each is a best choice."""
+        merit = {a: -ranks[a] if mode == BY_LENGTH else sum((a, b) in scores for b in left) for a in left}
+        if not left or (mode == SET_COVER and not max(merit.values())):
+            return left == leaders
+        best = (a for a in leaders if merit[a] == max(merit.values()))
+        return any(
+            replays(rest, leaders - {a})
+            for a in best
+            if leaders - {a} <= (rest := {b for b in left - {a} if (a, b) not in scores})
+        )
+
+    assert replays(left, leaders)
+
+
+@given(st.lists(st.text("ab", max_size=9)), st.lists(st.text("abc", max_size=9)))
+def test_equal_spans_are_found(known, asked):
+    index = SpanIndex(Spans.of(Texts.of(known)))
+    assert index.firsts.tolist() == list(map(known.index, known))
+    assert index.find(Spans.of(Texts.of(asked))).tolist() == [
+        known.index(text) if text in known else -1 for text in asked
+    ]
+
+
+@given(st.text("a1 \t|#\n\r", max_size=60), st.sampled_from("\t| "), st.integers(1, 20))
+def test_rows_split_as_strings_do(text, separator, block):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(rows, "BLOCK_BYTES", block)
+        blocks = list(rows.read_rows(ByteSource("t", io.BytesIO(text.encode()).read), ord(separator), 3))
+    found = [
+        (some.lines[row], [some.text(row, column) for column in range(3)])
+        for some in blocks
+        for row in range(len(some))
+    ]
+    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip() and line[0] != "#"]
+    assert found == [
+        (number, [*map(str.strip, line.split(separator.strip(" ") or None)), "", "", ""][:3]) for number, line in lines
+    ]
+
+
+def test_integers_end_at_63_bits():
+    words = [
+        "".join(parts)
+        for parts in product(["", "0", "-", "922337203685477580", "1844674407370955161"], ["", "7", "8", "x", "70"])
+    ]
+    values = np.empty(len(words), np.int64)
+    rows._parse_integers(Spans.of(Texts.of(words)), values)
+    assert values.clip(-1).tolist() == [int(word) if word.isdigit() and int(word) < 1 << 63 else -1 for word in words]
