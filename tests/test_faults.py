@@ -46,7 +46,7 @@ def database(tmp_path):
 @pytest.mark.parametrize("change", CHANGES)
 def test_a_kill_or_a_full_disk_leaves_the_old_database(change, database):
     before = database.read_bytes()
-    for place in ("kinseek.store.container:crc32:14", "os:fsync:1"):
+    for place in ("h5py:Group.create_dataset:4", "os:fsync:1"):
         killed(place, *CHANGES[change], database)
     for size in (100, 9000):
         full = run(

@@ -138,7 +138,7 @@ def test_the_page_searches_a_pasted_sequence_and_a_dropped_structure(tmp_path):
     (pasted, text), (dropped, name) = evaluate(
         page,
         """const sent = []; window.fetch = (url, { body }) => new Promise(() => sent.push([url, body.name ?? body]));
-        type("query", "MKVLE"); type("evalue", "1"); document.getElementById("form").requestSubmit();
+        type("query", "MKVLE"); type("evalue", "0.5"); document.getElementById("form").requestSubmit();
         const dataTransfer = new DataTransfer(); dataTransfer.items.add(new File([""], "a.pdb"));
         document.dispatchEvent(new DragEvent("drop", { dataTransfer })); return sent;""",
     )
@@ -146,4 +146,4 @@ def test_the_page_searches_a_pasted_sequence_and_a_dropped_structure(tmp_path):
     for url, body in ((pasted, text), (dropped, structure.read_bytes())):
         response = client.post(f"/{url}", data=body)
         assert (response.status_code, response.mimetype) == (200, "text/html")
-    assert f'"{hits(structure, STRUCTURES)[1].target}'.encode() in response.data
+    assert f'"{hits(structure, STRUCTURES, evalue=0.5)[-1].target}'.encode() in response.data

@@ -22,6 +22,8 @@ def main() -> NoReturn:
         sys.stderr.flush()
     except OSError:
         status = status or 1
+    if "mpi4py.MPI" in sys.modules:  # MPICH takes leave of mpirun in an exit handler, and is killed if it does not.
+        sys.exit(status)
     # All files are closed by now. A normal exit would wait for running kernels and take 0.1 s to unload modules.
     os._exit(status)
 

@@ -1,6 +1,7 @@
 """Prefilters around a prefilter: for some of the targets, and for one shard of them at a time."""
 
 import copy
+import gc
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -131,6 +132,7 @@ class ShardByShard(InShards):
 
         for span in self.spans:
             context.workers.map(partial(search, PreparedShard(self.inner, context, span)), range(len(parts)))
+            gc.collect()  # A reference cycle in a plugin must not keep its shard.
         return Pairs.join(best)
 
 

@@ -16,9 +16,9 @@ from kinseek.plugin import Texts
 from kinseek.report import Report, counted
 from kinseek.taxonomy.tree import DELETED, UNCLASSIFIED, UNKNOWN, Taxonomy
 
-_IN_HEADER = re.compile(rb"[ \t\[](?:OX|TaxID)=([0-9]{1,18})\b")
+_IN_HEADER = re.compile(rb"[ \t\[](?:OX|TaxID)=([0-9]{1,19})\b")
 _SELECTED_COLUMNS, _SELECTED_TAXID = 22, 12
-_BATCH = 1 << 16
+_BATCH, _LARGEST_TAXID = 1 << 16, (1 << 63) - 1
 
 
 def _entries(source: ByteSource) -> Iterator[tuple[list[Spans], Array]]:
@@ -79,7 +79,8 @@ def _from_headers(headers: Texts) -> Array:
     taxids = np.zeros(len(headers), np.int64)
     for start in range(0, len(headers), _BATCH):
         chosen = np.arange(start, min(start + _BATCH, len(headers)))
-        taxids[chosen] = [int(match[1]) if match else 0 for match in map(_IN_HEADER.search, headers.raw(chosen))]
+        matches = map(_IN_HEADER.search, headers.raw(chosen))
+        taxids[chosen] = [min(int(match[1]), _LARGEST_TAXID) if match else 0 for match in matches]
     return taxids
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -69,27 +69,35 @@ class IndexSearch:
         )
         targets = rescoring.Targets(context.targets.codes, context.targets.offsets, CODE_BITS | MASK_BIT * context.mask)
 
-        def search(run: Array, volume: Volume, one_query: bool = False) -> Pairs:
+        def search(run: Array, volume: Volume, one_query: bool) -> Pairs | None:
+            """None if the queries had better be taken one at a time."""
             found: list[Pairs] = []
             rescorer = rescoring.Rescorer(queries, targets, bars, 1 << (17 if one_query else 14))
             for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
                 pairs = rescorer.passing(matches, volume.start[0])
                 if 4 * len(pairs) > matching.MOST_MATCHES and not one_query:
-                    # Many copies of a query match at each of its positions. Taken one query at a time, their diagonals
-                    # can be remembered, and are scored once.
-                    return Pairs.join([search(part, volume, True) for part in lookups.by_query(run, queries)])
+                    return None
                 needed = query_nats[pairs.queries] + np.log(context.targets.lengths[pairs.targets])
                 found.append(pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= needed)))
                 if sum(map(len, found)) > _PAIRS_BEFORE_CUTTING:
                     found = [self._best(found, context.max_seqs)]
             return self._best(found, context.max_seqs)
 
+        def search_all(run: Array, volume: Volume) -> Pairs:
+            if (pairs := search(run, volume, False)) is not None:
+                return pairs
+            # Many copies of a query match at each of its positions. Taken one query at a time, their diagonals can be
+            # remembered, and are scored once.
+            return Pairs.join([cast(Pairs, search(part, volume, True)) for part in lookups.by_query(run, queries)])
+
         best = Pairs.join([])
         codes = profiles.segments.codes[self.seeded]
         for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, thresholds.kmer):
             parts = np.array_split(run, min(context.workers.threads, len(run) // _TASK_LOOKUPS + 1))
             for volume in self.volumes:
-                best = self._best([best, *context.workers.map(partial(search, volume=volume), parts)], context.max_seqs)
+                best = self._best(
+                    [best, *context.workers.map(partial(search_all, volume=volume), parts)], context.max_seqs
+                )
         return best
 
     def _best(self, parts: Sequence[Pairs], keep: int) -> Pairs:
