@@ -48,7 +48,7 @@ def test_a_kill_or_a_full_disk_leaves_the_old_database(change, database):
     before = database.read_bytes()
     for place in ("h5py:Group.create_dataset:4", "os:fsync:1"):
         killed(place, *CHANGES[change], database)
-    for size in (100, 9000):
+    for size in (100, 4000):
         full = run(
             *CHANGES[change],
             database,

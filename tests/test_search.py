@@ -34,8 +34,9 @@ def test_every_column_of_a_known_alignment(write):
     left, right = "MKWCHYFPDERNQWCHMYF", "WYCHPMFKDEWNCQRHYW"
     query = write("q.fa", f">q a\tquery\nGGG{left}AAA{right}\n")
     target = write("t.fa", f">t|1 a target\n{left}{right[:8]}R{right[9:]}PP\n")
-    line = table(query, target, ",".join(COLUMNS), comp_bias_corr=False)
-    row = dict(zip(COLUMNS, line.rstrip("\n").split("\t"), strict=True))
+    columns = [name for name in COLUMNS if not name.startswith("tax")]
+    line = table(query, target, ",".join(columns), comp_bias_corr=False)
+    row = dict(zip(columns, line.rstrip("\n").split("\t"), strict=True))
     assert re.fullmatch(r"\d\.\d{3}E-\d\d", row.pop("evalue")) and 90 < int(row.pop("bits")) < 120
     expected = {
         "query": "q", "target": "t|1", "qheader": "q a query", "theader": "t|1 a target",

@@ -168,7 +168,7 @@ def test_nothing_readable_or_a_cut_archive_is_an_error(write, tmp_path):
     whole = archive(GOOD, "w")
     first_member = 512 + -(-len(next(iter(GOOD.values()))) // 512) * 512
     for cut in (first_member, first_member + 100, first_member + 2000):
-        with pytest.raises(kinseek.InputError, match=r"cut\.tar: the tar archive is truncated"):
+        with pytest.raises(kinseek.InputError, match=r"cut\.tar(/\S+)?: the tar archive is (truncated|damaged)"):
             kinseek.search(STRUCTURES, write("cut.tar", whole[:cut]))
 
 

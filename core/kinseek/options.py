@@ -15,7 +15,7 @@ SEARCH_OPTIONS = (
     ),
     Option("alphabet", str, None, "What is compared; see `kinseek plugins`.  [default: from the inputs]"),
     Option("query_type", str, "auto", "What the queries are: protein, dna, or strings of a track, by its name."),
-    Option("target_type", str, "auto", "The same for the targets."),
+    Option("target_type", str, "auto", "What the targets are: protein, dna, or strings of a track, by its name."),
     Option("reader", str, None, "A reader to try before the others."),
     Option(
         "ids",

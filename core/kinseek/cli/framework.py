@@ -60,7 +60,7 @@ class Command(click.Command):
         sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _STAGES}
         stages = _stage_by_name()
         for parameter in self.get_params(ctx):
-            if record := parameter.get_help_record(ctx):
+            if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 sections[stages.get(parameter.name or "", "General")].append(record)
         for title, records in sections.items():
             if records:

@@ -2,6 +2,7 @@
 
 import copy
 import gc
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -91,11 +92,11 @@ class PreparedShard:
         )
         shard = Shard(place.first_target + self._first, span, place.whole_residues)
         self._context = _over(context, context.targets.slice(self._first, stop), shard)
-        self._prefilter = fitted(copy.copy(prefilter), self._context, memory) if memory else copy.copy(prefilter)
-        self._prefilter.prepare(self._context)
+        self.prefilter = fitted(copy.copy(prefilter), self._context, memory) if memory else copy.copy(prefilter)
+        self.prefilter.prepare(self._context)
 
     def select(self, profiles: Profiles, step: int, max_seqs: int) -> Pairs:
-        pairs = self._prefilter.steps()[step].select(profiles, replace(self._context, max_seqs=max_seqs))
+        pairs = self.prefilter.steps()[step].select(profiles, replace(self._context, max_seqs=max_seqs))
         return replace(pairs, targets=pairs.targets + self._first)
 
 
@@ -131,8 +132,12 @@ class ShardByShard(InShards):
             best[part] = self.merged([best[part], replace(found, queries=parts[part][found.queries])], context)
 
         for span in self.spans:
-            context.workers.map(partial(search, PreparedShard(self.inner, context, span)), range(len(parts)))
-            gc.collect()  # A reference cycle in a plugin must not keep its shard.
+            shard = PreparedShard(self.inner, context, span)
+            context.workers.map(partial(search, shard), range(len(parts)))
+            still_held = weakref.ref(shard.prefilter)
+            del shard
+            if still_held():  # A reference cycle in a plugin must not keep its index.
+                gc.collect()
         return Pairs.join(best)
 
 

@@ -118,7 +118,7 @@ class Taxonomy:
 
 def require_taxonomy(name: str, present: bool) -> None:
     if not present:
-        raise OptionError(f"{name}: has no taxonomy; store one with `kinseek createdb --taxdump`")
+        raise OptionError(f"{name} has no taxonomy; store one with `kinseek createdb --taxdump`")
 
 
 def records_in_taxa(name: str, collection: Collection, text: str) -> Array:
