@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import kinseek
-from helpers import QUERIES, ROOT, TARGETS, exported, fasta_text, read_fasta, table
+from helpers import QUERIES, ROOT, TARGETS, exported, fasta_text, read_fasta, strings, table
 from kinseek.store import building
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -100,3 +100,12 @@ def test_format_version_1_opens_whole():
     stored.verify()
     assert "".join(exported(stored).split()) == "".join(QUERIES.read_text().split())
     assert table(TARGETS, stored) == table(TARGETS, QUERIES) != ""
+
+
+def test_format_version_1_keeps_its_taxonomy_and_clusters():
+    stored = kinseek.Database.open(FIXTURES / "v1-annotated.h5")
+    stored.verify()
+    query = {"query": strings(stored)["g0t13"]}
+    assert table(query, stored, "target,taxid,taxname", expand=True, max_seqs=1, taxon_list="99,21,13") == (
+        "g0t13\t13\tAlpha </script><b>secunda\ng0t12\t12\tAlpha prima\n"
+    )

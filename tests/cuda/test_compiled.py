@@ -59,7 +59,7 @@ def inner_loop(code):
         (
             [line for line in loop if line.startswith("/*")]
             for loop in loops
-            if sum("SHFL.UP" in line for line in loop) == 4 and sum("LDS.128" in line for line in loop) >= 8
+            if sum("SHFL.UP" in line for line in loop) == 4 and len(re.findall(r"LDS(\.U)?\.128", "".join(loop))) >= 8
         ),
         key=len,
     )
