@@ -163,6 +163,8 @@ def test_a_table_of_hits(write):
         assert len(found) == len(expected)
     pairs = write("pairs.tsv", "a\tb\r\nc\tb\r\nd\td\r\n")
     assert run("cluster", "--hits", pairs, check=True).stdout == b"b\tb\nb\ta\nb\tc\nd\td\n"
+    from_r = write("quoted.tsv", '"query"\t"target"\n"a"\t"b"\n"c"\t"b"\n"d"\t"d"\n')
+    assert run("cluster", "--hits", from_r).stdout == b"b\tb\nb\ta\nb\tc\nd\td\n"
     assert_refused(run("cluster", "--hits", pairs, "-c", 0.5), pairs, "--coverage")
     assert_refused(run("cluster", QUERIES, "--hits", pairs), pairs, "line 1", "'a'")
 

@@ -34,6 +34,7 @@ def read_clusters(path: str, ids: Spans) -> Earlier:
     columns: tuple[list[Texts], ...] = [], [], []
     with contextlib.closing(open_source(path)) as source:
         separator, fields = first_fields(source)
+        fields = fields if any(fields[2:]) else fields[:2]
         if len(fields) not in (2, 3):
             raise InputError(f"{path}: must have lines of a representative, a member and perhaps a cluster's id")
         for rows in read_rows(source, separator, 3, comments=False):

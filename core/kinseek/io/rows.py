@@ -14,7 +14,7 @@ BLOCK_BYTES = 1 << 22
 LONGEST_LINE = 1 << 24
 BLANKS = ord(" ")
 """As a separator, any run of spaces and tabs."""
-_TAB, _NEWLINE, _ZERO = ord("\t"), ord("\n"), ord("0")
+_TAB, _NEWLINE, _ZERO, _QUOTE = b'\t\n0"'
 _TENTH_OF_LARGEST = (1 << 63) // 10
 
 
@@ -73,11 +73,15 @@ def first_fields(source: ByteSource) -> tuple[int, list[str]]:
     lines = source.peek().decode(errors="replace").splitlines()
     line = next((line for line in lines if line.strip() and not line.startswith("#")), "")
     separator = "\t" if "\t" in line.strip() else "," if "," in line and " " not in line.replace(", ", "") else " "
-    return ord(separator), [field.strip() for field in line.split(separator if separator != " " else None)]
+    fields = line.split(separator if separator != " " else None)
+    return ord(separator), [field.strip().strip('"') for field in fields]
 
 
-def read_rows(source: ByteSource, separator: int, columns: int, comments: bool = True) -> Iterator[Rows]:
-    """The first `columns` fields of each line. With `comments`, lines that start with # are left out."""
+def read_rows(
+    source: ByteSource, separator: int, columns: int, comments: bool = True, quotes: bool = True
+) -> Iterator[Rows]:
+    """The first `columns` fields of each line. With `comments`, lines that start with # are left out. With `quotes`,
+    a field loses those around it, as R writes them."""
     rest, line = b"", 1
     while (fresh := source.read(BLOCK_BYTES)) or rest:
         text = rest + (fresh or b"\n")
@@ -93,7 +97,7 @@ def read_rows(source: ByteSource, separator: int, columns: int, comments: bool =
             )
         data, count = np.frombuffer(text, np.uint8), text.count(_NEWLINE)
         lines, bounds = np.empty(count, np.int64), np.zeros((count, columns, 2), np.int64)
-        filled = _split(data, separator, columns, ord("#") if comments else -1, lines, bounds)
+        filled = _split(data, separator, columns, ord("#") if comments else -1, quotes, lines, bounds)
         if filled:
             yield Rows(source.name, data, lines[:filled] + line, bounds[:filled])
         line += count
@@ -104,7 +108,7 @@ def _is_blank(byte: int) -> bool:
 
 
 @kernel
-def _split(data: Array, separator: int, columns: int, comment: int, lines: Array, bounds: Array) -> int:
+def _split(data: Array, separator: int, columns: int, comment: int, quotes: bool, lines: Array, bounds: Array) -> int:
     row = at = 0
     for line in range(len(lines)):
         end, filled = at, False
@@ -117,6 +121,8 @@ def _split(data: Array, separator: int, columns: int, comment: int, lines: Array
                 start = stop = min(at, end)
                 while at < end and data[at] != separator and not (separator == BLANKS and data[at] == _TAB):
                     at, stop = at + 1, stop if _is_blank(data[at]) else at + 1
+                if quotes and stop - start > 1 and data[start] == data[stop - 1] == _QUOTE:
+                    start, stop = start + 1, stop - 1
                 bounds[2 * field], bounds[2 * field + 1], at = start, stop, at + 1
             lines[row], row = line, row + 1
         at = end + 1

@@ -60,7 +60,7 @@ def _places(known: Array, taxids: Array) -> Array:
 def read_taxdump(path: str) -> dict[str, Array]:
     """The arrays of a `Taxonomy`."""
     tables = {
-        kind: _joined([_columns(kind, rows) for rows in read_rows(source, ord("|"), 4)])
+        kind: _joined([_columns(kind, rows) for rows in read_rows(source, ord("|"), 4, quotes=False)])
         for kind, source in _files(path)
     }
     for kind in ("nodes", "names"):
