@@ -26,6 +26,7 @@ THREAD_BYTES = 80 * MEGABYTE
 USABLE_SHARE = 0.82
 _LEAST_ROOM = 32 * MEGABYTE
 _WATCH_SECONDS = 0.002
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _maps: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 _maps_lock = threading.Lock()
@@ -90,6 +91,13 @@ def _watch(memory: "weakref.ref[Memory]", limit: int) -> None:
         time.sleep(_WATCH_SECONDS)
 
 
+def reuse_freed_arrays(largest: int = 32 * MEGABYTE) -> None:
+    """Let each thread keep freed arrays up to this size. The default is the size that glibc arrives at by itself."""
+    with contextlib.suppress(AttributeError):  # Another C library.
+        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, largest)
+        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2 * largest)
+
+
 class Memory:
     def __init__(self, limit: str | None = None) -> None:
         given = parse_size(limit, "--split-memory-limit") if limit else 0
@@ -98,9 +106,7 @@ class Memory:
         self.limit, self._given = given or machine_memory(), bool(given)
         if given:  # Under a cgroup's or the machine's own limit, the system takes pages back itself.
             threading.Thread(target=_watch, args=(weakref.ref(self), given), daemon=True).start()
-            # glibc would keep freed arrays of up to 32 MB, for each thread. -3 is M_MMAP_THRESHOLD.
-            with contextlib.suppress(AttributeError):
-                ctypes.CDLL(None).mallopt(-3, 4 * MEGABYTE)
+            reuse_freed_arrays(4 * MEGABYTE)
 
     def threads(self, wanted: int) -> int:
         return max(1, min(wanted, self.limit // (3 * THREAD_BYTES)))

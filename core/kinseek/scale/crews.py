@@ -15,6 +15,7 @@ from kinseek.engine.pipeline import Pipeline, Searched
 from kinseek.engine.profile_targets import ProfileTargets
 from kinseek.errors import InputError, OptionError
 from kinseek.jit import Array
+from kinseek.memory import reuse_freed_arrays
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, Records, SearchContext
 from kinseek.report import Report
 from kinseek.scale.executors import Machines, result_of
@@ -95,6 +96,7 @@ def _build(recipe: Recipe) -> AnyPipeline:
     if dask := sys.modules.get("distributed"):
         with contextlib.suppress(ValueError):  # Not one of its workers.
             threads = dask.get_worker().state.nthreads
+            reuse_freed_arrays()  # Dask has malloc give them back at once, which slows a search by a third.
     orchestrator = Orchestrator({"threads": threads, **recipe.options}, recipe.usual)
     orchestrator.load(recipe.paths, Report(), recipe.query_fields)
     if orchestrator.targets.fingerprint() != recipe.fingerprint:
