@@ -1,6 +1,8 @@
 """The clustering benchmarks."""
 
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -42,31 +44,36 @@ def _clusters(path: Path) -> list[list[str]]:
     return [line.split() for line in path.read_text().splitlines()]
 
 
+def _misfits(identity: float, records: int, leader: str, members: dict[str, str]) -> int:
+    (result,) = kinseek.search(
+        {"leader": leader},
+        members,
+        query_type="protein",
+        target_type="protein",
+        prefilter="none",
+        coverage=0.8,
+        min_seq_id=identity,
+        # With these few targets, E-values are lower than in the whole set.
+        evalue=1e-3 * len(members) / records * (1 + 1e-9),
+        max_seqs=len(members),
+        threads=1,
+    )
+    return len(members) - len(result.hits)
+
+
 def _summary(bench: Bench, table: str, fasta: str, identity: float) -> list[str]:
     """The clusters, and the members of an even sample whose optimal alignment misses a threshold."""
     rows, sequences = _clusters(bench.work / table), dict(read_fasta(bench.work / fasta))
     assert sorted(member for _, member in rows) == sorted(sequences)
     pairs = [(leader, member) for leader, member in rows if sequences[leader] != sequences[member]]
-    members, broken = defaultdict(list), 0
+    members = defaultdict(list)
     for leader, member in pairs:
         members[leader].append(member)
     sample = list(members.items())[:: -(-len(pairs) // CHECKED_MEMBERS)]
-    for leader, names in sample:
-        # With these few targets, E-values are lower than in the whole set.
-        evalue, targets = 1e-3 * len(names) / len(sequences) * (1 + 1e-9), {name: sequences[name] for name in names}
-        (result,) = kinseek.search(
-            {leader: sequences[leader]},
-            targets,
-            query_type="protein",
-            target_type="protein",
-            prefilter="none",
-            coverage=0.8,
-            min_seq_id=identity,
-            evalue=evalue,
-            max_seqs=len(names),
-            threads=1,
-        )
-        broken += len(names) - len(result.hits)
+    leaders = [sequences[leader] for leader, _ in sample]
+    groups = [{name: sequences[name] for name in names} for _, names in sample]
+    with ProcessPoolExecutor(bench.threads) as pool:
+        broken = sum(pool.map(partial(_misfits, identity, len(sequences)), leaders, groups, chunksize=50))
     return [f"{len({leader for leader, _ in rows}):,}", f"{broken:,} of {sum(len(names) for _, names in sample):,}"]
 
 
@@ -75,6 +82,7 @@ HEADER = ["Run", "Seconds", "Speed-up", "MB", "Clusters", "Members that miss a t
 
 def _compare(bench: Bench, label: str, fasta: str, identity: float, ours: str, theirs: str | None) -> list[list[str]]:
     flags = f"--min-seq-id {identity} -c 0.8 --threads {{threads}}"
+    (bench.work / "mm_cluster.tsv").unlink(missing_ok=True)
     timing = bench.time(f"kinseek cluster {fasta} -o clusters.tsv {flags} {ours}")
     peer = bench.time(f"mmseqs {theirs} {flags}") if theirs and bench.has("mmseqs") else None
     rows = [
@@ -102,7 +110,7 @@ def _compare(bench: Bench, label: str, fasta: str, identity: float, ours: str, t
 def cascade(bench: Bench) -> None:
     """uniprot at three identities."""
     make_sequence_sets(bench.data, bench.work)
-    bench.time("kinseek cluster queries.fasta -o clusters.tsv -s 2")  # Compiles the kernels.
+    bench.time("kinseek cluster uniprot.fasta -o clusters.tsv --min-seq-id 0.3")  # Compiles the kernels.
     theirs = "easy-cluster uniprot.fasta mm tmp --cluster-reassign --alignment-mode 3"
     rows = [
         row

@@ -38,6 +38,7 @@ class Bench:
         timings = []
         for _ in range(warm_up + repeats):
             shutil.rmtree(self.work / "tmp", ignore_errors=True)
+            (self.work / "tmp").mkdir()
             with tempfile.NamedTemporaryFile("r") as memory:
                 # GNU time, because a child that Python starts inherits Python's own peak memory.
                 words = ["time", "-f", "%M", "-o", memory.name, *command.format(threads=self.threads).split()]

@@ -37,8 +37,9 @@ def labels(bench: Bench) -> None:
         return taxid if taxid in nodes and taxid != "1" else None
 
     def run(tool: str, command: str) -> list[str]:
-        timing, shares = bench.time(command, repeats=3, warm_up=tool == "kinseek"), []
-        found = {row[0]: row[1] for row in map(str.split, (bench.work / "out_lca.tsv").read_text().splitlines())}
+        # In tmp, which is emptied before each run: MMseqs2 skips the steps whose outputs exist.
+        timing, shares = bench.time(f"{command} tmp/out tmp/work --threads {{threads}}", repeats=3), []
+        found = {row[0]: row[1] for row in map(str.split, (bench.work / "tmp/out_lca.tsv").read_text().splitlines())}
         for rank in RANKS:
             pairs = [(ancestor(found.get(name, "0"), rank), ancestor(taxids[name], rank)) for name in held]
             verdicts = Counter(given == true for given, true in pairs if given and true)
@@ -46,13 +47,14 @@ def labels(bench: Bench) -> None:
         return [tool, seconds(timing), *shares]
 
     bench.time(f"kinseek createdb rest.fasta --taxdump {dump} --taxon-map taxids.tsv -o rest.h5")
-    rows = [run("kinseek", "kinseek easy-taxonomy held.fasta rest.h5 out tmp --threads {threads}")]
+    bench.time("kinseek taxonomy held.fasta rest.h5")  # Compiles the kernels.
+    rows = [run("kinseek", "kinseek easy-taxonomy held.fasta rest.h5")]
     if bench.has("mmseqs"):
         shutil.rmtree(bench.work / "mmt", ignore_errors=True)
         (bench.work / "mmt").mkdir()
         bench.time("mmseqs createdb rest.fasta mmt/rest")
         bench.time(f"mmseqs createtaxdb mmt/rest tmp --ncbi-tax-dump {dump} --tax-mapping-file taxids.tsv")
-        rows.append(run("MMseqs2", "mmseqs easy-taxonomy held.fasta mmt/rest out tmp --threads {threads}"))
+        rows.append(run("MMseqs2", "mmseqs easy-taxonomy held.fasta mmt/rest"))
     bench.publish("labels", ["Run", "Seconds", "Genus right", "wrong", "Family right", "wrong"], rows)
 
 
