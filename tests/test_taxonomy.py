@@ -92,11 +92,24 @@ def test_ancestors_and_votes_follow_their_definition(tmp_path_factory, seed, siz
 
 
 def test_the_modes(database):
-    assert labels(QUERIES, database) == [12, 11, 10, 0]
+    assert labels(QUERIES, database, family_identity=0) == [12, 11, 10, 0]
     assert labels(QUERIES, database, lca_mode=4) == [12, 12, 21, 0]
     assert labels(QUERIES, database, lca_mode=1) == [10, 10, 10, 0]
     assert labels(QUERIES, database, blacklist="")[0] == 1
     assert labels(QUERIES, database, blacklist="12,28384")[:2] == [0, 13]
+
+
+def test_a_distant_best_hit_names_no_genus_or_family(tmp_path):
+    protein = PROTEINS["g0t12"]
+    database = kinseek.Database.create(tmp_path / "db.h5", {"a OX=12": protein}, taxdump=write_dump(tmp_path / "dump"))
+    # Of every 20 residues, so many stay.
+    queries = {
+        f"q{kept}": "".join(letter if at * 7 % 20 < kept else "X" for at, letter in enumerate(protein))
+        for kept in (14, 11, 8)
+    }
+    assert labels(queries, database) == [12, 10, 2]
+    assert labels(queries, database, genus_identity=0.8, family_identity=0) == [10, 10, 10]
+    assert labels(queries, database, lca_mode=4) == [12, 12, 12]
 
 
 def test_the_default_blacklist_needs_ncbis_names(tmp_path):
@@ -148,8 +161,8 @@ def test_the_files_of_easy_taxonomy(database, write, tmp_path):
     assert lines["report"] == [
         "25.0000\t1\t1\tno rank\t0\tunclassified",
         "75.0000\t3\t0\tno rank\t1\troot",
-        "75.0000\t3\t0\tdomain\t2\t  Bacteria",
-        "75.0000\t3\t1\tfamily\t10\t    Alphaceae",
+        "75.0000\t3\t1\tdomain\t2\t  Bacteria",
+        "50.0000\t2\t0\tfamily\t10\t    Alphaceae",
         "50.0000\t2\t1\tgenus\t11\t      Alpha",
         "25.0000\t1\t1\tspecies\t12\t        Alpha prima",
     ]

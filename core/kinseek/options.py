@@ -90,6 +90,8 @@ TAXONOMY_OPTIONS = (
         "The common ancestor of 1: all hits, 3: those that 2bLCA keeps, 4: the tied best.",
         choices=(1, 3, 4),
     ),
+    Option("genus_identity", float, 0.6, "2bLCA stays above genus if the best hit has less.", minimum=0, maximum=1),
+    Option("family_identity", float, 0.5, "2bLCA stays above family if the best hit has less.", minimum=0, maximum=1),
     Option(
         "majority", float, 0.5, "A contig's taxon needs more than this share of its ORFs' votes.", minimum=0, maximum=1
     ),

@@ -85,6 +85,11 @@ class Labels(Iterator[Label]):
             nodes = taxonomy.common_ancestors(
                 np.where(taxonomy.within(nodes, self._blacklist), UNCLASSIFIED, nodes), owners, len(best)
             )
+            if self._options["lca_mode"] == lca.TWO_BLCA:
+                identities = table.take(best).column("fident")
+                for rank in ("genus", "family"):
+                    distant = identities < self._options[f"{rank}_identity"]
+                    nodes[distant] = taxonomy.above(nodes[distant], rank)
             weights = lca.weights_of(table, best, self._options["vote_mode"])
             yield (
                 table,

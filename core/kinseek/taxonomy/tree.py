@@ -86,6 +86,14 @@ class Taxonomy:
             yield places, nodes
             places, nodes = places[nodes > ROOT], self.parents[nodes[nodes > ROOT]]
 
+    def above(self, nodes: Array, rank: str) -> Array:
+        """Each node; or, if it is within a taxon of this rank, that taxon's parent."""
+        raised, is_rank = nodes.copy(), np.array([name == rank for name in self.rank_names])
+        for places, ancestors in self.climb(nodes):
+            found = is_rank[self._ranks[ancestors]] & (ancestors > ROOT)
+            raised[places[found]] = self.parents[ancestors[found]]
+        return raised
+
     def path(self, node: int) -> list[int]:
         """From below the root down to the node."""
         nodes = []
