@@ -153,6 +153,17 @@ def test_an_update_keeps_ids_and_loses_nothing(tmp_path):
     assert f"{by_id[gone.id].representative}\t{gone.id}\n" in path.read_text()
 
 
+def test_a_close_call_in_a_band_is_decided_by_the_optimal_alignment():
+    core, tail = random_protein(300, np.random.default_rng(0)), "WCWHWCWYWC"
+    changed = "".join("X" if at % 25 == 12 else letter for at, letter in enumerate(core))
+    pair = {"long": core + "GS" * 20 + tail, "short": changed + tail}
+    (banded,), (optimal,) = (
+        hits({"long": pair["long"]}, {"short": pair["short"]}, aligner=aligner) for aligner in ("banded", "gotoh")
+    )
+    assert 0.84 < optimal.fident < 0.93 < banded.fident
+    assert [len(kinseek.cluster(pair, linear=True, min_seq_id=least)) for least in (0.84, 0.93)] == [1, 2]
+
+
 def test_a_table_of_hits(write):
     path = write("hits.m8", table(SEQUENCES, SEQUENCES, prefilter="none"))
     for mode in (1, 2):

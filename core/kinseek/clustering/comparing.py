@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from kinseek.choosing import instance_of
 from kinseek.clustering.graphs import Edges
 from kinseek.engine import contracts, selection
 from kinseek.engine.orchestrator import Orchestrator
@@ -16,7 +17,7 @@ from kinseek.engine.pipeline import Pipeline, Queries, segments_per_record
 from kinseek.engine.table import Table
 from kinseek.errors import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import Job, Pairs, offsets_of
+from kinseek.plugin import Aligner, Job, Pairs, offsets_of
 from kinseek.plugin.records import firsts, places_in_groups, ranges
 from kinseek.report import Report
 from kinseek.scale.crews import unchanged
@@ -24,6 +25,9 @@ from kinseek.scale.shards import Among, fitted, unfitted
 
 LIKELY = 1 << 30
 """As a candidate's score: it will be traced anyway, so screening it would be wasted."""
+BANDED, OPTIMAL = "banded", "gotoh"
+_CLOSE_CALL = 0.05
+"""A band may miss the optimal alignment. A pair that passes by less than this is aligned again without one."""
 _TASK_RESIDUES = 1 << 20
 _SCAN_PENALTY = 10
 """Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
@@ -67,10 +71,18 @@ def align_edges(pipeline: Pipeline, records: Array, edges: Edges, report: Report
     return table, chosen[table.alignments.pairs]
 
 
+def _close_calls(table: Table, options: Mapping[str, Any]) -> Array:
+    stricter = {name: options[name] + _CLOSE_CALL for name in ("min_seq_id", "coverage") if options[name]}
+    return selection.passing(table, options) & ~selection.passing(table, {**options, **stricter})
+
+
 def _scores(pipeline: Pipeline, edges: Edges, report: Report) -> Array:
     table, aligned = align_edges(pipeline, edges.representatives[firsts(edges.representatives)], edges, report)
     scores = np.zeros(len(edges.members), np.int64)
     np.maximum.at(scores, aligned, table.alignments.scores * selection.passing(table, pipeline.options))
+    if pipeline.aligner.name == BANDED and len(close := np.unique(aligned[_close_calls(table, pipeline.options)])):
+        optimal = replace(pipeline, aligner=instance_of(Aligner, OPTIMAL))
+        scores[close] = _scores(optimal, edges.take(close), Report(silent=True))
     report._survived("aligned", len(scores))
     return scores
 

@@ -9,7 +9,7 @@ import numpy as np
 from kinseek.choosing import with_plugin_options
 from kinseek.clustering import graphs, tables
 from kinseek.clustering.clusters import Clusters
-from kinseek.clustering.comparing import Comparer
+from kinseek.clustering.comparing import BANDED, Comparer
 from kinseek.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
 from kinseek.clustering.methods import Clusterer, ranks_by_length
 from kinseek.engine.orchestrator import Orchestrator, options_of_searches
@@ -25,7 +25,7 @@ from kinseek.plugin import Texts
 from kinseek.report import Report, counted, log
 
 USUAL = {"coverage": 0.8, "evalue": 0.001}
-LINEAR = {"mask": False, "aligner": "banded"}
+LINEAR = {"mask": False, "aligner": BANDED}
 _THRESHOLDS = {"evalue", "coverage", "min_seq_id"}
 
 
