@@ -61,7 +61,7 @@ SEARCH_OPTIONS = (
         "e_profile",
         float,
         None,
-        "Hits up to this E-value enter the profile.  [default: 0.001; structures 0.1]",
+        "Hits up to this E-value enter the profile.  [default: 0.0001; structures 0.1]",
         minimum=0,
     ),
     Option("taxon_list", str, None, "Search only below these taxids, separated by commas; !ID leaves one out."),
@@ -114,7 +114,7 @@ CLUSTER_OPTIONS = (
     Option("kmer_per_seq", int, 20, "K-mers kept of each sequence in the linear step.", minimum=1, maximum=1000),
 )
 DEFAULT: Mapping[str, Any] = {option.name: option.default for option in SEARCH_OPTIONS}
-USUAL: Mapping[str, Any] = {"evalue": 0.001, "e_profile": 0.001, "max_seqs": 300, "mask": True}
+USUAL: Mapping[str, Any] = {"evalue": 0.001, "e_profile": 1e-4, "max_seqs": 300, "mask": True}
 """Defaults that an alphabet may replace."""
 PLUGIN_OPTIONS = ("alphabet", "reader", "prefilter", "aligner", "backend")
 """These take a plugin's name, or in Python its class or an instance."""
