@@ -57,6 +57,7 @@ def names(found, prefix):
 def test_rounds_find_distant_members_keep_accepted_hits_and_stop_when_converged(family, prefilter):
     query, _, _, targets = family
     options = {"prefilter": prefilter, **({"sensitivity": 9.5} if prefilter == "kmer" else {})}
+    options["e_profile"] = 0.001  # Every reported hit is then an accepted one.
     first, third = (hits({"q": query}, targets, num_iterations=rounds, **options) for rounds in (1, 3))
     assert names(first, "far") < 8 and names(third, "far") > 17 and names(third, "random") == 0
     assert set(first) <= set(third) and len({hit.target for hit in third}) == len(third)
@@ -107,7 +108,7 @@ def test_structures_nucleotides_and_translations_iterate():
     assert sorted(hit.qframe for hit in hits(Profile.from_alignment(copies), genome)) == [-1, -1, -1, 1, 1, 1]
     assert sorted(hit.qframe for hit in hits(genome, Profile.from_alignment(copies))) == [-1, -1, -1, 1, 1, 1]
     assert set(hits({"q": gene}, genome, alphabet="protein")) <= set(
-        hits({"q": gene}, genome, alphabet="protein", num_iterations=2)
+        hits({"q": gene}, genome, alphabet="protein", num_iterations=2, e_profile=0.001)
     )
 
 

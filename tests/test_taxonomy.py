@@ -182,7 +182,7 @@ def test_coverage_counts_overlaps_once(database):
 
 @needs_browser
 def test_the_chart_zooms(database, tmp_path):
-    kinseek.classify(PROTEINS | QUERIES, database).write(io.BytesIO(), html=tmp_path / "chart.html")
+    kinseek.classify(PROTEINS | QUERIES, database, family_identity=0).write(io.BytesIO(), html=tmp_path / "chart.html")
     seen = evaluate(
         tmp_path / "chart.html",
         """const state = () => [texts("#focus")[0], texts("#children td:first-child")], before = state();
