@@ -24,6 +24,9 @@ SHARED_BYTES = {75: 64 << 10, 80: 163 << 10, 89: 99 << 10, 90: 227 << 10, 120: 9
 libc = ctypes.CDLL(None)
 libc.malloc.restype, libc.malloc.argtypes, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_size_t], [ctypes.c_void_p]
 architectures, launches, peak_bytes, pinned_bytes = [], [], {}, []
+contexts = set()
+"""The devices that have been made current, which opens a context."""
+__version__, driver_version = "14.2.0", 13000
 current, running = threading.local(), threading.Lock()
 
 
@@ -37,7 +40,7 @@ class CUDARuntimeError(RuntimeError):
 
 class Device:
     def __init__(self, device):
-        self.id, self.compute_capability = device, str(architectures[device])
+        self.id = device
         self.attributes = {
             "MultiProcessorCount": 1,
             "MaxSharedMemoryPerBlockOptin": SHARED_BYTES[architectures[device]],
@@ -46,6 +49,7 @@ class Device:
 
     def __enter__(self):
         current.device = self.id
+        contexts.add(self.id)
 
     def __exit__(self, *_):
         current.device = None
@@ -177,7 +181,14 @@ cuda = SimpleNamespace(
     MemoryPool=MemoryPool,
     alloc_pinned_memory=alloc_pinned_memory,
     memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
-    runtime=SimpleNamespace(getDeviceCount=getDeviceCount, CUDARuntimeError=CUDARuntimeError),
+    runtime=SimpleNamespace(
+        getDeviceCount=getDeviceCount,
+        deviceGetAttribute=lambda attribute, device: divmod(architectures[device], 10)[{75: 0, 76: 1}[attribute]],
+        getDeviceProperties=lambda device: {"name": b"Emulator"},
+        driverGetVersion=lambda: driver_version,
+        CUDARuntimeError=CUDARuntimeError,
+    ),
+    nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
     driver=SimpleNamespace(CUDADriverError=CUDARuntimeError),
     compiler=SimpleNamespace(CompileException=CUDARuntimeError),
 )

@@ -5,6 +5,7 @@ from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
 from kinseek_alphabets.readers.mmseqs import MmseqsReader
+from kinseek_alphabets.readers.pir import PirReader
 from kinseek_alphabets.readers.structures import MmcifReader, PdbReader
 from kinseek_alphabets.structure import THREE_DI, StructureAlphabet, ThreeDiAlphabet, ThreeDiWithResiduesAlphabet
 from kinseek_alphabets.structure.coordinates import alpha_carbons
@@ -20,7 +21,7 @@ def register_alphabets() -> list[type[Alphabet]]:
 
 @hookimpl
 def register_readers() -> list[type[Reader]]:
-    return [FastaReader, FastqReader, PdbReader, MmcifReader, MmseqsReader]
+    return [FastaReader, FastqReader, PirReader, PdbReader, MmcifReader, MmseqsReader]
 
 
 @hookimpl

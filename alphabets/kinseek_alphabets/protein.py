@@ -14,6 +14,8 @@ from kinseek_alphabets.nucleotide.genetic_codes import CODES
 # Robinson and Robinson 1991, per thousand.
 _FREQUENCIES = (78, 19, 54, 63, 39, 74, 22, 51, 57, 90, 22, 45, 52, 43, 51, 71, 58, 64, 13, 32)
 _STANDARD = "ACDEFGHIKLMNPQRSTVWY"
+SHORTEST_PIECE = 8
+"""Codons. No shorter ORF could give a significant hit."""
 
 AMINO_ACIDS = Track(
     "aa",
@@ -42,18 +44,33 @@ class ProteinAlphabet(Alphabet):
             "An ORF starts at 0: the first start codon, 1: any codon, 2: the last start codon.",
             choices=(0, 1, 2),
         ),
+        Option("use_all_table_starts", bool, False, "Take every start codon of the genetic code, and not only ATG."),
         STRAND,
     )
     translation_table: int
     min_length: int
     orf_start_mode: int
+    use_all_table_starts: bool
     strand: str
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(**values)
+        self.shortest_segment = self.min_length if self.orf_start_mode == orfs.FROM_ANYWHERE else 0
+
+    @classmethod
+    def stored_parameters(cls, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Databases that do not name the option were made with every start codon."""
+        needs_starts = parameters.get("orf_start_mode", orfs.FROM_ANYWHERE) != orfs.FROM_ANYWHERE
+        return {"use_all_table_starts": True, **parameters} if needs_starts else parameters
 
     def accepts(self, fields: Collection[str]) -> bool:
         return "aa" in fields or "nt" in fields
 
     def parameters(self, fields: Collection[str]) -> Mapping[str, Any]:
-        return super().parameters(fields) if "nt" in fields else {}
+        parameters = dict(super().parameters(fields)) if "nt" in fields else {}
+        if self.orf_start_mode == orfs.FROM_ANYWHERE:
+            parameters.pop("use_all_table_starts", None)
+        return parameters
 
     def segments(self, records: Records) -> Segments:
         return self._translated(records, bridge=False) if "nt" in records.fields else super().segments(records)
@@ -62,8 +79,15 @@ class ProteinAlphabet(Alphabet):
         bridge = self.orf_start_mode == orfs.FROM_ANYWHERE
         return self._translated(records, bridge) if "nt" in records.fields else self.segments(records)
 
-    def _translated(self, records: Records, bridge: bool) -> Segments:
-        rules = orfs.Rules(self.min_length, self.orf_start_mode, np.array(directions(self.strand)), bridge)
+    def short_segments(self, records: Records) -> Segments:
+        found = self._translated(records, bridge=False, min_length=SHORTEST_PIECE)
+        return found.take(np.flatnonzero(found.lengths < self.min_length))
+
+    def _translated(self, records: Records, bridge: bool, min_length: int | None = None) -> Segments:
+        strands = np.array(directions(self.strand))
+        rules = orfs.Rules(
+            min_length or self.min_length, self.orf_start_mode, self.use_all_table_starts, strands, bridge
+        )
         return orfs.translate(records.fields["nt"], records.offsets, self.translation_table, rules, AMINO_ACIDS)
 
     def discount(self, hits: HitTable, nats: Array) -> Array:

@@ -74,6 +74,7 @@ _MODULES = {
 def __getattr__(name: str) -> object:
     if name not in _MODULES:
         raise AttributeError(f"module 'kinseek' has no attribute {name!r}")
+    importlib.import_module("kinseek.system").require_supported()
     return getattr(importlib.import_module(f"kinseek.{_MODULES[name]}"), name)
 
 

@@ -28,13 +28,17 @@ def _candidate_folders() -> Iterator[Path]:
 
 
 @functools.cache
-def _folder() -> Path | None:
+def _folders() -> tuple[list[Path], Path | None]:
+    """Return the folders to read, and the one to write to. A read-only one may have been filled beforehand, as in a
+    container's image."""
+    readable = []
     for folder in _candidate_folders():
+        readable.append(folder)
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             if os.access(folder, os.W_OK):
-                return folder
-    return None
+                return readable, folder
+    return readable, None
 
 
 def _checksum(content: bytes) -> bytes:
@@ -43,15 +47,16 @@ def _checksum(content: bytes) -> bytes:
 
 def cached(name: str, identity: bytes, make: Callable[[], bytes]) -> bytes:
     """What `make` returns, from disk if it ran before for this `identity`. A damaged entry is made again."""
-    folder = _folder()
-    if folder is None:
-        return make()
-    path = folder / f"{name}-{hashlib.blake2b(identity, digest_size=12).hexdigest()}"
-    with contextlib.suppress(OSError):
-        stored = path.read_bytes()
-        if stored[:4] == _checksum(stored[4:]) and stored[4:]:
-            return stored[4:]
+    (readable, writable), file = _folders(), f"{name}-{hashlib.blake2b(identity, digest_size=12).hexdigest()}"
+    for folder in readable:
+        with contextlib.suppress(OSError):
+            stored = (folder / file).read_bytes()
+            if stored[:4] == _checksum(stored[4:]) and stored[4:]:
+                return stored[4:]
     content = make()
+    if writable is None:
+        return content
+    path = writable / file
     partial = path.with_name(f".{path.name}.{os.urandom(6).hex()}")
     try:
         partial.write_bytes(_checksum(content) + content)

@@ -10,6 +10,7 @@ from kinseek.options import configured
 from kinseek.plugin import Aligner, Alphabet, Backend, Job, Option, Plugin, Prefilter, Reader
 from kinseek.profiles.estimation import field_of
 from kinseek.registry import installed
+from kinseek.report import log
 
 Kind = TypeVar("Kind", bound=Plugin)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -69,8 +70,9 @@ def choose_alphabet(
     preferred = stored and stored["alphabet"]
     plugins = sorted(_candidates(Alphabet, options), key=lambda plugin: plugin.name != preferred)
     alphabets = [
-        configured(plugin, {**(stored["parameters"] if stored and plugin.name == preferred else {}), **options})
+        configured(plugin, {**(parameters if plugin.name == preferred else {}), **options})
         for plugin in plugins
+        for parameters in [plugin.stored_parameters(stored["parameters"] if stored else {})]
     ]
     # Profiles belong to the alphabet that has all of their tracks.
     scored = {field for fields in fields_by_input.values() for field in fields if field.startswith(field_of(""))}
@@ -95,11 +97,27 @@ def choose_aligner(options: Mapping[str, Any], preferred: str | None) -> Aligner
     return min(_candidates(Aligner, options), key=lambda plugin: plugin.name != preferred)
 
 
+def longest_query(options: Mapping[str, Any]) -> int:
+    """Return the longest protein query that the plugins which the options leave open could take."""
+    chosen = (_candidates(kind, options) for kind in (Prefilter, Aligner))
+    prefilters, aligners = ([plugin.longest_query for plugin in plugins] for plugins in chosen)  # type: ignore[attr-defined]
+    # Unless it is named, a prefilter for proteins has the limit of the one with the highest priority.
+    return min(prefilters[0], max(aligners))
+
+
 def choose_backend(options: Mapping[str, Any]) -> Backend:
-    problems = []
-    for plugin in _candidates(Backend, options):
+    """Return the first backend that can run here and, if it has an `identity`, passes a test search."""
+    problems, plugins = [], _candidates(Backend, options)
+    for plugin in plugins:
         backend = configured(plugin, options)
-        if (problem := backend.unavailable()) is None:
+        problem = backend.unavailable()
+        if problem is None and backend.identity() is not None:
+            from kinseek.verification import failure_of
+
+            problem = failure_of(backend, instance_of(Backend, "cpu"))
+            if problem and plugin is not plugins[-1]:
+                log.warning("the backend %s is not used: %s", backend.name, problem)
+        if problem is None:
             return backend
         problems.append(f"the backend {backend.name} cannot run: {problem}")
     raise PluginError(problems[0])

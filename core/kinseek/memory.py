@@ -9,7 +9,6 @@ import tempfile
 import threading
 import time
 import weakref
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from numpy.typing import DTypeLike
 from kinseek.errors import OptionError
 from kinseek.io.atomic import writing_errors
 from kinseek.jit import Array
+from kinseek.system import machine_memory, resident_bytes
 
 MEGABYTE = 1 << 20
 SMALLEST_LIMIT = 400 * MEGABYTE
@@ -26,6 +26,8 @@ THREAD_BYTES = 80 * MEGABYTE
 USABLE_SHARE = 0.82
 _LEAST_ROOM = 32 * MEGABYTE
 _WATCH_SECONDS = 0.002
+_FASTEST_GROWTH = 200e9
+"""Bytes a second. Far from the limit, the watcher can sleep for longer."""
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _maps: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
@@ -39,37 +41,12 @@ def parse_size(text: str, flag: str) -> int:
     return int(float(match[1]) * 1024 ** "BKMGT".index((match[2] or match[3] or "M").upper()))
 
 
-def machine_memory(root: Path = Path("/")) -> int:
-    """The least of the machine's memory and the limits of this process's cgroups and their ancestors."""
-    limits, folders = [os.sysconf("SC_PHYS_PAGES") * mmap.PAGESIZE], []
-    with contextlib.suppress(OSError):
-        for line in (root / "proc/self/cgroup").read_text().splitlines():
-            _, controllers, path = line.split(":", 2)
-            if controllers in ("", "memory"):
-                folders += [
-                    root / "sys/fs/cgroup" / controllers / part.relative_to("/")
-                    for part in (Path(path), *Path(path).parents)
-                ]
-    for file in (folder / name for folder in folders for name in ("memory.max", "memory.limit_in_bytes")):
-        with contextlib.suppress(OSError, ValueError):  # No such limit, or "max".
-            limits.append(int(file.read_text()))
-    return min(limits)
-
-
 def map_file(file: IO[bytes], access: int = mmap.ACCESS_READ) -> mmap.mmap:
     """A map whose pages a limit may give back at any time. They are read again when they are touched."""
     mapped = mmap.mmap(file.fileno(), 0, access=access)
     with _maps_lock:
         _maps.add(mapped)
     return mapped
-
-
-def _resident() -> tuple[int, int]:
-    """This process's resident bytes, and those among them that belong to files."""
-    with contextlib.suppress(OSError):
-        _, total, shared, *_ = Path("/proc/self/statm").read_bytes().split()
-        return int(total) * mmap.PAGESIZE, int(shared) * mmap.PAGESIZE
-    return 0, 0
 
 
 def _release() -> None:
@@ -79,16 +56,22 @@ def _release() -> None:
         mapped.madvise(mmap.MADV_DONTNEED)
 
 
+def _releasable() -> tuple[int, int]:
+    """Return the resident bytes, and how many of them `_release` might give back."""
+    total, of_files = resident_bytes()
+    return total, total if of_files is None else of_files
+
+
 def _watch(memory: "weakref.ref[Memory]", limit: int) -> None:
     floor = 0
     while memory():
-        total, of_files = _resident()
+        total, of_files = _releasable()
         # Where the rest of the process is over the limit by itself, giving back a few pages would only cost time.
         if total > USABLE_SHARE * limit and of_files > floor + limit // 40:
             _release()
-            floor = _resident()[1]
+            floor = _releasable()[1]
         floor = min(floor, of_files)
-        time.sleep(_WATCH_SECONDS)
+        time.sleep(max(_WATCH_SECONDS, (USABLE_SHARE * limit - total) / _FASTEST_GROWTH))
 
 
 def reuse_freed_arrays(largest: int = 32 * MEGABYTE) -> None:
@@ -115,8 +98,8 @@ class Memory:
         """The bytes that are left, beside the buffers of this many threads."""
         if self._given:
             _release()
-        total, of_files = _resident()
-        used = total if self._given else total - of_files
+        total, of_files = resident_bytes()
+        used = total if self._given else total - (of_files or 0)
         return max(_LEAST_ROOM, int(USABLE_SHARE * self.limit) - used - threads * THREAD_BYTES)
 
     @property

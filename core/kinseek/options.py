@@ -1,7 +1,7 @@
 """The core's options, with their defaults, limits and help, and how plugins receive theirs."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from kinseek.errors import OptionError
 from kinseek.plugin import Option, Plugin
@@ -23,6 +23,13 @@ SEARCH_OPTIONS = (
         "word",
         "A header's first word, or its accession, as in sp|P12345|NAME.",
         choices=("word", "accession"),
+    ),
+    Option(
+        "bit_scale",
+        str,
+        "kinseek",
+        "Whose scale the columns bits and raw are on. MMseqs2's is about a tenth higher for proteins.",
+        choices=("kinseek", "mmseqs"),
     ),
     Option("prefilter", str, "auto", "How candidates are picked; see `kinseek plugins`."),
     Option("aligner", str, "auto", "How candidates are aligned."),
@@ -82,6 +89,8 @@ MATCH_OPTIONS = (
     Option("match_mode", int, 0, "Positions are the columns of 0: the first row, or 1: enough rows.", choices=(0, 1)),
     Option("match_ratio", float, 0.5, "The share of rows that --match-mode 1 asks for.", minimum=0, maximum=1),
 )
+RANK_IDENTITIES = {"species": (0.9, 0.97), "genus": (0.6, 0.945), "family": (0.5, 0.865)}
+"""The least identity for a label at each rank: of proteins, and of DNA, where it is that of 16S rRNA genes."""
 TAXONOMY_OPTIONS = (
     Option(
         "lca_mode",
@@ -90,8 +99,17 @@ TAXONOMY_OPTIONS = (
         "The common ancestor of 1: all hits, 3: those that 2bLCA keeps, 4: the tied best.",
         choices=(1, 3, 4),
     ),
-    Option("genus_identity", float, 0.6, "2bLCA stays above genus if the best hit has less.", minimum=0, maximum=1),
-    Option("family_identity", float, 0.5, "2bLCA stays above family if the best hit has less.", minimum=0, maximum=1),
+    *(
+        Option(
+            f"{rank}_identity",
+            float,
+            None,
+            f"2bLCA stays above {rank} if the best hit has less.  [default: {protein}; DNA {dna}]",
+            minimum=0,
+            maximum=1,
+        )
+        for rank, (protein, dna) in RANK_IDENTITIES.items()
+    ),
     Option(
         "majority", float, 0.5, "A contig's taxon needs more than this share of its ORFs' votes.", minimum=0, maximum=1
     ),
@@ -127,6 +145,27 @@ NOT_FOR_CLUSTERS = f"{NOT_FOR_RBH} query_type start_sens sens_steps"
 Kind = TypeVar("Kind", bound=Plugin)
 
 
+class ByResidueType(NamedTuple):
+    """An option's values for amino acids and for nucleotides, as in MMseqs2's aa:11,nucl:5. None is the default."""
+
+    aa: Any
+    nucl: Any
+
+
+def for_residue_type(options: Mapping[str, Any], of_nucleotides: bool) -> dict[str, Any]:
+    """Return the options with each `ByResidueType` replaced by the value that applies."""
+    values = {
+        name: value[of_nucleotides] if isinstance(value, ByResidueType) else value for name, value in options.items()
+    }
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def _checked_value(option: Option, value: Any) -> Any:
+    if isinstance(value, ByResidueType):
+        return ByResidueType(*(None if part is None else option.check(part) for part in value))
+    return option.check(value)
+
+
 def split_options(own: Iterable[Option], given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """A workflow's own options, checked and with their defaults; and the rest, which are its searches'."""
     values = {
@@ -153,7 +192,7 @@ def checked(declared: Iterable[Option], given: Mapping[str, Any]) -> dict[str, A
         hint = "".join(f"; did you mean {close}?" for close in difflib.get_close_matches(name, options, 1))
         raise OptionError(f"unknown option {name}{hint}")
     return {
-        name: value if name in objects else options[name].check(value)
+        name: value if name in objects else _checked_value(options[name], value)
         for name, value in given.items()
         if value is not None
     }

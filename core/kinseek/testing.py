@@ -5,7 +5,6 @@ import re
 import tempfile
 from collections.abc import Mapping
 from contextlib import closing
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -19,25 +18,20 @@ from kinseek.io.atomic import PathName
 from kinseek.io.inputs import Given, Input
 from kinseek.io.sources import ByteSource, open_source
 from kinseek.plugin import (
-    CODE_BITS,
     Aligner,
     Alphabet,
     Backend,
-    GapCosts,
     Output,
-    Pairs,
     Prefilter,
-    Profiles,
     Reader,
     Records,
-    Segments,
     Texts,
     Track,
     Workers,
-    offsets_of,
 )
 from kinseek.report import Report
 from kinseek.store.database import Database
+from kinseek.verification import first_difference
 
 __all__ = ["check_aligner", "check_alphabet", "check_backend", "check_output", "check_prefilter", "check_reader"]
 
@@ -101,36 +95,10 @@ def check_aligner(aligner: Aligner | type[Aligner], *, alphabet: str = "protein"
 
 def check_backend(backend: Backend | type[Backend]) -> None:
     """Against the reference backend, with one and two tracks, and with scores beyond 8 and 16 bits."""
-    rng, tested = np.random.default_rng(1), instance_of(Backend, backend)
+    tested = instance_of(Backend, backend)
     _require(tested.unavailable() is None, f"the backend cannot run here: {tested.unavailable()}")
-    for track_count, match in ((1, 5), (2, 3), (1, 62)):
-        tracks = [Track(f"t{number}", "XABCDEFGHIJK", np.eye(12)) for number in range(track_count)]
-        offsets = offsets_of([1, 2, 31, 64, 65, 200, 600])
-        queries = Segments(tuple(rng.integers(12, size=offsets[-1], dtype=np.uint8) for _ in tracks), offsets)
-        scores = rng.integers(-5, 2, (offsets[-1], track_count, CODE_BITS + 1), np.int8)
-        np.put_along_axis(scores, np.stack(queries.codes, axis=1)[:, :, None], match, axis=2)
-        cuts = np.unique([0, 3, 4, 150, 151, 360, offsets[-1] - 2])
-        targets = Segments(tuple(np.delete(codes, [200, 201]) for codes in queries.codes), cuts)
-        targets.codes[0][::7] |= 0x80
-        profiles, pairs, gaps = Profiles(scores, queries), Pairs.all(len(queries), len(targets)), GapCosts(7, 2)
-        bonuses, answers = rng.integers(99, size=len(targets), dtype=np.uint16), []
-        with Workers(2) as workers:
-            for each in (tested, choose_backend({"backend": "reference"})):
-                kernels = each.load(targets, tracks, workers)
-                results = {
-                    f"top_gapless, masked={masked}": kernels.top_gapless(
-                        profiles, bonuses=bonuses, keep=3, min_score=4, masked=masked
-                    )
-                    for masked in (False, True)
-                } | {"align": kernels.align(profiles, pairs, gaps, np.full(len(pairs), 9))}
-                arrays = {
-                    f"{name}: {field.name}": getattr(result, field.name)
-                    for name, result in results.items()
-                    for field in fields(result)
-                }
-                answers.append(arrays | {"score": kernels.score(profiles, pairs, gaps)})
-        for name, expected in answers[1].items():
-            _require(np.array_equal(answers[0][name], expected), f"{name} must equal the reference backend's")
+    difference = first_difference(tested, choose_backend({"backend": "reference"}))
+    _require(difference is None, f"{difference} must equal the reference backend's")
 
 
 def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: Given) -> None:

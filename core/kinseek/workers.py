@@ -1,30 +1,18 @@
 """One thread pool for whole batches and for the pieces that a batch splits into."""
 
-import contextlib
-import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from pathlib import Path
 from typing import Any, Self, TypeVar
+
+from kinseek.system import usable_cores
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _running = threading.local()
-
-
-def usable_cores() -> int:
-    """The cores that this process may use: its affinity, less a container's quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    for files in (["cpu.max"], ["cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"]):
-        with contextlib.suppress(OSError, ValueError):  # No such limit, or "max".
-            quota, period = map(int, " ".join(Path("/sys/fs/cgroup", name).read_text() for name in files).split())
-            if quota > 0:
-                cores = min(cores, math.ceil(quota / period))
-    return cores
 
 
 class Workers:

@@ -5,6 +5,8 @@ depends on the two sequences alone: there is no table of diagonals for other que
 """
 
 import math
+import threading
+from collections.abc import Callable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,11 +21,22 @@ WINDOW, BEFORE = 64, 20
 """The letters that are compared around a word, and how many of them precede it."""
 MOST_COPIES = 1024
 """Only this many copies of one word in one query are looked up, which keeps satellites from taking quadratic time."""
+FEW_COPIES = 16
+"""A word with more copies in a query is in a repeat. Where it recurs in the target too, only some of its places there
+are seeds, so that each target position has about this many."""
+RECURRENCE_REACH = 1024, 8192
+"""How far back the target is searched for such a word: the first for twice FEW_COPIES, and more for more copies."""
 THINNING = 32
 """Along a run of matching words, only the first counts, and those at multiples of this in the target."""
 _SCATTER = 0x1E3779B97F4A7C15
 _TASK_RESIDUES = (1 << 16, 1 << 21)
 _BLOCK, _MATCHES = 1024, 1 << 16
+_SEEDS_BEFORE_CUTTING = 1 << 21
+_TAG_SHIFT, _LEVEL_SHIFT = 40, 36
+_POSITION_BITS = (1 << _LEVEL_SHIFT) - 1
+SHORT_QUERY_PATTERN = "1110100"
+"""Of any 7 consecutive places of a word that repeats this pattern, one avoids any two mismatches."""
+SHORTEST_SEEDED_QUERY = 16
 
 
 class Word(NamedTuple):
@@ -44,30 +57,55 @@ class _Index(NamedTuple):
     """A bit for each of 32 times as many hashes as there are buckets. It is small enough to stay in the cache."""
     ends: Array
     entries: Array
-    """By bucket: 23 more bits of the hash, above the position in the queries."""
+    """By bucket: 23 more bits of the hash, 4 for the level, and the position in the queries. The level is how often
+    FEW_COPIES must be doubled to reach the word's copies in that query."""
 
 
 class _Filter(NamedTuple):
     stretches: Array
     """For each byte of match bits: its score, and its best prefix, suffix and inner stretch."""
-    min_score: int
+    min_scores: Array
+    """By query."""
+    raising: Array
+    """By the percentage of letters that match by chance around a word: by how many percent its bar rises."""
+    sure_score: int
+    """A window with this score for each 4 letters passes however skewed it is."""
     mask_bit: int
     unmasked: Array
     """The queries that see masked words of targets too."""
 
 
-def make_word(k: int) -> Word:
-    """Two letters in three, which skips the third positions of codons."""
-    places = [place for place in range(2 * k) if place % 3 != 2][:k]
+def _word_of(places: list[int]) -> Word:
     return Word(
         places[-1] + 1, sum(1 << place for place in places), sum(3 << 2 * (places[-1] - place) for place in places)
     )
 
 
+def make_word(k: int) -> Word:
+    """Two letters in three, which skips the third positions of codons."""
+    return _word_of([place for place in range(2 * k) if place % 3 != 2][:k])
+
+
+def make_short_query_word(k: int) -> Word:
+    """A query that is 6 letters longer than this word has a match of it despite any two mismatches."""
+    return _word_of([place for place, letter in enumerate(SHORT_QUERY_PATTERN * k) if letter == "1"][:k])
+
+
+def _extra_letters(sensitivity: float) -> int:
+    return round(float(np.interp(sensitivity, (1, 5, 6.5, 9.5), (4, 0, 0, -2))))
+
+
 def word_length(target_residues: int, sensitivity: float) -> int:
     """11, as in blastn, until that would give over four chance matches for each query position."""
-    usual = max(11, math.ceil(math.log(target_residues / 4, 4)))
-    return min(16, usual + round(float(np.interp(sensitivity, (1, 5, 6.5, 9.5), (4, 0, 0, -2)))))
+    return min(16, max(11, math.ceil(math.log(target_residues / 4, 4))) + _extra_letters(sensitivity))
+
+
+def short_query_word_lengths(query_lengths: Array, target_residues: int, sensitivity: float) -> Array:
+    """For each query, the letters of the longest word that survives two mismatches, but no more than it takes to get
+    down to 16 chance matches for each query position."""
+    enough = min(16, max(7, math.ceil(math.log(target_residues / 16, 4))) + _extra_letters(sensitivity))
+    spans = [make_short_query_word(k).span for k in range(1, enough + 1)]
+    return np.searchsorted(spans, query_lengths - (len(SHORT_QUERY_PATTERN) - 1), "right")
 
 
 def target_residues(context: SearchContext) -> int:
@@ -98,8 +136,39 @@ def _stretch_table(track: Track) -> Array:
     return np.column_stack([sums[:, -1], sums.max(axis=1), sums[:, -1] - sums.min(axis=1), inner]).astype(np.int16)
 
 
-def find_seeds(profiles: Profiles, context: SearchContext, word: Word, chosen: Array | None = None) -> Pairs:
-    """Every pair with a seed, in order of query and target, among all targets or the chosen ones."""
+def _raising_table(track: Track) -> Array:
+    """In AT-rich or GC-rich DNA lambda is lower, so the same evidence takes a higher score. Nothing changes up to 27%,
+    which a window of even composition may have by chance."""
+    match, mismatch = track.scores[:4, :4].max(), track.scores[:4, :4].min()
+    shares, scales = np.arange(101)[:, None] / 100, np.arange(100, 24, -1) / 100
+    nats = scales * track.nats_per_score
+    fitting = shares * np.exp(nats * match) + (1 - shares) * np.exp(nats * mismatch) <= 1
+    fitting[:, -1] = fitting[:28] = True
+    return np.rint(100 / scales[fitting.argmax(axis=1)] - 100).astype(np.int64)
+
+
+def short_query_bars(query_lengths: Array, context: SearchContext) -> Array:
+    """The window score that chance reaches about once a query position, or less to let two mismatches through."""
+    track = seeded_track(context)
+    match, mismatch = int(track.scores[:4, :4].max()), int(track.scores[:4, :4].min())
+    by_chance = round(math.log(max(target_residues(context), 1000)) / track.nats_per_score)
+    return np.minimum(by_chance, (query_lengths - 2) * match + 2 * mismatch)
+
+
+def find_seeds(
+    profiles: Profiles,
+    context: SearchContext,
+    word: Word,
+    bars: Array,
+    chosen: Array | None = None,
+    rank: Callable[[Pairs], Pairs] = lambda pairs: pairs,
+    cut: Callable[[Pairs], Pairs] = lambda pairs: pairs,
+) -> Pairs:
+    """Return the pairs that have a seed whose window reaches the query's bar, among all targets or the chosen ones.
+
+    Pairs go through `rank` once they have all their seeds. `cut` then gets them from time to time, and at the end, to
+    keep only the best: a query with a million relatives must not hold the seeds of all.
+    """
     seeded, targets = context.alphabet.seed_track, context.targets
     queries = _Sequences(profiles.segments.codes[seeded], profiles.offsets)
     buckets = 1 << max(14, (len(queries.codes) - 1).bit_length() - 1)
@@ -107,32 +176,59 @@ def find_seeds(profiles: Profiles, context: SearchContext, word: Word, chosen: A
         np.zeros(buckets, np.uint32), np.zeros(buckets + 1, np.int64), np.empty(len(queries.codes), np.int64)
     )
     _index_words(queries, word, index, np.empty((2, _BLOCK), np.int64))
-    table = _stretch_table(seeded_track(context))
-    rules = _Filter(table, bar(context), MASK_BIT * context.mask, needs_unmasked_targets(profiles))
+    _mark_repeats(queries.offsets, index)
+    track, unmasked = seeded_track(context), needs_unmasked_targets(profiles)
+    sure_score = 3 * int(track.scores.max())
+    rules = _Filter(_stretch_table(track), bars, _raising_table(track), sure_score, MASK_BIT * context.mask, unmasked)
     owners = np.searchsorted(profiles.offsets, np.arange(0, len(queries.codes), 64), "right") - 1
+    kept, keeping = list[Pairs](), threading.Lock()
 
-    def scan(bounds: tuple[int, int]) -> Array:
-        parts, cursor, found = [], np.array([bounds[0], 0]), np.empty((_MATCHES, 5), np.int64)
-        while cursor[0] < bounds[1]:
+    def keep(rows: Array) -> None:
+        pairs = rank(_as_pairs(rows))
+        with keeping:
+            kept.append(pairs)
+            if sum(len(part.seeds.positions) for part in kept[1:] if part.seeds) > _SEEDS_BEFORE_CUTTING:
+                kept[:] = [cut(Pairs.join(kept))]
+
+    def scan(start: int, stop: int) -> Iterator[Array]:
+        cursor, found = np.array([start, 0]), np.empty((_MATCHES, 4), np.int64)
+        while cursor[0] < stop:
             offsets = targets.offsets[(first := np.searchsorted(targets.offsets, cursor[0], "right") - 1) :]
             scanned, scratch = _Sequences(targets.codes[seeded], offsets), np.empty((2, _BLOCK), np.int64)
-            count = _scan(
-                queries, owners, scanned, cursor, bounds[1], word, index, rules, scratch, found, simd.Shape(1, 32)
-            )
-            parts.append(found[:count] + np.array([0, first, 0, 0, 0]))
-        return np.concatenate(parts)
+            count = _scan(queries, owners, scanned, cursor, stop, word, index, rules, scratch, found, simd.Shape(1, 32))
+            yield found[:count] + np.array([0, first, 0, 0])
+
+    def run(task: tuple[int, int]) -> Array:
+        """Return the seeds of the task's first and last target, which other tasks may have more of."""
+        first, last = np.searchsorted(targets.offsets, [task[0], task[1] - 1], "right") - 1
+        shared, waiting = [], list[Array]()
+        for rows in scan(*task):
+            at_edge = (rows[:, 1] == first) | (rows[:, 1] == last)
+            shared.append(rows[at_edge])
+            if len(rows := rows[~at_edge]):
+                if waiting and (whole := np.searchsorted(rows[:, 1], rows[-1, 1])):
+                    keep(np.concatenate([*waiting, rows[:whole]]))
+                    waiting, rows = [], rows[whole:]
+                waiting.append(rows)
+        if waiting:
+            keep(np.concatenate(waiting))
+        return np.concatenate(shared)
 
     size = int(np.clip(targets.residue_count // (4 * context.workers.threads), *_TASK_RESIDUES))
     stretches = (
         [targets.offsets[[0, -1]]] if chosen is None else [targets.offsets[target : target + 2] for target in chosen]
     )
     tasks = [task for start, stop in stretches for task in pairwise([*range(start, stop, size), int(stop)])]
-    rows = np.concatenate(context.workers.map(scan, tasks))
+    keep(np.concatenate(context.workers.map(run, tasks)))
+    return cut(Pairs.join(kept))
+
+
+def _as_pairs(rows: Array) -> Pairs:
+    """Group rows of query, target and their positions, which are in target order."""
     rows = rows[np.argsort(rows[:, 0], kind="stable")]
     firsts = np.flatnonzero(np.diff(rows[:, 0] << 32 | rows[:, 1], prepend=-1))
-    scores = np.maximum.reduceat(rows[:, 4], firsts) if len(rows) else firsts
-    seeds = Seeds(np.append(firsts, len(rows)), np.ascontiguousarray(rows[:, 2:4]))
-    return Pairs(rows[firsts, 0], rows[firsts, 1], scores, seeds)
+    seeds = Seeds(np.append(firsts, len(rows)), np.ascontiguousarray(rows[:, 2:]))
+    return Pairs(rows[firsts, 0], rows[firsts, 1], np.zeros(len(firsts), np.int64), seeds)
 
 
 def _hash_words(codes: Array, start: int, stop: int, word: Word, scratch: Array) -> int:
@@ -171,11 +267,58 @@ def _index_words(queries: _Sequences, word: Word, index: _Index, scratch: Array)
                     bit = scratch[at] >> shift
                     if filling:
                         index.present[bit >> 5] |= 1 << (bit & 31)
-                        index.entries[ends[(bit >> 5) + 1]] = _tag(scratch[at], shift) << 40 | scratch[_BLOCK + at]
+                        index.entries[ends[(bit >> 5) + 1]] = (
+                            _tag(scratch[at], shift) << _TAG_SHIFT | scratch[_BLOCK + at]
+                        )
                     ends[(bit >> 5) + 1] += 1
         total = 0
         for bucket in range(0 if filling else len(ends)):
             ends[bucket], total = total, total + ends[bucket]
+
+
+@kernel
+def _mark_repeats(offsets: Array, index: _Index) -> None:
+    """Set the level of the words that a query has many copies of, and remove their copies past MOST_COPIES."""
+    entries, start, filled = index.entries, 0, 0
+    for bucket in range(1, len(index.ends)):
+        stop = index.ends[bucket]
+        for first in range(start, stop):
+            if entries[first] < 0:
+                continue
+            if first + FEW_COPIES < stop and not entries[first] >> _LEVEL_SHIFT & 15:
+                query, high = 0, len(offsets) - 1
+                while high - query > 1:
+                    middle = (query + high) // 2
+                    query, high = (
+                        (middle, high) if offsets[middle] <= entries[first] & _POSITION_BITS else (query, middle)
+                    )
+                tag, last, copies, level = entries[first] >> _TAG_SHIFT, first, 0, 0
+                while last < stop and entries[last] & _POSITION_BITS < offsets[query + 1]:
+                    if entries[last] >> _TAG_SHIFT == tag:
+                        copies += 1
+                        entries[last] |= -1 << 63 if copies > MOST_COPIES else 0
+                    last += 1
+                while FEW_COPIES << level < min(copies, MOST_COPIES):
+                    level += 1
+                for other in range(first, last):
+                    entries[other] |= level << _LEVEL_SHIFT if entries[other] >> _TAG_SHIFT == tag else 0
+            entries[filled], filled = entries[first], filled + 1
+        start, index.ends[bucket] = stop, filled
+
+
+def _is_passed_over(codes: Array, origin: int, j: int, word: Word, level: int) -> bool:
+    """Whether a word of this level is no seed at j: it recurs in the target, and j is not in the sampled share."""
+    if ((j - origin) // THINNING + 1) * _SCATTER >> 40 & (1 << level) - 1 == 0:
+        return False
+    window = 0
+    for at in range(j, j + word.span):
+        window = window << 2 | codes[at] & 3
+    key, reach = window & word.key_bits, min(RECURRENCE_REACH[0] << (level - 1), RECURRENCE_REACH[1])
+    for at in range(j - 1, max(origin, j - reach) - 1, -1):
+        window = window >> 2 | (codes[at] & 3) << 2 * (word.span - 1)
+        if window & word.key_bits == key:
+            return True
+    return False
 
 
 def _equal_letters(query: Array, i: int, target: Array, j: int, low: int, high: int, shape: simd.Shape) -> int:
@@ -189,6 +332,18 @@ def _equal_letters(query: Array, i: int, target: Array, j: int, low: int, high: 
         difference = simd.load(query, i + half, shape) - simd.load(target, j + half, shape)
         equal |= simd.greater_lanes(simd.splat(difference, 1), difference & simd.splat(difference, CODE_BITS)) << half
     return equal & (-1 << low) & ~(-2 << (high - 1))
+
+
+def _chance_percentage(query: Array, i: int, target: Array, j: int, size: int, equal: int) -> int:
+    """Of the pairs of letters in two windows, apart from those on their diagonal: the percentage that are equal."""
+    in_query = in_target = 0  # A count for each of the four letters, and one for all others, a byte each.
+    for place in range(size):
+        in_query += 1 << 8 * min(query[i + place] & CODE_BITS, 4)
+        in_target += 1 << 8 * min(target[j + place] & CODE_BITS, 4)
+    pairs = -simd.population_count(equal)
+    for shift in range(0, 32, 8):
+        pairs += (in_query >> shift & 255) * (in_target >> shift & 255)
+    return 100 * max(pairs, 0) // (size * (size - 1))
 
 
 def _best_stretch(equal: int, stretches: Array) -> int:
@@ -213,7 +368,7 @@ def _scan(
     found: Array,
     shape: simd.Shape,
 ) -> int:
-    """Rows of query, target, their positions and score. If `found` fills, the cursor keeps the position and entry."""
+    """Rows of query, target and their positions. If `found` fills, the cursor keeps the position and entry."""
     shift, filled = _shift(index), 0
     for target in range(len(targets.offsets) - 1):
         origin, end = targets.offsets[target], targets.offsets[target + 1]
@@ -230,43 +385,41 @@ def _scan(
                 simd.prefetch(index.ends, scratch[min(at + 16, kept - 1)] >> shift >> 5)
                 simd.prefetch(index.entries, index.ends[scratch[min(at + 8, kept - 1)] >> shift >> 5])
                 bucket, tag, j = scratch[at] >> shift >> 5, _tag(scratch[at], shift), scratch[_BLOCK + at]
-                masked, query_end, copies = (targets.codes[j] | targets.codes[j + word.span - 1]) & rules.mask_bit, 0, 0
+                masked = (targets.codes[j] | targets.codes[j + word.span - 1]) & rules.mask_bit
+                judged_level, passed_over = 0, False
                 for entry in range(index.ends[bucket], index.ends[bucket + 1]):
-                    if index.entries[entry] >> 40 != tag:
+                    if index.entries[entry] >> _TAG_SHIFT != tag:
                         continue
-                    i = index.entries[entry] & (1 << 40) - 1
+                    i, level = index.entries[entry] & _POSITION_BITS, index.entries[entry] >> _LEVEL_SHIFT & 15
+                    if level and level != judged_level:
+                        judged_level, passed_over = level, _is_passed_over(targets.codes, origin, j, word, level)
+                    if level and passed_over:
+                        continue
                     query = owners[i >> 6]
                     while queries.offsets[query + 1] <= i:
                         query += 1
-                    copies, query_end = copies + 1 if i < query_end else 1, queries.offsets[query + 1]
-                    if (
-                        copies > MOST_COPIES
-                        or (masked and not rules.unmasked[query])
-                        or (j == cursor[0] and entry < cursor[1])
-                    ):
+                    if (masked and not rules.unmasked[query]) or (j == cursor[0] and entry < cursor[1]):
                         continue
                     low = max(0, BEFORE - min(i - queries.offsets[query], j - origin))
-                    high = min(WINDOW, BEFORE + min(query_end - i, end - j))
+                    high = min(WINDOW, BEFORE + min(queries.offsets[query + 1] - i, end - j))
                     equal = _equal_letters(queries.codes, i - BEFORE, targets.codes, j - BEFORE, low, high, shape)
-                    continues = (
-                        equal >> (BEFORE - 1) & word.places == word.places and not targets.codes[j - 1] & rules.mask_bit
+                    continues = equal >> (BEFORE - 1) & word.places == word.places and (
+                        rules.unmasked[query] != 0 or not targets.codes[j - 1] & rules.mask_bit
                     )
                     if equal >> BEFORE & word.places != word.places or (continues and (j - origin) % THINNING):
                         continue
-                    score = _best_stretch(equal, rules.stretches)
-                    if score < rules.min_score:
+                    score, bar = _best_stretch(equal, rules.stretches), rules.min_scores[query]
+                    if score < bar:
                         continue
-                    if 5 * filled == len(found):
+                    if 4 * score < rules.sure_score * (high - low):
+                        first = low - BEFORE
+                        skew = _chance_percentage(queries.codes, i + first, targets.codes, j + first, high - low, equal)
+                        if 100 * score < bar * (100 + rules.raising[skew]):
+                            continue
+                    if 4 * filled == len(found):
                         cursor[0], cursor[1] = j, entry
                         return filled
-                    row = found[5 * filled :]
-                    row[0], row[1], row[2], row[3], row[4] = (
-                        query,
-                        target,
-                        i - queries.offsets[query],
-                        j - origin,
-                        score,
-                    )
-                    filled += 1
+                    row, filled = found[4 * filled :], filled + 1
+                    row[0], row[1], row[2], row[3] = query, target, i - queries.offsets[query], j - origin
     cursor[0] = stop
     return filled

@@ -1,10 +1,13 @@
 """Nucleotides: compared as they are, on both strands, or translated in six frames."""
 
 from types import MappingProxyType
+from typing import Any
 
 import numpy as np
 
+from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Option, Origins, Records, Segments, Track, offsets_of
+from kinseek_alphabets.nucleotide.genetic_codes import IUPAC
 
 STRAND = Option(
     "strand",
@@ -15,14 +18,25 @@ STRAND = Option(
 )
 
 _LETTERS, _COMPLEMENTS = "ACGTNRYSWKMBDHV", "TGCANYRSWMKVHDB"
-MATCH, MISMATCH, UNCERTAIN = 2, -3, -1
-_SCORES = np.full((len(_LETTERS), len(_LETTERS)), UNCERTAIN)
-_SCORES[:4, :4] = MISMATCH + (MATCH - MISMATCH) * np.eye(4)
+MATCH, MISMATCH, COMPATIBLE, UNKNOWN = 2, -3, 1, -1
+
+
+def _scores() -> Array:
+    """An ambiguity code matches the bases that it stands for, and another code that stands for no others."""
+    bases = np.array([IUPAC.index(letter) for letter in _LETTERS])
+    shared = bases[:, None] & bases
+    scores = np.where(
+        shared == 0, MISMATCH, np.where((shared == bases) | (shared == bases[:, None]), COMPATIBLE, UNKNOWN)
+    )
+    scores[range(4), range(4)] = MATCH
+    scores[_LETTERS.index("N")] = scores[:, _LETTERS.index("N")] = UNKNOWN
+    return scores
+
 
 NUCLEOTIDES = Track(
     "nt",
     _LETTERS,
-    _SCORES,
+    _scores(),
     background=dict.fromkeys("ACGT", 1),
     wildcard="N",
     synonyms={"U": "T"},
@@ -46,8 +60,13 @@ class DnaAlphabet(Alphabet):
     composition_weight = 0.0
     random_background = True
     defaults = MappingProxyType({"prefilter": "words", "aligner": "xdrop"})
-    options = (STRAND,)
+    options = (STRAND, Option("wrapped_scoring", bool, False, "Queries are circular, so a hit may cross their origin."))
     strand: str
+    wrapped_scoring: bool
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(**values)
+        self.circular_queries = self.wrapped_scoring
 
     def query_segments(self, records: Records) -> Segments:
         """Both strands of the queries, so that targets need only one."""
@@ -59,5 +78,7 @@ class DnaAlphabet(Alphabet):
             (np.concatenate([forward, _COMPLEMENT_CODES[forward[::-1]]]),), offsets_of(np.r_[lengths, lengths[::-1]])
         )
         record, step = np.repeat(np.arange(len(records)), len(steps)), np.tile(steps, len(records))
-        chosen = both.take(np.where(step > 0, record, len(both) - 1 - record))
-        return Segments(chosen.codes, chosen.offsets, Origins(record, np.where(step > 0, 0, lengths[record] - 1), step))
+        turns = 2 if self.circular_queries else 1
+        chosen = both.take(np.where(step > 0, record, len(both) - 1 - record).repeat(turns))
+        starts = np.where(step > 0, 0, turns * lengths[record] - 1)
+        return Segments(chosen.codes, chosen.offsets[::turns].copy(), Origins(record, starts, step))

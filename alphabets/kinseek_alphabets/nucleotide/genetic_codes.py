@@ -44,12 +44,13 @@ IUPAC = "-ACMGRSVTWYHKDBN"
 
 
 @functools.cache
-def codon_tables(number: int) -> tuple[Array, Array]:
+def codon_tables(number: int, all_starts: bool = True) -> tuple[Array, Array]:
     """For each three IUPAC letters, as 12 bits: the amino acid's ASCII letter, and whether it starts a gene.
 
-    An ambiguous codon has a meaning only if all that it could be agree on it.
+    An ambiguous codon has a meaning only if all that it could be agree on it. Without `all_starts`, only ATG is
+    a start codon.
     """
-    changes, starts = CODES[number]
+    changes, starts = CODES[number][0], CODES[number][1] if all_starts else "ATG"
     meanings = dict(zip(map("".join, product("TCAG", repeat=3)), _STANDARD, strict=True))
     meanings |= {change[:3]: change[3] for change in changes.split()}
     bits = np.array([IUPAC.index(a) << 8 | IUPAC.index(b) << 4 | IUPAC.index(c) for a, b, c in map(list, meanings)])

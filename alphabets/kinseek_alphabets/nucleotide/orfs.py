@@ -25,6 +25,7 @@ _COMPLEMENT_BITS = np.array([int(f"{bits:04b}"[::-1], 2) for bits in _BITS], np.
 class Rules(NamedTuple):
     min_length: int
     start_mode: int
+    all_starts: bool
     directions: Array
     bridge: bool
     """Whether a short read's frame goes on through a lone stop that would leave no ORF in it. That is most likely a
@@ -43,7 +44,7 @@ def translate(bases: Array, offsets: Array, table: int, rules: Rules, track: Tra
     room = residues // rules.min_length + 1
     origins = Origins(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int8))
     found = _Found(np.empty(residues + 1, np.uint8), np.zeros(room + 1, np.int64), origins)
-    count = _find(bases, offsets, (_BITS, _COMPLEMENT_BITS), codon_tables(table), rules, found)
+    count = _find(bases, offsets, (_BITS, _COMPLEMENT_BITS), codon_tables(table, rules.all_starts), rules, found)
     origins = Origins(*(column[:count].copy() for column in origins))
     return Segments((track.encode(found.letters[: found.offsets[count]]),), found.offsets[: count + 1].copy(), origins)
 

@@ -11,7 +11,10 @@ from kinseek.jit import Array, kernel
 from kinseek.plugin import Reader, Records, Source, Texts
 
 CHUNK_BYTES = 1 << 21
-LF, CR, SPACE, GREATER, AT, PLUS, STOP = b"\n\r >@+*"
+LONGEST_HEADER = 1 << 24
+"""Bytes. The same limit holds for whatever else a record has beyond four bytes a residue."""
+LF, CR, SPACE, GREATER, AT, PLUS, STOP, HASH = b"\n\r >@+*#"
+SHORTEST_FULL_LINE, SHORTEST_FIRST_LINE = 50, 20
 
 # What a byte means inside a sequence. Values from STOP up are the letters themselves.
 INVALID, IGNORED, LINE_END, COMMENT, HEADER, QUALITY = range(6)
@@ -36,7 +39,8 @@ class _Parsed(NamedTuple):
     headers: Array
     header_offsets: Array
     outcome: Array
-    """The state, the bytes that complete records took, the lines among them, and the place of any fault."""
+    """The state, the bytes that complete records took, the lines among them, the place of any fault, and the
+    letters of an incomplete last record."""
 
 
 class _FastxReader(Reader):
@@ -60,13 +64,15 @@ class _FastxReader(Reader):
                 np.zeros(most, np.int64),
                 np.empty(len(text), np.uint8),
                 np.zeros(most, np.int64),
-                np.zeros(4, np.int64),
+                np.zeros(5, np.int64),
             )
             count = _parse(np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed)
-            state, used, lines, fault = parsed.outcome.tolist()
+            state, used, lines, fault, pending = parsed.outcome.tolist()
             if state != OK:
                 raise InputError(_explain(source.name, text[used:], line + lines, state, fault - used))
             rest, line = text[used:], line + lines
+            if len(rest) > CHUNK_BYTES and not last:
+                _check_limits(source, rest, line, parsed.letters[parsed.offsets[count] :][:pending])
             if count:
                 headers = Texts(
                     parsed.headers[: parsed.header_offsets[count]].copy(), parsed.header_offsets[: count + 1]
@@ -89,6 +95,18 @@ class FastqReader(_FastxReader):
     name = "fastq"
     mark = AT
     meanings = _meanings({b"+": QUALITY, b";#": COMMENT, b".": ord("N")})
+
+
+def _check_limits(source: Source, text: bytes, line: int, letters: Array) -> None:
+    """Refuse a record that is still being read, if it is too long already. `text` starts with it, at this line."""
+    header = re.search(rb"[>@][ \t]*(\S{0,80})", text[: 1 << 16])
+    record = header[1].decode(errors="replace") if header else "without a header"
+    source.check_length(record, letters)
+    if len(text) > LONGEST_HEADER + 4 * len(letters):
+        what = "its text apart from residues" if len(letters) else "its header"
+        raise InputError(
+            f"{source.name}, line {line}, record {record}: {what} is over the limit of {LONGEST_HEADER >> 20} MB"
+        )
 
 
 def _as_utf8(headers: Texts) -> Texts:
@@ -140,9 +158,36 @@ def _invisible_bytes(text: Array, at: int) -> int:
     return 2 if three >> 8 == 0xC2A0 else int(text[at] == 0xA0)
 
 
-def _read_letters(text: Array, at: int, meanings: Array, letters: Array, filled: int) -> tuple[int, int, int]:
+def _is_stop(text: Array, at: int, meanings: Array, letters_before: int) -> bool:
+    """Whether the # or ; here is a stop or a frameshift, as some gene callers write them, and starts no comment."""
+    if text[at] != HASH or text[at - 1] > SPACE:
+        return text[at] == HASH
+    end, letters = _line_end(text, at), 0
+    for place in range(at, end):
+        byte = text[place]
+        if not (byte == HASH or byte == SPACE or meanings[byte] == byte >= STOP):  # Upper-case letters mean themselves.
+            return False
+        letters += byte > STOP
+    if text[min(at + 1, end - 1)] == SPACE or (letters == 0 and end > at + 1):
+        return False
+    if meanings[text[at - 1]] != LINE_END:
+        return True
+    # At the start of a line, it must look like the next line of a wrapped sequence.
+    previous_end = at - 1 - (at > 1 and text[at - 1] == LF and text[at - 2] == CR)
+    previous = previous_end
+    while previous > 0 and meanings[text[previous - 1]] != LINE_END:
+        previous -= 1
+    width = previous_end - previous
+    if letters_before == 0:
+        return end - at >= SHORTEST_FIRST_LINE and letters > 0.9 * (end - at)
+    return width == end - at or (width > end - at and width >= SHORTEST_FULL_LINE and width % 10 == 0)
+
+
+def _read_letters(
+    text: Array, at: int, meanings: Array, letters: Array, filled: int, in_record: bool
+) -> tuple[int, int, int]:
     """Copy letters until something that is no part of a sequence. Returns its place, `filled`, and the lines passed."""
-    lines = 0
+    lines, first = 0, filled
     while at < len(text):
         meaning = meanings[text[at]]
         if meaning >= STOP:
@@ -150,6 +195,9 @@ def _read_letters(text: Array, at: int, meanings: Array, letters: Array, filled:
             filled += 1
         elif meaning == LINE_END:
             lines += _ends_line(text, at)
+        elif meaning == COMMENT and in_record and _is_stop(text, at, meanings, filled - first):
+            letters[filled] = STOP
+            filled += 1
         elif meaning == COMMENT and (at == 0 or meanings[text[at - 1]] in (LINE_END, IGNORED)):
             at = _line_end(text, at) - 1
         elif meaning != IGNORED:
@@ -168,7 +216,7 @@ def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed)
     count = lines = at = 0
     while True:
         first = parsed.offsets[count]
-        start, filled, passed = _read_letters(text, at, meanings, parsed.letters, first)
+        start, filled, passed = _read_letters(text, at, meanings, parsed.letters, first, False)
         if start >= size - (0 if last else 3) and filled == first:
             return count
         if filled > first or text[start] != mark:
@@ -187,7 +235,7 @@ def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed)
             header[place] = text[start + place]
         parsed.header_offsets[count + 1] = parsed.header_offsets[count] + end - start
 
-        at, filled, sequence_lines = _read_letters(text, at, meanings, parsed.letters, first)
+        at, filled, sequence_lines = _read_letters(text, at, meanings, parsed.letters, first, True)
         passed += sequence_lines
         state = OK
         if at < size and meanings[text[at]] != HEADER and meanings[text[at]] != QUALITY:
@@ -202,6 +250,7 @@ def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed)
                 at += 1
             state = BAD_QUALITY if missing < 0 else TRUNCATED if missing > 0 or not complete else OK
         if at >= size - 3 and not last:
+            outcome[4] = filled - first
             return count
         if state != OK:
             outcome[0], outcome[3] = state, at

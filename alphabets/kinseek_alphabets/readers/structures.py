@@ -1,4 +1,4 @@
-"""PDB and mmCIF files, through gemmi: a record for each protein chain."""
+"""PDB and mmCIF files: a record for each protein chain."""
 
 import re
 from abc import abstractmethod
@@ -12,6 +12,7 @@ import numpy as np
 from kinseek import InputError
 from kinseek.plugin import Option, Reader, Records, Source, Texts, offsets_of
 from kinseek_alphabets.structure import backbone, coordinates, states
+from kinseek_alphabets.structure.atoms import Atoms, Part, from_gemmi, from_pdb, pdb_title
 from kinseek_alphabets.structure.columns import COLUMNS
 
 _EXTENSIONS = re.compile(r"(\.(pdb\d*|ent|cif|mmcif|pdbx|brk))?(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
@@ -26,8 +27,8 @@ class _StructureReader(Reader):
     all_models: bool
 
     @abstractmethod
-    def _parse(self, text: bytes) -> Any:
-        """A gemmi structure."""
+    def _parse(self, text: bytes) -> tuple[Atoms, list[Part], str]:
+        """Return the backbone atoms, their parts, and the title."""
 
     def read(self, source: Source) -> Iterator[Records]:
         from kinseek_alphabets.structure.chains import protein_chains
@@ -38,11 +39,8 @@ class _StructureReader(Reader):
         if not text.isascii():  # One byte for each character keeps the columns in place.
             text = text.decode(errors="replace").replace("\u00a0", " ").encode("ascii", "replace")
         try:
-            structure = self._parse(text)
-            if not self.all_models:
-                del structure[1:]
-            title = " ".join(dict(structure.info).get("_struct.title", "").split())
-            chains = list(protein_chains(structure))
+            backbone_atoms, parts, title = self._parse(text)
+            chains = protein_chains(backbone_atoms, parts, self.all_models)
         except (RuntimeError, ValueError, IndexError) as error:
             cause = re.sub(r"^(?:data|string):(\d+)\S*", r"line \1:", " ".join(str(error).split()))
             raise InputError(f"{source.name}: is not valid {self.name}: {cause[:200]}") from error
@@ -86,17 +84,8 @@ class PdbReader(_StructureReader):
     def recognizes(self, head: bytes) -> bool:
         return bool(re.search(rb"(?:^|[\r\n])(?:%b)" % _PDB_RECORDS, head)) and b"\0" not in head[:1024]
 
-    def _parse(self, text: bytes) -> Any:
-        import gemmi
-
-        # gemmi would take such a field for 0.
-        if bad := re.search(rb"\n(?:ATOM .|HETATM).{24}(?![-+ .\dnaNA]{24})", b"\n" + text):
-            line = text.count(b"\n", 0, bad.start()) + 1
-            raise ValueError(f"line {line}: the coordinates are not three numbers in columns 31 to 54")
-        # Old files have other things where the element and the charge now stand, and neither is needed.
-        structure = gemmi.read_pdb_string(text + b"\n", max_line_length=72)
-        structure.merge_chain_parts()
-        return structure
+    def _parse(self, text: bytes) -> tuple[Atoms, list[Part], str]:
+        return *from_pdb(text), pdb_title(text)
 
 
 class MmcifReader(_StructureReader):
@@ -108,7 +97,7 @@ class MmcifReader(_StructureReader):
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"(?:\s*+#[^\r\n]*+)*+\s*+data_", head, re.IGNORECASE))
 
-    def _parse(self, text: bytes) -> Any:
+    def _parse(self, text: bytes) -> tuple[Atoms, list[Part], str]:
         import gemmi
 
         document = gemmi.cif.read_string(text)
@@ -118,7 +107,7 @@ class MmcifReader(_StructureReader):
         _fill_optional_columns(block)
         structure = gemmi.make_structure_from_block(block)
         structure.merge_chain_parts()
-        return structure
+        return *from_gemmi(structure), " ".join(dict(structure.info).get("_struct.title", "").split())
 
 
 def _fill_optional_columns(block: Any) -> None:

@@ -25,7 +25,9 @@ _STATES = "ACDEFGHIKLMNPQRSTVWY"
 # Per thousand, in protein domains.
 _FREQUENCIES = (49, 31, 101, 33, 28, 42, 45, 31, 30, 61, 15, 22, 78, 51, 26, 61, 20, 216, 31, 30)
 
-THREE_DI = Track("3di", _STATES + "X", "3DI", background=dict(zip(_STATES, _FREQUENCIES, strict=True)))
+THREE_DI = Track(
+    "3di", _STATES + "X", "3DI", background=dict(zip(_STATES, _FREQUENCIES, strict=True)), undefined_ends=True
+)
 
 
 class StructureAlphabet(Alphabet):
@@ -68,6 +70,14 @@ class ThreeDiAlphabet(StructureAlphabet):
     name = "3di"
     priority = 20
     tracks = (THREE_DI,)
+    options = (
+        *StructureAlphabet.options,
+        Option("report_residues", bool, False, "With 3di: give identities and aligned letters in amino acids."),
+    )
+    report_residues: bool
+
+    def reported_track(self) -> Track | None:
+        return AMINO_ACIDS if self.report_residues else None
 
 
 class ThreeDiWithResiduesAlphabet(StructureAlphabet):
@@ -75,5 +85,5 @@ class ThreeDiWithResiduesAlphabet(StructureAlphabet):
 
     name = "3di+aa"
     priority = 30
-    tracks = (replace(AMINO_ACIDS, weight=0.9), replace(THREE_DI, weight=1.05))
+    tracks = (replace(AMINO_ACIDS, weight=0.9, placeholders="GAX"), replace(THREE_DI, weight=1.05))
     seed_track = 1

@@ -1,8 +1,10 @@
 """Kernels for NVIDIA GPUs, through CuPy."""
 
+import hashlib
 import re
 from collections.abc import Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kinseek import OptionError
@@ -39,6 +41,10 @@ class CudaBackend(Backend):
 
     def unavailable(self) -> str | None:
         return runtime.problem(self._numbers or None)
+
+    def identity(self) -> str:
+        sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.*")) if path.is_file())
+        return f"{runtime.describe(self._numbers or runtime.usable_devices())} {hashlib.blake2b(sources).hexdigest()}"
 
     @cached_property
     def _devices(self) -> list["Device"]:

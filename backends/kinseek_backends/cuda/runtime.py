@@ -6,6 +6,7 @@ import threading
 from collections.abc import Iterator, Sequence
 from ctypes import CDLL
 from importlib.util import find_spec
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,14 +17,41 @@ from kinseek_backends.cuda.variants import Variant
 
 OLDEST_ARCHITECTURE = 75
 FREE_MEMORY_SHARE = 0.8
+_CAPABILITY_ATTRIBUTES = (75, 76)
+"""cudaDevAttrComputeCapabilityMajor and Minor."""
 _EXTRAS = "install kinseek with the extra cuda12 or cuda13, whichever `nvidia-smi` names"
+
+
+def _architecture(number: int) -> int:
+    """Ask the runtime directly. `Device.compute_capability` makes the device current, which opens a context on it."""
+    import cupy
+
+    major, minor = (cupy.cuda.runtime.deviceGetAttribute(attribute, number) for attribute in _CAPABILITY_ATTRIBUTES)
+    return 10 * major + minor
 
 
 def usable_devices() -> list[int]:
     import cupy
 
-    numbers = range(cupy.cuda.runtime.getDeviceCount())
-    return [number for number in numbers if int(cupy.cuda.Device(number).compute_capability) >= OLDEST_ARCHITECTURE]
+    return [
+        number for number in range(cupy.cuda.runtime.getDeviceCount()) if _architecture(number) >= OLDEST_ARCHITECTURE
+    ]
+
+
+def describe(numbers: Sequence[int]) -> str:
+    """Return the models of these devices, and the versions of the driver, the compiler and CuPy."""
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    models = [(number, runtime.getDeviceProperties(number)["name"], _architecture(number)) for number in numbers]
+    return repr((models, runtime.driverGetVersion(), _driver_build(), cupy.cuda.nvrtc.getVersion(), cupy.__version__))
+
+
+def _driver_build() -> str:
+    """The runtime tells only which version of CUDA a driver supports, and many builds share one."""
+    with contextlib.suppress(OSError):
+        return Path("/proc/driver/nvidia/version").read_text()
+    return ""
 
 
 def problem(wanted: Sequence[int] | None) -> str | None:
@@ -53,7 +81,7 @@ def problem(wanted: Sequence[int] | None) -> str | None:
         )
         return f"{which}; check `nvidia-smi`, CUDA_VISIBLE_DEVICES and --devices"
     try:
-        with cupy.cuda.Device(usable[0]):
+        with cupy.cuda.Device((wanted or usable)[0]):
             cupy.RawModule(code="", options=()).compile()
     except Exception as error:
         return f"CuPy cannot compile, as NVRTC or the CUDA headers are missing ({_first_line(error)}); {_EXTRAS}"
@@ -76,7 +104,7 @@ class Device:
         self._modules: dict[Variant, Any] = {}
         with self.claimed():
             attributes = self._device.attributes
-            self.architecture = int(self._device.compute_capability)
+            self.architecture = _architecture(number)
             self.processors: int = attributes["MultiProcessorCount"]
             self.shared_bytes: int = attributes["MaxSharedMemoryPerBlockOptin"]
             self.memory = min(memory or sys.maxsize, int(FREE_MEMORY_SHARE * self._device.mem_info[0]))

@@ -7,6 +7,7 @@ import sys
 from typing import NoReturn
 
 from kinseek.errors import KinseekError
+from kinseek.system import require_supported
 
 USAGE_STATUS = 2
 
@@ -32,6 +33,7 @@ def _run(arguments: list[str]) -> int:
     import click
 
     try:
+        require_supported()
         if arguments[:1] == ["search"] and any(word.partition("=")[0] == "--server" for word in arguments):
             from kinseek.server.client import search
 

@@ -21,14 +21,14 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _STAGES = {
     "Input": "reader query_type target_type ids match_mode match_ratio taxdump taxon_map append",
     "Clustering": "linear single_step update hits cluster_mode cluster_steps kmer_per_seq",
-    "Taxonomy": "lca_mode genus_identity family_identity majority vote_mode blacklist lca_ranks tax_lineage",
+    "Taxonomy": "lca_mode species_identity genus_identity family_identity majority vote_mode blacklist lca_ranks tax_lineage",
     "Scoring": "alphabet sub_mat gap_open gap_extend comp_bias_corr",
     "Prefilter": "prefilter max_seqs mask taxon_list expand",
     "Alignment": "aligner max_accept max_rejected",
     "Filters": "evalue coverage cov_mode min_seq_id",
     "Iteration": "num_iterations e_profile",
-    "Output": "output format per_query representatives members alignments profiles store report html tophit_report "
-    "tophit_aln",
+    "Output": "output format bit_scale per_query representatives members alignments profiles leaks store report html "
+    "tophit_report tophit_aln",
     "Hardware": "backend threads split_memory_limit resume scheduler mpi split_mode part server token",
     "General": "",
 }

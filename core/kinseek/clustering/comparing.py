@@ -110,7 +110,7 @@ def _candidates(
         )
     edges, ratio = (
         Edges(records[owners[pairs.queries]], pairs.targets, pairs.scores),
-        context.targets.lengths[pairs.targets] / profiles.lengths[pairs.queries],
+        context.targets.lengths[pairs.targets] / context.targets.lengths[records[owners[pairs.queries]]],
     )
     last = edges.take((pairs.places() == context.max_seqs - 1) & (not pipeline.prefilter.exhaustive))
     fitting = np.flatnonzero((ratio >= ratios[0]) & (ratio <= ratios[1]) & (edges.representatives != edges.members))

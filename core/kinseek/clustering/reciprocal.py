@@ -15,7 +15,7 @@ from kinseek.jit import Array
 from kinseek.options import NOT_FOR_RBH, checked
 from kinseek.report import Report
 
-USUAL = {"comp_bias_corr": False, "max_seqs": 100}
+USUAL = {"comp_bias_corr": False, "max_seqs": 100, "short_segments": False}
 """The correction changes the query alone, so scores would differ between the directions."""
 _TURNED_MODES = {1: 2, 2: 1, 3: 4, 4: 3}
 
@@ -81,6 +81,8 @@ def rbh(a: Given, b: Given, **options: Any) -> Results:
                     np.minimum(table.column("bits"), bits),
                     np.maximum(table.column("evalue"), evalues),
                 )
+                if table.reporting.bit_scale == "mmseqs":  # The columns above were on that scale.
+                    table.known |= {f"mmseqs_{name}": table.known[name] for name in ("raw", "bits")}
                 yield table
         finally:
             results.close()

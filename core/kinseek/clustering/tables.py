@@ -9,13 +9,36 @@ import numpy as np
 from kinseek.clustering.graphs import Edges
 from kinseek.engine.selection import coverage_by_mode
 from kinseek.errors import InputError, OptionError
-from kinseek.io.rows import first_fields, read_rows
+from kinseek.io.rows import Layout, layout_of, read_rows
 from kinseek.io.sources import open_source
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.jit import Array
 from kinseek.plugin import Texts
+from kinseek.report import log
 
 _USUAL_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
+_TITLES = {
+    # The names of BLAST, DIAMOND and VSEARCH, as `Layout.titles` has them.
+    "query": "qseqid qacc qaccver queryid queryacc queryaccver",
+    "target": "sseqid sacc saccver subject subjectid subjectacc subjectaccver targetid",
+    "fident": "identity id",
+    "pident": "percentidentity percentageofidenticalmatches",
+    "nident": "identical",
+    "alnlen": "length alignmentlength",
+    "qstart": "startofalignmentinquery",
+    "qend": "endofalignmentinquery",
+    "tstart": "sstart startofalignmentinsubject",
+    "tend": "send endofalignmentinsubject",
+    "qlen": "querylength",
+    "tlen": "slen subjectlength",
+    "qcov": "",
+    "tcov": "scov",
+    "qcovhsp": "qcovs querycoverageperhsp querycoveragepersubject",
+    "scovhsp": "",
+    "evalue": "expectedvalue",
+    "bits": "bitscore mmseqsbits",
+}
+_COLUMN_OF_TITLE = {title: name for name, others in _TITLES.items() for title in (name, *others.split())}
 
 
 class Earlier(NamedTuple):
@@ -33,11 +56,12 @@ def _joined(texts: list[Texts]) -> Spans:
 def read_clusters(path: str, ids: Spans) -> Earlier:
     columns: tuple[list[Texts], ...] = [], [], []
     with contextlib.closing(open_source(path)) as source:
-        separator, fields = first_fields(source)
+        layout = layout_of(source, lambda titles: titles[:2] == ["representative", "member"])
+        fields = layout.sample[0] if layout.sample else []
         fields = fields if any(fields[2:]) else fields[:2]
         if len(fields) not in (2, 3):
             raise InputError(f"{path}: must have lines of a representative, a member and perhaps a cluster's id")
-        for rows in read_rows(source, separator, 3, comments=False):
+        for rows in read_rows(source, layout.separator, 3, comments=False, first_line=layout.first_line):
             rows.require(~rows.column(len(fields) - 1).equal_to(""), len(fields) - 1, "an id")
             for column, place in zip(columns, (0, 1, 0 if len(fields) == 2 else 2), strict=True):
                 column.append(rows.column(place).texts())
@@ -49,12 +73,12 @@ def read_clusters(path: str, ids: Spans) -> Earlier:
     return Earlier(groups[:-1], led[:-1], names.texts(), int(np.count_nonzero(records < 0)))
 
 
-def _hit_columns(fields: list[str]) -> tuple[list[str], bool]:
-    """Their names, and whether the first line has them."""
-    if {"query", "target"} <= set(fields):
-        return fields, True
-    usual = _USUAL_COLUMNS.split(",")
-    return usual if len(fields) >= len(usual) else ["query", "target", *["bits"] * (len(fields) == 3)], False
+def _hit_columns(layout: Layout) -> list[str]:
+    """Return kinseek's name for each column, or "" for one that is not needed."""
+    if layout.titles:
+        return [_COLUMN_OF_TITLE.get(title, "") for title in layout.titles]
+    usual, count = _USUAL_COLUMNS.split(","), len(layout.sample[0]) if layout.sample else 0
+    return usual if count >= len(usual) else ["query", "target", *["bits"] * (count == 3)]
 
 
 def read_hits(
@@ -68,28 +92,16 @@ def read_hits(
     values: dict[str, list[Array]] = {}
     index = SpanIndex(ids) if ids else None
     with contextlib.closing(open_source(path)) as source:
-        separator, fields = first_fields(source)
-        columns, has_titles = _hit_columns(fields)
-        for rows in read_rows(source, separator, len(columns)):
-            rows, has_titles = rows.take(np.arange(has_titles, len(rows))), False
+        layout = layout_of(source, lambda titles: {"query", "target"} <= set(map(_COLUMN_OF_TITLE.get, titles)))
+        columns = _hit_columns(layout)
+        for rows in read_rows(source, layout.separator, len(columns), first_line=layout.first_line):
             sides = [columns.index("query"), columns.index("target")]
             for side in sides:
                 rows.require(~rows.column(side).equal_to(""), side, "an id")
                 if index:
                     rows.require(index.find(rows.column(side)) >= 0, side, "the id of an input record")
             names.append(Spans(rows.data, *rows.bounds[:, sides].reshape(-1, 2).T.copy()).texts())
-            for name in {
-                "evalue",
-                "bits",
-                "fident",
-                "pident",
-                "qstart",
-                "qend",
-                "tstart",
-                "tend",
-                "qlen",
-                "tlen",
-            } & set(columns):
+            for name in _TITLES.keys() & set(columns) - {"query", "target"}:
                 values.setdefault(name, []).append(rows.floats(columns.index(name), "a number"))
     known = {name: np.concatenate(parts) for name, parts in values.items()}
     named = _joined([*names, Texts.of([])])
@@ -107,22 +119,40 @@ def read_hits(
     return (edges.take(_passing(path, len(queries), known, options, demanded)) if len(queries) else edges), ids
 
 
+def _shares(known: Mapping[str, Array], share: str, percent: str) -> Array | None:
+    """Return a column as shares. One that is named as shares is in percent if its values go well over 1, as BLAST's are."""
+    if share in known:
+        return known[share] / (100 if known[share].max() > 1.5 else 1)
+    return known[percent] / 100 if percent in known else None
+
+
+def _coverage(known: Mapping[str, Array], mode: int) -> Array | None:
+    """Return what -c applies to in this --cov-mode, if the table has the columns for it."""
+    lacking = np.full(len(next(iter(known.values()), ())), np.nan)
+    shares = []
+    for side, percent in (("q", "qcovhsp"), ("t", "scovhsp")):
+        start, end, length = (known.get(side + name, lacking) for name in ("start", "end", "len"))
+        given = _shares(known, f"{side}cov", percent)
+        shares.append((np.abs(end - start) + 1) / length if given is None else given)
+    lengths = known.get("qlen", lacking), known.get("tlen", lacking)
+    covered = coverage_by_mode(*shares, *lengths, mode)
+    return None if not len(covered) or np.isnan(covered if mode < 3 else sum(lengths)).any() else covered
+
+
 def _passing(path: str, count: int, known: dict[str, Array], options: Mapping[str, Any], demanded: set[str]) -> Array:
     passes: dict[str, Array] = {}
     if "evalue" in known:
         passes["evalue"] = known["evalue"] <= options["evalue"]
-    if (identity := known.get("fident", known.get("pident"))) is not None:
-        passes["min_seq_id"] = (
-            identity >= options["min_seq_id"] * (100 if "fident" not in known or identity.max() > 1 else 1) - 1e-9
-        )
-    if {"qstart", "qend", "tstart", "tend", "qlen", "tlen"} <= known.keys():
-        shares = [(np.abs(known[f"{side}end"] - known[f"{side}start"]) + 1) / known[f"{side}len"] for side in "qt"]
-        passes["coverage"] = (
-            coverage_by_mode(shares[0], shares[1], known["qlen"], known["tlen"], options["cov_mode"])
-            >= options["coverage"]
-        )
+    identity = _shares(known, "fident", "pident")
+    if identity is None and {"nident", "alnlen"} <= known.keys():
+        identity = known["nident"] / known["alnlen"]
+    for name, values in (("min_seq_id", identity), ("coverage", _coverage(known, options["cov_mode"]))):
+        if values is not None:
+            passes[name] = values >= options[name] - 1e-9
     if missing := sorted(demanded - passes.keys()):
         raise OptionError(
             f"{path}: lacks the columns for --{missing[0].replace('_', '-')}, or the input that gives the lengths"
         )
+    if options["coverage"] and "coverage" not in passes and "qstart" in known:
+        log.warning("%s: -c %s is not applied; give the input too, for its lengths", path, options["coverage"])
     return np.logical_and.reduce([np.ones(count, bool), *passes.values()])

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from kinseek.engine.selection import overlapping
 from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
@@ -51,18 +52,9 @@ def iterate(
 def _without(table: Table, accepted: Table, one_per_pair: bool) -> Table:
     """The hits that are not accepted already: by their pair, or where a pair may have several, by their place."""
     keys, old_keys = (each.query.indices << 32 | each.target.indices for each in (table, accepted))
-    order = np.argsort(old_keys, kind="stable")
-    first, stop = np.searchsorted(old_keys[order], keys), np.searchsorted(old_keys[order], keys, "right")
-    fresh = np.ones(len(table), bool)
-    for step in range((stop - first).max(initial=0)):
-        rows = np.flatnonzero(first + step < stop)
-        old = order[first[rows] + step]
-        overlaps = [
-            (new.bounds[rows, 0] < earlier.bounds[old, 1]) & (earlier.bounds[old, 0] < new.bounds[rows, 1])
-            for new, earlier in ((table.query, accepted.query), (table.target, accepted.target))
-        ]
-        fresh[rows[(overlaps[0] & overlaps[1]) | one_per_pair]] = False
-    return table.take(np.flatnonzero(fresh))
+    if one_per_pair:
+        return table.take(np.flatnonzero(~np.isin(keys, old_keys)))
+    return table.take(np.flatnonzero(~overlapping(keys, table.alignments.boxes, old_keys, accepted.alignments.boxes)))
 
 
 def _next_profiles(

@@ -55,28 +55,27 @@ def search_alphabets(
             starting.enter_context(search(query, target, alphabet=each, **search_options)) for each in alphabets
         ]
         running = starting.pop_all()
+    limits = {name: each._evalue for name, each in zip(names, searches, strict=True)}
 
     def joined() -> Iterator[JoinedResult]:
         with running:
             for results in zip(*searches, strict=True):
-                yield _join(dict(zip(names, results, strict=True)))
+                yield _join(dict(zip(names, results, strict=True)), limits)
 
     return joined()
 
 
-def _join(results: Mapping[str, QueryResult]) -> JoinedResult:
+def _join(results: Mapping[str, QueryResult], limits: Mapping[str, float]) -> JoinedResult:
+    """Keep the pairs whose combined E-value is within the limit of an alphabet that found them."""
     by_record: defaultdict[int, dict[str, Hit]] = defaultdict(dict)
     for name, result in results.items():
-        table, query = result._origin()
-        # Records, since ids may repeat.
-        records = table.take(table.rows_of(query)).target.records.tolist()
+        records = result._origin()[0].target.records.tolist()  # Records, since ids may repeat.
         for record, hit in zip(records, result.hits, strict=True):
             by_record[record].setdefault(name, hit)
     hits = []
     for _, evidence in sorted(by_record.items()):
         best = min(evidence.values(), key=lambda hit: hit.evalue)
-        hits.append(
-            JoinedHit(query=best.query, target=best.target, evalue=best.evalue * len(results), evidence=evidence)
-        )
+        if (evalue := best.evalue * len(results)) <= max(limits[name] for name in evidence):
+            hits.append(JoinedHit(query=best.query, target=best.target, evalue=evalue, evidence=evidence))
     hits.sort(key=lambda hit: (hit.evalue, -sum(each.bits for each in hit.evidence.values())))
     return JoinedResult(query=next(iter(results.values())).query, hits=hits)

@@ -10,7 +10,7 @@ from kinseek.errors import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import Segments, offsets_of
 from kinseek.store.collection import REPRESENTATIVES, Collection
-from kinseek.taxonomy.tree import records_in_taxa
+from kinseek.taxonomy.tree import Taxonomy, records_in_taxa
 
 
 def narrowed(
@@ -30,3 +30,12 @@ def narrowed(
     owners = targets.arrays[REPRESENTATIVES][records]
     sizes = np.bincount(owners, minlength=len(targets))
     return np.flatnonzero(sizes), Members(offsets_of(sizes), records[np.argsort(owners, kind="stable")])
+
+
+def ignored_targets(name: str, targets: Collection, segments: Segments, options: Mapping[str, Any]) -> Array | None:
+    """When queries are to be labelled, return which segments have no say, and so must not use up `max_seqs`."""
+    if "blacklisted_nodes" not in options:
+        return None
+    taxonomy = Taxonomy.of(name, targets)
+    ignored = taxonomy.without_say(taxonomy.record_nodes, map(int, options["blacklisted_nodes"].split()))
+    return ignored[segments.origins.record] if segments.origins else ignored

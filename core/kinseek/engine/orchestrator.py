@@ -8,20 +8,32 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 import kinseek
 from kinseek import choosing
 from kinseek.engine import profile_targets
-from kinseek.engine.narrowing import narrowed
-from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.profile_targets import ProfileTargets
+from kinseek.engine.narrowing import ignored_targets, narrowed
+from kinseek.engine.pipeline import Pipeline, PlaceholderTargets
+from kinseek.engine.profile_targets import AnyPipeline, ProfileTargets
 from kinseek.engine.results import Results
 from kinseek.engine.run import Run, parse_part
 from kinseek.errors import OptionError
 from kinseek.io.files import regular_files
 from kinseek.io.formats import is_database
 from kinseek.io.inputs import Input, check_declared_type, describe_fields
+from kinseek.io.sources import LONGEST_RECORD
 from kinseek.memory import Memory
-from kinseek.options import DEFAULT, PRESETS, RUNNING_OPTIONS, SEARCH_OPTIONS, USUAL, checked, configured
+from kinseek.options import (
+    DEFAULT,
+    PRESETS,
+    RUNNING_OPTIONS,
+    SEARCH_OPTIONS,
+    USUAL,
+    checked,
+    configured,
+    for_residue_type,
+)
 from kinseek.plugin import (
     Aligner,
     Alphabet,
@@ -39,18 +51,20 @@ from kinseek.plugin import (
 from kinseek.profiles.stored import holds_profiles
 from kinseek.registry import installed
 from kinseek.report import Report, counted, log
-from kinseek.scale.crews import AnyPipeline, Crew, Recipe, Refine, remote_crew
+from kinseek.scale.crews import Crew, Recipe, Refine, remote_crew
 from kinseek.scale.executors import Machines
 from kinseek.scale.shards import Among, InShards, fitted
 from kinseek.scoring.grid_calibration import GridCalibration
+from kinseek.scoring.placeholders import placeholder_targets
 from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
 from kinseek.scoring.scheme import Scheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.collection import BATCH_RESIDUES, Collection, gather, report_skipped
 from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.store.database import Database
+from kinseek.system import usable_cores
 from kinseek.taxonomy.tree import RECORD_NODES
-from kinseek.workers import Workers, usable_cores
+from kinseek.workers import Workers
 
 SEARCH_KINDS = (Alphabet, Reader, Prefilter, Aligner, Backend)
 _LOOK_AHEAD_RESIDUES = 1 << 22
@@ -92,10 +106,19 @@ class Orchestrator:
         return self._targets
 
     def input(self, given: Any, role: str, report: Report) -> Input:
-        return Input(given, role, self._options[f"{role}_type"], choosing.readers(self._options), report, self._workers)
+        record_type, readers = self._options[f"{role}_type"], choosing.readers(self._options)
+        # A plugin's alphabet may choose a prefilter that takes longer queries.
+        as_protein = record_type in ("auto", "protein") and self._options.get("alphabet", "protein") == "protein"
+        longest = choosing.longest_query(self._options) if role == "query" and as_protein else LONGEST_RECORD
+        return Input(given, role, record_type, readers, report, self._workers, longest)
 
     def load(
-        self, target: Any, report: Report, query_fields: Sequence[str] | None = None, query_name: str = "the queries"
+        self,
+        target: Any,
+        report: Report,
+        query_fields: Sequence[str] | None = None,
+        query_name: str = "the queries",
+        queries: Input | None = None,
     ) -> None:
         """Map a database, or read anything else in the alphabet that suits the queries, if they are known."""
         if isinstance(target, (list, tuple)) and len(target) == 1 and not isinstance(target[0], (list, tuple)):
@@ -112,9 +135,13 @@ class Orchestrator:
                 return
             source = self.input(target, "target", report)
             self.target_name, self.target_paths = source.name, source.paths
+            if queries:
+                queries.reconsider(source.fields)
+                query_fields, query_name = queries.fields, queries.name
+            source.reconsider(query_fields or ())
             fields = {query_name: query_fields or source.fields, source.name: source.fields}
             alphabet = choosing.choose_alphabet(self._options, fields)
-            Scheme.of(alphabet, self._options)  # Refuses a wrong matrix before the targets are read.
+            Scheme.of(alphabet, self._options_for(alphabet))  # Refuses a wrong matrix before the targets are read.
             self._targets = self._encoded(source.batches(BATCH_RESIDUES), source.set_names, alphabet, report)
 
     def _encoded(self, batches: Iterable[Records], set_names: Any, alphabet: Alphabet, report: Report) -> Collection:
@@ -129,7 +156,7 @@ class Orchestrator:
             raise OptionError("stdin can be the query or the target, but not both")
         try:
             queries = self.input(query, "query", Report())
-            self.load(target, queries.report, queries.fields, queries.name)
+            self.load(target, queries.report, queries=queries)
             run = self._run(queries, self._choose_crew(queries))
         except BaseException:
             self.close()
@@ -157,7 +184,13 @@ class Orchestrator:
             again = self.input(_rereadable(queries.paths, "--part", "queries"), "query", Report(silent=True))
             total, (index, count) = sum(records.residue_count for records in again.batches(BATCH_RESIDUES)), self._part
             part = range((index - 1) * total // count, index * total // count)
-        return Run(crew, queries, partial(self._describe, queries, crew.pipeline), part)
+        return Run(
+            crew,
+            queries,
+            partial(self._describe, queries, crew.pipeline),
+            part,
+            is_closed=lambda: self._targets is None,
+        )
 
     def _describe(self, queries: Input, pipeline: AnyPipeline) -> dict[str, Any]:
         from kinseek.scale.journal import file_checksum
@@ -184,17 +217,19 @@ class Orchestrator:
             run.tables(), queries.report, [*queries.paths, *self.target_paths], self.overview(pipeline, queries.fields)
         )
         results._expected_residues, results._resuming = queries.expected_residues, run.resuming
+        results._evalue = pipeline.options["evalue"]
         return results
 
     def overview(self, pipeline: AnyPipeline, query_fields: Sequence[str]) -> Overview:
         alphabet, targets = pipeline.context.alphabet, pipeline.targets
         return Overview(
             alphabet=alphabet.name,
-            track=alphabet.tracks[0].name,
+            track=pipeline.reporting(query_fields).track.name,
             query_fields=query_fields,
             target_fields=targets.fields,
             targets=partial(targets.ids_and_lengths, self._options["ids"]),
             has_taxonomy=RECORD_NODES in targets.arrays,
+            circular=alphabet.circular_queries,
         )
 
     def summary(self, pipeline: AnyPipeline) -> str:
@@ -216,6 +251,7 @@ class Orchestrator:
         return self._contexts[alphabet.name]
 
     def _choose_crew(self, queries: Input) -> Crew:
+        queries.reconsider(self.targets.fields)
         with self._preparing, queries.report._timing("preparing"):
             targets, context, *_ = self._prepared_context(queries.fields, queries.name, queries.report)
             # Both strands of nucleotides are searched.
@@ -249,10 +285,19 @@ class Orchestrator:
         chosen, members = narrowed(self.target_name, targets, context.targets, options)
         if turned and chosen is not None:
             raise OptionError(f"{self.target_name}: holds profiles, to which --taxon-list and --expand do not apply")
+        apart = None
         if not turned:
-            selector = selector if chosen is None else Among(selector, chosen)
-            selector = fitted(selector, context, self.memory.room(self._workers.threads))
-        pipeline = Pipeline(targets, context, scheme, calibration, selector, aligner, options, self.memory, members)
+            room, mask = self.memory.room(self._workers.threads), placeholder_targets(context.targets, context.tracks)
+            if mask.any() and not members:
+                subset = np.flatnonzero(mask) if chosen is None else chosen[mask[chosen]]
+                apart = PlaceholderTargets(mask, fitted(Among(selector, subset), context, room))
+            selector = fitted(selector if chosen is None else Among(selector, chosen), context, room)
+        if context.alphabet.circular_queries and (turned or options["num_iterations"] > 1):
+            raise OptionError("--wrapped-scoring does not apply to profiles or to --num-iterations")
+        ignored = ignored_targets(self.target_name, targets, context.targets, options)
+        pipeline = Pipeline(
+            targets, context, scheme, calibration, selector, aligner, options, self.memory, members, ignored, apart
+        )
         return ProfileTargets(pipeline) if turned else pipeline
 
     def crew(self, pipeline: AnyPipeline, query_fields: Sequence[str], prefilter: Prefilter | type[Prefilter]) -> Crew:
@@ -262,7 +307,8 @@ class Orchestrator:
             os.fspath(Path(path).absolute())
             for path in _rereadable(self.target_paths, "a search on workers", "targets")
         ]
-        options = {name: value for name, value in self._given.items() if name not in ("scheduler", "part")}
+        given = for_residue_type(self._given, of_nucleotides=bool(pipeline.context.tracks[0].complements))
+        options = {name: value for name, value in given.items() if name not in ("scheduler", "part")}
         track, colon, matrix = options.get("sub_mat", "").rpartition(":")
         if matrix and Path(matrix).is_file():
             options["sub_mat"] = f"{track}{colon}{Path(matrix).absolute()}"
@@ -281,7 +327,8 @@ class Orchestrator:
         prefilter, aligner = (
             {name: alphabet.defaults[name]} if name in alphabet.defaults else {} for name in ("prefilter", "aligner")
         )
-        given = {name: value for name, value in self._options.items() if value != "auto"}
+        given = for_residue_type(self._options, of_nucleotides=bool(alphabet.tracks[0].complements))
+        given = {name: value for name, value in given.items() if value != "auto"}
         return {**USUAL, **alphabet.defaults, **self._usual, **aligner, **preset, **prefilter, **given}
 
     def _context(
@@ -297,13 +344,14 @@ class Orchestrator:
             self.target_name, targets, alphabet, scheme, self._backend, workers, self._options_for(alphabet)
         )
 
+        # Every backend gives the same scores, so one that is never the default need not be waited for.
+        backend = self._backend if self._backend.priority else choosing.choose_backend({})
+
         def load_sample(sample: Segments) -> Kernels:
-            """Every backend gives the same scores, so one that is never the default need not be waited for."""
-            backend = self._backend if self._backend.priority else choosing.choose_backend({})
             return backend.load(sample, scheme.tracks, workers)
 
         calibration = (
-            GridCalibration(scheme, load_sample)
+            GridCalibration(scheme, load_sample, backend)
             if alphabet.random_background
             else QueryCalibration(make_decoys(alphabet, context.targets), scheme.gaps, load_sample)
         )

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinseek.engine import contracts, selection
+from kinseek.engine import circular, contracts, selection, short_segments, ties, undefined_ends
 from kinseek.engine.iteration import iterate
-from kinseek.engine.table import Side, Table
+from kinseek.engine.table import Reporting, Side, Table
 from kinseek.errors import InputError
 from kinseek.jit import Array
 from kinseek.memory import Memory
@@ -18,7 +19,7 @@ from kinseek.plugin.segments import slices
 from kinseek.profiles.stored import stored_scores
 from kinseek.report import Report
 from kinseek.scale.shards import ShardByShard
-from kinseek.scoring import statistics
+from kinseek.scoring import composition, placeholders, statistics
 from kinseek.scoring.scheme import Scheme
 from kinseek.store.collection import Collection
 
@@ -26,6 +27,9 @@ _FIRST_ROUND = 32
 _BATCH_PAIRS, _PAIR_BYTES = 1 << 21, 500
 EXPANSION_EVALUE = 1.0
 """A cluster's members are aligned if its representative reaches this, or `evalue`."""
+
+FILTERS = ("coverage", "min_seq_id", "max_accept", "max_rejected")
+"""The options that choose among significant hits."""
 
 
 class Searched(NamedTuple):
@@ -48,6 +52,14 @@ class Members(NamedTuple):
     targets: Array
 
 
+class PlaceholderTargets(NamedTuple):
+    """Targets with placeholders for letters in some track. They are searched apart, by the other tracks alone."""
+
+    mask: Array
+    prefilter: Prefilter
+    """It sees these targets only."""
+
+
 def segments_per_record(segments: Segments) -> Array:
     """For each segment, how many its record has."""
     owners = segments.origins.record if segments.origins else np.arange(len(segments))
@@ -66,14 +78,32 @@ class Pipeline:
     memory: Memory
     members: Members | None = None
     """For an expanded search."""
+    ignored: Array | None = None
+    """The targets that do not count toward `max_seqs`."""
+    placeholder_targets: PlaceholderTargets | None = None
 
     def prepare(self) -> None:
         self.prefilter.prepare(self.context)
+        if self.placeholder_targets:
+            self.placeholder_targets.prefilter.prepare(self.context)
 
     def with_options(self, changes: Mapping[str, Any]) -> "Pipeline":
         """Shares the prepared prefilter."""
         context = replace(self.context, max_seqs=changes.get("max_seqs", self.context.max_seqs))
         return replace(self, context=context, options={**self.options, **changes})
+
+    def reporting(self, query_fields: Sequence[str]) -> Reporting:
+        alphabet, tracks = self.context.alphabet, self.context.tracks
+        preferred = alphabet.reported_track()
+        both_have_it = preferred and preferred.name in query_fields and preferred.name in self.targets.fields
+        return Reporting(
+            ids=self.options["ids"],
+            track=preferred if preferred and both_have_it else tracks[0],
+            bit_scale=self.options["bit_scale"],
+            has_mmseqs_scale=alphabet.random_background and len(tracks) == 1,
+            gaps=self.context.gaps if self.aligner.makes_gaps else None,
+            corrects_composition=bool(self.scheme.composition_weight),
+        )
 
     @property
     def runs_alone(self) -> bool:
@@ -115,8 +145,10 @@ class Pipeline:
         else:
             parts = slices(segments, 3 * self.batch_residues, 3 * self.batch_records)
             table = Table.join(self.context.workers.map(all_rounds, parts))
-        most_targets = self.context.max_seqs if self.prefilter.exhaustive else None
-        hits, cut = selection.ranked(table, most_targets, self.options.get("max_accept"))
+        table, cut = self._best_targets(table) if self.prefilter.exhaustive else (table, set())
+        hits, _ = selection.ranked(table, None, self.options.get("max_accept"))
+        if len(more := self.with_short_segments(queries, hits, report)) > len(hits):
+            hits, _ = selection.ranked(more, None, self.options.get("max_accept"))
         report._survived("filters", len(hits))
         return Searched(hits, 0 if "max_accept" in self.options else len(filled | cut))
 
@@ -148,60 +180,184 @@ class Pipeline:
 
     def search(self, queries: Queries, profiles: Profiles, indices: Array, report: Report) -> tuple[Table, set[int]]:
         """The accepted hits of the segments with these indices, and the records among them that filled `max_seqs`."""
-        context = self.context
+        if apart := self.placeholder_targets:
+            usual = replace(self, placeholder_targets=None)
+            table, filled = replace(usual, prefilter=apart.prefilter).search(
+                queries, placeholders.without_placeholder_tracks(profiles, self.context.tracks), indices, report
+            )
+            if apart.mask.all():
+                return table, filled
+            others, full = usual.search(queries, profiles, indices, report)
+            table, cut = self._best_targets(
+                Table.join([table, others.take(np.flatnonzero(~apart.mask[others.target.indices]))])
+            )
+            return table, filled | full | cut
         tables, filled, waiting = [], set[int](), np.arange(len(profiles))
         for step in self.prefilter.steps():
-            with report._timing("prefilter"):
-                some = profiles if len(waiting) == len(profiles) else profiles.take(waiting)
-                pairs = step.select(some, context) if len(some) else Pairs.join([])
-                pairs = contracts.checked_pairs(step, pairs, some, context.targets)
-                pairs = replace(pairs, queries=waiting[pairs.queries])
-            with report._timing("alignment"):
-                if self.members:
-                    pairs, full = self._expanded(self.members, queries, indices, profiles, pairs)
-                    filled |= full
-                table = self.align(queries, indices, profiles, pairs)
-            significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
-            report._survived("prefilter", len(pairs))
-            report._survived("alignment", len(significant))
-            if len(context.targets) > context.max_seqs and not step.exhaustive and not self.members:
-                filled |= selection.filled_lists(significant, pairs, context.max_seqs)
-            tables.append(selection.accepted(significant, pairs, self.options))
-            hit_counts = np.bincount(pairs.queries[tables[-1].alignments.pairs], minlength=len(profiles))
-            waiting = waiting[hit_counts[waiting] == 0]
+            if self.members:
+                table, full = self._expanded_hits(self.members, step, queries, profiles, indices, waiting, report)
+            else:
+                table, full = self._hits(step, queries, profiles, indices, waiting, report)
+            tables.append(table)
+            filled |= full
+            waiting = waiting[~np.isin(indices[waiting], table.query.indices)]
         return Table.join(tables), filled
 
-    def _expanded(
-        self, members: Members, queries: Queries, indices: Array, profiles: Profiles, pairs: Pairs
-    ) -> tuple[Pairs, set[int]]:
-        """The members of the representatives that align, and the records that filled `max_seqs` with those."""
-        lenient = {"evalue": max(self.options["evalue"], EXPANSION_EVALUE), "ids": self.options["ids"]}
-        table = replace(self, options=lenient).align(queries, indices, profiles, pairs)
-        found = pairs.take(np.unique(table.alignments.pairs))
+    def _significant(self, queries: Queries, indices: Array, profiles: Profiles, report: Report, pairs: Pairs) -> Table:
+        with report._timing("alignment"):
+            table = self.align(queries, indices, profiles, pairs)
+        significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
+        report._survived("prefilter", len(pairs))
+        report._survived("alignment", len(significant))
+        return significant
+
+    def _hits(
+        self, step: Prefilter, queries: Queries, profiles: Profiles, indices: Array, waiting: Array, report: Report
+    ) -> tuple[Table, set[int]]:
+        """Run one prefilter for the `waiting` profiles. Return the accepted hits, and the records with full lists."""
+        context, align = self.context, partial(self._significant, queries, indices, profiles, report)
+
+        def select(chosen: Array, most: int) -> Pairs:
+            with report._timing("prefilter"):
+                some = profiles if len(chosen) == len(profiles) else profiles.take(chosen)
+                pairs = step.select(some, replace(context, max_seqs=most)) if len(some) else Pairs.join([])
+                pairs = contracts.checked_pairs(step, pairs, some, context.targets)
+                return replace(pairs, queries=chosen[pairs.queries])
+
+        if step.exhaustive or len(context.targets) <= context.max_seqs:
+            pairs = select(waiting, context.max_seqs)
+            return selection.accepted(align(pairs), pairs, self.options), set()
+        listed = select(waiting, ties.list_length(context.max_seqs))
+        significant = align(pairs := listed.take(np.flatnonzero(listed.places() < context.max_seqs)))
+        table = selection.accepted(significant, pairs, self.options)
+        tied = list(ties.Ties(step, context, profiles, select, align, self.ignored).hits(listed, pairs, significant))
+        if tied:
+            table = Table.join(
+                [table, *(more.take(np.flatnonzero(selection.passing(more, self.options))) for more in tied)]
+            )
+            table = self._best_targets(table)[0]
+        return table, selection.filled_lists(significant, pairs, context.max_seqs)
+
+    def _best_targets(self, table: Table) -> tuple[Table, set[int]]:
+        """Keep the hits of each query's best `max_seqs` targets, and return the records that had more."""
+        if self.ignored is None:
+            return selection.ranked(table, self.context.max_seqs, None)
+        ignored = self.ignored[table.target.indices]
+        counted, cut = selection.ranked(table.take(np.flatnonzero(~ignored)), self.context.max_seqs, None)
+        return Table.join([counted, table.take(np.flatnonzero(ignored))]), cut
+
+    def _expanded_hits(
+        self,
+        members: Members,
+        step: Prefilter,
+        queries: Queries,
+        profiles: Profiles,
+        indices: Array,
+        waiting: Array,
+        report: Report,
+    ) -> tuple[Table, set[int]]:
+        """Like `_hits`, but for the members of the representatives that align."""
+        options = {name: value for name, value in self.options.items() if name not in FILTERS}
+        lenient = replace(
+            self, options=options | {"evalue": max(self.options["evalue"], EXPANSION_EVALUE)}, ignored=None
+        )
+        table, full = lenient._hits(step, queries, profiles, indices, waiting, report)
+        weak = table.query.records[table.column("evalue") > self.options["evalue"]]
+        found = Pairs(np.searchsorted(indices, table.query.indices), table.target.indices, table.alignments.scores)
+        found = found.best(found.scores, len(found))
         starts = members.offsets[found.targets]
         counts = members.offsets[found.targets + 1] - starts
-        expanded = Pairs(
+        pairs = Pairs(
             found.queries.repeat(counts), members.targets[ranges(starts, counts)], found.scores.repeat(counts)
         )
-        significant = table.take(np.flatnonzero(table.column("evalue") <= self.options["evalue"]))
-        return expanded, selection.filled_lists(significant, pairs, self.context.max_seqs)
+        significant = self._significant(queries, indices, profiles, report, pairs)
+        crowded = full - set(np.flatnonzero(20 * np.bincount(weak) > self.context.max_seqs).tolist())
+        return selection.accepted(significant, pairs, self.options), crowded
+
+    def with_short_segments(self, queries: Queries, table: Table, report: Report) -> Table:
+        """Add the hits of short ORFs that adjoin a hit, and of those that adjoin them in turn."""
+        if not (self.context.alphabet.shortest_segment and self.options.get("short_segments", True) and len(table)):
+            return table
+        waiting = [(table, queries.trials(table.query.indices, table.target.indices))]
+        while waiting:
+            latest, trials = waiting.pop(0)
+            for side in ("query", "target"):
+                with report._timing("alignment"):
+                    more = self._beside(latest, trials, side, report)
+                if more and len(rows := short_segments.new_rows(more[0], table)):
+                    waiting.append((more[0].take(rows), more[1][rows]))
+                    table = Table.join([table, waiting[-1][0]])
+        return table
+
+    def _beside(self, hits: Table, trials: Array, role: str, report: Report) -> tuple[Table, Array] | None:
+        """Return the hits of the short ORFs beside these on one side, and the trials that their E-values count."""
+        side, partner = (hits.query, hits.target) if role == "query" else (hits.target, hits.query)
+        if not side.segments.origins:
+            return None
+        context, needed_nats = self.context, np.log(trials) - np.log(max(self.options["evalue"], 1e-300))
+        nats_per_residue = hits.alignments.scores * context.nats_per_score / np.diff(side.bounds)[:, 0]
+        if not (near := short_segments.neighbours(side, partner, needed_nats / nats_per_residue, context.alphabet)):
+            return None
+        own, other = (near.segments, near.indices), (partner.segments, partner.indices[near.hits])
+        (segments, query_indices), (targets, target_indices) = (own, other) if role == "query" else (other, own)
+        order, (indices, numbers) = (
+            np.argsort(query_indices, kind="stable"),
+            np.unique(query_indices, return_inverse=True),
+        )
+        if targets is not context.targets:
+            context = replace(
+                context, targets=targets, kernels=context.backend.load(targets, context.tracks, context.workers)
+            )
+        options = {name: value for name, value in self.options.items() if name not in ("max_accept", "max_rejected")}
+        pair_trials = trials[near.hits[order]]
+        asking = Queries(hits.query.collection, segments, lambda *_: pair_trials)
+        pairs = Pairs(numbers[order], target_indices[order], np.zeros(len(order), np.int64))
+        found = replace(self, context=context, options=options).align(
+            asking, indices, self.profiles_of(asking, indices, report), pairs
+        )
+        found = found.take(np.flatnonzero(selection.passing(found, options)))
+        return found, pair_trials[found.alignments.pairs]
+
+    def _nats(self, table: Table, chance: statistics.ChanceScores) -> Array:
+        """Return each hit's evidence, corrected for composition if neither its scores nor its calibration are."""
+        alphabet, tracks = self.context.alphabet, self.context.tracks
+        if alphabet.composition_weight or not alphabet.random_background or len(tracks) > 1 or not len(table):
+            return chance.nats(table.alignments.scores)
+        counts = (
+            composition.letter_counts(side.segments, side.indices, side.bounds) for side in (table.query, table.target)
+        )
+        scales = composition.relative_lambdas(tracks[0], *counts)
+        return composition.corrected_nats(table.alignments, scales, self.context.gaps, chance)
 
     def align(self, queries: Queries, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
         """Align all candidates; or, if a limit may end a query early, in rounds of doubling size."""
         context, trials = self.context, queries.trials(indices[pairs.queries], pairs.targets)
         chance = self.calibration.chance_scores(profiles, pairs, context.targets.lengths[pairs.targets])
-        min_scores = chance.min_scores(self.options["evalue"], trials)
+        min_scores, reporting = (
+            chance.min_scores(self.options["evalue"], trials),
+            self.reporting(queries.collection.fields),
+        )
+
+        def checked(some: Profiles, batch: Pairs, least: Array) -> Alignments:
+            found = self.aligner.align(some, batch, least, context)
+            contracts.check_alignments(self.aligner, found, batch, some, context.targets)
+            if any(track.undefined_ends for track in context.tracks):
+                return undefined_ends.extended(found, some, context.targets, batch, context.tracks)
+            return found
+
+        align = partial(circular.align_one_turn, checked) if context.alphabet.circular_queries else checked
 
         def tabulate(found: Alignments) -> Table:
             query = Side(queries.collection, queries.segments, indices[pairs.queries[found.pairs]], found.boxes[:, :2])
             target = Side(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
-            table = Table(query, target, context.tracks, found, id_style=self.options["ids"])
-            nats = chance.take(found.pairs).nats(found.scores)
+            table = Table(query, target, context.tracks, found, reporting)
+            nats = self._nats(table, chance.take(found.pairs))
             if len(table):
                 nats = np.minimum(nats, context.alphabet.discount(table, nats))
             if len(kept := np.flatnonzero(nats > -np.inf)) < len(table):
                 table, nats = table.take(kept), nats[kept]
             asking = table.target if context.pairwise else table.query
+            table.known["learned"] = np.full(len(table), profiles.learned)
             table.known["evalue"] = statistics.evalues(nats, trials[table.alignments.pairs])
             table.known["bits"] = statistics.bits(nats, asking.segments.lengths[asking.indices])
             return table
@@ -211,9 +367,7 @@ class Pipeline:
         done, stop = 0, _FIRST_ROUND if most_accepted or most_rejected else len(pairs)
         table = tabulate(Alignments.join([]))
         while len(chosen := np.flatnonzero((places >= done) & (places < stop) & still_open[pairs.queries])):
-            batch = pairs.take(chosen)
-            found = self.aligner.align(profiles, batch, min_scores[chosen], context)
-            contracts.check_alignments(self.aligner, found, batch, profiles, context.targets)
+            found = align(profiles, pairs.take(chosen), min_scores[chosen])
             latest = tabulate(replace(found, pairs=chosen[found.pairs]))
             table = Table.join([table, latest]) if done else latest
             table = table.take(np.argsort(table.alignments.pairs, kind="stable")) if done else table

@@ -3,13 +3,13 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
-from kinseek.engine.pipeline import Pipeline, Queries, Searched, segments_per_record
+from kinseek.engine.pipeline import FILTERS, Pipeline, Queries, Searched, segments_per_record
 from kinseek.engine.selection import passing, ranked
-from kinseek.engine.table import Table
+from kinseek.engine.table import Reporting, Table
 from kinseek.jit import Array
 from kinseek.plugin import Prefilter, Records, SearchContext
 from kinseek.plugin.segments import slices
@@ -20,7 +20,6 @@ BATCH_RESIDUES = 1 << 22
 """Every batch costs a pass over all the profiles."""
 DEFAULTS = {"alt_ali": 1000}
 """A protein may have a domain many times."""
-_FILTERS = ("coverage", "min_seq_id", "max_accept", "max_rejected")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +44,15 @@ class ProfileTargets:
     def targets(self) -> Collection:
         return self.forward.targets
 
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return self.forward.options
+
     def with_options(self, changes: Mapping[str, Any]) -> "ProfileTargets":
         return ProfileTargets(self.forward.with_options(changes))
+
+    def reporting(self, query_fields: Sequence[str]) -> Reporting:
+        return self.forward.reporting(query_fields)
 
     def prepare(self) -> None:
         pass
@@ -62,7 +68,7 @@ class ProfileTargets:
         )
         prefilter = copy.copy(forward.prefilter)
         prefilter.prepare(context)
-        options = {name: value for name, value in forward.options.items() if name not in _FILTERS}
+        options = {name: value for name, value in forward.options.items() if name not in FILTERS}
         backward = replace(forward, targets=queries, context=context, prefilter=prefilter, options=options)
         backward.refuse_long(forward.targets, profiles)
         trials = len(profiles) * segments_per_record(segments)
@@ -72,8 +78,11 @@ class ProfileTargets:
             return backward.search(asking, backward.profiles_of(asking, indices, report), indices, report)[0]
 
         parts = slices(profiles, prefilter.batch_residues, 4 * backward.batch_records)
-        table = Table.join(context.workers.map(search, parts)).turned()
+        table = backward.with_short_segments(asking, Table.join(context.workers.map(search, parts)), report).turned()
         table = table.take(np.flatnonzero(passing(table, forward.options)))
         hits, filled = ranked(table, forward.context.max_seqs, forward.options.get("max_accept"))
         report._survived("filters", len(hits))
         return Searched(hits, len(filled))
+
+
+AnyPipeline: TypeAlias = Pipeline | ProfileTargets

@@ -2,6 +2,7 @@
 
 import contextlib
 import html
+import math
 import os
 import re
 from collections import Counter
@@ -23,6 +24,12 @@ from kinseek.plugin import Output, Overview
 from kinseek.registry import installed
 from kinseek.report import Report, counted
 from kinseek.taxonomy.tree import require_taxonomy
+
+_SPENT = "these results have been read, written or closed already; search again, or keep them with list()"
+
+
+class _MissingColumn(OptionError, AttributeError):
+    """A column that this search cannot fill. As an `AttributeError`, it makes `hasattr` false."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +55,10 @@ class Hit:
     def __getattr__(self, name: str) -> Any:
         if "_row" not in self.__dict__ or name not in column_names():
             raise AttributeError(f"a hit has no {name!r}")
-        return self._table.column(name).item(self._row)
+        try:
+            return self._source[0].column(name).item(self._row)
+        except OptionError as error:
+            raise _MissingColumn(str(error)) from None
 
     def _repr_html_(self) -> str:
         title = f"{self.query} against {self.target}: E {self.evalue:.2g}, {self.fident:.0%} identical"
@@ -70,8 +80,7 @@ class QueryResult:
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
         """A `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
-        table, query = self._origin()
-        return _as_frame([table.take(table.rows_of(query))], columns)
+        return _as_frame([self._origin()[0]], columns)
 
     def _repr_html_(self) -> str:
         names = ["target", "evalue", "bits", "fident", "qstart", "qend", "tstart", "tend"]
@@ -82,9 +91,14 @@ class QueryResult:
         return f"<QueryResult {self.query}: {counted(len(self.hits), 'hit')}{best}>"
 
     def _origin(self) -> tuple[Table, int]:
-        if "_source" not in self.__dict__:
+        """Return a table of the hits that are in `hits` now, and the query's record in it."""
+        sources = [vars(hit).get("_source") for hit in self.hits] + [vars(self).get("_source")] * (not self.hits)
+        if not all(sources):
             raise OptionError(f"{self.query}: this result was copied or pickled, and no longer has its sequences")
-        return self.__dict__["_source"]
+        if any(source is not sources[0] for source in sources):
+            raise OptionError(f"{self.query}: this result has hits of another query or another search")
+        table, query = sources[0]  # type: ignore[misc]
+        return table.take(np.array([hit._row for hit in self.hits], np.int64)), query
 
     def __getstate__(self) -> dict[str, Any]:
         return {"query": self.query, "hits": self.hits}
@@ -97,14 +111,14 @@ def _as_frame(tables: Iterable[Table], columns: Sequence[str] | None) -> Any:
 
 
 def _query_results(table: Table) -> Iterator[QueryResult]:
-    hits = []
-    for row, values in enumerate(zip(*(table.column(name).tolist() for name in HIT_FIELDS), strict=True)):
-        hit = object.__new__(Hit)
-        hit.__dict__.update(zip(HIT_FIELDS, values, strict=True), _table=table, _row=row)
-        hits.append(hit)
+    rows = list(zip(*(table.column(name).tolist() for name in HIT_FIELDS), strict=True))
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
-        result = QueryResult(query=table.query_ids[index], hits=hits[start:stop])
-        result.__dict__["_source"] = table, index
+        result = QueryResult(query=table.query_ids[index])
+        source = result.__dict__["_source"] = table, index
+        for row in range(start, stop):
+            hit = object.__new__(Hit)
+            hit.__dict__.update(zip(HIT_FIELDS, rows[row], strict=True), _source=source, _row=row)
+            result.hits.append(hit)
         yield result
 
 
@@ -128,14 +142,24 @@ class Results(Iterator[QueryResult]):
         self.report = report
         self._tables, self._input_paths, self._overview = tables, input_paths, overview
         self._results: Iterator[QueryResult] | None = None
+        self._spent, self._evalue = False, math.inf
         self._expected_residues: Callable[[], int | None] = lambda: None
         self._on_written: Callable[[Table], object] = lambda _: None
         self._resuming: Callable[[PathName], contextlib.AbstractContextManager[None]] | None = None
 
+    def __iter__(self) -> Self:
+        if self._spent:
+            raise OptionError(_SPENT)
+        return self
+
     def __next__(self) -> QueryResult:
         if self._results is None:
             self._results = (result for table in self._tables for result in _query_results(table))
-        return next(self._results)
+        try:
+            return next(self._results)
+        except BaseException:
+            self._spent = True
+            raise
 
     @with_plugin_options(installed().options(Output))
     def write(
@@ -185,7 +209,7 @@ class Results(Iterator[QueryResult]):
 
     def _counted(self) -> Iterator[Table]:
         if self._results is not None:
-            raise OptionError("these results have been read or written already; search again")
+            raise OptionError(_SPENT)
         for table in self._tables:
             yield table
             self._on_written(table)
@@ -210,7 +234,7 @@ class Results(Iterator[QueryResult]):
     def close(self) -> None:
         """Stop the search."""
         self._tables.close()
-        self._results = iter(())
+        self._results, self._spent = iter(()), True
 
     def __enter__(self) -> Self:
         return self

@@ -4,6 +4,7 @@ import contextlib
 import re
 from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Mapping
+from concurrent.futures import CancelledError
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
@@ -49,6 +50,8 @@ class Run:
     part: range | None = None
     refine: Refine = None
     on_end: Callable[[], None] = lambda: None
+    is_closed: Callable[[], bool] = lambda: False
+    """Whether the threads and the targets have been released."""
 
     def __post_init__(self) -> None:
         self._journal: Any = None
@@ -61,17 +64,27 @@ class Run:
             yield
             self._journal.remove()
 
+    def _require_open(self) -> None:
+        if self.is_closed():
+            raise OptionError(
+                "the Searcher was closed before these results were read; read them inside its `with` block"
+            )
+
     def tables(self) -> Generator[Table, None, None]:
         pipeline, report = self.crew.pipeline, self.queries.report
         batches = self.queries.batches(pipeline.batch_residues, pipeline.batch_records)
         filled, skipped = 0, Counter[tuple[str, str]]()
         try:
+            self._require_open()
             with contextlib.closing(
                 self._searched(batches if self.part is None else _within(batches, self.part))
             ) as searched:
                 for batch in searched:
                     filled, skipped = filled + batch.filled, skipped + batch.table.query.collection.skipped
                     yield batch.table
+        except (RuntimeError, CancelledError):  # From the thread pool, if another thread has closed it.
+            self._require_open()
+            raise
         finally:
             self.on_end()
         report_skipped(skipped, "query", report)
@@ -83,7 +96,7 @@ class Run:
     def _searched(self, batches: Iterator[Records]) -> Generator[Searched, None, None]:
         pipeline, set_names, resumed, rest = self.crew.pipeline, self.queries.set_names, 0, list[Records]()
         for arrays in self._journal.finished() if self._journal else ():
-            earlier = unpack(arrays, pipeline.targets, pipeline.context, set_names)
+            earlier = unpack(arrays, pipeline, set_names)
             # The batches may have had other sizes then.
             missing = len(earlier.table.query.collection)
             resumed += missing
@@ -101,5 +114,5 @@ class Run:
         ) as searched:
             for batch in searched:
                 if self._journal:
-                    self._journal.add(pack(batch))
+                    self._journal.add(pack(batch, pipeline.context.targets))
                 yield batch

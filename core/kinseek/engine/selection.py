@@ -53,7 +53,7 @@ def ranked(table: Table, most_targets: int | None, most_hits: int | None) -> tup
     """
     query, target = table.query, table.target
     ties = (query.bounds[:, 0], target.bounds[:, 0], query.indices, target.indices)
-    keys, order, cut = (*ties, -table.column("bits"), table.column("evalue")), np.arange(len(table)), set[int]()
+    keys, order, cut = (*ties, -table.known["bits"], table.column("evalue")), np.arange(len(table)), set[int]()
     if most_targets:
         order = np.lexsort((*keys, query.indices))
         pairs = query.indices[order] << 32 | target.indices[order]
@@ -72,3 +72,15 @@ def filled_lists(significant: Table, pairs: Pairs, limit: int) -> set[int]:
     late = (np.diff(hit, prepend=-1) > 0) & (pairs.places()[hit] >= limit - tail)
     queries = pairs.queries[hit]
     return set(significant.query.records[2 * np.bincount(queries, late)[queries] >= tail].tolist())
+
+
+def overlapping(keys: Array, boxes: Array, old_keys: Array, old_boxes: Array) -> Array:
+    """Return which boxes overlap, on both sides, an old box with the same key. Boxes are as in `Alignments`."""
+    order = np.argsort(old_keys, kind="stable")
+    first, stop = np.searchsorted(old_keys[order], keys), np.searchsorted(old_keys[order], keys, "right")
+    found = np.zeros(len(keys), bool)
+    for step in range((stop - first).max(initial=0)):
+        rows = np.flatnonzero(first + step < stop)
+        new, old = boxes[rows], old_boxes[order[first[rows] + step]]
+        found[rows] |= ((new[:, ::2] < old[:, 1::2]) & (old[:, ::2] < new[:, 1::2])).all(axis=1)
+    return found

@@ -12,10 +12,26 @@ from kinseek.errors import OptionError
 from kinseek.io.ids import ids_of
 from kinseek.io.inputs import describe_fields
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Records, Segments, Track
+from kinseek.plugin import Alignments, GapCosts, Origins, Records, Segments, Track
+from kinseek.plugin.records import join_offsets
 from kinseek.registry import installed
+from kinseek.scoring import mmseqs_scale
 from kinseek.store.collection import Collection
 from kinseek.taxonomy.tree import Taxonomy
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reporting:
+    """How the columns of a search's hits are worked out."""
+
+    ids: str
+    track: Track
+    """The track of identities and aligned letters. It need not be one that was compared."""
+    bit_scale: str
+    has_mmseqs_scale: bool
+    gaps: GapCosts | None
+    """None for an aligner that makes no gaps."""
+    corrects_composition: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +53,21 @@ class Side:
             np.concatenate([part.indices for part in parts]),
             np.concatenate([part.bounds for part in parts]),
         )
-        return replace(parts[0], indices=indices, bounds=bounds)
+        if all(part.segments is parts[0].segments for part in parts):
+            return replace(parts[0], indices=indices, bounds=bounds)
+        # Some are hits of short ORFs, which are not among the collection's segments. Copy those that are used.
+        used, places, count = [], [], 0
+        for part in parts:
+            distinct, inverse = np.unique(part.indices, return_inverse=True)
+            used.append(part.segments.take(distinct))
+            places.append(inverse + count)
+            count += len(distinct)
+        segments = Segments(
+            tuple(map(np.concatenate, zip(*(each.codes for each in used), strict=True))),
+            join_offsets(each.offsets for each in used),
+            Origins(*map(np.concatenate, zip(*(each.origins for each in used if each.origins), strict=True))),
+        )
+        return Side(parts[0].collection, segments, np.concatenate(places), bounds)
 
     @property
     def records(self) -> Array:
@@ -55,9 +85,12 @@ class Side:
     def ends(self) -> tuple[Array, Array]:
         """The first and last aligned place in the record, from 1. On a reverse strand the first is the greater."""
         start, stop = self.bounds.T
-        return (
-            self.segments.origins.take(self.indices).ends(start, stop) if self.segments.origins else (start + 1, stop)
-        )
+        if not self.segments.origins:
+            return start + 1, stop
+        first, last = self.segments.origins.take(self.indices).ends(start, stop)
+        # A circular query is searched twice over. Only a hit across its origin keeps a place beyond its length.
+        second_turn = self.lengths * (np.minimum(first, last) > self.lengths)
+        return first - second_turn, last - second_turn
 
     @property
     def frames(self) -> Array:
@@ -101,9 +134,9 @@ class Table:
     target: Side
     tracks: tuple[Track, ...]
     alignments: Alignments
+    reporting: Reporting
     known: dict[str, Array] = field(default_factory=dict)
-    """The columns that have been worked out."""
-    id_style: str = "word"
+    """The columns that have been worked out; and `learned`, whether each hit was scored by a learned profile."""
     only: int | None = None
     """The one query record that the table is about, if not all of the batch."""
 
@@ -112,14 +145,8 @@ class Table:
 
     def take(self, chosen: Array) -> "Table":
         known = {name: values[chosen] for name, values in self.known.items()}
-        return Table(
-            self.query.take(chosen),
-            self.target.take(chosen),
-            self.tracks,
-            self.alignments.take(chosen),
-            known,
-            self.id_style,
-        )
+        sides = self.query.take(chosen), self.target.take(chosen)
+        return Table(*sides, self.tracks, self.alignments.take(chosen), self.reporting, known)
 
     @staticmethod
     def join(parts: Sequence["Table"]) -> "Table":
@@ -128,26 +155,19 @@ class Table:
             return parts[0]
         sides = Side.join([part.query for part in parts]), Side.join([part.target for part in parts])
         known = {
-            name: np.concatenate([part.column(name) for part in parts])
+            name: np.concatenate([part.known[name] for part in parts])
             for name in parts[0].known
             if all(name in part.known for part in parts)
         }
-        return Table(
-            *sides, parts[0].tracks, Alignments.join([part.alignments for part in parts]), known, parts[0].id_style
-        )
+        alignments = Alignments.join([part.alignments for part in parts])
+        return Table(*sides, parts[0].tracks, alignments, parts[0].reporting, known)
 
     def turned(self) -> "Table":
         """The same hits, with queries and targets exchanged."""
         runs = self.alignments.runs ^ (self.alignments.runs & 3 != Alignments.MATCH) * np.uint32(3)
         alignments = replace(self.alignments, boxes=self.alignments.boxes[:, [2, 3, 0, 1]], runs=runs)
-        return Table(
-            self.target,
-            self.query,
-            self.tracks,
-            alignments,
-            {name: self.known[name] for name in ("evalue", "bits")},
-            self.id_style,
-        )
+        known = {name: self.known[name] for name in ("evalue", "bits", "learned")}
+        return Table(self.target, self.query, self.tracks, alignments, self.reporting, known)
 
     def by_query(self) -> Iterator["Table"]:
         return (replace(self.take(self.rows_of(query)), only=query) for query in range(len(self.query_ids)))
@@ -169,7 +189,7 @@ class Table:
 
     @cached_property
     def query_ids(self) -> list[str]:
-        return ids_of(self.query.collection.headers, self._query_records[:-1], self.id_style)
+        return ids_of(self.query.collection.headers, self._query_records[:-1], self.reporting.ids)
 
     @property
     def queries(self) -> Records:
@@ -179,12 +199,17 @@ class Table:
     def query_offsets(self) -> Array:
         return np.searchsorted(self.query.records, self._query_records)
 
+    def reported_codes(self, side: Side) -> tuple[Array, Array]:
+        """Return one side's codes in the reported track, and where each hit begins in them."""
+        track = self.reporting.track
+        if track is self.tracks[0]:
+            return side.segments.codes[0], side.code_starts
+        records, places = side.distinct_records
+        return track.encode(records.fields[track.name]), records.offsets[places] + side.bounds[:, 0]
+
     @cached_property
     def tally(self) -> cigars.Tally:
-        query, target = self.query, self.target
-        return cigars.tally(
-            self.alignments, query.segments.codes[0], query.code_starts, target.segments.codes[0], target.code_starts
-        )
+        return cigars.tally(self.alignments, *self.reported_codes(self.query), *self.reported_codes(self.target))
 
     def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
         return getattr(self, side).collection.fields
@@ -193,6 +218,8 @@ class Table:
         return getattr(self, side).distinct_records
 
     def column(self, name: str) -> Array:
+        if name in ("bits", "raw") and self.reporting.bit_scale == "mmseqs":
+            name = f"mmseqs_{name}"
         if name not in self.known:
             check_columns([name], (self.fields("query"), self.fields("target")))
             if name in COLUMNS:
@@ -209,15 +236,12 @@ def _strings(texts: Iterable[str]) -> Array:
 
 def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], Array]]:
     def aligned(table: Table) -> Array:
-        side = getattr(table, role)
-        codes = side.segments.codes[0]
-        return _strings(
-            cigars.aligned_strings(table.alignments, table.tracks[0], codes, side.code_starts, gap_operation)
-        )
+        codes, starts = table.reported_codes(getattr(table, role))
+        return _strings(cigars.aligned_strings(table.alignments, table.reporting.track, codes, starts, gap_operation))
 
     def ids(table: Table) -> Array:
         side = getattr(table, role)
-        return side.per_record(lambda records: ids_of(side.collection.headers, records, table.id_style))
+        return side.per_record(lambda records: ids_of(side.collection.headers, records, table.reporting.ids))
 
     def of_side(compute: Callable[[Side], Array]) -> Callable[[Table], Array]:
         return lambda table: compute(getattr(table, role))
@@ -255,6 +279,28 @@ def _of_taxon(describe: Callable[[Taxonomy, int], str] | None) -> Callable[[Tabl
     return column
 
 
+def _mmseqs_raw(table: Table) -> Array:
+    reporting, query, target = table.reporting, table.query, table.target
+    if not (reporting.has_mmseqs_scale and reporting.corrects_composition):
+        return table.alignments.scores
+    scores = mmseqs_scale.corrected_scores(
+        table.alignments,
+        query.segments,
+        query.indices,
+        target.segments.codes[0],
+        target.code_starts,
+        table.tracks[0],
+        reporting.gaps or GapCosts(1, 1),
+    )
+    return np.where(table.known["learned"], table.alignments.scores, scores)
+
+
+def _mmseqs_bits(table: Table) -> Array:
+    if not table.reporting.has_mmseqs_scale:
+        return table.known["bits"]
+    return mmseqs_scale.bits(table.column("mmseqs_raw"), table.tracks[0], table.reporting.gaps)
+
+
 TAXON_COLUMNS = {
     "taxid": _of_taxon(None),
     "taxname": _of_taxon(Taxonomy.name),
@@ -267,6 +313,8 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     "evalue": lambda table: table.known["evalue"],
     "bits": lambda table: table.known["bits"],
     "raw": lambda table: table.alignments.scores,
+    "mmseqs_bits": _mmseqs_bits,
+    "mmseqs_raw": _mmseqs_raw,
     "alnlen": lambda table: table.tally.columns,
     "nident": lambda table: table.tally.identical,
     "fident": lambda table: table.tally.identical / table.tally.columns,
@@ -275,7 +323,7 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     "gapopen": lambda table: table.tally.gaps,
     "cigar": lambda table: _strings(cigars.cigar_strings(table.alignments)),
     "midline": lambda table: _strings(
-        map(partial(display.midline, track=table.tracks[0]), table.column("qaln"), table.column("taln"))
+        map(partial(display.midline, track=table.reporting.track), table.column("qaln"), table.column("taln"))
     ),
     "pairwise": lambda table: _strings(
         map(display.pairwise, _aligned(table, "q"), _aligned(table, "t"), table.column("midline"))

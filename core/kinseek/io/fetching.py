@@ -5,24 +5,62 @@ import hashlib
 import http.client
 import io
 import logging
+import time
 import urllib.error
 import urllib.request
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from email.utils import parsedate_to_datetime
 from http import HTTPStatus
+from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from kinseek.errors import InputError, OptionError, reason
 from kinseek.io.sources import ByteSource, decoded
 from kinseek.report import log
 
 TRIES, TIMEOUT_SECONDS = 5, 60
+FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 1.0, 600
+"""The pause doubles with each try. A server may ask for another, up to the second."""
+_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
 _CHUNK, _LONGEST_TEXT = 1 << 20, 1 << 24
 
 
+Value = TypeVar("Value")
+
+
 class _Broken(InputError):
-    """The connection failed, which another try may mend."""
+    """The connection failed or the server is busy, which another try may mend."""
+
+    def __init__(self, message: str, retry_after: str | None = None) -> None:
+        super().__init__(message)
+        self.asked_seconds = _seconds_until(retry_after or "")
+
+
+def _seconds_until(retry_after: str) -> float:
+    """Read a Retry-After header, which is seconds or a date. Anything else gives 0."""
+    with contextlib.suppress(ValueError):
+        return int(retry_after)
+    with contextlib.suppress(ValueError):
+        return parsedate_to_datetime(retry_after).timestamp() - time.time()
+    return 0
+
+
+def _with_retries(attempt: Callable[[], Value]) -> Value:
+    for number in count(1):
+        try:
+            return attempt()
+        except _Broken as error:
+            pause = max(FIRST_PAUSE_SECONDS * 2 ** (number - 1), error.asked_seconds)
+            if pause > LONGEST_PAUSE_SECONDS:
+                raise InputError(
+                    f"{error}, and asks to wait {pause / 60:.0f} minutes; run the same command then"
+                ) from error
+            if number == TRIES:
+                raise InputError(f"{error}; run the same command again to go on") from error
+            log.warning("%s; trying again in %.0f s", error, pause)
+            time.sleep(pause)
+    raise AssertionError("the loop ends only by returning or raising")
 
 
 class Fetcher:
@@ -51,7 +89,9 @@ class Fetcher:
         try:
             yield
         except urllib.error.HTTPError as error:
-            raise InputError(f"{self._prefix}{location}: the server answered {error.code} {error.reason}") from error
+            message = f"{self._prefix}{location}: the server answered {error.code} {error.reason}"
+            passing = error.code in _PASSING_STATUSES
+            raise (_Broken(message, error.headers.get("Retry-After")) if passing else InputError(message)) from error
         except (OSError, ValueError, http.client.HTTPException) as error:
             cause = getattr(error, "reason", error)
             raise _Broken(
@@ -70,8 +110,11 @@ class Fetcher:
                 raise
 
     def text(self, location: str) -> str:
-        with self._open(location, {}) as response, self._network(location):
-            content = response.read(_LONGEST_TEXT)
+        def attempt() -> bytes:
+            with self._open(location, {}) as response, self._network(location):
+                return response.read(_LONGEST_TEXT)
+
+        content = _with_retries(attempt)
         return decoded(ByteSource(location, io.BytesIO(content).read)).read(_LONGEST_TEXT).decode(errors="replace")
 
     def last_modified(self, location: str) -> str:
@@ -86,14 +129,7 @@ class Fetcher:
 
     def file(self, location: str, md5: str | None = None) -> Path:
         path = self.place(Path(location).name)
-        for tries_left in reversed(range(TRIES)):
-            try:
-                self._complete(location, path)
-                break
-            except _Broken as error:
-                if not tries_left:
-                    raise InputError(f"{error}; run the same command again to go on") from error
-                log.warning("%s; trying again", error)
+        _with_retries(lambda: self._complete(location, path))
         with path.open("rb") as file:
             if md5 and hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest() != md5:
                 path.unlink()

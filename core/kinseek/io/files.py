@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import stat
+from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -15,8 +16,9 @@ import numpy as np
 from kinseek.errors import InputError, reason
 from kinseek.io.formats import Piece, pieces_of, reader_for
 from kinseek.io.helpers import HelperDied, Helpers
-from kinseek.io.sources import STDIN, ByteSource, decoded, open_source
+from kinseek.io.sources import LONGEST_RECORD, STDIN, ByteSource, decoded, open_source
 from kinseek.plugin import Reader, Records, Workers
+from kinseek.registry import installed
 from kinseek.report import Report
 
 GROUP_FILES, GROUP_BYTES = 128, 1 << 22
@@ -31,6 +33,8 @@ class _Entry(NamedTuple):
     named: bool
     """Whether the user named it, and not just its folder or archive."""
     content: bytes | None = None
+    reader: Reader | None = None
+    """The reader that knows this as the name of a set of files."""
 
     def open(self) -> ByteSource:
         return (
@@ -55,6 +59,9 @@ def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[Pi
     outcomes: list[tuple[Reader | None, Piece | _Failure | _Entry]] = []
     for entry in entries:
         reader = None
+        if entry.reader:
+            outcomes.append((None, entry))
+            continue
         try:
             with contextlib.closing(entry.open()) as source:
                 reader = None if is_tar(source) else reader_for(source, readers)
@@ -78,17 +85,19 @@ def _merged(pieces: Sequence[Piece], reader: Reader) -> Piece:
 
 
 class FileReading:
-    def __init__(self, readers: Sequence[Reader], report: Report, workers: Workers) -> None:
-        self._readers, self._report, self._workers = readers, report, workers
+    """Gives pieces whose `new_files` are the files' names, or their paths within the input where names repeat."""
+
+    def __init__(
+        self, readers: Sequence[Reader], report: Report, workers: Workers, longest_protein: int = LONGEST_RECORD
+    ) -> None:
+        self._readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
         self._doubts: list[str] = []
         self._read_whole_files = False
 
     def pieces(self, paths: Sequence[str]) -> Iterator[Piece]:
-        entries = (entry for path in paths for entry in _entries(path))
-        if len(paths) == 1 and not os.path.isdir(paths[0]):  # noqa: PTH112
-            yield from self._streamed(next(entries))
-            return
-        yield from self._grouped(entries)
+        entries = [entry for path in paths for entry in _entries(path, self._readers)]
+        alone = len(paths) == 1 and not os.path.isdir(paths[0])  # noqa: PTH112
+        yield from _with_short_names(self._streamed(entries[0]) if alone else self._grouped(entries), entries)
         if self._doubts and not self._read_whole_files:
             raise InputError(self._doubts[0])
         for message in self._doubts:
@@ -98,13 +107,20 @@ class FileReading:
         return self._grouped(_Entry(name, len(content), False, content) for name, content in files)
 
     def uploaded(self, name: str, content: bytes) -> Iterator[Piece]:
-        return self._streamed(_Entry(name, len(content), True, content))
+        entry = _Entry(name, len(content), True, content)
+        return _with_short_names(self._streamed(entry), [entry])
 
     def _skip(self, message: str) -> None:
         self._report.warn("skipped_files", 1, f"skipped {message}")
 
     def _streamed(self, entry: _Entry) -> Iterator[Piece]:
+        if entry.reader:
+            source = ByteSource(entry.name, io.BytesIO().read)
+            source.path = entry.name
+            yield from pieces_of(source, entry.reader)
+            return
         with contextlib.closing(entry.open()) as source:
+            source.longest_protein = self._longest_protein
             if is_tar(source):
                 yield from self._grouped(_members(source))
             else:
@@ -140,6 +156,27 @@ class FileReading:
                     self._skip(outcome.message)
 
 
+def _with_short_names(pieces: Iterable[Piece], entries: Sequence[_Entry]) -> Iterator[Piece]:
+    """An archive cannot be listed ahead, so its members keep their paths within it, unless they lie in its top folder."""
+    files, counts = {entry.name for entry in entries}, Counter(entry.name.rpartition("/")[2] for entry in entries)
+    namesakes = [os.path.abspath(file) for file in files if counts[file.rpartition("/")[2]] > 1]  # noqa: PTH100
+    folder = os.path.commonpath([Path(file).parent for file in namesakes]) if namesakes else ""
+
+    tops: dict[tuple[str, ...], PurePosixPath | None] = {}
+
+    def short_name(file: str) -> str:
+        parts = file.split("/")
+        if file in files:
+            return os.path.relpath(file, folder) if counts[parts[-1]] > 1 else parts[-1]
+        archive = next((cut for cut in range(1, len(parts)) if "/".join(parts[:cut]) in files), len(parts) - 1)
+        member = PurePosixPath(*parts[archive:])
+        top = tops.setdefault(tuple(parts[:archive]), member.parent if len(member.parts) == 2 else None)
+        return member.name if member.parent == top else str(member)
+
+    for piece in pieces:
+        yield piece._replace(new_files=list(map(short_name, piece.new_files)))
+
+
 def _groups(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
     """A pipe, which can be opened only once, is a group of its own."""
     group: list[_Entry] = []
@@ -156,11 +193,16 @@ def _groups(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
 
 def regular_files(paths: Iterable[str]) -> list[str] | None:
     """All files that these paths lead to; None if one is a pipe, which can be read only once."""
-    entries = [entry for path in paths for entry in _entries(path)]
-    return None if any(entry.size < 0 for entry in entries) else [entry.name for entry in entries]
+    readers = [reader() for reader in installed().all(Reader) if reader.files_of is not Reader.files_of]
+    entries = [entry for path in paths for entry in _entries(path, readers)]
+    if any(entry.size < 0 for entry in entries):
+        return None
+    return [file for entry in entries for file in (entry.reader.files_of(entry.name) if entry.reader else [entry.name])]
 
 
-def _entry(path: str, named: bool) -> _Entry:
+def _entry(path: str, named: bool, readers: Sequence[Reader]) -> _Entry:
+    if reader := next((reader for reader in readers if reader.files_of(path)), None):
+        return _Entry(path, 0, named, reader=reader)
     try:
         status = None if path == STDIN else os.stat(path)  # noqa: PTH116  (Path takes "" for the current folder.)
     except (OSError, ValueError) as error:
@@ -170,14 +212,14 @@ def _entry(path: str, named: bool) -> _Entry:
     return _Entry(path, status.st_size if status and stat.S_ISREG(status.st_mode) else -1, named)
 
 
-def _entries(path: str) -> Iterator[_Entry]:
+def _entries(path: str, readers: Sequence[Reader]) -> Iterator[_Entry]:
     """The file, or those below the folder: in name order, without hidden ones."""
 
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename}: {reason(error)}")
 
     if path == STDIN or not os.path.isdir(path):  # noqa: PTH112
-        yield _entry(path, True)
+        yield _entry(path, True, readers)
         return
     seen = set()
     for parent, folders, files in os.walk(path, onerror=refuse, followlinks=True):
@@ -186,7 +228,16 @@ def _entries(path: str) -> Iterator[_Entry]:
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith("."))
-        yield from (_entry(f"{parent.rstrip('/')}/{name}", False) for name in sorted(files) if not name.startswith("."))
+        paths = (f"{parent.rstrip('/')}/{name}" for name in sorted(files) if not name.startswith("."))
+        entries = [_entry(file, False, readers) for file in paths]
+        parts = {
+            file
+            for entry in entries
+            if entry.reader
+            for file in entry.reader.files_of(entry.name)
+            if file != entry.name
+        }
+        yield from (entry for entry in entries if entry.name not in parts)
 
 
 def _members(source: ByteSource) -> Iterator[_Entry]:

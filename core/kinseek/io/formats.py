@@ -39,10 +39,6 @@ def reader_for(source: ByteSource, readers: Sequence[Reader]) -> Reader:
     for reader in readers:
         if reader.recognizes(head):
             return reader
-    if source.path and Path(f"{source.path}.dbtype").is_file():
-        raise InputError(
-            f"{source.name}: of MMseqs2's databases, only uncompressed, unpadded ones of sequences can be read"
-        )
     raise InputError(f"{source.name}: {_what_it_is(head, readers)}")
 
 

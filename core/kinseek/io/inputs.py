@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain, groupby, islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
@@ -17,6 +18,7 @@ from kinseek.io.formats import Piece, is_database
 from kinseek.io.ids import IdTally
 from kinseek.io.letters import sequence_field
 from kinseek.io.objects import is_single_object, read_objects
+from kinseek.io.sources import LONGEST_RECORD
 from kinseek.io.track_files import TrackFiles
 from kinseek.plugin import Alphabet, Reader, Records, Texts, Workers
 from kinseek.profiles.profile import Profile
@@ -89,6 +91,7 @@ class Input:
         readers: Sequence[Reader],
         report: Report,
         workers: Workers,
+        longest_protein: int = LONGEST_RECORD,
     ) -> None:
         self.role, self.report = role, report
         self.paths: list[str] = []
@@ -97,7 +100,8 @@ class Input:
         """The databases among the inputs that have more than records."""
         self._type_flag = f"--{role}-type"
         self._declared = record_type != "auto"
-        self._pieces = self._read(given, readers, workers)
+        self._files = partial(FileReading, readers, report, workers, longest_protein)
+        self._pieces = self._read(given, readers)
         self._ahead: deque[Piece] = deque()
         self.residues_up_to(_SAMPLE_RESIDUES)
         self.name = ", ".join(self.paths[:2]) + (", ..." if len(self.paths) > 2 else "") or f"the {role} sequences"
@@ -106,10 +110,19 @@ class Input:
         self._field = _declared_field(record_type, self._type_flag) or _sequence_field(
             [piece.records for piece in self._ahead]
         )
-        self.fields = max((tuple(self._typed(piece.records).fields) for piece in self._ahead), key=len)
+        self.fields = self._fields_ahead()
         check_declared_type(self.name, self.fields, role, record_type)
 
-    def _read(self, given: Any, readers: Sequence[Reader], workers: Workers) -> Iterator[Piece]:
+    def _fields_ahead(self) -> tuple[str, ...]:
+        return max((tuple(self._typed(piece.records).fields) for piece in self._ahead), key=len)
+
+    def reconsider(self, other_fields: Collection[str]) -> None:
+        """Take records that may be either peptides or degenerate primers for DNA, if the search's other side is."""
+        if "nt" in other_fields and not self._declared:
+            self._field = _sequence_field([piece.records for piece in self._ahead], beside_dna=True)
+            self.fields = self._fields_ahead()
+
+    def _read(self, given: Any, readers: Sequence[Reader]) -> Iterator[Piece]:
         from kinseek.store import collection
         from kinseek.store.database import Database
 
@@ -121,7 +134,7 @@ class Input:
             return
         if isinstance(given, Upload):
             self.paths.append(given.name)
-            yield from FileReading(readers, self.report, workers).uploaded(*given)
+            yield from self._files().uploaded(*given)
             return
         if isinstance(given, TrackFiles):
             self.paths += given.paths
@@ -141,7 +154,7 @@ class Input:
                     f"the {self.role} sequences",
                     chain([first], items),
                     readers,
-                    FileReading(readers, self.report, workers),
+                    self._files(),
                 )
                 return
             inputs: list[Any] = [first, *items]
@@ -153,7 +166,7 @@ class Input:
                         self.annotated += [os.fspath(database.path)] * bool(database._collection.annotations)
                         yield from database._collection.pieces(os.fspath(database.path))
                 else:
-                    yield from FileReading(readers, self.report, workers).pieces([os.fspath(path) for path in run])
+                    yield from self._files().pieces([os.fspath(path) for path in run])
 
     def residues_up_to(self, limit: int) -> int:
         """The number of residues, counted no further than `limit`."""
@@ -182,7 +195,10 @@ class Input:
         fields = tuple(self._typed(piece.records).fields)
         guessable = UNDECIDED in piece.records.fields and piece.records.residue_count >= _RESIDUES_TO_OVERRULE
         if piece.new_files and guessable and not self._declared:
-            fields = tuple(_sequence_field([piece.records]) if name == self._field else name for name in fields)
+            fields = tuple(
+                _sequence_field([piece.records], self._field == "nt") if name == self._field else name
+                for name in fields
+            )
         if fields == self.fields:
             return True
         found, expected = describe_fields(fields), describe_fields(self.fields)
@@ -198,7 +214,7 @@ class Input:
             if not self._fits(piece):
                 continue
             records = replace(self._typed(piece.records), sets=np.asarray(piece.records.sets) + len(self.set_names))
-            self.set_names += [name.rpartition("/")[2] if self.paths else "" for name in piece.new_files]
+            self.set_names += piece.new_files if self.paths else [""] * len(piece.new_files)
             numbers = record_count + 1 + np.arange(len(records))
             record_count += len(records)
             if len(empty := np.flatnonzero(np.diff(records.offsets) == 0)):
@@ -241,5 +257,5 @@ class Input:
             yield Records.join(parts)
 
 
-def _sequence_field(batches: Sequence[Records]) -> str:
-    return sequence_field([records.fields[UNDECIDED] for records in batches if UNDECIDED in records.fields])
+def _sequence_field(batches: Sequence[Records], beside_dna: bool = False) -> str:
+    return sequence_field([records.fields[UNDECIDED] for records in batches if UNDECIDED in records.fields], beside_dna)

@@ -1,7 +1,10 @@
 """Tables of text with up to billions of lines, split by kernels and streamed in blocks."""
 
-from collections.abc import Iterator
+import csv
+import re
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +19,9 @@ BLANKS = ord(" ")
 """As a separator, any run of spaces and tabs."""
 _TAB, _NEWLINE, _ZERO, _QUOTE = b'\t\n0"'
 _TENTH_OF_LARGEST = (1 << 63) // 10
+_SAMPLE_LINES = 50
+_MISSING = {b"", b"na", b"n/a", b"#n/a", b"<na>", b"nan", b"none", b"null", b"-", b"\\n"}
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +61,17 @@ class Rows:
         self.require(values >= 0, index, what)
         return values
 
+    def optional_integers(self, index: int, what: str) -> Array:
+        """Like `integers`, but as data frames write them: also as 12.0 or 1e+05, and 0 for a missing value."""
+        values, column = np.empty(len(self), np.int64), self.column(index)
+        _parse_integers(column, values)
+        if len(odd := np.flatnonzero(values < 0)):
+            texts = Spans(column.data, column.starts[odd], column.stops[odd]).texts().raw()
+            numbers = np.array([0 if text.lower() in _MISSING else _float_or_nan(text) for text in texts])
+            values[odd] = np.where((numbers == np.floor(numbers)) & (np.abs(numbers) <= 2**53), numbers, -1)
+        self.require(values >= 0, index, what)
+        return values
+
     def floats(self, index: int, what: str) -> Array:
         values = np.array(list(map(_float_or_nan, self.column(index).texts().raw())))
         self.require(~np.isnan(values), index, what)
@@ -63,25 +80,65 @@ class Rows:
 
 def _float_or_nan(text: bytes) -> float:
     try:
-        return float(text)
+        return float(text.replace(b",", b"."))
     except ValueError:
         return np.nan
 
 
-def first_fields(source: ByteSource) -> tuple[int, list[str]]:
-    """The separator of the first line that is no comment, and that line's fields."""
-    lines = source.peek().decode(errors="replace").splitlines()
-    line = next((line for line in lines if line.strip() and not line.startswith("#")), "")
-    separator = "\t" if "\t" in line.strip() else "," if "," in line and " " not in line.replace(", ", "") else " "
-    fields = line.split(separator if separator != " " else None)
-    return ord(separator), [field.strip().strip('"') for field in fields]
+class Layout(NamedTuple):
+    """What the first lines of a table show."""
+
+    separator: int
+    titles: list[str] | None
+    """The header's names, in lower case and without punctuation, with an empty one above R's row names."""
+    first_line: int
+    """The number of the line after the header, or 1."""
+    sample: list[list[str]]
+    """The fields of the first rows from there on."""
+
+
+def is_number(text: str) -> bool:
+    return bool(_NUMBER.fullmatch(text))
+
+
+def _fields(line: str, separator: str) -> list[str]:
+    line = " ".join(line.split()) if separator == " " else line
+    return [field.strip() for field in next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])]
+
+
+def _separator(lines: list[str]) -> str:
+    """Choose a tab if the lines have any; or else what best splits them into ids and numbers."""
+
+    def merit(separator: str) -> tuple[int, int]:
+        rows = [row for line in lines if len(row := _fields(line, separator)) > 1]
+        return sum(any(map(is_number, row)) for row in rows), sum(" " not in "".join(row[:2]) for row in rows)
+
+    return "\t" if any("\t" in line.strip() for line in lines) else max(";, ", key=merit)
+
+
+def layout_of(source: ByteSource, is_header: Callable[[list[str]], bool] = lambda _: False) -> Layout:
+    """Find the separator and the header. That is the first line whose names `is_header` accepts, behind a # or not."""
+    text = source.peek().decode(errors="replace").replace("\0", "")
+    numbered = [(number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip()]
+    data = [(number, line) for number, line in numbered if not line.startswith("#")][:_SAMPLE_LINES]
+    separator = _separator([line for _, line in data])
+    rows = [(number, row) for number, line in data if any(row := _fields(line, separator))]
+    for number, line in numbered[:_SAMPLE_LINES]:
+        # BLAST's and DIAMOND's commented tables list their columns with commas, whatever the separator.
+        listed = line.partition("# Fields:")[2]
+        names = listed.split(",") if listed else _fields(line.removeprefix("#").lstrip(" "), separator)
+        if is_header(titles := [re.sub(r"[^a-z0-9]", "", name.lower()) for name in names]):
+            sample = [row for later, row in rows if later > number]
+            row_names = bool(sample) and all(len(row) == len(titles) + 1 and row[-1] for row in sample)
+            return Layout(ord(separator), [""] * row_names + titles, number + 1, sample)
+    return Layout(ord(separator), None, 1, [row for _, row in rows])
 
 
 def read_rows(
-    source: ByteSource, separator: int, columns: int, comments: bool = True, quotes: bool = True
+    source: ByteSource, separator: int, columns: int, comments: bool = True, quotes: bool = True, first_line: int = 1
 ) -> Iterator[Rows]:
-    """The first `columns` fields of each line. With `comments`, lines that start with # are left out. With `quotes`,
-    a field loses those around it, as R writes them."""
+    """The first `columns` fields of each line from `first_line` on. With `comments`, lines that start with # are left
+    out. With `quotes`, a field may be in quotes, as R and spreadsheets write it."""
     rest, line = b"", 1
     while (fresh := source.read(BLOCK_BYTES)) or rest:
         text = rest + (fresh or b"\n")
@@ -98,8 +155,8 @@ def read_rows(
         data, count = np.frombuffer(text, np.uint8), text.count(_NEWLINE)
         lines, bounds = np.empty(count, np.int64), np.zeros((count, columns, 2), np.int64)
         filled = _split(data, separator, columns, ord("#") if comments else -1, quotes, lines, bounds)
-        if filled:
-            yield Rows(source.name, data, lines[:filled] + line, bounds[:filled])
+        if (skipped := np.searchsorted(lines[:filled], first_line - line)) < filled:
+            yield Rows(source.name, data, lines[skipped:filled] + line, bounds[skipped:filled])
         line += count
 
 
@@ -113,12 +170,17 @@ def _split(data: Array, separator: int, columns: int, comment: int, quotes: bool
     for line in range(len(lines)):
         end, filled = at, False
         while data[end] != _NEWLINE:
-            end, filled = end + 1, filled or not _is_blank(data[end])
+            end, filled = end + 1, filled or not (_is_blank(data[end]) or data[end] == separator)
         if filled and data[at] != comment:
             for field in range(row * columns, (row + 1) * columns):
                 while at < end and _is_blank(data[at]) and (separator == BLANKS or data[at] != separator):
                     at += 1
                 start = stop = min(at, end)
+                if quotes and at < end and data[at] == _QUOTE:  # Separators do not count up to the closing quote.
+                    closing = at + 1
+                    while closing < end and (data[closing] != _QUOTE or data[closing + 1] == _QUOTE):
+                        closing += 1 + (data[closing] == _QUOTE)
+                    at = closing if closing < end else at
                 while at < end and data[at] != separator and not (separator == BLANKS and data[at] == _TAB):
                     at, stop = at + 1, stop if _is_blank(data[at]) else at + 1
                 if quotes and stop - start > 1 and data[start] == data[stop - 1] == _QUOTE:

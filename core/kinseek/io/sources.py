@@ -10,6 +10,8 @@ from pathlib import Path
 from typing import Any, BinaryIO, Literal
 
 from kinseek.errors import InputError, reason
+from kinseek.io.letters import sequence_field
+from kinseek.jit import Array
 
 STDIN = "-"
 HEAD_BYTES = 1 << 16
@@ -26,6 +28,7 @@ _WIDE_ENCODINGS = {
     "utf-16-be": rb"(?:\x00[\t-~]){4}",
 }
 _MOST_COMPRESSION_LAYERS = 3
+LONGEST_RECORD = (1 << 31) - 1
 
 
 class ByteSource(io.RawIOBase):
@@ -36,8 +39,17 @@ class ByteSource(io.RawIOBase):
     ) -> None:
         self.name, self._read, self._layer, self._owns = name, read, layer, owns
         self.path: str | None = None
+        self.longest_protein = LONGEST_RECORD
+        """The limit for a record that is not DNA. It is lower for queries."""
         self._pending = b""
         self.position = 0
+
+    def check_length(self, record: str, letters: Array) -> None:
+        limit = LONGEST_RECORD
+        if len(letters) > self.longest_protein and sequence_field([letters]) != "nt":
+            limit = self.longest_protein
+        if len(letters) > limit:
+            raise InputError(f"{self.name}, record {record}: has more residues than the limit of {limit:,}")
 
     def readable(self) -> bool:
         return True

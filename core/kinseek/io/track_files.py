@@ -29,7 +29,8 @@ class TrackFiles:
                 np.frombuffer(b"".join(other.pop(*entry, first) for entry in wanted), np.uint8) for other in others
             ]
             fields = dict(zip(self.names, [*records.fields.values(), *strings], strict=True))
-            yield piece._replace(records=replace(records, fields=dict(sorted(fields.items()))))
+            names = [file.rpartition("/")[2] for file in piece.new_files]
+            yield Piece(piece.source, replace(records, fields=dict(sorted(fields.items()))), names)
         for other in others:
             if (extra := other.leftover()) is not None:
                 raise InputError(f"{other.path}, record {extra}: is missing from {first}")

@@ -30,6 +30,9 @@ class Source(Protocol):
     def read(self, size: int = -1) -> bytes:
         """`size` bytes, fewer only at the end; by default all. Raises `InputError` if the file is damaged."""
 
+    def check_length(self, record: str, letters: Array) -> None:
+        """Raise `InputError` if a record that is still being read, with these letters so far, is too long already."""
+
 
 class Reader(Plugin):
     """Turns one file format into records."""
@@ -42,6 +45,11 @@ class Reader(Plugin):
     @abstractmethod
     def recognizes(self, head: bytes) -> bool:
         """Whether a file that starts with these bytes (64 KiB, or all of it) is in this format."""
+
+    def files_of(self, path: str) -> Sequence[str]:
+        """If `path` names a set of files that this reader knows by their names, return those. It need not exist
+        itself, and `read` then gets a source that has only a name and a path."""
+        return ()
 
     @abstractmethod
     def read(self, source: Source) -> Iterator[Records]:
@@ -76,6 +84,11 @@ class Alphabet(Plugin):
     """Whether unrelated sequences are like independent draws from the tracks' backgrounds. If so, E-values are
     calibrated once. If not, each query is calibrated against decoys, which is safe for any alphabet."""
 
+    circular_queries: bool = False
+    """Whether `query_segments` gives each query twice over. No hit then covers more than one turn of it."""
+    shortest_segment: int = 0
+    """The length below which `segments` leaves a segment out, if `short_segments` can give those."""
+
     defaults: ClassVar[Mapping[str, Any]] = {}
     """Values for `evalue`, `max_seqs`, `prefilter`, `aligner` and their options, where the user gives none."""
 
@@ -99,6 +112,19 @@ class Alphabet(Plugin):
     def query_segments(self, records: Records) -> Segments:
         """The segments of queries, where they differ from those of targets."""
         return self.segments(records)
+
+    def short_segments(self, records: Records) -> Segments:
+        """Return the segments under `shortest_segment` residues. They are aligned only where they adjoin a hit."""
+        raise PluginError(f"alphabet {self.name}: sets `shortest_segment`, but has no `short_segments`")
+
+    def reported_track(self) -> Track | None:
+        """Return the track to give identities and aligned letters in where both sides have it, if not the first."""
+        return None
+
+    @classmethod
+    def stored_parameters(cls, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
+        """Complete the `parameters` of a database that was made before some option existed."""
+        return parameters
 
     def parameters(self, fields: Collection[str]) -> Mapping[str, Any]:
         """The options that shape the segments of records with these fields. A database keeps them."""
@@ -153,6 +179,13 @@ class Backend(Plugin):
 
     def unavailable(self) -> str | None:
         """Why this backend cannot run here and how to mend that, or None if it can."""
+        return None
+
+    def identity(self) -> str | None:
+        """Describe the devices, the driver and the code, if these are so varied that they cannot all have been tested.
+
+        The first search with each identity is preceded by a small one, whose results must equal the CPU's.
+        """
         return None
 
     @abstractmethod
@@ -269,6 +302,10 @@ class Prefilter(Plugin):
         """The integers that `select` orders a query's pairs by: higher first, then target order. Needs no `prepare`."""
         return pairs.scores
 
+    def tie_margin(self, context: SearchContext) -> int:
+        """Return by how much two `ranks` may differ, and yet not tell which pair will align better."""
+        return 0
+
     def steps(self) -> Sequence["Prefilter"]:
         """Prepared prefilters to run in turn, each for the queries that have no hit yet."""
         return [self]
@@ -284,6 +321,7 @@ class Aligner(Plugin):
     kind = "aligner"
     longest_query: ClassVar[int] = 250_000
     """A longer query segment is refused."""
+    makes_gaps: ClassVar[bool] = True
 
     @abstractmethod
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
@@ -339,6 +377,8 @@ class Overview:
     targets: Callable[[], Iterator[tuple[str, int]]]
     """Gives each target's id and length."""
     has_taxonomy: bool = False
+    circular: bool = False
+    """Whether a hit may run across the origin of its query, to a position beyond the query's length."""
 
 
 class Output(Plugin):

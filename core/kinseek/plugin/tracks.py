@@ -39,6 +39,11 @@ class Track:
     """For letters that have another strand: each one's partner, in the same order."""
     repeat_period: int = 0
     """Mask tandem repeats with periods up to this, rounded up to a multiple of 8. 0 masks nothing."""
+    placeholders: str = ""
+    """Letters that stand in for unknown ones in a long run, as glycine does in a designed backbone. If there are any,
+    a query's long runs of them, or of any one letter, score 0 in this track."""
+    undefined_ends: bool = False
+    """Whether a record's first and last letter are arbitrary, so that they must not keep an alignment from its end."""
 
     def __post_init__(self) -> None:
         letters = self.letters

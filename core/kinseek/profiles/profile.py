@@ -146,12 +146,16 @@ class Profile:
     def from_result(cls, result: "QueryResult", *, evalue: float = USUAL["e_profile"]) -> Self:
         """From a query and its hits up to this E-value, in the alphabet that they were found in."""
         table, query = result._origin()
-        segments, hits = table.query.segments, table.rows_of(query)
+        segments = table.query.segments
         own = np.flatnonzero(segments.origins.record == query) if segments.origins else np.array([query])
-        if segments.origins and not (len(own) and segments.origins.step[own[0]] == 1):
-            raise OptionError(f"{result.query}: a profile needs a query that is compared whole, and not translated")
-        hits = hits[table.column("evalue")[hits] <= evalue]
-        chosen = table.take(hits[table.query.indices[hits] == own[0]])
+        length = np.diff(table.query.collection.offsets)[query]
+        if segments.origins and not (
+            len(own) and segments.origins.step[own[0]] == 1 and segments.lengths[own[0]] == length
+        ):
+            raise OptionError(
+                f"{result.query}: a profile needs a query that is compared whole, and not translated or wrapped"
+            )
+        chosen = table.take(np.flatnonzero((table.column("evalue") <= evalue) & (table.query.indices == own[0])))
         stacked = stacking.stack(
             segments, chosen.query.indices, chosen.target.segments, chosen.target.indices, chosen.alignments
         )

@@ -12,19 +12,20 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from kinseek.engine.pipeline import Pipeline, Searched
-from kinseek.engine.profile_targets import ProfileTargets
+from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.errors import InputError, OptionError
 from kinseek.jit import Array
-from kinseek.memory import reuse_freed_arrays
-from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, Records, SearchContext
+from kinseek.memory import MEGABYTE, SMALLEST_LIMIT, reuse_freed_arrays
+from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, Records, SearchContext, Segments
 from kinseek.report import Report
 from kinseek.scale.executors import Machines, result_of
 from kinseek.scale.packing import pack, unpack
 from kinseek.scale.shards import InShards, PreparedShard, unfitted
 
-AnyPipeline: TypeAlias = Pipeline | ProfileTargets
 Refine: TypeAlias = Callable[[Any, Searched], Searched] | None
 """More work on a batch's hits, done where they were found."""
+
+_DASK_MEMORY_SHARE = 0.85
 
 
 def _search(refine: Refine, pipeline: AnyPipeline, batch: tuple[Records, Sequence[str]], report: Report) -> Searched:
@@ -88,16 +89,27 @@ def _hold(slot: str, key: object, make: Callable[[], Any]) -> Any:
         return _held[slot][1]
 
 
+def _dask_worker_resources() -> dict[str, Any]:
+    """On a Dask worker, return its threads and memory as options. Dask counts the mapped pages of a database as the
+    worker's own memory, pauses it at 80% of its limit, and kills it at 95%."""
+    if dask := sys.modules.get("distributed"):
+        with contextlib.suppress(ValueError):  # Not one of its workers.
+            worker = dask.get_worker()
+            limit = worker.memory_manager.memory_limit
+            share = limit and f"{max(SMALLEST_LIMIT, int(_DASK_MEMORY_SHARE * limit))}B"
+            return {"threads": worker.state.nthreads, "split_memory_limit": share or None}
+    return {}
+
+
 def _build(recipe: Recipe) -> AnyPipeline:
     from kinseek.engine.orchestrator import Orchestrator
 
     _held.clear()
-    threads = None
-    if dask := sys.modules.get("distributed"):
-        with contextlib.suppress(ValueError):  # Not one of its workers.
-            threads = dask.get_worker().state.nthreads
-            reuse_freed_arrays()  # Dask has malloc give them back at once, which slows a search by a third.
-    orchestrator = Orchestrator({"threads": threads, **recipe.options}, recipe.usual)
+    own = _dask_worker_resources()
+    orchestrator = Orchestrator({**own, **recipe.options}, recipe.usual)
+    if own and "split_memory_limit" not in recipe.options:
+        # Dask has malloc give freed arrays back at once, which slows a search by a third.
+        reuse_freed_arrays(min(32 * MEGABYTE, orchestrator.memory.limit // 128))
     orchestrator.load(recipe.paths, Report(), recipe.query_fields)
     if orchestrator.targets.fingerprint() != recipe.fingerprint:
         raise InputError(f"{recipe.paths[0]}: a worker sees other data at this path")
@@ -118,7 +130,7 @@ def _prepared(pipeline: AnyPipeline) -> AnyPipeline:
 
 
 def _search_and_pack(refine: Refine, pipeline: AnyPipeline, batch: Any, report: Report) -> dict[str, Array]:
-    return pack(_search(refine, pipeline, batch, report))
+    return pack(_search(refine, pipeline, batch, report), pipeline.context.targets)
 
 
 class RemoteCrew(Crew):
@@ -148,7 +160,7 @@ class RemoteCrew(Crew):
             for records in batches
         )
         for arrays in self.stream(_prepared, partial(_search_and_pack, refine), items, report):
-            yield unpack(arrays, self.pipeline.targets, self.pipeline.context, set_names)
+            yield unpack(arrays, self.pipeline, set_names)
 
 
 def _shard(span: range, pipeline: Pipeline) -> PreparedShard:
@@ -188,11 +200,13 @@ class _RemoteShards(InShards):
 
 
 class _RemoteAligner(Aligner):
-    def __init__(self, inner: Aligner, shards: _RemoteShards) -> None:
-        vars(self).update(name=inner.name, longest_query=inner.longest_query)
-        self._shards = shards
+    def __init__(self, inner: Aligner, shards: _RemoteShards, targets: Segments) -> None:
+        vars(self).update(name=inner.name, longest_query=inner.longest_query, makes_gaps=inner.makes_gaps)
+        self._inner, self._shards, self._targets = inner, shards, targets
 
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
+        if context.targets is not self._targets:  # The workers do not have these.
+            return self._inner.align(profiles, pairs, min_scores, context)
         stops = [span.stop for span in self._shards.spans]
         owners = np.searchsorted(stops, context.targets.offsets[pairs.targets], "right")
         shares = [np.flatnonzero(owners == shard) for shard in range(len(stops))]
@@ -210,4 +224,5 @@ def remote_crew(pipeline: AnyPipeline, machines: Machines, recipe: Recipe, split
     if not isinstance(pipeline, Pipeline):
         raise OptionError("--split-mode target does not apply to profiles as targets")
     shards = _RemoteShards(pipeline, machines, recipe)
-    return Crew(replace(pipeline, prefilter=shards, aligner=_RemoteAligner(pipeline.aligner, shards)))
+    aligner = _RemoteAligner(pipeline.aligner, shards, pipeline.context.targets)
+    return Crew(replace(pipeline, prefilter=shards, aligner=aligner))

@@ -1,7 +1,6 @@
 """The finished batches of a search, kept beside its output until that is whole."""
 
 import contextlib
-import fcntl
 import io
 import json
 import os
@@ -16,6 +15,7 @@ from zlib_ng.zlib_ng import crc32
 from kinseek.errors import OptionError, OutputError
 from kinseek.io.atomic import PathName, writing_errors
 from kinseek.jit import Array
+from kinseek.system import lock
 
 _SIGNATURE = b"kinseek resume 1\n"
 _FRAME = struct.Struct("<QI")
@@ -45,12 +45,8 @@ class Journal:
             raise
 
     def _begin(self) -> None:
-        try:
-            fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise OutputError(f"{self.path}: another search is writing it") from None
-        except OSError:  # Some cluster file systems have no locks.
-            pass
+        if not lock(self._file, wait=False):
+            raise OutputError(f"{self.path}: another search is writing it")
         self._file.seek(0)
         if not _SIGNATURE.startswith(self._file.read(len(_SIGNATURE))):
             raise OutputError(f"{self.path}: is not the journal of a search; move it away")

@@ -8,48 +8,47 @@ from dataclasses import fields
 import numpy as np
 
 from kinseek.engine.pipeline import Searched
+from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.engine.table import Side, Table
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, SearchContext
+from kinseek.plugin import Alignments, Origins, Segments
 from kinseek.store.collection import Collection
 
+_SIDES = ("query", "target")
 
-def pack(searched: Searched) -> dict[str, Array]:
+
+def pack(searched: Searched, targets: Segments) -> dict[str, Array]:
     """All but the targets, which both ends have."""
     table, queries = searched.table, searched.table.query.collection
-    about = {
-        "filled": searched.filled,
-        "ids": table.id_style,
-        "manifest": queries.manifest,
-        "skipped": list(queries.skipped.items()),
-    }
-    return {
+    about = {"filled": searched.filled, "manifest": queries.manifest, "skipped": list(queries.skipped.items())}
+    arrays = {
         "about": np.frombuffer(json.dumps(about).encode(), np.uint8),
         **{f"queries/{name}": values for name, values in queries.arrays.items()},
-        **{
-            f"{side}/{name}": getattr(getattr(table, side), name)
-            for side in ("query", "target")
-            for name in ("indices", "bounds")
-        },
         **{f"alignments/{field.name}": getattr(table.alignments, field.name) for field in fields(Alignments)},
         **{f"known/{name}": values for name, values in table.known.items() if values.dtype != object},
     }
+    usual_segments = queries.segments(table.tracks), targets
+    for name, side, usual in zip(_SIDES, (table.query, table.target), usual_segments, strict=True):
+        arrays |= {f"{name}/indices": side.indices, f"{name}/bounds": side.bounds}
+        if (own := side.segments).origins and own.offsets is not usual.offsets:  # It has short ORFs too.
+            arrays |= {f"{name}_origins/{column}": values for column, values in own.origins._asdict().items()}
+            arrays |= {f"{name}_segments/codes": np.stack(own.codes), f"{name}_segments/offsets": own.offsets}
+    return arrays
 
 
-def unpack(
-    arrays: Mapping[str, Array], targets: Collection, context: SearchContext, set_names: Sequence[str]
-) -> Searched:
+def unpack(arrays: Mapping[str, Array], pipeline: AnyPipeline, set_names: Sequence[str]) -> Searched:
     def group(prefix: str) -> dict[str, Array]:
         return {name.partition("/")[2]: arrays[name] for name in arrays if name.startswith(f"{prefix}/")}
 
-    about = json.loads(arrays["about"].tobytes())
+    def side(name: str, collection: Collection, segments: Segments) -> Side:
+        if own := group(f"{name}_segments"):
+            segments = Segments(tuple(own["codes"]), own["offsets"], Origins(**group(f"{name}_origins")))
+        return Side(collection, segments, **group(name))
+
+    about, context = json.loads(arrays["about"].tobytes()), pipeline.context
     skipped = Counter({(kind, reason): count for (kind, reason), count in about["skipped"]})
     queries = Collection(group("queries"), about["manifest"], set_names, skipped)
-    query, target = (
-        Side(queries, queries.segments(context.tracks), **group("query")),
-        Side(targets, context.targets, **group("target")),
-    )
-    return Searched(
-        Table(query, target, context.tracks, Alignments(**group("alignments")), group("known"), about["ids"]),
-        about["filled"],
-    )
+    sides = map(side, _SIDES, (queries, pipeline.targets), (queries.segments(context.tracks), context.targets))
+    query, target = sides
+    alignments, reporting = Alignments(**group("alignments")), pipeline.reporting(queries.fields)
+    return Searched(Table(query, target, context.tracks, alignments, reporting, group("known")), about["filled"])

@@ -33,6 +33,9 @@ class Wrapper(Prefilter):
     def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
         return self.inner.ranks(pairs, context)
 
+    def tie_margin(self, context: SearchContext) -> int:
+        return self.inner.tie_margin(context)
+
     def merged(self, parts: Sequence[Pairs], context: SearchContext) -> Pairs:
         pairs = Pairs.join(parts)
         return pairs.best(self.ranks(pairs, context), len(pairs) if self.exhaustive else context.max_seqs)

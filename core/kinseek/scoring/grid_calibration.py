@@ -9,7 +9,7 @@ import numpy as np
 
 from kinseek.cache import cached
 from kinseek.jit import Array
-from kinseek.plugin import Kernels, Pairs, Profiles, Segments, offsets_of
+from kinseek.plugin import Backend, Kernels, Pairs, Profiles, Segments, offsets_of
 from kinseek.report import log
 from kinseek.scoring.scheme import WINDOW, Scheme
 from kinseek.scoring.statistics import ChanceScores, gumbel_from_moments, random_shares
@@ -22,8 +22,11 @@ _METHOD_VERSION = 1
 
 
 class GridCalibration:
-    def __init__(self, scheme: Scheme, load: Callable[[Segments], Kernels]) -> None:
+    def __init__(self, scheme: Scheme, load: Callable[[Segments], Kernels], backend: Backend) -> None:
+        """`load` uses this backend. A wrong score of one backend must not reach the E-values of another."""
         identity = (
+            backend.name,
+            backend.identity(),
             _METHOD_VERSION,
             GRID.tolist(),
             WINDOW,

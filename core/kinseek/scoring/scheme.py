@@ -10,6 +10,7 @@ import numpy as np
 from kinseek.errors import OptionError
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track
+from kinseek.scoring.placeholders import placeholder_positions
 from kinseek.scoring.scale import nats_per_score
 
 WINDOW = 30
@@ -53,6 +54,14 @@ class Scheme:
 
     def profiles(self, segments: Segments, given: Array | None = None) -> Profiles:
         """Each position's matrix row, or its given scores, less what its neighbourhood would score by composition."""
+        profiles = self._corrected_profiles(segments, given)
+        for index, track in enumerate(self.tracks):
+            if track.placeholders and len(unknown := placeholder_positions(segments, index, track)):
+                profiles = Profiles(profiles.scores, segments, learned=profiles.learned)
+                profiles.table[unknown, index] = 0
+        return profiles
+
+    def _corrected_profiles(self, segments: Segments, given: Array | None) -> Profiles:
         if not self.composition_weight:
             by_code = np.ascontiguousarray(self.matrices.transpose(1, 0, 2))
             return (

@@ -1,7 +1,6 @@
 """Write databases. A change writes the whole file anew and renames it, so the old one stays whole until then."""
 
 import contextlib
-import fcntl
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -34,6 +33,7 @@ from kinseek.store.collection import (
 )
 from kinseek.store.container import Container, Spool, file_state, write_container
 from kinseek.store.context import check_alphabet_installed, search_context
+from kinseek.system import lock
 from kinseek.taxonomy.maps import assign_nodes
 from kinseek.taxonomy.tree import RECORD_NODES, Taxonomy
 
@@ -63,7 +63,8 @@ class Draft:
         name = os.fspath(self.path)
         if given is None:
             check_alphabet_installed(name, self.collection)
-        alphabet = configured(resolved(Alphabet, given or self.manifest["alphabet"]), self.manifest["parameters"])
+        plugin = resolved(Alphabet, given or self.manifest["alphabet"])
+        alphabet = configured(plugin, plugin.stored_parameters(self.manifest["parameters"]))
         if alphabet.name != self.manifest["alphabet"]:
             raise OptionError(f"{name}: has the alphabet {self.manifest['alphabet']}, and not {alphabet.name}")
         if not self.collection.holds(alphabet):
@@ -78,7 +79,7 @@ class Draft:
         """The new records have no taxa yet."""
         if self.replaces:
             alphabet = self.stored_alphabet(options.get("alphabet"))
-            for name, value in self.manifest["parameters"].items():
+            for name, value in alphabet.stored_parameters(self.manifest["parameters"]).items():
                 if options.get(name, value) != value:
                     raise OptionError(f"{self.path}: was made with --{name.replace('_', '-')} {value}")
         else:
@@ -170,8 +171,7 @@ class Draft:
 def _unchanged(container: Container) -> Iterator[None]:
     """Of two processes that change one database, the later would otherwise undo the work of the earlier."""
     with Path(container.path).open("rb") as file:
-        with contextlib.suppress(OSError):  # Some cluster file systems have no locks.
-            fcntl.flock(file, fcntl.LOCK_EX)
+        lock(file, wait=True)
         if file_state(container.path)[:3] != container.state[:3]:
             raise DatabaseError(f"{container.path}: was changed by another process meanwhile; try again")
         yield

@@ -173,7 +173,7 @@ class Collection:
         if any(stored.get(track.name) != _describe_track(track) for track in alphabet.tracks):
             return False
         if alphabet.name == self.manifest["alphabet"]:
-            return alphabet.parameters(self.fields) == self.manifest["parameters"]
+            return alphabet.parameters(self.fields) == alphabet.stored_parameters(self.manifest["parameters"])
         return "segments/offsets" not in self.arrays and all(track.name in self.fields for track in alphabet.tracks)
 
     def segments(self, tracks: Iterable[Track]) -> Segments:

@@ -24,9 +24,10 @@ from kinseek.store import exporting
 from kinseek.store.building import Draft
 from kinseek.store.collection import REPRESENTATIVES, Collection, texts_in
 from kinseek.store.container import Container
+from kinseek.system import usable_cores
 from kinseek.taxonomy.dump import read_taxdump
 from kinseek.taxonomy.tree import RECORD_NODES, records_in_taxa
-from kinseek.workers import Workers, usable_cores
+from kinseek.workers import Workers
 
 
 class Database:

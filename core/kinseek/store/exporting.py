@@ -38,8 +38,9 @@ def formatter(
         scored = next((each for each in tracks if each.name == track), tracks[0])
         return lambda records: as_text(records, scored)
     if orfs:
-        stored = manifest["parameters"] if manifest["alphabet"] == "protein" else {}
-        translation = installed().get(Alphabet, "protein")(**{**stored, **options})
+        protein = installed().get(Alphabet, "protein")
+        stored = protein.stored_parameters(manifest["parameters"]) if manifest["alphabet"] == "protein" else {}
+        translation = protein(**{**stored, **options})
         return lambda records: b"".join(fasta_entries(_segments_as_records(records, translation)))
     return lambda records: b"".join(fasta_entries(records, track))
 

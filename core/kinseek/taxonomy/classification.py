@@ -17,13 +17,14 @@ from kinseek.errors import OptionError
 from kinseek.io.atomic import PathName, check_outputs, open_output, tab_separated
 from kinseek.io.inputs import Given
 from kinseek.jit import Array
-from kinseek.options import TAXONOMY_OPTIONS, split_options
+from kinseek.options import RANK_IDENTITIES, TAXONOMY_OPTIONS, split_options
 from kinseek.profiles.estimation import field_of
 from kinseek.store.database import Database
 from kinseek.taxonomy import lca, reports
 from kinseek.taxonomy.tree import UNCLASSIFIED, Taxonomy
 
-USUAL = {"max_seqs": 50}
+USUAL = {"max_seqs": 50, "short_segments": False}
+_SPENT = "these labels have been read, written or closed already; classify again, or keep them with list()"
 NCBI_BLACKLIST = {
     12908: ("unclassified sequences", "unclassified entries"),
     28384: ("other sequences",),
@@ -60,6 +61,14 @@ def _blacklist(taxonomy: Taxonomy, given: str | None) -> list[int]:
     ]
 
 
+def _least_identities(options: Mapping[str, Any], of_dna: bool) -> dict[str, float]:
+    """Return the identity that each rank needs. To turn off the rule for genera is to turn off that for species."""
+    given = {rank: options[f"{rank}_identity"] for rank in RANK_IDENTITIES}
+    if given["genus"] == 0 and given["species"] is None:
+        given["species"] = 0
+    return {rank: RANK_IDENTITIES[rank][of_dna] if least is None else least for rank, least in given.items()}
+
+
 class Labels(Iterator[Label]):
     """A running classification: one `Label` per query, in input order. Iterate over it once, or `write` it."""
 
@@ -74,7 +83,8 @@ class Labels(Iterator[Label]):
         self._blacklist = _blacklist(self._taxonomy, own["blacklist"])
         ranks = [rank.strip() for rank in (own["lca_ranks"] or "").replace(";", ",").split(",") if rank.strip()]
         self._ranks = self._taxonomy.names_at(ranks) if ranks else None
-        self._results = Orchestrator(options, USUAL).search_once(query, opened, lca.Retain(own["lca_mode"]))
+        usual = USUAL | {"blacklisted_nodes": " ".join(map(str, self._blacklist))}
+        self._results = Orchestrator(options, usual).search_once(query, opened, lca.Retain(own["lca_mode"]))
         self.report = self._results.report
         self._labels: Iterator[Label] | None = None
 
@@ -87,8 +97,8 @@ class Labels(Iterator[Label]):
             )
             if self._options["lca_mode"] == lca.TWO_BLCA:
                 identities = table.take(best).column("fident")
-                for rank in ("genus", "family"):
-                    distant = identities < self._options[f"{rank}_identity"]
+                for rank, least in _least_identities(self._options, table.tracks[0].name == "nt").items():
+                    distant = identities < least
                     nodes[distant] = taxonomy.above(nodes[distant], rank)
             weights = lca.weights_of(table, best, self._options["vote_mode"])
             yield (
@@ -117,9 +127,18 @@ class Labels(Iterator[Label]):
                     support=support,
                 )
 
+    def __iter__(self) -> Self:
+        if self._results._spent:
+            raise OptionError(_SPENT)
+        return self
+
     def __next__(self) -> Label:
         self._labels = self._labels or self._each_label()
-        return next(self._labels)
+        try:
+            return next(self._labels)
+        except BaseException:
+            self.close()
+            raise
 
     def _columns(self, node: int) -> tuple[list[object], list[object]]:
         """Those before the votes, and those after."""
@@ -146,7 +165,7 @@ class Labels(Iterator[Label]):
     ) -> None:
         """Write a line per query, and the reports of docs/taxonomy.md. `format_output` is for `tophit_aln`."""
         if self._labels:
-            raise OptionError("these labels have been read or written already; classify again")
+            raise OptionError(_SPENT)
         self._labels, destinations = iter(()), [output, report, html, tophit_report, tophit_aln]
         with self, contextlib.ExitStack() as stack:
             check_outputs(destinations, self._results._input_paths)

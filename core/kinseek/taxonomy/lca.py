@@ -39,6 +39,9 @@ class Retain:
         table = searched.table
         if self.mode == ALL_HITS or not len(table):
             return searched
+        if pipeline.ignored is not None:  # Hits without a say must not set the bar, unless there are no others.
+            (best, owners), has_say = voters(table), ~pipeline.ignored[table.target.indices]
+            table = table.take(np.flatnonzero(has_say | (np.bincount(owners, has_say)[owners] == 0)))
         (best, owners), scores = voters(table), table.alignments.scores
         kept = scores >= scores[best][owners]
         if self.mode == TWO_BLCA:

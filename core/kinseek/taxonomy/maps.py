@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek.errors import InputError
 from kinseek.io.ids import accession, first_words
-from kinseek.io.rows import first_fields, read_rows
+from kinseek.io.rows import Layout, is_number, layout_of, read_rows
 from kinseek.io.sources import ByteSource, open_source
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.jit import Array
@@ -17,33 +17,52 @@ from kinseek.report import Report, counted
 from kinseek.taxonomy.tree import DELETED, UNCLASSIFIED, UNKNOWN, Taxonomy
 
 _IN_HEADER = re.compile(rb"[ \t\[](?:OX|TaxID)=([0-9]{1,19})\b")
+_TAXID_TITLE = re.compile(r"(ncbi|s)?tax(on|onomy|onomic)?(ids?|identifier)|organismid")
+_ID_TITLE = re.compile(
+    r"(s?seq|sequence|protein|gene|contig|record|target|subject)?(id|name|accession(version)?)|acc|entry"
+)
 _SELECTED_COLUMNS, _SELECTED_TAXID = 22, 12
 _BATCH, _LARGEST_TAXID = 1 << 16, (1 << 63) - 1
 
 
+def _is_header(titles: list[str]) -> bool:
+    return len(titles) > 1 and any(map(_TAXID_TITLE.fullmatch, titles)) and not any(map(is_number, titles))
+
+
+def _columns(name: str, layout: Layout) -> tuple[list[int], int, bool]:
+    """Return the columns of the ids and the column of the taxids; and whether this is UniProt's idmapping.dat, in
+    which only some lines give taxids."""
+    if titles := layout.titles:
+        column = next(index for index, title in enumerate(titles) if _TAXID_TITLE.fullmatch(title))
+        others = [index for index in range(len(titles)) if index != column]
+        named = [index for index in others if _ID_TITLE.fullmatch(titles[index])]
+        return named[::-1] or [next((index for index in others if titles[index]), others[0])], column, False
+    rows = layout.sample
+    if not rows or len(fields := max(rows, key=len)) < 2:
+        raise InputError(f"{name}: must have lines of an id and a taxid")
+    numeric = [any(is_number(row[index]) for row in rows if index < len(row)) for index in range(len(fields))]
+    if len(fields) == _SELECTED_COLUMNS:
+        return [0], _SELECTED_TAXID, False
+    if numeric[0] and not numeric[1]:
+        return [1], 0, False
+    if any(fields[2:]) and not numeric[1]:
+        long_layout = not (is_number(fields[2]) and fields[1].startswith(fields[0]))
+        return [0] if long_layout else [0, 1], 2, long_layout
+    return [0], 1, False
+
+
 def _entries(source: ByteSource) -> Iterator[tuple[list[Spans], Array]]:
-    """Blocks of ids, in one or more spellings, with their taxids."""
-    separator, fields = first_fields(source)
-    titles, numeric = [field.lower().replace("_", "") for field in fields], list(map(str.isdecimal, fields))
-    if len(fields) < 2:
-        raise InputError(f"{source.name}: must have lines of an id and a taxid")
-    has_titles, long_layout = "taxid" in titles[1:], False
-    if has_titles:
-        column = titles.index("taxid", 1)
-    elif len(fields) == _SELECTED_COLUMNS:
-        column = _SELECTED_TAXID
-    elif len(fields) > 2 and not numeric[1]:
-        column, long_layout = 2, not (numeric[2] and fields[1].startswith(fields[0]))
-    else:
-        column, has_titles = 1, not any(map(str.isdigit, fields[1]))
-    spellings = [0, 1] if column == 2 and not long_layout else [0]
-    for rows in read_rows(source, separator, column + 1):
+    """Blocks of ids, in one or more spellings, with their taxids. Lines without a taxid are left out."""
+    layout = layout_of(source, _is_header)
+    spellings, column, long_layout = _columns(source.name, layout)
+    # A header may have any names if its taxids are where they would be without it.
+    unknown_header = not (layout.titles or long_layout or is_number("".join(layout.sample[0][column : column + 1])))
+    for rows in read_rows(source, layout.separator, max(column, *spellings) + 1, first_line=layout.first_line):
         wanted = rows.column(1).equal_to("NCBI_TaxID") if long_layout else np.ones(len(rows), bool)
-        if column == _SELECTED_TAXID:
-            wanted &= ~rows.column(column).equal_to("")
-        wanted[0] &= not has_titles
-        rows, has_titles = rows.take(wanted), False
-        yield [rows.column(index) for index in spellings], rows.integers(column, "a taxid")
+        wanted[0] &= not unknown_header
+        rows, unknown_header = rows.take(wanted), False
+        taxids = rows.optional_integers(column, "a taxid")
+        yield [rows.take(taxids > 0).column(index) for index in spellings], taxids[taxids > 0]
 
 
 def _spellings(headers: Texts) -> Spans:

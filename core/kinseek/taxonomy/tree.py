@@ -19,6 +19,9 @@ _RANK_LETTERS = {"superkingdom": "d"} | {
     rank: rank[0] for rank in ("domain", "kingdom", "phylum", "class", "order", "family", "genus", "species")
 }
 
+_TOP_RANK, _TOP_RANKS = "domain", ("domain", "superkingdom", "acellular root")
+"""In 2025 NCBI renamed superkingdom to domain, and for the viruses to acellular root. Any of the names finds all."""
+
 
 class Taxonomy:
     def __init__(self, arrays: Mapping[str, Array]) -> None:
@@ -68,6 +71,10 @@ class Taxonomy:
             inside |= (nodes >= clade) & (nodes < self.ends[clade])
         return inside
 
+    def without_say(self, nodes: Array, blacklist: Iterable[int]) -> Array:
+        """Return which nodes are unclassified, or in a blacklisted clade."""
+        return (nodes == UNCLASSIFIED) | self.within(nodes, blacklist)
+
     def common_ancestors(self, nodes: Array, groups: Array, count: int) -> Array:
         """The lowest for each of `count` groups. Unclassified nodes have no say."""
         nodes, groups = nodes[nodes != UNCLASSIFIED].astype(np.int64), groups[nodes != UNCLASSIFIED]
@@ -110,14 +117,16 @@ class Taxonomy:
 
     def names_at(self, ranks: Sequence[str]) -> Callable[[int], str]:
         """Gives a node's ancestors at these ranks: `uc_` and its name where the rank is below it, or else `unknown`."""
-        if absent := [rank for rank in ranks if rank not in self.rank_names]:
+        ranks = [_TOP_RANK if rank in _TOP_RANKS else rank for rank in ranks]
+        known = [_TOP_RANK if rank in _TOP_RANKS else rank for rank in self.rank_names]
+        if absent := [rank for rank in ranks if rank not in known]:
             raise OptionError(
                 f"--lca-ranks has {absent[0]!r}, but the taxonomy's ranks are {', '.join(sorted(self.rank_names))}"
             )
-        holders = {rank: np.flatnonzero(self._ranks == self.rank_names.index(rank)) for rank in ranks}
+        holders = {rank: np.flatnonzero((np.array(known) == rank)[self._ranks]) for rank in ranks}
 
         def names(node: int) -> str:
-            above = {self.rank(step): self.name(step) for step in self.path(node)}
+            above = {known[self._ranks[step]]: self.name(step) for step in self.path(node)}
             below = {rank for rank in ranks if np.diff(np.searchsorted(holders[rank], [node, self.ends[node]])) > 0}
             return ";".join(above.get(rank, f"uc_{self.name(node)}" if rank in below else "unknown") for rank in ranks)
 

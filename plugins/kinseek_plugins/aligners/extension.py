@@ -16,7 +16,11 @@ BLOCK_ROWS, BAND = 2048, 512
 TRIAL_ROWS = 96
 DEAD = -(1 << 28)
 CLAIM_ROWS = 64
-MERGED = -1
+MOST_SHIFTS = 4
+"""A tandem repeat matches itself at every shift. A seed is skipped once this many alignments of its pair overlap it in
+one sequence, on diagonals within half their length of its own."""
+RARE_SEED = 16
+"""A seed weighs this, divided by the number of seeds that share its query or its target position."""
 
 
 class Limits(NamedTuple):
@@ -31,7 +35,7 @@ class Limits(NamedTuple):
     """Seeds this close to an alignment's path belong to it."""
 
 
-class _Pair(NamedTuple):
+class PairSequences(NamedTuple):
     table: Array
     by_code: int
     """Whether the table's rows are codes, as in a matrix, or positions."""
@@ -63,6 +67,7 @@ class _Job(NamedTuple):
     order: Array
     """The order in which to try them."""
     done: Array
+    """MOST_SHIFTS or more for a seed that is not to be tried."""
 
 
 def extend_seeds(
@@ -72,11 +77,10 @@ def extend_seeds(
     owners, (i, j) = np.repeat(np.arange(len(pairs)), np.diff(pairs.seeds.offsets)), pairs.seeds.positions.T
     along_query = profiles.lengths[pairs.queries] > targets.lengths[pairs.targets]
     seeds = pairs.seeds.positions[np.lexsort((i + j, np.where(along_query[owners], i, j), owners))]
-    # The diagonals with the most seeds go first, so that a repeat beside the true path cannot claim it.
-    _, diagonals, counts = np.unique(
-        owners << 34 | seeds[:, 1] - seeds[:, 0] + (1 << 32), return_inverse=True, return_counts=True
-    )
-    order = np.lexsort((-counts[diagonals], owners))
+    # The diagonals with the most rare seeds go first, so that a repeat beside the true path cannot claim it.
+    sharing = np.maximum(*(_sums_by_key(owners << 32 | positions) for positions in seeds.T))
+    weights = _sums_by_key(owners << 34 | seeds[:, 1] - seeds[:, 0] + (1 << 32), RARE_SEED // sharing)
+    order = np.lexsort((-weights, owners))
     job = _Job(
         pairs.queries, pairs.targets, min_scores, pairs.seeds.offsets, seeds, order, np.zeros(len(seeds), np.uint8)
     )
@@ -100,6 +104,29 @@ def extend_seeds(
     return _without_twins(Alignments.join(parts))
 
 
+def _sums_by_key(keys: Array, weights: Array | None = None) -> Array:
+    """For each item, sum the weights of all items with its key, or count them."""
+    _, places = np.unique(keys, return_inverse=True)
+    return np.bincount(places, weights)[places]
+
+
+def sequences_of_pair(
+    table: Array, by_code: int, sequences: tuple[tuple[tuple[Array, ...], Array], ...], query: int, target: int
+) -> PairSequences:
+    """`sequences` has the codes and the offsets of the queries, and then of the targets."""
+    (query_codes, query_offsets), (target_codes, target_offsets) = sequences
+    return PairSequences(
+        table,
+        by_code,
+        query_codes,
+        query_offsets[query],
+        query_offsets[query + 1],
+        target_codes,
+        target_offsets[target],
+        target_offsets[target + 1],
+    )
+
+
 def _without_twins(found: Alignments) -> Alignments:
     """Two alignments of a pair that share their first or last cell are one match; the better is kept."""
     for corner in ([0, 2], [1, 3]):
@@ -110,7 +137,7 @@ def _without_twins(found: Alignments) -> Alignments:
 
 
 def _fill_block(
-    pair: _Pair, i: int, j: int, way: int, most_rows: int, gaps: GapCosts, drop: int, scratch: _Scratch
+    pair: PairSequences, i: int, j: int, way: int, most_rows: int, gaps: GapCosts, drop: int, scratch: _Scratch
 ) -> tuple[int, int, int, bool]:
     """From residues i and j, forward or back. Returns the best score, its row and column, and whether to go on."""
     tracks, cells, insertions = len(pair.query), scratch.cells, scratch.insertions
@@ -159,7 +186,7 @@ def _fill_block(
     return best, best_row, best_column, rows > most_rows and best > 0
 
 
-def _add_run(runs: Array, floor: int, count: int, run: int) -> int:
+def add_run(runs: Array, floor: int, count: int, run: int) -> int:
     if count > floor and (runs[count - 1] ^ run) & 3 == 0:
         runs[count - 1] += run & ~3
         return count
@@ -167,13 +194,13 @@ def _add_run(runs: Array, floor: int, count: int, run: int) -> int:
     return count + 1
 
 
-def _reverse(runs: Array, start: int, stop: int) -> None:
+def reverse_runs(runs: Array, start: int, stop: int) -> None:
     for step in range((stop - start) // 2):
         runs[start + step], runs[stop - 1 - step] = runs[stop - 1 - step], runs[start + step]
 
 
 def _extend(
-    pair: _Pair,
+    pair: PairSequences,
     number: int,
     i: int,
     j: int,
@@ -187,35 +214,39 @@ def _extend(
 ) -> tuple[int, int, int, int]:
     """One direction, appending runs in the order walked. Returns the score, the next i and j, and the run count.
 
-    The score is MERGED if a long extension has run into an earlier alignment of the pair, which it would only repeat.
+    A long extension ends before it runs into an earlier alignment of the pair, which it would only repeat.
     """
-    total, more = 0, True
+    total, more, last_block = 0, True, False
+    most_rows, drop = (TRIAL_ROWS, limits.trial_drop) if trial else (BLOCK_ROWS, limits.drop)
     while more:
-        most_rows, drop = (TRIAL_ROWS, limits.trial_drop) if trial else (BLOCK_ROWS, limits.drop)
         score, rows, columns, more = _fill_block(pair, i, j, way, most_rows, gaps, drop, scratch)
         if trial:
             return score, i, j, count
-        row, column, state, first = rows, columns, MATCH, count
+        row, column, state, first, more = rows, columns, MATCH, count, more and not last_block
         while row or column:
             step = scratch.steps[row * BAND + column - scratch.row_starts[row]]
             state = step & 3 if state == MATCH else state
-            count = _add_run(runs, first, count, 1 << 2 | state)
+            count = add_run(runs, first, count, 1 << 2 | state)
             place = i + way * (row - 1) - pair.query_start
             if more and state == MATCH and place % CLAIM_ROWS == 0:
                 claim = scratch.claims[2 * (place // CLAIM_ROWS) :]
                 if claim[0] == number and claim[1] == j + way * (column - 1):
-                    return MERGED, i, j, count
+                    most_rows, last_block = max(row - CLAIM_ROWS, 0), True
             row, column = row - (state != DELETION), column - (state != INSERTION)
             state = state if step & (INSERTION_GOES_ON if state == INSERTION else DELETION_GOES_ON) else MATCH
-        _reverse(runs, first, count)
+        if more and last_block:  # Do the block again, up to there.
+            count = first
+            continue
+        reverse_runs(runs, first, count)
         total, i, j = total + score, i + way * rows, j + way * columns
     return total, i, j, count
 
 
 def _claim(
-    pair: _Pair, number: int, i: int, j: int, runs: Array, job: _Job, seed: int, reach: int, claims: Array
+    pair: PairSequences, number: int, i: int, j: int, runs: Array, job: _Job, seed: int, reach: int, claims: Array
 ) -> None:
-    """Mark the seeds along an alignment that starts at i and j as done, and note its path."""
+    """Mark the seeds along an alignment that starts at i and j as done, count it for those beside it, and note
+    its path."""
     axis = int(pair.query_stop - pair.query_start <= pair.target_stop - pair.target_start)
     i, j, first_i, first_j = i - pair.query_start, j - pair.target_start, i - pair.query_start, j - pair.target_start
     while seed > job.seed_offsets[number] and job.seeds[2 * seed - 2 + axis] >= (j if axis else i):
@@ -229,8 +260,17 @@ def _claim(
         i, j = i + length * (operation != DELETION), j + length * (operation != INSERTION)
         while seed < job.seed_offsets[number + 1] and job.seeds[2 * seed + axis] < (j if axis else i):
             seed_i, seed_j = job.seeds[2 * seed], job.seeds[2 * seed + 1]
-            job.done[seed] |= abs(seed_j - seed_i - j + i) <= reach and seed_i >= first_i and seed_j >= first_j
+            if abs(seed_j - seed_i - j + i) <= reach and seed_i >= first_i and seed_j >= first_j:
+                job.done[seed] = MOST_SHIFTS
             seed += 1
+    half = min(i - first_i, j - first_j) // 2
+    while seed > job.seed_offsets[number] and job.seeds[2 * seed - 2 + axis] >= (first_j if axis else first_i) - half:
+        seed -= 1
+    while seed < job.seed_offsets[number + 1] and job.seeds[2 * seed + axis] < (j if axis else i) + half:
+        seed_i, seed_j = job.seeds[2 * seed], job.seeds[2 * seed + 1]
+        if (first_i <= seed_i < i or first_j <= seed_j < j) and abs(seed_j - seed_i - j + i) < half:
+            job.done[seed] = min(job.done[seed] + 1, MOST_SHIFTS)
+        seed += 1
 
 
 @kernel
@@ -247,26 +287,15 @@ def _extend_all(
     runs: Array,
 ) -> int:
     """Rows of pair, score, box and run count, until the runs might not fit; the cursor says where to go on."""
-    (query_codes, query_offsets), (target_codes, target_offsets) = sequences
     filled = number = 0
     for turn in range(cursor[0], len(job.order)):
         seed = job.order[turn]
-        if job.done[seed]:
+        if job.done[seed] >= MOST_SHIFTS:
             continue
         while job.seed_offsets[number + 1] <= turn:
             number += 1
-        query, target = job.queries[number], job.targets[number]
-        query_start, target_start = query_offsets[query], target_offsets[target]
-        pair = _Pair(
-            table,
-            by_code,
-            query_codes,
-            query_start,
-            query_offsets[query + 1],
-            target_codes,
-            target_start,
-            target_offsets[target + 1],
-        )
+        pair = sequences_of_pair(table, by_code, sequences, job.queries[number], job.targets[number])
+        query_start, target_start = pair.query_start, pair.target_start
         if len(runs) < 4 * (pair.query_stop - query_start) + 8:
             cursor[0] = turn
             return filled
@@ -278,12 +307,10 @@ def _extend_all(
                 pair, number, i - 1 + ahead, j - 1 + ahead, 2 * ahead - 1, stage < 2, gaps, limits, scratch, runs, count
             )
             total = total * ahead + score
-            if score == MERGED or (
-                stage == 1 and total < min(limits.trial_share * job.min_scores[number], limits.trial_cap)
-            ):
+            if stage == 1 and total < min(limits.trial_share * job.min_scores[number], limits.trial_cap):
                 total = 0
                 break
-            _reverse(runs, 0, 0 if ahead else count)
+            reverse_runs(runs, 0, 0 if ahead else count)
             row[2 + ahead], row[4 + ahead] = end_i + 1 - ahead - query_start, end_j + 1 - ahead - target_start
         if total <= 0:
             continue
@@ -293,7 +320,7 @@ def _extend_all(
             total += (gaps.open - gaps.extend) * (
                 joined > 0 and runs[run] & 3 != MATCH and (runs[joined - 1] ^ runs[run]) & 3 == 0
             )
-            joined = _add_run(runs, 0, joined, runs[run])
+            joined = add_run(runs, 0, joined, runs[run])
         start = 0
         while runs[start] & 3 != MATCH:  # Nothing was found behind the seed, and a gap comes first.
             total += gaps.open + ((runs[start] >> 2) - 1) * gaps.extend

@@ -7,7 +7,7 @@ import numpy as np
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, GapCosts, Pairs, Profiles, SearchContext
 from kinseek_plugins import words
-from kinseek_plugins.aligners import diagonals, extension, gotoh
+from kinseek_plugins.aligners import diagonals, extension, gotoh, long_gaps
 
 EXACT_CELLS, EXACT_QUERY = 1 << 24, 64
 """A pair that comes without seeds is aligned exactly if its matrix or its query is this small."""
@@ -22,9 +22,6 @@ class XdropAligner(Aligner):
     name = "xdrop"
     priority = 5
     longest_query = 1 << 31
-
-    def _gaps(self, context: SearchContext) -> GapCosts:
-        return context.gaps
 
     def _exact(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
         return gotoh.align_repeatedly(profiles, pairs, min_scores, context, True, True, gotoh.EVERY_MATCH)
@@ -48,8 +45,8 @@ class XdropAligner(Aligner):
     def _seed_and_extend(
         self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext
     ) -> Alignments:
-        word = words.make_word(words.word_length(words.target_residues(context), 5.7))
-        matches = words.find_seeds(profiles, context, word, np.array(sorted(set(pairs.targets.tolist()))))
+        word, chosen = words.make_word(words.word_length(words.target_residues(context), 5.7)), np.unique(pairs.targets)
+        matches = words.find_seeds(profiles, context, word, np.full(len(profiles), words.bar(context)), chosen)
         matched, asked = (some.queries << 32 | some.targets for some in (matches, pairs))
         _, wanted, indices = np.intersect1d(matched, asked, assume_unique=True, return_indices=True)
         found = self._extend(profiles, matches.take(wanted), min_scores[indices], context)
@@ -60,11 +57,14 @@ class XdropAligner(Aligner):
         drop, trial_drop, trial_cap = (
             round(nats / context.nats_per_score) for nats in (DROP_NATS, TRIAL_DROP_NATS, TRIAL_NATS)
         )
-        gaps = self._gaps(context)
+        gaps = context.gaps if self.makes_gaps else _NO_GAPS
         limits = extension.Limits(drop, trial_drop, 0.7, trial_cap, drop // gaps.extend)
 
         def run(task: Array) -> Alignments:
-            found = extension.extend_seeds(profiles, context.targets, pairs.take(task), gaps, min_scores[task], limits)
+            some = pairs.take(task)
+            found = extension.extend_seeds(profiles, context.targets, some, gaps, min_scores[task], limits)
+            if self.makes_gaps:
+                found = long_gaps.close_long_gaps(found, profiles, some, context)
             return replace(found, pairs=task[found.pairs])
 
         cuts = np.flatnonzero(np.diff(pairs.seeds.offsets[:-1] // _TASK_SEEDS)) + 1
@@ -76,9 +76,7 @@ class UngappedAligner(XdropAligner):
 
     name = "ungapped"
     priority = 1
-
-    def _gaps(self, context: SearchContext) -> GapCosts:
-        return _NO_GAPS
+    makes_gaps = False
 
     def _exact(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
         return diagonals.best_diagonals(profiles, context.targets, pairs, min_scores, context.workers)

@@ -44,6 +44,10 @@ class _AlignmentOutput(Output):
                     )
                     qstart, qend, tstart, tend = qend, qstart, tend, tstart
                 text = (aligned | _LOWER_CASE * inserted.view(np.uint8)).tobytes()
+                if qend > len(letters):  # The hit crosses a circular query's origin, so its end comes first.
+                    cut = np.flatnonzero(~inserted)[len(letters) - qstart + 1]
+                    text = text[cut:] + b"-" * (qstart - 1 - qend + len(letters)) + text[:cut]
+                    qstart, qend = 1, len(letters)
                 name, description = _split(header)
                 rows.append(
                     _Row(

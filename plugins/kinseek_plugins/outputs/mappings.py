@@ -11,7 +11,7 @@ from kinseek.plugin import HitTable, Output, Overview
 REVERSE, UNMAPPED, SECONDARY = 16, 4, 256
 _COMPLEMENTS = str.maketrans("ACGTRYSWKMBDHV", "TGCAYRSWMKVHDB")
 _AS_SAM_LETTERS = str.maketrans("U*", "TX")
-_RUN = re.compile(r"(\d+)(\D)")
+_RUN, _AMBIGUOUS = re.compile(r"(\d+)(\D)"), re.compile(r"[^ACGT-]")
 
 
 def _rows(hits: HitTable, names: Sequence[str]) -> Iterator[Any]:
@@ -24,7 +24,22 @@ def _query_name(name: str) -> str:
 
 
 def _reference_name(name: str) -> str:
-    return re.sub(r"^[*=]|[^!-~]", "_", name)
+    """SAM allows printable ASCII apart from backslashes, commas, quotes and brackets, and no * or = at the start."""
+    return re.sub(r"^[*=]|[^0-9A-Za-z!#$%&*+./:;=?@^_|~-]", "_", name)
+
+
+def _edit_distances(hits: HitTable, of_nucleotides: bool) -> list[int]:
+    """Return NM. Only A, C, G and T can match, so N against N is a difference."""
+    distances = hits.column("alnlen") - hits.column("nident")
+    if of_nucleotides and hits.queries.letters().data.tobytes().translate(None, b"ACGTU"):
+        for row, (query, target) in enumerate(_rows(hits, ("qaln", "taln"))):
+            distances[row] += sum(target[code.start()] == code[0] for code in _AMBIGUOUS.finditer(query))
+    return distances.tolist()
+
+
+def _refuse_circular(name: str, overview: Overview) -> None:
+    if overview.circular:
+        raise OptionError(f"--format {name} cannot hold the hits of --wrapped-scoring, which cross a query's origin")
 
 
 class SamOutput(Output):
@@ -40,26 +55,27 @@ class SamOutput(Output):
         "tend",
         "tframe",
         "cigar",
-        "alnlen",
-        "nident",
         "raw",
         "evalue",
     )
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        _refuse_circular(self.name, overview)
         self._translated = overview.track != "nt"
         self._dna_queries, self._dna_targets = "nt" in overview.query_fields, "nt" in overview.target_fields
         stream.write(b"@HD\tVN:1.6\tSO:unsorted\tGO:query\n")
-        seen = set()
+        seen: dict[str, str] = {}
         for target, length in overview.targets():
             if (name := _reference_name(target)) in seen:
-                raise OptionError(f"SAM needs distinct target ids, but {name} is repeated")
-            seen.add(name)
+                cause = "is repeated" if seen[name] == target else f"is how it writes both {seen[name]} and {target}"
+                raise OptionError(f"SAM needs distinct target ids, but {name} {cause}")
+            seen[name] = target
             stream.write(f"@SQ\tSN:{name}\tLN:{length}\n".encode())
         stream.write(f"@PG\tID:kinseek\tPN:kinseek\tVN:{kinseek.__version__}\n".encode())
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
-        rows, offsets, lines = list(_rows(hits, self._COLUMNS)), hits.query_offsets.tolist(), []
+        rows = list(zip(_rows(hits, self._COLUMNS), _edit_distances(hits, not self._translated), strict=True))
+        offsets, lines = hits.query_offsets.tolist(), []
         # Against proteins, a translated read is written as its amino acids, since positions count those.
         peptides = hits.column("qaln") if self._dna_queries and not self._dna_targets else None
         for query, (name, letters) in enumerate(
@@ -76,7 +92,7 @@ class SamOutput(Output):
         stream.write("".join(lines).encode())
 
     def _describe(self, row: Any, sequence: str, peptide: str | None, secondary: bool) -> str:
-        target, qstart, qend, qframe, tstart, tend, tframe, cigar, columns, identical, raw, evalue = row
+        (target, qstart, qend, qframe, tstart, tend, tframe, cigar, raw, evalue), distance = row
         reverse, first, last = (qframe < 0) != (tframe < 0), min(qstart, qend), max(qstart, qend)
         if self._translated and self._dna_targets:
             runs = [f"{3 * int(length)}{operation}" for length, operation in _RUN.findall(cigar)]
@@ -95,7 +111,7 @@ class SamOutput(Output):
         if self._translated and (qframe or tframe):
             tags += f"\tZF:i:{qframe}\tZT:i:{tframe}\tZS:i:{qstart}\tZN:i:{qend}"
         else:
-            tags += f"\tNM:i:{columns - identical}"
+            tags += f"\tNM:i:{distance}"
         flag = REVERSE * reverse | SECONDARY * secondary
         return f"{flag}\t{_reference_name(target)}\t{min(tstart, tend)}\t255\t{cigar}\t*\t0\t0\t{sequence}\t*\t{tags}"
 
@@ -121,16 +137,17 @@ class PafOutput(Output):
     )
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        _refuse_circular(self.name, overview)
         if overview.track != "nt":
             raise OptionError("PAF is for DNA compared as DNA; use --format tab or sam")
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
-        firsts, lines = set(hits.query_offsets.tolist()), []
+        firsts, distances, lines = set(hits.query_offsets.tolist()), _edit_distances(hits, True), []
         for row, values in enumerate(_rows(hits, self._COLUMNS)):
             query, qlen, qstart, qend, qframe, target, tlen, tstart, tend, identical, columns, raw, cigar = values
             lines.append(
                 f"{query}\t{qlen}\t{min(qstart, qend) - 1}\t{max(qstart, qend)}\t{'-' if qframe < 0 else '+'}\t"
                 f"{target}\t{tlen}\t{tstart - 1}\t{tend}\t{identical}\t{columns}\t255\t"
-                f"tp:A:{'P' if row in firsts else 'S'}\tNM:i:{columns - identical}\tAS:i:{raw}\tcg:Z:{cigar}\n"
+                f"tp:A:{'P' if row in firsts else 'S'}\tNM:i:{distances[row]}\tAS:i:{raw}\tcg:Z:{cigar}\n"
             )
         stream.write("".join(lines).encode())

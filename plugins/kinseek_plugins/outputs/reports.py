@@ -55,11 +55,13 @@ class HtmlOutput(Output):
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         head, self._tail = Path(__file__).with_name("report.html").read_bytes().split(b"<!-- queries -->\n")
-        stream.write(head + _data_block("about", {"alphabet": overview.alphabet, "columns": self._COLUMNS}))
+        has_coordinates = "ca" in overview.query_fields and "ca" in overview.target_fields
+        self._columns = self._COLUMNS + ("qtmscore", "ttmscore", "rmsd", "lddt") * has_coordinates
+        stream.write(head + _data_block("about", {"alphabet": overview.alphabet, "columns": self._columns}))
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         # A block each, which the page parses only when its query is shown.
-        for header, length, rows in _by_query(hits, self._COLUMNS):
+        for header, length, rows in _by_query(hits, self._columns):
             stream.write(
                 _data_block("query", {"header": header, "length": length, "count": len(rows)})
                 + _data_block("hits", rows)

@@ -6,12 +6,16 @@ from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any, BinaryIO, ClassVar
 
+import numpy as np
+
 from kinseek import OptionError
+from kinseek.jit import Array
 from kinseek.plugin import HitTable, Option, Output, Overview
 
 DEFAULT_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _SEPARATOR = re.compile(r"[\t\n\r]")
 _ROW_GROUP = 1 << 16
+_OTHER_END = {"qstart": "qend", "qend": "qstart", "tstart": "tend", "tend": "tstart"}
 
 
 class _ColumnOutput(Output):
@@ -27,12 +31,15 @@ class TabularOutput(_ColumnOutput):
 
     name = "tab"
     priority = 10
-    number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.3E", "bits": "%.0f"}
+    number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.3E", "bits": "%.0f", "mmseqs_bits": "%.0f"}
+
+    def _column(self, hits: HitTable, name: str) -> Array:
+        return hits.column(name)
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         formats, columns = [], []
         for name in self.needed_columns():
-            values = hits.column(name)
+            values = self._column(hits, name)
             formats.append(self.number_formats.get(name, "%.3f" if values.dtype.kind == "f" else "%s"))
             columns.append(values.tolist())
             if values.dtype == object and _SEPARATOR.search("".join(columns[-1])):
@@ -57,6 +64,15 @@ class BlastOutput(TabularOutput):
     options = ()  # type: ignore[assignment]
     format_output = DEFAULT_COLUMNS.replace("fident", "pident")
     number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.2e", "bits": "%.1f"}
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        self._as_blastn = overview.track == "nt"
+
+    def _column(self, hits: HitTable, name: str) -> Array:
+        """In blastn's table the query always runs forward, and it is the subject that is reversed."""
+        if not self._as_blastn or name not in _OTHER_END:
+            return hits.column(name)
+        return np.where(hits.column("qframe") < 0, hits.column(_OTHER_END[name]), hits.column(name))
 
 
 class JsonLinesOutput(_ColumnOutput):

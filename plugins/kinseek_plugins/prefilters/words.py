@@ -1,14 +1,21 @@
 """The prefilter for nucleotides."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import Job, Pairs, Profiles, SearchContext
-from kinseek_plugins import words
+from kinseek.plugin import CODE_BITS, Job, Pairs, Profiles, SearchContext
+from kinseek_plugins import chaining, words
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import KMER_LENGTH, SENSITIVITY
 from kinseek_plugins.prefilters.ranking import ScoreRanked, for_queries, length_bonuses
+
+DEGENERATE_SHARE, LONGEST_DEGENERATE_QUERY = 0.05, 1000
+"""Words hold no ambiguity codes. A query up to this length is scanned if it has this share of them, apart from N."""
+_SCANNED, _USUAL_WORD = -1, 0
 
 
 class WordPrefilter(ScoreRanked):
@@ -32,23 +39,48 @@ class WordPrefilter(ScoreRanked):
         self._word = words.make_word(
             self.kmer_length or words.word_length(words.target_residues(context), self.sensitivity)
         )
-        self._shortest = max(self._word.span, words.bar(context) // int(words.seeded_track(context).scores.max()) + 1)
+        words.seeded_track(context)
         self._bonuses = length_bonuses(context)
 
-    def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
-        """Seeds are thinned, so their reach tells more about a long match than their number or best score does."""
-        ranks = super().ranks(pairs, context)
-        if pairs.seeds and len(seeded := np.flatnonzero(np.diff(pairs.seeds.offsets))):
-            starts = pairs.seeds.offsets[seeded]
-            moves = np.diff(pairs.seeds.positions[:, 0] // words.WINDOW, prepend=0) != 0
-            moves[starts] = True
-            ranks[seeded] = np.add.reduceat(moves, starts, dtype=np.int64) << 16 | pairs.scores[seeded]
-        return ranks
+    def _methods(self, profiles: Profiles, context: SearchContext) -> Array:
+        """For each query: _SCANNED, _USUAL_WORD, or the number of letters in its word for short queries."""
+        track, lengths = words.seeded_track(context), profiles.lengths
+        methods, shortest = np.full(len(profiles), _USUAL_WORD), words.SHORTEST_SEEDED_QUERY
+        short = lengths < 3 * self._word.span + 2  # Two mismatches may leave no room for the usual word.
+        if self.kmer_length:
+            shortest = max(self._word.span, words.bar(context) // int(track.scores.max()) + 1)
+        else:
+            residues = words.target_residues(context)
+            methods[short] = words.short_query_word_lengths(lengths[short], residues, self.sensitivity)
+        codes = profiles.segments.codes[context.alphabet.seed_track] & CODE_BITS
+        uncertain = np.flatnonzero(codes > 3)
+        owners = np.searchsorted(profiles.offsets, uncertain, "right") - 1
+        degenerate = np.bincount(owners, short[owners] | (codes[uncertain] != track.wildcard_code), len(profiles))
+        many = (degenerate >= np.where(short, 1, DEGENERATE_SHARE * lengths)) & (lengths <= LONGEST_DEGENERATE_QUERY)
+        methods[(lengths < shortest) | many] = _SCANNED
+        return methods
+
+    def _select_by(self, method: int, context: SearchContext, profiles: Profiles) -> Pairs:
+        if method == _SCANNED:
+            return scan(profiles, context, self._bonuses, masked=False)
+        if method == _USUAL_WORD:
+            word, bars = self._word, np.full(len(profiles), words.bar(context))
+        else:
+            word, bars = words.make_short_query_word(method), words.short_query_bars(profiles.lengths, context)
+        return words.find_seeds(
+            profiles,
+            context,
+            word,
+            bars,
+            rank=lambda pairs: replace(pairs, scores=chaining.chained_scores(profiles, pairs, context)),
+            cut=lambda pairs: pairs.best(self.ranks(pairs, context), context.max_seqs),
+        )
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
-        pairs, too_short = words.find_seeds(profiles, context, self._word), profiles.lengths < self._shortest
-        pairs = pairs.take(np.flatnonzero(~too_short[pairs.queries]))
-        pairs = pairs.best(self.ranks(pairs, context), context.max_seqs)
+        methods = self._methods(profiles, context)
         return Pairs.join(
-            [pairs, for_queries(profiles, too_short, lambda some: scan(some, context, self._bonuses, masked=False))]
+            [
+                for_queries(profiles, methods == method, partial(self._select_by, method, context))
+                for method in np.unique(methods).tolist()
+            ]
         )

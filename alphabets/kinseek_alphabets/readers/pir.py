@@ -1,0 +1,69 @@
+"""NBRF/PIR, as MODELLER and older databases write it: FASTA with a type before each id, and a title under it."""
+
+import re
+from collections.abc import Iterator
+
+from kinseek import InputError
+from kinseek.jit import Array
+from kinseek.plugin import Reader, Records, Source
+from kinseek_alphabets.readers.fastx import FastaReader
+
+_HEADER = rb">(?:P1|F1|D[1LC]|R[LC]|N[13]|XX);"
+_ENTRY = re.compile(_HEADER + rb"([^\n]*)\n([^\n]*)\n((?:[^>*\n]*+\n)*+[^>*\n]*+)(.*+(?:\n(?!>).*+)*+)")
+_CHUNK_BYTES, _LONGEST_ENTRY = 1 << 21, 1 << 26
+
+
+class PirReader(Reader):
+    """NBRF/PIR, in which the line under a header is a title and * ends the sequence."""
+
+    name = "pir"
+    priority = 11
+
+    def recognizes(self, head: bytes) -> bool:
+        start = re.match(rb"(?:\s*+[CR];.*+)*+\s*+" + _HEADER + rb".*\n(.*)\n(.*)", _with_line_feeds(head))
+        if not start:
+            return False
+        # FASTA may have such ids too. Its second line is then residues: the last, or as many as the third has or more.
+        second, third = (line.strip() for line in start.groups())
+        is_wrapped = len(second) >= max(50, len(third)) or third[:1] in b">"
+        return not (re.fullmatch(rb"[A-Za-z*-]+", second) and is_wrapped)
+
+    def read(self, source: Source) -> Iterator[Records]:
+        return FastaReader().read(_AsFasta(source))
+
+
+def _with_line_feeds(text: bytes) -> bytes:
+    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
+class _AsFasta:
+    """A source that gives the same entries as FASTA, on the same lines."""
+
+    def __init__(self, source: Source) -> None:
+        self.name, self.path, self._source = source.name, source.path, source
+        self._ready = self._unfinished = b""
+
+    def check_length(self, record: str, letters: Array) -> None:
+        self._source.check_length(record, letters)
+
+    def read(self, size: int = -1) -> bytes:
+        while size < 0 or len(self._ready) < size:
+            fresh = self._source.read(max(_CHUNK_BYTES, len(self._unfinished)))
+            if not (text := self._unfinished + fresh):
+                break
+            cut = max(text.rfind(b"\n>"), text.rfind(b"\r>")) + 1 if fresh else len(text)
+            if len(text) - cut > _LONGEST_ENTRY:
+                raise InputError(f"{self.name}: an entry is over the limit of {_LONGEST_ENTRY >> 20} MB for PIR")
+            self._ready, self._unfinished = self._ready + _as_fasta(text[:cut]), text[cut:]
+        taken = self._ready if size < 0 else self._ready[:size]
+        self._ready = self._ready[len(taken) :]
+        return taken
+
+
+def _as_fasta(text: bytes) -> bytes:
+    def entry(match: re.Match[bytes]) -> bytes:
+        name, title, residues, notes = match.groups()
+        # In MODELLER's files, / is a break between chains.
+        return b">%b %b\n\n%b%b" % (name.strip(), title, residues.replace(b"/", b""), b"\n" * notes.count(b"\n"))
+
+    return _ENTRY.sub(entry, re.sub(rb"(?m)^[CR];.*", b"", _with_line_feeds(text)))

@@ -1,0 +1,170 @@
+"""The backbone atoms of a structure file as flat arrays: from the text of a PDB file, or from gemmi's model of an mmCIF.
+
+gemmi is not used for PDB files. It follows the standard, and so loses residues of the dialects that simulation and
+design programs write: it merges residues that repeat a number, ends the polymer at a TER, and ignores segment ids.
+"""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array
+
+ATOM_NAMES = (b"N", b"CA", b"C", b"CB")
+LAST_OXYGEN = len(ATOM_NAMES)
+"""The slot of the second oxygen that only the last residue of a chain has."""
+_SLOTS = {name: slot for slot, name in enumerate(ATOM_NAMES)} | dict.fromkeys(
+    (b"OXT", b"OT2", b"OC2", b"O2"), LAST_OXYGEN
+)
+_SLOT_NAMES, _SLOT_NUMBERS = np.array(sorted(_SLOTS)), np.array([_SLOTS[name] for name in sorted(_SLOTS)])
+_LINES = re.compile(
+    rb"\n((?:ATOM ..|HETATM.)..... {0,3}(?:CA|N|C|CB|OXT|OT2|OC2|O2)(?=[ A-Z0-9])[^\n]*|TER(?![^ \d\n])|MODEL [^\n]*|END(?:MDL)?(?![^ \n]))"
+)
+_BAD_COORDINATES = re.compile(rb"\n(?:ATOM .|HETATM).{24}(?![-+ .\dnaNA]{24})")
+_SPACE, _WIDTH = ord(" "), 80
+
+
+class Part(NamedTuple):
+    """A run of atoms with the same labels and no TER among them."""
+
+    model: int
+    chain: str
+    segment: str
+
+
+class Atoms(NamedTuple):
+    """A row per atom, in the file's order."""
+
+    parts: Array
+    """The index of each atom's `Part`."""
+    slots: Array
+    """Its place in ATOM_NAMES, or LAST_OXYGEN."""
+    positions: Array
+    residue_names: Array
+    numbering: Array
+    """The author's residue number times 256, plus the insertion code's byte."""
+    alternative: Array
+    """Whether it has an alternate location code."""
+    hetero: Array
+
+    def take(self, chosen: Array) -> "Atoms":
+        return Atoms(*(column[chosen] for column in self))
+
+
+def _slots_of(names: Array) -> Array:
+    places = np.searchsorted(_SLOT_NAMES, names).clip(max=len(_SLOT_NAMES) - 1)
+    return np.where(_SLOT_NAMES[places] == names, _SLOT_NUMBERS[places], -1)
+
+
+def _text(grid: Array, first: int, last: int) -> Array:
+    """Return these columns of each line, counted from 1 as the format does."""
+    return np.ascontiguousarray(grid[:, first - 1 : last]).view(f"S{last - first + 1}")[:, 0]
+
+
+def _residue_number(text: bytes) -> int:
+    """Past 9999, programs write hybrid-36 (A000), hexadecimal (271a) or stars."""
+    for base, offset in ((10, 0), (36, 10_000 - 10 * 36**3) if text[:1].isupper() else (16, 0)):
+        try:
+            return int(text, base) + offset
+        except ValueError:
+            continue
+    return 0
+
+
+def _numbering(grid: Array) -> Array:
+    five_digits = (grid[:, 26] >= ord("0")) & (grid[:, 26] <= ord("9"))
+    try:
+        numbers = _text(grid, 23, 26).astype(np.int64)
+    except ValueError:
+        numbers = np.array(list(map(_residue_number, _text(grid, 23, 26).tolist())))
+    packed = np.where(five_digits, (numbers * 10 + grid[:, 26] - ord("0")) << 8 | _SPACE, numbers << 8 | grid[:, 26])
+    return packed.astype(np.int32)
+
+
+def _has_long_chain_id(grid: Array) -> Array:
+    """Column 21 is either the fourth letter of some residue names, or the first of a chain id. An id is the same on
+    many kinds of residue in a row."""
+    runs = np.cumsum(np.diff(grid[:, 20].astype(int), prepend=0) != 0)
+    kinds = np.unique(np.rec.fromarrays([runs, _text(grid, 18, 20)]))
+    return (grid[:, 20] != _SPACE) & (np.bincount(kinds["f0"])[runs] > 4)
+
+
+def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
+    """Raise `ValueError` with the line and the cause if the coordinates cannot be read."""
+    if bad := _BAD_COORDINATES.search(text := b"\n" + text):
+        line = text.count(b"\n", 0, bad.end())
+        raise ValueError(f"line {line}: the coordinates are not three numbers in columns 31 to 54")
+    lines = _LINES.findall(text)
+    grid = np.maximum(np.array(lines, f"S{_WIDTH}").view(np.uint8).reshape(-1, _WIDTH), _SPACE)
+    is_atom = (grid[:, 0] == ord("A")) | (grid[:, 0] == ord("H"))
+    slots = _slots_of(np.strings.strip(_text(grid, 13, 16)))
+    rows = np.flatnonzero(is_atom & (slots >= 0) & (grid[:, 53] != _SPACE))
+    grid, marks = grid[rows], np.flatnonzero(~is_atom)
+    names = _text(grid, 18, 21)
+    if (grid[:, 20] != _SPACE).any():
+        long_id = _has_long_chain_id(grid)
+        names, grid[~long_id, 20] = np.where(long_id, _text(grid, 18, 20), names), _SPACE
+    chains, segments, marks_before = _text(grid, 21, 22), _text(grid, 73, 76), np.searchsorted(marks, rows)
+    starts = np.ones(len(rows), bool)
+    starts[1:] = (chains[1:] != chains[:-1]) | (segments[1:] != segments[:-1]) | (marks_before[1:] != marks_before[:-1])
+
+    parts: list[Part] = []
+    model, passed, earlier_chains, after_end = 1, 0, set[bytes](), False
+    for first in np.flatnonzero(starts).tolist():
+        for mark in (lines[row] for row in marks[passed : marks_before[first]]):
+            if mark.startswith(b"MODEL") and (number := re.search(rb"\d+", mark)):
+                model = max(int(number[0]), parts[-1].model + 1 if parts else 0)
+            after_end |= mark.startswith((b"END", b"MODEL"))
+            earlier_chains = set() if mark == b"ENDMDL" else earlier_chains
+        # After an END comes either another frame of a trajectory, or another file that was joined on.
+        if after_end and parts and model == parts[-1].model and (not earlier_chains or chains[first] in earlier_chains):
+            model += 1
+        earlier_chains = {chains[first]} | (earlier_chains if parts and model == parts[-1].model else set())
+        parts.append(Part(model, chains[first].decode().strip(), segments[first].decode().strip()))
+        passed, after_end = marks_before[first], False
+    try:
+        positions = np.ascontiguousarray(grid[:, 30:54]).view("S8").astype(float)
+    except ValueError as error:
+        raise ValueError(f"the coordinates in columns 31 to 54 are not all numbers: {error}") from error
+    hetero, alternative = grid[:, 0] == ord("H"), grid[:, 16] != _SPACE
+    return Atoms(np.cumsum(starts) - 1, slots[rows], positions, names, _numbering(grid), alternative, hetero), parts
+
+
+def pdb_title(text: bytes) -> str:
+    # Old files repeat their id, and number their lines, from column 73 on.
+    lines = re.findall(rb"\nTITLE {3}[ \d]{2}([^\n]*)", b"\n" + text[: 1 << 14])
+    cut = (
+        line[:62] if re.fullmatch(rb"\d\w{3} *\w*\d *", line[62:]) and len(line.rstrip()) == 70 else line
+        for line in lines
+    )
+    return " ".join(b"".join(line.rstrip() for line in cut).decode().split())
+
+
+def from_gemmi(structure: Any) -> tuple[Atoms, list[Part]]:
+    """This renames the structure's chains."""
+    import gemmi
+
+    parts: list[Part] = []
+    for model in structure:
+        for chain in model:
+            parts.append(Part(model.num, chain.name, ""))
+            chain.name = str(len(parts) - 1)  # The flat table has room for seven characters.
+    try:
+        flat: Any = gemmi.FlatStructure(structure)
+    except (RuntimeError, ValueError):  # Other labels, which are not needed, may be too long as well.
+        for residue in (residue for model in structure for chain in model for residue in chain):
+            residue.subchain = residue.entity_id = ""
+        flat = gemmi.FlatStructure(structure)
+    if not len(flat):
+        return from_pdb(b"")
+    flat.strings_as_numbers = False
+    slots = _slots_of(flat.atom_names)
+    rows = np.flatnonzero(slots >= 0)
+    owners, serials = flat.chain_ids[rows].astype(np.int64), flat.serials[rows]
+    numbering, alternative = flat.resnums[rows] << 8 | flat.icodes[rows].view(np.uint8), flat.altlocs[rows] != 0
+    hetero = (flat.het_flags[rows] == ord("H")) | (flat.entity_type[rows] == gemmi.EntityType.NonPolymer.value)
+    atoms = Atoms(owners, slots[rows], flat.pos[rows], flat.residue_names[rows], numbering, alternative, hetero)
+    # gemmi moves the atoms of a residue that repeats a number and a name to the earlier one.
+    carbons = ((owners << 32) + numbering)[(atoms.slots == ATOM_NAMES.index(b"CA")) & ~alternative]
+    return atoms if np.diff(carbons).all() else atoms.take(np.lexsort((serials, owners))), parts

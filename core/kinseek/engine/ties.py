@@ -1,0 +1,77 @@
+"""Candidates that tie with a query's last one are aligned too, so that the hits decide which of them are reported."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from kinseek.engine.table import Table
+from kinseek.jit import Array
+from kinseek.plugin import CODE_BITS, Pairs, Prefilter, Profiles, SearchContext, offsets_of
+
+GROWTH = 4
+_PAIRS_AT_ONCE = 1 << 18
+
+
+def list_length(max_seqs: int) -> int:
+    """Return how many candidates to ask for at first. Most ties end within the spare ones."""
+    return max_seqs + max(16, max_seqs // 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Ties:
+    prefilter: Prefilter
+    context: SearchContext
+    profiles: Profiles
+    select: Callable[[Array, int], Pairs]
+    """Runs the prefilter for these queries, with this in place of `max_seqs`."""
+    align: Callable[[Pairs], Table]
+    """Gives the significant hits of these pairs."""
+    ignored: Array | None
+    """The targets that do not count toward `max_seqs`."""
+
+    def hits(self, listed: Pairs, first: Pairs, significant: Table) -> Iterator[Table]:
+        """Yield the hits of tied candidates, for the queries whose last candidate of `first` gave a significant hit.
+
+        `listed` has up to `list_length` candidates for each query, of which `first` are the first `max_seqs`.
+        """
+        limit, found = self.context.max_seqs, significant.alignments
+        crowded = np.unique(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
+        if len(crowded):
+            listed = listed.take(np.flatnonzero(np.isin(listed.queries, crowded)))
+            yield from self._beyond(listed, limit, list_length(limit), self._unbeatable(first, significant))
+
+    def _beyond(self, listed: Pairs, done: int, length: int, unbeatable: Array) -> Iterator[Table]:
+        """Align the ties from place `done` on in lists of up to `length`, and get longer lists where they go on."""
+        context, places = self.context, listed.places()
+        ranks, bars = self.prefilter.ranks(listed, context), np.full(len(self.profiles), np.iinfo(np.int64).min)
+        counts = np.ones(len(listed), bool) if self.ignored is None else ~self.ignored[listed.targets]
+        counted = np.cumsum(counts)
+        last = counts & (counted - (counted - counts)[np.arange(len(listed)) - places] == context.max_seqs)
+        bars[listed.queries[last]] = ranks[last] - self.prefilter.tie_margin(context)
+        tied = (places >= done) & (ranks >= bars[listed.queries]) & (unbeatable[listed.queries] < context.max_seqs)
+        chosen = np.flatnonzero(tied & (counts | (places == length - 1)))
+        if not len(chosen):
+            return
+        table = self.align(pairs := listed.take(chosen))
+        yield table.take(np.flatnonzero(counts[chosen[table.alignments.pairs]]))
+        ends = chosen[table.alignments.pairs][places[chosen[table.alignments.pairs]] == length - 1]
+        going_on, unbeatable = np.unique(listed.queries[ends]), unbeatable + self._unbeatable(pairs, table)
+        going_on = going_on[unbeatable[going_on] < context.max_seqs]
+        size = max(1, _PAIRS_AT_ONCE // (GROWTH * length))
+        for start in range(0, len(going_on) if length < len(context.targets) else 0, size):
+            longer = self.select(going_on[start : start + size], GROWTH * length)
+            yield from self._beyond(longer, length, GROWTH * length, unbeatable)
+
+    def _unbeatable(self, pairs: Pairs, table: Table) -> Array:
+        """Count for each query the targets that reach its highest possible score, as thousands do for a primer."""
+        profiles, found = self.profiles, table.alignments
+        best = profiles.table.max(axis=2).clip(0)
+        if profiles.by_code:
+            by_position = sum(best[codes & CODE_BITS, track] for track, codes in enumerate(profiles.segments.codes))
+        else:
+            by_position = best.sum(axis=1)
+        highest = np.diff(offsets_of(by_position)[profiles.offsets])
+        perfect = np.unique(found.pairs[found.scores >= highest[pairs.queries[found.pairs]]])
+        perfect = perfect if self.ignored is None else perfect[~self.ignored[pairs.targets[perfect]]]
+        return np.bincount(pairs.queries[perfect], minlength=len(profiles))
