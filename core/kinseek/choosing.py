@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 from kinseek.errors import InputError, OptionError, PluginError
 from kinseek.io.inputs import describe_fields
-from kinseek.options import configured
+from kinseek.options import ByResidueType, configured, for_residue_type
 from kinseek.plugin import Aligner, Alphabet, Backend, Job, Option, Plugin, Prefilter, Reader
 from kinseek.profiles.estimation import field_of
 from kinseek.registry import installed
@@ -37,7 +37,7 @@ def _candidates(kind: type[Kind], options: Mapping[str, Any]) -> list[Kind | typ
     given = options.get(kind.kind, "auto")
     plugins: list[Kind | type[Kind]] = [*installed().all(kind)] if given == "auto" else [resolved(kind, given)]
     for option in installed().options(kind):
-        if option.name in options:
+        if option.name in options and not isinstance(options[option.name], ByResidueType):
             owners = [plugin for plugin in plugins if isinstance(plugin, type) and option in plugin.options]
             if not owners:
                 raise OptionError(f"{'/'.join(option.flags)} does not apply to the {kind.kind} {plugins[0].name}")
@@ -63,6 +63,11 @@ def readers(options: Mapping[str, Any]) -> list[Reader]:
     return [configured(reader, options) for reader in (*first, *installed().all(Reader))]
 
 
+def options_for(alphabet: Alphabet | type[Alphabet], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options with the values for this alphabet's type of residue."""
+    return for_residue_type(options, any(track.complements for track in getattr(alphabet, "tracks", ())))
+
+
 def choose_alphabet(
     options: Mapping[str, Any], fields_by_input: Mapping[str, Collection[str]], stored: Mapping[str, Any] | None = None
 ) -> Alphabet:
@@ -70,7 +75,7 @@ def choose_alphabet(
     preferred = stored and stored["alphabet"]
     plugins = sorted(_candidates(Alphabet, options), key=lambda plugin: plugin.name != preferred)
     alphabets = [
-        configured(plugin, {**(parameters if plugin.name == preferred else {}), **options})
+        configured(plugin, {**(parameters if plugin.name == preferred else {}), **options_for(plugin, options)})
         for plugin in plugins
         for parameters in [plugin.stored_parameters(stored["parameters"] if stored else {})]
     ]

@@ -60,6 +60,7 @@ SEARCH_OPTIONS = (
         minimum=0,
         maximum=5,
     ),
+    Option("per_orf", bool, False, "In a translated search, -c and --max-accept apply to each ORF, as in MMseqs2."),
     Option("min_seq_id", float, 0.0, "Least share of identical columns.", minimum=0, maximum=1),
     Option("max_accept", int, None, "Stop aligning a query once it has this many hits.", minimum=1),
     Option("max_rejected", int, None, "Stop aligning a query after this many failures in a row.", minimum=1),

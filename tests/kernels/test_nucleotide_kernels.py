@@ -56,7 +56,7 @@ def plain_orfs(bases, table, mode, least):
                 possible = [
                     at
                     for at, each in enumerate(readings, stretch.start())
-                    if protein[at] != "X" and (mode == 1 or each <= set(starts))
+                    if protein[at] != "X" and (mode == 1 or at == 0 or each <= set(starts))
                 ]
                 first = possible[-1 if mode == 2 else 0] if possible else stretch.end()
                 if len(letters := protein[first : stretch.end()].rstrip("X")) >= least:
@@ -81,7 +81,7 @@ def plain_orfs(bases, table, mode, least):
 )
 def test_orfs_follow_their_definition(sequences, table, mode, least):
     records = Records(Texts.of(sequences), offsets_of(list(map(len, sequences))), {"nt": Texts.of(sequences).data})
-    found = ProteinAlphabet(translation_table=table, orf_start_mode=mode, min_length=least).segments(records)
+    found = ProteinAlphabet(translation_table=table, orf_start_mode=mode, min_length=least, use_all_table_starts=True).segments(records)
     letters = [text.decode() for text in Texts(AMINO_ACIDS.decode(found.codes[0]), found.offsets).raw()]
     expected = [
         (orf, record, *place)
@@ -125,7 +125,7 @@ def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
     with mock.patch.multiple(
         words, _MATCHES=1 if cramped else 999, _TASK_RESIDUES=(97, 97) if cramped else (9999, 9999)
     ):
-        pairs = words.find_seeds(profiles, context, word)
+        pairs = words.find_seeds(profiles, context, word, np.full(len(profiles), words.bar(context)))
     counts = np.diff(pairs.seeds.offsets)
     found = np.column_stack([np.repeat(pairs.queries, counts), np.repeat(pairs.targets, counts), pairs.seeds.positions])
 

@@ -92,7 +92,9 @@ def _find(
                 stops = letter == STOP and index != bridged
                 if starts_here and rules.start_mode == FROM_LAST_START:
                     length = unknown = 0
-                if not stops and (length or starts_here or (rules.start_mode == FROM_ANYWHERE and letter != UNKNOWN)):
+                # A gene may have started before the record does.
+                from_here = rules.start_mode == FROM_ANYWHERE or index == 0
+                if not stops and (length or starts_here or (from_here and letter != UNKNOWN)):
                     start = start if length else place
                     letters[length], length = letter, length + 1
                     unknown = unknown + 1 if letter == UNKNOWN else 0

@@ -29,6 +29,7 @@ def _easy(usage: str, like: click.Command, example: str) -> Callable[[Callable[.
         @click.pass_context
         def command(context: click.Context, /, words: tuple[str, ...]) -> None:
             from kinseek.cli.mmseqs_flags import SAME, translate
+            from kinseek.options import ByResidueType
 
             if words == ("-h",):
                 return print_lines([context.get_help()])
@@ -40,10 +41,13 @@ def _easy(usage: str, like: click.Command, example: str) -> Callable[[Callable[.
             log.setLevel((logging.ERROR, logging.ERROR, logging.WARNING, logging.INFO)[given.pop("verbosity", 3)])
             for notice in notices:
                 log.warning("%s", notice)
-            options = {
-                key: flags[key].type(value, flags[key], context) if key in SAME.values() else value
-                for key, value in given.items()
-            }
+
+            def typed(key: str, value: Any) -> Any:
+                if isinstance(value, ByResidueType):
+                    return ByResidueType(*(part and typed(key, part) for part in value))
+                return flags[key].type(value, flags[key], context)
+
+            options = {key: typed(key, value) if key in SAME.values() else value for key, value in given.items()}
             function(paths[:-others], *paths[-others:-1], **options)
 
         return command

@@ -25,7 +25,7 @@ _STAGES = {
     "Scoring": "alphabet sub_mat gap_open gap_extend comp_bias_corr",
     "Prefilter": "prefilter max_seqs mask taxon_list expand",
     "Alignment": "aligner max_accept max_rejected",
-    "Filters": "evalue coverage cov_mode min_seq_id",
+    "Filters": "evalue coverage cov_mode per_orf min_seq_id",
     "Iteration": "num_iterations e_profile",
     "Output": "output format bit_scale per_query representatives members alignments profiles leaks store report html "
     "tophit_report tophit_aln",

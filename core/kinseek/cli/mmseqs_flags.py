@@ -5,12 +5,14 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from kinseek.errors import OptionError
+from kinseek.options import ByResidueType
 
 _SAME = """
     -e=evalue -c=coverage -s=sensitivity --cov-mode --min-seq-id --max-seqs --max-accept --max-rejected --alt-ali
     --mask --comp-bias-corr --exact-kmer-matching --num-iterations --e-profile --start-sens --sens-steps --sub-mat
     --gap-open --gap-extend --min-length --orf-start-mode --translation-table --strand --tmscore-threshold
-    --format-output --threads --split-memory-limit --taxon-list --cluster-steps --kmer-per-seq --lca-mode --majority
+    --use-all-table-starts --wrapped-scoring
+    --format-output --threads --split-memory-limit --taxon-list --cluster-steps --kmer-per-seq --majority
     --vote-mode --lca-ranks --tax-lineage --blacklist
 """
 _INTERNAL = """
@@ -24,12 +26,26 @@ _INTERNAL = """
 """
 # These change the results, and are missing here. They pass only with the value that does nothing.
 _NEUTRAL = """
-    --add-self-matches=0 --min-aln-len=0 --seq-id-mode=0 --score-bias=0 --realign=0 --wrapped-scoring=0 --db-output=0
+    --add-self-matches=0 --min-aln-len=0 --seq-id-mode=0 --score-bias=0 --realign=0 --db-output=0
     --comp-bias-corr-scale=1 --mask-lower-case=0 --mask-n-repeat=0 --greedy-best-hits=0 --chain-alignments=0
-    --dbtype=0 --alignment-output-mode=0 --corr-score-weight=0 --lca-search=0 --filter-hits=0 --use-all-table-starts=0
+    --dbtype=0 --alignment-output-mode=0 --corr-score-weight=0 --lca-search=0 --filter-hits=0
     --overlap=0 --forward-frames=1,2,3 --reverse-frames=1,2,3 --translation-mode=0 --merge-query=1 --lddt-threshold=0
     --max-iterations=1000 --similarity-type=2 --weights= --report-mode=0 --tax-output-mode=0
+    --realign-score-bias=-0.2 --realign-max-seqs=2147483647 --exhaustive-search-filter=0 --pca= --pcb= --mask-profile=1
+    --wg=0 --filter-msa=1 --filter-min-enable=0 --max-seq-id=0.9 --qid=0 --qsc=-20 --cov=0 --diff=1000
+    --pseudo-cnt-mode=0 --profile-output-mode=0 --allow-deletion=0 --max-length=32734 --max-gaps=2147483647
+    --contig-start-mode=2 --contig-end-mode=2 --translate=0 --cluster-weight-threshold=0.9 --first-seq-as-repr=0
+    --target-column=1 --full-header=0 --idx-seq-src=0
+    --tmscore-threshold-mode=0 --cluster-search=0 --mask-bfactor-threshold=0 --chain-name-mode=0 --model-name-mode=0
+    --tmalign-hit-order=0 --tmalign-fast=1 --exact-tmscore=0 --sort-by-structure-bits=1 --prostt5-model= --write-mapping=0
+    --file-include=.* --file-exclude=^$ --db-extraction-mode=0 --distance-threshold=8 --save-res-index=0
 """
+# MMseqs2 passes over these for the other type of residue.
+_FOR_AMINO_ACIDS = ("--alt-ali", "--exact-kmer-matching", "--start-sens", "--sens-steps")
+_FOR_NUCLEOTIDES = ("--strand", "--wrapped-scoring")
+_FOR_ORFS = ("--min-length", "--orf-start-mode", "--translation-table", "--use-all-table-starts")
+_OWN_DEFAULTS = ("", "2147483647", "nucleotide.out", "3di.out")
+"""Values that stand for the default."""
 SAME = {flag: name or flag[2:].replace("-", "_") for flag, _, name in (word.partition("=") for word in _SAME.split())}
 INTERNAL = _INTERNAL.split()
 NEUTRAL = dict(word.split("=") for word in _NEUTRAL.split())
@@ -50,7 +66,7 @@ MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
     "--exhaustive-search": {"0": {}, "1": {"prefilter": "none"}},
     "--gpu": {"0": {"backend": "cpu"}, "1": {"backend": "cuda", "prefilter": "gapless"}},
     "--alignment-mode": {"0": {}, "1": {}, "2": {}, "3": {}, "4": {"aligner": "ungapped"}},
-    "--alignment-type": {"0": {"alphabet": "3di"}, "2": {"alphabet": "3di+aa"}},
+    "--alignment-type": {"0": {"alphabet": "3di", "report_residues": True}, "2": {"alphabet": "3di+aa"}},
     "--format-mode": {
         "0": {},
         "1": {"format": "sam"},
@@ -60,6 +76,7 @@ MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
         "5": {"format": "pdb"},
     },
     "--cluster-mode": {mode: {"cluster_mode": min(int(mode), 2)} for mode in "0123"},
+    "--lca-mode": {mode: {"lca_mode": 3 if mode == "2" else int(mode)} for mode in "1234"},
     "--single-step-clustering": {"0": {}, "1": {"single_step": True}},
     "-v": {level: {"verbosity": int(level)} for level in "0123"},
 }
@@ -67,8 +84,12 @@ _SWITCHES = """
     -a --add-self-matches --realign --wrapped-scoring --db-output --greedy-best-hits --lca-search --filter-hits
     --shuffle --use-all-table-starts --exhaustive-search --diag-score --force-reuse --remove-tmp-files
     --cluster-reassign --single-step-clustering --adjust-kmer-len --include-only-extendable --ignore-multi-kmer
+    --wg --allow-deletion --translate --first-seq-as-repr --full-header
 """
+_THEIR_BLACKLIST = "12908:unclassified sequences,28384:other sequences"
 _TRUTH = {"true": "1", "false": "0"}
+_IDLE = {"--num-iterations": "1", "--e-profile": "0.001", "--taxon-list": "", "--start-sens": "4", "--sens-steps": "1"}
+"""The values at which these do nothing, and so pass where a command lacks them."""
 _SEEDING = {
     "sensitivity": "-s",
     "exact_kmer_matching": "--exact-kmer-matching",
@@ -102,22 +123,39 @@ def _split(words: Sequence[str]) -> Iterator[tuple[str | None, str]]:
             raise OptionError(f"{word} needs a value")
 
 
+def _is_same(value: str, other: str) -> bool:
+    try:
+        return float(value) == float(other)
+    except ValueError:
+        return value == other
+
+
+def _option_value(flag: str, value: str, search_type: str | None) -> str | ByResidueType | None:
+    """Return a flag's value as text, or one for each type of residue. None leaves kinseek's default."""
+    if flag == "--blacklist":
+        return ",".join(entry.partition(":")[0] for entry in value.split(",")) if value != _THEIR_BLACKLIST else None
+    if (flag in _FOR_ORFS and search_type == "3") or (flag, value) == ("--alt-ali", "0"):
+        return None
+    by_type = dict(re.findall(r"(?:^|,)(aa|nucl):([^,]+)", value))
+    parts = (by_type.get(kind, "") if by_type else value for kind in ByResidueType._fields)
+    aa, nucl = (None if part in _OWN_DEFAULTS else part for part in parts)
+    aa, nucl = None if flag in _FOR_NUCLEOTIDES else aa, None if flag in _FOR_AMINO_ACIDS else nucl
+    return aa if aa == nucl else ByResidueType(aa, nucl)
+
+
 def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
     """`takes` has the names of the command's options."""
     parsed = list(_split(words))
     paths, flags = [value for flag, value in parsed if flag is None], {flag: value for flag, value in parsed if flag}
-    options: dict[str, Any] = {"ids": "accession"}
+    options: dict[str, Any] = {"ids": "accession", "bit_scale": "mmseqs", "per_orf": True}
     ignored = []
     for flag, value in flags.items():
         if flag in SAME and SAME[flag] not in takes:
-            raise OptionError(f"{flag} does not apply to this command")
+            if not _is_same(value, _IDLE.get(flag, "2147483647")):
+                raise OptionError(f"{flag} does not apply to this command")
         elif flag in SAME:
-            if by_type := dict(re.findall(r"(?:^|,)(aa|nucl):([^,]+)", value)):
-                value = by_type.get("nucl" if flags.get("--search-type") == "3" else "aa", "")
-            if value not in ("2147483647", "nucleotide.out") and (
-                value or flag == "--blacklist"
-            ):  # Their ways to say "the default".
-                options[SAME[flag]] = value
+            if (own := _option_value(flag, value, flags.get("--search-type"))) is not None:
+                options[SAME[flag]] = own
         elif flag in MODES and value in MODES[flag]:
             if not MODES[flag][value].keys() - {"query_type"} <= {*takes, "verbosity"}:
                 raise OptionError(f"{flag} {value} does not apply to this command")
@@ -126,7 +164,7 @@ def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
             } | options
         elif flag in INTERNAL:
             ignored.append(flag)
-        elif flag in MODES or value.rstrip("0").rstrip(".") != NEUTRAL[flag].rstrip("0"):
+        elif flag in MODES or not _is_same(value, NEUTRAL[flag]):
             raise OptionError(f"{flag} {value} is not supported: it would change the results, and kinseek lacks it")
     if options.get("prefilter") == "none":
         options["max_seqs"] = str(1 << 31)

@@ -32,7 +32,6 @@ from kinseek.options import (
     USUAL,
     checked,
     configured,
-    for_residue_type,
 )
 from kinseek.plugin import (
     Aligner,
@@ -262,7 +261,9 @@ class Orchestrator:
                 indexes=set(context.indexes),
             )
             options = self._options_for(context.alphabet)
-            plugin = choosing.choose_prefilter(self._options, job, options.get("prefilter"))
+            plugin = choosing.choose_prefilter(
+                choosing.options_for(context.alphabet, self._options), job, options.get("prefilter")
+            )
             if holds_profiles(targets.fields, context.tracks) and (
                 holds_profiles(queries.fields, context.tracks) or options["num_iterations"] > 1
             ):
@@ -280,7 +281,10 @@ class Orchestrator:
         targets, context, scheme, calibration = self._prepared_context(query_fields, "the queries", report)
         options, turned = self._options_for(context.alphabet), holds_profiles(targets.fields, context.tracks)
         options = {**profile_targets.DEFAULTS, **options} if turned else options
-        aligner = configured(choosing.choose_aligner(self._options, options.get("aligner")), options)
+        aligner = configured(
+            choosing.choose_aligner(choosing.options_for(context.alphabet, self._options), options.get("aligner")),
+            options,
+        )
         selector = configured(prefilter, options)
         chosen, members = narrowed(self.target_name, targets, context.targets, options)
         if turned and chosen is not None:
@@ -307,7 +311,7 @@ class Orchestrator:
             os.fspath(Path(path).absolute())
             for path in _rereadable(self.target_paths, "a search on workers", "targets")
         ]
-        given = for_residue_type(self._given, of_nucleotides=bool(pipeline.context.tracks[0].complements))
+        given = choosing.options_for(pipeline.context.alphabet, self._given)
         options = {name: value for name, value in given.items() if name not in ("scheduler", "part")}
         track, colon, matrix = options.get("sub_mat", "").rpartition(":")
         if matrix and Path(matrix).is_file():
@@ -318,7 +322,8 @@ class Orchestrator:
     def prefilter_for(self, job: Job, report: Report) -> Prefilter | type[Prefilter]:
         """For searches among the targets themselves."""
         _, context, *_ = self._prepared_context(self.targets.fields, self.target_name, report)
-        return choosing.choose_prefilter(self._options, job, self._options_for(context.alphabet).get("prefilter"))
+        given = choosing.options_for(context.alphabet, self._options)
+        return choosing.choose_prefilter(given, job, self._options_for(context.alphabet).get("prefilter"))
 
     def _options_for(self, alphabet: Alphabet) -> dict[str, Any]:
         """The user's over the preset's over the workflow's over the alphabet's; but an alphabet knows best which
@@ -327,7 +332,7 @@ class Orchestrator:
         prefilter, aligner = (
             {name: alphabet.defaults[name]} if name in alphabet.defaults else {} for name in ("prefilter", "aligner")
         )
-        given = for_residue_type(self._options, of_nucleotides=bool(alphabet.tracks[0].complements))
+        given = choosing.options_for(alphabet, self._options)
         given = {name: value for name, value in given.items() if value != "auto"}
         return {**USUAL, **alphabet.defaults, **self._usual, **aligner, **preset, **prefilter, **given}
 
@@ -346,6 +351,8 @@ class Orchestrator:
 
         # Every backend gives the same scores, so one that is never the default need not be waited for.
         backend = self._backend if self._backend.priority else choosing.choose_backend({})
+        if alphabet.random_background and backend.identity():  # The CPU's calibration serves every GPU and driver.
+            backend = choosing.choose_backend({"backend": "cpu"})
 
         def load_sample(sample: Segments) -> Kernels:
             return backend.load(sample, scheme.tracks, workers)

@@ -146,9 +146,9 @@ class Pipeline:
             parts = slices(segments, 3 * self.batch_residues, 3 * self.batch_records)
             table = Table.join(self.context.workers.map(all_rounds, parts))
         table, cut = self._best_targets(table) if self.prefilter.exhaustive else (table, set())
-        hits, _ = selection.ranked(table, None, self.options.get("max_accept"))
+        hits, _ = selection.ranked(table, None, self.options.get("max_accept"), self.options["per_orf"])
         if len(more := self.with_short_segments(queries, hits, report)) > len(hits):
-            hits, _ = selection.ranked(more, None, self.options.get("max_accept"))
+            hits, _ = selection.ranked(more, None, self.options.get("max_accept"), self.options["per_orf"])
         report._survived("filters", len(hits))
         return Searched(hits, 0 if "max_accept" in self.options else len(filled | cut))
 

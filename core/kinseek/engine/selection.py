@@ -5,10 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from kinseek.engine.table import Table
+from kinseek.engine.table import Side, Table
 from kinseek.jit import Array
 from kinseek.plugin import Pairs
 from kinseek.plugin.records import places_in_groups
+
+
+def _covered(side: Side, of_orfs: bool) -> tuple[Array, Array]:
+    """Return the share that each hit covers, and the length that it is a share of, in the letters that are compared."""
+    if of_orfs and side.is_translated:
+        lengths = side.segments.lengths[side.indices]
+        return np.diff(side.bounds)[:, 0] / lengths, lengths
+    return side.coverage, side.compared_lengths
 
 
 def passing(table: Table, options: Mapping[str, Any]) -> Array:
@@ -16,10 +24,9 @@ def passing(table: Table, options: Mapping[str, Any]) -> Array:
     if options.get("min_seq_id"):
         passes &= table.column("fident") >= options["min_seq_id"]
     if options.get("coverage"):
-        query, target = table.query, table.target
-        covered = coverage_by_mode(
-            query.coverage, target.coverage, query.compared_lengths, target.compared_lengths, options["cov_mode"]
-        )
+        sides = (_covered(side, options["per_orf"]) for side in (table.query, table.target))
+        (of_query, query_lengths), (of_target, target_lengths) = sides
+        covered = coverage_by_mode(of_query, of_target, query_lengths, target_lengths, options["cov_mode"])
         passes &= covered >= options["coverage"]
     return passes
 
@@ -46,10 +53,10 @@ def accepted(table: Table, pairs: Pairs, options: Mapping[str, Any]) -> Table:
     return table if len(kept) == len(table) else table.take(kept)
 
 
-def ranked(table: Table, most_targets: int | None, most_hits: int | None) -> tuple[Table, set[int]]:
+def ranked(table: Table, most_targets: int | None, most_hits: int | None, per_orf: bool = False) -> tuple[Table, set[int]]:
     """By query record and best first, with ties by target order; and the records that had too many targets.
 
-    `most_targets` applies to each segment of a query, and `most_hits` to each record.
+    `most_targets` applies to each segment of a query, and `most_hits` to each record, or with `per_orf` to each ORF.
     """
     query, target = table.query, table.target
     ties = (query.bounds[:, 0], target.bounds[:, 0], query.indices, target.indices)
@@ -63,7 +70,12 @@ def ranked(table: Table, most_targets: int | None, most_hits: int | None) -> tup
         within = places[firsts[pair_of]] < most_targets
         order, cut = order[within], set(query.records[order[~within]].tolist())
     order = order[np.lexsort([key[order] for key in (*keys, query.records)])]
-    return table.take(order[places_in_groups(query.records[order]) < (most_hits or np.inf)]), cut
+    if most_hits:
+        owners = (query.indices if per_orf and query.is_translated else query.records)[order]
+        places, by_owner = np.empty(len(order), np.int64), np.argsort(owners, kind="stable")
+        places[by_owner] = places_in_groups(owners[by_owner])
+        order = order[places < most_hits]
+    return table.take(order), cut
 
 
 def filled_lists(significant: Table, pairs: Pairs, limit: int) -> set[int]:

@@ -74,6 +74,10 @@ class Side:
         return self.segments.origins.record[self.indices] if self.segments.origins else self.indices
 
     @property
+    def is_translated(self) -> bool:
+        return bool(self.segments.origins and (np.abs(self.segments.origins.step[self.indices]) > 1).any())
+
+    @property
     def code_starts(self) -> Array:
         return self.segments.offsets[self.indices] + self.bounds[:, 0]
 

@@ -26,7 +26,6 @@ class GridCalibration:
         """`load` uses this backend. A wrong score of one backend must not reach the E-values of another."""
         identity = (
             backend.name,
-            backend.identity(),
             _METHOD_VERSION,
             GRID.tolist(),
             WINDOW,
