@@ -81,7 +81,9 @@ def plain_orfs(bases, table, mode, least):
 )
 def test_orfs_follow_their_definition(sequences, table, mode, least):
     records = Records(Texts.of(sequences), offsets_of(list(map(len, sequences))), {"nt": Texts.of(sequences).data})
-    found = ProteinAlphabet(translation_table=table, orf_start_mode=mode, min_length=least, use_all_table_starts=True).segments(records)
+    found = ProteinAlphabet(
+        translation_table=table, orf_start_mode=mode, min_length=least, use_all_table_starts=True
+    ).segments(records)
     letters = [text.decode() for text in Texts(AMINO_ACIDS.decode(found.codes[0]), found.offsets).raw()]
     expected = [
         (orf, record, *place)

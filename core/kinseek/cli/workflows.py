@@ -51,6 +51,7 @@ def write_clusters(
     alignments: str | None = None,
     format: str = "a3m",
     profiles: str | None = None,
+    leaks: str | None = None,
     store: bool = False,
     **options: Any,
 ) -> None:
@@ -58,11 +59,11 @@ def write_clusters(
     from kinseek.io.atomic import check_outputs
     from kinseek.io.formats import is_database
 
-    check_outputs([output, representatives, members, alignments, profiles], [*inputs, options.get("hits") or ""])
+    check_outputs([output, representatives, members, alignments, profiles, leaks], [*inputs, options.get("hits") or ""])
     choose_output(format, {})
     if store and not (len(inputs) == 1 and is_database(inputs[0])):
         raise click.UsageError("--store needs a database as the input; make one with `kinseek createdb`")
-    if not inputs and (representatives or members or alignments or profiles):
+    if not inputs and (representatives or members or alignments or profiles or leaks):
         raise click.UsageError("sequences can be written only if INPUT is given")
     with kinseek.cluster(list(inputs) or None, **options) as clusters:
         clusters.write(output, representatives=representatives, members=members)
@@ -70,6 +71,8 @@ def write_clusters(
             clusters.alignments().write(alignments, format=format)
         if profiles:
             kinseek.Database.create(profiles, clusters.profiles(), threads=options.get("threads"))
+        if leaks:
+            clusters.leaks().write(leaks)
         if store:
             clusters.store()
     log_stages(clusters.report)
@@ -89,6 +92,7 @@ def write_clusters(
 @_file_option("--alignments", "Write each cluster's alignment.")
 @click.option("--format", default="a3m", help="Of --alignments: any output of `search`.  [default: a3m]")
 @_file_option("--profiles", "Write a database with a profile for each cluster.", "DB.h5")
+@_file_option("--leaks", "Search for pairs that meet the thresholds but lie in different clusters, and write them.")
 @click.option("--store", is_flag=True, help="Store the clusters in the input database, for `search --expand 1`.")
 @on_all_ranks
 def cluster(**arguments: Any) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from kinseek.clustering.comparing import LIKELY, Comparer, align_edges, runs
 from kinseek.clustering.graphs import Edges
+from kinseek.clustering.leaks import leaking_hits
 from kinseek.engine import selection
 from kinseek.engine.orchestrator import Orchestrator
 from kinseek.engine.results import Results
@@ -138,6 +139,16 @@ class Clusters:
             )
 
         return Results(tables(), report, self._input_paths, orchestrator.overview(strict, strict.targets.fields))
+
+    def leaks(self) -> Results:
+        """Search for the pairs that meet the thresholds but lie in different clusters, and give each once, as a hit.
+
+        Such a pair leaks between a training and a test set that are split by cluster.
+        """
+        orchestrator, report = self._source, Report()
+        comparer = Comparer(orchestrator, report)
+        overview = orchestrator.overview(comparer.pipeline, comparer.pipeline.targets.fields)
+        return Results(leaking_hits(comparer, self._owners, report), report, self._input_paths, overview)
 
     def profiles(self) -> Iterator[Profile]:
         """A profile for each cluster, over the positions of its representative."""

@@ -2,15 +2,17 @@
 
 import copy
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from kinseek.choosing import instance_of
 from kinseek.clustering.graphs import Edges
+from kinseek.clustering.subsequences import common_subsequence_lengths
 from kinseek.engine import contracts, selection
 from kinseek.engine.orchestrator import Orchestrator
 from kinseek.engine.pipeline import Pipeline, Queries, segments_per_record
@@ -28,6 +30,11 @@ LIKELY = 1 << 30
 BANDED, OPTIMAL = "banded", "gotoh"
 _CLOSE_CALL = 0.05
 """A band may miss the optimal alignment. A pair that passes by less than this is aligned again without one."""
+NEAR_MISS = -1
+"""As an edge's score: it missed the thresholds, but not those that `_relaxed` gives."""
+_TELLING_SHARE = 0.5
+"""Unrelated proteins have a common subsequence of about 0.4 of their length."""
+_NEAR_SHARE = 0.9
 _TASK_RESIDUES = 1 << 20
 _SCAN_PENALTY = 10
 """Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
@@ -48,7 +55,7 @@ def runs(sizes: Array, most: int, most_items: int = 1 << 30) -> Iterator[slice]:
     return map(slice, [0, *cuts], [*cuts, len(sizes)] if len(sizes) else [])
 
 
-def _as_queries(pipeline: Pipeline, records: Array, mask: bool, report: Report) -> tuple[Queries, Array]:
+def as_queries(pipeline: Pipeline, records: Array, mask: bool, report: Report) -> tuple[Queries, Array]:
     """And each segment's place in `records`."""
     collection, segments = pipeline.encode(pipeline.targets.take(records), pipeline.targets.set_names, report, mask)
     pipeline.refuse_long(collection, segments)
@@ -59,7 +66,7 @@ def _as_queries(pipeline: Pipeline, records: Array, mask: bool, report: Report) 
 
 def align_edges(pipeline: Pipeline, records: Array, edges: Edges, report: Report) -> tuple[Table, Array]:
     """The alignments of edges whose representatives are among the sorted `records`, and the edge that each is for."""
-    queries, owners = _as_queries(pipeline, records, False, report)
+    queries, owners = as_queries(pipeline, records, False, report)
     starts, stops = (np.searchsorted(edges.representatives, records, side)[owners] for side in ("left", "right"))
     chosen, indices = ranges(starts, stops - starts), np.arange(len(owners))
     pairs, profiles = (
@@ -76,10 +83,39 @@ def _close_calls(table: Table, options: Mapping[str, Any]) -> Array:
     return selection.passing(table, options) & ~selection.passing(table, {**options, **stricter})
 
 
+def _relaxed(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return thresholds that two representatives meet if members of theirs may well meet the real ones."""
+    identity = options["min_seq_id"]
+    return {**options, "min_seq_id": identity - min(0.1, 1 - identity), "coverage": max(0, options["coverage"] - 0.2)}
+
+
+def _needed_identities(pipeline: Pipeline, edges: Edges) -> Array | None:
+    """Return the fewest identical pairs with which each edge could pass, if that is more than chance gives."""
+    options, context = pipeline.options, pipeline.context
+    share, lengths = options["min_seq_id"] * options["coverage"], context.targets.lengths
+    same_letters = not context.tracks[0].complements and context.alphabet.reported_track() is None
+    if share < _TELLING_SHARE or options["cov_mode"] > 2 or not same_letters:
+        return None
+    query, target = lengths[edges.representatives], lengths[edges.members]
+    return share * (np.maximum(query, target), target, query)[options["cov_mode"]]
+
+
+def _screened_scores(pipeline: Pipeline, edges: Edges, report: Report) -> Array:
+    """Like `_scores`, but pairs that cannot have enough identities are not aligned."""
+    if pipeline.aligner.name == BANDED or (needed := _needed_identities(pipeline, edges)) is None:
+        return _scores(pipeline, edges, report)
+    shares = common_subsequence_lengths(pipeline.context.targets, edges.representatives, edges.members) / needed
+    scores, possible = np.where(shares >= _NEAR_SHARE, NEAR_MISS, 0), shares > 1 - 1e-9
+    if possible.any():
+        scores[possible] = _scores(pipeline, edges.take(possible), report)
+    return scores
+
+
 def _scores(pipeline: Pipeline, edges: Edges, report: Report) -> Array:
     table, aligned = align_edges(pipeline, edges.representatives[firsts(edges.representatives)], edges, report)
-    scores = np.zeros(len(edges.members), np.int64)
-    np.maximum.at(scores, aligned, table.alignments.scores * selection.passing(table, pipeline.options))
+    scores, passing = np.zeros(len(edges.members), np.int64), selection.passing(table, pipeline.options)
+    scores[aligned[selection.passing(table, _relaxed(pipeline.options))]] = NEAR_MISS
+    np.maximum.at(scores, aligned[passing], table.alignments.scores[passing])
     if pipeline.aligner.name == BANDED and len(close := np.unique(aligned[_close_calls(table, pipeline.options)])):
         optimal = replace(pipeline, aligner=instance_of(Aligner, OPTIMAL))
         scores[close] = _scores(optimal, edges.take(close), Report(silent=True))
@@ -87,7 +123,7 @@ def _scores(pipeline: Pipeline, edges: Edges, report: Report) -> Array:
     return scores
 
 
-def _among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
+def prepared_among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
     prefilter, context = copy.copy(unfitted(pipeline.prefilter)), pipeline.context
     if sensitivity and "sensitivity" in vars(prefilter):
         vars(prefilter)["sensitivity"] = sensitivity
@@ -102,7 +138,7 @@ def _candidates(
 ) -> tuple[Edges, Array]:
     """And the last candidate of each full list, as the query's record << 32 | the target."""
     # A repetitive query costs a scan of all targets once it is masked. In the cascade, the linear step finds its kin.
-    queries, owners = _as_queries(pipeline, records, most >= pipeline.context.max_seqs, report)
+    queries, owners = as_queries(pipeline, records, most >= pipeline.context.max_seqs, report)
     profiles, context = pipeline.profiles_of(queries, np.arange(len(owners)), report), pipeline.context
     with report._timing("prefilter"):
         pairs = contracts.checked_pairs(
@@ -133,26 +169,48 @@ class Comparer:
             )
         self.pipeline, self._crew = pipeline, orchestrator.crew(pipeline, targets.fields, plugin)
         self.lengths, self.ratios = pipeline.context.targets.lengths, length_ratios(pipeline.options)
+        self._near: list[Edges] | None = None
+        self._failed = Edges.join([])
+
+    def keep_near_edges(self) -> None:
+        self._near = []
+
+    def near_edges(self) -> Edges:
+        """Return the edges that met or nearly met the thresholds since `keep_near_edges`, and stop keeping them."""
+        near, self._near = self._near, None
+        return Edges.join(near or [])
 
     @property
     def has_sensitivity(self) -> bool:
         return "sensitivity" in vars(unfitted(self.pipeline.prefilter))
 
+    def for_each_run(
+        self, work: Callable[[Pipeline, Edges, Report], Any], edges: Edges, whole_representatives: bool = False
+    ) -> Iterator[Any]:
+        """Yield the work's result for runs of the edges, which get sorted by representative, keeping their order."""
+        edges = edges.take(np.argsort(edges.representatives, kind="stable"))
+        sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
+        starts = np.array([run.start for run in runs(sizes, _TASK_RESIDUES)], np.int64)
+        if whole_representatives:
+            starts = np.unique(np.searchsorted(edges.representatives, edges.representatives[starts]))
+        tasks = (edges.take(np.arange(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
+        return self._crew.stream(unchanged, work, tasks, self.report)
+
     def scores(self, edges: Edges) -> Array:
         """Each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
-        order = np.argsort(edges.representatives, kind="stable")
-        tasks = (
-            edges.take(order[run])
-            for run in runs(
-                self.lengths[edges.members[order]] + self.lengths[edges.representatives[order]], _TASK_RESIDUES
-            )
+        scores = np.zeros(len(edges.members), np.int64)
+        scores[np.argsort(edges.representatives, kind="stable")] = np.concatenate(
+            [scores[:0], *self.for_each_run(_screened_scores, edges)]
         )
-        scores = np.zeros(len(order), np.int64)
-        scores[order] = np.concatenate([scores[:0], *self._crew.stream(unchanged, _scores, tasks, self.report)])
-        return scores
+        if self._near is not None:
+            self._near.append(edges.take(scores != 0))
+        return scores.clip(0)
 
     def verified(self, edges: Edges) -> Edges:
+        """Return the edges that meet the thresholds, with their scores. One that has failed is not aligned again."""
+        edges = edges.without(self._failed)
         scores = self.scores(edges)
+        self._failed = Edges.join([self._failed, edges.take(scores == 0)])
         return edges._replace(scores=scores).take(scores > 0)
 
     def candidates(
@@ -173,7 +231,7 @@ class Comparer:
         )
         found = list(
             self._crew.stream(
-                partial(_among, targets, sensitivity), partial(_candidates, ratios, most), tasks, self.report
+                partial(prepared_among, targets, sensitivity), partial(_candidates, ratios, most), tasks, self.report
             )
         )
         return Edges.join([edges for edges, _ in found]), np.concatenate([last for _, last in found])

@@ -25,6 +25,11 @@ class Edges(NamedTuple):
     def turned(self) -> "Edges":
         return Edges(self.members, self.representatives, self.scores)
 
+    def without(self, others: "Edges") -> "Edges":
+        keys, other_keys = (edges.representatives << 32 | edges.members for edges in (self, others))
+        other_keys = np.sort(np.append(other_keys, np.iinfo(np.int64).max))
+        return self.take(other_keys[np.searchsorted(other_keys, keys)] != keys)
+
     def distinct(self) -> "Edges":
         """Each pair once with its best score, in order, and no record with itself."""
         edges = self.take(np.lexsort((-self.scores, self.representatives << 32 | self.members)))

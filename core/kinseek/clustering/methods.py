@@ -1,15 +1,16 @@
 """The ways to cluster. In modes 0 and 2, a member gets its representative only through an alignment with it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 
 from kinseek.clustering import graphs
-from kinseek.clustering.comparing import LIKELY, Comparer
-from kinseek.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, Edges
+from kinseek.clustering.comparing import LIKELY, Comparer, runs
+from kinseek.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
 from kinseek.clustering.linear import Linear
+from kinseek.clustering.regrouping import regrouped
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.jit import Array
 from kinseek.plugin.records import firsts
@@ -19,6 +20,9 @@ from kinseek.store.collection import Collection
 CANDIDATES = 20
 """Aligned for each query in a step of the cascade."""
 LINEAR_PASSES = 2
+LENGTH_BANDS, _LEAST_BANDED_RESIDUES = 5, 1 << 21
+GAP_SLACK = 0.9
+"""Gaps let a pair meet the coverage although its lengths differ by this much more than the coverage allows."""
 _IDENTITIES, _SENSITIVITIES = (0.3, 0.8), (5.0, 1.0)
 _ANY_RATIO = (0.0, math.inf)
 
@@ -111,6 +115,20 @@ class Clusterer:
     def cascade(self) -> Array:
         if self._mode == COMPONENTS:  # Components need the edges of members too.
             return self.single_step()
+        pipeline, records = self._comparer.pipeline, self._open
+        # Regrouping goes by identity, and compares rows on one strand.
+        regroups = (
+            self._mode == SET_COVER and pipeline.options["min_seq_id"] and not pipeline.context.tracks[0].complements
+        )
+        if regroups:
+            self._comparer.keep_near_edges()
+        self._cluster_open_records()
+        if regroups:
+            self._owners = regrouped(self._comparer, self._owners[self._copies], self._ranks, records)
+            log.debug("regrouped: %s", counted(len(self._representatives(records)), "cluster"))
+        return self._owners[self._copies]
+
+    def _cluster_open_records(self) -> None:
         representatives = self._representatives(np.arange(len(self._owners)))
         while len(self._open):
             if len(representatives):
@@ -118,7 +136,6 @@ class Clusterer:
             if len(records := self._open):
                 self._merge(records)
                 representatives = self._representatives(records)
-        return self._owners[self._copies]
 
     def _join(self, representatives: Array) -> None:
         """Open records search the representatives, and are then aligned with them."""
@@ -132,11 +149,16 @@ class Clusterer:
         """Cluster these, then their representatives, and so on. Members that do not fit in the end are open again."""
         owners, comparer = self._owners, self._comparer
         self._linear_steps(records, 1)
-        checked = owners.copy()
+        checked, ratios = owners.copy(), (comparer.ratios[0] * GAP_SLACK, comparer.ratios[1] / GAP_SLACK)
         steps = np.linspace(self._sensitivity, 1, self._options["cluster_steps"] if comparer.has_sensitivity else 1)
         for sensitivity in sorted(set(steps.tolist())):
             representatives = self._representatives(records)
-            found, _ = comparer.candidates(representatives, representatives, sensitivity, comparer.ratios, CANDIDATES)
+            found = Edges.join(
+                [
+                    comparer.candidates(queries, targets, sensitivity, ratios, CANDIDATES)[0]
+                    for queries, targets in self._length_bands(representatives, ratios)
+                ]
+            )
             edges = self._both_ways(found) if self._symmetric else comparer.verified(self._allowed(found.distinct()))
             merged = np.arange(len(owners))
             merged[representatives] = OPEN
@@ -146,6 +168,17 @@ class Clusterer:
             checked[aligned] = merged[aligned]
             log.debug("-s %.1f: %s", sensitivity, counted(len(self._representatives(records)), "cluster"))
         self._reopen_misfits(records[owners[records] != checked[records]])
+
+    def _length_bands(self, records: Array, ratios: tuple[float, float]) -> Iterator[tuple[Array, Array]]:
+        """Yield runs of records of similar length, each with the only records that are worth searching for them."""
+        lengths, by_length = self._comparer.lengths[records], np.argsort(self._comparer.lengths[records], kind="stable")
+        total = int(lengths.sum())
+        banded = self._symmetric and ratios[0] > 0.5 and total > _LEAST_BANDED_RESIDUES
+        for run in runs(lengths[by_length], total // LENGTH_BANDS + 1 if banded else total + 1):
+            band = lengths[by_length[run]]
+            # A symmetric pair is aligned from its longer record, so no band needs to search a longer one.
+            fitting = (lengths >= band[0] * ratios[0]) & (lengths <= band[-1]) if banded else lengths > 0
+            yield np.sort(records[by_length[run]]), records[fitting]
 
     def _both_ways(self, found: Edges) -> Edges:
         """A pair is aligned from its longer record. If the shorter comes to represent it, that is checked later."""
@@ -177,4 +210,5 @@ class Clusterer:
         self._owners = np.where(self._copies == np.arange(len(groups)), OPEN, self._copies)
         self._owners[known] = leaders.repeat(np.diff(starts, append=len(known)))
         self._reopen_misfits(known[originals[known] != originals[self._owners[known]]])
-        return self.cascade(), continued
+        self._cluster_open_records()
+        return self._owners[self._copies], continued

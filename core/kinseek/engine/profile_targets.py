@@ -80,7 +80,9 @@ class ProfileTargets:
         parts = slices(profiles, prefilter.batch_residues, 4 * backward.batch_records)
         table = backward.with_short_segments(asking, Table.join(context.workers.map(search, parts)), report).turned()
         table = table.take(np.flatnonzero(passing(table, forward.options)))
-        hits, filled = ranked(table, forward.context.max_seqs, forward.options.get("max_accept"), forward.options["per_orf"])
+        hits, filled = ranked(
+            table, forward.context.max_seqs, forward.options.get("max_accept"), forward.options["per_orf"]
+        )
         report._survived("filters", len(hits))
         return Searched(hits, len(filled))
 

@@ -53,7 +53,9 @@ def accepted(table: Table, pairs: Pairs, options: Mapping[str, Any]) -> Table:
     return table if len(kept) == len(table) else table.take(kept)
 
 
-def ranked(table: Table, most_targets: int | None, most_hits: int | None, per_orf: bool = False) -> tuple[Table, set[int]]:
+def ranked(
+    table: Table, most_targets: int | None, most_hits: int | None, per_orf: bool = False
+) -> tuple[Table, set[int]]:
     """By query record and best first, with ties by target order; and the records that had too many targets.
 
     `most_targets` applies to each segment of a query, and `most_hits` to each record, or with `per_orf` to each ORF.
