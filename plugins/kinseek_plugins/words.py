@@ -4,7 +4,6 @@ The queries are indexed and the targets stream past, as in BLAST, so a chromosom
 depends on the two sequences alone: there is no table of diagonals for other queries to disturb.
 """
 
-import math
 import threading
 from collections.abc import Callable, Iterator
 from itertools import pairwise
@@ -12,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek import OptionError
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, SearchContext, Seeds, Track
 from kinseek_plugins.prefilters.ranking import needs_unmasked_targets
+from kinseek_plugins.word_choice import Word, seeded_track
 
 WINDOW, BEFORE = 64, 20
 """The letters that are compared around a word, and how many of them precede it."""
@@ -34,17 +33,6 @@ _BLOCK, _MATCHES = 1024, 1 << 16
 _SEEDS_BEFORE_CUTTING = 1 << 21
 _TAG_SHIFT, _LEVEL_SHIFT = 40, 36
 _POSITION_BITS = (1 << _LEVEL_SHIFT) - 1
-SHORT_QUERY_PATTERN = "1110100"
-"""Of any 7 consecutive places of a word that repeats this pattern, one avoids any two mismatches."""
-SHORTEST_SEEDED_QUERY = 16
-
-
-class Word(NamedTuple):
-    span: int
-    places: int
-    """A bit for each letter that must match, the first letter lowest."""
-    key_bits: int
-    """The same for a window of two bits a letter, the last letter lowest."""
 
 
 class _Sequences(NamedTuple):
@@ -75,58 +63,6 @@ class _Filter(NamedTuple):
     """The queries that see masked words of targets too."""
 
 
-def _word_of(places: list[int]) -> Word:
-    return Word(
-        places[-1] + 1, sum(1 << place for place in places), sum(3 << 2 * (places[-1] - place) for place in places)
-    )
-
-
-def make_word(k: int) -> Word:
-    """Two letters in three, which skips the third positions of codons."""
-    return _word_of([place for place in range(2 * k) if place % 3 != 2][:k])
-
-
-def make_short_query_word(k: int) -> Word:
-    """A query that is 6 letters longer than this word has a match of it despite any two mismatches."""
-    return _word_of([place for place, letter in enumerate(SHORT_QUERY_PATTERN * k) if letter == "1"][:k])
-
-
-def _extra_letters(sensitivity: float) -> int:
-    return round(float(np.interp(sensitivity, (1, 5, 6.5, 9.5), (4, 0, 0, -2))))
-
-
-def word_length(target_residues: int, sensitivity: float) -> int:
-    """11, as in blastn, until that would give over four chance matches for each query position."""
-    return min(16, max(11, math.ceil(math.log(target_residues / 4, 4))) + _extra_letters(sensitivity))
-
-
-def short_query_word_lengths(query_lengths: Array, target_residues: int, sensitivity: float) -> Array:
-    """For each query, the letters of the longest word that survives two mismatches, but no more than it takes to get
-    down to 16 chance matches for each query position."""
-    enough = min(16, max(7, math.ceil(math.log(target_residues / 16, 4))) + _extra_letters(sensitivity))
-    spans = [make_short_query_word(k).span for k in range(1, enough + 1)]
-    return np.searchsorted(spans, query_lengths - (len(SHORT_QUERY_PATTERN) - 1), "right")
-
-
-def target_residues(context: SearchContext) -> int:
-    """A fixed number where the targets are just one batch of queries."""
-    return 1 << 20 if context.pairwise else context.place.whole_residues
-
-
-def bar(context: SearchContext) -> int:
-    """The window score that chance reaches about once in 100 query positions."""
-    return round(math.log(30 * max(target_residues(context), 1000)) / seeded_track(context).nats_per_score)
-
-
-def seeded_track(context: SearchContext) -> Track:
-    track = context.tracks[context.alphabet.seed_track]
-    if np.flatnonzero(track.frequencies).tolist() != [0, 1, 2, 3]:
-        raise OptionError(
-            f"word matching needs an alphabet of four letters, such as dna, and not {context.alphabet.name}"
-        )
-    return track
-
-
 def _stretch_table(track: Track) -> Array:
     scores = track.scores[:4, :4]
     match, mismatch = scores.diagonal().mean(), scores[~np.eye(4, dtype=bool)].mean()
@@ -145,14 +81,6 @@ def _raising_table(track: Track) -> Array:
     fitting = shares * np.exp(nats * match) + (1 - shares) * np.exp(nats * mismatch) <= 1
     fitting[:, -1] = fitting[:28] = True
     return np.rint(100 / scales[fitting.argmax(axis=1)] - 100).astype(np.int64)
-
-
-def short_query_bars(query_lengths: Array, context: SearchContext) -> Array:
-    """The window score that chance reaches about once a query position, or less to let two mismatches through."""
-    track = seeded_track(context)
-    match, mismatch = int(track.scores[:4, :4].max()), int(track.scores[:4, :4].min())
-    by_chance = round(math.log(max(target_residues(context), 1000)) / track.nats_per_score)
-    return np.minimum(by_chance, (query_lengths - 2) * match + 2 * mismatch)
 
 
 def find_seeds(

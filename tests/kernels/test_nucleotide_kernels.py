@@ -24,7 +24,7 @@ from kinseek.scoring.scheme import Scheme
 from kinseek_alphabets.nucleotide import DnaAlphabet
 from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_tables
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
-from kinseek_plugins import words
+from kinseek_plugins import word_choice, words
 from kinseek_plugins.aligners import diagonals, extension
 from kinseek_plugins.prefilters.ranking import needs_unmasked_targets
 from synthetic import WORKERS, make_case, mutated, segments_of
@@ -106,7 +106,7 @@ def best_stretch(scores):
     st.booleans(),
 )
 def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
-    rng, scheme, word = np.random.default_rng(seed), Scheme.of(DnaAlphabet(), {}), words.make_word(k)
+    rng, scheme, word = np.random.default_rng(seed), Scheme.of(DnaAlphabet(), {}), word_choice.make_word(k)
     queries = [rng.choice(5, (length, 1), p=[0.24] * 4 + [0.04]) for length in lengths]
     targets = [mutated(query, 4, rng) for query in queries] + [np.concatenate(queries)]
     targets = [target | MASK_BIT * (rng.random(target.shape) < 0.05) for target in targets]
@@ -127,7 +127,7 @@ def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
     with mock.patch.multiple(
         words, _MATCHES=1 if cramped else 999, _TASK_RESIDUES=(97, 97) if cramped else (9999, 9999)
     ):
-        pairs = words.find_seeds(profiles, context, word, np.full(len(profiles), words.bar(context)))
+        pairs = words.find_seeds(profiles, context, word, np.full(len(profiles), word_choice.bar(context)))
     counts = np.diff(pairs.seeds.offsets)
     found = np.column_stack([np.repeat(pairs.queries, counts), np.repeat(pairs.targets, counts), pairs.seeds.positions])
 
@@ -141,7 +141,12 @@ def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
             visible = needs_unmasked_targets(profiles)[q] or not (masked[j] or masked[j + word.span - 1])
             continues = i and j and matching[i - 1, j - 1] and not masked[j - 1] and j % words.THINNING
             window = equal.diagonal(j - i)[max(0, min(i, j) - words.BEFORE) : min(i, j) + words.WINDOW - words.BEFORE]
-            if plain and visible and not continues and best_stretch(np.where(window, 2, -3)) >= words.bar(context):
+            if (
+                plain
+                and visible
+                and not continues
+                and best_stretch(np.where(window, 2, -3)) >= word_choice.bar(context)
+            ):
                 expected.append([q, t, i, j])
     assert found.tolist() == expected
 

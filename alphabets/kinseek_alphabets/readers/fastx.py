@@ -165,7 +165,7 @@ def _is_stop(text: Array, at: int, meanings: Array, letters_before: int) -> bool
     end, letters = _line_end(text, at), 0
     for place in range(at, end):
         byte = text[place]
-        if not (byte == HASH or byte == SPACE or meanings[byte] == byte >= STOP):  # Upper-case letters mean themselves.
+        if byte != HASH and byte != SPACE and not meanings[byte] == byte >= STOP:  # Upper-case letters mean themselves.
             return False
         letters += byte > STOP
     if text[min(at + 1, end - 1)] == SPACE or (letters == 0 and end > at + 1):

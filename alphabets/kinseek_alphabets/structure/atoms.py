@@ -1,15 +1,16 @@
-"""The backbone atoms of a structure file as flat arrays: from the text of a PDB file, or from gemmi's model of an mmCIF.
+"""A structure's backbone atoms as flat arrays: from the text of a PDB file, or from gemmi's model of an mmCIF file.
 
 gemmi is not used for PDB files. It follows the standard, and so loses residues of the dialects that simulation and
 design programs write: it merges residues that repeat a number, ends the polymer at a TER, and ignores segment ids.
 """
 
+import math
 import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinseek.jit import Array
+from kinseek.jit import Array, kernel
 
 ATOM_NAMES = (b"N", b"CA", b"C", b"CB")
 LAST_OXYGEN = len(ATOM_NAMES)
@@ -18,11 +19,24 @@ _SLOTS = {name: slot for slot, name in enumerate(ATOM_NAMES)} | dict.fromkeys(
     (b"OXT", b"OT2", b"OC2", b"O2"), LAST_OXYGEN
 )
 _SLOT_NAMES, _SLOT_NUMBERS = np.array(sorted(_SLOTS)), np.array([_SLOTS[name] for name in sorted(_SLOTS)])
-_LINES = re.compile(
-    rb"\n((?:ATOM ..|HETATM.)..... {0,3}(?:CA|N|C|CB|OXT|OT2|OC2|O2)(?=[ A-Z0-9])[^\n]*|TER(?![^ \d\n])|MODEL [^\n]*|END(?:MDL)?(?![^ \n]))"
+_SLOT_KEYS = np.array([int.from_bytes(name, "big") for name in _SLOT_NAMES.tolist()])
+_ATOM, _HETATM, _TER, _END, _MODEL = (
+    int.from_bytes(word, "big") for word in (b"ATOM ", b"HETAT", b"TER", b"END", b"MODEL")
 )
-_BAD_COORDINATES = re.compile(rb"\n(?:ATOM .|HETATM).{24}(?![-+ .\dnaNA]{24})")
-_SPACE, _WIDTH = ord(" "), 80
+_SPACE, _NEWLINE, _MINUS, _PLUS, _POINT, _ZERO, _LOWER_N = b" \n-+.0n"
+_WIDTH, _MARK, _NOT_DECIMAL = 80, -1, 1 << 40
+
+
+class _Lines(NamedTuple):
+    """The lines of backbone atoms, and those that end or start a chain or a model."""
+
+    grid: Array
+    """_WIDTH bytes a line, filled with spaces."""
+    slots: Array
+    """_MARK for the lines that are no atoms."""
+    positions: Array
+    numbers: Array
+    """The residue number, or _NOT_DECIMAL."""
 
 
 class Part(NamedTuple):
@@ -72,14 +86,67 @@ def _residue_number(text: bytes) -> int:
     return 0
 
 
-def _numbering(grid: Array) -> Array:
-    five_digits = (grid[:, 26] >= ord("0")) & (grid[:, 26] <= ord("9"))
-    try:
-        numbers = _text(grid, 23, 26).astype(np.int64)
-    except ValueError:
-        numbers = np.array(list(map(_residue_number, _text(grid, 23, 26).tolist())))
-    packed = np.where(five_digits, (numbers * 10 + grid[:, 26] - ord("0")) << 8 | _SPACE, numbers << 8 | grid[:, 26])
+def _numbering(grid: Array, numbers: Array) -> Array:
+    if len(odd := np.flatnonzero(numbers == _NOT_DECIMAL)):
+        numbers[odd] = list(map(_residue_number, _text(grid[odd], 23, 26).tolist()))
+    packed = numbers << 8 | grid[:, 26]
+    if len(wide := np.flatnonzero(grid[:, 26] - np.uint8(_ZERO) <= 9)):  # A fifth digit in place of the insertion code.
+        packed[wide] = (numbers[wide] * 10 + grid[wide, 26] - _ZERO) << 8 | _SPACE
     return packed.astype(np.int32)
+
+
+def _decimal(field: Array) -> float:
+    """Return a field's number, NaN if it says so, or infinity if it is anything else."""
+    digits = count = decimals = 0
+    sign, pointed, ended = 1, False, False
+    for at in range(len(field)):
+        byte = field[at]
+        if byte == _SPACE:
+            ended = count > 0
+        elif byte | _SPACE == _LOWER_N:
+            return math.nan
+        elif 0 <= byte - _ZERO <= 9 and not ended:
+            digits, count, decimals = 10 * digits + byte - _ZERO, count + 1, decimals + pointed
+        elif byte == _POINT and not pointed:
+            pointed = True
+        elif ((byte == _MINUS) | (byte == _PLUS)) and count == 0:
+            sign = -1 if byte == _MINUS else 1
+        else:
+            return math.inf
+    scale = 1
+    for _ in range(decimals):
+        scale *= 10
+    return sign * digits / scale if count else math.inf
+
+
+@kernel
+def _pick_lines(text: Array, keys: Array, key_slots: Array, lines: _Lines) -> int:
+    """Return the number of lines that were kept; or minus the number of the first whose coordinates are unreadable."""
+    start = kept = number = 0
+    while start < len(text):
+        stop, row, record, name = start, lines.grid[kept * _WIDTH :], 0, 0
+        while stop < len(text) and text[stop] != _NEWLINE:
+            stop += 1
+        for column in range(_WIDTH):
+            row[column] = max(text[start + column], _SPACE) if start + column < stop else _SPACE
+        for column in range(5):
+            record = record << 8 | row[column]
+        start, number, lines.slots[kept] = stop + 1, number + 1, _MARK
+        if record != _ATOM and record != _HETATM:
+            kept += record == _MODEL or record >> 16 == _END or record >> 16 == _TER
+            continue
+        for axis in range(3):
+            lines.positions[3 * kept + axis] = _decimal(row[30 + 8 * axis : 38 + 8 * axis])
+            if lines.positions[3 * kept + axis] == math.inf:
+                return -number
+        for column in range(12, 16):
+            name = name if row[column] == _SPACE else name << 8 | row[column]
+        for index in range(len(keys)):
+            lines.slots[kept] = key_slots[index] if keys[index] == name else lines.slots[kept]
+        residue = _decimal(row[22:26])
+        lines.numbers[kept] = int(residue) if abs(residue) < _NOT_DECIMAL else _NOT_DECIMAL
+        kept += lines.slots[kept] != _MARK
+    return kept
 
 
 def _has_long_chain_id(grid: Array) -> Array:
@@ -92,15 +159,14 @@ def _has_long_chain_id(grid: Array) -> Array:
 
 def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
     """Raise `ValueError` with the line and the cause if the coordinates cannot be read."""
-    if bad := _BAD_COORDINATES.search(text := b"\n" + text):
-        line = text.count(b"\n", 0, bad.end())
-        raise ValueError(f"line {line}: the coordinates are not three numbers in columns 31 to 54")
-    lines = _LINES.findall(text)
-    grid = np.maximum(np.array(lines, f"S{_WIDTH}").view(np.uint8).reshape(-1, _WIDTH), _SPACE)
-    is_atom = (grid[:, 0] == ord("A")) | (grid[:, 0] == ord("H"))
-    slots = _slots_of(np.strings.strip(_text(grid, 13, 16)))
-    rows = np.flatnonzero(is_atom & (slots >= 0) & (grid[:, 53] != _SPACE))
-    grid, marks = grid[rows], np.flatnonzero(~is_atom)
+    room = text.count(b"\n") + 2
+    lines = _Lines(
+        np.empty((room, _WIDTH), np.uint8), np.empty(room, np.int64), np.empty((room, 3)), np.empty(room, np.int64)
+    )
+    if (count := _pick_lines(np.frombuffer(text, np.uint8), _SLOT_KEYS, _SLOT_NUMBERS, lines)) < 0:
+        raise ValueError(f"line {-count}: the coordinates are not three numbers in columns 31 to 54")
+    rows, marks = np.flatnonzero(lines.slots[:count] != _MARK), np.flatnonzero(lines.slots[:count] == _MARK)
+    grid = lines.grid[rows]
     names = _text(grid, 18, 21)
     if (grid[:, 20] != _SPACE).any():
         long_id = _has_long_chain_id(grid)
@@ -112,23 +178,25 @@ def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
     parts: list[Part] = []
     model, passed, earlier_chains, after_end = 1, 0, set[bytes](), False
     for first in np.flatnonzero(starts).tolist():
-        for mark in (lines[row] for row in marks[passed : marks_before[first]]):
+        for mark in (lines.grid[row].tobytes() for row in marks[passed : marks_before[first]]):
             if mark.startswith(b"MODEL") and (number := re.search(rb"\d+", mark)):
                 model = max(int(number[0]), parts[-1].model + 1 if parts else 0)
             after_end |= mark.startswith((b"END", b"MODEL"))
-            earlier_chains = set() if mark == b"ENDMDL" else earlier_chains
+            earlier_chains = set() if mark.startswith(b"ENDMDL") else earlier_chains
         # After an END comes either another frame of a trajectory, or another file that was joined on.
         if after_end and parts and model == parts[-1].model and (not earlier_chains or chains[first] in earlier_chains):
             model += 1
         earlier_chains = {chains[first]} | (earlier_chains if parts and model == parts[-1].model else set())
         parts.append(Part(model, chains[first].decode().strip(), segments[first].decode().strip()))
         passed, after_end = marks_before[first], False
-    try:
-        positions = np.ascontiguousarray(grid[:, 30:54]).view("S8").astype(float)
-    except ValueError as error:
-        raise ValueError(f"the coordinates in columns 31 to 54 are not all numbers: {error}") from error
-    hetero, alternative = grid[:, 0] == ord("H"), grid[:, 16] != _SPACE
-    return Atoms(np.cumsum(starts) - 1, slots[rows], positions, names, _numbering(grid), alternative, hetero), parts
+    hetero, alternative, numbering = (
+        grid[:, 0] == ord("H"),
+        grid[:, 16] != _SPACE,
+        _numbering(grid, lines.numbers[rows]),
+    )
+    return Atoms(
+        np.cumsum(starts) - 1, lines.slots[rows], lines.positions[rows], names, numbering, alternative, hetero
+    ), parts
 
 
 def pdb_title(text: bytes) -> str:

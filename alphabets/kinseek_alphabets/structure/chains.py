@@ -24,7 +24,7 @@ _ALIASES = {
 }
 _LETTER_OF_ALIAS = {alias: letter for letter, aliases in _ALIASES.items() for alias in aliases.split()}
 _LONGEST_LINK, _SAME_RESIDUE, _OTHER_LOCATION = 4.3, 2.0, 15.0
-"""In Angstrom: between the C-alpha atoms of neighbours, and between two locations of one atom without and with a code."""
+"""In Angstrom: between neighbours' C-alpha atoms, and between two locations of an atom without and with a code."""
 _FREE_PEPTIDE, _LIGAND_NUMBERING = 10, 50
 """After a TER, fewer residues than the first are a ligand if their numbers jump by more than the second."""
 _NOT_AMINO, _UNLISTED, _MODIFIED, _STANDARD = range(4)
@@ -58,7 +58,11 @@ class _Molecule:
 
 
 @functools.lru_cache(maxsize=4096)
-def _kind_and_letter(name: bytes) -> tuple[int, int]:
+def _kind_and_letter(name: bytes) -> bytes:
+    return bytes(_look_up(name))
+
+
+def _look_up(name: bytes) -> tuple[int, int]:
     text = name.decode(errors="replace").strip()
     if text in _LETTER_OF_ALIAS:
         return _STANDARD, ord(_LETTER_OF_ALIAS[text])
@@ -66,7 +70,7 @@ def _kind_and_letter(name: bytes) -> tuple[int, int]:
     if known is None or not known.found():
         # Force fields add a letter after a name for its protonation, or before it for an end of the chain.
         shorter = (text[:3], text[1:] * (text[0] in "NC")) if len(text) == 4 else ()
-        found = (_kind_and_letter(each.encode()) for each in shorter if each)
+        found = (_look_up(each.encode()) for each in shorter if each)
         return next((each for each in found if each[0] == _STANDARD), (_UNLISTED, ord("X")))
     if not known.is_amino_acid():
         return _NOT_AMINO, ord("X")
@@ -85,7 +89,8 @@ def _residue_starts(atoms: Atoms) -> Array:
     # So is a residue that repeats both, if its first atom is elsewhere.
     firsts = np.flatnonzero(starts)[np.cumsum(starts) - 1]
     again = np.flatnonzero((atoms.slots == atoms.slots[firsts]) & ~starts & ~atoms.alternative)
-    starts[again] = _far_apart(atoms.positions[again], atoms.positions[firsts[again]], _SAME_RESIDUE)
+    if len(again):
+        starts[again] = _far_apart(atoms.positions[again], atoms.positions[firsts[again]], _SAME_RESIDUE)
     return starts
 
 
@@ -115,15 +120,16 @@ def _amino_acids(atoms: Atoms) -> _Residues:
     positions = np.full((len(firsts), LAST_OXYGEN + 1, 3), np.nan)
     # Of alternate locations the last is assigned last, and so wins, as it does in Foldseek.
     positions[places[first_type], atoms.slots[first_type]] = atoms.positions[first_type]
-    kinds, letters = np.array([_kind_and_letter(name) for name in atoms.residue_names[firsts].tolist()]).T
+    names = atoms.residue_names[firsts].tolist()
+    kinds, letters = np.frombuffer(b"".join(map(_kind_and_letter, names)), np.uint8).reshape(-1, 2).T
     present, hetero = ~np.isnan(positions[:, :, 0]), atoms.hetero[firsts]
     amino = present[:, CA] & ((kinds > _UNLISTED) | (kinds == _UNLISTED) & (present[:, N] & present[:, C] | ~hetero))
-    columns = atoms.parts[firsts], kinds, letters.astype(np.uint8), positions, atoms.numbering[firsts], hetero
+    columns = atoms.parts[firsts], kinds, letters, positions, atoms.numbering[firsts], hetero
     return _Residues(*(columns if amino.all() else (column[amino] for column in columns)))
 
 
 def _starts_anew(molecule: _Molecule, fragment: Array, part: Part, residues: _Residues) -> bool:
-    """Whether a fragment with the chain id of an earlier molecule is another one. A TER may just mark a missing loop."""
+    """Whether a fragment with an earlier molecule's chain id is another molecule. A TER may mark a missing loop."""
     earlier, first = np.concatenate(molecule.fragments), fragment[0]
     earlier, trace = earlier[~residues.hetero[earlier]], residues.atoms[:, CA]
     if not len(earlier) or residues.hetero[fragment].all():
@@ -177,8 +183,8 @@ def _names(parts: Sequence[Part]) -> Iterator[str]:
 
 def protein_chains(atoms: Atoms, parts: Sequence[Part], all_models: bool) -> list[Chain]:
     """Return the chains of at least two amino acids: of every model, or of the first that has any."""
-    if not (finite := np.isfinite(atoms.positions).all(axis=1)).all():
-        atoms = atoms.take(finite)
+    if not np.isfinite(atoms.positions.sum()):
+        atoms = atoms.take(np.isfinite(atoms.positions.sum(axis=1)))
     if len(models := list(dict.fromkeys(part.model for part in parts))) == 1:
         return _chains(atoms, parts)
     chains, model_of = list[Chain](), np.array([part.model for part in parts], int)[atoms.parts]

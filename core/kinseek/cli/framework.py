@@ -21,7 +21,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _STAGES = {
     "Input": "reader query_type target_type ids match_mode match_ratio taxdump taxon_map append",
     "Clustering": "linear single_step update hits cluster_mode cluster_steps kmer_per_seq",
-    "Taxonomy": "lca_mode species_identity genus_identity family_identity majority vote_mode blacklist lca_ranks tax_lineage",
+    "Taxonomy": "lca_mode species_identity genus_identity family_identity majority vote_mode blacklist "
+    "lca_ranks tax_lineage",
     "Scoring": "alphabet sub_mat gap_open gap_extend comp_bias_corr",
     "Prefilter": "prefilter max_seqs mask taxon_list expand",
     "Alignment": "aligner max_accept max_rejected",

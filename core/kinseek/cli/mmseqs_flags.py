@@ -37,7 +37,8 @@ _NEUTRAL = """
     --contig-start-mode=2 --contig-end-mode=2 --translate=0 --cluster-weight-threshold=0.9 --first-seq-as-repr=0
     --target-column=1 --full-header=0 --idx-seq-src=0
     --tmscore-threshold-mode=0 --cluster-search=0 --mask-bfactor-threshold=0 --chain-name-mode=0 --model-name-mode=0
-    --tmalign-hit-order=0 --tmalign-fast=1 --exact-tmscore=0 --sort-by-structure-bits=1 --prostt5-model= --write-mapping=0
+    --tmalign-hit-order=0 --tmalign-fast=1 --exact-tmscore=0 --sort-by-structure-bits=1
+    --prostt5-model= --write-mapping=0
     --file-include=.* --file-exclude=^$ --db-extraction-mode=0 --distance-threshold=8 --save-res-index=0
 """
 # MMseqs2 passes over these for the other type of residue.

@@ -15,7 +15,7 @@ SENSITIVITY = 5.7
 
 
 def leaking_hits(comparer: Comparer, owners: Array, report: Report) -> Generator[Table, None, None]:
-    """Search all records against all, and yield the best hit of each such pair, in the first direction that finds it."""
+    """Search all records against all, and yield each such pair's best hit, in the first direction that finds it."""
     records, sizes = np.arange(len(owners)), np.bincount(owners)[owners]
     pipeline = prepared_among(
         records, max(SENSITIVITY, comparer.pipeline.options.get("sensitivity", 0)), comparer.pipeline

@@ -120,7 +120,7 @@ def read_hits(
 
 
 def _shares(known: Mapping[str, Array], share: str, percent: str) -> Array | None:
-    """Return a column as shares. One that is named as shares is in percent if its values go well over 1, as BLAST's are."""
+    """Return a column as shares. It is in percent if its name says so, or if its values go well over 1."""
     if share in known:
         return known[share] / (100 if known[share].max() > 1.5 else 1)
     return known[percent] / 100 if percent in known else None
@@ -135,7 +135,7 @@ def _coverage(known: Mapping[str, Array], mode: int) -> Array | None:
         given = _shares(known, f"{side}cov", percent)
         shares.append((np.abs(end - start) + 1) / length if given is None else given)
     lengths = known.get("qlen", lacking), known.get("tlen", lacking)
-    covered = coverage_by_mode(*shares, *lengths, mode)
+    covered = coverage_by_mode(shares[0], shares[1], *lengths, mode)
     return None if not len(covered) or np.isnan(covered if mode < 3 else sum(lengths)).any() else covered
 
 

@@ -25,6 +25,7 @@ from kinseek.store.collection import Collection
 
 _FIRST_ROUND = 32
 _BATCH_PAIRS, _PAIR_BYTES = 1 << 21, 500
+_AMPLE_MEMORY = 1 << 30
 EXPANSION_EVALUE = 1.0
 """A cluster's members are aligned if its representative reaches this, or `evalue`."""
 
@@ -114,6 +115,13 @@ class Pipeline:
     def batch_residues(self) -> int:
         return self.prefilter.batch_residues
 
+    def record_residues(self, query_fields: Sequence[str]) -> int:
+        """Return how many residues of the query records make a batch. ORFs are short, so where memory is ample their
+        batches are larger, to spread the fixed cost of each step."""
+        translated = "nt" in query_fields and not self.context.tracks[0].complements
+        ample = self.memory.limit >= _AMPLE_MEMORY * self.context.workers.threads and not self.runs_alone
+        return self.batch_residues * (3 if translated and ample else 1)
+
     @property
     def batch_records(self) -> int:
         """The most queries whose candidates fit a batch."""
@@ -146,9 +154,8 @@ class Pipeline:
             parts = slices(segments, 3 * self.batch_residues, 3 * self.batch_records)
             table = Table.join(self.context.workers.map(all_rounds, parts))
         table, cut = self._best_targets(table) if self.prefilter.exhaustive else (table, set())
+        table = self.with_short_segments(queries, table, report)
         hits, _ = selection.ranked(table, None, self.options.get("max_accept"), self.options["per_orf"])
-        if len(more := self.with_short_segments(queries, hits, report)) > len(hits):
-            hits, _ = selection.ranked(more, None, self.options.get("max_accept"), self.options["per_orf"])
         report._survived("filters", len(hits))
         return Searched(hits, 0 if "max_accept" in self.options else len(filled | cut))
 
@@ -232,10 +239,10 @@ class Pipeline:
         table = selection.accepted(significant, pairs, self.options)
         tied = list(ties.Ties(step, context, profiles, select, align, self.ignored).hits(listed, pairs, significant))
         if tied:
-            table = Table.join(
-                [table, *(more.take(np.flatnonzero(selection.passing(more, self.options))) for more in tied)]
-            )
-            table = self._best_targets(table)[0]
+            crowded = np.isin(table.query.indices, np.concatenate([more.query.indices for more in tied]))
+            tied = [more.take(np.flatnonzero(selection.passing(more, self.options))) for more in tied]
+            best, _ = self._best_targets(Table.join([table.take(np.flatnonzero(crowded)), *tied]))
+            table = Table.join([table.take(np.flatnonzero(~crowded)), best])
         return table, selection.filled_lists(significant, pairs, context.max_seqs)
 
     def _best_targets(self, table: Table) -> tuple[Table, set[int]]:
@@ -278,45 +285,20 @@ class Pipeline:
         """Add the hits of short ORFs that adjoin a hit, and of those that adjoin them in turn."""
         if not (self.context.alphabet.shortest_segment and self.options.get("short_segments", True) and len(table)):
             return table
-        waiting = [(table, queries.trials(table.query.indices, table.target.indices))]
-        while waiting:
-            latest, trials = waiting.pop(0)
-            for side in ("query", "target"):
-                with report._timing("alignment"):
-                    more = self._beside(latest, trials, side, report)
-                if more and len(rows := short_segments.new_rows(more[0], table)):
-                    waiting.append((more[0].take(rows), more[1][rows]))
-                    table = Table.join([table, waiting[-1][0]])
-        return table
-
-    def _beside(self, hits: Table, trials: Array, role: str, report: Report) -> tuple[Table, Array] | None:
-        """Return the hits of the short ORFs beside these on one side, and the trials that their E-values count."""
-        side, partner = (hits.query, hits.target) if role == "query" else (hits.target, hits.query)
-        if not side.segments.origins:
-            return None
-        context, needed_nats = self.context, np.log(trials) - np.log(max(self.options["evalue"], 1e-300))
-        nats_per_residue = hits.alignments.scores * context.nats_per_score / np.diff(side.bounds)[:, 0]
-        if not (near := short_segments.neighbours(side, partner, needed_nats / nats_per_residue, context.alphabet)):
-            return None
-        own, other = (near.segments, near.indices), (partner.segments, partner.indices[near.hits])
-        (segments, query_indices), (targets, target_indices) = (own, other) if role == "query" else (other, own)
-        order, (indices, numbers) = (
-            np.argsort(query_indices, kind="stable"),
-            np.unique(query_indices, return_inverse=True),
-        )
-        if targets is not context.targets:
-            context = replace(
-                context, targets=targets, kernels=context.backend.load(targets, context.tracks, context.workers)
-            )
         options = {name: value for name, value in self.options.items() if name not in ("max_accept", "max_rejected")}
-        pair_trials = trials[near.hits[order]]
-        asking = Queries(hits.query.collection, segments, lambda *_: pair_trials)
-        pairs = Pairs(numbers[order], target_indices[order], np.zeros(len(order), np.int64))
-        found = replace(self, context=context, options=options).align(
-            asking, indices, self.profiles_of(asking, indices, report), pairs
-        )
-        found = found.take(np.flatnonzero(selection.passing(found, options)))
-        return found, pair_trials[found.alignments.pairs]
+
+        def align(segments: Segments, indices: Array, targets: Segments, pairs: Pairs, trials: Array) -> Table:
+            context, asking = self.context, Queries(queries.collection, segments, lambda *_: trials)
+            if targets is not context.targets:
+                kernels = context.backend.load(targets, context.tracks, context.workers)
+                context = replace(context, targets=targets, kernels=kernels)
+            profiles = self.profiles_of(asking, indices, report)
+            with report._timing("alignment"):
+                found = replace(self, context=context, options=options).align(asking, indices, profiles, pairs)
+            return found.take(np.flatnonzero(selection.passing(found, options)))
+
+        trials = queries.trials(table.query.indices, table.target.indices)
+        return short_segments.with_adjoining_hits(table, trials, self.options["evalue"], self.context, align)
 
     def _nats(self, table: Table, chance: statistics.ChanceScores) -> Array:
         """Return each hit's evidence, corrected for composition if neither its scores nor its calibration are."""

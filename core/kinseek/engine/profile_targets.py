@@ -51,6 +51,9 @@ class ProfileTargets:
     def with_options(self, changes: Mapping[str, Any]) -> "ProfileTargets":
         return ProfileTargets(self.forward.with_options(changes))
 
+    def record_residues(self, query_fields: Sequence[str]) -> int:
+        return self.batch_residues
+
     def reporting(self, query_fields: Sequence[str]) -> Reporting:
         return self.forward.reporting(query_fields)
 

@@ -72,7 +72,7 @@ class Run:
 
     def tables(self) -> Generator[Table, None, None]:
         pipeline, report = self.crew.pipeline, self.queries.report
-        batches = self.queries.batches(pipeline.batch_residues, pipeline.batch_records)
+        batches = self.queries.batches(pipeline.record_residues(self.queries.fields), pipeline.batch_records)
         filled, skipped = 0, Counter[tuple[str, str]]()
         try:
             self._require_open()

@@ -1,19 +1,22 @@
-"""Short ORFs beside a hit. After a frameshift or a stop, a gene may go on in an ORF too short to have been searched."""
+"""Short ORFs beside a hit: after a frameshift or a stop, a gene may go on in an ORF too short to be searched."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.engine.selection import overlapping
 from kinseek.engine.table import Side, Table
-from kinseek.jit import Array
-from kinseek.plugin import Alphabet, Origins, Records, Segments, Texts, offsets_of
+from kinseek.jit import Array, kernel
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Origins, Pairs, Records, SearchContext, Segments, Texts, offsets_of
 from kinseek.plugin.records import copy_ranges, ranges
 
 FEWEST_RESIDUES = 8
 """That a short segment must have beyond the end of the hit."""
 MOST_SKIPPED = 15
 """Residues that may lie between a hit and a short segment."""
+UNGAPPED_SHARE = 0.7
+"""Of the score that a piece needs, it must reach this much without gaps to be aligned."""
 OVERRUN = 3
 """Residues by which a hit is taken to have run on past a frameshift by chance."""
 
@@ -25,12 +28,46 @@ class Neighbours(NamedTuple):
     """The hit that each of `indices` adjoins. No two have the same segment and the same partner."""
 
 
-def neighbours(side: Side, partner: Side, fewest_residues: Array, alphabet: Alphabet) -> Neighbours | None:
+def with_adjoining_hits(
+    table: Table,
+    trials: Array,
+    evalue: float,
+    context: SearchContext,
+    align: Callable[[Segments, Array, Segments, Pairs, Array], Table],
+) -> Table:
+    """Return the table with the hits of short segments added. `trials` are those that each hit's E-value counts.
+
+    `align` takes query segments, the indices of those to use, target segments, pairs among these, and their trials.
+    """
+    waiting = [(table, trials)]
+    while waiting:
+        hits, trials = waiting.pop(0)
+        needed = (np.log(trials) - np.log(max(evalue, 1e-300))) / context.nats_per_score
+        for side, partner in ((hits.query, hits.target), (hits.target, hits.query)):
+            near = side.segments.origins and _neighbours(side, partner, hits.alignments.scores, needed, context)
+            if not near:
+                continue
+            sides = [(near.segments, near.indices), (partner.segments, partner.indices[near.hits])]
+            (queries, query_indices), (targets, target_indices) = sides if side is hits.query else sides[::-1]
+            order, (indices, numbers) = (
+                np.argsort(query_indices, kind="stable"),
+                np.unique(query_indices, return_inverse=True),
+            )
+            pairs, pair_trials = Pairs(numbers[order], target_indices[order], 0 * order), trials[near.hits[order]]
+            found = align(queries, indices, targets, pairs, pair_trials)
+            if len(found := found.take(_new_rows(found, table))):
+                waiting.append((found, pair_trials[found.alignments.pairs]))
+                table = Table.join([table, found])
+    return table
+
+
+def _neighbours(side: Side, partner: Side, scores: Array, needed: Array, context: SearchContext) -> Neighbours | None:
     """Find the short segments that adjoin hits on their translated `side`, where both sequences go on for long enough.
 
-    `fewest_residues` is, for each hit, how long a piece of the same quality must be to be significant.
+    `scores` are those of the hits, and `needed` what a piece beside each must score to be significant.
     """
     assert side.segments.origins is not None
+    alphabet, fewest_residues = context.alphabet, needed * np.diff(side.bounds)[:, 0] / scores
     origins, longest = side.segments.origins.take(side.indices), alphabet.shortest_segment - 1
     # A row for what lies before each hit, and one for what lies after. `ways` is their direction along the record.
     places = origins.start + side.bounds.T * origins.step
@@ -59,15 +96,46 @@ def neighbours(side: Side, partner: Side, fewest_residues: Array, alphabet: Alph
     near, far = np.sort((extents - places[ends, hits]) * ways[ends, hits], axis=0) // step
     # These limits also rule out the segments that a window has cut off.
     kept = np.flatnonzero((steps == origins.step[hits]) & (near <= MOST_SKIPPED) & (far >= FEWEST_RESIDUES))
-    if not len(kept):
+    # A piece that goes on from the hit matches where the partner goes on. Few do, so that is tested without gaps first.
+    edges, firsts = partner.bounds[hits[kept], ends[kept]], partner.segments.offsets[partner.indices[hits[kept]]]
+    reaches = np.column_stack([-longest - MOST_SKIPPED, MOST_SKIPPED]) + longest * ends[kept, None]
+    bounds = firsts[:, None] + (edges[:, None] + reaches).clip(
+        0, partner.segments.lengths[partner.indices[hits[kept]], None]
+    )
+    ungapped = np.empty(len(kept), np.int64)
+    pieces = short.codes[0], short.offsets, chosen[kept]
+    _best_ungapped(pieces, partner.segments.codes[0], bounds, context.tracks[0].scores, ungapped)
+    if not len(kept := kept[ungapped >= UNGAPPED_SHARE * needed[hits[kept]]]):
         return None
     located = np.column_stack([records[windows], begins, steps])[kept]
     located, firsts, indices = np.unique(located, axis=0, return_index=True, return_inverse=True)
-    pieces, indices, hits = short.take(chosen[kept[firsts]]), indices.reshape(-1), hits[kept]
+    used, indices, hits = short.take(chosen[kept[firsts]]), indices.reshape(-1), hits[kept]
     once = np.unique(indices << 32 | partner.indices[hits], return_index=True)[1]
     record, start, direction = located.T.copy()
-    segments = Segments(pieces.codes, pieces.offsets, Origins(record, start, direction.astype(origins.step.dtype)))
+    segments = Segments(used.codes, used.offsets, Origins(record, start, direction.astype(origins.step.dtype)))
     return Neighbours(segments, indices[once], hits[once])
+
+
+@kernel
+def _best_ungapped(
+    pieces: tuple[Array, Array, Array], partners: Array, bounds: Array, matrix: Array, scores: Array
+) -> None:
+    """`pieces` has codes, offsets and the chosen segments. `bounds` has a start and a stop in `partners` for each."""
+    codes, offsets, chosen = pieces
+    for pair in range(len(scores)):
+        piece, partner = (
+            codes[offsets[chosen[pair]] : offsets[chosen[pair] + 1]],
+            partners[bounds[2 * pair] : bounds[2 * pair + 1]],
+        )
+        best = 0
+        for diagonal in range(1 - len(piece), len(partner)):
+            total = 0
+            for at in range(max(0, -diagonal), min(len(piece), len(partner) - diagonal)):
+                total = max(
+                    total + matrix[(piece[at] & CODE_BITS) * MAX_LETTERS + (partner[at + diagonal] & CODE_BITS)], 0
+                )
+                best = max(best, total)
+        scores[pair] = best
 
 
 def _windows(side: Side, records: Array, starts: Array, stops: Array) -> Records:
@@ -82,7 +150,7 @@ def _windows(side: Side, records: Array, starts: Array, stops: Array) -> Records
     )
 
 
-def new_rows(found: Table, known: Table) -> Array:
+def _new_rows(found: Table, known: Table) -> Array:
     """Return the rows of the hits that overlap no known hit of the same records in the same frames."""
 
     def located(table: Table) -> tuple[Array, Array]:

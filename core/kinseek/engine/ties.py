@@ -37,41 +37,50 @@ class Ties:
         """
         limit, found = self.context.max_seqs, significant.alignments
         crowded = np.unique(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
+        crowded = crowded[np.isin(crowded, listed.queries[listed.places() == limit])]
         if len(crowded):
             listed = listed.take(np.flatnonzero(np.isin(listed.queries, crowded)))
-            yield from self._beyond(listed, limit, list_length(limit), self._unbeatable(first, significant))
+            yield from self._beyond(listed, limit, list_length(limit), self._unbeatable(first, significant, crowded))
 
     def _beyond(self, listed: Pairs, done: int, length: int, unbeatable: Array) -> Iterator[Table]:
         """Align the ties from place `done` on in lists of up to `length`, and get longer lists where they go on."""
         context, places = self.context, listed.places()
-        ranks, bars = self.prefilter.ranks(listed, context), np.full(len(self.profiles), np.iinfo(np.int64).min)
+        bars = np.full(len(self.profiles), np.iinfo(np.int64).min)
         counts = np.ones(len(listed), bool) if self.ignored is None else ~self.ignored[listed.targets]
         counted = np.cumsum(counts)
         last = counts & (counted - (counted - counts)[np.arange(len(listed)) - places] == context.max_seqs)
-        bars[listed.queries[last]] = ranks[last] - self.prefilter.tie_margin(context)
-        tied = (places >= done) & (ranks >= bars[listed.queries]) & (unbeatable[listed.queries] < context.max_seqs)
+        bars[listed.queries[last]] = listed.scores[last] - self.prefilter.score_error(context)
+        tied = (
+            (places >= done) & (listed.scores >= bars[listed.queries]) & (unbeatable[listed.queries] < context.max_seqs)
+        )
         chosen = np.flatnonzero(tied & (counts | (places == length - 1)))
         if not len(chosen):
             return
         table = self.align(pairs := listed.take(chosen))
         yield table.take(np.flatnonzero(counts[chosen[table.alignments.pairs]]))
         ends = chosen[table.alignments.pairs][places[chosen[table.alignments.pairs]] == length - 1]
-        going_on, unbeatable = np.unique(listed.queries[ends]), unbeatable + self._unbeatable(pairs, table)
+        going_on, unbeatable = (
+            np.unique(listed.queries[ends]),
+            unbeatable + self._unbeatable(pairs, table, np.unique(pairs.queries)),
+        )
         going_on = going_on[unbeatable[going_on] < context.max_seqs]
         size = max(1, _PAIRS_AT_ONCE // (GROWTH * length))
         for start in range(0, len(going_on) if length < len(context.targets) else 0, size):
             longer = self.select(going_on[start : start + size], GROWTH * length)
             yield from self._beyond(longer, length, GROWTH * length, unbeatable)
 
-    def _unbeatable(self, pairs: Pairs, table: Table) -> Array:
-        """Count for each query the targets that reach its highest possible score, as thousands do for a primer."""
+    def _unbeatable(self, pairs: Pairs, table: Table, asked: Array) -> Array:
+        """Count for each query the targets that no tied one can beat, as thousands are for a primer. To do so would
+        take a gap, which costs more than their scores lack of the highest possible."""
         profiles, found = self.profiles, table.alignments
+        profiles, highest = profiles.take(asked), np.zeros(len(profiles), np.int64)
         best = profiles.table.max(axis=2).clip(0)
         if profiles.by_code:
             by_position = sum(best[codes & CODE_BITS, track] for track, codes in enumerate(profiles.segments.codes))
         else:
             by_position = best.sum(axis=1)
-        highest = np.diff(offsets_of(by_position)[profiles.offsets])
+        highest[asked] = np.diff(offsets_of(by_position)[profiles.offsets])
+        highest -= max(0, self.context.gaps.open - self.prefilter.score_error(self.context))
         perfect = np.unique(found.pairs[found.scores >= highest[pairs.queries[found.pairs]]])
         perfect = perfect if self.ignored is None else perfect[~self.ignored[pairs.targets[perfect]]]
-        return np.bincount(pairs.queries[perfect], minlength=len(profiles))
+        return np.bincount(pairs.queries[perfect], minlength=len(highest))

@@ -1,4 +1,4 @@
-"""Extend alignments to the end of a record whose last letter means nothing, as a chain's first and last 3Di state do."""
+"""Extend alignments to a record's end where its letter means nothing, as a chain's first and last 3Di states do."""
 
 from collections.abc import Sequence
 

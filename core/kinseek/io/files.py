@@ -157,7 +157,7 @@ class FileReading:
 
 
 def _with_short_names(pieces: Iterable[Piece], entries: Sequence[_Entry]) -> Iterator[Piece]:
-    """An archive cannot be listed ahead, so its members keep their paths within it, unless they lie in its top folder."""
+    """An archive cannot be listed ahead, so its members keep their paths in it, unless they lie in its top folder."""
     files, counts = {entry.name for entry in entries}, Counter(entry.name.rpartition("/")[2] for entry in entries)
     namesakes = [os.path.abspath(file) for file in files if counts[file.rpartition("/")[2]] > 1]  # noqa: PTH100
     folder = os.path.commonpath([Path(file).parent for file in namesakes]) if namesakes else ""

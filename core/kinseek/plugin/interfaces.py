@@ -302,8 +302,9 @@ class Prefilter(Plugin):
         """The integers that `select` orders a query's pairs by: higher first, then target order. Needs no `prepare`."""
         return pairs.scores
 
-    def tie_margin(self, context: SearchContext) -> int:
-        """Return by how much two `ranks` may differ, and yet not tell which pair will align better."""
+    def score_error(self, context: SearchContext) -> int:
+        """Return by how much a pair's score may fall short of its best ungapped one. Scores that differ by no more
+        count as tied, and candidates that tie with a query's last one are aligned too."""
         return 0
 
     def steps(self) -> Sequence["Prefilter"]:

@@ -33,8 +33,8 @@ class Wrapper(Prefilter):
     def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
         return self.inner.ranks(pairs, context)
 
-    def tie_margin(self, context: SearchContext) -> int:
-        return self.inner.tie_margin(context)
+    def score_error(self, context: SearchContext) -> int:
+        return self.inner.score_error(context)
 
     def merged(self, parts: Sequence[Pairs], context: SearchContext) -> Pairs:
         pairs = Pairs.join(parts)

@@ -17,7 +17,7 @@ BLOSUM62_ENTROPY = 0.4
 
 
 def _entropy(track: Track) -> float:
-    """Return the relative entropy of the matrix, in nats a pair. The higher it is, the less gaps add to chance scores."""
+    """Return the matrix's relative entropy, in nats a pair. The higher it is, the less gaps add to chance scores."""
     nats = track.nats_per_score * track.scores
     return float((np.outer(track.frequencies, track.frequencies) * np.exp(nats) * nats).sum())
 

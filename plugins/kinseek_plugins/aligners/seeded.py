@@ -6,7 +6,7 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, GapCosts, Pairs, Profiles, SearchContext
-from kinseek_plugins import words
+from kinseek_plugins import word_choice, words
 from kinseek_plugins.aligners import diagonals, extension, gotoh, long_gaps
 
 EXACT_CELLS, EXACT_QUERY = 1 << 24, 64
@@ -45,8 +45,9 @@ class XdropAligner(Aligner):
     def _seed_and_extend(
         self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext
     ) -> Alignments:
-        word, chosen = words.make_word(words.word_length(words.target_residues(context), 5.7)), np.unique(pairs.targets)
-        matches = words.find_seeds(profiles, context, word, np.full(len(profiles), words.bar(context)), chosen)
+        word = word_choice.make_word(word_choice.word_length(word_choice.target_residues(context), 5.7))
+        chosen = np.unique(pairs.targets)
+        matches = words.find_seeds(profiles, context, word, np.full(len(profiles), word_choice.bar(context)), chosen)
         matched, asked = (some.queries << 32 | some.targets for some in (matches, pairs))
         _, wanted, indices = np.intersect1d(matched, asked, assume_unique=True, return_indices=True)
         found = self._extend(profiles, matches.take(wanted), min_scores[indices], context)

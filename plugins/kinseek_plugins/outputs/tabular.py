@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
+from itertools import chain
 from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
@@ -45,7 +46,7 @@ class TabularOutput(_ColumnOutput):
             if values.dtype == object and _SEPARATOR.search("".join(columns[-1])):
                 columns[-1] = [_SEPARATOR.sub(" ", text) for text in columns[-1]]
         line = "\t".join(formats) + "\n"
-        stream.write("".join([line % row for row in zip(*columns, strict=True)]).encode())
+        stream.write((line * len(hits) % tuple(chain.from_iterable(zip(*columns, strict=True)))).encode())
 
 
 class HeadedOutput(TabularOutput):

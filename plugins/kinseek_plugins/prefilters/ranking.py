@@ -10,8 +10,8 @@ from kinseek.plugin import MASK_BIT, RANK_SCALE, Pairs, Prefilter, Profiles, Sea
 
 MIN_NATS = 4.7
 """The weakest match that goes on: 15 with BLOSUM62."""
-TIE_NATS = 6
-"""Equally good matches may differ by this much in rank, through their targets' lengths and the scan's rounding."""
+SCORE_ERROR_NATS = 5
+"""About what the gapless scan can lose by starting and ending at whole steps, or a chain of seeds by its overlaps."""
 ENOUGH_PLAIN_RESIDUES = 30
 LIKELY_GENE_CODONS = 200
 _LONGEST_TARGET = 1 << 20
@@ -38,8 +38,8 @@ class ScoreRanked(Prefilter):
     def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
         return RANK_SCALE * pairs.scores + length_bonuses(context, pairs.targets)
 
-    def tie_margin(self, context: SearchContext) -> int:
-        return round(RANK_SCALE * TIE_NATS / context.nats_per_score)
+    def score_error(self, context: SearchContext) -> int:
+        return round(SCORE_ERROR_NATS / context.nats_per_score)
 
 
 def needs_unmasked_targets(profiles: Profiles) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from kinseek import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, Job, Pairs, Profiles, SearchContext
-from kinseek_plugins import chaining, words
+from kinseek_plugins import chaining, word_choice, words
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import KMER_LENGTH, SENSITIVITY
 from kinseek_plugins.prefilters.ranking import ScoreRanked, for_queries, length_bonuses
@@ -36,22 +36,22 @@ class WordPrefilter(ScoreRanked):
     def prepare(self, context: SearchContext) -> None:
         if 0 < self.kmer_length < 6:
             raise OptionError(f"-k is {self.kmer_length}, but must be at least 6 for nucleotides")
-        self._word = words.make_word(
-            self.kmer_length or words.word_length(words.target_residues(context), self.sensitivity)
+        self._word = word_choice.make_word(
+            self.kmer_length or word_choice.word_length(word_choice.target_residues(context), self.sensitivity)
         )
-        words.seeded_track(context)
+        word_choice.seeded_track(context)
         self._bonuses = length_bonuses(context)
 
     def _methods(self, profiles: Profiles, context: SearchContext) -> Array:
         """For each query: _SCANNED, _USUAL_WORD, or the number of letters in its word for short queries."""
-        track, lengths = words.seeded_track(context), profiles.lengths
-        methods, shortest = np.full(len(profiles), _USUAL_WORD), words.SHORTEST_SEEDED_QUERY
+        track, lengths = word_choice.seeded_track(context), profiles.lengths
+        methods, shortest = np.full(len(profiles), _USUAL_WORD), word_choice.SHORTEST_SEEDED_QUERY
         short = lengths < 3 * self._word.span + 2  # Two mismatches may leave no room for the usual word.
         if self.kmer_length:
-            shortest = max(self._word.span, words.bar(context) // int(track.scores.max()) + 1)
+            shortest = max(self._word.span, word_choice.bar(context) // int(track.scores.max()) + 1)
         else:
-            residues = words.target_residues(context)
-            methods[short] = words.short_query_word_lengths(lengths[short], residues, self.sensitivity)
+            residues = word_choice.target_residues(context)
+            methods[short] = word_choice.short_query_word_lengths(lengths[short], residues, self.sensitivity)
         codes = profiles.segments.codes[context.alphabet.seed_track] & CODE_BITS
         uncertain = np.flatnonzero(codes > 3)
         owners = np.searchsorted(profiles.offsets, uncertain, "right") - 1
@@ -64,9 +64,12 @@ class WordPrefilter(ScoreRanked):
         if method == _SCANNED:
             return scan(profiles, context, self._bonuses, masked=False)
         if method == _USUAL_WORD:
-            word, bars = self._word, np.full(len(profiles), words.bar(context))
+            word, bars = self._word, np.full(len(profiles), word_choice.bar(context))
         else:
-            word, bars = words.make_short_query_word(method), words.short_query_bars(profiles.lengths, context)
+            word, bars = (
+                word_choice.make_short_query_word(method),
+                word_choice.short_query_bars(profiles.lengths, context),
+            )
         return words.find_seeds(
             profiles,
             context,

@@ -138,6 +138,9 @@ class KmerPrefilter(ScoreRanked):
         _log.debug("k-mer index: k %d, %s", k, "mapped from the database" if stored else "built in memory")
         self._search = IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
 
+    def score_error(self, context: SearchContext) -> int:
+        return 0
+
     def steps(self) -> Sequence[Prefilter]:
         earlier = [copy.copy(self) for _ in range(self.sens_steps - 1)]
         for step, sensitivity in zip(
