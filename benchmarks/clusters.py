@@ -131,3 +131,24 @@ def linear(bench: Bench) -> None:
             bench, f"{copies * 20_000:,}", fasta, LINEAR_IDENTITY, "--linear", f"easy-linclust {fasta} mm tmp"
         )
     bench.publish("linear", HEADER, rows)
+
+
+def leaks(bench: Bench) -> None:
+    """Similar pairs that end up in different clusters, in samples of uniprot."""
+    make_sequence_sets(bench.data, bench.work)
+    proteins, rows = list(read_fasta(bench.work / "uniprot.fasta")), []
+    flags = "--min-seq-id 0.4 -c 0.8 --threads {threads}"
+    for size in (2_000, 6_000):
+        chosen = np.random.default_rng(size).choice(len(proteins), size, replace=False)
+        write_fasta(bench.work / "sample.fasta", (proteins[index] for index in chosen))
+        bench.time(f"kinseek search sample.fasta sample.fasta -s 5 -o pairs.m8 --format-output query,target {flags}")
+        pairs = {(min(pair), max(pair)) for pair in _clusters(bench.work / "pairs.m8") if pair[0] != pair[1]}
+        runs = {"kinseek": ("kinseek cluster sample.fasta -o clusters.tsv", "clusters.tsv")}
+        if bench.has("mmseqs"):
+            runs["MMseqs2"] = ("mmseqs easy-cluster sample.fasta mm tmp", "mm_cluster.tsv")
+        for tool, (command, table) in runs.items():
+            bench.time(f"{command} {flags}")
+            leader_of = {member: leader for leader, member in _clusters(bench.work / table)}
+            split = sum(leader_of[first] != leader_of[second] for first, second in pairs)
+            rows.append([f"{tool}, {size:,}", f"{len(set(leader_of.values())):,}", f"{split:,} of {len(pairs):,}"])
+    bench.publish("leaks", ["Run", "Clusters", "Similar pairs that are split"], rows)

@@ -8,6 +8,7 @@ import nucleotides
 import profiles
 import proteins
 import scale
+import scores
 import structures
 import taxa
 from harness import ROOT, Bench
@@ -20,6 +21,7 @@ SUITES = {
         proteins.indexed,
         proteins.proteome,
         proteins.startup,
+        scores.bits,
         structures.structures,
         nucleotides.genome,
         nucleotides.reads,
@@ -29,6 +31,7 @@ SUITES = {
         profiles.pfam,
         profiles.annotation,
         clusters.cascade,
+        clusters.leaks,
         clusters.linear,
         taxa.labels,
         taxa.tree,

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+from Bio.Data import CodonTable
 
 import kinseek
 from kinseek_alphabets.protein import AMINO_ACIDS
@@ -77,6 +78,23 @@ def strings(database, track=None):
 
 def random_dna(length, rng):
     return np.frombuffer(b"ACGT", np.uint8)[rng.integers(4, size=length)].tobytes().decode()
+
+
+def skewed_dna(length, gc, rng):
+    return "".join(rng.choice(list("GCAT"), length, p=[gc / 2, gc / 2, (1 - gc) / 2, (1 - gc) / 2]))
+
+
+def substituted(sequence, places, letters="ACGT"):
+    """Each of these places gets another letter."""
+    changed = list(sequence)
+    for place in places:
+        changed[place] = letters[(letters.index(changed[place]) + 1) % len(letters)]
+    return "".join(changed)
+
+
+def gene_for(protein, rng):
+    codons = CodonTable.standard_dna_table.forward_table
+    return "".join(rng.choice([codon for codon in codons if codons[codon] == residue]) for residue in protein)
 
 
 def reverse_complement(bases):

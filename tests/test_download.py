@@ -20,6 +20,10 @@ DATE = "Wed, 02 Dec 2026 10:00:00 GMT"
 class Mirror(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         name, asked = self.path.rpartition("/")[2], self.headers["Range"]
+        if self.server.refusals and "fasta" in name:
+            self.send_response(429)
+            self.send_header("Retry-After", self.server.refusals.pop(0))
+            return self.end_headers()
         if name not in self.server.files:
             return self.send_error(404)
         start = int(asked[6:-1]) if asked and self.headers["If-Range"] == self.server.date else 0
@@ -62,6 +66,7 @@ def mirror(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Mirror) as server:
         vars(server).update(files=files, starts=[], most=None, date=DATE, url=f"http://127.0.0.1:{server.server_port}")
+        server.refusals = []
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
         server.shutdown()
@@ -100,3 +105,13 @@ def test_failures_leave_no_database(mirror, tmp_path):
         with pytest.raises(kinseek.KinseekError, match=cause):
             kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)
     assert not (tmp_path / "db.h5").exists()
+
+
+def test_pauses_double_unless_the_server_asks_for_more(mirror, tmp_path, monkeypatch):
+    monkeypatch.setattr(fetching.time, "sleep", (pauses := []).append)
+    mirror.refusals = ["soon", "0", "30", "Wed, 21 Oct 2015 07:28:00 GMT"]
+    assert len(kinseek.download("swissprot", tmp_path / "db.h5", mirror=mirror.url)) == len(TAGGED)
+    assert pauses == [1, 2, 30, 8]
+    mirror.refusals = ["7200"]
+    with pytest.raises(kinseek.InputError, match="wait 120 minutes"):
+        kinseek.download("swissprot", tmp_path / "other.h5", mirror=mirror.url)

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from helpers import QUERIES, TARGETS, assert_refused, fasta_text, random_proteins, read_fasta, run, table
+from helpers import QUERIES, TARGETS, assert_refused, fasta_text, hits, random_proteins, read_fasta, run, table
+from kinseek.plugin import Alphabet, Track
 
 GOOD = '''
 import numpy as np
@@ -25,6 +26,10 @@ class TwoTracks(Alphabet):
         groups = np.frombuffer(letters.tobytes().decode().translate(GROUPS).encode(), np.uint8)
         return Segments((self.tracks[0].encode(letters), self.tracks[1].encode(groups)), records.offsets)
 
+class States(Alphabet):
+    name = "states"
+    tracks = (Track("state", "0123X", 5 * np.eye(5) - 3),)
+
 class OneTarget(Prefilter):
     name = "one"
     options = (Option("only_target", int, 0, "The target to align."),)
@@ -45,7 +50,7 @@ class Unfinished(Prefilter):
 
 @hookimpl
 def register_alphabets():
-    return [TwoTracks]
+    return [TwoTracks, States]
 
 @hookimpl
 def register_prefilters():
@@ -119,3 +124,24 @@ def test_a_two_track_alphabet_gets_kernels_a_database_and_honest_evalues(install
     assert run("search", queries, database, "--alphabet", "protein", "-e", 1).stdout.decode() == table(
         queries, targets, evalue=1
     )
+
+
+class Digits(Alphabet):
+    """States that are written as digits and signs."""
+
+    name = "digits"
+    tracks = (Track("aa", "0123456789!-X", 7 * np.eye(13) - 3),)
+
+
+def test_a_tracks_digits_and_signs_are_letters(write, tmp_path):
+    states = "".join(np.random.default_rng(1).choice(list("0123456789!-"), 120))
+    for target in ({"t": states}, write("t.fasta", f">t\n{states[:60]}\n{states[60:]}\n")):
+        (hit,) = hits({"q": states}, target, alphabet=Digits)
+        assert (hit.qseq, hit.tseq, hit.raw) == (states, states, 480)
+
+
+def test_digits_in_a_track_file(installed, write, tmp_path):
+    file = write("s.fasta", ">a\n01X23\n")
+    flags = ("--track", f"state={file}", "-o", tmp_path / "db.h5")
+    run("createdb", *flags, env=installed, check=True)
+    assert run("export", tmp_path / "db.h5", env=installed).stdout == b">a\n01X23\n"

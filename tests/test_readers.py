@@ -2,6 +2,7 @@ import bz2
 import gzip
 import io
 import lzma
+import subprocess
 from unittest import mock
 
 import pytest
@@ -11,7 +12,7 @@ from hypothesis import strategies as st
 from xopen import xopen
 
 import kinseek
-from helpers import QUERIES, TARGETS, table
+from helpers import COMMAND, QUERIES, TARGETS, strings, table
 from kinseek.choosing import readers
 from kinseek.io.inputs import Input
 from kinseek.io.sources import ByteSource
@@ -190,3 +191,27 @@ def test_a_folder_is_read_in_name_order_and_other_files_are_named(write, tmp_pat
     assert results.report.counts == {"skipped_files": 1} and "README" in results.report.warnings[0]
     assert table(QUERIES, tmp_path / "set") == table(QUERIES, TARGETS)
     assert "b.gz\t1\tqueries.fasta\t0" in table(QUERIES, tmp_path / "set", "tset,tsetid,qset,qsetid")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        (
+            ">P1;one\nA description, in words\nMKVLEDWQ\nERTY*\n>F1;two\n\nMKKLEF*\n",
+            {"one": "MKVLEDWQERTY", "two": "MKKLEF"},
+        ),
+        (">one\nMKVLE#DWQ\n# a comment\nERTY\n", {"one": "MKVLE*DWQERTY"}),
+    ],
+    ids=["pir", "hash"],
+)
+def test_no_words_become_residues_and_no_residues_comments(text, expected, write, tmp_path):
+    assert strings(kinseek.Database.create(tmp_path / "db.h5", write("in.txt", text))) == expected
+
+
+def test_an_endless_query_is_refused_while_it_is_read():
+    with subprocess.Popen(
+        [*COMMAND, "search", "-", TARGETS], stdin=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0
+    ) as process:
+        with pytest.raises(BrokenPipeError):
+            process.stdin.writelines([b">endless\n", *[b"MKVLEDWQFP" * 100_000] * 60])
+        assert b"endless" in process.stderr.read() and process.wait() == 2

@@ -16,6 +16,7 @@ from helpers import (
     STRUCTURES,
     TARGETS,
     assert_refused,
+    hits,
     random_dna,
     read_fasta,
     reverse_complement,
@@ -168,3 +169,24 @@ def test_mpi():
         process = on_ranks(*words, *extra)
         assert (process.returncode, process.stdout) == (0, run(*words).stdout) and b"on workers" in process.stderr
     assert_refused(on_ranks("search", QUERIES, "absent.fasta"), "absent.fasta")
+
+
+def test_dask_workers_survive_a_database_larger_than_their_limit(tmp_path):
+    from distributed import Client, LocalCluster
+
+    rng, limit = np.random.default_rng(7), 500_000_000
+    wanted = random_dna(500, rng)
+    contigs = ((f"c{n}", random_dna(2_000_000, rng) + wanted * (n % 130 == 0)) for n in range(270))
+    database = kinseek.Database.create(tmp_path / "db.h5", contigs).path
+    assert database.stat().st_size > limit
+    hits({"q": wanted}, {"t": wanted})  # Compiling takes more memory than the limit.
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=1, memory_limit=limit, host="127.0.0.1", dashboard_address=None
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        before = client.run(os.getpid)
+        found = hits({"q": wanted}, database, scheduler=client, evalue=1e-20)
+        assert ({hit.target for hit in found}, client.run(os.getpid)) == ({"c0", "c130", "c260"}, before)
+    database.unlink()

@@ -96,3 +96,23 @@ def test_the_example_scripts_run(script, printed, tmp_path):
 @pytest.mark.parametrize("package", ["kinseek", "kinseek_alphabets", "kinseek_plugins", "kinseek_backends"])
 def test_types_are_shipped(package):
     assert files(package).joinpath("py.typed").is_file()
+
+
+def test_a_filtered_list_of_hits_is_what_is_used():
+    result = next(kinseek.search(QUERIES, TARGETS))
+    whole = kinseek.Profile.from_result(result)
+    result.hits[:] = result.hits[1:2]
+    assert result.to_pandas().target.tolist() == [result.hits[0].target]
+    assert hits(kinseek.Profile.from_result(result), TARGETS) != hits(whole, TARGETS)
+
+
+def test_spent_and_closed_results_raise():
+    results = kinseek.search(QUERIES, TARGETS)
+    assert not hasattr(next(results).hits[0], "lddt") and list(results)
+    for again in (list, kinseek.Results.to_pandas):
+        with pytest.raises(kinseek.KinseekError):
+            again(results)
+    with kinseek.Searcher(TARGETS) as searcher:
+        unread = searcher.search(QUERIES)
+    with pytest.raises(kinseek.KinseekError, match="closed"):
+        list(unread)

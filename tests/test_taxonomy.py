@@ -16,9 +16,11 @@ from helpers import (
     fasta_text,
     hits,
     mutate,
+    random_dna,
     random_protein,
     reverse_complement,
     run,
+    substituted,
     table,
 )
 from kinseek.taxonomy import lca
@@ -277,3 +279,20 @@ def test_bad_files_are_refused(file, text, cause, write, tmp_path):
     with pytest.raises(kinseek.InputError, match=cause):
         kinseek.Database.create(tmp_path / "db.h5", PROTEINS, taxdump=tmp_path, taxon_map=tmp_path / "map.tsv")
     assert not (tmp_path / "db.h5").exists()
+
+
+@pytest.mark.parametrize(("identity", "taxid"), [(0.99, 12), (0.96, 11), (0.9, 10), (0.8, 2)])
+def test_a_genes_identity_limits_its_rank(identity, taxid, dump, tmp_path):
+    rng = np.random.default_rng(6)
+    gene = random_dna(1000, rng)
+    database = kinseek.Database.create(tmp_path / "db.h5", {"gene OX=12": gene}, taxdump=dump)
+    query = substituted(gene, np.linspace(12, 987, round(1000 * (1 - identity)), dtype=int))
+    assert labels({"q": query, "other strand": reverse_complement(query)}, database) == [taxid] * 2
+
+
+def test_targets_without_a_say_do_not_hide_one_that_has(dump, tmp_path):
+    protein = PROTEINS["g0t12"]
+    silent = {f"v{n} OX=32630": protein for n in range(40)} | {f"u{n}": protein for n in range(40)}
+    labelled = {"known OX=12": substituted(protein, range(5, 200, 40), "ACDEFGHIKLMNPQRSTVWY")}
+    database = kinseek.Database.create(tmp_path / "db.h5", silent | labelled, taxdump=dump)
+    assert labels({"q": protein}, database, max_seqs=10) == [12]

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any, TypeVar
 
 from kinseek.errors import InputError, OptionError, PluginError
+from kinseek.io.formats import readers_for_tracks
 from kinseek.io.inputs import describe_fields
 from kinseek.options import ByResidueType, configured, for_residue_type
 from kinseek.plugin import Aligner, Alphabet, Backend, Job, Option, Plugin, Prefilter, Reader
@@ -60,7 +61,9 @@ def creation_options() -> list[Option]:
 
 def readers(options: Mapping[str, Any]) -> list[Reader]:
     first = [resolved(Reader, options["reader"])] if "reader" in options else []
-    return [configured(reader, options) for reader in (*first, *installed().all(Reader))]
+    found = [configured(reader, options) for reader in (*first, *installed().all(Reader))]
+    named = options.get("alphabet", "auto") != "auto"
+    return [*readers_for_tracks(found, getattr(resolved(Alphabet, options["alphabet"]), "tracks", ()) if named else ())]
 
 
 def options_for(alphabet: Alphabet | type[Alphabet], options: Mapping[str, Any]) -> dict[str, Any]:
@@ -104,10 +107,9 @@ def choose_aligner(options: Mapping[str, Any], preferred: str | None) -> Aligner
 
 def longest_query(options: Mapping[str, Any]) -> int:
     """Return the longest protein query that the plugins which the options leave open could take."""
-    chosen = (_candidates(kind, options) for kind in (Prefilter, Aligner))
-    prefilters, aligners = ([plugin.longest_query for plugin in plugins] for plugins in chosen)  # type: ignore[attr-defined]
     # Unless it is named, a prefilter for proteins has the limit of the one with the highest priority.
-    return min(prefilters[0], max(aligners))
+    prefilter, aligners = _candidates(Prefilter, options)[0], _candidates(Aligner, options)
+    return min(prefilter.longest_query, max(aligner.longest_query for aligner in aligners))
 
 
 def choose_backend(options: Mapping[str, Any]) -> Backend:

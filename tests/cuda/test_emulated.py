@@ -60,3 +60,10 @@ def test_a_missing_or_old_device_is_named(monkeypatch, gpus):
     monkeypatch.setattr(fake_cupy, "architectures", gpus)
     monkeypatch.setitem(fake_cupy.SHARED_BYTES, 61, 0)
     assert "no GPU device of compute capability 7.5" in refusal()
+
+
+def test_looking_for_devices_opens_no_context(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", fake_cupy)
+    monkeypatch.setattr(fake_cupy, "architectures", [61, 80, 90])
+    monkeypatch.setattr(fake_cupy, "contexts", set())
+    assert runtime.usable_devices() == [1, 2] and "13000" in runtime.describe([2]) and not fake_cupy.contexts

@@ -1,5 +1,6 @@
 """FASTA and FASTQ, as people and other programs really write them."""
 
+import copy
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,7 +17,7 @@ LONGEST_HEADER = 1 << 24
 LF, CR, SPACE, GREATER, AT, PLUS, STOP, HASH = b"\n\r >@+*#"
 SHORTEST_FULL_LINE, SHORTEST_FIRST_LINE = 50, 20
 
-# What a byte means inside a sequence. Values from STOP up are the letters themselves.
+# What a byte means inside a sequence. Values above QUALITY are the letters themselves.
 INVALID, IGNORED, LINE_END, COMMENT, HEADER, QUALITY = range(6)
 # Where parsing ended.
 OK, BAD_CHARACTER, BAD_QUALITY, NO_HEADER, TRUNCATED = range(5)
@@ -50,6 +51,14 @@ class _FastxReader(Reader):
 
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"(?:\s*+[;#][^\r\n]*+)*+\s*+%c[^\x00\r\n]*+(?:[\r\n]|$)" % self.mark, head))
+
+    def with_letters(self, letters: str) -> Reader:
+        reader = copy.copy(self)
+        reader.meanings = self.meanings.copy()
+        for byte in letters.encode():
+            if byte > SPACE and self.meanings[byte] not in (HEADER, QUALITY):
+                reader.meanings[byte] = byte
+        return reader
 
     def read(self, source: Source) -> Iterator[Records]:
         rest, line, last = b"", 1, False
@@ -190,7 +199,7 @@ def _read_letters(
     lines, first = 0, filled
     while at < len(text):
         meaning = meanings[text[at]]
-        if meaning >= STOP:
+        if meaning > QUALITY:
             letters[filled] = meaning
             filled += 1
         elif meaning == LINE_END:

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
+from typing import ClassVar
 
 import numpy as np
 
@@ -36,7 +37,9 @@ class StructureAlphabet(Alphabet):
     gap_open = 10
     composition_weight = 0.35
     defaults = MappingProxyType({"evalue": 10, "e_profile": 0.1, "max_seqs": 1000, "sensitivity": 9.5})
-    options = (Option("tmscore_threshold", float, 0.0, "Drop hits whose alntmscore is lower.", minimum=0, maximum=1),)
+    options: ClassVar[tuple[Option, ...]] = (
+        Option("tmscore_threshold", float, 0.0, "Drop hits whose alntmscore is lower.", minimum=0, maximum=1),
+    )
     tmscore_threshold: float
 
     def unrelated_records(self) -> Records:

@@ -82,7 +82,7 @@ def rbh(a: Given, b: Given, **options: Any) -> Results:
                     np.maximum(table.column("evalue"), evalues),
                 )
                 if table.reporting.bit_scale == "mmseqs":  # The columns above were on that scale.
-                    table.known |= {f"mmseqs_{name}": table.known[name] for name in ("raw", "bits")}
+                    table.known.update(mmseqs_raw=table.known["raw"], mmseqs_bits=table.known["bits"])
                 yield table
         finally:
             results.close()

@@ -12,7 +12,8 @@ import numpy as np
 
 from kinseek.errors import InputError
 from kinseek.io.sources import STDIN, ByteSource
-from kinseek.plugin import Reader, Records
+from kinseek.plugin import Alphabet, Reader, Records, Track
+from kinseek.registry import installed
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -63,6 +64,20 @@ def _what_it_is(head: bytes, readers: Sequence[Reader]) -> str:
         return f"this is a binary file, in none of the known formats ({formats})"
     start = head.strip().splitlines()[0][:30].decode(errors="replace")
     return f"starts with {start!r}, which is none of the known formats ({formats}); FASTA starts with '>'"
+
+
+def installed_tracks() -> list[Track]:
+    return [track for alphabet in installed().all(Alphabet) for track in getattr(alphabet, "tracks", ())]
+
+
+def readers_for_tracks(readers: Sequence[Reader], tracks: Iterable[Track]) -> Sequence[Reader]:
+    """Return readers that keep the digits and signs among these tracks' letters."""
+    signs = {letter for track in tracks for letter in track.letters if not letter.isalpha()}
+    return [reader.with_letters("".join(sorted(signs))) for reader in readers] if signs else readers
+
+
+def readers_for_field(readers: Sequence[Reader], field: str) -> Sequence[Reader]:
+    return readers_for_tracks(readers, (track for track in installed_tracks() if track.name == field))
 
 
 def read_pairs(name: str, pairs: Iterable[tuple[str, str]], readers: Sequence[Reader]) -> Iterator[Piece]:

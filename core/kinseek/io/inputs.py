@@ -14,15 +14,14 @@ import numpy as np
 from kinseek.errors import InputError, OptionError
 from kinseek.io.atomic import PathName
 from kinseek.io.files import FileReading
-from kinseek.io.formats import Piece, is_database
+from kinseek.io.formats import Piece, installed_tracks, is_database, readers_for_field
 from kinseek.io.ids import IdTally
 from kinseek.io.letters import sequence_field
 from kinseek.io.objects import is_single_object, read_objects
 from kinseek.io.sources import LONGEST_RECORD
 from kinseek.io.track_files import TrackFiles
-from kinseek.plugin import Alphabet, Reader, Records, Texts, Workers
+from kinseek.plugin import Reader, Records, Texts, Workers
 from kinseek.profiles.profile import Profile
-from kinseek.registry import installed
 from kinseek.report import Report, counted
 
 if TYPE_CHECKING:
@@ -60,7 +59,7 @@ def _declared_field(record_type: str, flag: str) -> str | None:
     """The field that plain sequences of this type go to."""
     if record_type in ("auto", "structure"):
         return None
-    tracks = {track.name for alphabet in installed().all(Alphabet) for track in getattr(alphabet, "tracks", ())}
+    tracks = {track.name for track in installed_tracks()}
     if record_type not in {*FIELD_OF_TYPE, *tracks}:
         raise OptionError(
             f"{flag} is {record_type!r}, but must be one of auto, {', '.join([*FIELD_OF_TYPE, *sorted(tracks)])}"
@@ -100,6 +99,7 @@ class Input:
         """The databases among the inputs that have more than records."""
         self._type_flag = f"--{role}-type"
         self._declared = record_type != "auto"
+        readers = readers_for_field(readers, record_type) if self._declared else readers
         self._files = partial(FileReading, readers, report, workers, longest_protein)
         self._pieces = self._read(given, readers)
         self._ahead: deque[Piece] = deque()

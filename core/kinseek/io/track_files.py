@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek.errors import InputError
 from kinseek.io.atomic import PathName
-from kinseek.io.formats import Piece, pieces_of, reader_for
+from kinseek.io.formats import Piece, pieces_of, reader_for, readers_for_field
 from kinseek.io.sources import open_source
 from kinseek.plugin import Reader
 
@@ -21,8 +21,9 @@ class TrackFiles:
 
     def pieces(self, readers: Sequence[Reader]) -> Iterator[Piece]:
         first, *rest = self.paths
-        others = [_Lookup(path, readers) for path in rest]
-        for piece in _strings_in(first, readers):
+        first_readers, *other_readers = (readers_for_field(readers, name) for name in self.names)
+        others = list(map(_Lookup, rest, other_readers))
+        for piece in _strings_in(first, first_readers):
             records = piece.records
             wanted = list(zip(records.headers.first_words(), np.diff(records.offsets).tolist(), strict=True))
             strings = [

@@ -46,6 +46,10 @@ class Reader(Plugin):
     def recognizes(self, head: bytes) -> bool:
         """Whether a file that starts with these bytes (64 KiB, or all of it) is in this format."""
 
+    def with_letters(self, letters: str) -> "Reader":
+        """Return a reader that takes these digits and signs for residues, where it would skip or refuse them."""
+        return self
+
     def files_of(self, path: str) -> Sequence[str]:
         """If `path` names a set of files that this reader knows by their names, return those. It need not exist
         itself, and `read` then gets a source that has only a name and a path."""

@@ -39,7 +39,7 @@ def _count_letters(codes: Array, starts: Array, stops: Array, counts: Array) -> 
 
 def relative_lambdas(track: Track, query_counts: Array, target_counts: Array) -> Array:
     """Return the lambda of each two compositions over the track's own, from LEAST_SCALE to 1."""
-    present = query_counts.any(axis=0) | target_counts.any(axis=0)
+    present = query_counts.sum(axis=0) + target_counts.sum(axis=0) > 0
     present[track.wildcard_code] = False
     query, target, matrix = query_counts[:, present], target_counts[:, present], track.scores[np.ix_(present, present)]
     values = np.unique(matrix)
