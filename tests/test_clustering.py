@@ -236,6 +236,6 @@ def test_reciprocal_best_hits_keep_ties_and_are_symmetric(write, tmp_path):
     run("easy-rbh", *files, tmp_path / "out.m8", "tmp", check=True)
     assert (
         (tmp_path / "out.m8").read_bytes()
-        == run("rbh", "-", files[1], input=files[0].read_bytes(), check=True).stdout
+        == run("rbh", "-", files[1], "--bit-scale", "mmseqs", input=files[0].read_bytes(), check=True).stdout
         != b""
     )

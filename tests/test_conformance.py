@@ -44,6 +44,7 @@ def test_built_in_readers(plugin, write):
     samples = {
         "fasta": QUERIES,
         "fastq": write("reads.fq", "@one\nACGTACGT\n+\nIIIIIIII\n@two\nACGT\n+\nIIII\n"),
+        "pir": write("one.pir", ">P1;one\nIts description\nMKVLEDWQ*\n"),
         "pdb": STRUCTURES / "d1cih__.pdb.gz",
         "mmcif": STRUCTURES / "1A8O.cif.gz",
         "mmseqs": ROOT / "tests/fixtures/mmseqs/proteins",

@@ -101,12 +101,14 @@ def test_nm_counts_n_against_n(rng):
 
 
 def test_sam_names_are_valid_and_distinct(rng):
-    genes = {name: random_dna(200, rng) for name in ("a,b", "a(b", "*x", "=y", "plain|1")}
+    genes = {name: random_dna(200, rng) for name in ("a,b", "c(d", "*x", "=y", "plain|1")}
     lines = written(genes, genes, "sam")
     names = [line[1][3:] for line in lines if line[0] == "@SQ"]
     assert len(set(names)) == 5 and "plain|1" in names
     assert all(re.fullmatch(r"[\w!#$%&+./:;?@^|~-][\w!#$%&*+./:;=?@^|~-]*", name) for name in names)
     assert {line[2] for line in lines if not line[0].startswith("@")} == set(names)
+    with pytest.raises(kinseek.OptionError, match="distinct target ids"):
+        written(genes, genes | {"a(b": genes["a,b"]}, "sam")
 
 
 @STRANDS

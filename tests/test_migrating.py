@@ -34,7 +34,7 @@ def test_easy_search_is_search_with_accessions(tmp_path):
         "--sub-mat",
         "aa:blosum62.out,nucl:nucleotide.out",
     )
-    assert found == table(QUERIES, TARGETS, sensitivity=7.5, evalue=1e-5, ids="accession")
+    assert found == table(QUERIES, TARGETS, sensitivity=7.5, evalue=1e-5, ids="accession", bit_scale="mmseqs")
     assert found.split("\t")[0] == next(iter(read_fasta(QUERIES))).split("|")[1]
     assert easy(tmp_path, queries=(QUERIES, QUERIES))[0] == 2 * easy(tmp_path)[0]
 

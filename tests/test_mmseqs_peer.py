@@ -39,7 +39,7 @@ def mmseqs(*words):
         (PROTEINS, RELATIVES, ""),
         (PROTEINS, RELATIVES, "-c 0.8 --cov-mode 1"),
         (PROTEINS, RELATIVES, "-c 0.8 --cov-mode 2 --gap-open aa:11,nucl:5"),
-        (PROTEINS, RELATIVES, "--min-seq-id 0.8 --seq-id-mode 2"),
+        (PROTEINS, RELATIVES, "--min-seq-id 0.8 --seq-id-mode 0"),
         (CONTIGS, RELATIVES, "-c 0.8 --cov-mode 2"),
         (READS, CONTIGS, "--search-type 3"),
     ],

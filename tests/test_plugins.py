@@ -136,7 +136,7 @@ class Digits(Alphabet):
 def test_a_tracks_digits_and_signs_are_letters(write, tmp_path):
     states = "".join(np.random.default_rng(1).choice(list("0123456789!-"), 120))
     for target in ({"t": states}, write("t.fasta", f">t\n{states[:60]}\n{states[60:]}\n")):
-        (hit,) = hits({"q": states}, target, alphabet=Digits)
+        (hit,) = hits({"q": states}, target, alphabet=Digits, comp_bias_corr=False)
         assert (hit.qseq, hit.tseq, hit.raw) == (states, states, 480)
 
 

@@ -70,7 +70,8 @@ def test_several_alphabets_keep_their_evidence_and_rank_together():
     }
     results = list(kinseek.search_alphabets(STRUCTURES, STRUCTURES, alphabets=names, evalue=1))
     joined = {(hit.query, hit.target): hit for result in results for hit in result.hits}
-    assert joined.keys() == alone["protein"].keys() | alone["3di"].keys()
+    assert joined.keys() == {pair for found in alone.values() for pair, hit in found.items() if 2 * hit.evalue <= 1}
+    assert len(joined) < len(alone["protein"] | alone["3di"])
     for pair, hit in joined.items():
         assert hit.evidence == {name: alone[name][pair] for name in names if pair in alone[name]}
         assert hit.evalue == 2 * min(each.evalue for each in hit.evidence.values())

@@ -98,7 +98,7 @@ def test_the_modes(database):
     assert labels(QUERIES, database, lca_mode=4) == [12, 12, 21, 0]
     assert labels(QUERIES, database, lca_mode=1) == [10, 10, 10, 0]
     assert labels(QUERIES, database, blacklist="")[0] == 1
-    assert labels(QUERIES, database, blacklist="12,28384")[:2] == [0, 13]
+    assert labels(QUERIES, database, blacklist="12,28384")[:2] == [11, 11]
 
 
 def test_a_distant_best_hit_names_no_genus_or_family(tmp_path):
@@ -109,7 +109,8 @@ def test_a_distant_best_hit_names_no_genus_or_family(tmp_path):
         f"q{kept}": "".join(letter if at * 7 % 20 < kept else "X" for at, letter in enumerate(protein))
         for kept in (14, 11, 8)
     }
-    assert labels(queries, database) == [12, 10, 2]
+    assert labels(queries, database) == [11, 10, 2]
+    assert labels(queries, database, species_identity=0.65) == [12, 10, 2]
     assert labels(queries, database, genus_identity=0.8, family_identity=0) == [10, 10, 10]
     assert labels(queries, database, lca_mode=4) == [12, 12, 12]
 
@@ -286,7 +287,7 @@ def test_a_genes_identity_limits_its_rank(identity, taxid, dump, tmp_path):
     rng = np.random.default_rng(6)
     gene = random_dna(1000, rng)
     database = kinseek.Database.create(tmp_path / "db.h5", {"gene OX=12": gene}, taxdump=dump)
-    query = substituted(gene, np.linspace(12, 987, round(1000 * (1 - identity)), dtype=int))
+    query = substituted(gene, rng.choice(range(12, 988), round(1000 * (1 - identity)), replace=False))
     assert labels({"q": query, "other strand": reverse_complement(query)}, database) == [taxid] * 2
 
 

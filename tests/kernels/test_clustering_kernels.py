@@ -186,7 +186,11 @@ def test_rows_split_as_strings_do(text, separator, block):
         for some in blocks
         for row in range(len(some))
     ]
-    lines = [(number, line) for number, line in enumerate(text.splitlines(), 1) if line.strip() and line[0] != "#"]
+    lines = [
+        (number, line)
+        for number, line in enumerate(text.splitlines(), 1)
+        if line.strip(f" \t{separator}") and line[0] != "#"
+    ]
     assert found == [
         (number, [*map(str.strip, line.split(separator.strip(" ") or None)), "", "", ""][:3]) for number, line in lines
     ]

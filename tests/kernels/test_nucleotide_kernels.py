@@ -98,6 +98,25 @@ def best_stretch(scores):
     return (sums - np.minimum.accumulate(sums)).max()
 
 
+def window_passes(query, target, bar, raising):
+    """A window that matches well by composition alone needs a higher score, unless it is nearly identical."""
+    score, size = best_stretch(np.where(query == target, 2, -3)), len(query)
+    equal_pairs = ((query[:, None] == target) & (target < 4)).sum() - (query == target).sum()
+    percentage = 100 * max(equal_pairs, 0) // (size * (size - 1))
+    return score >= bar and (score >= 1.5 * size or 100 * score >= bar * (100 + raising[percentage]))
+
+
+def is_passed_over(query, i, target, j, span, places):
+    """A word with many copies in the query, which recurs in the target, seeds only at a sample of its places."""
+    in_query = np.lib.stride_tricks.sliding_window_view(query, span)
+    copies = ((in_query[:, places] == in_query[i, places]).all(axis=1) & (in_query.max(axis=1) < 4)).sum()
+    level = (-(-int(copies) // words.FEW_COPIES) - 1).bit_length()
+    if (int(j) // words.THINNING + 1) * words._SCATTER >> 40 & (1 << level) - 1 == 0:
+        return False
+    in_target = np.lib.stride_tricks.sliding_window_view(target & 3, span)[:, places]
+    return (in_target[max(0, j - (words.RECURRENCE_REACH[0] << (level - 1))) : j] == in_target[j]).all(axis=1).any()
+
+
 @settings(max_examples=40)
 @given(
     st.integers(0, 2**32),
@@ -108,6 +127,8 @@ def best_stretch(scores):
 def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
     rng, scheme, word = np.random.default_rng(seed), Scheme.of(DnaAlphabet(), {}), word_choice.make_word(k)
     queries = [rng.choice(5, (length, 1), p=[0.24] * 4 + [0.04]) for length in lengths]
+    if seed % 2:  # A tandem repeat, in which a word has enough copies to be sampled.
+        queries[0] = np.concatenate([queries[0][:40], np.resize(rng.integers(4, size=5), (190, 1))])
     targets = [mutated(query, 4, rng) for query in queries] + [np.concatenate(queries)]
     targets = [target | MASK_BIT * (rng.random(target.shape) < 0.05) for target in targets]
     profiles = scheme.profiles(segments_of(queries))
@@ -138,17 +159,21 @@ def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
         matching = np.all([equal[p : p + m, p : p + n] for p in places], axis=0)
         for j, i in np.argwhere(matching.T):
             plain = query[i : i + word.span].max() < 4 and (target[j : j + word.span] & CODE_BITS).max() < 4
-            visible = needs_unmasked_targets(profiles)[q] or not (masked[j] or masked[j + word.span - 1])
-            continues = i and j and matching[i - 1, j - 1] and not masked[j - 1] and j % words.THINNING
-            window = equal.diagonal(j - i)[max(0, min(i, j) - words.BEFORE) : min(i, j) + words.WINDOW - words.BEFORE]
+            sees_masked = needs_unmasked_targets(profiles)[q]
+            visible = sees_masked or not (masked[j] or masked[j + word.span - 1])
+            continues = i and j and matching[i - 1, j - 1] and (sees_masked or not masked[j - 1]) and j % words.THINNING
             if (
-                plain
-                and visible
-                and not continues
-                and best_stretch(np.where(window, 2, -3)) >= word_choice.bar(context)
+                not plain
+                or not visible
+                or continues
+                or is_passed_over(query[:, 0], i, target[:, 0], j, word.span, places)
             ):
+                continue
+            before, after = min(i, j, words.BEFORE), min(len(query) - i, len(target) - j, words.WINDOW - words.BEFORE)
+            windows = query[i - before : i + after, 0], target[j - before : j + after, 0] & CODE_BITS
+            if window_passes(*windows, word_choice.bar(context), words._raising_table(scheme.tracks[0])):
                 expected.append([q, t, i, j])
-    assert found.tolist() == expected
+    assert sorted(found.tolist(), key=lambda row: row[:2]) == expected
 
 
 def plain_xdrop(cells, gaps, drop):
