@@ -107,7 +107,7 @@ def test_a_distant_best_hit_names_no_genus_or_family(tmp_path):
     # Of every 20 residues, so many stay.
     queries = {
         f"q{kept}": "".join(letter if at * 7 % 20 < kept else "X" for at, letter in enumerate(protein))
-        for kept in (14, 11, 8)
+        for kept in (14, 12, 8)
     }
     assert labels(queries, database) == [11, 10, 2]
     assert labels(queries, database, species_identity=0.65) == [12, 10, 2]

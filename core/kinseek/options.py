@@ -90,7 +90,7 @@ MATCH_OPTIONS = (
     Option("match_mode", int, 0, "Positions are the columns of 0: the first row, or 1: enough rows.", choices=(0, 1)),
     Option("match_ratio", float, 0.5, "The share of rows that --match-mode 1 asks for.", minimum=0, maximum=1),
 )
-RANK_IDENTITIES = {"species": (0.9, 0.97), "genus": (0.6, 0.945), "family": (0.5, 0.865)}
+RANK_IDENTITIES = {"species": (0.9, 0.97), "genus": (0.65, 0.945), "family": (0.55, 0.865)}
 """The least identity for a label at each rank: of proteins, and of DNA, where it is that of 16S rRNA genes."""
 TAXONOMY_OPTIONS = (
     Option(

@@ -23,7 +23,7 @@ LINEAR_PASSES = 2
 LENGTH_BANDS, _LEAST_BANDED_RESIDUES = 5, 1 << 21
 GAP_SLACK = 0.9
 """Gaps let a pair meet the coverage although its lengths differ by this much more than the coverage allows."""
-_IDENTITIES, _SENSITIVITIES = (0.3, 0.8), (5.0, 1.0)
+_IDENTITIES, _SENSITIVITIES = (0.2, 0.4, 0.8), (5.0, 4.2, 1.0)
 _ANY_RATIO = (0.0, math.inf)
 
 
