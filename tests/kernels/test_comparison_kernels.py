@@ -1,11 +1,16 @@
-"""Chains of matches and common subsequences, against their definitions."""
+"""The small kernels that compare, count and rescore letters, against their definitions."""
 
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kinseek.clustering import regrouping
 from kinseek.clustering.subsequences import common_subsequence_lengths
-from kinseek.plugin import MASK_BIT, Pairs
+from kinseek.engine import short_segments
+from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, GapCosts, Pairs
+from kinseek.profiles.estimation import GAP
+from kinseek.scoring import composition, mmseqs_scale
+from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins import chaining
 from synthetic import segments_of
 
@@ -71,3 +76,81 @@ def test_chains(seed, counts, unknown_share):
             scores[match] + max([0] + [expected[other] - cost for other, cost in links if cost is not None])
         )
     assert chaining.chain(owners, boxes, scores, sides, costs).totals.tolist() == expected
+
+
+LENGTHS = st.sampled_from([1, 2, 20, 41, 130])
+
+
+def masked_codes(length, rng):
+    letters = rng.integers(len(AMINO_ACIDS.letters), size=length)
+    return (letters | MASK_BIT * (rng.random(length) < 0.1)).astype(np.uint8)
+
+
+def best_prefix(scores, drop):
+    """The best score and its length, among the prefixes that never fall more than `drop` below an earlier one."""
+    sums = np.cumsum([0, *scores])
+    sums = sums[: np.append(np.flatnonzero(sums < np.maximum.accumulate(sums) - drop), len(sums))[0]]
+    return sums.max(), sums.argmax()
+
+
+@settings(max_examples=40)
+@given(SEEDS, LENGTHS, LENGTHS)
+def test_ungapped_scores(seed, query_length, target_length):
+    rng = np.random.default_rng(seed)
+    query = masked_codes(query_length, rng)
+    target = np.where(
+        rng.random(target_length) < 0.6, np.resize(query, target_length), masked_codes(target_length, rng)
+    )
+    cells, best = AMINO_ACIDS.scores[np.ix_(query & CODE_BITS, target & CODE_BITS)].astype(int), np.empty(1, np.int64)
+    pieces = query, np.array([0, query_length]), np.array([0])
+    short_segments._best_ungapped(pieces, target, np.array([0, target_length]), AMINO_ACIDS.scores, best)
+    sums = [np.cumsum([0, *cells.diagonal(offset)]) for offset in range(1 - query_length, target_length)]
+    assert best[0] == max((each - np.minimum.accumulate(each)).max() for each in sums)
+
+    j = rng.integers(target_length)
+    i, row = j % query_length, np.empty((1, 6), np.int64)
+    sides = (chaining.Sequences(codes, np.array([0]), np.array([len(codes)])) for codes in (query, target))
+    reached = np.full((chaining._DIAGONAL_SLOTS, 3), -1)
+    chaining._extend_ungapped(np.array([0, 1]), np.array([i, j]), *sides, AMINO_ACIDS.scores, 9, reached, row)
+    diagonal, place = cells.diagonal(j - i), min(i, j)
+    (behind, back), (ahead, forth) = best_prefix(diagonal[:place][::-1], 9), best_prefix(diagonal[place:], 9)
+    assert row[0].tolist() == [0, behind + ahead, i - back, i + forth, j - back, j + forth]
+
+
+@settings(max_examples=40)
+@given(SEEDS, LENGTHS)
+def test_counts_of_letters_and_of_equal_columns(seed, length):
+    rng = np.random.default_rng(seed)
+    codes, spans = masked_codes(length, rng), np.sort(rng.integers(length + 1, size=(4, 2)))
+    counts = composition.letter_counts(segments_of([codes[:, None]]), np.zeros(4, np.int64), spans)
+    flanked = [codes[max(0, start - composition.FLANK) : stop + composition.FLANK] for start, stop in spans]
+    assert counts.tolist() == [np.bincount(each & CODE_BITS, minlength=MAX_LETTERS).tolist() for each in flanked]
+
+    rows, counts = rng.choice([0, 1, GAP], (4, length)).astype(np.uint8), np.empty((4, 4, 2), np.int32)
+    regrouping._compare_rows(rows, length, np.arange(4), spans, counts)
+    for a, b in np.ndindex(4, 4):
+        first, second = rows[[a, b], max(spans[[a, b], 0]) : min(spans[[a, b], 1])]
+        assert counts[a, b].tolist() == [sum((first == second) & (first != GAP)), sum((first != GAP) | (second != GAP))]
+
+
+@settings(max_examples=40)
+@given(SEEDS, LENGTHS)
+def test_scores_with_mmseqs_correction(seed, length):
+    rng, matrix = np.random.default_rng(seed), AMINO_ACIDS.scores.astype(int)
+    query, target, head = masked_codes(length + 4, rng), masked_codes(length + 3, rng), length // 2 + 1
+    operations = [
+        (head, Alignments.MATCH),
+        (3, Alignments.INSERTION),
+        (2, Alignments.DELETION),
+        (length + 1 - head, Alignments.MATCH),
+    ]
+    runs = np.array([size << 2 | operation for size, operation in operations], np.uint32)
+    zero, box = np.zeros(1, np.int64), np.array([[0, len(query), 0, len(target)]])
+    found = Alignments(pairs=zero, scores=zero, boxes=box, runs=runs, run_offsets=np.array([0, 4]))
+    letters, expected = query & CODE_BITS, -(11 + 2) - (11 + 1)
+    for i, j in zip(np.r_[:head, head + 3 : len(query)], np.r_[:head, head + 2 : len(target)], strict=True):
+        row, window = matrix[letters[i]], letters[max(0, i - 20) : i + 20]
+        bias = row @ AMINO_ACIDS.frequencies - (row[window].sum() - row[letters[i]]) / len(window)
+        expected += row[target[j] & CODE_BITS] + np.floor(bias + 0.5)
+    queries = segments_of([query[:, None]])
+    assert mmseqs_scale.corrected_scores(found, queries, zero, target, zero, AMINO_ACIDS, GapCosts(11, 1)) == [expected]

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kinseek.plugin import Records, Texts, offsets_of
-from kinseek_alphabets.structure import backbone, coordinates, states, superposition
+from kinseek_alphabets.structure import atoms, backbone, coordinates, states, superposition
 from kinseek_alphabets.structure.network import Network
 
 LENGTHS = st.lists(st.sampled_from([1, 2, 3, 4, 7, 8, 9, 10, 17, 18, 19, 120]), min_size=1, max_size=4)
@@ -108,3 +108,10 @@ def test_coordinates_keep_their_precision_far_from_the_origin():
         coordinates.alpha_carbons(Records(Texts.of("ab"), offsets, {"ca": packed}, numbers={"frame": frames})) - points
     )
     assert packed.nbytes == 600 and errors[:50].max() < 1e-6 and errors.max() < 0.01
+
+
+@given(st.lists(st.integers(-999_999, 9_999_999), min_size=3, max_size=3), st.integers(-999, 9999), st.integers(0, 3))
+def test_numbers_in_pdb_columns_are_pythons(thousandths, number, decimals):
+    fields = [f"{value / 1000:8.{decimals}f}" for value in thousandths]
+    found, _ = atoms.from_pdb(f"ATOM      1  CA  ALA A{number:4d}    {''.join(fields)}".encode())
+    assert (found.positions.tolist(), found.numbering[0] >> 8) == ([list(map(float, fields))], number)

@@ -136,6 +136,18 @@ def _without_twins(found: Alignments) -> Alignments:
     return found
 
 
+def gotoh_cell(
+    paired: int, above: int, insertion: int, left: int, deletion: int, gaps: GapCosts
+) -> tuple[int, int, int, int]:
+    """Return a cell's best score, its best that end in an insertion and in a deletion, and its traceback bits."""
+    opened, extended = above - gaps.open, insertion - gaps.extend
+    step, inserted = INSERTION_GOES_ON if extended > opened else 0, max(opened, extended, DEAD)
+    opened, extended = left - gaps.open, deletion - gaps.extend
+    step, deleted = step | (DELETION_GOES_ON if extended > opened else 0), max(opened, extended, DEAD)
+    step |= DELETION if deleted > max(paired, inserted) else INSERTION if inserted > paired else MATCH
+    return max(paired, inserted, deleted), inserted, deleted, step
+
+
 def _fill_block(
     pair: PairSequences, i: int, j: int, way: int, most_rows: int, gaps: GapCosts, drop: int, scratch: _Scratch
 ) -> tuple[int, int, int, bool]:
@@ -168,12 +180,7 @@ def _fill_block(
                 line = (pair.query[track][position] & CODE_BITS) if pair.by_code else position
                 cell += pair.table[(line * tracks + track) * MAX_LETTERS + (pair.target[track][residue] & CODE_BITS)]
             diagonal = cells[column]
-            opened, extended = diagonal - gaps.open, insertions[column] - gaps.extend
-            step, insertion = INSERTION_GOES_ON if extended > opened else 0, max(opened, extended, DEAD)
-            opened, extended = left - gaps.open, deletion - gaps.extend
-            step, deletion = step | (DELETION_GOES_ON if extended > opened else 0), max(opened, extended, DEAD)
-            step |= DELETION if deletion > max(cell, insertion) else INSERTION if insertion > cell else MATCH
-            cell = max(cell, insertion, deletion)
+            cell, insertion, deletion, step = gotoh_cell(cell, diagonal, insertions[column], left, deletion, gaps)
             left = cell if cell >= floor else DEAD
             cells[column], insertions[column], steps[column - low] = left, insertion, step
             if left != DEAD:

@@ -21,6 +21,7 @@ from kinseek_plugins.aligners.extension import (
     MATCH,
     PairSequences,
     add_run,
+    gotoh_cell,
     reverse_runs,
     sequences_of_pair,
 )
@@ -191,12 +192,7 @@ def _align_globally(
             if row and column:
                 cell = diagonal + _score(pair, corner[0] + row - 1, corner[1] + column - 1)
             diagonal = cells[column]
-            opened, extended = diagonal - gaps.open, insertions[column] - gaps.extend
-            step, insertion = INSERTION_GOES_ON if extended > opened else 0, max(opened, extended, DEAD)
-            opened, extended = left - gaps.open, deletion - gaps.extend
-            step, deletion = step | (DELETION_GOES_ON if extended > opened else 0), max(opened, extended, DEAD)
-            step |= DELETION if deletion > max(cell, insertion) else INSERTION if insertion > cell else MATCH
-            left = max(cell, insertion, deletion)
+            left, insertion, deletion, step = gotoh_cell(cell, diagonal, insertions[column], left, deletion, gaps)
             cells[column], insertions[column], steps[column - first] = left, insertion, step
     row, column, state, floor = rows, columns, MATCH, count
     while row or column:
