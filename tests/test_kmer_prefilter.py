@@ -97,7 +97,9 @@ def test_createindex_replaces_an_earlier_index(database, tmp_path):
     run("createindex", database.path, "-k", 4, check=True)
     for path, threads in ((database.path, 1), (other.path, 3)):
         run("createindex", path, "--threads", threads, check=True)
-    assert database.path.read_bytes() == other.path.read_bytes()
+    # Older versions of h5py put the time into the file's first block.
+    first, second = (path.read_bytes()[256:] for path in (database.path, other.path))
+    assert first == second
 
 
 def test_a_kill_during_createindex_leaves_the_database_whole(database, tmp_path):
