@@ -5,9 +5,11 @@ import time
 
 import numpy as np
 
-from kinseek.choosing import choose_backend
+from kinseek.config.choosing import choose_backend
+from kinseek.config.resolving import resolve_settings
+from kinseek.config.settings import SearchSettings
 from kinseek.plugin import Segments, Workers, offsets_of
-from kinseek.scoring.scheme import Scheme
+from kinseek.scoring.scheme import ScoringScheme
 from kinseek_alphabets.protein import ProteinAlphabet
 
 QUERY_LENGTHS = (60, 125, 250, 500, 1000, 2040, 4090)
@@ -19,13 +21,13 @@ def main() -> None:
     parser.add_argument("--backend", default="cuda")
     parser.add_argument("--targets", type=int, default=2_000_000)
     args = parser.parse_args()
-    rng, scheme = np.random.default_rng(1), Scheme.of(ProteinAlphabet(), {})
+    rng, scheme = np.random.default_rng(1), ScoringScheme.of(ProteinAlphabet(), SearchSettings())
 
     def random_segments(lengths: np.ndarray) -> Segments:
         return Segments((rng.integers(20, size=lengths.sum(), dtype=np.uint8),), offsets_of(lengths))
 
     targets = random_segments(rng.integers(100, 600, args.targets))
-    kernels = choose_backend({"backend": args.backend}).load(targets, scheme.tracks, Workers())
+    kernels = choose_backend(resolve_settings({"backend": args.backend})).load(targets, scheme.tracks, Workers())
     bonuses = np.zeros(len(targets), np.uint16)
     for length in QUERY_LENGTHS:
         profiles, seconds = scheme.profiles(random_segments(np.full(QUERIES_PER_CALL, length))), []

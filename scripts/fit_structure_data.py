@@ -14,11 +14,12 @@ from pathlib import Path
 import numpy as np
 
 from kinseek import InputError
+from kinseek.base.byte_sources import open_source
+from kinseek.config.settings import SearchSettings
 from kinseek.io.formats import reader_for
-from kinseek.io.sources import open_source
 from kinseek.jit import Array
 from kinseek.plugin import Pairs, Records, Texts, Workers
-from kinseek.scoring.scheme import Scheme
+from kinseek.scoring.scheme import ScoringScheme
 from kinseek_alphabets.readers.structures import MmcifReader, PdbReader
 from kinseek_alphabets.structure import SAMPLE_PATH, ThreeDiWithResiduesAlphabet, backbone, coordinates, states
 from kinseek_backends.cpu import CpuBackend
@@ -48,7 +49,7 @@ def distinct_chains(folders: list[Path]) -> list[tuple[Array, Array]]:
 def one_per_family(records: Records) -> Records:
     """Relatives of a query among the decoys would make its true hits look like chance."""
     alphabet = ThreeDiWithResiduesAlphabet()
-    scheme, segments = Scheme.of(alphabet, {}), alphabet.segments(records)
+    scheme, segments = ScoringScheme.of(alphabet, SearchSettings()), alphabet.segments(records)
     kernels = CpuBackend().load(segments, scheme.tracks, Workers())
     scores = kernels.score(scheme.profiles(segments), Pairs.all(len(records), len(records)), scheme.gaps)
     kept: list[int] = []

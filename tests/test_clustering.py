@@ -21,7 +21,7 @@ from helpers import (
     strings,
     table,
 )
-from kinseek.clustering import linear
+from kinseek.workflows.clustering import linear
 
 METHODS = [{}, {"sensitivity": 4}, {"linear": True}, {"single_step": True}]
 

@@ -6,8 +6,8 @@ import pytest
 import kinseek
 from helpers import QUERIES, ROOT, STRUCTURES, TARGETS, hits, random_dna, table
 from kinseek import testing
+from kinseek.config.registry import installed
 from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Pairs, Prefilter, Reader
-from kinseek.registry import installed
 
 DNA = {f"dna{seed}": random_dna(300, np.random.default_rng(seed)) for seed in range(3)}
 

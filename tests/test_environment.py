@@ -8,7 +8,9 @@ import pytest
 
 import kinseek
 from helpers import QUERIES, TARGETS, assert_refused, table
-from kinseek import cache, choosing, system
+from kinseek.base import cache, system
+from kinseek.config import choosing
+from kinseek.config.resolving import resolve_settings
 from kinseek_backends.cpu import CpuBackend
 
 
@@ -62,7 +64,7 @@ def test_memory_is_measured_on_macos(monkeypatch):
 
 
 def test_windows_is_refused_in_a_line():
-    script = "import sys, numpy, click, h5py; sys.modules['fcntl'] = None; import kinseek.system as s, types; s.sys = types.SimpleNamespace(platform='win32'); import runpy; runpy.run_module('kinseek', run_name='__main__')"
+    script = "import sys, numpy, click, h5py; sys.modules['fcntl'] = None; import kinseek.base.system as s, types; s.sys = types.SimpleNamespace(platform='win32'); import runpy; runpy.run_module('kinseek', run_name='__main__')"
     assert_refused(
         subprocess.run([sys.executable, "-c", script, "search", QUERIES, TARGETS], capture_output=True), "WSL"
     )
@@ -90,8 +92,8 @@ def test_a_faulty_device_is_not_used(fault, cause, monkeypatch, caplog):
     monkeypatch.setattr(Suspect, "fault", fault)
     with pytest.raises(kinseek.PluginError, match=cause):
         table(QUERIES, TARGETS, backend=Suspect)
-    monkeypatch.setattr(choosing, "_candidates", lambda *_: [Suspect, CpuBackend])
-    assert choosing.choose_backend({}).name == "cpu" and cause in caplog.text
+    monkeypatch.setattr(choosing, "_eligible_plugins", lambda *_: [Suspect, CpuBackend])
+    assert choosing.choose_backend(resolve_settings({})).name == "cpu" and cause in caplog.text
 
 
 def test_a_sound_device_is_checked_once(monkeypatch):
@@ -100,6 +102,6 @@ def test_a_sound_device_is_checked_once(monkeypatch):
     loads = []
     for _ in range(2):
         monkeypatch.setattr(Suspect, "loads", 0)
-        assert choosing.choose_backend({"backend": Suspect}).name == "suspect"
+        assert choosing.choose_backend(resolve_settings({"backend": Suspect})).name == "suspect"
         loads.append(Suspect.loads)
     assert loads[0] > 0 == loads[1]

@@ -64,8 +64,8 @@ def test_appending_equals_creating_at_once(database, tmp_path):
         each.create_index(kmer_length=4)
     running = kinseek.search(QUERIES, database)
     grown.append(QUERIES)
-    assert {name: grown._container.checksum(name) for name in grown._container} == {
-        name: whole._container.checksum(name) for name in whole._container
+    assert {name: grown._internal.container.checksum(name) for name in grown._internal.container} == {
+        name: whole._internal.container.checksum(name) for name in whole._internal.container
     }
     assert list(running) == list(kinseek.search(QUERIES, TARGETS))
     with pytest.raises(kinseek.InputError, match="DNA"):
@@ -89,14 +89,14 @@ def test_two_changes_at_once_lose_nothing(database, monkeypatch):
 def test_a_killed_search_resumes(database, write, tmp_path):
     queries, output, journal = write("q.fasta", TARGETS.read_text()), tmp_path / "hits.m8", tmp_path / "hits.m8.resume"
     words = ["search", queries, database, "-o", output, "--resume"]
-    killed("kinseek.scale.journal:Journal.add:4", *words)
+    killed("kinseek.execution.journal:Journal.add:4", *words)
     assert not output.exists()
     assert_refused(run(*words, "-e", 1), "--evalue changed")
     queries.write_text(TARGETS.read_text() + ">new\nMKV\n")
     assert_refused(run(*words), "the queries changed")
     queries.write_text(TARGETS.read_text())
     journal.write_bytes(journal.read_bytes()[:-10])
-    killed("kinseek.scale.journal:Journal.add:2", *words, "--threads", 1)
+    killed("kinseek.execution.journal:Journal.add:2", *words, "--threads", 1)
     size = journal.stat().st_size
     assert_refused(
         run(*words, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (size + 99, size + 99))),
@@ -114,7 +114,7 @@ def test_damage_to_a_large_array_is_found(database, monkeypatch):
     whole = database.read_bytes()
     for name in ("tracks/aa", "indexes/kmer/0/positions", "indexes/kmer/0/offsets"):
         damaged = bytearray(whole)
-        damaged[opened._container._entries[name].offset + 7] ^= 0x40
+        damaged[opened._internal.container._entries[name].offset + 7] ^= 0x40
         database.unlink(), database.write_bytes(damaged)
         with pytest.raises(kinseek.DatabaseError, match=name):
             table(QUERIES, database, sensitivity=4)

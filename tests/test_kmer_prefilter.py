@@ -10,6 +10,7 @@ import pytest
 
 import kinseek
 from helpers import QUERIES, ROOT, TARGETS, assert_refused, hits, mutate, random_protein, random_proteins, run, table
+from kinseek.config.settings import SearchSettings
 from kinseek.plugin import Job, Workers
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
@@ -125,7 +126,7 @@ def test_positions_past_16_and_24_bits():
 def test_targets_past_2_to_the_32_residues(tmp_path):
     """A sparse file stands in for the first four billion residues."""
     from kinseek.plugin import SearchContext, Segments
-    from kinseek.scoring.scheme import Scheme
+    from kinseek.scoring.scheme import ScoringScheme
     from kinseek_alphabets.protein import ProteinAlphabet
     from kinseek_plugins.prefilters.kmer import KmerPrefilter
 
@@ -133,7 +134,10 @@ def test_targets_past_2_to_the_32_residues(tmp_path):
     start = (1 << 32) + 12345
     codes = np.memmap(tmp_path / "codes", np.uint8, "w+", shape=start + 200)
     codes[start:] = letters
-    scheme, targets = Scheme.of(ProteinAlphabet(), {}), Segments((codes,), np.array([start, start + 100, start + 200]))
+    scheme, targets = (
+        ScoringScheme.of(ProteinAlphabet(), SearchSettings()),
+        Segments((codes,), np.array([start, start + 100, start + 200])),
+    )
     context = SearchContext(
         alphabet=ProteinAlphabet(),
         tracks=scheme.tracks,

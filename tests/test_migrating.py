@@ -94,11 +94,10 @@ def test_a_damaged_database_is_named(suffix, cause, tmp_path):
     assert_refused(run("search", QUERIES, tmp_path / "proteins"), cause)
 
 
-def test_help_is_grouped_and_the_reference_is_current():
+def test_help_is_grouped_and_the_generated_files_are_current():
     text = run("search", "--help").stdout.decode()
     assert text.index("Prefilter:") < text.index("--max-seqs") < text.index("Alignment:") and "Examples:" in text
-    written = subprocess.check_output([sys.executable, ROOT / "scripts/write_cli_reference.py"], text=True)
-    assert written == (ROOT / "docs/cli.md").read_text(), "run: python scripts/write_cli_reference.py > docs/cli.md"
+    subprocess.run([sys.executable, ROOT / "scripts/write_generated.py", "--check"], check=True)
 
 
 @pytest.mark.parametrize(

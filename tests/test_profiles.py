@@ -28,7 +28,7 @@ from helpers import (
     table,
 )
 from kinseek import Profile
-from kinseek.engine.profile_targets import ProfileTargets
+from kinseek.engine.profile_targets import ProfileTargetPipeline
 from kinseek_alphabets.protein import AMINO_ACIDS
 
 PREFILTERS = ["gapless", "kmer", "none"]
@@ -135,7 +135,7 @@ def test_profiles_as_targets_give_a_hit_for_each_domain(family, prefilter, tmp_p
             hit.qstart < 50
         )
         assert hit.taln.replace("-", "") == strings(database)[hit.target][hit.tstart - 1 : hit.tend]
-    with mock.patch.object(ProfileTargets, "batch_residues", 10):
+    with mock.patch.object(ProfileTargetPipeline, "batch_residues", 10):
         assert list(kinseek.search(queries, database, prefilter=prefilter)) == [three, none, one]
     assert [hit.query for hit in hits(queries, database, prefilter=prefilter, coverage=0.8, cov_mode=2)] == ["one"]
     assert_refused(run("search", database.path, database.path), "only sequences can search")

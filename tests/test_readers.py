@@ -13,9 +13,9 @@ from xopen import xopen
 
 import kinseek
 from helpers import COMMAND, QUERIES, TARGETS, strings, table
-from kinseek.choosing import readers
-from kinseek.io.inputs import Input
-from kinseek.io.sources import ByteSource
+from kinseek.api.inputs import open_input
+from kinseek.base.byte_sources import ByteSource
+from kinseek.config.settings import SearchSettings
 from kinseek.plugin import Records, Texts, Workers
 from kinseek_alphabets.readers import fastx
 
@@ -32,7 +32,7 @@ def entries(records):
 
 
 def opened(given, record_type="auto"):
-    return Input(given, "query", record_type, readers({}), kinseek.Report(), Workers(2))
+    return open_input(given, "query", SearchSettings(query_type=record_type), kinseek.Report(), Workers(2))
 
 
 def read(given):

@@ -23,7 +23,7 @@ from helpers import (
     run,
     table,
 )
-from kinseek import memory
+from kinseek.base import memory
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
 from kinseek_plugins.prefilters.kmer import index
 from taxa import PROTEINS, TAGGED, write_dump
@@ -47,8 +47,8 @@ CONTIGS = {"whole": GENOME, "part": GENOME[5000:9000], "other": reverse_compleme
 )
 def test_shards_change_nothing(query, target, options, monkeypatch, caplog):
     expected = table(query, target, **DEEP, **options)
-    monkeypatch.setattr(memory.Memory, "room", lambda *_: 9000)
-    monkeypatch.setattr(memory.Memory, "largest_array", 1000)
+    monkeypatch.setattr(memory.MemoryBudget, "room", lambda *_: 9000)
+    monkeypatch.setattr(memory.MemoryBudget, "largest_array", 1000)
     with caplog.at_level("INFO", "kinseek"):
         assert table(query, target, **DEEP, **options) == expected != ""
     assert "shards" in caplog.text
@@ -58,7 +58,7 @@ def test_a_stored_index_in_shards_and_a_taxon_list(tmp_path, monkeypatch, caplog
     database = kinseek.Database.create(tmp_path / "db.h5", TAGGED, taxdump=write_dump(tmp_path / "dump"))
     options = [{"sensitivity": 6}, {"sensitivity": 6, "taxon_list": "!12"}]
     expected = [table(PROTEINS, database, **each) for each in options]
-    monkeypatch.setattr(memory.Memory, "room", lambda *_: 9000)
+    monkeypatch.setattr(memory.MemoryBudget, "room", lambda *_: 9000)
     monkeypatch.setattr(index, "VOLUME_RESIDUES", 1024)
     database.create_index()
     with caplog.at_level("INFO", "kinseek"):
@@ -127,7 +127,9 @@ class TestDask:
         assert any(
             dask.run(
                 lambda: (
-                    bool(sys.modules["kinseek.scale.crews"]._held) if "kinseek.scale.crews" in sys.modules else False
+                    bool(sys.modules["kinseek.execution.remote_worker"]._cache)
+                    if "kinseek.execution.remote_worker" in sys.modules
+                    else False
                 )
             ).values()
         )

@@ -9,9 +9,10 @@ from scoring_matrices import ScoringMatrix
 
 import kinseek
 from helpers import QUERIES, TARGETS, hits, random_proteins, read_fasta, table
+from kinseek.config.settings import SearchSettings
 from kinseek.plugin import Segments, offsets_of
-from kinseek.scoring.scale import nats_per_score
-from kinseek.scoring.scheme import FRACTION_BITS, WINDOW, Scheme
+from kinseek.plugin.tracks import nats_per_score
+from kinseek.scoring.scheme import FRACTION_BITS, WINDOW, ScoringScheme
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 
 EVERYTHING = {"prefilter": "none", "evalue": float("inf")}
@@ -48,7 +49,7 @@ def test_lambda_of_blosum62_is_the_published_one():
 @settings(max_examples=50)
 @given(st.lists(st.lists(st.integers(0, 26), min_size=1, max_size=100), min_size=1, max_size=3))
 def test_profiles_follow_the_plain_formula(sequences):
-    scheme = Scheme.of(ProteinAlphabet(), {})
+    scheme = ScoringScheme.of(ProteinAlphabet(), SearchSettings())
     segments = Segments((np.concatenate(sequences).astype(np.uint8),), offsets_of(list(map(len, sequences))))
     expected = []
     for codes in sequences:

@@ -10,10 +10,10 @@ import pytest
 
 import kinseek
 from helpers import QUERIES, TARGETS, hits, mutate, random_protein, random_proteins, read_fasta, table
+from kinseek.config.registry import installed
+from kinseek.config.settings import SEARCH_OPTIONS
 from kinseek.engine.table import COLUMNS
-from kinseek.options import DEFAULT
 from kinseek.plugin import Prefilter
-from kinseek.registry import installed
 
 PREFILTERS = ["gapless", "kmer", "none"]
 
@@ -185,7 +185,7 @@ def test_a_searcher_serves_several_threads_and_its_hits_outlive_it():
 @pytest.mark.parametrize("function", [kinseek.search, kinseek.Searcher])
 def test_every_option_is_a_keyword_in_the_signature(function):
     parameters = inspect.signature(function).parameters
-    assert {name: parameters[name].default for name in DEFAULT} == DEFAULT
+    assert all(parameters[option.name].default == option.default for option in SEARCH_OPTIONS)
     assert {parameter.kind for name, parameter in parameters.items() if name not in ("query", "target")} == {
         inspect.Parameter.KEYWORD_ONLY
     }

@@ -10,8 +10,9 @@ import pytest
 
 from browser import evaluate, needs_browser
 from helpers import COMMAND, QUERIES, STRUCTURES, TARGETS, assert_refused, hits, read_fasta, run, table
-from kinseek.engine.orchestrator import Orchestrator
-from kinseek.report import Report
+from kinseek.api.session import SearchSession
+from kinseek.base.report import Report
+from kinseek.config.settings import SearchSettings
 from kinseek.server.app import create_app
 
 NAME, SEQUENCE = next(iter(read_fasta(QUERIES).items()))
@@ -29,15 +30,13 @@ def serving(*arguments):
 
 
 @pytest.fixture(scope="module")
-def orchestrator():
-    loaded = Orchestrator({})
-    loaded.load(TARGETS, Report())
-    return loaded
+def session():
+    return SearchSession.open(SearchSettings(), TARGETS, Report())
 
 
 @pytest.fixture
-def client(orchestrator):
-    return create_app(orchestrator, None, 100_000, 1).test_client()
+def client(session):
+    return create_app(session, None, 100_000, 1).test_client()
 
 
 def test_the_client_gets_a_local_searchs_bytes(write, tmp_path):
@@ -116,23 +115,22 @@ def test_bad_requests_are_refused(client, request_, status, cause):
     assert client.post("/api/search", data=SEQUENCE).status_code == 200
 
 
-def test_a_full_queue_refuses(client, orchestrator, monkeypatch):
-    search, seen = orchestrator.search, []
+def test_a_full_queue_refuses(client, session, monkeypatch):
+    search, seen = session.search, []
 
     def with_a_second_request(*arguments, **options):
         second = threading.Thread(target=lambda: seen.append(client.post("/api/search", data=SEQUENCE).status_code))
         second.start(), second.join()
         return search(*arguments, **options)
 
-    monkeypatch.setattr(orchestrator, "search", with_a_second_request)
+    monkeypatch.setattr(session, "search", with_a_second_request)
     assert (client.post("/api/search", data=SEQUENCE).status_code, seen) == (200, [503])
 
 
 @needs_browser
 def test_the_page_searches_a_pasted_sequence_and_a_dropped_structure(tmp_path):
-    orchestrator, structure = Orchestrator({}), sorted(STRUCTURES.iterdir())[0]
-    orchestrator.load(STRUCTURES, Report())
-    client, page = create_app(orchestrator, None, 1 << 22, 1).test_client(), tmp_path / "page.html"
+    session, structure = SearchSession.open(SearchSettings(), STRUCTURES, Report()), sorted(STRUCTURES.iterdir())[0]
+    client, page = create_app(session, None, 1 << 22, 1).test_client(), tmp_path / "page.html"
     page.write_bytes(client.get("/").data)
     # The browser records its requests, which the server then answers.
     (pasted, text), (dropped, name) = evaluate(

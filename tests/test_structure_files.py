@@ -11,7 +11,7 @@ import pytest
 import kinseek
 from helpers import QUERIES, STRUCTURES, TARGETS, assert_refused, exported, fasta_text, hits, run, strings, table
 from kinseek.io import files
-from kinseek.io.helpers import HelperDied, Helpers
+from kinseek.io.helper_processes import HelperDied, HelperProcesses
 
 CAPSID = gemmi.read_structure(str(STRUCTURES / "1A8O.cif.gz"))
 RESIDUES = "MDIRQGPKEPFRDYVDRFYKTLRAEQASQEVKNWMTETLLVQNANPDCKTILKALGPGATLEEMMTACQG"
@@ -175,7 +175,7 @@ def test_nothing_readable_or_a_cut_archive_is_an_error(write, tmp_path):
 def test_helpers_are_other_processes_and_their_death_is_noticed():
     import os
 
-    with Helpers() as helpers:
+    with HelperProcesses() as helpers:
         assert helpers.call(os.getpid) == helpers.call(os.getpid) != os.getpid()
         with pytest.raises(HelperDied):
             helpers.call(os._exit, 1)

@@ -23,9 +23,9 @@ from helpers import (
     substituted,
     table,
 )
-from kinseek.taxonomy import lca
-from kinseek.taxonomy.dump import read_taxdump
-from kinseek.taxonomy.tree import Taxonomy
+from kinseek.store.taxonomy.dump import read_taxdump
+from kinseek.store.taxonomy.tree import Taxonomy
+from kinseek.workflows.taxonomy import lca
 from taxa import BIG, PROTEINS, TAGGED, TREE, write_dump
 
 CODONS = {residue: codon for codon, residue in CodonTable.standard_dna_table.forward_table.items()}
@@ -50,7 +50,7 @@ def database(dump):
 
 
 def taxids(database):
-    taxonomy = Taxonomy.of("", database._collection)
+    taxonomy = Taxonomy.of("", database._internal.records)
     return taxonomy.taxids[taxonomy.record_nodes].tolist()
 
 

@@ -1,24 +1,27 @@
 """Find relatives of biological sequences. Start with `search`; plugin authors with `kinseek.plugin`."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING
 
-from kinseek.errors import DatabaseError, InputError, KinseekError, OptionError, OutputError, PluginError
+from kinseek.base.errors import DatabaseError, InputError, KinseekError, OptionError, OutputError, PluginError
+from kinseek.base.version import __version__ as __version__
+from kinseek.moved_modules import MOVED_MODULES, MovedModuleFinder
 
 if TYPE_CHECKING:
-    from kinseek.clustering.clusters import Cluster, Clusters
-    from kinseek.clustering.reciprocal import rbh
-    from kinseek.clustering.workflow import cluster
-    from kinseek.engine.joining import JoinedHit, JoinedResult, search_alphabets
-    from kinseek.engine.results import Hit, QueryResult, Results
-    from kinseek.engine.searcher import Searcher, search
-    from kinseek.profiles.profile import Profile
-    from kinseek.report import Report
-    from kinseek.store.database import Database
-    from kinseek.store.downloads import download
-    from kinseek.taxonomy.classification import Label, Labels, classify
+    from kinseek.api.database import Database
+    from kinseek.api.hits import Hit, QueryResult
+    from kinseek.api.profile import Profile
+    from kinseek.api.results import Results
+    from kinseek.api.search import Searcher, search
+    from kinseek.api.several_alphabets import JoinedHit, JoinedResult, search_alphabets
+    from kinseek.base.report import Report
+    from kinseek.workflows.clustering.clusters import Cluster, Clusters
+    from kinseek.workflows.clustering.workflow import cluster
+    from kinseek.workflows.downloads import download
+    from kinseek.workflows.reciprocal import rbh
+    from kinseek.workflows.taxonomy.classification import Label, Labels, classify
 
-__version__ = "0.1.0"
 __all__ = [
     "Cluster",
     "Clusters",
@@ -49,33 +52,37 @@ __all__ = [
 
 # Imported on use, so that the command line can print its help without loading NumPy.
 _MODULES = {
-    "Cluster": "clustering.clusters",
-    "Clusters": "clustering.clusters",
-    "cluster": "clustering.workflow",
-    "rbh": "clustering.reciprocal",
-    "Label": "taxonomy.classification",
-    "Labels": "taxonomy.classification",
-    "classify": "taxonomy.classification",
-    "download": "store.downloads",
-    "Database": "store.database",
-    "Hit": "engine.results",
-    "JoinedHit": "engine.joining",
-    "JoinedResult": "engine.joining",
-    "search_alphabets": "engine.joining",
-    "Profile": "profiles.profile",
-    "QueryResult": "engine.results",
-    "Report": "report",
-    "Results": "engine.results",
-    "Searcher": "engine.searcher",
-    "search": "engine.searcher",
+    "Cluster": "workflows.clustering.clusters",
+    "Clusters": "workflows.clustering.clusters",
+    "cluster": "workflows.clustering.workflow",
+    "rbh": "workflows.reciprocal",
+    "Label": "workflows.taxonomy.classification",
+    "Labels": "workflows.taxonomy.classification",
+    "classify": "workflows.taxonomy.classification",
+    "download": "workflows.downloads",
+    "Database": "api.database",
+    "Hit": "api.hits",
+    "JoinedHit": "api.several_alphabets",
+    "JoinedResult": "api.several_alphabets",
+    "search_alphabets": "api.several_alphabets",
+    "Profile": "api.profile",
+    "QueryResult": "api.hits",
+    "Report": "base.report",
+    "Results": "api.results",
+    "Searcher": "api.search",
+    "search": "api.search",
 }
+sys.meta_path.append(MovedModuleFinder())
 
+if not TYPE_CHECKING:  # A type checker must not see this, or it would accept any name.
 
-def __getattr__(name: str) -> object:
-    if name not in _MODULES:
-        raise AttributeError(f"module 'kinseek' has no attribute {name!r}")
-    importlib.import_module("kinseek.system").require_supported()
-    return getattr(importlib.import_module(f"kinseek.{_MODULES[name]}"), name)
+    def __getattr__(name: str) -> object:
+        if f"kinseek.{name}" in MOVED_MODULES:
+            return importlib.import_module(f"kinseek.{name}")
+        if name not in _MODULES:
+            raise AttributeError(f"module 'kinseek' has no attribute {name!r}")
+        importlib.import_module("kinseek.base.system").require_supported()
+        return getattr(importlib.import_module(f"kinseek.{_MODULES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -10,13 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from kinseek.choosing import choose_alphabet, choose_backend, instance_of, readers
-from kinseek.engine.results import Hit
-from kinseek.engine.searcher import search
-from kinseek.errors import InputError
-from kinseek.io.atomic import PathName
-from kinseek.io.inputs import Given, Input
-from kinseek.io.sources import ByteSource, open_source
+from kinseek.api.database import Database
+from kinseek.api.hits import Hit
+from kinseek.api.inputs import SearchInput, open_input
+from kinseek.api.search import search
+from kinseek.base.byte_sources import ByteSource, open_source
+from kinseek.base.errors import InputError
+from kinseek.base.output_files import PathName
+from kinseek.base.report import Report
+from kinseek.config.choosing import choose_alphabet, instance_of
+from kinseek.config.resolving import resolve_settings
+from kinseek.config.settings import SearchSettings
+from kinseek.config.verification import first_difference
 from kinseek.plugin import (
     Aligner,
     Alphabet,
@@ -29,9 +34,6 @@ from kinseek.plugin import (
     Track,
     Workers,
 )
-from kinseek.report import Report
-from kinseek.store.database import Database
-from kinseek.verification import first_difference
 
 __all__ = ["check_aligner", "check_alphabet", "check_backend", "check_output", "check_prefilter", "check_reader"]
 
@@ -41,7 +43,7 @@ def _require(holds: object, promise: str) -> None:
         raise AssertionError(promise)
 
 
-def _hits(query: Given, target: Given, **options: Any) -> list[Hit]:
+def _hits(query: SearchInput, target: SearchInput, **options: Any) -> list[Hit]:
     return [hit for result in search(query, target, **options) for hit in result.hits]
 
 
@@ -97,16 +99,16 @@ def check_backend(backend: Backend | type[Backend]) -> None:
     """Against the reference backend, with one and two tracks, and with scores beyond 8 and 16 bits."""
     tested = instance_of(Backend, backend)
     _require(tested.unavailable() is None, f"the backend cannot run here: {tested.unavailable()}")
-    difference = first_difference(tested, choose_backend({"backend": "reference"}))
+    difference = first_difference(tested, instance_of(Backend, "reference"))
     _require(difference is None, f"{difference} must equal the reference backend's")
 
 
-def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: Given) -> None:
+def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: SearchInput) -> None:
     """`sample` is a few real records that the alphabet accepts, as for `search`."""
     with Workers(1) as workers:
-        source = Input(sample, "query", "auto", readers({}), Report(), workers)
+        source = open_input(sample, "query", SearchSettings(), Report(), workers)
         records = Records.join(list(source.batches(1 << 30)))
-    tested = choose_alphabet({"alphabet": alphabet}, {source.name: source.fields})
+    tested = choose_alphabet(resolve_settings({"alphabet": alphabet}), {source.name: source.fields})
     alone = [tested.segments(records.slice(index, index + 1)) for index in range(len(records))]
     for track, codes in enumerate(tested.segments(records).codes):
         _require(
@@ -179,7 +181,9 @@ def check_reader(reader: Reader | type[Reader], path: PathName) -> None:
             raise AssertionError(f"a damaged file must raise InputError, not {type(error).__name__}") from error
 
 
-def check_output(output: Output | type[Output], *, query: "Given | None" = None, target: "Given | None" = None) -> None:
+def check_output(
+    output: Output | type[Output], *, query: SearchInput | None = None, target: SearchInput | None = None
+) -> None:
     """By default on proteins, one of which has no hit. Give other inputs if the format needs them."""
     _, queries, targets = _families("protein")
     query, target = query or {"lonely \u00e9<&>": "MKWWCHHYF", **queries}, target or targets

@@ -6,13 +6,13 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
-from kinseek.clustering import graphs, linear
-from kinseek.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
+from kinseek.base.byte_sources import ByteSource
+from kinseek.base.memory import MemoryBudget
 from kinseek.io import rows
-from kinseek.io.sources import ByteSource
 from kinseek.io.spans import SpanIndex, Spans
-from kinseek.memory import Memory
 from kinseek.plugin import CODE_BITS, Texts
+from kinseek.workflows.clustering import graphs, linear
+from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
 from kinseek_alphabets.nucleotide import NUCLEOTIDES
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.aligners import bands
@@ -100,7 +100,7 @@ def plain_hashes(codes, word, width):
     return sorted(hashes)[:width]
 
 
-class TinyMemory(Memory):
+class TinyMemory(MemoryBudget):
     def room(self, threads=0):
         return 2000
 
@@ -112,7 +112,7 @@ class TinyMemory(Memory):
     st.integers(1, 40),
     st.integers(1, 21),
     st.sampled_from([0.0, 0.8]),
-    st.sampled_from([Memory, TinyMemory]),
+    st.sampled_from([MemoryBudget, TinyMemory]),
 )
 def test_centres_follow_their_definition(seed, track, length, width, ratio, memory):
     case = make_case(seed, [60, 90], [1, 2, 50], letters=4 if track.complements and seed % 4 else len(track.letters))

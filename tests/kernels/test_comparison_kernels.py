@@ -4,12 +4,12 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.clustering import regrouping
-from kinseek.clustering.subsequences import common_subsequence_lengths
 from kinseek.engine import short_segments
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, GapCosts, Pairs
 from kinseek.profiles.estimation import GAP
 from kinseek.scoring import composition, mmseqs_scale
+from kinseek.workflows.clustering import regrouping
+from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins import chaining
 from synthetic import segments_of

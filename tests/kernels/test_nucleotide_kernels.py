@@ -8,6 +8,7 @@ from Bio.Seq import Seq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kinseek.config.settings import SearchSettings
 from kinseek.plugin import (
     CODE_BITS,
     MASK_BIT,
@@ -20,7 +21,7 @@ from kinseek.plugin import (
     Texts,
     offsets_of,
 )
-from kinseek.scoring.scheme import Scheme
+from kinseek.scoring.scheme import ScoringScheme
 from kinseek_alphabets.nucleotide import DnaAlphabet
 from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_tables
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
@@ -125,7 +126,11 @@ def is_passed_over(query, i, target, j, span, places):
     st.booleans(),
 )
 def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
-    rng, scheme, word = np.random.default_rng(seed), Scheme.of(DnaAlphabet(), {}), word_choice.make_word(k)
+    rng, scheme, word = (
+        np.random.default_rng(seed),
+        ScoringScheme.of(DnaAlphabet(), SearchSettings()),
+        word_choice.make_word(k),
+    )
     queries = [rng.choice(5, (length, 1), p=[0.24] * 4 + [0.04]) for length in lengths]
     if seed % 2:  # A tandem repeat, in which a word has enough copies to be sampled.
         queries[0] = np.concatenate([queries[0][:40], np.resize(rng.integers(4, size=5), (190, 1))])

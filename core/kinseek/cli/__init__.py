@@ -6,8 +6,8 @@ import signal
 import sys
 from typing import NoReturn
 
-from kinseek.errors import KinseekError
-from kinseek.system import require_supported
+from kinseek.base.errors import KinseekError
+from kinseek.base.system import require_supported
 
 USAGE_STATUS = 2
 

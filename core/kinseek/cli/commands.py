@@ -30,7 +30,7 @@ def plugins() -> None:
     Example:
       kinseek plugins
     """
-    from kinseek.registry import KINDS, installed
+    from kinseek.config.registry import KINDS, installed
 
     registry = installed()
     print_lines(

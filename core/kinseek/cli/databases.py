@@ -2,28 +2,12 @@
 
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 import kinseek
-from kinseek.cli.framework import (
-    PATH,
-    Command,
-    declared_for_searches,
-    output_option,
-    print_lines,
-)
-
-if TYPE_CHECKING:
-    from kinseek.plugin import Option
-
-
-def _create_options() -> Iterable["Option"]:
-    from kinseek.choosing import creation_options
-    from kinseek.options import CREATE_OPTIONS
-
-    return [*CREATE_OPTIONS, *creation_options()]
+from kinseek.cli.framework import PATH, Command, output_option, print_lines
 
 
 def _files_by_track(words: Iterable[str], default: str = "") -> dict[str, str]:
@@ -36,7 +20,7 @@ def _files_by_track(words: Iterable[str], default: str = "") -> dict[str, str]:
     return files
 
 
-@click.command(cls=Command, declared=_create_options)
+@click.command(cls=Command, declared=lambda sets: sets.create_options())
 @click.argument("inputs", type=PATH, nargs=-1, metavar="INPUT...")
 @click.option("--track", multiple=True, metavar="NAME=FASTA", help="Ready-made strings of a track, in place of INPUT.")
 @click.option("-o", "--output", type=PATH, required=True, metavar="DB.h5", help="The database to write.")
@@ -70,13 +54,7 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, appen
         kinseek.Database.create(output, inputs, tracks=tracks, **options)
 
 
-def _profile_options() -> Iterable["Option"]:
-    from kinseek.options import MATCH_OPTIONS
-
-    return [*MATCH_OPTIONS, *declared_for_searches()]
-
-
-@click.command(cls=Command, declared=_profile_options)
+@click.command(cls=Command, declared=lambda sets: sets.profile_options())
 @click.argument("inputs", type=PATH, nargs=-1, required=True, metavar="MSA...")
 @click.option("-o", "--output", type=PATH, required=True, metavar="PROFILES.h5", help="The database to write.")
 @click.option(
@@ -92,7 +70,7 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
       kinseek profile Pfam-A.seed.gz --match-mode 1 -o pfam.h5
       kinseek profile queries.fasta --search uniref.h5 --num-iterations 2 -o profiles.h5
     """
-    from kinseek.io.atomic import check_writable, refuse_overwriting
+    from kinseek.base.output_files import check_writable, refuse_overwriting
 
     check_writable(output)
     refuse_overwriting(output, [*inputs, target or ""])
@@ -112,15 +90,7 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
     kinseek.Database.create(output, profiles, threads=given.get("threads"))
 
 
-def _index_options() -> Iterable["Option"]:
-    from kinseek.options import INDEX_OPTIONS
-    from kinseek.plugin import Prefilter
-    from kinseek.registry import installed
-
-    return [*INDEX_OPTIONS, *installed().stored_options(Prefilter)]
-
-
-@click.command(cls=Command, declared=_index_options)
+@click.command(cls=Command, declared=lambda sets: sets.index_options())
 @click.argument("database", type=PATH, metavar="DB.h5")
 @click.option("--prefilter", default="kmer", help="The prefilter whose index is made.  [default: kmer]")
 def createindex(database: str, **options: Any) -> None:
@@ -149,14 +119,7 @@ def info(database: str, verify: bool) -> None:
     print_lines(f"{name}: {value}" for name, value in (opened.info() | ({"checksums": "ok"} if verify else {})).items())
 
 
-def _export_options() -> Iterable["Option"]:
-    from kinseek.plugin import Alphabet
-    from kinseek.registry import installed
-
-    return installed().stored_options(Alphabet)
-
-
-@click.command(cls=Command, declared=_export_options)
+@click.command(cls=Command, declared=lambda sets: sets.export_options())
 @click.argument("database", type=PATH, metavar="DB.h5")
 @click.option("--pssm", is_flag=True, help="Write the scores of profiles, and not their consensus.")
 @click.option("--orfs", is_flag=True, help="Write the translated reading frames of nucleotides.")
@@ -177,11 +140,10 @@ def export(database: str, output: str, track: tuple[str, ...], **options: Any) -
         opened.export(files.get(name or "", output), track=name, **options)
 
 
-@click.command(cls=Command)
+@click.command(cls=Command, declared=lambda sets: sets.download_options())
 @click.argument("name")
 @click.option("-o", "--output", "path", type=PATH, required=True, metavar="DB.h5", help="The database to write.")
 @click.option("--mirror", metavar="URL", help="Fetch https://HOST/PATH from URL/HOST/PATH.")
-@click.option("--threads", type=int, help="Worker threads.  [default: all cores that the process may use]")
 def download(**arguments: Any) -> None:
     """Fetch a public database and build it, with its taxonomy.
 

@@ -29,7 +29,7 @@ def _easy(usage: str, like: click.Command, example: str) -> Callable[[Callable[.
         @click.pass_context
         def command(context: click.Context, /, words: tuple[str, ...]) -> None:
             from kinseek.cli.mmseqs_flags import SAME, translate
-            from kinseek.options import ByResidueType
+            from kinseek.config.resolving import ByResidueType
 
             if words == ("-h",):
                 return print_lines([context.get_help()])

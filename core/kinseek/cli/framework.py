@@ -3,66 +3,75 @@
 import contextlib
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial, wraps
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import click
 
 if TYPE_CHECKING:
-    from kinseek import Report, Results
+    from kinseek import Labels, Report, Results
     from kinseek.plugin import Option
 
 PATH = click.Path(readable=False)
 """Only for completion: kinseek checks paths itself."""
+OptionChooser: TypeAlias = Callable[[Any], Iterable["Option"]]
+"""This picks a command's options from the module `config.option_sets`, which it is given."""
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Each section of the help: the kinds of plugin whose options it lists, and the core's options.
-_STAGES = {
-    "Input": "reader query_type target_type ids match_mode match_ratio taxdump taxon_map append",
-    "Clustering": "linear single_step update hits cluster_mode cluster_steps kmer_per_seq",
-    "Taxonomy": "lca_mode species_identity genus_identity family_identity majority vote_mode blacklist "
-    "lca_ranks tax_lineage",
-    "Scoring": "alphabet sub_mat gap_open gap_extend comp_bias_corr",
-    "Prefilter": "prefilter max_seqs mask taxon_list expand",
-    "Alignment": "aligner max_accept max_rejected",
-    "Filters": "evalue coverage cov_mode per_orf min_seq_id",
-    "Iteration": "num_iterations e_profile",
-    "Output": "output format bit_scale per_query representatives members alignments profiles leaks store report html "
+_SECTIONS = {
+    "Input": "taxdump taxon_map append",
+    "Clustering": "linear single_step update hits",
+    "Taxonomy": "",
+    "Scoring": "",
+    "Prefilter": "",
+    "Alignment": "",
+    "Filters": "",
+    "Iteration": "",
+    "Output": "output format per_query representatives members alignments profiles leaks store report html "
     "tophit_report tophit_aln",
-    "Hardware": "backend threads split_memory_limit resume scheduler mpi split_mode part server token",
+    "Hardware": "resume mpi server token",
     "General": "",
 }
+"""These are the headings of `--help` in order, each with the flags that only the command line has."""
 
 
-def _stage_by_name() -> dict[str, str]:
-    from kinseek.registry import KINDS, installed
+def _section_by_name() -> dict[str, str]:
+    """Return the heading for each option. A plugin's options stand beside the option that chooses the plugin."""
+    from kinseek.config.registry import KINDS, installed
+    from kinseek.config.settings import DECLARATIONS
 
-    stages = {name: title for title, names in _STAGES.items() for name in names.split()}
-    return stages | {option.name: stages[kind.kind] for kind in KINDS for option in installed().options(kind)}
+    sections = {name: title for title, names in _SECTIONS.items() for name in names.split()}
+    sections |= {name: declaration.section for name, declaration in DECLARATIONS.items()}
+    return sections | {option.name: sections[kind.kind] for kind in KINDS for option in installed().options(kind)}
 
 
 class Command(click.Command):
     """Adds the flags of declared options only when the command is used, as finding them loads the plugins."""
 
-    def __init__(self, *args: Any, declared: Callable[[], Iterable["Option"]] = tuple, **settings: Any) -> None:
+    def __init__(self, *args: Any, declared: OptionChooser = lambda _: (), **settings: Any) -> None:
         super().__init__(*args, **settings)
         self.ignore_unknown_options = self.context_settings.get("ignore_unknown_options", False)
-        self._declared: Callable[[], Iterable[Option]] | None = declared
+        self._declared: OptionChooser | None = declared
 
     def get_params(self, ctx: click.Context) -> list[click.Parameter]:
         if self._declared:
             _show_messages()
-            self.params += [*map(_flag, self._declared()), *([] if self.ignore_unknown_options else _verbosity_flags())]
+            from kinseek.config import option_sets
+
+            self.params += [
+                *map(_flag, self._declared(option_sets)),
+                *([] if self.ignore_unknown_options else _verbosity_flags()),
+            ]
             self._declared = None
         return super().get_params(ctx)
 
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _STAGES}
-        stages = _stage_by_name()
+        sections: dict[str, list[tuple[str, str]]] = {title: [] for title in _SECTIONS}
+        section_of = _section_by_name()
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
-                sections[stages.get(parameter.name or "", "General")].append(record)
+                sections[section_of.get(parameter.name or "", "General")].append(record)
         for title, records in sections.items():
             if records:
                 with formatter.section(title):
@@ -98,7 +107,7 @@ def _flag(option: "Option") -> click.Option:
 
 
 def _completions(option: "Option", _: click.Context, __: click.Parameter, start: str) -> list[str]:
-    from kinseek.registry import KINDS, installed
+    from kinseek.config.registry import KINDS, installed
 
     names = [plugin.name for kind in KINDS if kind.kind == option.name for plugin in installed().all(kind)]
     return [word for word in map(str, option.choices or names) if word.startswith(start)]
@@ -125,7 +134,7 @@ def _show_messages() -> None:
 
 
 @contextlib.contextmanager
-def progress(results: "Results", output: str) -> Iterator[None]:
+def progress(results: "Results | Labels", output: str) -> Iterator[None]:
     """A bar on a terminal, unless the hits are printed there too."""
     quiet = not logging.getLogger("kinseek").isEnabledFor(logging.INFO)
     if quiet or not sys.stderr.isatty() or (output == "-" and sys.stdout.isatty()):
@@ -133,15 +142,25 @@ def progress(results: "Results", output: str) -> Iterator[None]:
         return
     from tqdm import tqdm
 
-    with tqdm(
-        desc="searching", total=results._expected_residues(), unit=" residues", unit_scale=True, leave=False
-    ) as bar:
-        results._on_written = lambda table: bar.update(int(table.query.collection.offsets[-1]))
+    from kinseek.api.internals import internal_of
+
+    hits = internal_of(results)
+    total = hits.run.queries.expected_residues() if hits.run else None
+    with tqdm(desc="searching", total=total, unit=" residues", unit_scale=True, leave=False) as bar:
+        hits.on_table_done = lambda table: bar.update(int(table.query.encoded.offsets[-1]))
         yield
 
 
+def check_output_format(format: str, options: Mapping[str, Any]) -> None:
+    """Refuse an unknown format, option or column before the search starts."""
+    from kinseek.config.choosing import choose_output
+    from kinseek.engine.table import check_columns
+
+    check_columns(choose_output(format, options).needed_columns())
+
+
 def print_lines(lines: Iterable[str]) -> None:
-    from kinseek.io.atomic import STDOUT, open_output
+    from kinseek.base.output_files import STDOUT, open_output
 
     with open_output(STDOUT) as stream:
         stream.write("".join(f"{line}\n" for line in lines).encode())
@@ -151,15 +170,6 @@ def output_option(what: str) -> Callable[[Function], Function]:
     return click.option(
         "-o", "--output", type=PATH, default="-", metavar="FILE", help=f"Where {what}.  [default: stdout]"
     )
-
-
-def declared_for_searches(*, without: str = "", outputs: bool = False) -> list["Option"]:
-    from kinseek.options import SEARCH_OPTIONS
-    from kinseek.plugin import Output
-    from kinseek.registry import KINDS, installed
-
-    kinds = (kind for kind in KINDS if outputs or kind is not Output)
-    return [option for option in (*SEARCH_OPTIONS, *installed().options(*kinds)) if option.name not in without.split()]
 
 
 def on_all_ranks(command: Callable[..., None]) -> Callable[..., None]:
@@ -172,7 +182,7 @@ def on_all_ranks(command: Callable[..., None]) -> Callable[..., None]:
             return command(**arguments)
         if arguments.get("scheduler"):
             raise click.UsageError("--mpi and --scheduler cannot be combined")
-        from kinseek.scale.executors import mpi_executor
+        from kinseek.execution.executors import mpi_executor
 
         with mpi_executor() as executor:
             if executor:

@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from kinseek.errors import OptionError
-from kinseek.options import ByResidueType
+from kinseek.base.errors import OptionError
+from kinseek.config.resolving import ByResidueType
 
 _SAME = """
     -e=evalue -c=coverage -s=sensitivity --cov-mode --min-seq-id --max-seqs --max-accept --max-rejected --alt-ali

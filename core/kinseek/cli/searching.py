@@ -1,23 +1,12 @@
 """The commands that search."""
 
-from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import click
 
 import kinseek
-from kinseek.cli.framework import (
-    PATH,
-    Command,
-    declared_for_searches,
-    log_stages,
-    on_all_ranks,
-    output_option,
-    progress,
-)
-
-if TYPE_CHECKING:
-    from kinseek.plugin import Option
+from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, on_all_ranks, output_option, progress
 
 
 def _hit_output(function: Callable[..., None]) -> Callable[..., None]:
@@ -43,13 +32,11 @@ def write_hits(
     resume: bool = False,
     **options: Any,
 ) -> None:
-    from kinseek.engine.results import choose_output
-    from kinseek.io.atomic import check_writable
-    from kinseek.plugin import Output
-    from kinseek.registry import installed
+    from kinseek.base.output_files import check_writable
+    from kinseek.config import option_sets
 
-    output_options = {option.name: options.pop(option.name, None) for option in installed().options(Output)}
-    choose_output(format, output_options)
+    output_options = {option.name: options.pop(option.name, None) for option in option_sets.output_options()}
+    check_output_format(format, output_options)
     if not per_query:
         check_writable(output)
     results = find(query, target, **options)
@@ -61,7 +48,7 @@ def write_hits(
 _RESUME = click.option("--resume", is_flag=True, help="Keep finished batches beside the output, and go on from them.")
 
 
-@click.command(cls=Command, declared=lambda: declared_for_searches(outputs=True))
+@click.command(cls=Command, declared=lambda sets: [*sets.search_options(), *sets.output_options()])
 @_hit_output
 @_RESUME
 @click.option("--server", metavar="URL", expose_value=False, help="Ask a running `kinseek serve`, in place of TARGET.")
@@ -79,7 +66,9 @@ def search(**arguments: Any) -> None:
     write_hits(kinseek.search, **arguments)
 
 
-@click.command("map", cls=Command, declared=lambda: declared_for_searches(without="preset", outputs=True))
+@click.command(
+    "map", cls=Command, declared=lambda sets: [*sets.search_options(without=["preset"]), *sets.output_options()]
+)
 @_hit_output
 @_RESUME
 @on_all_ranks
@@ -93,13 +82,7 @@ def map_(**arguments: Any) -> None:
     write_hits(kinseek.search, preset="map", **arguments)
 
 
-def _rbh_options() -> Iterable["Option"]:
-    from kinseek.options import NOT_FOR_RBH
-
-    return declared_for_searches(without=NOT_FOR_RBH, outputs=True)
-
-
-@click.command(cls=Command, declared=_rbh_options)
+@click.command(cls=Command, declared=lambda sets: [*sets.rbh_options(), *sets.output_options()])
 @_hit_output
 @on_all_ranks
 def rbh(**arguments: Any) -> None:
@@ -114,7 +97,7 @@ def rbh(**arguments: Any) -> None:
     write_hits(kinseek.rbh, **arguments)
 
 
-@click.command(cls=Command, declared=lambda: declared_for_searches(without="scheduler split_mode part"))
+@click.command(cls=Command, declared=lambda sets: sets.search_options(without=["scheduler", "split_mode", "part"]))
 @click.argument("database", type=PATH, metavar="DB.h5")
 @click.option("--host", default="127.0.0.1", help="The address to listen on.  [default: 127.0.0.1]")
 @click.option("--port", type=click.IntRange(0, 65535), default=8765, help="0 takes a free one.  [default: 8765]")

@@ -6,15 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import kinseek
-from kinseek.cli.framework import (
-    PATH,
-    Command,
-    declared_for_searches,
-    log_stages,
-    on_all_ranks,
-    output_option,
-    progress,
-)
+from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, on_all_ranks, output_option, progress
 
 if TYPE_CHECKING:
     from kinseek.plugin import Option
@@ -24,23 +16,16 @@ def _file_option(flag: str, text: str, metavar: str = "FILE") -> Callable[[Any],
     return click.option(flag, type=PATH, metavar=metavar, help=text)
 
 
-def _cluster_options() -> Iterable["Option"]:
+def _cluster_options(option_sets: Any) -> Iterable["Option"]:
+    """Return the options of a clustering, with the defaults and the help that differ from those of a search."""
     from dataclasses import replace
 
-    from kinseek.options import CLUSTER_OPTIONS, NOT_FOR_CLUSTERS
-
     changes: dict[str, dict[str, Any]] = {
-        "coverage": {"default": 0.8},
-        "evalue": {"help": "The highest E-value of a member.", "default": 0.001},
+        "coverage": {"default": option_sets.CLUSTER_DEFAULTS["coverage"]},
+        "evalue": {"help": "The highest E-value of a member.", "default": option_sets.CLUSTER_DEFAULTS["evalue"]},
         "sensitivity": {"help": "Of the last search.  [default: from --min-seq-id]", "default": None},
     }
-    return [
-        *CLUSTER_OPTIONS,
-        *(
-            replace(option, **changes.get(option.name, {}))
-            for option in declared_for_searches(without=NOT_FOR_CLUSTERS)
-        ),
-    ]
+    return [replace(option, **changes.get(option.name, {})) for option in option_sets.cluster_options()]
 
 
 def write_clusters(
@@ -55,12 +40,11 @@ def write_clusters(
     store: bool = False,
     **options: Any,
 ) -> None:
-    from kinseek.engine.results import choose_output
-    from kinseek.io.atomic import check_outputs
+    from kinseek.base.output_files import check_outputs
     from kinseek.io.formats import is_database
 
     check_outputs([output, representatives, members, alignments, profiles, leaks], [*inputs, options.get("hits") or ""])
-    choose_output(format, {})
+    check_output_format(format, {})
     if store and not (len(inputs) == 1 and is_database(inputs[0])):
         raise click.UsageError("--store needs a database as the input; make one with `kinseek createdb`")
     if not inputs and (representatives or members or alignments or profiles or leaks):
@@ -109,25 +93,19 @@ def cluster(**arguments: Any) -> None:
     write_clusters(**arguments)
 
 
-def _taxonomy_options() -> Iterable["Option"]:
-    from kinseek.options import TAXONOMY_OPTIONS
-
-    return [*TAXONOMY_OPTIONS, *declared_for_searches()]
-
-
 def write_labels(query: str | list[str], database: str, output: str, **options: Any) -> None:
-    from kinseek.io.atomic import check_outputs
+    from kinseek.base.output_files import check_outputs
 
     files = {name: options.pop(name, None) for name in ("report", "html", "tophit_report", "tophit_aln")}
     columns = options.pop("format_output", None)
     check_outputs([output, *files.values()], [])
     labels = kinseek.classify(query, database, **options)
-    with progress(labels._results, output):
+    with progress(labels, output):
         labels.write(output, format_output=columns, **files)
     log_stages(labels.report)
 
 
-@click.command(cls=Command, declared=_taxonomy_options)
+@click.command(cls=Command, declared=lambda sets: sets.classify_options())
 @click.argument("query", type=PATH)
 @click.argument("database", type=PATH, metavar="DB.h5")
 @output_option("the labels go")

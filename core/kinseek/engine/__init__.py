@@ -1,1 +1,1 @@
-"""The orchestrator: from batches of queries to ranked hits."""
+"""Layer 7 turns one batch of queries into one table of hits."""

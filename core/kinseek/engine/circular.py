@@ -7,7 +7,7 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles
-from kinseek.plugin.records import firsts
+from kinseek.plugin.ragged import run_starts
 
 
 def align_one_turn(
@@ -30,5 +30,5 @@ def align_one_turn(
     for corner in (0, 1):
         keys = found.boxes[:, corner + 2], found.boxes[:, corner] % turns[found.pairs], found.pairs
         order = np.lexsort((-found.scores, *keys))
-        found = found.take(np.sort(order[firsts(*(key[order] for key in keys))]))
+        found = found.take(np.sort(order[run_starts(*(key[order] for key in keys))]))
     return found.by_pair()

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from kinseek.base.errors import PluginError
 from kinseek.engine import cigars
-from kinseek.errors import PluginError
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Plugin, Profiles, Segments
 

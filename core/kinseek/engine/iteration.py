@@ -1,18 +1,18 @@
 """Iterated search: each round's hits make the next round's profile."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from kinseek.base.report import StageTimer
+from kinseek.config.settings import SearchSettings
 from kinseek.engine.selection import overlapping
 from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
 from kinseek.profiles import estimation, stacking
-from kinseek.report import Report
-from kinseek.scoring.scheme import Scheme
+from kinseek.scoring.scheme import ScoringScheme
 
 OVEREXTENSION_NATS = 0.07
 """Taken off every aligned pair when hits are stacked, so that they do not run on into unrelated flanks: 0.1 bit."""
@@ -21,26 +21,26 @@ MARGIN = 20
 LARGEST_REALIGNMENT = 1 << 26
 
 
-def iterate(
+def search_iteratively(
     search: Callable[[Profiles, Array], Table],
     profiles: Profiles,
     indices: Array,
-    scheme: Scheme,
+    scheme: ScoringScheme,
     context: SearchContext,
-    options: Mapping[str, Any],
-    report: Report,
+    settings: SearchSettings,
+    timer: StageTimer,
 ) -> Table:
     """`search` takes profiles and their segments' sorted indices. A hit that enters a profile is reported as it was
     then: scored against a profile that holds it, any sequence would look significant."""
     latest = search(profiles, indices)
-    if options["num_iterations"] == 1:
+    if settings.num_iterations == 1:
         return latest
-    one_per_pair = not (profiles.segments.origins or context.targets.origins or options.get("alt_ali"))
+    one_per_pair = not (profiles.segments.origins or context.targets.origins or settings.plugin_options.get("alt_ali"))
     accepted, final = latest.take(np.zeros(0, np.int64)), []
-    for _ in range(options["num_iterations"] - 1):
-        entering = latest.column("evalue") <= options["e_profile"]
+    for _ in range(settings.num_iterations - 1):
+        entering = latest.column("evalue") <= settings.e_profile
         accepted = Table.join([accepted, latest.take(np.flatnonzero(entering))])
-        with report._timing("profiles"):
+        with timer.timing("profiles"):
             changed = accepted.take(np.flatnonzero(np.isin(accepted.query.indices, latest.query.indices[entering])))
             going_on, profiles = _next_profiles(profiles, indices, changed, scheme, context)
         indices = indices[going_on]
@@ -58,7 +58,7 @@ def _without(table: Table, accepted: Table, one_per_pair: bool) -> Table:
 
 
 def _next_profiles(
-    profiles: Profiles, indices: Array, hits: Table, scheme: Scheme, context: SearchContext
+    profiles: Profiles, indices: Array, hits: Table, scheme: ScoringScheme, context: SearchContext
 ) -> tuple[Array, Profiles]:
     """The queries whose hits say more than they do themselves, and their profiles."""
     hits = hits.take(np.lexsort((hits.target.indices, hits.column("evalue"), hits.query.indices)))

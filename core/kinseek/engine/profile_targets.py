@@ -1,36 +1,35 @@
-"""Sequences against profiles: the profiles search each batch of queries, and the hits are turned around."""
+"""Sequences are searched against profiles the other way round: the profiles search each batch of sequences."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from kinseek.engine.pipeline import FILTERS, Pipeline, Queries, Searched, segments_per_record
-from kinseek.engine.selection import passing, ranked
-from kinseek.engine.table import Reporting, Table
+from kinseek.base.report import StageTimer
+from kinseek.config.settings import SearchSettings
+from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
+from kinseek.engine.pipeline import Pipeline
+from kinseek.engine.selection import passing_hits, rank_hits
+from kinseek.engine.table import ColumnSettings, Table
 from kinseek.jit import Array
 from kinseek.plugin import Prefilter, Records, SearchContext
-from kinseek.plugin.segments import slices
-from kinseek.report import Report
-from kinseek.store.collection import Collection
+from kinseek.plugin.segments import split_segments
+from kinseek.store.encoded_records import EncodedRecords
 
-BATCH_RESIDUES = 1 << 22
-"""Every batch costs a pass over all the profiles."""
-DEFAULTS = {"alt_ali": 1000}
-"""A protein may have a domain many times."""
+PLUGIN_DEFAULTS = {"alt_ali": 1000}
+"""A protein may have many copies of a domain, so all of a pair's alignments are wanted."""
 
 
 @dataclass(frozen=True, eq=False)
-class ProfileTargets:
-    """Has the face of a `Pipeline`."""
+class ProfileTargetPipeline:
+    """This stands in for a `Pipeline` when the targets are profiles, and its methods mean the same."""
 
     forward: Pipeline
-    """Its prefilter is never prepared; each batch prepares a copy."""
-    batch_residues = BATCH_RESIDUES
+    """This has the profiles as its targets. Its prefilter is never prepared; each batch prepares a copy."""
+    batch_residues = 1 << 22
+    """Batches are large, because each one costs a pass over all the profiles."""
     batch_records = 1 << 14
-    runs_alone = False
+    needs_all_memory = False
 
     @property
     def context(self) -> SearchContext:
@@ -41,53 +40,53 @@ class ProfileTargets:
         return self.forward.prefilter
 
     @property
-    def targets(self) -> Collection:
+    def targets(self) -> EncodedRecords:
         return self.forward.targets
 
     @property
-    def options(self) -> Mapping[str, Any]:
-        return self.forward.options
+    def settings(self) -> SearchSettings:
+        return self.forward.settings
 
-    def with_options(self, changes: Mapping[str, Any]) -> "ProfileTargets":
-        return ProfileTargets(self.forward.with_options(changes))
+    def with_settings(self, **changes: Any) -> "ProfileTargetPipeline":
+        return ProfileTargetPipeline(self.forward.with_settings(**changes))
 
-    def record_residues(self, query_fields: Sequence[str]) -> int:
+    def batch_record_residues(self, query_fields: Sequence[str]) -> int:
         return self.batch_residues
 
-    def reporting(self, query_fields: Sequence[str]) -> Reporting:
-        return self.forward.reporting(query_fields)
+    def column_settings(self, query_fields: Sequence[str]) -> ColumnSettings:
+        return self.forward.column_settings(query_fields)
 
     def prepare(self) -> None:
         pass
 
-    def run(self, records: Records, set_names: Sequence[str], report: Report) -> Searched:
-        forward, profiles = self.forward, self.forward.context.targets
-        queries, segments = forward.encode(records, set_names, report)
+    def run(self, records: Records, set_names: Sequence[str], timer: StageTimer) -> BatchResult:
+        """Search the batch with every profile, and return the hits with queries and targets swapped back."""
+        forward, profiles, settings = self.forward, self.context.targets, self.settings
+        queries, segments, _ = forward.encode_queries(records, set_names, timer)
         if not len(segments):
-            return forward.run(records, set_names, Report())
+            return forward.run(records, set_names, StageTimer())
         kernels = forward.context.backend.load(segments, forward.context.tracks, forward.context.workers)
         context = replace(
             forward.context, targets=segments, kernels=kernels, max_seqs=len(segments), indexes={}, pairwise=True
         )
         prefilter = copy.copy(forward.prefilter)
         prefilter.prepare(context)
-        options = {name: value for name, value in forward.options.items() if name not in FILTERS}
-        backward = replace(forward, targets=queries, context=context, prefilter=prefilter, options=options)
-        backward.refuse_long(forward.targets, profiles)
+        backward = replace(
+            forward, targets=queries, context=context, prefilter=prefilter, settings=settings.without_filters()
+        )
+        backward.check_query_lengths(forward.targets, profiles)
         trials = len(profiles) * segments_per_record(segments)
-        asking = Queries(forward.targets, profiles, lambda _, sequences: trials[sequences])
+        batch = QueryBatch(forward.targets, profiles, lambda _, sequences: trials[sequences])
 
         def search(indices: Array) -> Table:
-            return backward.search(asking, backward.profiles_of(asking, indices, report), indices, report)[0]
+            return backward.search(batch, backward.make_profiles(batch, indices, timer), indices, timer)[0]
 
-        parts = slices(profiles, prefilter.batch_residues, 4 * backward.batch_records)
-        table = backward.with_short_segments(asking, Table.join(context.workers.map(search, parts)), report).turned()
-        table = table.take(np.flatnonzero(passing(table, forward.options)))
-        hits, filled = ranked(
-            table, forward.context.max_seqs, forward.options.get("max_accept"), forward.options["per_orf"]
-        )
-        report._survived("filters", len(hits))
-        return Searched(hits, len(filled))
+        parts = split_segments(profiles, prefilter.batch_residues, 4 * backward.batch_records)
+        table = backward.add_short_orf_hits(batch, Table.join(context.workers.map(search, parts)), timer).swapped()
+        table = passing_hits(table, settings)
+        hits, truncated = rank_hits(table, forward.context.max_seqs, settings.max_accept, settings.per_orf)
+        timer.count("filters", len(hits))
+        return BatchResult(hits, len(truncated))
 
 
-AnyPipeline: TypeAlias = Pipeline | ProfileTargets
+AnyPipeline: TypeAlias = Pipeline | ProfileTargetPipeline

@@ -1,17 +1,16 @@
 """Which hits are reported, and in what order."""
 
-from collections.abc import Mapping
-from typing import Any
-
 import numpy as np
 
-from kinseek.engine.table import Side, Table
+from kinseek.config.settings import SearchSettings
+from kinseek.engine.hit_side import HitSide
+from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Pairs
-from kinseek.plugin.records import places_in_groups
+from kinseek.plugin.ragged import places_in_groups
 
 
-def _covered(side: Side, of_orfs: bool) -> tuple[Array, Array]:
+def _covered(side: HitSide, of_orfs: bool) -> tuple[Array, Array]:
     """Return the share that each hit covers, and the length that it is a share of, in the letters that are compared."""
     if of_orfs and side.is_translated:
         lengths = side.segments.lengths[side.indices]
@@ -19,16 +18,21 @@ def _covered(side: Side, of_orfs: bool) -> tuple[Array, Array]:
     return side.coverage, side.compared_lengths
 
 
-def passing(table: Table, options: Mapping[str, Any]) -> Array:
-    passes = table.column("evalue") <= options["evalue"]
-    if options.get("min_seq_id"):
-        passes &= table.column("fident") >= options["min_seq_id"]
-    if options.get("coverage"):
-        sides = (_covered(side, options["per_orf"]) for side in (table.query, table.target))
+def passes_filters(table: Table, settings: SearchSettings) -> Array:
+    passes = table.column("evalue") <= settings.evalue
+    if settings.min_seq_id:
+        passes &= table.column("fident") >= settings.min_seq_id
+    if settings.coverage:
+        sides = (_covered(side, settings.per_orf) for side in (table.query, table.target))
         (of_query, query_lengths), (of_target, target_lengths) = sides
-        covered = coverage_by_mode(of_query, of_target, query_lengths, target_lengths, options["cov_mode"])
-        passes &= covered >= options["coverage"]
+        covered = coverage_by_mode(of_query, of_target, query_lengths, target_lengths, settings.cov_mode)
+        passes &= covered >= settings.coverage
     return passes
+
+
+def passing_hits(table: Table, settings: SearchSettings) -> Table:
+    """Return the hits that pass the filters."""
+    return table.take(np.flatnonzero(passes_filters(table, settings)))
 
 
 def coverage_by_mode(
@@ -41,10 +45,10 @@ def coverage_by_mode(
     return np.where(ratio <= 1, ratio, 0)
 
 
-def accepted(table: Table, pairs: Pairs, options: Mapping[str, Any]) -> Table:
+def accepted_hits(table: Table, pairs: Pairs, settings: SearchSettings) -> Table:
     """The hits that pass the filters, up to each query's first run of `max_rejected` candidates that did not."""
-    kept = np.flatnonzero(passing(table, options))
-    if limit := options.get("max_rejected"):
+    kept = np.flatnonzero(passes_filters(table, settings))
+    if limit := settings.max_rejected:
         indices = table.alignments.pairs[kept]
         queries = pairs.queries[indices]
         previous = np.maximum(np.concatenate([[-1], indices])[:-1], np.searchsorted(pairs.queries, queries) - 1)
@@ -53,7 +57,7 @@ def accepted(table: Table, pairs: Pairs, options: Mapping[str, Any]) -> Table:
     return table if len(kept) == len(table) else table.take(kept)
 
 
-def ranked(
+def rank_hits(
     table: Table, most_targets: int | None, most_hits: int | None, per_orf: bool = False
 ) -> tuple[Table, set[int]]:
     """By query record and best first, with ties by target order; and the records that had too many targets.
@@ -62,7 +66,7 @@ def ranked(
     """
     query, target = table.query, table.target
     ties = (query.bounds[:, 0], target.bounds[:, 0], query.indices, target.indices)
-    keys, order, cut = (*ties, -table.known["bits"], table.column("evalue")), np.arange(len(table)), set[int]()
+    keys, order, cut = (*ties, -table.values["bits"], table.column("evalue")), np.arange(len(table)), set[int]()
     if most_targets:
         order = np.lexsort((*keys, query.indices))
         pairs = query.indices[order] << 32 | target.indices[order]
@@ -80,7 +84,7 @@ def ranked(
     return table.take(order), cut
 
 
-def filled_lists(significant: Table, pairs: Pairs, limit: int) -> set[int]:
+def truncated_queries(significant: Table, pairs: Pairs, limit: int) -> set[int]:
     """The query records whose candidates are mostly significant even in the last tenth of a full list."""
     hit, tail = significant.alignments.pairs, -(-limit // 10)
     late = (np.diff(hit, prepend=-1) > 0) & (pairs.places()[hit] >= limit - tail)

@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kinseek.engine.hit_side import HitSide
 from kinseek.engine.selection import overlapping
-from kinseek.engine.table import Side, Table
+from kinseek.engine.table import Table
 from kinseek.jit import Array, kernel
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Origins, Pairs, Records, SearchContext, Segments, Texts, offsets_of
-from kinseek.plugin.records import copy_ranges, ranges
+from kinseek.plugin.ragged import concatenate_ranges, copy_ranges
 
 FEWEST_RESIDUES = 8
 """That a short segment must have beyond the end of the hit."""
@@ -61,7 +62,9 @@ def with_adjoining_hits(
     return table
 
 
-def _neighbours(side: Side, partner: Side, scores: Array, needed: Array, context: SearchContext) -> Neighbours | None:
+def _neighbours(
+    side: HitSide, partner: HitSide, scores: Array, needed: Array, context: SearchContext
+) -> Neighbours | None:
     """Find the short segments that adjoin hits on their translated `side`, where both sequences go on for long enough.
 
     `scores` are those of the hits, and `needed` what a piece beside each must score to be significant.
@@ -89,7 +92,7 @@ def _neighbours(side: Side, partner: Side, scores: Array, needed: Array, context
     assert short.origins is not None
 
     first, stop = (np.searchsorted(short.origins.record, window_of, edge) for edge in ("left", "right"))
-    owners, chosen = np.arange(len(hits)).repeat(stop - first), ranges(first, stop - first)
+    owners, chosen = np.arange(len(hits)).repeat(stop - first), concatenate_ranges(first, stop - first)
     ends, hits, windows, steps = ends[owners], hits[owners], window_of[owners], short.origins.step[chosen]
     begins = short.origins.start[chosen] + starts[windows]
     extents = np.stack([begins, begins + short.lengths[chosen] * steps])
@@ -138,12 +141,11 @@ def _best_ungapped(
         scores[pair] = best
 
 
-def _windows(side: Side, records: Array, starts: Array, stops: Array) -> Records:
-    collection = side.collection
-    firsts = collection.offsets[records]
+def _windows(side: HitSide, records: Array, starts: Array, stops: Array) -> Records:
+    encoded = side.encoded
+    firsts = encoded.offsets[records]
     fields = {
-        name: copy_ranges(collection.arrays[f"fields/{name}"], firsts + starts, firsts + stops)
-        for name in collection.fields
+        name: copy_ranges(encoded.arrays[f"fields/{name}"], firsts + starts, firsts + stops) for name in encoded.fields
     }
     return Records(
         Texts(np.zeros(0, np.uint8), np.zeros(len(records) + 1, np.int64)), offsets_of(stops - starts), fields

@@ -13,13 +13,13 @@ GROWTH = 4
 _PAIRS_AT_ONCE = 1 << 18
 
 
-def list_length(max_seqs: int) -> int:
+def first_list_length(max_seqs: int) -> int:
     """Return how many candidates to ask for at first. Most ties end within the spare ones."""
     return max_seqs + max(16, max_seqs // 2)
 
 
 @dataclass(frozen=True, eq=False)
-class Ties:
+class TieSearch:
     prefilter: Prefilter
     context: SearchContext
     profiles: Profiles
@@ -33,14 +33,16 @@ class Ties:
     def hits(self, listed: Pairs, first: Pairs, significant: Table) -> Iterator[Table]:
         """Yield the hits of tied candidates, for the queries whose last candidate of `first` gave a significant hit.
 
-        `listed` has up to `list_length` candidates for each query, of which `first` are the first `max_seqs`.
+        `listed` has up to `first_list_length` candidates for each query, of which `first` are the first `max_seqs`.
         """
         limit, found = self.context.max_seqs, significant.alignments
         crowded = np.unique(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
         crowded = crowded[np.isin(crowded, listed.queries[listed.places() == limit])]
         if len(crowded):
             listed = listed.take(np.flatnonzero(np.isin(listed.queries, crowded)))
-            yield from self._beyond(listed, limit, list_length(limit), self._unbeatable(first, significant, crowded))
+            yield from self._beyond(
+                listed, limit, first_list_length(limit), self._unbeatable(first, significant, crowded)
+            )
 
     def _beyond(self, listed: Pairs, done: int, length: int, unbeatable: Array) -> Iterator[Table]:
         """Align the ties from place `done` on in lists of up to `length`, and get longer lists where they go on."""

@@ -10,7 +10,7 @@ REACH = 3
 """Residues. No more than this many together could have been left out for the sake of the last."""
 
 
-def extended(
+def extend_to_ends(
     found: Alignments, profiles: Profiles, targets: Segments, pairs: Pairs, tracks: Sequence[Track]
 ) -> Alignments:
     """Return the alignments, each taken on to an end nearby if that pays once the undefined letter there scores 0."""

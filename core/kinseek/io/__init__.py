@@ -1,1 +1,1 @@
-"""Files in, and files out."""
+"""Layer 5 parses files and other libraries' objects into records."""

@@ -15,9 +15,9 @@ from itertools import count
 from pathlib import Path
 from typing import Any, TypeVar
 
-from kinseek.errors import InputError, OptionError, reason
-from kinseek.io.sources import ByteSource, decoded
-from kinseek.report import log
+from kinseek.base.byte_sources import ByteSource, decompress_and_decode
+from kinseek.base.errors import InputError, OptionError, error_reason
+from kinseek.base.report import log
 
 TRIES, TIMEOUT_SECONDS = 5, 60
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 1.0, 600
@@ -95,7 +95,7 @@ class Fetcher:
         except (OSError, ValueError, http.client.HTTPException) as error:
             cause = getattr(error, "reason", error)
             raise _Broken(
-                f"{self._prefix}{location}: {reason(cause) if isinstance(cause, Exception) else cause}"
+                f"{self._prefix}{location}: {error_reason(cause) if isinstance(cause, Exception) else cause}"
             ) from error
 
     def _open(self, location: str, headers: Mapping[str, str]) -> Any:
@@ -115,7 +115,11 @@ class Fetcher:
                 return response.read(_LONGEST_TEXT)
 
         content = _with_retries(attempt)
-        return decoded(ByteSource(location, io.BytesIO(content).read)).read(_LONGEST_TEXT).decode(errors="replace")
+        return (
+            decompress_and_decode(ByteSource(location, io.BytesIO(content).read))
+            .read(_LONGEST_TEXT)
+            .decode(errors="replace")
+        )
 
     def last_modified(self, location: str) -> str:
         """Of a fetched file."""

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinseek.errors import InputError, reason
-from kinseek.io.formats import Piece, pieces_of, reader_for
-from kinseek.io.helpers import HelperDied, Helpers
-from kinseek.io.sources import LONGEST_RECORD, STDIN, ByteSource, decoded, open_source
+from kinseek.base.byte_sources import LONGEST_RECORD, STDIN, ByteSource, decompress_and_decode, open_source
+from kinseek.base.errors import InputError, OptionError, error_reason
+from kinseek.base.report import Report
+from kinseek.config.registry import installed
+from kinseek.io.formats import SourceBatch, read_batches, reader_for
+from kinseek.io.helper_processes import HelperDied, HelperProcesses
 from kinseek.plugin import Reader, Records, Workers
-from kinseek.registry import installed
-from kinseek.report import Report
 
 GROUP_FILES, GROUP_BYTES = 128, 1 << 22
 GROUPS_BEFORE_HELPERS = 2
@@ -40,7 +40,7 @@ class _Entry(NamedTuple):
         return (
             open_source(self.name)
             if self.content is None
-            else decoded(ByteSource(self.name, io.BytesIO(self.content).read))
+            else decompress_and_decode(ByteSource(self.name, io.BytesIO(self.content).read))
         )
 
 
@@ -54,9 +54,9 @@ def is_tar(source: ByteSource) -> bool:
     return source.peek(262)[257:] == b"ustar"
 
 
-def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[Piece | _Failure | _Entry]:
+def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[SourceBatch | _Failure | _Entry]:
     """Read the files that whole-file readers know. The others come back, to be streamed."""
-    outcomes: list[tuple[Reader | None, Piece | _Failure | _Entry]] = []
+    outcomes: list[tuple[Reader | None, SourceBatch | _Failure | _Entry]] = []
     for entry in entries:
         reader = None
         if entry.reader:
@@ -66,36 +66,39 @@ def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[Pi
             with contextlib.closing(entry.open()) as source:
                 reader = None if is_tar(source) else reader_for(source, readers)
                 if reader and reader.whole_files:
-                    outcomes += [(reader, Piece(entry.name, Records.join(list(reader.read(source))), [entry.name]))]
+                    outcomes += [
+                        (reader, SourceBatch(entry.name, Records.join(list(reader.read(source))), [entry.name]))
+                    ]
                 else:
                     outcomes.append((None, entry))
         except InputError as error:
             outcomes.append((None, _Failure(str(error), entry.named and not reader)))
-    results: list[Piece | _Failure | _Entry] = []
+    results: list[SourceBatch | _Failure | _Entry] = []
     for reader, run in groupby(outcomes, lambda outcome: outcome[0]):
         items = [item for _, item in run]
-        results += [_merged([item for item in items if isinstance(item, Piece)], reader)] if reader else items
+        results += [_merged([item for item in items if isinstance(item, SourceBatch)], reader)] if reader else items
     return results
 
 
-def _merged(pieces: Sequence[Piece], reader: Reader) -> Piece:
-    sets = np.repeat(np.arange(len(pieces), dtype=np.int32), [len(piece.records) for piece in pieces])
-    records = reader.finish(Records.join([piece.records for piece in pieces]))
-    return Piece(pieces[0].source, replace(records, sets=sets), [piece.source for piece in pieces])
+def _merged(batches: Sequence[SourceBatch], reader: Reader) -> SourceBatch:
+    sets = np.repeat(np.arange(len(batches), dtype=np.int32), [len(batch.records) for batch in batches])
+    records = reader.finish(Records.join([batch.records for batch in batches]))
+    return SourceBatch(batches[0].source, replace(records, sets=sets), [batch.source for batch in batches])
 
 
-class FileReading:
+class FileReader:
     """Gives pieces whose `new_files` are the files' names, or their paths within the input where names repeat."""
 
     def __init__(
         self, readers: Sequence[Reader], report: Report, workers: Workers, longest_protein: int = LONGEST_RECORD
     ) -> None:
-        self._readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
+        self.readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
         self._doubts: list[str] = []
         self._read_whole_files = False
 
-    def pieces(self, paths: Sequence[str]) -> Iterator[Piece]:
-        entries = [entry for path in paths for entry in _entries(path, self._readers)]
+    def read_paths(self, paths: Sequence[str]) -> Iterator[SourceBatch]:
+        self._doubts, self._read_whole_files = [], False
+        entries = [entry for path in paths for entry in _entries(path, self.readers)]
         alone = len(paths) == 1 and not os.path.isdir(paths[0])  # noqa: PTH112
         yield from _with_short_names(self._streamed(entries[0]) if alone else self._grouped(entries), entries)
         if self._doubts and not self._read_whole_files:
@@ -103,51 +106,51 @@ class FileReading:
         for message in self._doubts:
             self._skip(message)
 
-    def from_memory(self, files: Iterable[tuple[str, bytes]]) -> Iterator[Piece]:
+    def from_memory(self, files: Iterable[tuple[str, bytes]]) -> Iterator[SourceBatch]:
         return self._grouped(_Entry(name, len(content), False, content) for name, content in files)
 
-    def uploaded(self, name: str, content: bytes) -> Iterator[Piece]:
+    def uploaded(self, name: str, content: bytes) -> Iterator[SourceBatch]:
         entry = _Entry(name, len(content), True, content)
         return _with_short_names(self._streamed(entry), [entry])
 
     def _skip(self, message: str) -> None:
         self._report.warn("skipped_files", 1, f"skipped {message}")
 
-    def _streamed(self, entry: _Entry) -> Iterator[Piece]:
+    def _streamed(self, entry: _Entry) -> Iterator[SourceBatch]:
         if entry.reader:
             source = ByteSource(entry.name, io.BytesIO().read)
             source.path = entry.name
-            yield from pieces_of(source, entry.reader)
+            yield from read_batches(source, entry.reader)
             return
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
             if is_tar(source):
                 yield from self._grouped(_members(source))
             else:
-                yield from pieces_of(source, reader_for(source, self._readers))
+                yield from read_batches(source, reader_for(source, self.readers))
 
-    def _grouped(self, entries: Iterable[_Entry]) -> Iterator[Piece]:
-        def read(job: tuple[int, list[_Entry]]) -> Sequence[Piece | _Failure | _Entry]:
+    def _grouped(self, entries: Iterable[_Entry]) -> Iterator[SourceBatch]:
+        def read(job: tuple[int, list[_Entry]]) -> Sequence[SourceBatch | _Failure | _Entry]:
             number, group = job
             if group[0].size < 0:
                 return group
             if number < GROUPS_BEFORE_HELPERS or self._workers.threads == 1:
-                return _read_group(group, self._readers)
+                return _read_group(group, self.readers)
             try:
-                return helpers.call(_read_group, group, self._readers)
+                return helpers.call(_read_group, group, self.readers)
             except HelperDied:
                 if len(group) == 1:
                     return [_Failure(f"{group[0].name}: the parser crashed on it", False)]
                 return [outcome for entry in group for outcome in read((number, [entry]))]
 
         with (
-            Helpers() as helpers,
+            HelperProcesses() as helpers,
             contextlib.closing(self._workers.stream(read, enumerate(_groups(entries)))) as groups,
         ):
             for outcome in (outcome for group in groups for outcome in group):
                 if isinstance(outcome, _Entry):
                     yield from self._streamed(outcome)
-                elif isinstance(outcome, Piece):
+                elif isinstance(outcome, SourceBatch):
                     self._read_whole_files = True
                     yield outcome
                 elif outcome.doubtful:
@@ -156,7 +159,7 @@ class FileReading:
                     self._skip(outcome.message)
 
 
-def _with_short_names(pieces: Iterable[Piece], entries: Sequence[_Entry]) -> Iterator[Piece]:
+def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[_Entry]) -> Iterator[SourceBatch]:
     """An archive cannot be listed ahead, so its members keep their paths in it, unless they lie in its top folder."""
     files, counts = {entry.name for entry in entries}, Counter(entry.name.rpartition("/")[2] for entry in entries)
     namesakes = [os.path.abspath(file) for file in files if counts[file.rpartition("/")[2]] > 1]  # noqa: PTH100
@@ -173,8 +176,8 @@ def _with_short_names(pieces: Iterable[Piece], entries: Sequence[_Entry]) -> Ite
         top = tops.setdefault(tuple(parts[:archive]), member.parent if len(member.parts) == 2 else None)
         return member.name if member.parent == top else str(member)
 
-    for piece in pieces:
-        yield piece._replace(new_files=list(map(short_name, piece.new_files)))
+    for batch in batches:
+        yield batch._replace(new_files=list(map(short_name, batch.new_files)))
 
 
 def _groups(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
@@ -200,6 +203,13 @@ def regular_files(paths: Iterable[str]) -> list[str] | None:
     return [file for entry in entries for file in (entry.reader.files_of(entry.name) if entry.reader else [entry.name])]
 
 
+def require_regular_files(paths: Sequence[str], feature: str, side: str) -> list[str]:
+    """Return all files that the paths lead to, or refuse a `feature` that must read the `side` more than once."""
+    if not paths or (files := regular_files(paths)) is None:
+        raise OptionError(f"{feature} needs the {side} in files, and not from a pipe or from memory")
+    return files
+
+
 def _entry(path: str, named: bool, readers: Sequence[Reader]) -> _Entry:
     if reader := next((reader for reader in readers if reader.files_of(path)), None):
         return _Entry(path, 0, named, reader=reader)
@@ -207,7 +217,7 @@ def _entry(path: str, named: bool, readers: Sequence[Reader]) -> _Entry:
         status = None if path == STDIN else os.stat(path)  # noqa: PTH116  (Path takes "" for the current folder.)
     except (OSError, ValueError) as error:
         if named:
-            raise InputError(f"{path}: {reason(error)}") from error
+            raise InputError(f"{path}: {error_reason(error)}") from error
         return _Entry(path, 0, named)
     return _Entry(path, status.st_size if status and stat.S_ISREG(status.st_mode) else -1, named)
 
@@ -216,7 +226,7 @@ def _entries(path: str, readers: Sequence[Reader]) -> Iterator[_Entry]:
     """The file, or those below the folder: in name order, without hidden ones."""
 
     def refuse(error: OSError) -> None:
-        raise InputError(f"{error.filename}: {reason(error)}")
+        raise InputError(f"{error.filename}: {error_reason(error)}")
 
     if path == STDIN or not os.path.isdir(path):  # noqa: PTH112
         yield _entry(path, True, readers)
@@ -265,4 +275,4 @@ def tar_members(source: ByteSource) -> Iterator[tuple[ByteSource, int]]:
             ):
                 raise tarfile.ReadError("it does not end properly")
     except tarfile.TarError as error:
-        raise InputError(f"{source.name}: the tar archive is truncated or damaged: {reason(error)}") from error
+        raise InputError(f"{source.name}: the tar archive is truncated or damaged: {error_reason(error)}") from error

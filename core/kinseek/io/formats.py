@@ -10,15 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinseek.errors import InputError
-from kinseek.io.sources import STDIN, ByteSource
-from kinseek.plugin import Alphabet, Reader, Records, Track
-from kinseek.registry import installed
+from kinseek.base.byte_sources import STDIN, ByteSource
+from kinseek.base.errors import InputError
+from kinseek.plugin import Reader, Records
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-class Piece(NamedTuple):
+class SourceBatch(NamedTuple):
     """Some records of the input. Their `sets` index `new_files`, where -1 is the last file of an earlier piece."""
 
     source: str
@@ -43,11 +42,11 @@ def reader_for(source: ByteSource, readers: Sequence[Reader]) -> Reader:
     raise InputError(f"{source.name}: {_what_it_is(head, readers)}")
 
 
-def pieces_of(source: ByteSource, reader: Reader) -> Iterator[Piece]:
+def read_batches(source: ByteSource, reader: Reader) -> Iterator[SourceBatch]:
     with contextlib.closing(source):
         for index, records in enumerate(map(reader.finish, reader.read(source))):
             sets = np.full(len(records), -1 if index else 0, np.int32)
-            yield Piece(source.name, replace(records, sets=sets), [] if index else [source.name])
+            yield SourceBatch(source.name, replace(records, sets=sets), [] if index else [source.name])
 
 
 def _what_it_is(head: bytes, readers: Sequence[Reader]) -> str:
@@ -66,21 +65,7 @@ def _what_it_is(head: bytes, readers: Sequence[Reader]) -> str:
     return f"starts with {start!r}, which is none of the known formats ({formats}); FASTA starts with '>'"
 
 
-def installed_tracks() -> list[Track]:
-    return [track for alphabet in installed().all(Alphabet) for track in getattr(alphabet, "tracks", ())]
-
-
-def readers_for_tracks(readers: Sequence[Reader], tracks: Iterable[Track]) -> Sequence[Reader]:
-    """Return readers that keep the digits and signs among these tracks' letters."""
-    signs = {letter for track in tracks for letter in track.letters if not letter.isalpha()}
-    return [reader.with_letters("".join(sorted(signs))) for reader in readers] if signs else readers
-
-
-def readers_for_field(readers: Sequence[Reader], field: str) -> Sequence[Reader]:
-    return readers_for_tracks(readers, (track for track in installed_tracks() if track.name == field))
-
-
-def read_pairs(name: str, pairs: Iterable[tuple[str, str]], readers: Sequence[Reader]) -> Iterator[Piece]:
+def read_pairs(name: str, pairs: Iterable[tuple[str, str]], readers: Sequence[Reader]) -> Iterator[SourceBatch]:
     """Read (header, sequence) pairs as FASTA, so that they get exactly a file's treatment."""
 
     def entries() -> Iterator[bytes]:
@@ -101,4 +86,4 @@ def read_pairs(name: str, pairs: Iterable[tuple[str, str]], readers: Sequence[Re
         return buffer.getvalue()
 
     source = ByteSource(name, read)
-    return pieces_of(source, reader_for(source, readers)) if source.peek(1) else iter(())
+    return read_batches(source, reader_for(source, readers)) if source.peek(1) else iter(())

@@ -16,7 +16,7 @@ _ACCESSION_PLACES = {
 _SPACE, _TAB = ord(" "), ord("\t")
 
 
-class IdTally:
+class RepeatedIdCounter:
     def __init__(self) -> None:
         self._hashes = bytearray()
 

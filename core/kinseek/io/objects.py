@@ -4,14 +4,13 @@ They are known by their classes' names, so that none of these libraries need be 
 """
 
 import io
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from itertools import chain, count
 from typing import Any
 
-from kinseek.errors import InputError
-from kinseek.io.files import FileReading
-from kinseek.io.formats import Piece, read_pairs
-from kinseek.plugin import Reader
+from kinseek.base.errors import InputError
+from kinseek.io.files import FileReader
+from kinseek.io.formats import SourceBatch, read_pairs
 
 
 def _is(value: object, package: str, *names: str) -> bool:
@@ -31,15 +30,15 @@ def is_single_object(value: object) -> bool:
     return _is_structure(value) or _is(value, "Bio", "SeqRecord", "Seq") or _is(value, "biotite", "Sequence")
 
 
-def read_objects(name: str, items: Iterator[Any], readers: Sequence[Reader], reading: FileReading) -> Iterator[Piece]:
+def read_objects(name: str, items: Iterator[Any], files: FileReader) -> Iterator[SourceBatch]:
     """Items are objects, or pairs of a name and an object or string."""
     named = map(_named, items, count(1))
     first = next(named)
     if _is_structure(first[1]):
-        return reading.from_memory(
+        return files.from_memory(
             (str(label).replace("/", "_"), _as_mmcif(label, value)) for label, value in chain([first], named)
         )
-    return read_pairs(name, ((label, _as_letters(value)) for label, value in chain([first], named)), readers)
+    return read_pairs(name, ((label, _as_letters(value)) for label, value in chain([first], named)), files.readers)
 
 
 def _named(item: Any, number: int) -> tuple[Any, Any]:

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.errors import InputError
-from kinseek.io.sources import ByteSource
+from kinseek.base.byte_sources import ByteSource
+from kinseek.base.errors import InputError
 from kinseek.io.spans import Spans
 from kinseek.jit import Array, kernel
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import Texts, offsets_of
-from kinseek.plugin.records import copy_ranges
+from kinseek.plugin.ragged import copy_ranges
 
 _MULTIPLIER = 0x2545F4914F6CDD1D
 _AHEAD = 16

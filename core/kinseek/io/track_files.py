@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from kinseek.errors import InputError
-from kinseek.io.atomic import PathName
-from kinseek.io.formats import Piece, pieces_of, reader_for, readers_for_field
-from kinseek.io.sources import open_source
+from kinseek.base.byte_sources import open_source
+from kinseek.base.errors import InputError
+from kinseek.base.output_files import PathName
+from kinseek.config.choosing import readers_for_field
+from kinseek.io.formats import SourceBatch, read_batches, reader_for
 from kinseek.plugin import Reader
 
 
@@ -19,30 +20,30 @@ class TrackFiles:
     def __init__(self, paths: Mapping[str, PathName]) -> None:
         self.names, self.paths = list(paths), [os.fspath(path) for path in paths.values()]
 
-    def pieces(self, readers: Sequence[Reader]) -> Iterator[Piece]:
+    def read(self, readers: Sequence[Reader]) -> Iterator[SourceBatch]:
         first, *rest = self.paths
         first_readers, *other_readers = (readers_for_field(readers, name) for name in self.names)
         others = list(map(_Lookup, rest, other_readers))
-        for piece in _strings_in(first, first_readers):
-            records = piece.records
+        for batch in _strings_in(first, first_readers):
+            records = batch.records
             wanted = list(zip(records.headers.first_words(), np.diff(records.offsets).tolist(), strict=True))
             strings = [
                 np.frombuffer(b"".join(other.pop(*entry, first) for entry in wanted), np.uint8) for other in others
             ]
             fields = dict(zip(self.names, [*records.fields.values(), *strings], strict=True))
-            names = [file.rpartition("/")[2] for file in piece.new_files]
-            yield Piece(piece.source, replace(records, fields=dict(sorted(fields.items()))), names)
+            names = [file.rpartition("/")[2] for file in batch.new_files]
+            yield SourceBatch(batch.source, replace(records, fields=dict(sorted(fields.items()))), names)
         for other in others:
             if (extra := other.leftover()) is not None:
                 raise InputError(f"{other.path}, record {extra}: is missing from {first}")
 
 
-def _strings_in(path: str, readers: Sequence[Reader]) -> Iterator[Piece]:
+def _strings_in(path: str, readers: Sequence[Reader]) -> Iterator[SourceBatch]:
     source = open_source(path)
-    for piece in pieces_of(source, reader_for(source, readers)):
-        if len(piece.records.fields) != 1:
+    for batch in read_batches(source, reader_for(source, readers)):
+        if len(batch.records.fields) != 1:
             raise InputError(f"{path}: a track's file must hold plain strings, as FASTA does")
-        yield piece
+        yield batch
 
 
 class _Lookup:

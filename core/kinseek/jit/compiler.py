@@ -13,8 +13,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from kinseek.jit import simd
-from kinseek.jit.dispatch import ENTRY_SYMBOL, global_names, target_machine
-from kinseek.jit.machine import machine
+from kinseek.jit.abi import ENTRY_SYMBOL, global_names
+from kinseek.jit.machine import machine, target_machine
 from kinseek.jit.spans import INT64, Span, make_span
 from kinseek.jit.vectors import ShapeType, compiled_simd
 

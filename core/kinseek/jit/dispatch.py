@@ -11,19 +11,18 @@ import struct
 import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from types import CodeType, FunctionType
-from typing import Any, ParamSpec, TypeAlias, TypeVar, cast
+from types import FunctionType
+from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-from kinseek.cache import cached
-from kinseek.jit.machine import machine
+from kinseek.base.arrays import Array
+from kinseek.base.cache import cached
+from kinseek.jit.abi import ENTRY_SYMBOL, global_names
+from kinseek.jit.machine import machine, target_machine
 from kinseek.jit.simd import Shape
 
-Array: TypeAlias = NDArray[Any]
-
-ENTRY_SYMBOL = "kinseek_entry"
 # Numba's calling convention: a status comes back, and the result and any exception go through pointers.
 _ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 _CACHE_LINE = 64
@@ -106,15 +105,6 @@ def _load(function: FunctionType, signature: Any) -> Any:
     return entry
 
 
-def target_machine() -> Any:
-    import llvmlite.binding as llvm
-
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    host = machine()
-    return llvm.Target.from_triple(host.triple).create_target_machine(host.cpu, host.features, opt=3, jit=True)
-
-
 @functools.cache
 def _announce_compiling() -> None:
     _log.info("compiling kernels for this processor; later runs reuse them")
@@ -133,13 +123,6 @@ def _describe_type(signature: Any) -> Any:
     if isinstance(signature, tuple):
         return [getattr(signature[0], "_fields", None), *map(_describe_type, signature[1:])]
     return signature
-
-
-def global_names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from global_names(inner)
 
 
 def _describe_code(function: FunctionType) -> Iterator[Any]:

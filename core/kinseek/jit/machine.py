@@ -2,9 +2,9 @@
 
 import functools
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from kinseek.errors import OptionError
+from kinseek.base.errors import OptionError
 
 
 class Machine(NamedTuple):
@@ -39,3 +39,12 @@ def machine() -> Machine:
     if width not in ("16", "32", "64"):
         raise OptionError(f"KINSEEK_VECTOR_BYTES is {width!r}, but must be 16, 32 or 64")
     return found._replace(vector_bytes=int(width))
+
+
+def target_machine() -> Any:
+    import llvmlite.binding as llvm
+
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    host = machine()
+    return llvm.Target.from_triple(host.triple).create_target_machine(host.cpu, host.features, opt=3, jit=True)

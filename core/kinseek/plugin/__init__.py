@@ -1,30 +1,22 @@
 """Everything that a plugin needs: the interfaces, the arrays that pass between them, and the hook marker."""
 
+from kinseek.base.option import Option
+from kinseek.base.workers import Workers
+from kinseek.plugin.aligner import Aligner
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs, Seeds
-from kinseek.plugin.base import Columns, Option, Plugin
+from kinseek.plugin.alphabet import Alphabet, Skipped
+from kinseek.plugin.backend import RANK_SCALE, Backend, Kernels
+from kinseek.plugin.base import Plugin
+from kinseek.plugin.context import SearchContext, Shard, StoredIndex
+from kinseek.plugin.hits import Columns, HitTable
 from kinseek.plugin.hooks import hookimpl
-from kinseek.plugin.interfaces import (
-    RANK_SCALE,
-    Aligner,
-    Alphabet,
-    Backend,
-    HitTable,
-    Job,
-    Kernels,
-    Output,
-    Overview,
-    Prefilter,
-    Reader,
-    SearchContext,
-    Shard,
-    Skipped,
-    Source,
-    StoredIndex,
-)
-from kinseek.plugin.records import Records, Texts, offsets_of
+from kinseek.plugin.output import Output, Overview
+from kinseek.plugin.prefilter import Job, Prefilter
+from kinseek.plugin.ragged import offsets_of
+from kinseek.plugin.reader import Reader, Source
+from kinseek.plugin.records import Records, Texts
 from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS, Origins, Profiles, Segments
 from kinseek.plugin.tracks import Track
-from kinseek.workers import Workers
 
 __all__ = [
     "CODE_BITS",

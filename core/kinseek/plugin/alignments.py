@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin.records import join_offsets, places_in_groups, take_ragged
+from kinseek.plugin.ragged import join_offsets, places_in_groups, take_ragged
 
 
 class GapCosts(NamedTuple):

@@ -4,7 +4,12 @@ from collections.abc import Iterable
 
 import pluggy
 
-from kinseek.plugin.interfaces import Aligner, Alphabet, Backend, Output, Prefilter, Reader
+from kinseek.plugin.aligner import Aligner
+from kinseek.plugin.alphabet import Alphabet
+from kinseek.plugin.backend import Backend
+from kinseek.plugin.output import Output
+from kinseek.plugin.prefilter import Prefilter
+from kinseek.plugin.reader import Reader
 
 PROJECT = "kinseek"
 hookimpl = pluggy.HookimplMarker(PROJECT)

@@ -1,70 +1,13 @@
 """Batches of input records, as flat arrays."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from kinseek.jit import Array, kernel
-
-
-def offsets_of(lengths: ArrayLike) -> Array:
-    """Where each item starts when items of these lengths are laid end to end, and where the last one ends."""
-    lengths = np.asarray(lengths, np.int64)
-    offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
-    return offsets
-
-
-def copy_ranges(values: Array, starts: Array, stops: Array) -> Array:
-    """The rows of each range, end to end."""
-    copy = np.empty((int((stops - starts).sum()), *values.shape[1:]), values.dtype)
-    source, destination = (np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in (values, copy))
-    row_bytes = values.itemsize * math.prod(values.shape[1:])
-    _copy_bytes(source, starts * np.int64(row_bytes), stops * np.int64(row_bytes), destination)
-    return copy
-
-
-@kernel
-def _copy_bytes(source: Array, starts: Array, stops: Array, destination: Array) -> None:
-    for index in range(len(starts)):
-        part = source[starts[index] : stops[index]]
-        for at in range(len(part)):
-            destination[at] = part[at]
-        destination = destination[len(part) :]
-
-
-def take_ragged(offsets: Array, chosen: Array, *arrays: Array) -> tuple[Array, ...]:
-    """The chosen items of arrays that share these offsets: their new offsets, and each array's rows."""
-    starts, stops = offsets[chosen], offsets[chosen + 1]
-    return offsets_of(stops - starts), *(copy_ranges(values, starts, stops) for values in arrays)
-
-
-def places_in_groups(groups: Array) -> Array:
-    """0, 1, 2... within each run of a sorted array."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)
-
-
-def ranges(starts: Array, counts: Array) -> Array:
-    """The numbers of each range, end to end."""
-    offsets = offsets_of(counts)
-    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
-
-
-def firsts(*columns: Array) -> Array:
-    """Where each run of equal rows starts."""
-    changes = np.zeros(len(columns[0]), bool)
-    changes[:1] = True
-    for column in columns:
-        changes[1:] |= column[1:] != column[:-1]
-    return np.flatnonzero(changes)
-
-
-def join_offsets(parts: Iterable[Array]) -> Array:
-    return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts]))
+from kinseek.jit import Array
+from kinseek.plugin.ragged import join_offsets, offsets_of, take_ragged
 
 
 @dataclass(frozen=True, eq=False)

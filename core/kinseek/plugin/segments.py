@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin.records import copy_ranges, offsets_of
+from kinseek.plugin.ragged import copy_ranges, offsets_of
 
 MAX_LETTERS = 32
 CODE_BITS = MAX_LETTERS - 1
@@ -117,7 +117,7 @@ class Profiles:
         return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code, self.learned)
 
 
-def slices(segments: Segments, residues: int, count: int) -> list[Array]:
+def split_segments(segments: Segments, residues: int, count: int) -> list[Array]:
     """The segments' indices, in runs of about this many residues or segments at most."""
     indices = np.arange(len(segments))
     return np.split(indices, np.flatnonzero(np.diff(segments.offsets[:-1] // residues) | np.diff(indices // count)) + 1)

@@ -1,7 +1,8 @@
 """A track: one letter per residue, and how letters score."""
 
+import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, cached_property
 from itertools import combinations
@@ -9,11 +10,10 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kinseek.errors import OptionError, PluginError
+from kinseek.base.errors import OptionError, PluginError
 from kinseek.jit import Array
+from kinseek.plugin.matrices import load_matrix
 from kinseek.plugin.segments import CODE_BITS, MAX_LETTERS
-from kinseek.scoring.matrices import load_matrix
-from kinseek.scoring.scale import nats_per_score
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +125,26 @@ class Track:
     def _decoding(self) -> bytes:
         letters = self.letters.ljust(MAX_LETTERS, self.wildcard).encode()
         return bytes(letters[byte & CODE_BITS] for byte in range(256))
+
+
+def nats_per_score(tracks: Sequence[Track]) -> float:
+    """Karlin and Altschul's ungapped lambda for independent tracks: the root of E[exp(lambda * score)] = 1."""
+    chances = [np.outer(track.frequencies, track.frequencies) for track in tracks]
+    parts = [
+        (track.scores[chance > 0].astype(float), chance[chance > 0])
+        for track, chance in zip(tracks, chances, strict=True)
+    ]
+    names = " with ".join(track.matrix_name for track in tracks)
+    if sum(scores @ chance for scores, chance in parts) >= 0 or sum(scores.max() for scores, _ in parts) <= 0:
+        raise OptionError(f"{names}: local alignment needs a negative mean score and some positive score")
+    if max(np.abs(track.scores).max() for track in tracks) > (limit := 127 // len(tracks)):
+        raise OptionError(f"{names}: with {len(tracks)} tracks, scores must lie between -{limit} and {limit}")
+    low, high = 0.0, 5.0
+    for _ in range(32):  # Bisection lands on the same number whatever the last bit of exp is.
+        middle = (low + high) / 2
+        too_high = sum(math.log(np.exp(middle * scores) @ chance) for scores, chance in parts) > 0
+        low, high = (low, middle) if too_high else (middle, high)
+    return high
 
 
 @cache

@@ -1,1 +1,1 @@
-"""Profiles: from alignments and arrays to position-specific scores."""
+"""Layer 5 estimates position-specific scores from multiple alignments."""

@@ -120,7 +120,3 @@ def as_scores(nats: Array, track: Track, track_count: int) -> Array:
 
 STORED_UNIT = math.log(2) / 8
 """A database keeps scores as bytes, in eighths of a bit."""
-
-
-def field_of(track: Track | str) -> str:
-    return f"scores.{track if isinstance(track, str) else track.name}"

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.errors import InputError
-from kinseek.io.sources import open_source
+from kinseek.base.byte_sources import open_source
+from kinseek.base.errors import InputError
 from kinseek.jit import Array
 
 Lines = Iterator[tuple[int, str]]
@@ -30,7 +30,7 @@ class Msa(NamedTuple):
     """Where it is, for messages."""
 
 
-class Counted(NamedTuple):
+class ColumnFrequencies(NamedTuple):
     """An alignment of which only the weighted frequencies are left."""
 
     header: str
@@ -39,7 +39,7 @@ class Counted(NamedTuple):
     diversity: Array
 
 
-def read_alignments(path: str) -> Iterator[Msa | Counted]:
+def read_alignments(path: str) -> Iterator[Msa | ColumnFrequencies]:
     with contextlib.closing(open_source(path)) as source:
         name, text = source.name, io.TextIOWrapper(io.BufferedReader(source), "utf-8", "surrogateescape")
         lines = ((number, _repaired(line).strip()) for number, line in enumerate(text, 1) if line.strip())
@@ -140,7 +140,7 @@ def _from_rows(name: str, rows: list[tuple[str, str]]) -> Msa:
     return Msa(header, _equal_rows(matched if is_a3m else labelled, place), place)
 
 
-def _hhm(name: str, lines: Lines) -> Iterator[Counted]:
+def _hhm(name: str, lines: Lines) -> Iterator[ColumnFrequencies]:
     """Frequencies are -1000 log2, and `*` is 0. The eighth number of a transition line is the column's diversity."""
     header, letters, frequencies, diversity = "", "", list[list[float]](), list[float]()
     for number, line in lines:
@@ -149,7 +149,7 @@ def _hhm(name: str, lines: Lines) -> Iterator[Counted]:
             if words[0] == "//":
                 if not frequencies or len(diversity) != len(frequencies):
                     raise ValueError
-                yield Counted(header, letters, np.array(frequencies), np.array(diversity))
+                yield ColumnFrequencies(header, letters, np.array(frequencies), np.array(diversity))
                 header, letters, frequencies, diversity = "", "", [], []
             elif not letters:
                 header = " ".join(words[1:]) if words[0] == "NAME" else header

@@ -1,1 +1,1 @@
-"""From letters to scores, and from scores to E-values."""
+"""Layer 5 turns letters into scores, and scores into E-values."""

@@ -7,11 +7,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from kinseek.cache import cached
+from kinseek.base.cache import cached
+from kinseek.base.report import log
 from kinseek.jit import Array
 from kinseek.plugin import Backend, Kernels, Pairs, Profiles, Segments, offsets_of
-from kinseek.report import log
-from kinseek.scoring.scheme import WINDOW, Scheme
+from kinseek.scoring.scheme import WINDOW, ScoringScheme
 from kinseek.scoring.statistics import ChanceScores, gumbel_from_moments, random_shares
 
 GRID = np.array([7, 16, 41, 102, 256, 640])
@@ -22,7 +22,7 @@ _METHOD_VERSION = 1
 
 
 class GridCalibration:
-    def __init__(self, scheme: Scheme, load: Callable[[Segments], Kernels], backend: Backend) -> None:
+    def __init__(self, scheme: ScoringScheme, load: Callable[[Segments], Kernels], backend: Backend) -> None:
         """`load` uses this backend. A wrong score of one backend must not reach the E-values of another."""
         identity = (
             backend.name,
@@ -69,7 +69,7 @@ def _grid_place(lengths: Array) -> tuple[Array, Array]:
     return cell, np.log(lengths / GRID[cell]) / np.log(GRID[1:] / GRID[:-1])[cell]
 
 
-def _random_segments(scheme: Scheme, count: int, bits: "np.random.BitGenerator") -> Segments:
+def _random_segments(scheme: ScoringScheme, count: int, bits: "np.random.BitGenerator") -> Segments:
     """`count` sequences of each grid length."""
     offsets = offsets_of(np.repeat(GRID, count))
     codes = []
@@ -80,7 +80,7 @@ def _random_segments(scheme: Scheme, count: int, bits: "np.random.BitGenerator")
     return Segments(tuple(codes), offsets)
 
 
-def _simulate(scheme: Scheme, load: Callable[[Segments], Kernels]) -> Array:
+def _simulate(scheme: ScoringScheme, load: Callable[[Segments], Kernels]) -> Array:
     """Gumbel locations and spreads by query length and target length, from the scores' moments."""
     bits = np.random.PCG64(1)
     profiles = scheme.profiles(_random_segments(scheme, SAMPLE_QUERIES, bits))

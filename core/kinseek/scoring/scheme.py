@@ -1,17 +1,17 @@
 """An alphabet's scoring, after the user's options, and the profiles that it gives."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from kinseek.errors import OptionError
+from kinseek.base.errors import OptionError
+from kinseek.config.settings import SearchSettings
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track
+from kinseek.plugin.tracks import nats_per_score
 from kinseek.scoring.placeholders import placeholder_positions
-from kinseek.scoring.scale import nats_per_score
 
 WINDOW = 30
 """Residues on each side that make up a position's local composition."""
@@ -19,27 +19,27 @@ FRACTION_BITS = 12
 
 
 @dataclass(frozen=True, eq=False)
-class Scheme:
+class ScoringScheme:
     tracks: tuple[Track, ...]
     gaps: GapCosts
     composition_weight: float
     nats_per_score: float
 
     @classmethod
-    def of(cls, alphabet: Alphabet, options: Mapping[str, Any]) -> Self:
+    def of(cls, alphabet: Alphabet, settings: SearchSettings) -> Self:
         tracks = list(alphabet.tracks)
-        if matrix := options.get("sub_mat"):
+        if matrix := settings.sub_mat:
             names = [track.name for track in tracks]
             prefix, _, rest = matrix.partition(":")
             index, matrix = (names.index(prefix), rest) if rest and prefix in names else (0, matrix)
             tracks[index] = replace(tracks[index], matrix=matrix)
-        gaps = GapCosts(options.get("gap_open", alphabet.gap_open), options.get("gap_extend", alphabet.gap_extend))
+        gaps = GapCosts(settings.gap_open or alphabet.gap_open, settings.gap_extend or alphabet.gap_extend)
         if not 1 <= gaps.extend <= gaps.open <= 127:
             raise OptionError(
                 f"--gap-open ({gaps.open}) is the whole cost of a gap of one residue, "
                 f"so it must be at least --gap-extend ({gaps.extend}), and at most 127"
             )
-        weight = alphabet.composition_weight if options.get("comp_bias_corr", True) else 0.0
+        weight = alphabet.composition_weight if settings.comp_bias_corr else 0.0
         return cls(tuple(tracks), gaps, weight, nats_per_score(tracks))
 
     @cached_property

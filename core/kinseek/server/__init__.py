@@ -1,1 +1,1 @@
-"""A resident HTTP server, and its client."""
+"""These modules keep a database loaded behind an HTTP API, and query it."""

@@ -18,19 +18,21 @@ from urllib.parse import urlsplit
 import numpy as np
 
 import kinseek
-from kinseek.engine.orchestrator import Orchestrator
-from kinseek.engine.results import HIT_FIELDS, Results
+from kinseek.api.hits import HIT_FIELDS
+from kinseek.api.inputs import Upload
+from kinseek.api.internals import internal_of
+from kinseek.api.results import Results
+from kinseek.api.session import SearchSession
+from kinseek.base.byte_sources import ByteSource, decompress_and_decode
+from kinseek.base.errors import InputError, KinseekError, OptionError, error_reason, import_optional
+from kinseek.base.memory import parse_size
+from kinseek.base.report import Report, log
+from kinseek.config.resolving import check_options, resolve_settings
 from kinseek.engine.table import check_columns
-from kinseek.errors import InputError, KinseekError, OptionError, needed, reason
 from kinseek.io.files import is_tar
-from kinseek.io.inputs import Upload
-from kinseek.io.sources import ByteSource, decoded
-from kinseek.memory import parse_size
-from kinseek.options import SEARCH_OPTIONS, checked
-from kinseek.report import Report, log
-from kinseek.server.protocol import FILTERS, WARNINGS_HEADER
+from kinseek.server.protocol import REQUEST_OPTIONS, WARNINGS_HEADER
 
-MOST = {"max_seqs": 100_000, "num_iterations": 10}
+OPTION_LIMITS = {"max_seqs": 100_000, "num_iterations": 10}
 _SPOOL_BYTES, _MOST_WARNINGS, _WARM_UP_RESIDUES = 1 << 22, 20, 400
 _TYPES = {"json": "application/json", "html": "text/html", "parquet": "application/octet-stream"}
 
@@ -47,26 +49,28 @@ class _TooLarge(InputError):
 
 def _upload(name: str, content: bytes, limit: int) -> Upload:
     """Decompressed here, as a small request could otherwise unpack to any size."""
-    plain = decoded(ByteSource(name, io.BytesIO(content).read)).read(limit + 1)
+    plain = decompress_and_decode(ByteSource(name, io.BytesIO(content).read)).read(limit + 1)
     if len(plain) > limit:
         raise _TooLarge(f"{name}: is over the server's limit of {limit:,} bytes")
     source = ByteSource(name, io.BytesIO(plain).read)
-    if decoded(source) is not source or is_tar(source):
+    if decompress_and_decode(source) is not source or is_tar(source):
         raise InputError(f"{name}: is an archive, but the server takes one file at a time")
     is_bare_sequence = plain.translate(None, b"* \t\r\n").isalpha()
     return Upload(name, b">query\n" * is_bare_sequence + plain)
 
 
-def _filters(given: Mapping[str, Any]) -> dict[str, Any]:
+def _checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
     values = {}
     for name, value in given.items():
-        if name not in FILTERS:
-            raise OptionError(f"a request cannot set {name[:40]!r}, only format, format_output, {', '.join(FILTERS)}")
+        if name not in REQUEST_OPTIONS:
+            raise OptionError(
+                f"a request cannot set {name[:40]!r}, only format, format_output, {', '.join(REQUEST_OPTIONS)}"
+            )
         with contextlib.suppress(ValueError):  # The option's own check then names the cause.
-            value = FILTERS[name](value) if isinstance(value, str) else value
+            value = REQUEST_OPTIONS[name].type(value) if isinstance(value, str) else value
         values[name] = value
-    values = checked(SEARCH_OPTIONS, values)
-    for name, most in MOST.items():
+    values = check_options(REQUEST_OPTIONS.values(), values)
+    for name, most in OPTION_LIMITS.items():
         if values.get(name, 0) > most:
             raise OptionError(f"{name} is over the server's limit of {most:,}")
     return values
@@ -76,7 +80,7 @@ def _write_json(results: Results, columns: str | None, stream: BinaryIO) -> None
     names, separator = (columns or "").replace(",", " ").split() or HIT_FIELDS, b""
     check_columns(names)
     stream.write(b'{"results":[')
-    for table in results._counted():
+    for table in internal_of(results).iter_tables():
         hits = [
             dict(zip(names, row, strict=True))
             for row in zip(*(table.column(name).tolist() for name in names), strict=True)
@@ -87,8 +91,8 @@ def _write_json(results: Results, columns: str | None, stream: BinaryIO) -> None
     stream.write(b'],"warnings":%b}' % json.dumps(results.report.warnings).encode())
 
 
-def create_app(orchestrator: Orchestrator, token: str | None, max_request: int, max_queue: int) -> Any:
-    flask = needed("flask", "serve")
+def create_app(session: SearchSession, token: str | None, max_request: int, max_queue: int) -> Any:
+    flask = import_optional("flask", "serve")
     app, request, places = flask.Flask(__name__, static_folder=None), flask.request, threading.Semaphore(max_queue)
     app.config["MAX_CONTENT_LENGTH"] = max_request
 
@@ -120,17 +124,17 @@ def create_app(orchestrator: Orchestrator, token: str | None, max_request: int, 
             )
         if hasattr(error, "get_response"):
             return refuse(cast(Any, error).code, cast(Any, error).description)
-        log.warning("a request failed: %s: %s", type(error).__name__, reason(error))
+        log.warning("a request failed: %s: %s", type(error).__name__, error_reason(error))
         return refuse(HTTPStatus.INTERNAL_SERVER_ERROR, "the search failed; see the server's log")
 
     def page() -> Any:
         return flask.Response(Path(__file__).with_name("page.html").read_bytes(), mimetype="text/html")
 
     def info() -> Any:
-        targets = orchestrator.targets
+        targets = session.targets.records
         return flask.jsonify(
             version=kinseek.__version__,
-            database=Path(orchestrator.target_name).name,
+            database=Path(session.targets.name).name,
             alphabet=targets.manifest["alphabet"],
             records=len(targets),
             residues=int(targets.offsets[-1]),
@@ -165,7 +169,7 @@ def create_app(orchestrator: Orchestrator, token: str | None, max_request: int, 
                 raise OptionError("format and format_output must be text")
             # The answer is whole before any of it is sent, so an error never looks like a short list of hits.
             stream: Any = tempfile.SpooledTemporaryFile(_SPOOL_BYTES)  # noqa: SIM115
-            with orchestrator.search(query, filters=_filters(given), report=Report(silent=True)) as results:
+            with session.search(query, Report(silent=True), overrides=_checked_options(given)) as results:
                 if format == "json":
                     _write_json(results, columns, stream)
                 else:
@@ -196,15 +200,12 @@ def serve(
 ) -> None:
     if not token and not is_loopback(host):
         raise OptionError(f"--host {host} is open to other machines, so it needs --token or $KINSEEK_TOKEN")
-    waitress, limit, orchestrator = (
-        needed("waitress", "serve"),
-        parse_size(max_request, "--max-request"),
-        Orchestrator(options),
-    )
-    app = create_app(orchestrator, token, limit, max_queue)
+    waitress, limit = import_optional("waitress", "serve"), parse_size(max_request, "--max-request")
+    import_optional("flask", "serve")
+    session = SearchSession.open(resolve_settings(options), database, Report())
+    app = create_app(session, token, limit, max_queue)
     logging.getLogger("waitress").setLevel(logging.ERROR)
-    orchestrator.load(database, Report())
-    _warm_up(orchestrator)
+    _warm_up(session)
     try:
         # Spare threads refuse at once when the queue is full. A body somewhat too large gets the app's clearer refusal.
         server = waitress.create_server(
@@ -215,7 +216,7 @@ def serve(
             max_request_body_size=4 * limit + (1 << 20),
         )
     except (OSError, ValueError) as error:
-        raise OptionError(f"cannot listen on {host}, port {port}: {reason(error)}") from error
+        raise OptionError(f"cannot listen on {host}, port {port}: {error_reason(error)}") from error
     address, port = (
         server.effective_listen[0]
         if hasattr(server, "effective_listen")
@@ -225,12 +226,12 @@ def serve(
     server.run()
 
 
-def _warm_up(orchestrator: Orchestrator) -> None:
+def _warm_up(session: SearchSession) -> None:
     """The first user should not wait for the kernels or the targets' pages."""
-    first = orchestrator.targets.records(0, 1)
+    first = session.targets.records.records(0, 1)
     length = min(first.residue_count, _WARM_UP_RESIDUES)
     query = replace(
         first, offsets=np.array([0, length]), fields={name: rows[:length] for name, rows in first.fields.items()}
     )
     with contextlib.suppress(KinseekError):  # Profiles cannot search profiles.
-        orchestrator.search(query, report=Report(silent=True)).write(io.BytesIO())
+        session.search(query, Report(silent=True)).write(io.BytesIO())

@@ -11,11 +11,10 @@ from urllib.parse import urlencode, urlsplit
 
 import click
 
-from kinseek.errors import InputError, OptionError, reason
-from kinseek.io.atomic import check_outputs, open_output
-from kinseek.server.protocol import FILTERS, WARNINGS_HEADER
+from kinseek.base.errors import InputError, OptionError, error_reason
+from kinseek.base.output_files import check_outputs, open_output
+from kinseek.server.protocol import REQUEST_OPTIONS, WARNINGS_HEADER
 
-_SHORT = {"evalue": ["-e"], "coverage": ["-c"]}
 _CHUNK = 1 << 20
 
 
@@ -24,15 +23,12 @@ def _reaching(server: str) -> Iterator[None]:
     try:
         yield
     except (OSError, ValueError, http.client.HTTPException) as error:
-        raise InputError(f"{server}: cannot reach the server: {reason(error)}") from error
+        raise InputError(f"{server}: cannot reach the server: {error_reason(error)}") from error
 
 
 @click.command(
     context_settings={"help_option_names": ["-h", "--help"], "ignore_unknown_options": True},
-    params=[
-        click.Option([*_SHORT.get(name, []), f"--{name.replace('_', '-')}", name], type=kind)
-        for name, kind in FILTERS.items()
-    ],
+    params=[click.Option([*option.flags, name], type=option.type) for name, option in REQUEST_OPTIONS.items()],
 )
 @click.argument("words", nargs=-1, required=True, metavar="QUERY")
 @click.option("--server", required=True, metavar="URL")
@@ -50,7 +46,7 @@ def search(words: tuple[str, ...], server: str, token: str | None, output: str, 
     try:
         content = sys.stdin.buffer.read() if words[0] == "-" else Path(words[0]).read_bytes()
     except OSError as error:
-        raise InputError(f"{words[0]}: {reason(error)}") from error
+        raise InputError(f"{words[0]}: {error_reason(error)}") from error
     parameters = {name: value for name, value in options.items() if value is not None} | {
         "name": "stdin" if words[0] == "-" else Path(words[0]).name
     }

@@ -1,16 +1,10 @@
 """What the server and its client agree on."""
 
-FILTERS = {
-    "evalue": float,
-    "coverage": float,
-    "cov_mode": int,
-    "min_seq_id": float,
-    "max_seqs": int,
-    "max_accept": int,
-    "max_rejected": int,
-    "num_iterations": int,
-    "e_profile": float,
-    "ids": str,
-}
-"""The options of a search that a request may set. None names a file, or needs the targets prepared anew."""
+from kinseek.config.settings import DECLARATIONS
+
+_REQUEST_OPTION_NAMES = (
+    "evalue coverage cov_mode min_seq_id max_seqs max_accept max_rejected num_iterations e_profile ids"
+)
+REQUEST_OPTIONS = {name: DECLARATIONS[name].option for name in _REQUEST_OPTION_NAMES.split()}
+"""A request may set these options of a search. None of them names a file, or needs the targets prepared anew."""
 WARNINGS_HEADER = "X-Kinseek-Warnings"

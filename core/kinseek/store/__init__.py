@@ -1,1 +1,1 @@
-"""Encoded records, in memory and in HDF5 files."""
+"""Layer 6 holds encoded records, in memory or in a database file."""

@@ -10,36 +10,37 @@ from typing import Any
 
 import numpy as np
 
-from kinseek.choosing import choose_alphabet, choose_backend, resolved
-from kinseek.errors import DatabaseError, InputError, OptionError
-from kinseek.io.atomic import PathName, atomic_file
-from kinseek.io.inputs import Input, describe_fields
+from kinseek.base.errors import DatabaseError, InputError, OptionError
+from kinseek.base.memory import MemoryBudget
+from kinseek.base.output_files import PathName, atomic_file
+from kinseek.base.report import Report
+from kinseek.base.system import lock
+from kinseek.config.choosing import choose_alphabet, choose_backend, configure_plugin, resolve_plugin
+from kinseek.config.registry import installed
+from kinseek.config.settings import SearchSettings
+from kinseek.io.inputs import Input
 from kinseek.jit import Array
-from kinseek.memory import Memory
-from kinseek.options import configured
 from kinseek.plugin import Alphabet, Prefilter, Texts, Workers
-from kinseek.registry import installed
-from kinseek.report import Report
-from kinseek.scoring.scheme import Scheme
-from kinseek.store.collection import (
+from kinseek.plugin.fields import describe_fields
+from kinseek.scoring.scheme import ScoringScheme
+from kinseek.store.concatenation import append_to_sinks
+from kinseek.store.container import Container, GrowingFileArray, file_state, write_container
+from kinseek.store.context import check_alphabet_installed, search_context
+from kinseek.store.encoded_records import (
     ANNOTATIONS,
     BATCH_RESIDUES,
     REPRESENTATIVES,
-    Collection,
-    pour,
+    EncodedRecords,
     report_skipped,
     text_arrays,
     texts_in,
 )
-from kinseek.store.container import Container, Spool, file_state, write_container
-from kinseek.store.context import check_alphabet_installed, search_context
-from kinseek.system import lock
-from kinseek.taxonomy.maps import assign_nodes
-from kinseek.taxonomy.tree import RECORD_NODES, Taxonomy
+from kinseek.store.taxonomy.maps import assign_nodes
+from kinseek.store.taxonomy.tree import RECORD_NODES, Taxonomy
 
 
 @dataclass
-class Draft:
+class DatabaseBuilder:
     """The content of a database that is about to be written."""
 
     path: PathName
@@ -49,55 +50,55 @@ class Draft:
     _indexes: list[Iterable[tuple[str, Array]]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, path: PathName, container: Container) -> "Draft":
+    def of(cls, path: PathName, container: Container) -> "DatabaseBuilder":
         for name in container:  # Copying would give damaged data a fresh checksum.
             if not name.startswith("indexes/"):
                 container.verify(name)
         return cls(path, {name: container.unchecked(name) for name in container}, dict(container.manifest), container)
 
     @property
-    def collection(self) -> Collection:
-        return Collection(self.arrays, self.manifest, ())
+    def encoded(self) -> EncodedRecords:
+        return EncodedRecords(self.arrays, self.manifest, ())
 
     def stored_alphabet(self, given: Any) -> Alphabet:
         name = os.fspath(self.path)
         if given is None:
-            check_alphabet_installed(name, self.collection)
-        plugin = resolved(Alphabet, given or self.manifest["alphabet"])
-        alphabet = configured(plugin, plugin.stored_parameters(self.manifest["parameters"]))
+            check_alphabet_installed(name, self.encoded)
+        plugin = resolve_plugin(Alphabet, given or self.manifest["alphabet"])
+        alphabet = configure_plugin(plugin, plugin.stored_parameters(self.manifest["parameters"]))
         if alphabet.name != self.manifest["alphabet"]:
             raise OptionError(f"{name}: has the alphabet {self.manifest['alphabet']}, and not {alphabet.name}")
-        if not self.collection.holds(alphabet):
+        if not self.encoded.is_encoded_as(alphabet):
             raise DatabaseError(
                 f"{name}: was made with another version of the alphabet {alphabet.name}; create it again"
             )
         return alphabet
 
-    def add(
-        self, source: Input, options: Mapping[str, Any], tracks: set[str], workers: Workers, report: Report
-    ) -> None:
+    def add(self, source: Input, settings: SearchSettings, tracks: set[str], workers: Workers, report: Report) -> None:
         """The new records have no taxa yet."""
         if self.replaces:
-            alphabet = self.stored_alphabet(options.get("alphabet"))
+            alphabet = self.stored_alphabet(settings.given.get("alphabet"))
             for name, value in alphabet.stored_parameters(self.manifest["parameters"]).items():
-                if options.get(name, value) != value:
+                if settings.given.get(name, value) != value:
                     raise OptionError(f"{self.path}: was made with --{name.replace('_', '-')} {value}")
         else:
-            alphabet = choose_alphabet(options, {source.name: source.fields})
+            alphabet = choose_alphabet(settings, {source.name: source.fields})
             self.manifest["package"] = installed().packages.get(
                 type(alphabet), f"that defines {type(alphabet).__qualname__}"
             )
         if unused := tracks - {track.name for track in alphabet.tracks}:
             raise OptionError(f"the alphabet {alphabet.name} has no track {min(unused)}")
         self._add_records(source, alphabet, workers, report)
-        for name in source.annotated:
+        for name in source.annotated_databases:
             report.warn(
                 "dropped_annotations",
                 1,
                 f"{name}: its taxonomy or clusters are not copied; --append keeps a database's own",
             )
         for name, given in self.manifest.get("index options", {}).items():
-            self.set_index(configured(resolved(Prefilter, name), given), alphabet, workers, given, Memory())
+            self.set_index(
+                configure_plugin(resolve_plugin(Prefilter, name), given), alphabet, workers, given, MemoryBudget()
+            )
 
     def _add_records(self, source: Input, alphabet: Alphabet, workers: Workers, report: Report) -> None:
         own = {
@@ -107,8 +108,8 @@ class Draft:
         }
         files = texts_in(self.arrays, "sets") if own else Texts.of([])
 
-        def encode(records: Any) -> Collection:
-            part = Collection.encode(replace(records, sets=records.sets + np.int32(len(files))), alphabet, workers)
+        def encode(records: Any) -> EncodedRecords:
+            part = EncodedRecords.encode(replace(records, sets=records.sets + np.int32(len(files))), alphabet, workers)
             if own and (part.arrays.keys() != own.keys() or set(part.fields) != set(self.manifest["fields"])):
                 held = describe_fields(self.manifest["fields"])
                 raise InputError(
@@ -121,16 +122,17 @@ class Draft:
                 f"{source.name}: holds {describe_fields(source.fields)}, which the alphabet of {self.path} cannot take"
             )
         parts = chain(
-            [Collection(own, self.manifest, ())] if own else [], workers.stream(encode, source.batches(BATCH_RESIDUES))
+            [EncodedRecords(own, self.manifest, ())] if own else [],
+            workers.stream(encode, source.batches(BATCH_RESIDUES)),
         )
-        spools, whole = pour(parts, lambda like: Spool(Path(self.path).resolve().parent, like))
+        spools, whole = append_to_sinks(parts, lambda like: GrowingFileArray(Path(self.path).resolve().parent, like))
         for name, spool in spools.items():
             with spool.file:
                 self.arrays[name] = spool.mapped()
         self.arrays |= text_arrays("sets", Texts.join([files, Texts.of(source.set_names)]))
         self.manifest |= whole.manifest
         if (clusters := self.arrays.get(REPRESENTATIVES)) is not None:
-            self.arrays[REPRESENTATIVES] = np.append(clusters, np.arange(len(clusters), len(self.collection)))
+            self.arrays[REPRESENTATIVES] = np.append(clusters, np.arange(len(clusters), len(self.encoded)))
         report_skipped(whole.skipped, "target", report)
 
     def set_taxa(self, tree: Mapping[str, Array], maps: Sequence[str], report: Report) -> None:
@@ -138,17 +140,16 @@ class Draft:
         arrays = self.arrays
         earlier = arrays["taxonomy/taxids"][arrays[RECORD_NODES]] if RECORD_NODES in arrays else np.zeros(0, np.int64)
         arrays |= tree
-        arrays[RECORD_NODES] = assign_nodes(Taxonomy(arrays), self.collection.headers, maps, earlier, report)
+        arrays[RECORD_NODES] = assign_nodes(Taxonomy(arrays), self.encoded.headers, maps, earlier, report)
 
     def set_index(
-        self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: Memory
+        self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: MemoryBudget
     ) -> None:
         """It is built while the file is written."""
-        prefix, scheme = f"indexes/{plugin.name}/", Scheme.of(alphabet, {})
+        prefix, settings = f"indexes/{plugin.name}/", SearchSettings(mask=options.get("mask", True))
+        scheme, backend = ScoringScheme.of(alphabet, settings), choose_backend(settings)
         self.arrays = {name: values for name, values in self.arrays.items() if not name.startswith(prefix)}
-        context = search_context(
-            os.fspath(self.path), self.collection, alphabet, scheme, choose_backend({}), workers, options
-        )
+        context = search_context(os.fspath(self.path), self.encoded, alphabet, scheme, backend, workers, settings)
         made = plugin.make_index(context, memory.room(workers.threads))
         if made is None:
             raise OptionError(f"the prefilter {plugin.name} uses no index")

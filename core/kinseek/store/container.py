@@ -11,11 +11,11 @@ from typing import Any, BinaryIO, NamedTuple
 import numpy as np
 from zlib_ng.zlib_ng import crc32
 
-from kinseek.cache import cached
-from kinseek.errors import DatabaseError, reason
+from kinseek.base.cache import cached
+from kinseek.base.errors import DatabaseError, error_reason
+from kinseek.base.memory import map_file
 from kinseek.io.formats import HDF5_SIGNATURE
 from kinseek.jit import Array
-from kinseek.memory import map_file
 
 FORMAT_VERSION = 1
 ALWAYS_CHECKED_BYTES = 1 << 24
@@ -23,7 +23,7 @@ ALWAYS_CHECKED_BYTES = 1 << 24
 _ALIGNMENT = 64
 
 
-class Spool:
+class GrowingFileArray:
     """An array that grows in a nameless file: a contiguous dataset needs its size before its first byte."""
 
     def __init__(self, folder: Path, like: Array) -> None:
@@ -129,7 +129,7 @@ class Container(Mapping[str, Array]):
                 self._map, self.state = map_file(file), file_state(file.fileno())
                 self._read_layout(file)
         except OSError as error:
-            raise DatabaseError(f"{path}: {reason(error)}") from error
+            raise DatabaseError(f"{path}: {error_reason(error)}") from error
 
     def _read_layout(self, file: BinaryIO) -> None:
         import h5py
@@ -150,7 +150,7 @@ class Container(Mapping[str, Array]):
         except DatabaseError:
             raise
         except Exception as error:  # HDF5 reports damage as any of half a dozen types.
-            raise self.damaged(reason(error)) from error
+            raise self.damaged(error_reason(error)) from error
 
     def _entry(self, dataset: Any) -> _Entry:
         offset = dataset.id.get_offset() if dataset.size else 0

@@ -1,17 +1,14 @@
 """Make a collection ready to be searched or indexed."""
 
-from collections.abc import Mapping
-from typing import Any
-
-from kinseek.errors import DatabaseError, InputError
-from kinseek.options import USUAL
+from kinseek.base.errors import DatabaseError, InputError
+from kinseek.config.registry import installed
+from kinseek.config.settings import SearchSettings
 from kinseek.plugin import Alphabet, Backend, SearchContext, Workers
-from kinseek.registry import installed
-from kinseek.scoring.scheme import Scheme
-from kinseek.store.collection import Collection
+from kinseek.scoring.scheme import ScoringScheme
+from kinseek.store.encoded_records import EncodedRecords
 
 
-def check_alphabet_installed(name: str, database: Collection) -> None:
+def check_alphabet_installed(name: str, database: EncodedRecords) -> None:
     alphabet = database.manifest["alphabet"]
     if alphabet not in (plugin.name for plugin in installed().all(Alphabet)):
         package = database.manifest["package"]
@@ -20,12 +17,12 @@ def check_alphabet_installed(name: str, database: Collection) -> None:
 
 def search_context(
     name: str,
-    targets: Collection,
+    targets: EncodedRecords,
     alphabet: Alphabet,
-    scheme: Scheme,
+    scheme: ScoringScheme,
     backend: Backend,
     workers: Workers,
-    options: Mapping[str, Any],
+    settings: SearchSettings,
 ) -> SearchContext:
     """The collection must hold the alphabet."""
     segments = targets.segments(scheme.tracks)
@@ -41,7 +38,7 @@ def search_context(
         kernels=backend.load(segments, scheme.tracks, workers),
         backend=backend,
         workers=workers,
-        max_seqs=options.get("max_seqs", USUAL["max_seqs"]),
-        mask=options.get("mask", USUAL["mask"]),
+        max_seqs=settings.max_seqs,
+        mask=settings.mask,
         indexes=targets.indexes(),
     )

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from kinseek.errors import OptionError
+from kinseek.base.errors import OptionError
+from kinseek.config.registry import installed
 from kinseek.plugin import Alphabet, Records, Texts
-from kinseek.plugin.records import places_in_groups
-from kinseek.profiles.stored import as_text, holds_profiles
-from kinseek.registry import installed
-from kinseek.store.collection import Collection
+from kinseek.plugin.fields import holds_profiles
+from kinseek.plugin.ragged import places_in_groups
 from kinseek.store.context import check_alphabet_installed
+from kinseek.store.encoded_records import EncodedRecords
+from kinseek.store.stored_profiles import as_text
 
 
 def fasta_entries(records: Records, track: str | None = None) -> list[bytes]:
@@ -19,21 +20,21 @@ def fasta_entries(records: Records, track: str | None = None) -> list[bytes]:
 
 
 def formatter(
-    name: str, collection: Collection, track: str | None, orfs: bool, pssm: bool, options: Mapping[str, Any]
+    name: str, encoded: EncodedRecords, track: str | None, orfs: bool, pssm: bool, options: Mapping[str, Any]
 ) -> Callable[[Records], bytes]:
     """For the arguments of `Database.export`."""
-    manifest = collection.manifest
-    if orfs and (track or "nt" not in collection.fields):
+    manifest = encoded.manifest
+    if orfs and (track or "nt" not in encoded.fields):
         raise OptionError(f"{name}: --orfs needs nucleotides, and no --track")
     if options and not orfs:
         raise OptionError(f"{', '.join(options)}: applies only with --orfs")
-    names = [field for field in collection.fields if field in {"aa", "nt", *manifest["tracks"]}]
+    names = [field for field in encoded.fields if field in {"aa", "nt", *manifest["tracks"]}]
     if track is not None and track not in names:
         raise OptionError(f"{name}: has no track {track}, only {', '.join(names)}")
     if pssm:
-        check_alphabet_installed(name, collection)
+        check_alphabet_installed(name, encoded)
         tracks = installed().get(Alphabet, manifest["alphabet"])().tracks
-        if not holds_profiles(collection.fields, tracks):
+        if not holds_profiles(encoded.fields, tracks):
             raise OptionError(f"{name}: holds no profiles")
         scored = next((each for each in tracks if each.name == track), tracks[0])
         return lambda records: as_text(records, scored)

@@ -1,0 +1,218 @@
+"""The database file."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any, BinaryIO, Self, Unpack
+
+import numpy as np
+
+from kinseek.api.inputs import SearchInput, open_input
+from kinseek.api.keywords import CreateOptions, ExportOptions, IndexOptions
+from kinseek.api.signatures import with_options_in_signature
+from kinseek.base.errors import OptionError
+from kinseek.base.memory import MemoryBudget
+from kinseek.base.output_files import PathName, as_output_error, check_outputs, open_output, refuse_overwriting
+from kinseek.base.report import Report, count_phrase, log
+from kinseek.base.system import usable_cores
+from kinseek.config.choosing import configure_plugin, resolve_plugin
+from kinseek.config.option_sets import create_options, export_options, index_options
+from kinseek.config.resolving import check_options, resolve_settings
+from kinseek.io.files import regular_files
+from kinseek.io.track_files import TrackFiles
+from kinseek.plugin import Alphabet, Prefilter, Workers
+from kinseek.plugin.fields import describe_fields
+from kinseek.store import exporting
+from kinseek.store.building import DatabaseBuilder
+from kinseek.store.database_file import DatabaseFile
+from kinseek.store.encoded_records import REPRESENTATIVES
+from kinseek.store.taxonomy.dump import read_taxdump
+from kinseek.store.taxonomy.tree import RECORD_NODES, records_in_taxa
+
+
+class Database:
+    """This is a file of encoded targets in HDF5, mapped into memory. Make one with `create`, or `open` it."""
+
+    def __init__(self, path: PathName) -> None:
+        self.path = Path(path)
+        self.report = Report()
+        """This tells what `create` or `append` skipped. It is empty for a database that was opened."""
+        self._internal = DatabaseFile(path)
+
+    @classmethod
+    def open(cls, path: PathName) -> Self:
+        """Open a database. This reads no sequence data, whatever its size."""
+        return cls(path)
+
+    @classmethod
+    @with_options_in_signature(create_options())
+    def create(
+        cls,
+        path: PathName,
+        inputs: SearchInput = (),
+        *,
+        tracks: Mapping[str, PathName] | None = None,
+        taxdump: PathName | None = None,
+        taxon_map: PathName | Sequence[PathName] = (),
+        **options: Unpack[CreateOptions],
+    ) -> Self:
+        """Build a database from files, folders, other databases or a dict, streaming them in.
+
+        Or give `tracks`, a FASTA file of ready-made strings for each track's name. With `taxdump`, records get their
+        taxids from `taxon_map` or their headers. A file at `path` is replaced only once the new one is whole.
+        """
+        report = write_database(DatabaseBuilder(path, {}, {}), inputs, tracks, taxdump, taxon_map, options)
+        database = cls(path)
+        database.report = report
+        return database
+
+    @with_options_in_signature(create_options())
+    def append(
+        self,
+        inputs: SearchInput = (),
+        *,
+        tracks: Mapping[str, PathName] | None = None,
+        taxdump: PathName | None = None,
+        taxon_map: PathName | Sequence[PathName] = (),
+        **options: Unpack[CreateOptions],
+    ) -> None:
+        """Add records, a taxonomy or taxids, with the arguments of `create`. Stored indexes are built again.
+
+        The file is written anew and then renamed, so it stays whole whatever happens, and searches may go on meanwhile.
+        """
+        self.report = write_database(self._internal.start_change(), inputs, tracks, taxdump, taxon_map, options)
+        self._internal.reopen()
+
+    @with_options_in_signature(index_options())
+    def create_index(
+        self,
+        *,
+        prefilter: str | Prefilter | type[Prefilter] = "kmer",
+        alphabet: Alphabet | type[Alphabet] | None = None,
+        mask: bool | None = True,
+        **options: Unpack[IndexOptions],
+    ) -> None:
+        """Store a prefilter's index in the file, in place of any earlier one. Give `alphabet` if it is not installed.
+
+        As with `append`, the file stays whole whatever happens.
+        """
+        given = check_options(index_options(), {"mask": mask, **options})
+        plugin = configure_plugin(resolve_plugin(Prefilter, prefilter), given)
+        memory = MemoryBudget(given.pop("split_memory_limit", None))
+        with Workers(memory.threads(given.pop("threads", None) or usable_cores())) as workers:
+            builder = self._internal.start_change()
+            builder.set_index(plugin, builder.stored_alphabet(alphabet), workers, given, memory)
+            builder.write()
+        self._internal.reopen()
+        parameters = _describe(builder.manifest["indexes"][plugin.name])
+        log.info("%s: stored the %s index, %s", self.path, plugin.name, parameters)
+
+    def __len__(self) -> int:
+        return len(self._internal.container.unchecked("records/offsets")) - 1
+
+    @property
+    def residue_count(self) -> int:
+        return int(self._internal.container.unchecked("records/offsets")[-1])
+
+    @property
+    def alphabet(self) -> str:
+        """The name of the alphabet that it was made with."""
+        return self._internal.container.manifest["alphabet"]
+
+    def info(self) -> dict[str, Any]:
+        """What `kinseek info` prints."""
+        manifest = self._internal.container.manifest
+        return {
+            "format version": self._internal.container.version,
+            "alphabet": self.alphabet,
+            **manifest["parameters"],
+            "tracks": ", ".join(manifest["tracks"]),
+            "records": len(self),
+            "residues": self.residue_count,
+            "input files": len(self._internal.container.unchecked("sets/offsets")) - 1,
+            **{f"{name} index": _describe(parameters) for name, parameters in manifest.get("indexes", {}).items()},
+            **manifest.get("origin", {}),
+            **dict(self._annotations()),
+            "bytes": self._internal.container.file_bytes,
+        }
+
+    def _annotations(self) -> Iterator[tuple[str, int]]:
+        arrays = self._internal.container
+        if RECORD_NODES in arrays:
+            yield "taxa", len(arrays.unchecked("taxonomy/taxids")) - 1
+            yield "records with a taxon", int(np.count_nonzero(arrays[RECORD_NODES]))
+        if REPRESENTATIVES in arrays:
+            yield "clusters", int(np.count_nonzero(arrays[REPRESENTATIVES] == np.arange(len(self))))
+
+    def verify(self) -> None:
+        """Compare every array with its checksum, and raise `DatabaseError` at the first that differs."""
+        for name in self._internal.container:
+            self._internal.container.verify(name)
+
+    @with_options_in_signature(export_options())
+    def export(
+        self,
+        output: PathName | BinaryIO,
+        *,
+        track: str | None = None,
+        orfs: bool = False,
+        pssm: bool = False,
+        taxon_list: str | None = None,
+        **options: Unpack[ExportOptions],
+    ) -> None:
+        """Write the records as FASTA, a line per sequence: their residues, the strings of the named track, or with
+        `orfs` their translated reading frames. Profiles give their consensus, or with `pssm` their scores in bits."""
+        given = check_options(export_options(), options)
+        name, encoded, done = os.fspath(self.path), self._internal.records, 0
+        as_text = exporting.formatter(name, encoded, track, orfs, pssm, given)
+        chosen = None if taxon_list is None else records_in_taxa(name, encoded, taxon_list)
+        refuse_overwriting(output, [self.path])
+        with open_output(output) as stream:
+            for records in encoded.batches():
+                start, done = done, done + len(records)
+                stream.write(as_text(records if chosen is None else records.take(np.flatnonzero(chosen[start:done]))))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.path,)
+
+    def __repr__(self) -> str:
+        return f"Database({os.fspath(self.path)!r}, {self.alphabet}, {count_phrase(len(self), 'record')})"
+
+
+def write_database(
+    builder: DatabaseBuilder,
+    inputs: SearchInput,
+    tracks: Mapping[str, PathName] | None,
+    taxdump: PathName | None,
+    taxon_map: PathName | Sequence[PathName],
+    options: Mapping[str, Any],
+) -> Report:
+    """Add the records and the taxa to the builder, and write its file. The arguments are those of `Database.create`."""
+    path, report, settings = builder.path, Report(), resolve_settings(options, accepted=create_options())
+    maps = [os.fspath(file) for file in ([taxon_map] if isinstance(taxon_map, (str, os.PathLike)) else taxon_map)]
+    has_inputs, has_taxonomy = inputs not in ((), []), RECORD_NODES in builder.arrays
+    if bool(tracks) == has_inputs and (has_inputs or not (builder.replaces and (taxdump or maps))):
+        raise OptionError("give either input files or --track files")
+    if maps and not (taxdump or has_taxonomy):
+        raise OptionError("--taxon-map needs --taxdump, or a database that has a taxonomy")
+    check_outputs([path], [*maps, taxdump or ""])
+    regular_files(maps)  # This refuses a missing map before the work starts.
+    tree = read_taxdump(os.fspath(taxdump)) if taxdump else {}
+    with as_output_error(path), Workers(settings.threads) as workers:
+        if tracks or has_inputs:
+            source = open_input(TrackFiles(tracks) if tracks else inputs, "target", settings, report, workers)
+            refuse_overwriting(path, source.paths)
+            builder.add(source, settings, set(tracks or ()), workers, report)
+        if tree or has_taxonomy:
+            builder.set_taxa(tree, maps, report)
+        builder.write()
+    records = builder.encoded
+    size = f"{count_phrase(len(records), 'record')}, {count_phrase(int(records.offsets[-1]), 'residue')}"
+    log.info(
+        "%s: %s, read as %s; alphabet %s", path, size, describe_fields(records.fields), records.manifest["alphabet"]
+    )
+    return report
+
+
+def _describe(parameters: Mapping[str, Any]) -> str:
+    return ", ".join(f"{name} {value}" for name, value in parameters.items())

@@ -1,0 +1,259 @@
+"""The public `Profile`."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Self, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kinseek.api.hits import QueryResult, table_of
+from kinseek.base.errors import InputError, OptionError
+from kinseek.base.output_files import PathName
+from kinseek.base.residue_types import guess_sequence_field
+from kinseek.config.declaring import options_of
+from kinseek.config.registry import installed
+from kinseek.config.resolving import check_options
+from kinseek.config.settings import MatchSettings, SearchSettings
+from kinseek.jit import Array
+from kinseek.plugin import MAX_LETTERS, Alphabet, Records, Texts, Track
+from kinseek.plugin.fields import score_field
+from kinseek.profiles import estimation, formats, stacking
+
+AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
+_GAP_LETTERS = list(b"-._~")
+_LEAST_NATS = -8.0
+
+
+def _tracks_of(alphabet: AlphabetChoice) -> tuple[Track, ...]:
+    return (installed().get(Alphabet, alphabet) if isinstance(alphabet, str) else alphabet).tracks
+
+
+def _by_track(values: object, tracks: Sequence[Track], name: str) -> list[object]:
+    given = values if isinstance(values, Mapping) else {tracks[0].name: values}
+    if set(given) != {track.name for track in tracks}:
+        raise InputError(
+            f"{name}: needs a dict with an entry for each of the tracks {', '.join(t.name for t in tracks)}"
+        )
+    return [given[track.name] for track in tracks]
+
+
+class Profile:
+    """Position-specific scores. Pass one or several wherever sequences go: as queries, targets or a database's input.
+
+    Where an alphabet has several tracks, rows and arrays come as a dict by track name.
+    """
+
+    def __init__(self, header: str, tracks: Sequence[Track], nats: Sequence[Array], consensus: Sequence[Array]) -> None:
+        """Use one of the `from_` methods, or `read`."""
+        self._tracks, self.header = tuple(tracks), " ".join(header.splitlines()).strip() or "profile"
+        fields = {
+            track.name: track.decode(codes.astype(np.uint8)) for track, codes in zip(tracks, consensus, strict=True)
+        }
+        for track, values in zip(tracks, nats, strict=True):
+            fields[score_field(track)] = np.rint(values / estimation.STORED_UNIT).clip(-127, 127).astype(np.int8)
+        self._records = Records(Texts.of([self.header]), np.array([0, len(nats[0])]), fields)
+
+    @property
+    def _internal(self) -> Records:
+        return self._records
+
+    @property
+    def name(self) -> str:
+        return self.header.split()[0]
+
+    @property
+    def consensus(self) -> str:
+        return self._records.letters()[0]
+
+    def __len__(self) -> int:
+        return self._records.residue_count
+
+    def __repr__(self) -> str:
+        return f"Profile({self.name!r}, {len(self)} positions)"
+
+    def bits(self, track: str | None = None) -> Array:
+        """Log-odds by position and letter, with the track's real letters in its own order."""
+        chosen = next(each for each in self._tracks if track in (None, each.name))
+        return self._records.fields[score_field(chosen)][:, chosen.frequencies > 0] / 8
+
+    @classmethod
+    def _from_frequencies(cls, header: str, tracks: Sequence[Track], observed: Iterable[tuple[Array, Array]]) -> Self:
+        nats, consensus = [], []
+        for track, (frequencies, diversity) in zip(tracks, observed, strict=True):
+            nats.append(estimation.log_odds(frequencies, diversity, track))
+            consensus.append(np.where(frequencies.any(axis=1), frequencies.argmax(axis=1), track.wildcard_code))
+        return cls(header, tracks, nats, consensus)
+
+    @classmethod
+    def _from_rows(cls, header: str, tracks: Sequence[Track], rows: Array) -> Self:
+        return cls._from_frequencies(
+            header, tracks, map(estimation.observed_frequencies, estimation.diverse_rows(rows), tracks)
+        )
+
+    @classmethod
+    def from_alignment(
+        cls,
+        rows: Sequence[str] | Mapping[str, Sequence[str]],
+        *,
+        name: str = "profile",
+        alphabet: AlphabetChoice | None = None,
+        match_mode: int = MatchSettings.match_mode,
+        match_ratio: float = MatchSettings.match_ratio,
+    ) -> Self:
+        """From rows of equal length. The columns are those where the first row has a residue, or with `match_mode` 1,
+        those where at least `match_ratio` of the rows have one. By default the letters say if it is protein or DNA."""
+        check_options(options_of(MatchSettings), {"match_mode": match_mode, "match_ratio": match_ratio})
+        given = list(rows.values()) if isinstance(rows, Mapping) else [rows]
+        shapes = {(len(track), len(row)) for track in given for row in track}
+        if len(shapes) != 1 or any(isinstance(track, str) for track in given):
+            raise InputError(f"{name}: an alignment needs a list of rows of equal length")
+        (shape,) = shapes
+
+        def letters_of(track: Iterable[str]) -> Array:
+            return np.frombuffer("".join(map(str, track)).upper().encode("ascii", "replace"), np.uint8)
+
+        first = letters_of(given[0])
+        present = ~np.isin(first, _GAP_LETTERS)
+        tracks = _tracks_of(alphabet or ("dna" if guess_sequence_field([first[present]]) == "nt" else "protein"))
+        strings = [letters_of(track) for track in _by_track(rows, tracks, name)]  # type: ignore[arg-type]
+        codes = np.array(
+            [np.where(present, track.encode(text), estimation.GAP) for track, text in zip(tracks, strings, strict=True)]
+        )
+        present = present.reshape(shape)
+        columns = present.any(axis=0) & (present.mean(axis=0) >= match_ratio) if match_mode else present[0]
+        if not columns.any():
+            raise InputError(f"{name}: no column qualifies as a position; see --match-mode and --match-ratio")
+        return cls._from_rows(name, tracks, codes.reshape(-1, *shape)[:, :, columns])
+
+    @classmethod
+    def read(
+        cls,
+        path: PathName,
+        *,
+        alphabet: AlphabetChoice | None = None,
+        match_mode: int = MatchSettings.match_mode,
+        match_ratio: float = MatchSettings.match_ratio,
+    ) -> Iterator[Self]:
+        """A profile for each alignment in a Stockholm, A3M, aligned FASTA or HHM file, compressed or not."""
+        for found in formats.read_alignments(os.fspath(path)):
+            if isinstance(found, formats.ColumnFrequencies):
+                tracks = _tracks_of("protein")
+                frequencies = _spread(found.frequencies, found.letters, tracks[0], found.header)
+                frequencies /= frequencies.sum(axis=1, keepdims=True).clip(1e-300)
+                yield cls._from_frequencies(found.header, tracks, [(frequencies, found.diversity.clip(1))])
+                continue
+            try:
+                yield cls.from_alignment(
+                    found.rows, name=found.header, alphabet=alphabet, match_mode=match_mode, match_ratio=match_ratio
+                )
+            except InputError as error:
+                raise InputError(f"{found.place}{str(error).removeprefix(found.header)}") from None
+
+    @classmethod
+    def from_result(cls, result: QueryResult, *, evalue: float = SearchSettings.e_profile) -> Self:
+        """From a query and its hits up to this E-value, in the alphabet that they were found in."""
+        table, query = table_of(result)
+        segments = table.query.segments
+        own = np.flatnonzero(segments.origins.record == query) if segments.origins else np.array([query])
+        length = np.diff(table.query.encoded.offsets)[query]
+        if segments.origins and not (
+            len(own) and segments.origins.step[own[0]] == 1 and segments.lengths[own[0]] == length
+        ):
+            raise OptionError(
+                f"{result.query}: a profile needs a query that is compared whole, and not translated or wrapped"
+            )
+        chosen = table.take(np.flatnonzero((table.column("evalue") <= evalue) & (table.query.indices == own[0])))
+        stacked = stacking.stack(
+            segments, chosen.query.indices, chosen.target.segments, chosen.target.indices, chosen.alignments
+        )
+        _, rows = next(stacked, (0, np.array(segments.take(own[:1]).codes)[:, None] & (MAX_LETTERS - 1)))
+        return cls._from_rows(table.query.encoded.headers[query], table.tracks, rows)
+
+    @classmethod
+    def from_scores(
+        cls,
+        scores: ArrayLike | Mapping[str, ArrayLike],
+        *,
+        name: str = "profile",
+        alphabet: AlphabetChoice = "protein",
+        letters: str | None = None,
+    ) -> Self:
+        """From log-odds scores in any unit, a row per position and a column for each of `letters`: by default the
+        track's real letters, ACDEFGHIKLMNPQRSTVWY for proteins. They are rescaled so that E-values hold."""
+        tracks, nats = _tracks_of(alphabet), []
+        for track, values in zip(tracks, _arrays(scores, tracks, letters, name), strict=True):
+            nats.append(values * _scale(values, track, name))
+        return cls._from_nats(name, tracks, nats)
+
+    @classmethod
+    def from_logits(
+        cls,
+        logits: ArrayLike | Mapping[str, ArrayLike],
+        *,
+        name: str = "profile",
+        alphabet: AlphabetChoice = "protein",
+        letters: str | None = None,
+    ) -> Self:
+        """From a model's logits, or natural logarithms of probabilities, laid out as for `from_scores`."""
+        tracks, nats = _tracks_of(alphabet), []
+        for track, values in zip(tracks, _arrays(logits, tracks, letters, name), strict=True):
+            real = track.frequencies > 0
+            totals = np.logaddexp.reduce(values[:, real], axis=1, keepdims=True)
+            nats.append(values - totals - np.log(np.where(real, track.frequencies, 1)))
+        return cls._from_nats(name, tracks, nats)
+
+    @classmethod
+    def _from_nats(cls, name: str, tracks: Sequence[Track], nats: Sequence[Array]) -> Self:
+        consensus = []
+        for track, values in zip(tracks, nats, strict=True):
+            real = track.frequencies > 0
+            values[:] = values.clip(_LEAST_NATS, -_LEAST_NATS)
+            values[:, ~real] = (values * track.frequencies).sum(axis=1, keepdims=True).clip(-1, 0)
+            consensus.append((np.exp(values) * track.frequencies).argmax(axis=1))
+        return cls(name, tracks, nats, consensus)
+
+
+def _spread(values: Array, letters: str, track: Track, name: str) -> Array:
+    """The columns of the track's real letters, by code. Those of other letters are dropped."""
+    spread = np.zeros((len(values), MAX_LETTERS))
+    for code in np.flatnonzero(track.frequencies):
+        if track.letters[code] not in letters:
+            raise InputError(f"{name}: has no column for the letter {track.letters[code]}")
+        spread[:, code] = values[:, letters.index(track.letters[code])]
+    return spread
+
+
+def _arrays(given: object, tracks: Sequence[Track], letters: str | None, name: str) -> list[Array]:
+    arrays: list[Array] = []
+    for track, item in zip(tracks, _by_track(given, tracks, name), strict=True):
+        order = (
+            letters.upper() if letters else "".join(track.letters[code] for code in np.flatnonzero(track.frequencies))
+        )
+        values = np.asarray(item, float)
+        if (
+            values.ndim != 2
+            or values.shape[1] != len(order)
+            or not len(values)
+            or (arrays and len(values) != len(arrays[0]))
+        ):
+            raise InputError(
+                f"{name}: expected a row per position and {len(order)} columns, got the shape {values.shape}"
+            )
+        if not (values < np.inf).all():
+            raise InputError(
+                f"{name}, position {np.argwhere(~(values < np.inf))[0, 0] + 1}: a value is not a finite number"
+            )
+        arrays.append(_spread(values.clip(-1e30), order, track, name))
+    return arrays
+
+
+def _scale(scores: Array, track: Track, name: str) -> float:
+    """Karlin and Altschul's lambda of these scores against the background."""
+    if scores.max() <= 0 or (scores @ track.frequencies).mean() >= 0:
+        raise InputError(f"{name}: log-odds need a negative mean and some positive score; is this for `from_logits`?")
+    low, high = 0.0, 30 / scores.max()
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (low, middle) if (np.exp(middle * scores) @ track.frequencies).mean() > 1 else (middle, high)
+    return high

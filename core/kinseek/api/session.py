@@ -1,0 +1,181 @@
+"""A `SearchSession` joins loaded targets with a runtime, and starts searches. Workflows and the server use it too."""
+
+import contextlib
+import threading
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, Self
+
+from kinseek.api.inputs import open_input, open_targets
+from kinseek.api.results import Results
+from kinseek.base.errors import OptionError
+from kinseek.base.report import Report, StageTimer, count_phrase, log
+from kinseek.config.choosing import choose_prefilter
+from kinseek.config.settings import SearchSettings
+from kinseek.engine.builder import PipelineBuilder
+from kinseek.engine.profile_targets import AnyPipeline
+from kinseek.engine.shards import ShardedPrefilter
+from kinseek.execution.run import SearchRun
+from kinseek.execution.runners import BatchPostprocessor, LocalRunner
+from kinseek.execution.runtime import Runtime
+from kinseek.io.files import require_regular_files
+from kinseek.io.inputs import Input
+from kinseek.plugin import Job, Overview
+from kinseek.plugin.fields import describe_fields, holds_profiles
+from kinseek.store.encoded_records import BATCH_RESIDUES
+from kinseek.store.targets import Targets, load_targets
+from kinseek.store.taxonomy.tree import RECORD_NODES
+
+_LOOK_AHEAD_RESIDUES = 1 << 22
+"""To judge the size of a job, the choice of a prefilter counts the queries' residues up to this number."""
+
+
+def search_once(settings: SearchSettings, query: Any, target: Any, postprocess: BatchPostprocessor = None) -> Results:
+    """Load the targets in the alphabet that suits the queries, and search. The session ends with the results."""
+    with contextlib.ExitStack() as on_failure:
+        runtime, report = on_failure.enter_context(Runtime(settings)), Report()
+        if isinstance(query, str) and query == target == "-":
+            raise OptionError("stdin can be the query or the target, but not both")
+        queries = open_input(query, "query", settings, report, runtime.resources.workers)
+        with StageTimer(report).timing("targets"):
+            source = open_targets(target, settings, report, runtime.resources.workers)
+            if isinstance(source, Input):
+                queries.match_other_side(source.fields)
+            targets = load_targets(source, settings, runtime.resources, queries.fields, queries.name)
+        results = SearchSession(runtime, targets).search_input(queries, postprocess=postprocess, then_close=True)
+        on_failure.pop_all()
+    return results
+
+
+class SearchSession:
+    """This holds the targets, and the prepared pipelines that search them, until it is closed. Threads may share it."""
+
+    def __init__(self, runtime: Runtime, targets: Targets) -> None:
+        """Take over the runtime, which `close` then releases."""
+        self.runtime, self.settings = runtime, runtime.settings
+        self._builder: PipelineBuilder | None = PipelineBuilder(targets, runtime.settings, runtime.resources)
+        self._runners: dict[tuple[str, str], LocalRunner] = {}
+        self._preparing = threading.Lock()
+
+    @classmethod
+    def open(
+        cls,
+        settings: SearchSettings,
+        target: Any,
+        report: Report,
+        query_fields: Sequence[str] | None = None,
+        query_name: str = "the queries",
+    ) -> Self:
+        """Load the targets for queries with these fields: by default, for queries of the targets' own type."""
+        with contextlib.ExitStack() as on_failure, StageTimer(report).timing("targets"):
+            runtime = on_failure.enter_context(Runtime(settings))
+            source = open_targets(target, settings, report, runtime.resources.workers)
+            targets = load_targets(source, settings, runtime.resources, query_fields, query_name)
+            on_failure.pop_all()
+        return cls(runtime, targets)
+
+    @property
+    def builder(self) -> PipelineBuilder:
+        """Return the builder of this session's pipelines, or raise `OptionError` if the session is closed."""
+        if self._builder is None:
+            raise OptionError("this Searcher is closed")
+        return self._builder
+
+    @property
+    def targets(self) -> Targets:
+        return self.builder.targets
+
+    def search(
+        self,
+        query: Any,
+        report: Report | None = None,
+        *,
+        overrides: Mapping[str, Any] | None = None,
+        postprocess: BatchPostprocessor = None,
+    ) -> Results:
+        """Start a search. `overrides` are checked values for options that need no new preparation, such as filters."""
+        queries = open_input(query, "query", self.settings, report or Report(), self.runtime.resources.workers)
+        return self.search_input(queries, overrides=overrides, postprocess=postprocess)
+
+    def search_input(
+        self,
+        queries: Input,
+        *,
+        overrides: Mapping[str, Any] | None = None,
+        postprocess: BatchPostprocessor = None,
+        then_close: bool = False,
+    ) -> Results:
+        """Start a search with queries that are open already. No batch runs until the results are read."""
+        runner = self._prepared_runner(queries)
+        runner = LocalRunner(runner.pipeline.with_settings(**overrides)) if overrides else runner
+        run = SearchRun(
+            runner,
+            queries,
+            self.targets.records,
+            self._residues_of_part(queries),
+            postprocess,
+            on_end=self.close if then_close else lambda: None,
+            is_closed=lambda: self._builder is None,
+        )
+        log.info("%s queries against %s", describe_fields(queries.fields), self.summary(runner.pipeline))
+        paths, overview = [*queries.paths, *self.targets.paths], self.overview(runner.pipeline, queries.fields)
+        return Results(run.tables(), queries.report, paths, overview, run)
+
+    def _prepared_runner(self, queries: Input) -> LocalRunner:
+        """Choose the alphabet and the prefilter for these queries. Each combination of the two is prepared once."""
+        queries.match_other_side(self.targets.records.fields)
+        with self._preparing, StageTimer(queries.report).timing("preparing"):
+            scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
+            context, strands = scored.context, 2 if "nt" in queries.fields else 1
+            job = Job(
+                query_residues=strands * queries.residues_up_to(_LOOK_AHEAD_RESIDUES),
+                target_residues=context.targets.residue_count,
+                indexes=set(context.indexes),
+            )
+            prefilter = choose_prefilter(scored.settings, job)
+            queries_are_profiles = holds_profiles(queries.fields, context.tracks) or scored.settings.num_iterations > 1
+            if queries_are_profiles and holds_profiles(scored.records.fields, context.tracks):
+                raise OptionError(f"{self.targets.name}: holds profiles, which only sequences can search, in one round")
+            if (key := (context.alphabet.name, prefilter.name)) not in self._runners:
+                pipeline = self.builder.build(scored, prefilter)
+                runner = self.runtime.make_runner(pipeline, self.targets, queries.fields, prefilter)
+                runner.prepare()
+                self._runners[key] = runner
+            return self._runners[key]
+
+    def _residues_of_part(self, queries: Input) -> range | None:
+        """With --part, count the queries' residues in a pass of its own, and return those that belong to the part."""
+        if not self.runtime.part:
+            return None
+        require_regular_files(queries.paths, "--part", "queries")
+        again = open_input(queries.paths, "query", self.settings, Report(silent=True), self.runtime.resources.workers)
+        return self.runtime.part.residue_range(sum(records.residue_count for records in again.batches(BATCH_RESIDUES)))
+
+    def overview(self, pipeline: AnyPipeline, query_fields: Sequence[str]) -> Overview:
+        """Return what an output format is told about the search before the first hit."""
+        alphabet, targets = pipeline.context.alphabet, pipeline.targets
+        return Overview(
+            alphabet=alphabet.name,
+            track=pipeline.column_settings(query_fields).track.name,
+            query_fields=query_fields,
+            target_fields=targets.fields,
+            targets=partial(targets.ids_and_lengths, self.settings.ids),
+            has_taxonomy=RECORD_NODES in targets.arrays,
+            circular=alphabet.circular_queries,
+        )
+
+    def summary(self, pipeline: AnyPipeline) -> str:
+        """Describe the targets, the plugins and the hardware in one line, for the log."""
+        targets, prefilter, resources = self.targets.records, pipeline.prefilter, self.runtime.resources
+        size = count_phrase(len(targets), f"{describe_fields(targets.fields)} target")
+        size += f" ({count_phrase(int(targets.offsets[-1]), 'residue')})"
+        shards = f" in {count_phrase(len(prefilter.spans), 'shard')}" if isinstance(prefilter, ShardedPrefilter) else ""
+        where = "on workers" if self.runtime.executor else count_phrase(resources.workers.threads, "thread")
+        plugins = f"alphabet {pipeline.context.alphabet.name}, prefilter {prefilter.name}{shards}"
+        return f"{size}: {plugins}, backend {resources.backend.name}, {where}"
+
+    def close(self) -> None:
+        """Release the threads and the targets."""
+        self._builder = None
+        self._runners.clear()
+        self.runtime.close()

@@ -1,0 +1,42 @@
+"""The errors that a user can cause. Each message is one line that names the place and the cause."""
+
+import importlib
+from typing import Any
+
+
+class KinseekError(Exception):
+    """Base of every error that kinseek reports without a traceback."""
+
+
+class InputError(KinseekError, ValueError):
+    """An input file or record cannot be read."""
+
+
+class DatabaseError(InputError):
+    """A database is damaged, too new, or made for something else."""
+
+
+class OptionError(KinseekError, ValueError):
+    """An option is unknown, out of range, or at odds with another."""
+
+
+class OutputError(KinseekError, OSError):
+    """A result cannot be written."""
+
+
+class PluginError(KinseekError, RuntimeError):
+    """A plugin is missing, cannot run here, or breaks its interface."""
+
+
+def error_reason(error: BaseException) -> str:
+    """The cause of a foreign error, on one line."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+    return " ".join(text.split()) or type(error).__name__
+
+
+def import_optional(module: str, extra: str) -> Any:
+    """An optional dependency."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise OptionError(f"this needs {module.partition('.')[0]}; install kinseek with the extra {extra}") from error

@@ -1,0 +1,54 @@
+"""An `Option` describes one setting, of the core or of a plugin."""
+
+import numbers
+import os
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from kinseek.base.errors import OptionError
+
+
+@dataclass(frozen=True)
+class Option:
+    """One setting, declared once: a keyword in Python, and `--name-with-dashes` on the command line."""
+
+    name: str
+    type: Callable[[Any], Any]
+    """`int`, `float`, `str` or `bool`."""
+    default: Any
+    help: str
+    _: KW_ONLY
+    short: str | None = None
+    minimum: float | None = None
+    maximum: float | None = None
+    choices: tuple[Any, ...] | None = None
+
+    @property
+    def flag(self) -> str:
+        return "--" + self.name.replace("_", "-")
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        return (self.short, self.flag) if self.short else (self.flag,)
+
+    def check(self, value: Any) -> Any:
+        """`value` as this option's type, or an `OptionError`."""
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        if self.type is bool:
+            fits, wanted = value in (0, 1), "0 or 1"
+        elif self.type is int:
+            fits, wanted = isinstance(value, numbers.Integral), "a whole number"
+        elif self.type is float:
+            fits, wanted = isinstance(value, numbers.Real) and value == value, "a number"
+        else:
+            fits, wanted = isinstance(value, str), "text"
+        if fits and self.choices and value not in self.choices:
+            fits, wanted = False, f"one of {', '.join(map(str, self.choices))}"
+        if fits and self.minimum is not None and value < self.minimum:
+            fits, wanted = False, f"at least {self.minimum}"
+        if fits and self.maximum is not None and value > self.maximum:
+            fits, wanted = False, f"at most {self.maximum}"
+        if not fits:
+            raise OptionError(f"{'/'.join(self.flags)} is {value!r}, but must be {wanted}")
+        return self.type(value)

@@ -1,0 +1,144 @@
+"""Files that appear whole or not at all."""
+
+import contextlib
+import errno
+import os
+import shutil
+import stat
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import BinaryIO, TypeAlias, cast
+
+from kinseek.base.errors import KinseekError, OutputError, error_reason
+
+PathName: TypeAlias = str | os.PathLike[str]
+STDOUT = "-"
+_SEPARATORS = str.maketrans("\t\n\r", "   ")
+_COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
+
+
+def refuse_overwriting(output: PathName | BinaryIO, inputs: Iterable[PathName]) -> None:
+    if not isinstance(output, (str, os.PathLike)):
+        return
+    for given in inputs:
+        same = False
+        with contextlib.suppress(OSError, ValueError):
+            same = Path(output).is_file() and Path(output).samefile(given)
+        if same:
+            raise OutputError(f"{os.fspath(output)}: is also an input; choose another output")
+
+
+@contextlib.contextmanager
+def as_output_error(name: PathName) -> Iterator[None]:
+    try:
+        yield
+    except (KinseekError, BrokenPipeError):
+        raise
+    except OSError as error:
+        raise OutputError(f"{os.fspath(name)}: cannot write: {error_reason(error)}") from error
+
+
+@contextlib.contextmanager
+def open_output(destination: PathName | BinaryIO) -> Iterator[BinaryIO]:
+    """A stream to a file, compressed if its name says so; to stdout for `-`; or the given stream itself."""
+    if not isinstance(destination, (str, os.PathLike)):
+        yield destination
+    elif destination == STDOUT:
+        with as_output_error("stdout"):
+            yield sys.stdout.buffer
+            sys.stdout.buffer.flush()
+    elif is_device(destination):
+        with as_output_error(destination), Path(destination).open("ab") as stream:
+            yield stream
+    elif (suffix := Path(destination).suffix) in _COMPRESSED_SUFFIXES:
+        from xopen import xopen
+
+        with atomic_file(destination) as file:
+            borrowed = os.fdopen(file.fileno(), "wb", closefd=False)
+            with borrowed, xopen(borrowed, "wb", threads=0, format=suffix[1:]) as stream:
+                yield stream
+    else:
+        with atomic_file(destination) as file:
+            yield file
+
+
+def check_writable(name: PathName) -> None:
+    """Refuse an output that cannot be made, before any work goes into it."""
+    if name == STDOUT or is_device(name):
+        return
+    with as_output_error(name):
+        path = Path(os.path.realpath(name))
+        if path.is_dir() or os.fspath(name).endswith(os.sep):
+            raise OSError(errno.EISDIR, "it is a folder")
+        if not path.parent.is_dir():
+            raise OSError(errno.ENOENT, "its folder does not exist")
+        if not all(os.access(part, os.W_OK) for part in (path, path.parent) if part.exists()):
+            raise OSError(errno.EACCES, os.strerror(errno.EACCES))
+
+
+def is_device(path: PathName) -> bool:
+    """Pipes, terminals and inherited descriptors are written in place: renaming over one would replace it."""
+    if os.fspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")):
+        return True
+    with contextlib.suppress(OSError):
+        mode = Path(path).stat().st_mode
+        return not (stat.S_ISREG(mode) or stat.S_ISDIR(mode))
+    return False
+
+
+@contextlib.contextmanager
+def atomic_file(name: PathName) -> Iterator[BinaryIO]:
+    """Write beside `name`, then rename. Where the system allows it, the file has no name until it is whole, so that
+    even a killed process leaves nothing behind."""
+    with as_output_error(name):
+        if name == STDOUT or is_device(name):
+            raise OSError(errno.EINVAL, "it is not a regular file")
+        check_writable(name)
+        path = Path(os.path.realpath(name))
+        partial = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.partial")
+        try:
+            descriptor, nameless = os.open(path.parent, os.O_TMPFILE | os.O_RDWR, 0o666), True
+        except (AttributeError, OSError):
+            descriptor, nameless = os.open(partial, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666), False
+        try:
+            with os.fdopen(descriptor, "r+b") as file:
+                yield cast(BinaryIO, file)
+                file.flush()
+                os.fsync(descriptor)
+                if nameless:
+                    _give_name(cast(BinaryIO, file), partial)
+            with contextlib.suppress(OSError):
+                shutil.copymode(path, partial)
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+def _give_name(file: BinaryIO, path: Path) -> None:
+    try:
+        # A directory argument makes Python call linkat, which follows the link in /proc.
+        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
+    except OSError:
+        file.seek(0)
+        with path.open("xb") as copy:
+            shutil.copyfileobj(file, copy)
+            copy.flush()
+            os.fsync(copy.fileno())
+
+
+def check_outputs(outputs: Iterable[PathName | BinaryIO | None], inputs: Iterable[PathName]) -> None:
+    """Refuse outputs that cannot be made, or that are inputs or each other."""
+    taken, inputs = set(), list(inputs)
+    for output in outputs:
+        if isinstance(output, (str, os.PathLike)):
+            check_writable(output)
+            refuse_overwriting(output, inputs)
+            if (path := os.path.realpath(output)) in taken and not is_device(output):
+                raise OutputError(f"{os.fspath(output)}: is named for two outputs")
+            taken.add(path)
+
+
+def tab_separated(rows: Iterable[Iterable[object]]) -> bytes:
+    """Tabs and line ends inside a value become spaces."""
+    return "".join("\t".join([str(value).translate(_SEPARATORS) for value in row]) + "\n" for row in rows).encode()

@@ -1,0 +1,1 @@
+"""Layer 4 declares the options, and decides which plugins run."""

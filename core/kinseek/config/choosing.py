@@ -1,0 +1,163 @@
+"""These functions pick the plugins for a job: the one that the user named, or else the one that fits best."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any, TypeVar
+
+from kinseek.base.errors import InputError, OptionError, PluginError
+from kinseek.base.report import log
+from kinseek.config.option_sets import output_options
+from kinseek.config.registry import installed
+from kinseek.config.resolving import ByResidueType, check_options, given_for_alphabet
+from kinseek.config.settings import SearchSettings
+from kinseek.plugin import Aligner, Alphabet, Backend, Job, Output, Plugin, Prefilter, Reader, Track
+from kinseek.plugin.fields import describe_fields, score_field, score_fields_among
+
+Kind = TypeVar("Kind", bound=Plugin)
+
+
+def resolve_plugin(kind: type[Kind], given: Any) -> Kind | type[Kind]:
+    """Return the installed plugin class with the given name. A class or an instance is checked and returned as is."""
+    if isinstance(given, str):
+        return installed().get(kind, given)
+    plugin_class = given if isinstance(given, type) else type(given)
+    if not issubclass(plugin_class, kind) or not hasattr(given, "name") or plugin_class.__abstractmethods__:
+        raise OptionError(
+            f"the {kind.kind} must be a name, or a complete, named subclass of {kind.__name__} or an instance of one"
+        )
+    return given
+
+
+def configure_plugin(plugin: Kind | type[Kind], options: Mapping[str, Any]) -> Kind:
+    """Make an instance of a plugin class, with those of the options that it declares. An instance is returned as is."""
+    if not isinstance(plugin, type):
+        return plugin
+    return plugin(**{option.name: options[option.name] for option in plugin.options if option.name in options})
+
+
+def instance_of(kind: type[Kind], given: Any) -> Kind:
+    """Return an instance, with default options, of the plugin that is given by name, class or instance."""
+    return configure_plugin(resolve_plugin(kind, given), {})
+
+
+def _eligible_plugins(kind: type[Kind], settings: SearchSettings) -> list[Kind | type[Kind]]:
+    """Return the plugin that the user named, or else all plugins of the kind, highest priority first.
+
+    If the user set an option of some plugins, those that lack it are left out.
+    """
+    given = settings.given
+    named = given.get(kind.kind, "auto")
+    plugins: list[Kind | type[Kind]] = [*installed().all(kind)] if named == "auto" else [resolve_plugin(kind, named)]
+    for option in installed().options(kind):
+        if option.name in given and not isinstance(given[option.name], ByResidueType):
+            owners = [plugin for plugin in plugins if isinstance(plugin, type) and option in plugin.options]
+            if not owners:
+                raise OptionError(f"{'/'.join(option.flags)} does not apply to the {kind.kind} {plugins[0].name}")
+            plugins = [*owners]
+    if not plugins:
+        raise PluginError(f"no {kind.kind} is installed; reinstall kinseek")
+    return plugins
+
+
+def check_plugin_choices(settings: SearchSettings) -> None:
+    """Refuse unknown plugin names, and options that the named plugins lack, before any input is read."""
+    for kind in (Alphabet, Prefilter, Aligner, Backend):
+        _eligible_plugins(kind, settings)
+
+
+def installed_tracks() -> list[Track]:
+    """Return the tracks of all installed alphabets."""
+    return [track for alphabet in installed().all(Alphabet) for track in getattr(alphabet, "tracks", ())]
+
+
+def choose_readers(settings: SearchSettings) -> Sequence[Reader]:
+    """Return the readers in the order in which they are tried on a file: the named one first."""
+    first = [resolve_plugin(Reader, settings.reader)] if settings.reader is not None else []
+    readers = [configure_plugin(reader, settings.given) for reader in (*first, *installed().all(Reader))]
+    if settings.alphabet is None:
+        return readers
+    return _readers_for_tracks(readers, getattr(resolve_plugin(Alphabet, settings.alphabet), "tracks", ()))
+
+
+def readers_for_field(readers: Sequence[Reader], field: str) -> Sequence[Reader]:
+    """Return the readers, set to accept every letter of the installed tracks that have this name."""
+    return _readers_for_tracks(readers, (track for track in installed_tracks() if track.name == field))
+
+
+def _readers_for_tracks(readers: Sequence[Reader], tracks: Iterable[Track]) -> Sequence[Reader]:
+    """Return the readers, set to keep the digits and signs that these tracks use as letters."""
+    signs = {letter for track in tracks for letter in track.letters if not letter.isalpha()}
+    return [reader.with_letters("".join(sorted(signs))) for reader in readers] if signs else readers
+
+
+def choose_alphabet(
+    settings: SearchSettings, fields_by_input: Mapping[str, Collection[str]], manifest: Mapping[str, Any] | None = None
+) -> Alphabet:
+    """Return the first alphabet that accepts the fields of every input. The inputs' names are for the error message.
+
+    If the targets are encoded already, pass their `manifest`. Their alphabet is then tried first, with the stored
+    values of the options that the user did not set.
+    """
+    preferred = manifest and manifest["alphabet"]
+    alphabets = []
+    for plugin in sorted(_eligible_plugins(Alphabet, settings), key=lambda plugin: plugin.name != preferred):
+        stored = plugin.stored_parameters(manifest["parameters"]) if manifest and plugin.name == preferred else {}
+        alphabets.append(configure_plugin(plugin, {**stored, **given_for_alphabet(settings, plugin)}))
+    # Profiles belong to the alphabet that has all of their tracks.
+    scored = score_fields_among(field for fields in fields_by_input.values() for field in fields)
+    for alphabet in sorted(alphabets, key=lambda each: not scored <= set(map(score_field, each.tracks))):
+        if all(map(alphabet.accepts, fields_by_input.values())):
+            return alphabet
+    name, fields = next(item for item in fields_by_input.items() if not alphabets[0].accepts(item[1]))
+    others = "".join(f" with {describe_fields(other)}" for key, other in fields_by_input.items() if key != name)
+    who = f"the alphabet {alphabets[0].name} cannot" if len(alphabets) == 1 else "no alphabet can"
+    raise InputError(
+        f"{name}: was read as {describe_fields(fields)}, which {who} compare{others}; "
+        "if that reading is wrong, set --query-type or --target-type"
+    )
+
+
+def choose_prefilter(settings: SearchSettings, job: Job) -> Prefilter | type[Prefilter]:
+    """Return the prefilter that the settings prefer if it is eligible, or else the first that suits the job."""
+    plugins = _eligible_plugins(Prefilter, settings)
+    return min(plugins, key=lambda plugin: (plugin.name != settings.prefilter, not plugin.suits(job)))
+
+
+def choose_aligner(settings: SearchSettings) -> Aligner:
+    """Return the aligner that the settings prefer if it is eligible, or else the one of highest priority."""
+    plugin = min(_eligible_plugins(Aligner, settings), key=lambda plugin: plugin.name != settings.aligner)
+    return configure_plugin(plugin, settings.as_options())
+
+
+def longest_protein_query(settings: SearchSettings) -> int:
+    """Return the length, in residues, of the longest protein query that the eligible plugins could take."""
+    # Unless it is named, a prefilter for proteins has the limit of the one with the highest priority.
+    prefilter, aligners = _eligible_plugins(Prefilter, settings)[0], _eligible_plugins(Aligner, settings)
+    return min(prefilter.longest_query, max(aligner.longest_query for aligner in aligners))
+
+
+def choose_backend(settings: SearchSettings) -> Backend:
+    """Return the first eligible backend that can run here and, if it has an `identity`, passes a test search."""
+    problems, plugins = [], _eligible_plugins(Backend, settings)
+    for plugin in plugins:
+        backend = configure_plugin(plugin, settings.given)
+        problem = backend.unavailable()
+        if problem is None and backend.identity() is not None:
+            from kinseek.config.verification import failure_of
+
+            problem = failure_of(backend, instance_of(Backend, "cpu"))
+            if problem and plugin is not plugins[-1]:
+                log.warning("the backend %s is not used: %s", backend.name, problem)
+        if problem is None:
+            return backend
+        problems.append(f"the backend {backend.name} cannot run: {problem}")
+    raise PluginError(problems[0])
+
+
+def choose_output(format: str | Output | type[Output], given: Mapping[str, Any]) -> Output:
+    """Return the output plugin for this format, after checking that it has each of the given options."""
+    plugin = resolve_plugin(Output, format)
+    own = plugin.options if isinstance(plugin, type) else ()
+    options = check_options([*output_options(), *own], given)
+    if stray := [option for option in output_options() if option.name in options and option not in own]:
+        raise OptionError(f"{stray[0].flag} does not apply to the output {plugin.name}")
+    return configure_plugin(plugin, options)

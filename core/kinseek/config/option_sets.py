@@ -1,0 +1,83 @@
+"""These functions say which options each job takes. A function of the API and its command use the same one."""
+
+from collections.abc import Collection
+from typing import Any
+
+from kinseek.config.declaring import options_of
+from kinseek.config.registry import installed
+from kinseek.config.settings import DECLARATIONS, SEARCH_OPTIONS, ClusterSettings, MatchSettings, TaxonomySettings
+from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, Reader
+
+_SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, Prefilter, Aligner, Backend)
+_NOT_FOR_RBH = (
+    "preset",
+    "num_iterations",
+    "e_profile",
+    "max_accept",
+    "max_rejected",
+    "taxon_list",
+    "expand",
+    "part",
+    "split_mode",
+)
+_NOT_FOR_CLUSTERS = (*_NOT_FOR_RBH, "query_type", "start_sens", "sens_steps")
+
+
+CLUSTER_DEFAULTS: dict[str, Any] = {"coverage": 0.8, "evalue": 0.001}
+"""In a clustering, these take the place of a search's defaults."""
+
+
+def _core_options(*names: str) -> list[Option]:
+    return [DECLARATIONS[name].option for name in names]
+
+
+def search_options(*, without: Collection[str] = ()) -> list[Option]:
+    """Return the options of a search, the core's and the installed plugins', except those named in `without`."""
+    options = (*SEARCH_OPTIONS, *installed().options(*_SEARCH_KINDS))
+    return [option for option in options if option.name not in without]
+
+
+def output_options() -> list[Option]:
+    """Return the options of the installed output formats."""
+    return list(installed().options(Output))
+
+
+def rbh_options() -> list[Option]:
+    """Return the options of a search for reciprocal best hits."""
+    return search_options(without=_NOT_FOR_RBH)
+
+
+def cluster_options() -> list[Option]:
+    """Return the options of a clustering, which include most of those of a search."""
+    return [*options_of(ClusterSettings), *search_options(without=_NOT_FOR_CLUSTERS)]
+
+
+def classify_options() -> list[Option]:
+    """Return the options of a taxonomic classification, which include those of a search."""
+    return [*options_of(TaxonomySettings), *search_options()]
+
+
+def create_options() -> list[Option]:
+    """Return the options for making a database or adding to one."""
+    core = _core_options("alphabet", "target_type", "reader", "threads")
+    return [*core, *installed().stored_options(Alphabet), *installed().options(Reader)]
+
+
+def index_options() -> list[Option]:
+    """Return the options for building a prefilter's index."""
+    return [*_core_options("mask", "split_memory_limit", "threads"), *installed().stored_options(Prefilter)]
+
+
+def export_options() -> list[Option]:
+    """Return the options for exporting the ORFs of a database."""
+    return installed().stored_options(Alphabet)
+
+
+def profile_options() -> list[Option]:
+    """Return the options for making profiles, from alignments or from the hits of a search."""
+    return [*options_of(MatchSettings), *search_options()]
+
+
+def download_options() -> list[Option]:
+    """Return the options for downloading a database."""
+    return _core_options("threads")

@@ -1,0 +1,116 @@
+"""These functions check the user's options, and merge them with the defaults into settings."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from typing import Any, NamedTuple, TypeVar
+
+from kinseek.base.errors import OptionError
+from kinseek.config.declaring import options_of
+from kinseek.config.option_sets import search_options
+from kinseek.config.settings import PRESETS, SEARCH_OPTIONS, SearchSettings
+from kinseek.plugin import Alphabet, Option
+
+_OPTIONS_THAT_TAKE_OBJECTS = ("alphabet", "reader", "prefilter", "aligner", "backend", "scheduler")
+_SETTINGS_FIELDS = {each.name for each in fields(SearchSettings)} - {"plugin_options", "given", "workflow_defaults"}
+_FIXED_DEFAULTS = {option.name for option in SEARCH_OPTIONS if option.default not in (None, "auto")}
+"""An alphabet cannot change the defaults of these options."""
+
+Settings = TypeVar("Settings")
+
+
+class ByResidueType(NamedTuple):
+    """This holds an option's values for amino acids and for nucleotides, as in MMseqs2's aa:11,nucl:5.
+
+    None stands for the default.
+    """
+
+    aa: Any
+    nucl: Any
+
+
+def resolve_settings(
+    given: Mapping[str, Any],
+    workflow_defaults: Mapping[str, Any] | None = None,
+    accepted: Iterable[Option] | None = None,
+) -> SearchSettings:
+    """Check the user's options, and return the settings that hold until the alphabet is known.
+
+    `accepted` are the options that the job takes: by default those of a search.
+    """
+    given = check_options(search_options() if accepted is None else accepted, given)
+    return _merge(given, workflow_defaults or {}, {})
+
+
+def settings_for_alphabet(settings: SearchSettings, alphabet: Alphabet) -> SearchSettings:
+    """Return the settings in effect for this alphabet, from those that `resolve_settings` returned."""
+    defaults = {name: value for name, value in alphabet.defaults.items() if name not in _FIXED_DEFAULTS}
+    return _merge(given_for_alphabet(settings, alphabet), settings.workflow_defaults, defaults)
+
+
+def _merge(
+    given: Mapping[str, Any], workflow_defaults: Mapping[str, Any], alphabet_defaults: Mapping[str, Any]
+) -> SearchSettings:
+    """Take each option from the first source that sets it: user, preset, workflow, alphabet, declared default.
+
+    There are two exceptions. The alphabet's prefilter outranks the preset's and the workflow's, and its aligner
+    outranks the workflow's.
+    """
+    sources = (
+        {name: value for name, value in given.items() if not isinstance(value, ByResidueType) and value != "auto"},
+        {name: value for name, value in alphabet_defaults.items() if name == "prefilter"},
+        PRESETS.get(given.get("preset", ""), {}),
+        {name: value for name, value in alphabet_defaults.items() if name == "aligner"},
+        workflow_defaults,
+        alphabet_defaults,
+    )
+    values = {name: value for source in reversed(sources) for name, value in source.items()}
+    core_values = {name: values.pop(name) for name in values.keys() & _SETTINGS_FIELDS}
+    return SearchSettings(**core_values, plugin_options=values, given=given, workflow_defaults=workflow_defaults)
+
+
+def given_for_alphabet(settings: SearchSettings, alphabet: Alphabet | type[Alphabet]) -> dict[str, Any]:
+    """Return the user's options, with each `ByResidueType` replaced by its value for this alphabet."""
+    is_nucleotide = any(track.complements for track in getattr(alphabet, "tracks", ()))
+    values = {
+        name: value[is_nucleotide] if isinstance(value, ByResidueType) else value
+        for name, value in settings.given.items()
+    }
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def split_settings(settings_class: type[Settings], given: Mapping[str, Any]) -> tuple[Settings, dict[str, Any]]:
+    """Make a workflow's own settings from the user's options. Return them, and the options that are left."""
+    own = {option.name: option for option in options_of(settings_class)}
+    values = {name: own[name].check(value) for name, value in given.items() if name in own and value is not None}
+    return settings_class(**values), {name: value for name, value in given.items() if name not in own}
+
+
+def check_options(accepted: Iterable[Option], given: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the given values, each checked and converted to its type. None stands for the default, and is left out.
+
+    A plugin that is passed as a class brings its own options, even if it is not installed.
+    """
+    objects = {
+        name: value
+        for name, value in given.items()
+        if name in _OPTIONS_THAT_TAKE_OBJECTS and not isinstance(value, str | None)
+    }
+    classes = [plugin for plugin in objects.values() if isinstance(plugin, type)]
+    brought = (option for plugin in classes for option in getattr(plugin, "options", ()))
+    options = {option.name: option for option in (*accepted, *brought)}
+    for name in given.keys() - options.keys():
+        import difflib
+
+        hint = "".join(f"; did you mean {close}?" for close in difflib.get_close_matches(name, options, 1))
+        raise OptionError(f"unknown option {name}{hint}")
+    return {
+        name: value if name in objects else _check_value(options[name], value)
+        for name, value in given.items()
+        if value is not None
+    }
+
+
+def _check_value(option: Option, value: Any) -> Any:
+    if isinstance(value, ByResidueType):
+        return ByResidueType(*(None if part is None else option.check(part) for part in value))
+    return option.check(value)

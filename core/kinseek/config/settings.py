@@ -1,0 +1,246 @@
+"""Each of the core's options is declared here, with its type, default, limits and help. Plugins declare their own.
+
+After a change here, run `python scripts/write_generated.py` to update the typed keywords and the command reference.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
+
+from kinseek.config.declaring import declarations_of, declare, options_of
+
+if TYPE_CHECKING:
+    from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Reader
+
+PRESETS: Mapping[str, Mapping[str, Any]] = {
+    "map": {"prefilter": "kmer", "sensitivity": 2, "aligner": "ungapped", "mask": False, "comp_bias_corr": False},
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SearchSettings:
+    """This holds the value of every option of a search. `resolve_settings` makes one from the user's keywords."""
+
+    preset: str | None = declare(
+        None, "map: for near-identical sequences; -s 2, no gaps, no masking.", section="General", choices=tuple(PRESETS)
+    )
+    alphabet: "str | Alphabet | type[Alphabet] | None" = declare(
+        None, "What is compared; see `kinseek plugins`.  [default: from the inputs]", section="Scoring"
+    )
+    query_type: str = declare(
+        "auto", "What the queries are: protein, dna, or strings of a track, by its name.", section="Input"
+    )
+    target_type: str = declare(
+        "auto", "What the targets are: protein, dna, or strings of a track, by its name.", section="Input"
+    )
+    reader: "str | Reader | type[Reader] | None" = declare(None, "A reader to try before the others.", section="Input")
+    ids: str = declare(
+        "word",
+        "A header's first word, or its accession, as in sp|P12345|NAME.",
+        section="Input",
+        choices=("word", "accession"),
+    )
+    bit_scale: str = declare(
+        "kinseek",
+        "Whose scale the columns bits and raw are on. MMseqs2's is about a tenth higher for proteins.",
+        section="Output",
+        choices=("kinseek", "mmseqs"),
+    )
+    prefilter: "str | Prefilter | type[Prefilter]" = declare(
+        "auto", "How candidates are picked; see `kinseek plugins`.", section="Prefilter"
+    )
+    aligner: "str | Aligner | type[Aligner]" = declare("auto", "How candidates are aligned.", section="Alignment")
+    backend: "str | Backend | type[Backend]" = declare(
+        "auto", "Where the kernels run.", section="Hardware", changes_results=False
+    )
+    max_seqs: int = declare(
+        300,
+        "Most targets per query that pass the prefilter.  [default: 300; structures 1000]",
+        section="Prefilter",
+        minimum=1,
+        alphabet_may_set=True,
+    )
+    mask: bool = declare(
+        True,
+        "Hide low-complexity regions of targets from the prefilter.  [default: 1]",
+        section="Prefilter",
+        alphabet_may_set=True,
+    )
+    sub_mat: str | None = declare(
+        None,
+        "Substitution matrix: a name or a file, as [TRACK:]MATRIX.  [default: the alphabet's]",
+        section="Scoring",
+        accepts_path=True,
+    )
+    gap_open: int | None = declare(
+        None, "Cost of a gap of one residue.  [default: the alphabet's]", section="Scoring", minimum=1, maximum=127
+    )
+    gap_extend: int | None = declare(
+        None, "Cost of each further residue.  [default: the alphabet's]", section="Scoring", minimum=1, maximum=127
+    )
+    comp_bias_corr: bool = declare(
+        True, "Correct scores for biased composition.  [default: 1]", section="Scoring", alphabet_may_set=True
+    )
+    evalue: float = declare(
+        0.001,
+        "Report hits up to this E-value.  [default: 0.001; structures 10]",
+        section="Filters",
+        short="-e",
+        minimum=0,
+        alphabet_may_set=True,
+    )
+    coverage: float = declare(
+        0.0, "Least coverage; see --cov-mode.", section="Filters", short="-c", minimum=0, maximum=1
+    )
+    cov_mode: int = declare(
+        0,
+        "What -c applies to: 0 both, 1 target, 2 query; or a length ratio up to 1: 3 t/q, 4 q/t, 5 short/long.",
+        section="Filters",
+        minimum=0,
+        maximum=5,
+    )
+    per_orf: bool = declare(
+        False, "In a translated search, -c and --max-accept apply to each ORF, as in MMseqs2.", section="Filters"
+    )
+    min_seq_id: float = declare(0.0, "Least share of identical columns.", section="Filters", minimum=0, maximum=1)
+    max_accept: int | None = declare(
+        None, "Stop aligning a query once it has this many hits.", section="Alignment", minimum=1
+    )
+    max_rejected: int | None = declare(
+        None, "Stop aligning a query after this many failures in a row.", section="Alignment", minimum=1
+    )
+    num_iterations: int = declare(
+        1, "Rounds of search, each with a profile of the hits so far.", section="Iteration", minimum=1
+    )
+    e_profile: float = declare(
+        1e-4,
+        "Hits up to this E-value enter the profile.  [default: 0.0001; structures 0.1]",
+        section="Iteration",
+        minimum=0,
+        alphabet_may_set=True,
+    )
+    taxon_list: str | None = declare(
+        None, "Search only below these taxids, separated by commas; !ID leaves one out.", section="Prefilter"
+    )
+    expand: bool = declare(
+        False, "Search the stored clusters' representatives, then the members of those found.", section="Prefilter"
+    )
+    split_memory_limit: str | None = declare(
+        None,
+        "Most memory to use, such as 8G.  [default: the cgroup's or the machine's]",
+        section="Hardware",
+        changes_results=False,
+    )
+    scheduler: Any = declare(
+        None, "The address of a Dask scheduler, whose workers then search.", section="Hardware", changes_results=False
+    )
+    split_mode: str = declare(
+        "query",
+        "What is divided among the workers.",
+        section="Hardware",
+        choices=("query", "target"),
+        changes_results=False,
+    )
+    part: str | None = declare(None, "I/N: search only the I-th of N parts of the queries, from 1.", section="Hardware")
+    threads: int | None = declare(
+        None,
+        "Worker threads.  [default: all cores that the process may use]",
+        section="Hardware",
+        minimum=1,
+        changes_results=False,
+    )
+
+    aligns_short_orfs: bool = True
+    """This turns the search of short ORFs beside a hit on or off. Only workflows set it."""
+    ignored_clades: tuple[int, ...] | None = None
+    """Targets below these taxonomy nodes, or without a taxon, do not use up `max_seqs`. Only `classify` sets it."""
+    plugin_options: Mapping[str, Any] = field(default_factory=dict)
+    """These are the values of the options that plugins declare, by name."""
+    given: Mapping[str, Any] = field(default_factory=dict)
+    """These are the options that the user set, by name."""
+    workflow_defaults: Mapping[str, Any] = field(default_factory=dict)
+    """These are the defaults that the workflow set, by name."""
+
+    def as_options(self) -> dict[str, Any]:
+        """Return the values of the core's and the plugins' options by name, without those that are None or "auto"."""
+        values = {**{option.name: getattr(self, option.name) for option in SEARCH_OPTIONS}, **self.plugin_options}
+        return {name: value for name, value in values.items() if value is not None and value != "auto"}
+
+    def without_filters(self) -> Self:
+        """Return a copy under which every hit that reaches `evalue` is accepted."""
+        return replace(self, coverage=0.0, min_seq_id=0.0, max_accept=None, max_rejected=None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MatchSettings:
+    """These options decide which columns of a multiple alignment become the positions of a profile."""
+
+    match_mode: int = declare(
+        0, "Positions are the columns of 0: the first row, or 1: enough rows.", section="Input", choices=(0, 1)
+    )
+    match_ratio: float = declare(
+        0.5, "The share of rows that --match-mode 1 asks for.", section="Input", minimum=0, maximum=1
+    )
+
+
+RANK_IDENTITIES = {"species": (0.9, 0.97), "genus": (0.65, 0.945), "family": (0.55, 0.865)}
+"""A label at each rank needs this identity by default: for proteins, and for DNA, where it is that of 16S genes."""
+
+
+def _declare_identity(rank: str) -> Any:
+    protein, dna = RANK_IDENTITIES[rank]
+    text = f"2bLCA stays above {rank} if the best hit has less.  [default: {protein}; DNA {dna}]"
+    return declare(None, text, section="Taxonomy", minimum=0, maximum=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class TaxonomySettings:
+    """`classify` takes these options beside those of its search."""
+
+    lca_mode: int = declare(
+        3,
+        "The common ancestor of 1: all hits, 3: those that 2bLCA keeps, 4: the tied best.",
+        section="Taxonomy",
+        choices=(1, 3, 4),
+    )
+    species_identity: float | None = _declare_identity("species")
+    genus_identity: float | None = _declare_identity("genus")
+    family_identity: float | None = _declare_identity("family")
+    majority: float = declare(
+        0.5, "A contig's taxon needs more than this share of its ORFs' votes.", section="Taxonomy", minimum=0, maximum=1
+    )
+    vote_mode: int = declare(
+        1, "An ORF's vote weighs 0: one, 1: -log E, 2: its bits.", section="Taxonomy", choices=(0, 1, 2)
+    )
+    blacklist: str | None = declare(
+        None, "Taxids whose clades have no say.  [default: NCBI's unclassified and other sequences]", section="Taxonomy"
+    )
+    lca_ranks: str | None = declare(
+        None, "Add a column with the names at these ranks, such as genus,family.", section="Taxonomy"
+    )
+    tax_lineage: int = declare(
+        0, "Add a column with the lineage, as 1: names, 2: taxids.", section="Taxonomy", choices=(0, 1, 2)
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class ClusterSettings:
+    """`cluster` takes these options beside those of its searches."""
+
+    cluster_mode: int | None = declare(
+        None,
+        "0: set cover, 1: connected components, 2: greedy by length.  [default: 0; 2 if linear or --cov-mode 1, 2]",
+        section="Clustering",
+        choices=(0, 1, 2),
+    )
+    cluster_steps: int = declare(
+        2, "Searches in the cascade, of rising sensitivity.", section="Clustering", minimum=1, maximum=10
+    )
+    kmer_per_seq: int = declare(
+        20, "K-mers kept of each sequence in the linear step.", section="Clustering", minimum=1, maximum=1000
+    )
+
+
+SETTINGS_CLASSES = (SearchSettings, MatchSettings, TaxonomySettings, ClusterSettings)
+DECLARATIONS = {name: each for settings in SETTINGS_CLASSES for name, each in declarations_of(settings).items()}
+SEARCH_OPTIONS = options_of(SearchSettings)

@@ -1,0 +1,99 @@
+"""The alignment stage runs the aligner plugin on candidate pairs, and gives each alignment its E-value."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from kinseek.config.settings import SearchSettings
+from kinseek.engine import circular, contracts, selection, undefined_ends
+from kinseek.engine.batches import QueryBatch
+from kinseek.engine.hit_side import HitSide
+from kinseek.engine.table import ColumnSettings, Table
+from kinseek.jit import Array
+from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
+from kinseek.scoring import composition, statistics
+from kinseek.scoring.statistics import Calibration, ChanceScores
+from kinseek.store.encoded_records import EncodedRecords
+
+_FIRST_ROUND = 32
+"""If a limit may end a query early, this many of its candidates are aligned before the limit is first checked."""
+
+
+@dataclass(frozen=True, eq=False)
+class AlignmentStage:
+    """This aligns the candidates of one batch of queries."""
+
+    targets: EncodedRecords
+    context: SearchContext
+    calibration: Calibration
+    aligner: Aligner
+    settings: SearchSettings
+    column_settings: ColumnSettings
+
+    def align(self, queries: QueryBatch, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
+        """Return the alignments that may reach `evalue`, in the order of their pairs.
+
+        `indices` has the query segment of each profile. With `max_accept` or `max_rejected`, candidates are aligned
+        in rounds of doubling size, and a query that reaches its limit sits out the later rounds.
+        """
+        context, trials = self.context, queries.trials(indices[pairs.queries], pairs.targets)
+        chance = self.calibration.chance_scores(profiles, pairs, context.targets.lengths[pairs.targets])
+        min_scores = chance.min_scores(self.settings.evalue, trials)
+        circular_queries = context.alphabet.circular_queries
+        align = partial(circular.align_one_turn, self._run_aligner) if circular_queries else self._run_aligner
+
+        def tabulate(found: Alignments) -> Table:
+            query = HitSide(queries.encoded, queries.segments, indices[pairs.queries[found.pairs]], found.boxes[:, :2])
+            target = HitSide(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
+            table = Table(query, target, context.tracks, found, self.column_settings)
+            return self._with_statistics(table, chance, trials, profiles.learned)
+
+        max_accept, max_rejected = self.settings.max_accept, self.settings.max_rejected
+        places, is_active = pairs.places(), np.ones(len(profiles), bool)
+        done, stop = 0, _FIRST_ROUND if max_accept or max_rejected else len(pairs)
+        table = tabulate(Alignments.join([]))
+        while len(chosen := np.flatnonzero((places >= done) & (places < stop) & is_active[pairs.queries])):
+            found = align(profiles, pairs.take(chosen), min_scores[chosen])
+            latest = tabulate(replace(found, pairs=chosen[found.pairs]))
+            table = Table.join([table, latest]) if done else latest
+            table = table.take(np.argsort(table.alignments.pairs, kind="stable")) if done else table
+            done, stop = stop, 2 * stop
+            if max_accept or max_rejected:
+                accepted = selection.accepted_hits(table, pairs, self.settings).alignments.pairs
+                last_accepted = np.full(len(profiles), -1)
+                last_accepted[pairs.queries[accepted]] = places[accepted]
+                is_active &= np.bincount(pairs.queries[accepted], minlength=len(profiles)) < (max_accept or np.inf)
+                is_active &= done - 1 - last_accepted < (max_rejected or np.inf)
+        return table
+
+    def _run_aligner(self, profiles: Profiles, pairs: Pairs, min_scores: Array) -> Alignments:
+        context = self.context
+        found = self.aligner.align(profiles, pairs, min_scores, context)
+        contracts.check_alignments(self.aligner, found, pairs, profiles, context.targets)
+        if any(track.undefined_ends for track in context.tracks):
+            return undefined_ends.extend_to_ends(found, profiles, context.targets, pairs, context.tracks)
+        return found
+
+    def _with_statistics(self, table: Table, chance: ChanceScores, trials: Array, learned: bool) -> Table:
+        """Add E-values and bit scores, and drop the hits that the alphabet rejects. `chance` and `trials` are by pair."""
+        nats = self._evidence(table, chance.take(table.alignments.pairs))
+        if len(table):
+            nats = np.minimum(nats, self.context.alphabet.discount(table, nats))
+        if len(kept := np.flatnonzero(nats > -np.inf)) < len(table):
+            table, nats = table.take(kept), nats[kept]
+        users_query = table.target if self.context.pairwise else table.query
+        table.values["learned"] = np.full(len(table), learned)
+        table.values["evalue"] = statistics.evalues(nats, trials[table.alignments.pairs])
+        table.values["bits"] = statistics.bits(nats, users_query.segments.lengths[users_query.indices])
+        return table
+
+    def _evidence(self, table: Table, chance: ChanceScores) -> Array:
+        """Return -ln(P-value) for each hit, corrected for composition if neither the scores nor the calibration are."""
+        alphabet, tracks = self.context.alphabet, self.context.tracks
+        if alphabet.composition_weight or not alphabet.random_background or len(tracks) > 1 or not len(table):
+            return chance.nats(table.alignments.scores)
+        sides = table.query, table.target
+        counts = (composition.letter_counts(side.segments, side.indices, side.bounds) for side in sides)
+        scales = composition.relative_lambdas(tracks[0], *counts)
+        return composition.corrected_nats(table.alignments, scales, self.context.gaps, chance)

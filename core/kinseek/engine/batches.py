@@ -1,0 +1,34 @@
+"""These are the types that go into and come out of a pipeline."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.engine.table import Table
+from kinseek.jit import Array
+from kinseek.plugin import Segments
+from kinseek.store.encoded_records import EncodedRecords
+
+
+class QueryBatch(NamedTuple):
+    """This is a batch of encoded queries."""
+
+    encoded: EncodedRecords
+    segments: Segments
+    trials: Callable[[Array, Array], Array]
+    """Given the query and target segment of each pair, this returns the number of pairs that its E-value counts."""
+
+
+class BatchResult(NamedTuple):
+    """This is the outcome of searching one batch of queries."""
+
+    table: Table
+    truncated_queries: int
+    """This many queries filled `max_seqs` with significant hits, and so may have more than were found."""
+
+
+def segments_per_record(segments: Segments) -> Array:
+    """Return, for each segment, the number of segments that its record has."""
+    records = segments.origins.record if segments.origins else np.arange(len(segments))
+    return np.bincount(records)[records]

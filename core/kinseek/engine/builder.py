@@ -1,0 +1,109 @@
+"""A `PipelineBuilder` chooses the alphabet, the prefilter and the aligner, calibrates E-values, and makes pipelines."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.base.errors import OptionError
+from kinseek.base.report import Report, log
+from kinseek.config.choosing import choose_aligner, choose_alphabet, choose_backend, configure_plugin, instance_of
+from kinseek.config.resolving import settings_for_alphabet
+from kinseek.config.resources import Resources
+from kinseek.config.settings import SearchSettings
+from kinseek.engine.pipeline import Pipeline, PlaceholderTargets
+from kinseek.engine.profile_targets import PLUGIN_DEFAULTS, AnyPipeline, ProfileTargetPipeline
+from kinseek.engine.shards import SubsetPrefilter, shard_to_fit
+from kinseek.engine.target_subsets import ignored_targets, select_target_subset
+from kinseek.plugin import Alphabet, Backend, Kernels, Prefilter, SearchContext, Segments
+from kinseek.plugin.fields import holds_profiles
+from kinseek.scoring.grid_calibration import GridCalibration
+from kinseek.scoring.placeholders import placeholder_targets
+from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
+from kinseek.scoring.scheme import ScoringScheme
+from kinseek.scoring.statistics import Calibration
+from kinseek.store.context import search_context
+from kinseek.store.encoded_records import EncodedRecords
+from kinseek.store.targets import Targets, encode_targets
+
+
+class ScoredTargets(NamedTuple):
+    """These are the targets in one alphabet, with everything that is needed to score queries against them."""
+
+    records: EncodedRecords
+    context: SearchContext
+    scheme: ScoringScheme
+    calibration: Calibration
+    settings: SearchSettings
+    """These are the settings in effect for this alphabet."""
+
+
+class PipelineBuilder:
+    """This makes pipelines over one set of targets, and keeps what they share for each alphabet."""
+
+    def __init__(self, targets: Targets, settings: SearchSettings, resources: Resources) -> None:
+        self.targets, self._settings, self._resources = targets, settings, resources
+        self._by_alphabet: dict[str, ScoredTargets] = {}
+
+    def score_targets(self, query_fields: Sequence[str], query_name: str, report: Report) -> ScoredTargets:
+        """Choose the alphabet for queries with these fields, and return the targets ready to be scored in it."""
+        records = self.targets.records
+        fields = {query_name: query_fields, self.targets.name: records.fields}
+        alphabet = choose_alphabet(self._settings, fields, records.manifest)
+        if alphabet.name not in self._by_alphabet:
+            self._by_alphabet[alphabet.name] = self._score_in(alphabet, report)
+        return self._by_alphabet[alphabet.name]
+
+    def _score_in(self, alphabet: Alphabet, report: Report) -> ScoredTargets:
+        name, records, resources = self.targets.name, self.targets.records, self._resources
+        settings = settings_for_alphabet(self._settings, alphabet)
+        scheme = ScoringScheme.of(alphabet, settings)
+        if not records.is_encoded_as(alphabet):
+            unused = ", without its index" if records.indexes() else ""
+            log.info("%s: was encoded otherwise; encoding it again as %s%s", name, alphabet.name, unused)
+            encoded = encode_targets(records.batches(), records.set_names, alphabet, settings, resources, report)
+            records = replace(encoded, arrays={**encoded.arrays, **records.annotations})
+        context = search_context(name, records, alphabet, scheme, resources.backend, resources.workers, settings)
+        return ScoredTargets(records, context, scheme, _calibrate(scheme, context), settings)
+
+    def build(self, scored: ScoredTargets, prefilter_plugin: Prefilter | type[Prefilter]) -> AnyPipeline:
+        """Return a pipeline with this prefilter, split into shards if it would not fit. It is not prepared yet."""
+        name, (records, context, scheme, calibration, settings) = self.targets.name, scored
+        targets_are_profiles = holds_profiles(records.fields, context.tracks)
+        if targets_are_profiles:
+            settings = replace(settings, plugin_options={**PLUGIN_DEFAULTS, **settings.plugin_options})
+        aligner, prefilter = choose_aligner(settings), configure_plugin(prefilter_plugin, settings.as_options())
+        subset, members = select_target_subset(name, records, context.targets, settings)
+        if targets_are_profiles and subset is not None:
+            raise OptionError(f"{name}: holds profiles, to which --taxon-list and --expand do not apply")
+        memory, placeholders = self._resources.memory, None
+        if not targets_are_profiles:
+            room, mask = memory.room(context.workers.threads), placeholder_targets(context.targets, context.tracks)
+            if mask.any() and not members:
+                apart = SubsetPrefilter(prefilter, np.flatnonzero(mask) if subset is None else subset[mask[subset]])
+                placeholders = PlaceholderTargets(mask, shard_to_fit(apart, context, room))
+            prefilter = shard_to_fit(prefilter if subset is None else SubsetPrefilter(prefilter, subset), context, room)
+        if context.alphabet.circular_queries and (targets_are_profiles or settings.num_iterations > 1):
+            raise OptionError("--wrapped-scoring does not apply to profiles or to --num-iterations")
+        ignored = ignored_targets(name, records, context.targets, settings)
+        pipeline = Pipeline(
+            records, context, scheme, calibration, prefilter, aligner, settings, memory, members, ignored, placeholders
+        )
+        return ProfileTargetPipeline(pipeline) if targets_are_profiles else pipeline
+
+
+def _calibrate(scheme: ScoringScheme, context: SearchContext) -> Calibration:
+    """Return the model of chance scores: one for all queries if the alphabet allows it, or else one for each query."""
+    alphabet = context.alphabet
+    # Every backend gives the same scores, so one that is never the default need not be waited for.
+    backend = context.backend if context.backend.priority else choose_backend(SearchSettings())
+    if alphabet.random_background and backend.identity():  # The CPU's calibration serves every GPU and driver.
+        backend = instance_of(Backend, "cpu")
+
+    def load_sample(sample: Segments) -> Kernels:
+        return backend.load(sample, scheme.tracks, context.workers)
+
+    if alphabet.random_background:
+        return GridCalibration(scheme, load_sample, backend)
+    return QueryCalibration(make_decoys(alphabet, context.targets), scheme.gaps, load_sample)

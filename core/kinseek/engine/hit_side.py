@@ -1,0 +1,112 @@
+"""A `HitSide` locates the query side or the target side of a batch of hits in its records."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import Origins, Records, Segments
+from kinseek.plugin.ragged import join_offsets
+from kinseek.store.encoded_records import EncodedRecords
+
+
+@dataclass(frozen=True, eq=False)
+class HitSide:
+    """The query or the target of each hit."""
+
+    encoded: EncodedRecords
+    segments: Segments
+    indices: Array
+    bounds: Array
+    """A row per hit: where the alignment starts and stops in the segment."""
+
+    def take(self, chosen: Array) -> "HitSide":
+        return replace(self, indices=self.indices[chosen], bounds=self.bounds[chosen])
+
+    @staticmethod
+    def join(parts: Sequence["HitSide"]) -> "HitSide":
+        indices, bounds = (
+            np.concatenate([part.indices for part in parts]),
+            np.concatenate([part.bounds for part in parts]),
+        )
+        if all(part.segments is parts[0].segments for part in parts):
+            return replace(parts[0], indices=indices, bounds=bounds)
+        # Some are hits of short ORFs, which are not among the collection's segments. Copy those that are used.
+        used, places, count = [], [], 0
+        for part in parts:
+            distinct, inverse = np.unique(part.indices, return_inverse=True)
+            used.append(part.segments.take(distinct))
+            places.append(inverse + count)
+            count += len(distinct)
+        segments = Segments(
+            tuple(map(np.concatenate, zip(*(each.codes for each in used), strict=True))),
+            join_offsets(each.offsets for each in used),
+            Origins(*map(np.concatenate, zip(*(each.origins for each in used if each.origins), strict=True))),
+        )
+        return HitSide(parts[0].encoded, segments, np.concatenate(places), bounds)
+
+    @property
+    def records(self) -> Array:
+        return self.segments.origins.record[self.indices] if self.segments.origins else self.indices
+
+    @property
+    def is_translated(self) -> bool:
+        return bool(self.segments.origins and (np.abs(self.segments.origins.step[self.indices]) > 1).any())
+
+    @property
+    def code_starts(self) -> Array:
+        return self.segments.offsets[self.indices] + self.bounds[:, 0]
+
+    @property
+    def lengths(self) -> Array:
+        return self.encoded.offsets[self.records + 1] - self.encoded.offsets[self.records]
+
+    @cached_property
+    def ends(self) -> tuple[Array, Array]:
+        """The first and last aligned place in the record, from 1. On a reverse strand the first is the greater."""
+        start, stop = self.bounds.T
+        if not self.segments.origins:
+            return start + 1, stop
+        first, last = self.segments.origins.take(self.indices).ends(start, stop)
+        # A circular query is searched twice over. Only a hit across its origin keeps a place beyond its length.
+        second_turn = self.lengths * (np.minimum(first, last) > self.lengths)
+        return first - second_turn, last - second_turn
+
+    @property
+    def frames(self) -> Array:
+        if self.segments.origins:
+            return self.segments.origins.take(self.indices).frames(self.lengths)
+        return np.full(len(self.indices), int("nt" in self.encoded.fields))
+
+    @property
+    def compared_lengths(self) -> Array:
+        """The lengths in the letters that are compared: in codons, if translated."""
+        return (
+            self.lengths / np.abs(self.segments.origins.step[self.indices]) if self.segments.origins else self.lengths
+        )
+
+    @property
+    def coverage(self) -> Array:
+        return (np.abs(self.ends[1] - self.ends[0]) + 1) / self.lengths
+
+    def per_record(self, texts_of: Callable[[Array], Iterable[str]]) -> Array:
+        """A string for each hit, made once for each record."""
+        distinct, places = np.unique(self.records, return_inverse=True)
+        return string_array(texts_of(distinct))[places]
+
+    def sequences(self, chosen: Array) -> Iterable[str]:
+        return (letters.decode() for letters in self.encoded.take(chosen).letters().raw())
+
+    @cached_property
+    def distinct_records(self) -> tuple[Records, Array]:
+        distinct, places = np.unique(self.records, return_inverse=True)
+        return self.encoded.take(distinct), places
+
+    def set_names(self, records: Array) -> Iterable[str]:
+        return (self.encoded.set_names[index] for index in self.encoded.sets[records].tolist())
+
+
+def string_array(texts: Iterable[str]) -> Array:
+    return np.array(list(texts), object)

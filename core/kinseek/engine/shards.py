@@ -1,0 +1,159 @@
+"""Prefilters around a prefilter: for some of the targets, and for one shard of them at a time."""
+
+import copy
+import gc
+import weakref
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import MAX_LETTERS, Pairs, Prefilter, Profiles, SearchContext, Segments, Shard
+from kinseek.plugin.segments import split_segments
+
+SHARD_SHARE = 0.7
+"""Of the memory. The rest holds as many queries as possible, since each batch costs a pass over the shards."""
+MOST_BATCHES = 256
+
+
+class PrefilterWrapper(Prefilter):
+    """Has the name and the limits of the prefilter inside."""
+
+    def __init__(self, inner: Prefilter) -> None:
+        self.inner = inner
+        vars(self).update(
+            {name: getattr(inner, name) for name in ("name", "batch_residues", "longest_query", "exhaustive")}
+        )
+
+    def shard_residues(self, context: SearchContext, memory: int) -> int | None:
+        return self.inner.shard_residues(context, memory)
+
+    def ranks(self, pairs: Pairs, context: SearchContext) -> Array:
+        return self.inner.ranks(pairs, context)
+
+    def score_error(self, context: SearchContext) -> int:
+        return self.inner.score_error(context)
+
+    def merge(self, parts: Sequence[Pairs], context: SearchContext) -> Pairs:
+        pairs = Pairs.join(parts)
+        return pairs.best(self.ranks(pairs, context), len(pairs) if self.exhaustive else context.max_seqs)
+
+
+def _over(context: SearchContext, targets: Segments, shard: Shard) -> SearchContext:
+    return replace(
+        context, targets=targets, shard=shard, kernels=context.backend.load(targets, context.tracks, context.workers)
+    )
+
+
+class SubsetPrefilter(PrefilterWrapper):
+    """Searches a copy of the chosen targets, given by their sorted indices."""
+
+    def __init__(self, inner: Prefilter, chosen: Array) -> None:
+        super().__init__(inner)
+        self._chosen = chosen
+
+    def _own(self, context: SearchContext) -> Array:
+        first = context.place.first_target
+        return self._chosen[slice(*np.searchsorted(self._chosen, [first, first + len(context.targets)]))] - first
+
+    def shard_residues(self, context: SearchContext, memory: int) -> int | None:
+        fitting = self.inner.shard_residues(replace(context, indexes={}), memory)
+        fits = fitting and fitting >= context.targets.lengths[self._own(context)].sum()
+        return context.place.whole_residues if fits else fitting
+
+    def prepare(self, context: SearchContext) -> None:
+        self._indices = self._own(context)
+        if len(self._indices):
+            targets = context.targets.take(self._indices)
+            shard = Shard(0, range(targets.residue_count), context.place.whole_residues)
+            self._context = _over(replace(context, indexes={}), targets, shard)
+            self.inner = copy.copy(self.inner)
+            self.inner.prepare(self._context)
+
+    def steps(self) -> Sequence[Prefilter]:
+        steps = [copy.copy(self) for _ in self.inner.steps()]
+        for step, inner in zip(steps, self.inner.steps(), strict=True):
+            step.inner = inner
+        return steps
+
+    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        if not len(self._indices):
+            return Pairs.join([])
+        pairs = self.inner.select(profiles, replace(self._context, max_seqs=context.max_seqs))
+        return replace(pairs, targets=self._indices[pairs.targets])
+
+
+class PreparedShard:
+    def __init__(self, prefilter: Prefilter, context: SearchContext, span: range, memory: int | None = None) -> None:
+        """With `memory`, it is split further if need be."""
+        offsets, place = context.targets.offsets, context.place
+        self._first, stop = (
+            int(np.searchsorted(offsets, span.start, "right")) - 1,
+            int(np.searchsorted(offsets, span.stop)),
+        )
+        shard = Shard(place.first_target + self._first, span, place.whole_residues)
+        self._context = _over(context, context.targets.slice(self._first, stop), shard)
+        self.prefilter = shard_to_fit(copy.copy(prefilter), self._context, memory) if memory else copy.copy(prefilter)
+        self.prefilter.prepare(self._context)
+
+    def select(self, profiles: Profiles, step: int, max_seqs: int) -> Pairs:
+        pairs = self.prefilter.steps()[step].select(profiles, replace(self._context, max_seqs=max_seqs))
+        return replace(pairs, targets=pairs.targets + self._first)
+
+
+class ShardedPrefilter(PrefilterWrapper):
+    """Merges the shards' candidates before the cut, so the split never shows."""
+
+    step = 0
+
+    def __init__(self, inner: Prefilter, context: SearchContext, shard_residues: int) -> None:
+        super().__init__(inner)
+        whole = context.place.span
+        self.spans = [range(start, min(start + shard_residues, whole.stop)) for start in whole[::shard_residues]]
+
+    def steps(self) -> Sequence[Prefilter]:
+        steps = [copy.copy(self) for _ in self.inner.steps()]
+        for number, step in enumerate(steps):
+            step.step = number
+        return steps
+
+
+class SequentialShards(ShardedPrefilter):
+    """Holds one shard at a time."""
+
+    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        # The parts are as large as the prefilter likes, and so many that they share the threads evenly.
+        threads, residues = context.workers.threads, profiles.segments.residue_count
+        count = -(-residues // (threads * self.inner.batch_residues)) * threads
+        parts = split_segments(profiles.segments, -(-residues // count), len(profiles))
+        best = [Pairs.join([])] * len(parts)
+
+        def search(shard: PreparedShard, part: int) -> None:
+            found = shard.select(profiles.take(parts[part]), self.step, context.max_seqs)
+            best[part] = self.merge([best[part], replace(found, queries=parts[part][found.queries])], context)
+
+        for span in self.spans:
+            shard = PreparedShard(self.inner, context, span)
+            context.workers.map(partial(search, shard), range(len(parts)))
+            still_held = weakref.ref(shard.prefilter)
+            del shard
+            if still_held():  # A reference cycle in a plugin must not keep its index.
+                gc.collect()
+        return Pairs.join(best)
+
+
+def shard_to_fit(prefilter: Prefilter, context: SearchContext, memory: int) -> Prefilter:
+    """The prefilter itself, if it fits this many bytes or cannot be split."""
+    fitting = prefilter.shard_residues(context, memory)
+    if fitting is None or fitting >= len(context.place.span):
+        return prefilter
+    sharded = SequentialShards(prefilter, context, prefilter.shard_residues(context, int(SHARD_SHARE * memory)) or 1)
+    query_residues = int((1 - SHARD_SHARE) * memory) // (2 * MAX_LETTERS * len(context.tracks))
+    vars(sharded)["batch_residues"] = min(query_residues, MOST_BATCHES * prefilter.batch_residues)
+    return sharded
+
+
+def without_shards(prefilter: Prefilter) -> Prefilter:
+    return prefilter.inner if isinstance(prefilter, ShardedPrefilter) else prefilter

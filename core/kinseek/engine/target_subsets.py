@@ -1,0 +1,55 @@
+"""Which targets a search looks at: those of some taxa, or the representatives of stored clusters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.base.errors import OptionError
+from kinseek.config.settings import SearchSettings
+from kinseek.jit import Array
+from kinseek.plugin import Pairs, Segments, offsets_of
+from kinseek.plugin.ragged import concatenate_ranges
+from kinseek.store.encoded_records import REPRESENTATIVES, EncodedRecords
+from kinseek.store.taxonomy.tree import Taxonomy, records_in_taxa
+
+
+class ClusterMembers(NamedTuple):
+    """The members of representative r are `targets[offsets[r] : offsets[r + 1]]`."""
+
+    offsets: Array
+    targets: Array
+
+    def expand(self, pairs: Pairs) -> Pairs:
+        """Replace each pair of a query and a representative by a pair for each member."""
+        starts = self.offsets[pairs.targets]
+        counts = self.offsets[pairs.targets + 1] - starts
+        members = self.targets[concatenate_ranges(starts, counts)]
+        return Pairs(pairs.queries.repeat(counts), members, pairs.scores.repeat(counts))
+
+
+def select_target_subset(
+    name: str, targets: EncodedRecords, segments: Segments, settings: SearchSettings
+) -> tuple[Array | None, ClusterMembers | None]:
+    """The segments that the prefilter sees, if not all; and the members that they stand for, if any."""
+    allowed = records_in_taxa(name, targets, settings.taxon_list) if settings.taxon_list is not None else None
+    if not settings.expand:
+        if allowed is None:
+            return None, None
+        return np.flatnonzero(allowed[segments.origins.record] if segments.origins else allowed), None
+    if REPRESENTATIVES not in targets.arrays:
+        raise OptionError(f"{name}: has no clusters for --expand; store some with `kinseek cluster DB.h5 --store`")
+    if segments.origins:
+        raise OptionError("--expand needs targets that are compared whole, and not translated")
+    records = np.arange(len(targets)) if allowed is None else np.flatnonzero(allowed)
+    representatives = targets.arrays[REPRESENTATIVES][records]
+    sizes = np.bincount(representatives, minlength=len(targets))
+    return np.flatnonzero(sizes), ClusterMembers(offsets_of(sizes), records[np.argsort(representatives, kind="stable")])
+
+
+def ignored_targets(name: str, targets: EncodedRecords, segments: Segments, settings: SearchSettings) -> Array | None:
+    """When queries are to be labelled, return which segments have no say, and so must not use up `max_seqs`."""
+    if settings.ignored_clades is None:
+        return None
+    taxonomy = Taxonomy.of(name, targets)
+    ignored = taxonomy.is_ignored(taxonomy.record_nodes, settings.ignored_clades)
+    return ignored[segments.origins.record] if segments.origins else ignored

@@ -1,0 +1,57 @@
+"""A searched batch as plain named arrays, to send from a worker or to keep on disk."""
+
+import json
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+
+import numpy as np
+
+from kinseek.engine.batches import BatchResult
+from kinseek.engine.hit_side import HitSide
+from kinseek.engine.profile_targets import AnyPipeline
+from kinseek.engine.table import Table
+from kinseek.jit import Array
+from kinseek.plugin import Alignments, Origins, Segments
+from kinseek.store.encoded_records import EncodedRecords
+
+_SIDES = ("query", "target")
+
+
+def pack(result: BatchResult, targets: Segments) -> dict[str, Array]:
+    """All but the targets, which both ends have."""
+    table, queries = result.table, result.table.query.encoded
+    about = {"filled": result.truncated_queries, "manifest": queries.manifest, "skipped": list(queries.skipped.items())}
+    arrays = {
+        "about": np.frombuffer(json.dumps(about).encode(), np.uint8),
+        **{f"queries/{name}": values for name, values in queries.arrays.items()},
+        **{f"alignments/{field.name}": getattr(table.alignments, field.name) for field in fields(Alignments)},
+        **{f"known/{name}": values for name, values in table.values.items() if values.dtype != object},
+    }
+    usual_segments = queries.segments(table.tracks), targets
+    for name, side, usual in zip(_SIDES, (table.query, table.target), usual_segments, strict=True):
+        arrays |= {f"{name}/indices": side.indices, f"{name}/bounds": side.bounds}
+        if (own := side.segments).origins and own.offsets is not usual.offsets:  # It has short ORFs too.
+            arrays |= {f"{name}_origins/{column}": values for column, values in own.origins._asdict().items()}
+            arrays |= {f"{name}_segments/codes": np.stack(own.codes), f"{name}_segments/offsets": own.offsets}
+    return arrays
+
+
+def unpack(arrays: Mapping[str, Array], pipeline: AnyPipeline, set_names: Sequence[str]) -> BatchResult:
+    def group(prefix: str) -> dict[str, Array]:
+        return {name.partition("/")[2]: arrays[name] for name in arrays if name.startswith(f"{prefix}/")}
+
+    def side(name: str, encoded: EncodedRecords, segments: Segments) -> HitSide:
+        if own := group(f"{name}_segments"):
+            segments = Segments(tuple(own["codes"]), own["offsets"], Origins(**group(f"{name}_origins")))
+        return HitSide(encoded, segments, **group(name))
+
+    about, context = json.loads(arrays["about"].tobytes()), pipeline.context
+    skipped = Counter({(kind, reason): count for (kind, reason), count in about["skipped"]})
+    queries = EncodedRecords(group("queries"), about["manifest"], set_names, skipped)
+    sides = map(side, _SIDES, (queries, pipeline.targets), (queries.segments(context.tracks), context.targets))
+    query, target = sides
+    alignments, column_settings = Alignments(**group("alignments")), pipeline.column_settings(queries.fields)
+    return BatchResult(
+        Table(query, target, context.tracks, alignments, column_settings, group("known")), about["filled"]
+    )

@@ -1,0 +1,102 @@
+"""A `SearchRun` cuts the queries into batches, hands them to a runner, and keeps a journal if it may have to resume."""
+
+import contextlib
+from collections import Counter
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import CancelledError
+from dataclasses import dataclass
+from itertools import chain
+from typing import Any
+
+from kinseek.base.errors import OptionError
+from kinseek.base.output_files import PathName
+from kinseek.base.report import StageTimer, count_phrase, log
+from kinseek.engine.batches import BatchResult
+from kinseek.engine.table import Table
+from kinseek.execution.packing import pack, unpack
+from kinseek.execution.parts import records_within
+from kinseek.execution.runners import BatchPostprocessor, LocalRunner
+from kinseek.io.inputs import Input
+from kinseek.plugin import Records
+from kinseek.store.encoded_records import EncodedRecords, report_skipped
+
+
+@dataclass
+class SearchRun:
+    """This is one search of one input of queries. Nothing happens until `tables` is iterated over."""
+
+    runner: LocalRunner
+    queries: Input
+    targets: EncodedRecords
+    """These are the targets as they were loaded, whose checksum goes into the journal."""
+    part: range | None = None
+    """Only the queries that start at these residues of the input are searched."""
+    postprocess: BatchPostprocessor = None
+    on_end: Callable[[], None] = lambda: None
+    is_closed: Callable[[], bool] = lambda: False
+    """This tells whether the threads and the targets have been released."""
+
+    def __post_init__(self) -> None:
+        self._journal: Any = None
+
+    def tables(self) -> Generator[Table, None, None]:
+        """Yield the hits of each batch in input order, and warn at the end of queries that were skipped or truncated."""
+        pipeline, report = self.runner.pipeline, self.queries.report
+        batches = self.queries.batches(pipeline.batch_record_residues(self.queries.fields), pipeline.batch_records)
+        batches = batches if self.part is None else records_within(batches, self.part)
+        truncated, skipped = 0, Counter[tuple[str, str]]()
+        try:
+            self._require_open()
+            with contextlib.closing(self._batch_results(batches)) as results:
+                for result in results:
+                    truncated += result.truncated_queries
+                    skipped += result.table.query.encoded.skipped
+                    yield result.table
+        except (RuntimeError, CancelledError):  # The thread pool raises these if another thread has closed it.
+            self._require_open()
+            raise
+        finally:
+            self.on_end()
+        report_skipped(skipped, "query", report)
+        who, limit = count_phrase(truncated, "query", "queries"), pipeline.context.max_seqs
+        report.warn(
+            "filled_max_seqs", truncated, f"{who} filled --max-seqs {limit} with significant hits; raise it to get more"
+        )
+
+    def _batch_results(self, batches: Iterator[Records]) -> Generator[BatchResult, None, None]:
+        """Yield the batches that the journal has, if there is one, and then search the rest."""
+        pipeline, set_names, resumed, rest = self.runner.pipeline, self.queries.set_names, 0, list[Records]()
+        for arrays in self._journal.finished_batches() if self._journal else ():
+            earlier = unpack(arrays, pipeline, set_names)
+            # The batches of the earlier run may have had other sizes.
+            to_skip = len(earlier.table.query.encoded)
+            resumed += to_skip
+            while to_skip > 0:
+                records = rest.pop() if rest else next(batches)
+                rest = [records.slice(to_skip, len(records))] if to_skip < len(records) else []
+                to_skip -= len(records)
+            yield earlier
+        if resumed:
+            log.info("resuming after %s", count_phrase(resumed, "query", "queries"))
+        results = self.runner.search(chain(rest, batches), set_names, self.postprocess, StageTimer(self.queries.report))
+        with contextlib.closing(results):
+            for result in results:
+                if self._journal:
+                    self._journal.add(pack(result, pipeline.context.targets))
+                yield result
+
+    @contextlib.contextmanager
+    def resuming(self, output: PathName) -> Iterator[None]:
+        """Keep a journal beside the output during the `with` block, and remove it if the block succeeds."""
+        from kinseek.execution.journal import Journal, describe_search
+
+        description = describe_search(self.queries.paths, self.targets, self.runner.pipeline)
+        with contextlib.closing(Journal(output, description)) as self._journal:
+            yield
+            self._journal.remove()
+
+    def _require_open(self) -> None:
+        if self.is_closed():
+            raise OptionError(
+                "the Searcher was closed before these results were read; read them inside its `with` block"
+            )

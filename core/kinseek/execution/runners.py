@@ -1,0 +1,58 @@
+"""A runner applies a pipeline to many batches. `LocalRunner` does that on the threads of this process."""
+
+from collections.abc import Callable, Generator, Iterable, Sequence
+from functools import partial
+from typing import Any, TypeAlias
+
+from kinseek.base.report import StageTimer
+from kinseek.engine.batches import BatchResult
+from kinseek.engine.profile_targets import AnyPipeline
+from kinseek.plugin import Records
+
+BatchPostprocessor: TypeAlias = Callable[[Any, BatchResult], BatchResult] | None
+"""This does more work on a batch's hits, in the thread or on the machine that found them. It gets the pipeline too."""
+Setup: TypeAlias = Callable[[Any], Any]
+"""This makes the state that a `Task` needs from a pipeline. Each process calls it once."""
+Task: TypeAlias = Callable[[Any, Any, StageTimer], Any]
+"""This takes the state, one item and a timer, and returns the item's result."""
+
+
+class LocalRunner:
+    """This runs batches on the threads of this process, and yields their results in order."""
+
+    def __init__(self, pipeline: AnyPipeline) -> None:
+        self.pipeline = pipeline
+
+    def prepare(self) -> None:
+        """Get ready to search. Call this once, before any `search`."""
+        self.pipeline.prepare()
+
+    def search(
+        self, batches: Iterable[Records], set_names: Sequence[str], postprocess: BatchPostprocessor, timer: StageTimer
+    ) -> Generator[BatchResult, None, None]:
+        """Yield the hits of each batch of queries."""
+        items = ((records, set_names) for records in batches)
+        return self.run_tasks(no_setup, partial(search_batch, postprocess), items, timer)
+
+    def run_tasks(
+        self, setup: Setup, task: Task, items: Iterable[Any], timer: StageTimer
+    ) -> Generator[Any, None, None]:
+        """Yield `task(setup(pipeline), item, timer)` for each item. A remote runner needs all three to be picklable."""
+        state = setup(self.pipeline)
+        if state.needs_all_memory:
+            yield from (task(state, item, timer) for item in items)
+        else:
+            yield from self.pipeline.context.workers.stream(lambda item: task(state, item, timer), items)
+
+
+def no_setup(pipeline: AnyPipeline) -> AnyPipeline:
+    """Return the pipeline as it is. This is the `Setup` of tasks that need nothing more."""
+    return pipeline
+
+
+def search_batch(
+    postprocess: BatchPostprocessor, pipeline: AnyPipeline, batch: tuple[Records, Sequence[str]], timer: StageTimer
+) -> BatchResult:
+    """Run the pipeline on one batch, which is the queries and the names of their files."""
+    result = pipeline.run(*batch, timer)
+    return postprocess(pipeline, result) if postprocess else result

@@ -1,0 +1,61 @@
+"""A backend supplies the kernels that prefilters and aligners call."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from kinseek.base.workers import Workers
+from kinseek.jit import Array
+from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
+from kinseek.plugin.base import Plugin
+from kinseek.plugin.segments import Profiles, Segments
+from kinseek.plugin.tracks import Track
+
+RANK_SCALE = 16
+"""Candidates are ranked in this fraction of a score, so that few of them tie."""
+
+
+class Kernels(ABC):
+    """A backend's kernels over one set of targets. Every backend must give exactly the same answers."""
+
+    @abstractmethod
+    def top_gapless(self, profiles: Profiles, *, bonuses: Array, keep: int, min_score: int, masked: bool) -> Pairs:
+        """For each query, the `keep` best targets of those whose gapless score is at least `min_score` (1 or more).
+
+        The gapless score is the best sum along a diagonal from a target position that is a multiple of 2 up to one
+        that is a multiple of 4, exclusive; cells outside the matrix score 0. Profile scores are first clipped to
+        +-(63 // tracks). With `masked`, a masked target residue scores as its track's wildcard. Targets rank by
+        `RANK_SCALE * score + bonuses[target]` (uint16, below 2000), then by their order.
+        """
+
+    @abstractmethod
+    def score(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts) -> Array:
+        """The Smith-Waterman-Gotoh score of each pair."""
+
+    @abstractmethod
+    def align(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, min_scores: Array) -> Alignments:
+        """An optimal local alignment for each pair that reaches its `min_scores` (1 or more), in the pairs' order.
+
+        Of equal alignments, take the one that ends first in the target and then in the query. Going back from there,
+        prefer a match, then the shortest insertion, then the shortest deletion, and stop at the first score of 0.
+        """
+
+
+class Backend(Plugin):
+    """Supplies the kernels that prefilters and aligners call."""
+
+    kind = "backend"
+
+    def unavailable(self) -> str | None:
+        """Why this backend cannot run here and how to mend that, or None if it can."""
+        return None
+
+    def identity(self) -> str | None:
+        """Describe the devices, the driver and the code, if these are so varied that they cannot all have been tested.
+
+        The first search with each identity is preceded by a small one, whose results must equal the CPU's.
+        """
+        return None
+
+    @abstractmethod
+    def load(self, targets: Segments, tracks: Sequence[Track], workers: Workers) -> Kernels:
+        """Make the targets resident. Their arrays may be read-only and mapped from a file."""

@@ -1,0 +1,35 @@
+"""These are the names of the fields of `Records` that the core knows, and the words that messages use for them."""
+
+from collections.abc import Collection, Iterable
+
+from kinseek.plugin.tracks import Track
+
+UNDECIDED = "sequence"
+"""A reader puts letters in this field if its format does not say whether they are amino acids or nucleotides."""
+COORDINATES = "ca"
+FIELD_OF_TYPE = {"protein": "aa", "dna": "nt", "structure": COORDINATES}
+"""This maps the values of --query-type and --target-type to fields."""
+_SCORE_PREFIX = "scores."
+
+
+def score_field(track: Track) -> str:
+    """Return the name of the field that holds a profile's scores for this track."""
+    return _SCORE_PREFIX + track.name
+
+
+def score_fields_among(fields: Iterable[str]) -> set[str]:
+    """Return those of the fields that hold the scores of profiles."""
+    return {field for field in fields if field.startswith(_SCORE_PREFIX)}
+
+
+def holds_profiles(fields: Collection[str], tracks: Iterable[Track]) -> bool:
+    """Return whether records with these fields have position-specific scores for all of the tracks."""
+    return all(score_field(track) in fields for track in tracks)
+
+
+def describe_fields(fields: Collection[str]) -> str:
+    """Name the type of records with these fields for a message, as in "DNA" or "3di + protein profile"."""
+    names = {"aa": "protein", "nt": "DNA", COORDINATES: "structure"}
+    fields = [COORDINATES] if COORDINATES in fields else fields
+    plain = [field for field in fields if not field.startswith(_SCORE_PREFIX)]
+    return " + ".join(names.get(field, field) for field in plain) + " profile" * (len(plain) < len(fields))

@@ -1,0 +1,45 @@
+"""An output writes hits in one file format."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import BinaryIO
+
+from kinseek.plugin.base import Plugin
+from kinseek.plugin.hits import HitTable
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overview:
+    """What an output knows before the first hit."""
+
+    alphabet: str
+    track: str
+    """The track that aligned letters are reported in."""
+    query_fields: Sequence[str]
+    target_fields: Sequence[str]
+    targets: Callable[[], Iterator[tuple[str, int]]]
+    """Gives each target's id and length."""
+    has_taxonomy: bool = False
+    circular: bool = False
+    """Whether a hit may run across the origin of its query, to a position beyond the query's length."""
+
+
+class Output(Plugin):
+    """Streams hits to a file. Its methods are called in order, from one thread."""
+
+    kind = "output"
+
+    def needed_columns(self) -> Sequence[str]:
+        """The columns that `write` will ask for, so that a wrong name is refused before the search."""
+        return ()
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        """Write what comes before the first hit, or raise `OptionError` if the search does not fit the format."""
+
+    @abstractmethod
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        """Write one batch."""
+
+    def end(self, stream: BinaryIO) -> None:
+        """Write what comes after the last hit."""

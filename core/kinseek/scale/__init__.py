@@ -1,1 +1,0 @@
-"""Searches beyond one process or one memory: shards, workers on other machines, and resuming."""

@@ -1,0 +1,84 @@
+"""These functions join batches of encoded records into one, in memory or in temporary files."""
+
+import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from kinseek.base.memory import MemoryBudget
+from kinseek.base.output_files import as_output_error
+from kinseek.jit import Array
+from kinseek.plugin import Texts
+from kinseek.store.container import GrowingFileArray
+from kinseek.store.encoded_records import EncodedRecords
+
+
+class _Sink(Protocol):
+    def append(self, values: Array, /) -> None: ...
+
+
+Sink = TypeVar("Sink", bound=_Sink)
+
+
+def append_to_sinks(
+    parts: Iterable[EncodedRecords], new_sink: Callable[[Array], Sink]
+) -> tuple[dict[str, Sink], EncodedRecords]:
+    """Append each part's arrays to a sink per name, as one collection. Returns the sinks, and all but the arrays."""
+    sinks: dict[str, Sink] = {}
+    ends: dict[str, int] = {}
+    whole = EncodedRecords({}, {}, ())
+    record_count = 0
+    for part in parts:
+        whole.manifest, whole.skipped = part.manifest, whole.skipped + part.skipped
+        for name, values in part.arrays.items():
+            if name not in sinks:
+                sinks[name] = new_sink(values)
+            if name.endswith("/offsets"):
+                values = values[1:] + ends[name] if name in ends else values
+                ends[name] = values[-1] if len(values) else ends[name]
+            sinks[name].append(values + record_count if name == "segments/record" else values)
+        record_count += len(part)
+    return sinks, whole
+
+
+def concatenate_batches(
+    parts: Iterable[EncodedRecords], set_names: Sequence[str] | Texts, memory: MemoryBudget
+) -> EncodedRecords:
+    """One collection: in memory, but for arrays that outgrow it and go to nameless temporary files."""
+    with as_output_error(tempfile.gettempdir()):
+        sinks, whole = append_to_sinks(parts, lambda _: _Growing(memory.largest_array))
+        return replace(whole, arrays={name: sink.whole() for name, sink in sinks.items()}, set_names=set_names)
+
+
+class _Growing:
+    def __init__(self, most_bytes: int) -> None:
+        self._pieces: list[Array] = []
+        self._spool: GrowingFileArray | None = None
+        self._room = most_bytes
+
+    def append(self, values: Array) -> None:
+        self._pieces.append(values)
+        self._room -= values.nbytes
+        if self._room < 0:
+            self._spool = self._spool or GrowingFileArray(Path(tempfile.gettempdir()), values)
+            while self._pieces:
+                self._spool.append(self._pieces.pop(0))
+
+    def whole(self) -> Array:
+        """Unlike `np.concatenate`, this never holds the data twice."""
+        if self._spool:
+            with self._spool.file:
+                return self._spool.mapped()
+        pieces = self._pieces
+        if len(pieces) == 1:
+            return pieces.pop()
+        stop = sum(map(len, pieces))
+        joined = np.empty((stop, *pieces[0].shape[1:]), pieces[0].dtype)
+        while pieces:
+            piece = pieces.pop()
+            joined[stop - len(piece) : stop] = piece
+            stop -= len(piece)
+        return joined

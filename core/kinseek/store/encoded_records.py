@@ -1,0 +1,234 @@
+"""Records with their segments, as the named arrays that docs/database.md describes.
+
+A batch of queries, a target file read into memory and a mapped database are all collections.
+"""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from zlib_ng.zlib_ng import crc32
+
+from kinseek.base.errors import PluginError
+from kinseek.base.report import Report, count_phrase
+from kinseek.io.formats import SourceBatch
+from kinseek.io.ids import ids_of
+from kinseek.jit import Array
+from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
+from kinseek.scoring.masking import mask_repeats
+from kinseek.store.container import Container, bytes_of
+
+BATCH_RESIDUES = 1 << 20
+ANNOTATIONS = ("taxonomy/", "clusters/")
+REPRESENTATIVES = "clusters/representatives"
+
+
+@dataclass(eq=False)
+class EncodedRecords:
+    arrays: Mapping[str, Array]
+    manifest: Mapping[str, Any]
+    set_names: Sequence[str] | Texts
+    skipped: Counter[tuple[str, str]] = field(default_factory=Counter)
+    """Records without segments, by kind and reason."""
+
+    @classmethod
+    def encode(
+        cls, records: Records, alphabet: Alphabet, workers: Workers, as_queries: bool = False, mask: bool = True
+    ) -> "EncodedRecords":
+        segments = _checked_segments(alphabet, records, as_queries)
+        if mask:
+            mask_repeats(segments, alphabet.tracks, workers)
+        arrays = {"records/offsets": records.offsets, "records/sets": np.asarray(records.sets)}
+        arrays |= text_arrays("records/headers", records.headers)
+        for name, texts in records.labels.items():
+            arrays |= text_arrays(f"labels/{name}", texts)
+        arrays |= {f"numbers/{name}": values for name, values in records.numbers.items()}
+        arrays |= {f"tracks/{track.name}": codes for track, codes in zip(alphabet.tracks, segments.codes, strict=True)}
+        if segments.origins:
+            arrays["segments/offsets"] = segments.offsets
+            arrays |= {f"segments/{name}": column for name, column in segments.origins._asdict().items()}
+        for name, values in records.fields.items():
+            if segments.origins or f"tracks/{name}" not in arrays:
+                arrays[f"fields/{name}"] = values
+        manifest = {
+            "alphabet": alphabet.name,
+            "parameters": dict(alphabet.parameters(records.fields)),
+            "tracks": {track.name: _describe_track(track) for track in alphabet.tracks},
+            "fields": list(records.fields),
+            "labels": list(records.labels),
+            "numbers": list(records.numbers),
+        }
+        skipped = {(kind, reason): count for kind, count, reason in alphabet.skipped(records, segments) if count}
+        return cls(arrays, manifest, (), Counter(skipped))
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def offsets(self) -> Array:
+        return self.arrays["records/offsets"]
+
+    @cached_property
+    def headers(self) -> Texts:
+        return texts_in(self.arrays, "records/headers")
+
+    @property
+    def sets(self) -> Array:
+        return self.arrays["records/sets"]
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(self.manifest["fields"])
+
+    @cached_property
+    def _stored_tracks(self) -> dict[str, Track]:
+        """Enough of each track to decode it, even if its plugin is not installed."""
+        tracks = self.manifest["tracks"].items()
+        return {name: Track(name, track["letters"], (), wildcard=track["wildcard"]) for name, track in tracks}
+
+    @cached_property
+    def _stored_records(self) -> Records:
+        """The records as they are stored: a field that a track holds is still in codes."""
+        return Records(
+            self.headers,
+            self.offsets,
+            {name: self.arrays[f"tracks/{name}" if self._in_track(name) else f"fields/{name}"] for name in self.fields},
+            labels={name: texts_in(self.arrays, f"labels/{name}") for name in self.manifest["labels"]},
+            numbers={name: self.arrays[f"numbers/{name}"] for name in self.manifest["numbers"]},
+            sets=self.sets,
+        )
+
+    def _in_track(self, name: str) -> bool:
+        return f"fields/{name}" not in self.arrays
+
+    def _decoded(self, records: Records) -> Records:
+        decoded = {
+            name: self._stored_tracks[name].decode(records.fields[name]) for name in self.fields if self._in_track(name)
+        }
+        return replace(records, fields={**records.fields, **decoded})
+
+    def records(self, start: int, stop: int) -> Records:
+        return self._decoded(self._stored_records.slice(start, stop))
+
+    def take(self, chosen: Array) -> Records:
+        return self._decoded(self._stored_records.take(chosen))
+
+    def batches(self) -> Iterator[Records]:
+        start = 0
+        while start < len(self):
+            stop = min(int(np.searchsorted(self.offsets, self.offsets[start] + BATCH_RESIDUES)), len(self))
+            yield self.records(start, stop)
+            start = stop
+
+    def source_batches(self, name: str) -> Iterator[SourceBatch]:
+        """The records, as the input files gave them."""
+        known = 0
+        for records in self.batches():
+            sets = np.asarray(records.sets)
+            new_files = [self.set_names[index] for index in range(known, sets[-1] + 1)]
+            yield SourceBatch(name, replace(records, sets=sets - known), new_files)
+            known += len(new_files)
+
+    @property
+    def annotations(self) -> dict[str, Array]:
+        """What is known about the records, whatever their alphabet."""
+        return {name: self.arrays[name] for name in self.arrays if name.startswith(ANNOTATIONS)}
+
+    def fingerprint(self, annotations: bool = True) -> int:
+        """A checksum of the content. Indexes change no result, and are left out."""
+        arrays = self.arrays
+        names = sorted(
+            name for name in arrays if not name.startswith(("indexes/", *(() if annotations else ANNOTATIONS)))
+        )
+        sums = [
+            arrays.checksum(name) if isinstance(arrays, Container) else crc32(bytes_of(arrays[name])) for name in names
+        ]
+        return crc32(repr((names, sums)).encode())
+
+    def ids_and_lengths(self, style: str) -> Iterator[tuple[str, int]]:
+        for start in range(0, len(self), 1 << 16):
+            chosen = np.arange(start, min(start + (1 << 16), len(self)))
+            yield from zip(
+                ids_of(self.headers, chosen, style),
+                (self.offsets[chosen + 1] - self.offsets[chosen]).tolist(),
+                strict=True,
+            )
+
+    def indexes(self) -> dict[str, StoredIndex]:
+        stored = self.manifest.get("indexes", {}).items()
+        return {
+            name: StoredIndex(parameters=made, arrays=_Group(self.arrays, f"indexes/{name}/")) for name, made in stored
+        }
+
+    def is_encoded_as(self, alphabet: Alphabet) -> bool:
+        """Whether the stored segments are the ones that this alphabet would make."""
+        stored = self.manifest["tracks"]
+        if any(stored.get(track.name) != _describe_track(track) for track in alphabet.tracks):
+            return False
+        if alphabet.name == self.manifest["alphabet"]:
+            return alphabet.parameters(self.fields) == alphabet.stored_parameters(self.manifest["parameters"])
+        return "segments/offsets" not in self.arrays and all(track.name in self.fields for track in alphabet.tracks)
+
+    def segments(self, tracks: Iterable[Track]) -> Segments:
+        codes = tuple(self.arrays[f"tracks/{track.name}"] for track in tracks)
+        if "segments/offsets" not in self.arrays:
+            return Segments(codes, self.offsets)
+        origins = Origins(*(self.arrays[f"segments/{name}"] for name in Origins._fields))
+        return Segments(codes, self.arrays["segments/offsets"], origins)
+
+
+class _Group(Mapping[str, Array]):
+    """The arrays whose names start alike, fetched only when asked for."""
+
+    def __init__(self, arrays: Mapping[str, Array], prefix: str) -> None:
+        self._arrays, self._prefix = arrays, prefix
+
+    def __getitem__(self, name: str) -> Array:
+        return self._arrays[self._prefix + name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name.removeprefix(self._prefix) for name in self._arrays if name.startswith(self._prefix))
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def report_skipped(skipped: Counter[tuple[str, str]], role: str, report: Report) -> None:
+    for (kind, reason), count in skipped.items():
+        report.warn(kind, count, f"skipped {count_phrase(count, f'{role} record')} {reason}")
+
+
+def _describe_track(track: Track) -> dict[str, Any]:
+    return {"letters": track.letters, "wildcard": track.wildcard, "repeat_period": track.repeat_period}
+
+
+def text_arrays(name: str, texts: Texts) -> dict[str, Array]:
+    return {f"{name}/text": texts.data, f"{name}/offsets": texts.offsets}
+
+
+def texts_in(arrays: Mapping[str, Array], name: str) -> Texts:
+    return Texts(arrays[f"{name}/text"], arrays[f"{name}/offsets"])
+
+
+def _checked_segments(alphabet: Alphabet, records: Records, as_queries: bool) -> Segments:
+    """Kernels do not check bounds, so a plugin's mistake must stop here."""
+    segments = alphabet.query_segments(records) if as_queries else alphabet.segments(records)
+    offsets = np.ascontiguousarray(segments.offsets, np.int64)
+    if len(segments.codes) != len(alphabet.tracks) or any(len(codes) != offsets[-1] for codes in segments.codes):
+        raise PluginError(f"alphabet {alphabet.name}: must give one code per residue for each track")
+    if (
+        offsets[0]
+        or (np.diff(offsets) <= 0).any()
+        or not (segments.origins or np.array_equal(offsets, records.offsets))
+    ):
+        raise PluginError(
+            f"alphabet {alphabet.name}: segments must not be empty, and need origins unless they are whole"
+        )
+    codes = tuple(np.require(codes, np.uint8, ["C", "W"]) for codes in segments.codes)
+    for track, values in zip(alphabet.tracks, codes, strict=True):
+        if values.max(initial=0) >= len(track.letters) and (values & CODE_BITS).max() >= len(track.letters):
+            raise PluginError(f"alphabet {alphabet.name}: gave a code beyond the letters of track {track.name}")
+    return Segments(codes, offsets, segments.origins)

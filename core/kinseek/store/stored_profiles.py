@@ -1,0 +1,49 @@
+"""Profiles as records: their consensus as letters, and their scores as a field for each track."""
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import Records, Segments, Track
+from kinseek.plugin.fields import holds_profiles, score_field
+from kinseek.plugin.ragged import copy_ranges, places_in_groups
+from kinseek.profiles.estimation import STORED_UNIT, as_scores
+from kinseek.scoring.scheme import ScoringScheme
+from kinseek.store.encoded_records import EncodedRecords
+
+
+def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, scheme: ScoringScheme) -> Array | None:
+    """The scores of the chosen segments, by position, track and code; None if the records are plain sequences."""
+    if not holds_profiles(encoded.fields, scheme.tracks):
+        return None
+    tables = []
+    for track in scheme.tracks:
+        stored = encoded.arrays[f"fields/{score_field(track)}"]
+        if segments.origins:  # The strands of nucleotides.
+            owners = np.repeat(np.arange(len(indices)), segments.lengths[indices])
+            record, start, step = segments.origins.take(indices[owners])
+            rows = stored[encoded.offsets[record] + start + step * places_in_groups(owners)]
+            complements = track.encode(np.frombuffer((track.complements or track.letters).encode(), np.uint8))
+            rows[step < 0, : len(complements)] = rows[step < 0][:, complements]
+        else:
+            rows = copy_ranges(stored, segments.offsets[indices], segments.offsets[indices + 1])
+        every_byte = np.arange(256, dtype=np.uint8).view(np.int8)
+        translation = as_scores(every_byte * STORED_UNIT, track, len(scheme.tracks)).tobytes()
+        tables.append(np.frombuffer(rows.tobytes().translate(translation), np.int8).reshape(rows.shape))
+    return np.stack(tables, axis=1)
+
+
+def as_text(records: Records, track: Track) -> bytes:
+    """Position-specific score matrices: a `>` line and a table for each profile."""
+    codes, lines = np.flatnonzero(track.frequencies), []
+    numbers = np.array([f"{value / 8:g}" for value in np.arange(256, dtype=np.uint8).view(np.int8)], object)
+    rows = numbers[records.fields[score_field(track)][:, codes].view(np.uint8)].tolist()
+    for index, start in enumerate(records.offsets[:-1].tolist()):
+        lines += [
+            f">{records.headers[index]}",
+            "\t".join(["position", "consensus", *(track.letters[code] for code in codes)]),
+        ]
+        lines += [
+            "\t".join([str(place + 1), letter, *rows[start + place]])
+            for place, letter in enumerate(records.letters(track.name)[index])
+        ]
+    return "".join(f"{line}\n" for line in lines).encode()

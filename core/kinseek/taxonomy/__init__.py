@@ -1,1 +1,0 @@
-"""Taxonomies in databases, and labels for queries by lowest common ancestor."""

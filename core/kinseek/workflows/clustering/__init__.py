@@ -1,0 +1,1 @@
+"""These modules group similar records under representatives."""

@@ -1,0 +1,243 @@
+"""Find candidate pairs among the targets, and align given pairs, on this machine or on workers."""
+
+import copy
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from kinseek.api.session import SearchSession
+from kinseek.base.errors import OptionError
+from kinseek.base.report import Report, StageTimer
+from kinseek.config.choosing import choose_prefilter, instance_of
+from kinseek.config.settings import SearchSettings
+from kinseek.engine import contracts, selection
+from kinseek.engine.batches import QueryBatch
+from kinseek.engine.pipeline import Pipeline
+from kinseek.engine.shards import SubsetPrefilter, shard_to_fit, without_shards
+from kinseek.engine.table import Table
+from kinseek.execution.runners import no_setup
+from kinseek.jit import Array
+from kinseek.plugin import Aligner, Job, Pairs, offsets_of
+from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_starts
+from kinseek.workflows.clustering.graphs import Edges
+from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
+
+SKIP_SCREENING_SCORE = 1 << 30
+"""As a candidate's score: it will be traced anyway, so screening it would be wasted."""
+BANDED, OPTIMAL = "banded", "gotoh"
+_CLOSE_CALL = 0.05
+"""A band may miss the optimal alignment. A pair that passes by less than this is aligned again without one."""
+NEAR_MISS = -1
+"""As an edge's score: it missed the thresholds, but not those that `_relaxed` gives."""
+_TELLING_SHARE = 0.5
+"""Unrelated proteins have a common subsequence of about 0.4 of their length."""
+_NEAR_SHARE = 0.9
+_TASK_RESIDUES = 1 << 20
+_SCAN_PENALTY = 10
+"""Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
+
+
+def length_ratios(settings: SearchSettings) -> tuple[float, float]:
+    """Return the bounds on a member's length over its representative's, if the coverage is to be met without gaps."""
+    if not (low := settings.coverage):
+        return 0.0, math.inf
+    by_mode = [(low, 1 / low), (0.0, 1 / low), (low, math.inf), (low, 1.0), (1.0, 1 / low), (low, 1 / low)]
+    return by_mode[settings.cov_mode]
+
+
+def split_by_size(sizes: Array, most: int, most_items: int = 1 << 30) -> Iterator[slice]:
+    """Of items whose sizes sum to about `most`."""
+    cuts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // most) | np.diff(np.arange(len(sizes)) // most_items)) + 1
+    return map(slice, [0, *cuts], [*cuts, len(sizes)] if len(sizes) else [])
+
+
+def as_queries(pipeline: Pipeline, records: Array, mask: bool, timer: StageTimer) -> tuple[QueryBatch, Array]:
+    """Encode these target records as queries. Also return, for each query segment, its record's index in `records`."""
+    queries = pipeline.encode_queries(pipeline.targets.take(records), pipeline.targets.set_names, timer, mask)
+    segments = queries.segments
+    pipeline.check_query_lengths(queries.encoded, segments)
+    return queries, segments.origins.record.astype(np.int64) if segments.origins else np.arange(len(segments))
+
+
+def align_edges(pipeline: Pipeline, records: Array, edges: Edges, timer: StageTimer) -> tuple[Table, Array]:
+    """The alignments of edges whose representatives are among the sorted `records`, and the edge that each is for."""
+    queries, owners = as_queries(pipeline, records, False, timer)
+    starts, stops = (np.searchsorted(edges.representatives, records, side)[owners] for side in ("left", "right"))
+    chosen, indices = concatenate_ranges(starts, stops - starts), np.arange(len(owners))
+    pairs, profiles = (
+        Pairs(indices.repeat(stops - starts), edges.members[chosen], edges.scores[chosen]),
+        pipeline.make_profiles(queries, indices, timer),
+    )
+    with timer.timing("alignment"):
+        table = pipeline.align(queries, indices, profiles, pairs)
+    return table, chosen[table.alignments.pairs]
+
+
+def _close_calls(table: Table, settings: SearchSettings) -> Array:
+    """Return, for each hit, whether it meets the thresholds by less than `_CLOSE_CALL`."""
+    identity, coverage = (least and least + _CLOSE_CALL for least in (settings.min_seq_id, settings.coverage))
+    stricter = replace(settings, min_seq_id=identity, coverage=coverage)
+    return selection.passes_filters(table, settings) & ~selection.passes_filters(table, stricter)
+
+
+def _relaxed(settings: SearchSettings) -> SearchSettings:
+    """Return thresholds that two representatives meet if members of theirs may well meet the real ones."""
+    identity = settings.min_seq_id
+    return replace(settings, min_seq_id=identity - min(0.1, 1 - identity), coverage=max(0, settings.coverage - 0.2))
+
+
+def _needed_identities(pipeline: Pipeline, edges: Edges) -> Array | None:
+    """Return the fewest identical pairs with which each edge could pass, if that is more than chance gives."""
+    settings, context = pipeline.settings, pipeline.context
+    share, lengths = settings.min_seq_id * settings.coverage, context.targets.lengths
+    same_letters = not context.tracks[0].complements and context.alphabet.reported_track() is None
+    if share < _TELLING_SHARE or settings.cov_mode > 2 or not same_letters:
+        return None
+    query, target = lengths[edges.representatives], lengths[edges.members]
+    return share * (np.maximum(query, target), target, query)[settings.cov_mode]
+
+
+def _screened_scores(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
+    """Like `_scores`, but pairs that cannot have enough identities are not aligned."""
+    if pipeline.aligner.name == BANDED or (needed := _needed_identities(pipeline, edges)) is None:
+        return _scores(pipeline, edges, timer)
+    shares = common_subsequence_lengths(pipeline.context.targets, edges.representatives, edges.members) / needed
+    scores, possible = np.where(shares >= _NEAR_SHARE, NEAR_MISS, 0), shares > 1 - 1e-9
+    if possible.any():
+        scores[possible] = _scores(pipeline, edges.take(possible), timer)
+    return scores
+
+
+def _scores(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
+    table, aligned = align_edges(pipeline, edges.representatives[run_starts(edges.representatives)], edges, timer)
+    scores, passing = np.zeros(len(edges.members), np.int64), selection.passes_filters(table, pipeline.settings)
+    scores[aligned[selection.passes_filters(table, _relaxed(pipeline.settings))]] = NEAR_MISS
+    np.maximum.at(scores, aligned[passing], table.alignments.scores[passing])
+    if pipeline.aligner.name == BANDED and len(close := np.unique(aligned[_close_calls(table, pipeline.settings)])):
+        optimal = replace(pipeline, aligner=instance_of(Aligner, OPTIMAL))
+        scores[close] = _scores(optimal, edges.take(close), StageTimer())
+    timer.count("aligned", len(scores))
+    return scores
+
+
+def prepared_among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
+    prefilter, context = copy.copy(without_shards(pipeline.prefilter)), pipeline.context
+    if sensitivity and "sensitivity" in vars(prefilter):
+        vars(prefilter)["sensitivity"] = sensitivity
+    prefilter = prefilter if len(chosen) == len(context.targets) else SubsetPrefilter(prefilter, chosen)
+    pipeline = replace(
+        pipeline, prefilter=shard_to_fit(prefilter, context, pipeline.memory.room(context.workers.threads))
+    )
+    pipeline.prepare()
+    return pipeline
+
+
+def _candidates(
+    ratios: tuple[float, float], most: int, pipeline: Pipeline, records: Array, timer: StageTimer
+) -> tuple[Edges, Array]:
+    """And the last candidate of each full list, as the query's record << 32 | the target."""
+    # A repetitive query costs a scan of all targets once it is masked. In the cascade, the linear step finds its kin.
+    queries, owners = as_queries(pipeline, records, most >= pipeline.context.max_seqs, timer)
+    profiles, context = pipeline.make_profiles(queries, np.arange(len(owners)), timer), pipeline.context
+    with timer.timing("prefilter"):
+        pairs = contracts.checked_pairs(
+            pipeline.prefilter, pipeline.prefilter.select(profiles, context), profiles, context.targets
+        )
+    edges, ratio = (
+        Edges(records[owners[pairs.queries]], pairs.targets, pairs.scores),
+        context.targets.lengths[pairs.targets] / context.targets.lengths[records[owners[pairs.queries]]],
+    )
+    last = edges.take((pairs.places() == context.max_seqs - 1) & (not pipeline.prefilter.exhaustive))
+    fitting = np.flatnonzero((ratio >= ratios[0]) & (ratio <= ratios[1]) & (edges.representatives != edges.members))
+    return edges.take(
+        fitting[places_in_groups(pairs.queries[fitting]) < most]
+    ), last.representatives << 32 | last.members
+
+
+class Comparer:
+    """This finds and aligns pairs among a session's targets, with the settings of the clustering."""
+
+    def __init__(self, session: SearchSession, report: Report) -> None:
+        targets, self.timer = session.targets, StageTimer(report)
+        fields, residues = targets.records.fields, int(targets.records.offsets[-1])
+        scored = session.builder.score_targets(fields, targets.name, report)
+        job = Job(query_residues=_SCAN_PENALTY * residues, target_residues=residues, indexes=())
+        prefilter = choose_prefilter(scored.settings, job)
+        pipeline = session.builder.build(scored, prefilter)
+        if not isinstance(pipeline, Pipeline) or pipeline.context.targets.origins:
+            raise OptionError(
+                f"{targets.name}: profiles and translated records cannot be clustered; see `export --orfs`"
+            )
+        self.pipeline, self._runner = pipeline, session.runtime.make_runner(pipeline, targets, fields, prefilter)
+        self.lengths, self.ratios = pipeline.context.targets.lengths, length_ratios(pipeline.settings)
+        self._near: list[Edges] | None = None
+        self._failed = Edges.join([])
+
+    def keep_near_edges(self) -> None:
+        self._near = []
+
+    def near_edges(self) -> Edges:
+        """Return the edges that met or nearly met the thresholds since `keep_near_edges`, and stop keeping them."""
+        near, self._near = self._near, None
+        return Edges.join(near or [])
+
+    @property
+    def has_sensitivity(self) -> bool:
+        return "sensitivity" in vars(without_shards(self.pipeline.prefilter))
+
+    def for_each_run(
+        self, work: Callable[[Pipeline, Edges, StageTimer], Any], edges: Edges, whole_representatives: bool = False
+    ) -> Iterator[Any]:
+        """Yield the work's result for runs of the edges, which get sorted by representative, keeping their order."""
+        edges = edges.take(np.argsort(edges.representatives, kind="stable"))
+        sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
+        starts = np.array([run.start for run in split_by_size(sizes, _TASK_RESIDUES)], np.int64)
+        if whole_representatives:
+            starts = np.unique(np.searchsorted(edges.representatives, edges.representatives[starts]))
+        tasks = (edges.take(np.arange(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
+        return self._runner.run_tasks(no_setup, work, tasks, self.timer)
+
+    def scores(self, edges: Edges) -> Array:
+        """Each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
+        scores = np.zeros(len(edges.members), np.int64)
+        scores[np.argsort(edges.representatives, kind="stable")] = np.concatenate(
+            [scores[:0], *self.for_each_run(_screened_scores, edges)]
+        )
+        if self._near is not None:
+            self._near.append(edges.take(scores != 0))
+        return scores.clip(0)
+
+    def verified(self, edges: Edges) -> Edges:
+        """Return the edges that meet the thresholds, with their scores. One that has failed is not aligned again."""
+        edges = edges.without(self._failed)
+        scores = self.scores(edges)
+        self._failed = Edges.join([self._failed, edges.take(scores == 0)])
+        return edges._replace(scores=scores).take(scores > 0)
+
+    def candidates(
+        self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
+    ) -> tuple[Edges, Array]:
+        """Edges from the queries, with at most `most` each; and what `_candidates` says of full lists."""
+        pipeline = self.pipeline
+        residues = min(
+            pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * pipeline.context.workers.threads) + 1
+        )
+        tasks = (
+            queries[run]
+            for run in split_by_size(
+                self.lengths[queries],
+                pipeline.batch_residues if pipeline.needs_all_memory else residues,
+                pipeline.batch_records,
+            )
+        )
+        found = list(
+            self._runner.run_tasks(
+                partial(prepared_among, targets, sensitivity), partial(_candidates, ratios, most), tasks, self.timer
+            )
+        )
+        return Edges.join([edges for edges, _ in found]), np.concatenate([last for _, last in found])

@@ -1,0 +1,225 @@
+"""Clustering in linear time (Steinegger and Soeding 2018): records that share one of their lowest-hash k-mers are
+compared with the longest among them. Rows are the records by falling length."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.base.memory import MemoryBudget
+from kinseek.jit import Array, kernel, simd
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Segments, Track, Workers
+from kinseek.workflows.clustering import graphs
+from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, split_by_size
+from kinseek.workflows.clustering.graphs import OPEN, Edges
+
+LETTER_GROUPS = 13
+SURPRISE, MOST_NATS, KEPT_SHARE = 3, 33, 0.2
+"""A k-mer is at least this much rarer than chance. At high identities it is longer, as long as this share survives."""
+LAZY_ROUNDS = 24
+NONE = -1
+HASHED = 1 << 62
+"""Set in a hash, to tell it from the row that takes its place."""
+_MIX, _REMIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
+_BINS, _SLOT_BYTES, _AHEAD = 4096, 12, 32
+
+
+class Word(NamedTuple):
+    digits: Array
+    """By code; negative for letters that no k-mer may have."""
+    complements: Array
+    """By digit; empty if there is no other strand."""
+    bits: int
+    length: int
+    salt: int
+
+
+def word_for(track: Track, residues: int, identity: float, salt: int) -> Word:
+    groups, digits = track.groups(LETTER_GROUPS), np.full(MAX_LETTERS, -1)
+    for digit, group in enumerate(groups):
+        digits[group] = digit
+    partners = [digits[track.letters.index(track.complements[group[0]])] for group in groups if track.complements]
+    nats = -math.log(min(0.9, sum(track.frequencies[group].sum() ** 2 for group in groups)))
+    surviving = math.log(KEPT_SHARE) / math.log(min(max(identity, 0.01), 0.999))
+    length, bits = (
+        round(max((math.log(residues) + SURPRISE) / nats, min(MOST_NATS / nats, surviving))),
+        max(1, len(groups) - 1).bit_length(),
+    )
+    return Word(digits, np.array(partners, np.int64), bits, min(length, 62 // bits), salt)
+
+
+@kernel
+def _lowest_hashes(codes: Array, offsets: Array, records: Array, word: Word, table: Array) -> None:
+    width, top = len(table) // len(records), word.bits * (word.length - 1)
+    mask = (1 << word.bits * word.length) - 1
+    for row in range(len(records)):
+        lowest, count = table[row * width : (row + 1) * width], 0
+        forward = backward = known = 0
+        bar = HASHED
+        for at in range(offsets[records[row]], offsets[records[row] + 1]):
+            digit = word.digits[codes[at] & CODE_BITS]
+            if digit < 0:
+                known = 0
+                continue
+            forward, known = (forward << word.bits | digit) & mask, known + 1
+            value = forward
+            if len(word.complements):
+                backward = backward >> word.bits | word.complements[digit] << top
+                value = min(forward, backward)
+            value = (value + word.salt + 1) * _MIX
+            value = (value ^ value >> 29) * _REMIX
+            value = (value ^ value >> 32) & (HASHED - 1)
+            if value < bar and known >= word.length:
+                value, place = value | HASHED, 0
+                for other in range(count):
+                    place += lowest[other] < value
+                if place < count and lowest[place] == value:
+                    continue
+                count = min(count + 1, width)
+                for other in range(count - 1, place, -1):
+                    lowest[other] = lowest[other - 1]
+                lowest[place] = value
+                if count == width:
+                    bar = lowest[width - 1] - HASHED
+        for place in range(count, width):
+            lowest[place] = NONE
+
+
+@kernel
+def _count_bins(table: Array, counts: Array) -> None:
+    for at in range(len(table)):
+        counts[table[at] & (_BINS - 1)] += table[at] >= HASHED
+
+
+@kernel
+def _find_centres(
+    table: Array, lengths: Array, least_ratio: float, bins: tuple[int, int], keys: Array, centres: Array
+) -> None:
+    """Replace the hashes in these bins by the first row that has the same one, and is not too long."""
+    width, mask = len(table) // len(lengths), len(keys) - 1
+    for row in range(len(lengths)):
+        for at in range(row * width, (row + 1) * width):
+            ahead, value = table[min(at + _AHEAD, len(table) - 1)], table[at]
+            if bins[0] <= ahead & (_BINS - 1) < bins[1]:
+                simd.prefetch(keys, ahead // _BINS & mask)
+                simd.prefetch(centres, ahead // _BINS & mask)
+            if value < HASHED or not bins[0] <= value & (_BINS - 1) < bins[1]:
+                continue
+            slot = value // _BINS & mask
+            while keys[slot] and keys[slot] != value:
+                slot = (slot + 1) & mask
+            if keys[slot] and lengths[row] >= least_ratio * lengths[centres[slot]]:
+                table[at] = centres[slot]
+            else:
+                keys[slot], centres[slot], table[at] = value, row, NONE
+
+
+def centres_of(
+    targets: Segments,
+    track: int,
+    records: Array,
+    word: Word,
+    width: int,
+    least_ratio: float,
+    workers: Workers,
+    memory: MemoryBudget,
+) -> Array:
+    """For each of the records, by falling length, `width` earlier rows that share a k-mer with it, or NONE."""
+    table, lengths = memory.empty((len(records), width), np.int64), targets.lengths[records]
+    workers.map(
+        lambda run: _lowest_hashes(targets.codes[track], targets.offsets, records[run], word, table[run]),
+        list(split_by_size(lengths, 1 << 20)),
+    )
+    counts = np.zeros(_BINS, np.int64)
+    _count_bins(table, counts)
+    # The bins are shared among as many hash tables as it takes for those of all threads to fit the memory.
+    fitting = memory.room() // (2 * workers.threads * 3 * _SLOT_BYTES)
+
+    def group(bins: slice) -> None:
+        slots = 1 << (3 * min(int(counts[bins].sum()), 1 << word.bits * word.length) // 2 + 1).bit_length()
+        _find_centres(
+            table, lengths, least_ratio, (bins.start, bins.stop), np.zeros(slots, np.int64), np.empty(slots, np.uint32)
+        )
+
+    workers.map(group, list(split_by_size(counts, min(fitting, int(counts.sum()) // workers.threads + 1))))
+    return table
+
+
+@kernel
+def _next_trials(
+    table: Array, rows: Array, owners: Array, lengths: Array, ratios: tuple[float, float], trials: Array
+) -> None:
+    """Give each open row the representative that most of its centres belong to, or make it one if none is left.
+
+    A centre that has joined a cluster is replaced by its representative, and one that was tried by -2 - itself.
+    """
+    width = len(table) // len(owners)
+    for index in range(len(rows)):
+        row = rows[index]
+        centres, best, most, waiting = table[row * width : (row + 1) * width], NONE, 0, False
+        for at in range(width):
+            if centres[at] >= 0 and owners[centres[at]] != OPEN:
+                centres[at] = owners[centres[at]]
+                if not ratios[0] <= lengths[row] / lengths[centres[at]] <= ratios[1]:
+                    centres[at] = NONE
+        for at in range(width):
+            centre, votes, tried = centres[at], 0, 0
+            if centre < 0 or centre == best:
+                continue
+            for other in range(width):
+                votes, tried = votes + (centres[other] == centre), tried + (centres[other] == -2 - centre)
+            if tried:
+                centres[at] = -2 - centre
+            elif owners[centre] == OPEN:
+                waiting = True
+            elif votes > most:
+                best, most = centre, votes
+        for at in range(width if best >= 0 else 0):
+            centres[at] = -2 - best if centres[at] == best else centres[at]
+        trials[index] = best
+        if best < 0 and not waiting:
+            owners[row] = row
+
+
+class Linear:
+    def __init__(self, comparer: Comparer, records: Array, width: int, salt: int) -> None:
+        """`records` are by falling length."""
+        pipeline, self._comparer, self._records = comparer.pipeline, comparer, records
+        context, self._lengths = pipeline.context, comparer.lengths[records]
+        track = context.alphabet.seed_track
+        word = word_for(context.tracks[track], int(self._lengths.sum()), pipeline.settings.min_seq_id, salt)
+        with comparer.timer.timing("k-mers"):
+            self._table = centres_of(
+                context.targets, track, records, word, width, comparer.ratios[0], context.workers, pipeline.memory
+            )
+
+    def _verified(self, centres: Array, rows: Array) -> Edges:
+        scores = self._comparer.scores(
+            Edges(self._records[centres], self._records[rows], np.full(len(rows), SKIP_SCREENING_SCORE))
+        )
+        return Edges(centres, rows, scores).take(scores > 0)
+
+    def edges(self, rows: Array) -> Edges:
+        """Between rows: from all the centres that these have left."""
+        parts = []
+        for some in np.array_split(rows, len(rows) // (1 << 16) + 1):
+            centres = np.sort(self._table[some], axis=1)
+            places, columns = np.nonzero((centres >= 0) & (np.diff(centres, axis=1, prepend=NONE) > 0))
+            parts.append(self._verified(centres[places, columns], some[places]))
+        return Edges.join(parts)
+
+    def greedy(self, settled: Array) -> Array:
+        """Each row's representative, as a record. The `settled` rows are representatives already.
+
+        A row is aligned only with representatives, and only until one takes it: about once, in redundant data.
+        """
+        owners = np.where(settled, np.arange(len(settled)), OPEN)
+        for _ in range(LAZY_ROUNDS):
+            rows = np.flatnonzero(owners == OPEN)
+            trials = np.empty(len(rows), np.int64)
+            _next_trials(self._table, rows, owners, self._lengths, self._comparer.ratios, trials)
+            joined = self._verified(trials[trials >= 0], rows[trials >= 0])
+            owners[joined.members] = joined.representatives
+        # What is left are long chains of rows that each wait for the one before.
+        graphs.assign(owners, self.edges(np.flatnonzero(owners == OPEN)), np.arange(len(owners)), graphs.BY_LENGTH)
+        return self._records[owners]

@@ -1,0 +1,132 @@
+"""The public `cluster`."""
+
+import os
+from typing import Any, Unpack
+
+import numpy as np
+
+from kinseek.api.inputs import SearchInput
+from kinseek.api.keywords import ClusterOptions
+from kinseek.api.session import SearchSession
+from kinseek.api.signatures import with_options_in_signature
+from kinseek.base.errors import OptionError
+from kinseek.base.output_files import PathName
+from kinseek.base.report import Report, count_phrase, log
+from kinseek.config.option_sets import CLUSTER_DEFAULTS, cluster_options
+from kinseek.config.resolving import resolve_settings, split_settings
+from kinseek.config.settings import ClusterSettings, SearchSettings
+from kinseek.io.files import regular_files
+from kinseek.io.ids import all_ids
+from kinseek.io.spans import Spans
+from kinseek.jit import Array
+from kinseek.plugin import Texts
+from kinseek.workflows.clustering import graphs, tables
+from kinseek.workflows.clustering.clusters import Clusters
+from kinseek.workflows.clustering.comparing import BANDED, Comparer
+from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
+from kinseek.workflows.clustering.methods import Clusterer, ranks_by_length
+
+LINEAR_DEFAULTS: dict[str, Any] = {"mask": False, "aligner": BANDED}
+_THRESHOLDS = {"evalue", "coverage", "min_seq_id"}
+
+
+@with_options_in_signature(cluster_options(), core_defaults=False)
+def cluster(
+    inputs: SearchInput | None = None,
+    *,
+    linear: bool = False,
+    single_step: bool = False,
+    update: PathName | None = None,
+    hits: PathName | None = None,
+    **options: Unpack[ClusterOptions],
+) -> Clusters:
+    """Cluster proteins, DNA or structures: by a cascade of searches, in `linear` time, or in a `single_step`.
+
+    `update` is an earlier table of clusters, whose ids are kept. `hits` is a table whose hits are taken as the edges,
+    and then `inputs` may be left out. The other options are those of `kinseek cluster`; `coverage` is 0.8 by default.
+    """
+    own, rest = split_settings(ClusterSettings, options)
+    defaults = CLUSTER_DEFAULTS | (LINEAR_DEFAULTS if linear else {"mask": False} if hits else {})
+    settings, report = resolve_settings(rest, defaults, cluster_options()), Report()
+    methods = {"--linear": linear, "--single-step": single_step, "--update": update, "--hits": hits}
+    if len(chosen := [flag for flag, value in methods.items() if value]) > 1:
+        raise OptionError(f"{chosen[0]} and {chosen[1]} cannot be combined")
+    if inputs is None and not hits:
+        raise OptionError("give an input to cluster, or --hits")
+    if (mode := own.cluster_mode) is None:
+        mode = BY_LENGTH if linear or settings.cov_mode in (1, 2) else SET_COVER
+    if update and mode == COMPONENTS:
+        raise OptionError(
+            "--update cannot keep the ids of connected components, which may merge; use --cluster-mode 0 or 2"
+        )
+    table_paths = [os.fspath(path) for path in (update, hits) if path]
+    regular_files(table_paths)  # This refuses a missing table before the work starts.
+    if inputs is None:
+        owners, table_ids = _from_hits(table_paths[0], None, None, mode, settings)
+        return _logged(Clusters(owners, table_ids.texts(), None, None, table_paths, report))
+    session, names = SearchSession.open(settings, inputs, report), None
+    try:
+        records = session.targets.records
+        ids = all_ids(records.headers, settings.ids)
+        if hits:
+            owners, _ = _from_hits(table_paths[0], ids, np.diff(records.offsets), mode, settings)
+        else:
+            earlier = tables.read_clusters(table_paths[0], ids) if update else None
+            comparer = Comparer(session, report)
+            log.info("clustering %s", session.summary(comparer.pipeline))
+            clusterer = Clusterer(comparer, mode, own)
+            if earlier:
+                owners, continued = clusterer.update(earlier.groups, earlier.led)
+                names = _cluster_ids(owners, continued, earlier, ids.texts())
+            else:
+                owners = (clusterer.linear if linear else clusterer.single_step if single_step else clusterer.cascade)()
+    except BaseException:
+        session.close()
+        raise
+    # The table of an update is left out, because the new clusters may replace it.
+    input_paths = [*session.targets.paths, *(table_paths if hits else ())]
+    return _logged(Clusters(owners, ids.texts(), names, session, input_paths, report))
+
+
+def _logged(clusters: Clusters) -> Clusters:
+    log.info("%s", count_phrase(len(clusters), "cluster"))
+    return clusters
+
+
+def _from_hits(
+    path: str, ids: Spans | None, lengths: Array | None, mode: int, settings: SearchSettings
+) -> tuple[Array, Spans]:
+    if mode == BY_LENGTH and lengths is None:
+        raise OptionError("--cluster-mode 2 needs the input too, for its lengths")
+    edges, ids = tables.read_hits(
+        path, ids, lengths, settings, {name for name in _THRESHOLDS if settings.given.get(name)}
+    )
+    ranks = np.arange(len(ids.starts)) if lengths is None else ranks_by_length(lengths)
+    edges = (
+        Edges(*map(np.concatenate, zip(edges, edges.swapped(), strict=True))) if settings.cov_mode in (0, 5) else edges
+    )
+    edges, owners = edges.distinct(), np.full(len(ranks), OPEN)
+    graphs.assign(
+        owners, edges.take((ranks[edges.representatives] < ranks[edges.members]) | (mode != BY_LENGTH)), ranks, mode
+    )
+    return owners, ids
+
+
+def _cluster_ids(owners: Array, continued: Array, earlier: tables.Earlier, ids: Texts) -> Texts:
+    """A new cluster is named after its representative, and never like an earlier one."""
+    representatives = np.flatnonzero(owners == np.arange(len(owners)))
+    taken, names = {earlier.ids[group] for group in set(earlier.groups.tolist()) - {-1}}, []
+    for record, group in zip(representatives.tolist(), continued[representatives].tolist(), strict=True):
+        name = earlier.ids[group] if group >= 0 else ids[record]
+        while group < 0 and name in taken:
+            name += "+"
+        taken.add(name)
+        names.append(name)
+    added = count_phrase(int(np.count_nonzero(earlier.groups < 0)), "record")
+    log.info(
+        "update: %s added and %s removed; %s kept",
+        added,
+        f"{earlier.removed:,}",
+        count_phrase(int(np.count_nonzero(continued >= 0)), "cluster id"),
+    )
+    return Texts.of(names)

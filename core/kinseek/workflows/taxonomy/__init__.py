@@ -1,0 +1,1 @@
+"""These modules label queries with the taxa of their hits."""

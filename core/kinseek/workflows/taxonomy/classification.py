@@ -1,0 +1,221 @@
+"""The public `classify`."""
+
+import contextlib
+import functools
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, BinaryIO, Self, Unpack
+
+import numpy as np
+
+from kinseek.api.database import Database
+from kinseek.api.inputs import SearchInput
+from kinseek.api.internals import internal_of
+from kinseek.api.keywords import ClassifyOptions
+from kinseek.api.session import search_once
+from kinseek.api.signatures import with_options_in_signature
+from kinseek.base.errors import OptionError
+from kinseek.base.output_files import PathName, check_outputs, open_output, tab_separated
+from kinseek.config.choosing import choose_output
+from kinseek.config.option_sets import classify_options
+from kinseek.config.resolving import resolve_settings, split_settings
+from kinseek.config.settings import RANK_IDENTITIES, TaxonomySettings
+from kinseek.engine.table import Table, check_columns
+from kinseek.jit import Array
+from kinseek.plugin.fields import score_fields_among
+from kinseek.store.database_file import DatabaseFile
+from kinseek.store.taxonomy.tree import UNCLASSIFIED, Taxonomy
+from kinseek.workflows.taxonomy import lca, reports
+
+CLASSIFY_DEFAULTS = {"max_seqs": 50, "aligns_short_orfs": False}
+_SPENT = "these labels have been read, written or closed already; classify again, or keep them with list()"
+NCBI_BLACKLIST = {
+    12908: ("unclassified sequences", "unclassified entries"),
+    28384: ("other sequences",),
+    2787823: ("unclassified entries",),
+    2787854: ("other entries",),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Label:
+    """A query's taxon; taxid 0 if it has none. The counts are of ORFs, or of the query as a whole if not translated."""
+
+    query: str
+    taxid: int
+    rank: str
+    name: str
+    lineage: str
+    retained: int
+    """Those with a hit."""
+    labelled: int
+    agreeing: int
+    support: float
+    """The share of the votes' weight that is at or below the taxon."""
+
+
+def _blacklist(taxonomy: Taxonomy, given: str | None) -> list[int]:
+    if given is not None:
+        return taxonomy.parse(given, "--blacklist")
+    nodes = taxonomy.nodes_of(np.array(list(NCBI_BLACKLIST))).tolist()
+    return [
+        node
+        for node, names in zip(nodes, NCBI_BLACKLIST.values(), strict=True)
+        if node > 0 and taxonomy.name(node) in names
+    ]
+
+
+def _least_identities(settings: TaxonomySettings, of_dna: bool) -> dict[str, float]:
+    """Return the identity that each rank needs. To turn off the rule for genera is to turn off that for species."""
+    given = {rank: getattr(settings, f"{rank}_identity") for rank in RANK_IDENTITIES}
+    if given["genus"] == 0 and given["species"] is None:
+        given["species"] = 0
+    return {rank: RANK_IDENTITIES[rank][of_dna] if least is None else least for rank, least in given.items()}
+
+
+class Labels(Iterator[Label]):
+    """A running classification: one `Label` per query, in input order. Iterate over it once, or `write` it."""
+
+    def __init__(
+        self, query: SearchInput, database: PathName | Database, own: TaxonomySettings, options: Mapping[str, Any]
+    ) -> None:
+        """Do not call this: `classify` returns the labels."""
+        opened = internal_of(database) if isinstance(database, Database) else DatabaseFile(database)
+        self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own
+        if score_fields_among(opened.records.fields):
+            raise OptionError(f"{opened.path}: holds profiles, but classifying needs sequences or structures")
+        self._blacklist = _blacklist(self._taxonomy, own.blacklist)
+        ranks = [rank.strip() for rank in (own.lca_ranks or "").replace(";", ",").split(",") if rank.strip()]
+        self._ranks = self._taxonomy.names_at(ranks) if ranks else None
+        settings = resolve_settings(options, {**CLASSIFY_DEFAULTS, "ignored_clades": tuple(self._blacklist)})
+        self._internal = internal_of(search_once(settings, query, opened, lca.Retain(own.lca_mode)))
+        self.report = self._internal.report
+        self._labels: Iterator[Label] | None = None
+
+    def _batches(self) -> Iterator[tuple[Table, Array, lca.Votes]]:
+        taxonomy = self._taxonomy
+        for table in self._internal.iter_tables():
+            (best, owners), nodes = lca.voters(table), taxonomy.record_nodes[table.target.records]
+            nodes = taxonomy.common_ancestors(
+                np.where(taxonomy.within(nodes, self._blacklist), UNCLASSIFIED, nodes), owners, len(best)
+            )
+            if self._settings.lca_mode == lca.TWO_BLCA:
+                identities = table.take(best).column("fident")
+                for rank, least in _least_identities(self._settings, table.tracks[0].name == "nt").items():
+                    distant = identities < least
+                    nodes[distant] = taxonomy.above(nodes[distant], rank)
+            weights = lca.weights_of(table, best, self._settings.vote_mode)
+            yield (
+                table,
+                np.sort(best),
+                lca.vote(
+                    taxonomy, nodes, table.query.records[best], weights, len(table.query_ids), self._settings.majority
+                ),
+            )
+
+    def _each_label(self) -> Iterator[Label]:
+        taxonomy = self._taxonomy
+        for table, _, votes in self._batches():
+            for query, node, retained, labelled, agreeing, support in zip(
+                table.query_ids, *(column.tolist() for column in votes), strict=True
+            ):
+                yield Label(
+                    query=query,
+                    taxid=int(taxonomy.taxids[node]),
+                    rank=taxonomy.rank(node),
+                    name=taxonomy.name(node),
+                    lineage=taxonomy.lineage(node),
+                    retained=retained,
+                    labelled=labelled,
+                    agreeing=agreeing,
+                    support=support,
+                )
+
+    def __iter__(self) -> Self:
+        if self._internal.is_spent:
+            raise OptionError(_SPENT)
+        return self
+
+    def __next__(self) -> Label:
+        self._labels = self._labels or self._each_label()
+        try:
+            return next(self._labels)
+        except BaseException:
+            self.close()
+            raise
+
+    def _columns(self, node: int) -> tuple[list[object], list[object]]:
+        """Those before the votes, and those after."""
+        taxonomy, after = self._taxonomy, list[object]()
+        if self._ranks:
+            after.append(self._ranks(node) if node else "")
+        if style := self._settings.tax_lineage:
+            after.append(
+                taxonomy.lineage(node)
+                if style == 1
+                else ";".join(map(str, taxonomy.taxids[taxonomy.path(node) or [node]]))
+            )
+        return [taxonomy.taxids[node], taxonomy.rank(node), taxonomy.name(node)], after
+
+    def write(
+        self,
+        output: PathName | BinaryIO,
+        *,
+        report: PathName | BinaryIO | None = None,
+        html: PathName | BinaryIO | None = None,
+        tophit_report: PathName | BinaryIO | None = None,
+        tophit_aln: PathName | BinaryIO | None = None,
+        format_output: str | None = None,
+    ) -> None:
+        """Write a line per query, and the reports of docs/taxonomy.md. `format_output` is for `tophit_aln`."""
+        if self._labels:
+            raise OptionError(_SPENT)
+        self._labels, destinations = iter(()), [output, report, html, tophit_report, tophit_aln]
+        with self, contextlib.ExitStack() as stack:
+            check_outputs(destinations, self._internal.input_paths)
+            hits_writer = choose_output("tab", {"format_output": format_output})
+            check_columns(hits_writer.needed_columns())
+            lines, kraken, chart, covered, aligned = (
+                None if place is None else stack.enter_context(open_output(place)) for place in destinations
+            )
+            assert lines is not None
+            counts, coverage, columns = Counter[int](), reports.Coverage(), functools.cache(self._columns)
+            for table, best, votes in self._batches():
+                counts.update(nodes := votes.nodes.tolist())
+                shown = (
+                    [*(column.tolist() for column in votes[1:4]), [f"{share:.3f}" for share in votes.support]]
+                    if lca.is_translated(table)
+                    else []
+                )
+                rows = zip(table.query_ids, map(columns, nodes), *shown, strict=True)
+                lines.write(tab_separated([query, *before, *tally, *after] for query, (before, after), *tally in rows))
+                if aligned:
+                    hits_writer.write(table.take(best), aligned)
+                if covered:
+                    coverage.add(table.take(best))
+            if kraken:
+                kraken.write(reports.kraken(self._taxonomy, counts))
+            if chart:
+                chart.write(reports.chart(self._taxonomy, counts))
+            if covered:
+                covered.write(coverage.report(self._taxonomy))
+
+    def close(self) -> None:
+        """Stop the search."""
+        self._internal.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+@with_options_in_signature(classify_options(), core_defaults=False)
+def classify(query: SearchInput, database: PathName | Database, **options: Unpack[ClassifyOptions]) -> Labels:
+    """Label each query with the lowest common ancestor of its hits in a database that has a taxonomy.
+
+    It takes the options of `kinseek taxonomy`, which include those of `search`.
+    """
+    return Labels(query, database, *split_settings(TaxonomySettings, options))
