@@ -1,4 +1,4 @@
-"""The built-in alphabets and the readers of their files."""
+"""This package has the built-in alphabets, and the readers of their files."""
 
 from kinseek.plugin import Alphabet, Output, Reader, hookimpl
 from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet

@@ -1,4 +1,4 @@
-"""Amino acids, as given or translated from nucleotides."""
+"""The protein alphabet compares amino acids, either as given or translated from nucleotides."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -15,7 +15,7 @@ from kinseek_alphabets.nucleotide.genetic_codes import CODES
 _FREQUENCIES = (78, 19, 54, 63, 39, 74, 22, 51, 57, 90, 22, 45, 52, 43, 51, 71, 58, 64, 13, 32)
 _STANDARD = "ACDEFGHIKLMNPQRSTVWY"
 SHORTEST_PIECE = 8
-"""Codons. No shorter ORF could give a significant hit."""
+"""No ORF of fewer codons than this could give a significant hit."""
 
 AMINO_ACIDS = Track(
     "aa",
@@ -59,7 +59,7 @@ class ProteinAlphabet(Alphabet):
 
     @classmethod
     def stored_parameters(cls, parameters: Mapping[str, Any]) -> Mapping[str, Any]:
-        """Databases that do not name the option were made with every start codon."""
+        """Add `use_all_table_starts` for databases that do not name it, which were made with every start codon."""
         needs_starts = parameters.get("orf_start_mode", orfs.FROM_ANYWHERE) != orfs.FROM_ANYWHERE
         return {"use_all_table_starts": True, **parameters} if needs_starts else parameters
 
@@ -91,12 +91,19 @@ class ProteinAlphabet(Alphabet):
         return orfs.translate(records.fields["nt"], records.offsets, self.translation_table, rules, AMINO_ACIDS)
 
     def discount(self, hits: HitTable, nats: Array) -> Array:
-        """Frames that are no genes share a composition of their own, which makes chance hits between two likelier."""
+        """Double the E-value if both sides are translated.
+
+        Frames that are no genes share a composition of their own, which makes chance hits between two of them likelier.
+        """
         return nats - math.log(2) if "nt" in hits.fields("query") and "nt" in hits.fields("target") else nats
 
     def skipped(self, records: Records, segments: Segments) -> Iterator[Skipped]:
         if segments.origins:
             short = int(np.count_nonzero(np.diff(records.offsets) < 3 * self.min_length))
-            barren = int(np.count_nonzero(np.bincount(segments.origins.record, minlength=len(records)) == 0)) - short
+            without_orfs = (
+                int(np.count_nonzero(np.bincount(segments.origins.record, minlength=len(records)) == 0)) - short
+            )
             yield Skipped("short_records", short, f"shorter than --min-length {self.min_length} codons")
-            yield Skipped("records_without_orfs", barren, f"without an ORF of --min-length {self.min_length} codons")
+            yield Skipped(
+                "records_without_orfs", without_orfs, f"without an ORF of --min-length {self.min_length} codons"
+            )

@@ -1,4 +1,4 @@
-"""The built-in backends."""
+"""This package has the built-in backends."""
 
 from kinseek.plugin import Backend, hookimpl
 from kinseek_backends.cpu import CpuBackend

@@ -1,4 +1,7 @@
-"""Conformance checks for plugins. Each takes a class or an instance, and raises `AssertionError` at a fault."""
+"""These checks test that a plugin conforms.
+
+Each takes a class or an instance, and raises `AssertionError` at a fault.
+"""
 
 import io
 import re
@@ -48,7 +51,7 @@ def _hits(query: SearchInput, target: SearchInput, **options: Any) -> list[Hit]:
 
 
 def _families(alphabet: str) -> tuple[Track, dict[str, str], dict[str, str]]:
-    """Queries, and targets that hold a copy of each, a relative with a gap, and strangers."""
+    """Return the alphabet's track, some queries, and targets: a copy and a gapped relative of each, and random ones."""
     (track,), rng = instance_of(Alphabet, alphabet).tracks, np.random.default_rng(1)
 
     def random(length: int) -> str:
@@ -74,6 +77,7 @@ def _check_searches(queries: Mapping[str, str], targets: Mapping[str, str], **op
 
 
 def check_prefilter(prefilter: Prefilter | type[Prefilter], *, alphabet: str = "protein") -> None:
+    """Check that a prefilter finds copies, keeps to `max_seqs`, and does not depend on batches or threads."""
     _, queries, targets = _families(alphabet)
     options = {"prefilter": prefilter, "alphabet": alphabet, "aligner": "gotoh", "alt_ali": 0}
     found = _check_searches(queries, targets, evalue=1e9, max_seqs=4, **options)
@@ -83,6 +87,7 @@ def check_prefilter(prefilter: Prefilter | type[Prefilter], *, alphabet: str = "
 
 
 def check_aligner(aligner: Aligner | type[Aligner], *, alphabet: str = "protein") -> None:
+    """Check that an aligner finds copies, and that each of its scores is the one that its CIGAR adds up to."""
     track, queries, targets = _families(alphabet)
     options = {"prefilter": "none", "alphabet": alphabet, "comp_bias_corr": False, "gap_open": 11, "gap_extend": 2}
     for hit in _check_searches(queries, targets, aligner=aligner, evalue=10, **options):
@@ -96,7 +101,7 @@ def check_aligner(aligner: Aligner | type[Aligner], *, alphabet: str = "protein"
 
 
 def check_backend(backend: Backend | type[Backend]) -> None:
-    """Against the reference backend, with one and two tracks, and with scores beyond 8 and 16 bits."""
+    """Compare a backend with the reference, with one and two tracks, and with scores beyond 8 and 16 bits."""
     tested = instance_of(Backend, backend)
     _require(tested.unavailable() is None, f"the backend cannot run here: {tested.unavailable()}")
     difference = first_difference(tested, instance_of(Backend, "reference"))
@@ -104,7 +109,7 @@ def check_backend(backend: Backend | type[Backend]) -> None:
 
 
 def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: SearchInput) -> None:
-    """`sample` is a few real records that the alphabet accepts, as for `search`."""
+    """Check an alphabet in searches and in a database. `sample` is a few real records, given as for `search`."""
     with Workers(1) as workers:
         source = open_input(sample, "query", SearchSettings(), Report(), workers)
         records = Records.join(list(source.batches(1 << 30)))
@@ -134,7 +139,7 @@ def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: SearchInput) -> 
 
 
 def check_reader(reader: Reader | type[Reader], path: PathName) -> None:
-    """`path` is a small valid file of the reader's format."""
+    """Check a reader on `path`, which is a small valid file of its format, and on damaged copies of that."""
     tested = instance_of(Reader, reader)
     with closing(open_source(str(path))) as source:
         content = source.read()
@@ -184,7 +189,7 @@ def check_reader(reader: Reader | type[Reader], path: PathName) -> None:
 def check_output(
     output: Output | type[Output], *, query: SearchInput | None = None, target: SearchInput | None = None
 ) -> None:
-    """By default on proteins, one of which has no hit. Give other inputs if the format needs them."""
+    """Check an output, by default on proteins of which one has no hit. Give other inputs if the format needs them."""
     _, queries, targets = _families("protein")
     query, target = query or {"lonely \u00e9<&>": "MKWWCHHYF", **queries}, target or targets
 

@@ -1,4 +1,4 @@
-"""The built-in prefilters, aligners and outputs."""
+"""This package has the built-in prefilters, aligners and outputs."""
 
 from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
 from kinseek_plugins.aligners.banded import BandedAligner

@@ -16,17 +16,20 @@ LONGEST_GAP = 1000
 LONGEST_UNKNOWN_RUN = 20_000
 """A chain crosses a run of N up to this length, such as a gap in an assembly."""
 PREDECESSORS = 200
-"""How many earlier matches are tried as the one before each match."""
+"""This many earlier matches are tried as the one before each match."""
 UNGAPPED_DROP_NATS = 13
 UNMATCHED_BETWEEN_SEEDS = 300
 WORK_PER_RESIDUE, SHORT_REACH = 16, 64
-"""In a tandem repeat every diagonal matches. Once a pair's ungapped extensions have taken the first number of steps
-for each residue of the shorter sequence, further ones go no farther than the second."""
+"""In a tandem repeat every diagonal matches.
+
+So once a pair's ungapped extensions have taken `WORK_PER_RESIDUE` steps for each residue of the shorter sequence,
+further ones go no farther than `SHORT_REACH` residues.
+"""
 _DIAGONAL_SLOTS = 1024
 
 
 class Sequences(NamedTuple):
-    """One track's codes, and where the sequence of each pair starts and stops in them."""
+    """This has one track's codes, and where the sequence of each pair starts and stops in them."""
 
     codes: Array
     starts: Array
@@ -37,17 +40,18 @@ class Costs(NamedTuple):
     gap_open: int
     gap_extend: int
     match: int
-    """The score of an identity, which is also the cost of each position that two matches share or leave unmatched."""
+    """This is the score of an identity, and also the cost of each position that two matches share or leave unmatched.
+    """
     most_unmatched: int
-    """The most known residues that may lie between two matches in both sequences."""
+    """At most this many known residues may lie between two matches in both sequences."""
     wildcard: int
 
 
 class Chains(NamedTuple):
     totals: Array
-    """For each match, the score of the best chain that ends with it."""
+    """This has, for each match, the score of the best chain that ends with it."""
     previous: Array
-    """The match before it in that chain, or -1."""
+    """This has the match before it in that chain, or -1."""
 
 
 def sides_of(profiles: Profiles, pairs: Pairs, context: SearchContext) -> tuple[Sequences, Sequences]:
@@ -65,10 +69,12 @@ def costs_of(context: SearchContext, most_unmatched: int) -> Costs:
     return Costs(*context.gaps, int(track.scores.max()), most_unmatched, track.wildcard_code)
 
 
-def chain(owners: Array, boxes: Array, scores: Array, sides: tuple[Sequences, Sequences], costs: Costs) -> Chains:
-    """Chain matches that are sorted by their pair, in `owners`, and then by their end in the target."""
-    chains = Chains(np.empty(len(owners), np.int64), np.empty(len(owners), np.int64))
-    _chain(owners, boxes, scores, sides[0], sides[1], costs, chains)
+def chain(
+    pair_of_match: Array, boxes: Array, scores: Array, sides: tuple[Sequences, Sequences], costs: Costs
+) -> Chains:
+    """Chain matches that are sorted by their pair, in `pair_of_match`, and then by their end in the target."""
+    chains = Chains(np.empty(len(pair_of_match), np.int64), np.empty(len(pair_of_match), np.int64))
+    _chain(pair_of_match, boxes, scores, sides[0], sides[1], costs, chains)
     return chains
 
 
@@ -80,20 +86,22 @@ def chained_scores(profiles: Profiles, pairs: Pairs, context: SearchContext) -> 
     drop = round(UNGAPPED_DROP_NATS / track.nats_per_score)
     rows = rows[: _extend_ungapped(*pairs.seeds, sides[0], sides[1], track.scores, drop, reached, rows)]
     rows = rows[np.argsort(rows[:, 0] << 32 | rows[:, 5], kind="stable")]
-    owners, costs = rows[:, 0].copy(), costs_of(context, UNMATCHED_BETWEEN_SEEDS)
-    totals = chain(owners, rows[:, 2:].copy(), rows[:, 1].copy(), sides, costs).totals
+    pair_of_match, costs = rows[:, 0].copy(), costs_of(context, UNMATCHED_BETWEEN_SEEDS)
+    totals = chain(pair_of_match, rows[:, 2:].copy(), rows[:, 1].copy(), sides, costs).totals
     scores = np.zeros(len(pairs), np.int64)
-    np.maximum.at(scores, owners, totals)
+    np.maximum.at(scores, pair_of_match, totals)
     return scores
 
 
-def _extend_one_way(
-    query: Array, i: int, target: Array, j: int, way: int, steps: int, matrix: Array, drop: int
+def _extend_in_direction(
+    query: Array, i: int, target: Array, j: int, direction: int, steps: int, matrix: Array, drop: int
 ) -> tuple[int, int]:
     """Return the best score of up to `steps` pairs from i and j on, and how many pairs give it."""
     best = length = total = 0
     for step in range(steps):
-        total += matrix[(query[i + way * step] & CODE_BITS) * MAX_LETTERS + (target[j + way * step] & CODE_BITS)]
+        total += matrix[
+            (query[i + direction * step] & CODE_BITS) * MAX_LETTERS + (target[j + direction * step] & CODE_BITS)
+        ]
         if total > best:
             best, length = total, step + 1
         elif total < best - drop:
@@ -128,8 +136,8 @@ def _extend_ungapped(
             if j < done:
                 continue
             reach = len(query) if work_left > 0 else SHORT_REACH
-            behind, back = _extend_one_way(query, i - 1, target, j - 1, -1, min(i, j - done, reach), matrix, drop)
-            ahead, forth = _extend_one_way(
+            behind, back = _extend_in_direction(query, i - 1, target, j - 1, -1, min(i, j - done, reach), matrix, drop)
+            ahead, forth = _extend_in_direction(
                 query, i, target, j, 1, min(len(query) - i, len(target) - j, reach), matrix, drop
             )
             slot[0], slot[1], slot[2], work_left = pair, j - i, j + forth, work_left - back - forth
@@ -151,12 +159,18 @@ def _unknown_residues(side: Sequences, pair: int, start: int, stop: int, costs: 
 
 @kernel
 def _chain(
-    owners: Array, boxes: Array, scores: Array, queries: Sequences, targets: Sequences, costs: Costs, chains: Chains
+    pair_of_match: Array,
+    boxes: Array,
+    scores: Array,
+    queries: Sequences,
+    targets: Sequences,
+    costs: Costs,
+    chains: Chains,
 ) -> None:
     first = 0
-    for match in range(len(owners)):
-        pair, box = owners[match], boxes[4 * match :]
-        first = first if owners[first] == pair else match
+    for match in range(len(pair_of_match)):
+        pair, box = pair_of_match[match], boxes[4 * match :]
+        first = first if pair_of_match[first] == pair else match
         # Find the first match that overlaps this one by too much to come before it.
         stop, high = first, match
         while stop < high:

@@ -17,9 +17,9 @@ SHORTEST_SEEDED_QUERY = 16
 class Word(NamedTuple):
     span: int
     places: int
-    """A bit for each letter that must match, the first letter lowest."""
+    """This has a bit for each letter that must match, with the first letter lowest."""
     key_bits: int
-    """The same for a window of two bits a letter, the last letter lowest."""
+    """This is the same for a window of two bits a letter, with the last letter lowest."""
 
 
 def _word_of(places: list[int]) -> Word:
@@ -29,12 +29,12 @@ def _word_of(places: list[int]) -> Word:
 
 
 def make_word(k: int) -> Word:
-    """Two letters in three, which skips the third positions of codons."""
+    """Return a word of k letters that takes two in three, and so can skip the third positions of codons."""
     return _word_of([place for place in range(2 * k) if place % 3 != 2][:k])
 
 
 def make_short_query_word(k: int) -> Word:
-    """A query that is 6 letters longer than this word has a match of it despite any two mismatches."""
+    """Return a word of k letters that matches despite any two mismatches, in a query that is 6 letters longer."""
     return _word_of([place for place, letter in enumerate(SHORT_QUERY_PATTERN * k) if letter == "1"][:k])
 
 
@@ -43,25 +43,27 @@ def _extra_letters(sensitivity: float) -> int:
 
 
 def word_length(target_residues: int, sensitivity: float) -> int:
-    """11, as in blastn, until that would give over four chance matches for each query position."""
+    """Return 11, as in blastn, or more if that would give over four chance matches for each query position."""
     return min(16, max(11, math.ceil(math.log(target_residues / 4, 4))) + _extra_letters(sensitivity))
 
 
 def short_query_word_lengths(query_lengths: Array, target_residues: int, sensitivity: float) -> Array:
-    """For each query, the letters of the longest word that survives two mismatches, but no more than it takes to get
-    down to 16 chance matches for each query position."""
+    """Return, for each query, the letters of the longest word that survives two mismatches.
+
+    It has no more than it takes to get down to 16 chance matches for each query position.
+    """
     enough = min(16, max(7, math.ceil(math.log(target_residues / 16, 4))) + _extra_letters(sensitivity))
     spans = [make_short_query_word(k).span for k in range(1, enough + 1)]
     return np.searchsorted(spans, query_lengths - (len(SHORT_QUERY_PATTERN) - 1), "right")
 
 
 def target_residues(context: SearchContext) -> int:
-    """A fixed number where the targets are just one batch of queries."""
+    """Return the size of the targets, or a fixed number if they are just one batch of the user's queries."""
     return 1 << 20 if context.pairwise else context.place.whole_residues
 
 
-def bar(context: SearchContext) -> int:
-    """The window score that chance reaches about once in 100 query positions."""
+def min_window_score(context: SearchContext) -> int:
+    """Return the window score that chance reaches about once in 100 query positions."""
     return round(math.log(30 * max(target_residues(context), 1000)) / seeded_track(context).nats_per_score)
 
 
@@ -74,8 +76,8 @@ def seeded_track(context: SearchContext) -> Track:
     return track
 
 
-def short_query_bars(query_lengths: Array, context: SearchContext) -> Array:
-    """The window score that chance reaches about once a query position, or less to let two mismatches through."""
+def short_query_min_scores(query_lengths: Array, context: SearchContext) -> Array:
+    """Return the window score that chance reaches about once a query position, or less to allow two mismatches."""
     track = seeded_track(context)
     match, mismatch = int(track.scores[:4, :4].max()), int(track.scores[:4, :4].min())
     by_chance = round(math.log(max(target_residues(context), 1000)) / track.nats_per_score)

@@ -13,18 +13,19 @@ import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, SearchContext, Seeds, Track
-from kinseek_plugins.prefilters.ranking import needs_unmasked_targets
+from kinseek_plugins.ranking import needs_unmasked_targets
 from kinseek_plugins.word_choice import Word, seeded_track
 
 WINDOW, BEFORE = 64, 20
-"""The letters that are compared around a word, and how many of them precede it."""
+"""`WINDOW` letters are compared around a word, of which `BEFORE` precede it."""
 MOST_COPIES = 1024
 """Only this many copies of one word in one query are looked up, which keeps satellites from taking quadratic time."""
 FEW_COPIES = 16
 """A word with more copies in a query is in a repeat. Where it recurs in the target too, only some of its places there
 are seeds, so that each target position has about this many."""
 RECURRENCE_REACH = 1024, 8192
-"""How far back the target is searched for such a word: the first for twice FEW_COPIES, and more for more copies."""
+"""The target is searched this far back for such a word: from the first number for twice FEW_COPIES, up to the second.
+"""
 THINNING = 32
 """Along a run of matching words, only the first counts, and those at multiples of this in the target."""
 _SCATTER = 0x1E3779B97F4A7C15
@@ -42,25 +43,30 @@ class _Sequences(NamedTuple):
 
 class _Index(NamedTuple):
     present: Array
-    """A bit for each of 32 times as many hashes as there are buckets. It is small enough to stay in the cache."""
+    """This has a bit for each of 32 times as many hashes as there are buckets.
+
+    It is small enough to stay in the cache.
+    """
     ends: Array
     entries: Array
-    """By bucket: 23 more bits of the hash, 4 for the level, and the position in the queries. The level is how often
-    FEW_COPIES must be doubled to reach the word's copies in that query."""
+    """These are by bucket, and hold 23 more bits of the hash, 4 bits for the level, and the position in the queries.
+
+    The level is how often FEW_COPIES must be doubled to reach the word's copies in that query.
+    """
 
 
 class _Filter(NamedTuple):
     stretches: Array
-    """For each byte of match bits: its score, and its best prefix, suffix and inner stretch."""
+    """This has, for each byte of match bits, its score and those of its best prefix, suffix and inner stretch."""
     min_scores: Array
-    """By query."""
-    raising: Array
-    """By the percentage of letters that match by chance around a word: by how many percent its bar rises."""
+    """This has the least window score for each query."""
+    skew_percentages: Array
+    """This maps the percentage of letters that match by chance around a word to how many percent more it must score."""
     sure_score: int
     """A window with this score for each 4 letters passes however skewed it is."""
     mask_bit: int
     unmasked: Array
-    """The queries that see masked words of targets too."""
+    """This is true for the queries that see masked words of the targets too."""
 
 
 def _stretch_table(track: Track) -> Array:
@@ -72,9 +78,12 @@ def _stretch_table(track: Track) -> Array:
     return np.column_stack([sums[:, -1], sums.max(axis=1), sums[:, -1] - sums.min(axis=1), inner]).astype(np.int16)
 
 
-def _raising_table(track: Track) -> Array:
-    """In AT-rich or GC-rich DNA lambda is lower, so the same evidence takes a higher score. Nothing changes up to 27%,
-    which a window of even composition may have by chance."""
+def _skew_table(track: Track) -> Array:
+    """Return `_Filter.skew_percentages`.
+
+    In AT-rich or GC-rich DNA lambda is lower, so the same evidence takes a higher score. Nothing changes up to 27%,
+    which a window of even composition may have by chance.
+    """
     match, mismatch = track.scores[:4, :4].max(), track.scores[:4, :4].min()
     shares, scales = np.arange(101)[:, None] / 100, np.arange(100, 24, -1) / 100
     nats = scales * track.nats_per_score
@@ -87,12 +96,12 @@ def find_seeds(
     profiles: Profiles,
     context: SearchContext,
     word: Word,
-    bars: Array,
+    min_scores: Array,
     chosen: Array | None = None,
     rank: Callable[[Pairs], Pairs] = lambda pairs: pairs,
     cut: Callable[[Pairs], Pairs] = lambda pairs: pairs,
 ) -> Pairs:
-    """Return the pairs that have a seed whose window reaches the query's bar, among all targets or the chosen ones.
+    """Return the pairs that have a seed whose window reaches the query's least score, in all or the chosen targets.
 
     Pairs go through `rank` once they have all their seeds. `cut` then gets them from time to time, and at the end, to
     keep only the best: a query with a million relatives must not hold the seeds of all.
@@ -107,8 +116,10 @@ def find_seeds(
     _mark_repeats(queries.offsets, index)
     track, unmasked = seeded_track(context), needs_unmasked_targets(profiles)
     sure_score = 3 * int(track.scores.max())
-    rules = _Filter(_stretch_table(track), bars, _raising_table(track), sure_score, MASK_BIT * context.mask, unmasked)
-    owners = np.searchsorted(profiles.offsets, np.arange(0, len(queries.codes), 64), "right") - 1
+    rules = _Filter(
+        _stretch_table(track), min_scores, _skew_table(track), sure_score, MASK_BIT * context.mask, unmasked
+    )
+    query_of_block = np.searchsorted(profiles.offsets, np.arange(0, len(queries.codes), 64), "right") - 1
     kept, keeping = list[Pairs](), threading.Lock()
 
     def keep(rows: Array) -> None:
@@ -123,7 +134,9 @@ def find_seeds(
         while cursor[0] < stop:
             offsets = targets.offsets[(first := np.searchsorted(targets.offsets, cursor[0], "right") - 1) :]
             scanned, scratch = _Sequences(targets.codes[seeded], offsets), np.empty((2, _BLOCK), np.int64)
-            count = _scan(queries, owners, scanned, cursor, stop, word, index, rules, scratch, found, simd.Shape(1, 32))
+            count = _scan(
+                queries, query_of_block, scanned, cursor, stop, word, index, rules, scratch, found, simd.Shape(1, 32)
+            )
             yield found[:count] + np.array([0, first, 0, 0])
 
     def run(task: tuple[int, int]) -> Array:
@@ -160,7 +173,10 @@ def _as_pairs(rows: Array) -> Pairs:
 
 
 def _hash_words(codes: Array, start: int, stop: int, word: Word, scratch: Array) -> int:
-    """The hashes and positions of the words from `start` to `stop` that have only plain letters. Returns how many."""
+    """Write the hashes and positions of the words from `start` to `stop` that have only plain letters.
+
+    Return how many.
+    """
     window = plain = count = 0
     for at in range(start, stop + word.span - 1):
         code = codes[at] & CODE_BITS
@@ -174,7 +190,7 @@ def _hash_words(codes: Array, start: int, stop: int, word: Word, scratch: Array)
 
 
 def _shift(index: _Index) -> int:
-    """What to shift a hash by to get its bit in `present`."""
+    """Return how far to shift a hash to get its bit in `present`."""
     return 57 - simd.trailing_zeros(len(index.present))
 
 
@@ -184,7 +200,10 @@ def _tag(hashed: int, shift: int) -> int:
 
 @kernel
 def _index_words(queries: _Sequences, word: Word, index: _Index, scratch: Array) -> None:
-    """Count, then fill. A bucket is in order of position, so a query's copies of a word lie together."""
+    """Count the words, and then enter them.
+
+    A bucket is in order of position, so a query's copies of a word lie together.
+    """
     shift, ends = _shift(index), index.ends
     for filling in range(2):
         for query in range(len(queries.offsets) - 1):
@@ -234,8 +253,8 @@ def _mark_repeats(offsets: Array, index: _Index) -> None:
         start, index.ends[bucket] = stop, filled
 
 
-def _is_passed_over(codes: Array, origin: int, j: int, word: Word, level: int) -> bool:
-    """Whether a word of this level is no seed at j: it recurs in the target, and j is not in the sampled share."""
+def _is_skipped_repeat(codes: Array, origin: int, j: int, word: Word, level: int) -> bool:
+    """Return whether a word of this level is no seed at j, because it recurs in the target and j is not sampled."""
     if ((j - origin) // THINNING + 1) * _SCATTER >> 40 & (1 << level) - 1 == 0:
         return False
     window = 0
@@ -250,7 +269,7 @@ def _is_passed_over(codes: Array, origin: int, j: int, word: Word, level: int) -
 
 
 def _equal_letters(query: Array, i: int, target: Array, j: int, low: int, high: int, shape: simd.Shape) -> int:
-    """A bit for each place from `low` to `high` of the window at i and j where the letters are equal."""
+    """Return a bit for each position from `low` to `high` of the windows at i and j, set where letters are equal."""
     equal = 0
     if min(i, j) < 0 or i + WINDOW > len(query) or j + WINDOW > len(target):
         for place in range(low, high):
@@ -263,7 +282,7 @@ def _equal_letters(query: Array, i: int, target: Array, j: int, low: int, high: 
 
 
 def _chance_percentage(query: Array, i: int, target: Array, j: int, size: int, equal: int) -> int:
-    """Of the pairs of letters in two windows, apart from those on their diagonal: the percentage that are equal."""
+    """Return the percentage of equal pairs among all pairs of letters of two windows, apart from their diagonal."""
     in_query = in_target = 0  # A count for each of the four letters, and one for all others, a byte each.
     for place in range(size):
         in_query += 1 << 8 * min(query[i + place] & CODE_BITS, 4)
@@ -285,7 +304,7 @@ def _best_stretch(equal: int, stretches: Array) -> int:
 @kernel
 def _scan(
     queries: _Sequences,
-    owners: Array,
+    query_of_block: Array,
     targets: _Sequences,
     cursor: Array,
     stop: int,
@@ -296,7 +315,10 @@ def _scan(
     found: Array,
     shape: simd.Shape,
 ) -> int:
-    """Rows of query, target and their positions. If `found` fills, the cursor keeps the position and entry."""
+    """Write a row of query, target and their positions for each seed, and return their number.
+
+    If `found` fills up, `cursor` keeps the position and the entry to go on from.
+    """
     shift, filled = _shift(index), 0
     for target in range(len(targets.offsets) - 1):
         origin, end = targets.offsets[target], targets.offsets[target + 1]
@@ -314,16 +336,16 @@ def _scan(
                 simd.prefetch(index.entries, index.ends[scratch[min(at + 8, kept - 1)] >> shift >> 5])
                 bucket, tag, j = scratch[at] >> shift >> 5, _tag(scratch[at], shift), scratch[_BLOCK + at]
                 masked = (targets.codes[j] | targets.codes[j + word.span - 1]) & rules.mask_bit
-                judged_level, passed_over = 0, False
+                judged_level, is_skipped = 0, False
                 for entry in range(index.ends[bucket], index.ends[bucket + 1]):
                     if index.entries[entry] >> _TAG_SHIFT != tag:
                         continue
                     i, level = index.entries[entry] & _POSITION_BITS, index.entries[entry] >> _LEVEL_SHIFT & 15
                     if level and level != judged_level:
-                        judged_level, passed_over = level, _is_passed_over(targets.codes, origin, j, word, level)
-                    if level and passed_over:
+                        judged_level, is_skipped = level, _is_skipped_repeat(targets.codes, origin, j, word, level)
+                    if level and is_skipped:
                         continue
-                    query = owners[i >> 6]
+                    query = query_of_block[i >> 6]
                     while queries.offsets[query + 1] <= i:
                         query += 1
                     if (masked and not rules.unmasked[query]) or (j == cursor[0] and entry < cursor[1]):
@@ -336,13 +358,13 @@ def _scan(
                     )
                     if equal >> BEFORE & word.places != word.places or (continues and (j - origin) % THINNING):
                         continue
-                    score, bar = _best_stretch(equal, rules.stretches), rules.min_scores[query]
-                    if score < bar:
+                    score, min_score = _best_stretch(equal, rules.stretches), rules.min_scores[query]
+                    if score < min_score:
                         continue
                     if 4 * score < rules.sure_score * (high - low):
                         first = low - BEFORE
                         skew = _chance_percentage(queries.codes, i + first, targets.codes, j + first, high - low, equal)
-                        if 100 * score < bar * (100 + rules.raising[skew]):
+                        if 100 * score < min_score * (100 + rules.skew_percentages[skew]):
                             continue
                     if 4 * filled == len(found):
                         cursor[0], cursor[1] = j, entry

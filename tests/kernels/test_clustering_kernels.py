@@ -12,7 +12,7 @@ from kinseek.io import rows
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.plugin import CODE_BITS, Texts
 from kinseek.workflows.clustering import graphs, linear
-from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
+from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, SET_COVER, UNASSIGNED, Edges
 from kinseek_alphabets.nucleotide import NUCLEOTIDES
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.aligners import bands
@@ -116,7 +116,7 @@ class TinyMemory(MemoryBudget):
 )
 def test_centres_follow_their_definition(seed, track, length, width, ratio, memory):
     case = make_case(seed, [60, 90], [1, 2, 50], letters=4 if track.complements and seed % 4 else len(track.letters))
-    word = linear.word_for(track, 1000, 0, seed % 3)
+    word = linear.choose_kmer_shape(track, 1000, 0, seed % 3)
     word, records = word._replace(length=min(length, 62 // word.bits)), np.argsort(-case.targets.lengths, kind="stable")
     table = linear.centres_of(case.targets, 0, records, word, width, ratio, WORKERS, memory())
     centres, lengths = {}, case.targets.lengths[records]
@@ -136,7 +136,7 @@ def test_graphs_are_clustered_by_their_definition(seed, count, edge_count, mode)
     edges, ranks, owners = (
         Edges(*rng.integers(count, size=(3, edge_count))).distinct(),
         rng.permutation(count),
-        np.full(count, OPEN),
+        np.full(count, UNASSIGNED),
     )
     graphs.assign(owners, edges, ranks, mode)
     scores = {(a, b): score for a, b, score in zip(*edges, strict=True)}

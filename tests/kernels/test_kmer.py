@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, SearchContext, Track
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.prefilters.kmer import index, layout, lookups, matching, search, seeds
-from kinseek_plugins.prefilters.ranking import length_bonuses, min_score
+from kinseek_plugins.ranking import length_bonuses, min_score
 from synthetic import LETTERS, WORKERS, make_case
 
 

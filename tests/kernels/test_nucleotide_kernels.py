@@ -27,7 +27,7 @@ from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_table
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 from kinseek_plugins import word_choice, words
 from kinseek_plugins.aligners import diagonals, extension
-from kinseek_plugins.prefilters.ranking import needs_unmasked_targets
+from kinseek_plugins.ranking import needs_unmasked_targets
 from synthetic import WORKERS, make_case, mutated, segments_of
 
 
@@ -153,7 +153,7 @@ def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
     with mock.patch.multiple(
         words, _MATCHES=1 if cramped else 999, _TASK_RESIDUES=(97, 97) if cramped else (9999, 9999)
     ):
-        pairs = words.find_seeds(profiles, context, word, np.full(len(profiles), word_choice.bar(context)))
+        pairs = words.find_seeds(profiles, context, word, np.full(len(profiles), word_choice.min_window_score(context)))
     counts = np.diff(pairs.seeds.offsets)
     found = np.column_stack([np.repeat(pairs.queries, counts), np.repeat(pairs.targets, counts), pairs.seeds.positions])
 
@@ -176,7 +176,7 @@ def test_word_seeds_follow_their_definition(seed, lengths, k, cramped):
                 continue
             before, after = min(i, j, words.BEFORE), min(len(query) - i, len(target) - j, words.WINDOW - words.BEFORE)
             windows = query[i - before : i + after, 0], target[j - before : j + after, 0] & CODE_BITS
-            if window_passes(*windows, word_choice.bar(context), words._raising_table(scheme.tracks[0])):
+            if window_passes(*windows, word_choice.min_window_score(context), words._skew_table(scheme.tracks[0])):
                 expected.append([q, t, i, j])
     assert sorted(found.tolist(), key=lambda row: row[:2]) == expected
 

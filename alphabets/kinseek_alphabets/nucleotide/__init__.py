@@ -1,4 +1,4 @@
-"""Nucleotides: compared as they are, on both strands, or translated in six frames."""
+"""Nucleotides are either compared as they are, on both strands, or translated in six frames."""
 
 from types import MappingProxyType
 from typing import Any
@@ -22,7 +22,7 @@ MATCH, MISMATCH, COMPATIBLE, UNKNOWN = 2, -3, 1, -1
 
 
 def _scores() -> Array:
-    """An ambiguity code matches the bases that it stands for, and another code that stands for no others."""
+    """Return the matrix. An ambiguity code matches the bases that it stands for, and any code for a subset of them."""
     bases = np.array([IUPAC.index(letter) for letter in _LETTERS])
     shared = bases[:, None] & bases
     scores = np.where(
@@ -47,6 +47,7 @@ _COMPLEMENT_CODES = np.array([_LETTERS.index(letter) for letter in _COMPLEMENTS]
 
 
 def directions(strand: str) -> tuple[int, ...]:
+    """Return the steps along a record that a value of --strand asks for: 1 for forward and -1 for reverse."""
     return (1,) if strand in ("forward", "1") else (-1,) if strand in ("reverse", "0") else (1, -1)
 
 
@@ -69,7 +70,7 @@ class DnaAlphabet(Alphabet):
         self.circular_queries = self.wrapped_scoring
 
     def query_segments(self, records: Records) -> Segments:
-        """Both strands of the queries, so that targets need only one."""
+        """Return both strands of the queries, so that the targets need only one."""
         (forward,), offsets = self.segments(records).codes, records.offsets
         steps = np.array(directions(self.strand), np.int8)
         lengths = np.diff(offsets)

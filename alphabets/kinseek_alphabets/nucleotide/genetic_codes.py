@@ -1,4 +1,4 @@
-"""NCBI's genetic codes. Where a codon may be either a stop or an amino acid, it is read as the amino acid."""
+"""These are NCBI's genetic codes. Where a codon may be either a stop or an amino acid, it is read as the amino acid."""
 
 import functools
 from itertools import product
@@ -8,7 +8,7 @@ import numpy as np
 from kinseek.jit import Array
 
 _STANDARD = "FFLLSSSSYY**CC*WLLLLPPPPHHQQRRRRIIIMTTTTNNKKSSRRVVVVAAAADDEEGGGG"
-"""By codon, with the bases in the order TCAG."""
+"""This gives the meaning of each codon, with the bases in the order TCAG."""
 CODES = {
     # The codons that differ from the standard code, each with its meaning; and the start codons.
     1: ("", "TTG CTG ATG"),
@@ -40,14 +40,14 @@ CODES = {
     33: ("TAAY TGAW AGAS AGGK", "TTG CTG ATG GTG"),
 }
 IUPAC = "-ACMGRSVTWYHKDBN"
-"""A letter's place holds its bases as bits: A 1, C 2, G 4 and T 8."""
+"""A letter's index in this string holds its bases as bits: A 1, C 2, G 4 and T 8."""
 
 
 @functools.cache
 def codon_tables(number: int, all_starts: bool = True) -> tuple[Array, Array]:
-    """For each three IUPAC letters, as 12 bits: the amino acid's ASCII letter, and whether it starts a gene.
+    """Return two tables, indexed by three IUPAC letters as 12 bits: the amino acid, and whether the codon is a start.
 
-    An ambiguous codon has a meaning only if all that it could be agree on it. Without `all_starts`, only ATG is
+    An ambiguous codon has a meaning only if all codons that it could be agree on it. Without `all_starts`, only ATG is
     a start codon.
     """
     changes, starts = CODES[number][0], CODES[number][1] if all_starts else "ATG"

@@ -1,4 +1,4 @@
-"""Open reading frames in all six frames."""
+"""These functions find and translate the open reading frames in all six frames."""
 
 from typing import NamedTuple
 
@@ -23,13 +23,17 @@ _COMPLEMENT_BITS = np.array([int(f"{bits:04b}"[::-1], 2) for bits in _BITS], np.
 
 
 class Rules(NamedTuple):
+    """These rules define an ORF. `min_length` is in codons."""
+
     min_length: int
     start_mode: int
     all_starts: bool
     directions: Array
     bridge: bool
-    """Whether a short read's frame goes on through a lone stop that would leave no ORF in it. That is most likely a
-    sequencing error."""
+    """If this is set, a short read's frame goes on through a lone stop that would leave no ORF in it.
+
+    Such a stop is most likely a sequencing error.
+    """
 
 
 class _Found(NamedTuple):
@@ -39,12 +43,12 @@ class _Found(NamedTuple):
 
 
 def translate(bases: Array, offsets: Array, table: int, rules: Rules, track: Track) -> Segments:
-    """ORFs without their stop codons: by record, strand, frame and place."""
+    """Return the ORFs without their stop codons, ordered by record, strand, frame and position."""
     residues = len(rules.directions) * len(bases)
     room = residues // rules.min_length + 1
     origins = Origins(np.empty(room, np.int64), np.empty(room, np.int64), np.empty(room, np.int8))
     found = _Found(np.empty(residues + 1, np.uint8), np.zeros(room + 1, np.int64), origins)
-    count = _find(bases, offsets, (_BITS, _COMPLEMENT_BITS), codon_tables(table, rules.all_starts), rules, found)
+    count = _find_orfs(bases, offsets, (_BITS, _COMPLEMENT_BITS), codon_tables(table, rules.all_starts), rules, found)
     origins = Origins(*(column[:count].copy() for column in origins))
     return Segments((track.encode(found.letters[: found.offsets[count]]),), found.offsets[: count + 1].copy(), origins)
 
@@ -54,7 +58,7 @@ def _codon_at(bases: Array, place: int, direction: int, bits: Array) -> int:
 
 
 def _lone_stop(bases: Array, place: int, direction: int, count: int, bits: Array, meanings: Array, rules: Rules) -> int:
-    """The index of a frame's only stop, if both sides of it are too short; or else -1."""
+    """Return the index of a frame's only stop codon if both sides of it are too short for an ORF, or else -1."""
     found = -1
     for index in range(count if count < 2 * rules.min_length else 0):
         if meanings[_codon_at(bases, place + 3 * direction * index, direction, bits)] == STOP:
@@ -65,7 +69,7 @@ def _lone_stop(bases: Array, place: int, direction: int, count: int, bits: Array
 
 
 @kernel
-def _find(
+def _find_orfs(
     all_bases: Array,
     offsets: Array,
     bit_tables: tuple[Array, Array],

@@ -1,1 +1,1 @@
-"""File formats."""
+"""These plugins read the file formats of sequences and structures."""

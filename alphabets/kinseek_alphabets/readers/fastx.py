@@ -1,4 +1,4 @@
-"""FASTA and FASTQ, as people and other programs really write them."""
+"""These readers take FASTA and FASTQ as people and other programs really write them."""
 
 import copy
 import re
@@ -13,7 +13,10 @@ from kinseek.plugin import Reader, Records, Source, Texts
 
 CHUNK_BYTES = 1 << 21
 LONGEST_HEADER = 1 << 24
-"""Bytes. The same limit holds for whatever else a record has beyond four bytes a residue."""
+"""A header may have this many bytes.
+
+The same limit holds for whatever else a record has beyond four bytes a residue.
+"""
 LF, CR, SPACE, GREATER, AT, PLUS, STOP, HASH = b"\n\r >@+*#"
 SHORTEST_FULL_LINE, SHORTEST_FIRST_LINE = 50, 20
 
@@ -40,8 +43,9 @@ class _Parsed(NamedTuple):
     headers: Array
     header_offsets: Array
     outcome: Array
-    """The state, the bytes that complete records took, the lines among them, the place of any fault, and the
-    letters of an incomplete last record."""
+    """This has five numbers: the state, the bytes that complete records took, the lines among them, the position of any
+    fault, and the number of letters in an incomplete last record.
+    """
 
 
 class _FastxReader(Reader):
@@ -78,7 +82,7 @@ class _FastxReader(Reader):
             count = _parse(np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed)
             state, used, lines, fault, pending = parsed.outcome.tolist()
             if state != OK:
-                raise InputError(_explain(source.name, text[used:], line + lines, state, fault - used))
+                raise InputError(_error_message(source.name, text[used:], line + lines, state, fault - used))
             rest, line = text[used:], line + lines
             if len(rest) > CHUNK_BYTES and not last:
                 _check_limits(source, rest, line, parsed.letters[parsed.offsets[count] :][:pending])
@@ -119,7 +123,7 @@ def _check_limits(source: Source, text: bytes, line: int, letters: Array) -> Non
 
 
 def _as_utf8(headers: Texts) -> Texts:
-    """A header that is not valid UTF-8 is taken as Latin-1. No-break spaces, from pasting, become plain ones."""
+    """Decode headers that are not valid UTF-8 as Latin-1, and turn no-break spaces, from pasting, into plain ones."""
     if headers.data.max(initial=0) < 128:
         return headers
 
@@ -132,8 +136,8 @@ def _as_utf8(headers: Texts) -> Texts:
     return Texts.of(decode(header).replace("\u00a0", " ").strip(" ") for header in headers.raw())
 
 
-def _explain(name: str, text: bytes, line: int, state: int, fault: int) -> str:
-    """`text` starts with the faulty record, at this line."""
+def _error_message(name: str, text: bytes, line: int, state: int, fault: int) -> str:
+    """Describe a fault at byte `fault` of `text`, which starts with the faulty record, at this line."""
     line += len(re.findall(rb"\r\n?|\n", text[:fault]))
     character = text[fault : fault + 4].decode(errors="replace")[:1]
     header = re.search(rb"[>@][ \t]*(\S{0,80})", text[:fault])
@@ -154,12 +158,12 @@ def _line_end(text: Array, at: int) -> int:
 
 
 def _ends_line(text: Array, at: int) -> bool:
-    """True once for LF, CR LF and CR."""
+    """Return whether a line ends at this byte. That is true once for each LF, CR LF and CR."""
     return text[at] == CR or (text[at] == LF and (at == 0 or text[at - 1] != CR))
 
 
 def _invisible_bytes(text: Array, at: int) -> int:
-    """The size of a no-break space, zero-width space or byte-order mark here, as pasting and `cat` leave them."""
+    """Return the size of a no-break space, zero-width space or byte-order mark here, as pasting or `cat` leave."""
     second = text[at + 1] if at + 1 < len(text) else 0
     three = text[at] << 16 | second << 8 | (text[at + 2] if at + 2 < len(text) else 0)
     if three == 0xEFBBBF or three == 0xE2808B:
@@ -168,7 +172,7 @@ def _invisible_bytes(text: Array, at: int) -> int:
 
 
 def _is_stop(text: Array, at: int, meanings: Array, letters_before: int) -> bool:
-    """Whether the # or ; here is a stop or a frameshift, as some gene callers write them, and starts no comment."""
+    """Return whether the # or ; here is a stop or a frameshift, as some gene callers write them, and not a comment."""
     if text[at] != HASH or text[at - 1] > SPACE:
         return text[at] == HASH
     end, letters = _line_end(text, at), 0
@@ -195,7 +199,10 @@ def _is_stop(text: Array, at: int, meanings: Array, letters_before: int) -> bool
 def _read_letters(
     text: Array, at: int, meanings: Array, letters: Array, filled: int, in_record: bool
 ) -> tuple[int, int, int]:
-    """Copy letters until something that is no part of a sequence. Returns its place, `filled`, and the lines passed."""
+    """Copy letters up to the first byte that is no part of a sequence.
+
+    Return its index, `filled`, and the lines passed.
+    """
     lines, first = 0, filled
     while at < len(text):
         meaning = meanings[text[at]]

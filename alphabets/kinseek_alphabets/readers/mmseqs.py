@@ -1,4 +1,4 @@
-"""The sequence databases of MMseqs2 and Foldseek, given by the path of their data file."""
+"""This reader takes the sequence databases of MMseqs2 and Foldseek, given by the path of their data file."""
 
 import itertools
 import os
@@ -30,7 +30,7 @@ class MmseqsReader(Reader):
     priority = 3
 
     def recognizes(self, head: bytes) -> bool:
-        """This finds a data file without its companions, so that the error can name what is missing."""
+        """Recognise a data file without its companions, so that the error can name what is missing."""
         return bool(re.match(rb"[A-Za-z*.-]*+\n\0|[A-Za-z]{65536}", head))
 
     def files_of(self, path: str) -> Sequence[str]:
@@ -83,7 +83,7 @@ def _type_of(path: str, database: str) -> int:
 
 
 def _decompress(frame: bytes) -> bytes:
-    """Raise `ValueError` if the frame is damaged."""
+    """Decompress a zstd frame, or raise `ValueError` if it is damaged."""
     if sys.version_info >= (3, 14):
         from compression import zstd
     else:
@@ -95,8 +95,11 @@ def _decompress(frame: bytes) -> bytes:
 
 
 class _Entries:
-    """An index has a line of key, offset and size for each entry. The size counts a line feed and a NUL, even where
-    the entry is compressed or padded. The offsets run on through the data files."""
+    """This reads the entries of one database, through its index.
+
+    The index has a line of key, offset and size for each entry. The size counts a line feed and a NUL, even where the
+    entry is compressed or padded. The offsets run on through the data files.
+    """
 
     def __init__(self, path: str, database: str, keys: Array | None = None) -> None:
         # A thread of MMseqs2 that had no work leaves an empty part.
@@ -129,7 +132,9 @@ class _Entries:
         return [self._parts[part][start : start + length].tobytes() for part, start, length in places]
 
     def _unpacked(self, key: int, part: int, start: int, length: int) -> bytes:
-        """An entry is its size in four bytes, the content, and a byte that says whether that is a zstd frame."""
+        """Read a compressed entry: its size in four bytes, the content, and a byte that says whether that is a zstd
+        frame.
+        """
         data = self._parts[part]
         stop = start + 4 + int.from_bytes(data[start : start + 4], "little")
         try:

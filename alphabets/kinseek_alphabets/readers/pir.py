@@ -1,4 +1,4 @@
-"""NBRF/PIR, as MODELLER and older databases write it: FASTA with a type before each id, and a title under it."""
+"""This reader takes NBRF/PIR, as MODELLER writes it: FASTA with a type before each id, and a title under it."""
 
 import re
 from collections.abc import Iterator
@@ -37,7 +37,7 @@ def _with_line_feeds(text: bytes) -> bytes:
 
 
 class _AsFasta:
-    """A source that gives the same entries as FASTA, on the same lines."""
+    """This source gives the entries of a PIR file as FASTA, on the same lines."""
 
     def __init__(self, source: Source) -> None:
         self.name, self.path, self._source = source.name, source.path, source

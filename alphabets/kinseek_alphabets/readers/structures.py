@@ -1,4 +1,4 @@
-"""PDB and mmCIF files: a record for each protein chain."""
+"""These readers take PDB and mmCIF files, and give a record for each protein chain."""
 
 import re
 from abc import abstractmethod
@@ -111,7 +111,7 @@ class MmcifReader(_StructureReader):
 
 
 def _fill_optional_columns(block: Any) -> None:
-    """Predictors leave out columns without which gemmi reads no atoms."""
+    """Add the columns that structure predictors leave out, and without which gemmi reads no atoms."""
     loop = block.find_values("_atom_site.Cartn_x").get_loop()
     if loop is None:
         return

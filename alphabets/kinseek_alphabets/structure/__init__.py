@@ -1,4 +1,4 @@
-"""Protein structures, compared as strings of Foldseek's 3Di states."""
+"""These alphabets compare protein structures as strings of Foldseek's 3Di states."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -15,12 +15,14 @@ from kinseek_alphabets.structure import coordinates, superposition
 
 SAMPLE_PATH = Path(__file__).with_name("unrelated_chains.npz")
 
-KNEE, TAIL_FACTOR = 6.0, 2.1
-"""Decoys show the law of chance scores up to about this many nats. Beyond, real folds resemble each other more often
-than that law says, so evidence grows this much more slowly."""
+TAIL_START_NATS, TAIL_FACTOR = 6.0, 2.1
+"""Decoys show the distribution of chance scores up to about `TAIL_START_NATS`.
+
+Beyond that, real folds resemble each other more often than it predicts, so evidence grows more slowly by this factor.
+"""
 NEUTRAL_TMSCORE, COVERAGE_POWER = 0.35, 0.15
 DOMAIN_LENGTH = 300
-"""A hit is not blamed for leaving out more of a chain than this, as the rest is likely other domains."""
+"""Coverage is judged against at most this many residues, as the rest of a longer chain is likely other domains."""
 
 _STATES = "ACDEFGHIKLMNPQRSTVWY"
 # Per thousand, in protein domains.
@@ -32,7 +34,7 @@ THREE_DI = Track(
 
 
 class StructureAlphabet(Alphabet):
-    """The defaults, decoys and ranking that suit any alphabet of protein structures."""
+    """This base class has the defaults, the decoys and the ranking that suit any alphabet of protein structures."""
 
     gap_open = 10
     composition_weight = 0.35
@@ -61,7 +63,7 @@ class StructureAlphabet(Alphabet):
             raise OptionError("--tmscore-threshold needs coordinates for both the queries and the targets")
         else:
             weights = (aligned / np.minimum(np.maximum(query_lengths, target_lengths), longest)) ** COVERAGE_POWER
-        nats = np.minimum(nats * weights, KNEE + (nats * weights - KNEE) / TAIL_FACTOR)
+        nats = np.minimum(nats * weights, TAIL_START_NATS + (nats * weights - TAIL_START_NATS) / TAIL_FACTOR)
         if self.tmscore_threshold:
             return np.where(hits.column("alntmscore") >= self.tmscore_threshold, nats, -np.inf)
         return nats

@@ -1,4 +1,4 @@
-"""A structure's backbone atoms as flat arrays: from the text of a PDB file, or from gemmi's model of an mmCIF file.
+"""These functions read a structure's backbone atoms into flat arrays, from PDB text or gemmi's model of an mmCIF file.
 
 gemmi is not used for PDB files. It follows the standard, and so loses residues of the dialects that simulation and
 design programs write: it merges residues that repeat a number, ends the polymer at a TER, and ignores segment ids.
@@ -14,7 +14,7 @@ from kinseek.jit import Array, kernel
 
 ATOM_NAMES = (b"N", b"CA", b"C", b"CB")
 LAST_OXYGEN = len(ATOM_NAMES)
-"""The slot of the second oxygen that only the last residue of a chain has."""
+"""This is the slot of the second oxygen, which only the last residue of a chain has."""
 _SLOTS = {name: slot for slot, name in enumerate(ATOM_NAMES)} | dict.fromkeys(
     (b"OXT", b"OT2", b"OC2", b"O2"), LAST_OXYGEN
 )
@@ -28,19 +28,19 @@ _WIDTH, _MARK, _NOT_DECIMAL = 80, -1, 1 << 40
 
 
 class _Lines(NamedTuple):
-    """The lines of backbone atoms, and those that end or start a chain or a model."""
+    """These are the lines of backbone atoms, and the lines that start or end a chain or a model."""
 
     grid: Array
-    """_WIDTH bytes a line, filled with spaces."""
+    """This has `_WIDTH` bytes for each line, padded with spaces."""
     slots: Array
-    """_MARK for the lines that are no atoms."""
+    """This has each atom's slot, or `_MARK` for a line that is no atom."""
     positions: Array
     numbers: Array
-    """The residue number, or _NOT_DECIMAL."""
+    """This has each atom's residue number, or `_NOT_DECIMAL`."""
 
 
 class Part(NamedTuple):
-    """A run of atoms with the same labels and no TER among them."""
+    """A part is a run of atoms with the same labels and no TER among them."""
 
     model: int
     chain: str
@@ -48,18 +48,18 @@ class Part(NamedTuple):
 
 
 class Atoms(NamedTuple):
-    """A row per atom, in the file's order."""
+    """These arrays have a row for each atom, in the file's order. Positions are in Angstrom."""
 
     parts: Array
-    """The index of each atom's `Part`."""
+    """This is the index of the atom's `Part`."""
     slots: Array
-    """Its place in ATOM_NAMES, or LAST_OXYGEN."""
+    """This is the atom's index in ATOM_NAMES, or LAST_OXYGEN."""
     positions: Array
     residue_names: Array
     numbering: Array
-    """The author's residue number times 256, plus the insertion code's byte."""
+    """This is the author's residue number times 256, plus the insertion code's byte."""
     alternative: Array
-    """Whether it has an alternate location code."""
+    """This is true if the atom has an alternate location code."""
     hetero: Array
 
     def take(self, chosen: Array) -> "Atoms":
@@ -77,7 +77,7 @@ def _text(grid: Array, first: int, last: int) -> Array:
 
 
 def _residue_number(text: bytes) -> int:
-    """Past 9999, programs write hybrid-36 (A000), hexadecimal (271a) or stars."""
+    """Parse a residue number. Past 9999, programs write hybrid-36 (A000), hexadecimal (271a) or stars."""
     for base, offset in ((10, 0), (36, 10_000 - 10 * 36**3) if text[:1].isupper() else (16, 0)):
         try:
             return int(text, base) + offset
@@ -150,15 +150,17 @@ def _pick_lines(text: Array, keys: Array, key_slots: Array, lines: _Lines) -> in
 
 
 def _has_long_chain_id(grid: Array) -> Array:
-    """Column 21 is either the fourth letter of some residue names, or the first of a chain id. An id is the same on
-    many kinds of residue in a row."""
+    """Return, for each line, whether column 21 is the first letter of a chain id.
+
+    It may also be the fourth letter of a residue's name, but only an id is the same on many kinds of residue in a row.
+    """
     runs = np.cumsum(np.diff(grid[:, 20].astype(int), prepend=0) != 0)
     kinds = np.unique(np.rec.fromarrays([runs, _text(grid, 18, 20)]))
     return (grid[:, 20] != _SPACE) & (np.bincount(kinds["f0"])[runs] > 4)
 
 
 def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
-    """Raise `ValueError` with the line and the cause if the coordinates cannot be read."""
+    """Return the backbone atoms and their parts. Raise `ValueError`, with the line, if coordinates cannot be read."""
     room = text.count(b"\n") + 2
     lines = _Lines(
         np.empty((room, _WIDTH), np.uint8), np.empty(room, np.int64), np.empty((room, 3)), np.empty(room, np.int64)
@@ -210,7 +212,7 @@ def pdb_title(text: bytes) -> str:
 
 
 def from_gemmi(structure: Any) -> tuple[Atoms, list[Part]]:
-    """This renames the structure's chains."""
+    """Return the backbone atoms and their parts. This renames the chains of `structure`."""
     import gemmi
 
     parts: list[Part] = []

@@ -30,7 +30,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def local_view(trace: Array, residues: Array, offsets: Array, chosen: Array) -> tuple[Array, Array]:
-    """The network's inputs for the chosen residues, and their frames. Nothing is seen across a break in a chain."""
+    """Return the network's inputs for the chosen residues, and their frames. Nothing is seen across a chain break."""
     steps = np.diff(trace, axis=0, prepend=trace[:1])
     starts_run = dot(steps, steps) > _LONGEST_STEP**2
     starts_run[offsets[:-1]] = True
@@ -66,7 +66,10 @@ def tetrahedral_cb(atoms: Array) -> Array:
 
 
 def complete(atoms: Array, residues: Array, offsets: Array) -> Array:
-    """`atoms` is by residue, atom and axis, with NaN for what is missing. Every residue has its CA."""
+    """Return the atoms with the missing ones placed.
+
+    `atoms` has the shape (residues, 4, 3), in Angstrom, with NaN for a missing atom. Every residue must have its CA.
+    """
     atoms, missing = atoms.copy(), np.isnan(atoms[:, :, 0])
     bare = missing[:, N] | missing[:, C]
     if len(chosen := np.flatnonzero(bare)):

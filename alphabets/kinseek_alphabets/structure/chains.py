@@ -24,9 +24,11 @@ _ALIASES = {
 }
 _LETTER_OF_ALIAS = {alias: letter for letter, aliases in _ALIASES.items() for alias in aliases.split()}
 _LONGEST_LINK, _SAME_RESIDUE, _OTHER_LOCATION = 4.3, 2.0, 15.0
-"""In Angstrom: between neighbours' C-alpha atoms, and between two locations of an atom without and with a code."""
+"""These distances are in Angstrom: between the C-alpha atoms of neighbours, and between two locations of one atom
+without and with a location code.
+"""
 _FREE_PEPTIDE, _LIGAND_NUMBERING = 10, 50
-"""After a TER, fewer residues than the first are a ligand if their numbers jump by more than the second."""
+"""After a TER, fewer than `_FREE_PEPTIDE` residues are a ligand if their numbers jump by more than this."""
 _NOT_AMINO, _UNLISTED, _MODIFIED, _STANDARD = range(4)
 
 
@@ -35,9 +37,9 @@ class Chain(NamedTuple):
     name: str
     residues: Array
     atoms: Array
-    """N, CA, C and CB of each residue; NaN where missing."""
+    """This has the shape (residues, 4, 3): N, CA, C and CB, in Angstrom, with NaN where an atom is missing."""
     numbering: Array
-    """The author's residue number times 256, plus the insertion code's byte."""
+    """This is the author's residue number times 256, plus the insertion code's byte."""
 
 
 class _Residues(NamedTuple):
@@ -45,7 +47,7 @@ class _Residues(NamedTuple):
     kinds: Array
     letters: Array
     atoms: Array
-    """By residue, slot and axis."""
+    """This has the shape (residues, slots, 3)."""
     numbering: Array
     hetero: Array
 
@@ -54,7 +56,7 @@ class _Residues(NamedTuple):
 class _Molecule:
     part: Part
     fragments: list[Array]
-    """The indices of its residues."""
+    """Each of these has the indices of a run of the molecule's residues."""
 
 
 @functools.lru_cache(maxsize=4096)
@@ -94,28 +96,28 @@ def _residue_starts(atoms: Atoms) -> Array:
     return starts
 
 
-def _with_strays_merged(atoms: Atoms, starts: Array) -> tuple[Array, Array]:
+def _group_into_residues(atoms: Atoms, starts: Array) -> tuple[Array, Array]:
     """Return each atom's residue, and each residue's first atom. Atoms that are listed apart from their residue, as
     other locations or as later additions, go back to it."""
     places, firsts = np.cumsum(starts) - 1, np.flatnonzero(starts)
     keys = (atoms.parts[firsts] << 32) + atoms.numbering[firsts]
     if (np.diff(keys) > 0).all():
         return places, firsts
-    carbons, latest, owners = np.full((len(firsts), 3), np.nan), dict[int, int](), np.arange(len(firsts))
+    carbons, latest, merged_into = np.full((len(firsts), 3), np.nan), dict[int, int](), np.arange(len(firsts))
     carbons[places[atoms.slots == CA]] = atoms.positions[atoms.slots == CA]
     for place, key in enumerate(keys.tolist()):
         earlier = latest.setdefault(key, place)
         reach = _OTHER_LOCATION if atoms.alternative[firsts[place]] else _SAME_RESIDUE
         if earlier != place and not _far_apart(carbons[place], carbons[earlier], reach):
-            owners[place] = earlier
+            merged_into[place] = earlier
         else:
             latest[key] = place
-    kept, owners = np.unique(owners, return_inverse=True)
-    return owners[places], firsts[kept]
+    kept, merged_into = np.unique(merged_into, return_inverse=True)
+    return merged_into[places], firsts[kept]
 
 
 def _amino_acids(atoms: Atoms) -> _Residues:
-    places, firsts = _with_strays_merged(atoms, _residue_starts(atoms))
+    places, firsts = _group_into_residues(atoms, _residue_starts(atoms))
     first_type = atoms.residue_names == atoms.residue_names[firsts][places]
     positions = np.full((len(firsts), LAST_OXYGEN + 1, 3), np.nan)
     # Of alternate locations the last is assigned last, and so wins, as it does in Foldseek.
@@ -128,8 +130,11 @@ def _amino_acids(atoms: Atoms) -> _Residues:
     return _Residues(*(columns if amino.all() else (column[amino] for column in columns)))
 
 
-def _starts_anew(molecule: _Molecule, fragment: Array, part: Part, residues: _Residues) -> bool:
-    """Whether a fragment with an earlier molecule's chain id is another molecule. A TER may mark a missing loop."""
+def _starts_new_molecule(molecule: _Molecule, fragment: Array, part: Part, residues: _Residues) -> bool:
+    """Return whether a fragment with an earlier molecule's chain id is another molecule.
+
+    A TER may mark a missing loop.
+    """
     earlier, first = np.concatenate(molecule.fragments), fragment[0]
     earlier, trace = earlier[~residues.hetero[earlier]], residues.atoms[:, CA]
     if not len(earlier) or residues.hetero[fragment].all():
@@ -158,7 +163,7 @@ def _molecules(residues: _Residues, parts: Sequence[Part]) -> list[_Molecule]:
             jump = (residues.numbering[start] >> 8) - (residues.numbering[last] >> 8)
             after_ter = residues.parts[start] != residues.parts[last]
             residues.hetero[fragment] |= after_ter and len(fragment) < _FREE_PEPTIDE and jump > _LIGAND_NUMBERING
-        if molecule and not _starts_anew(molecule, fragment, part, residues):
+        if molecule and not _starts_new_molecule(molecule, fragment, part, residues):
             molecule.fragments.append(fragment)
         else:
             molecules.append(_Molecule(part, [fragment]))
@@ -210,7 +215,10 @@ def _chains(atoms: Atoms, parts: Sequence[Part]) -> list[Chain]:
 
 
 def _in_polymer(trace: Array, hetero: Array, kinds: Array) -> Array:
-    """A hetero residue is a ligand unless it is linked to a neighbour, or is a modified one amid the chain."""
+    """Return which residues belong to the chain.
+
+    A hetero residue is a ligand unless it is linked to a neighbour, or is a modified amino acid amid the chain.
+    """
     links = np.pad(~_far_apart(trace[1:], trace[:-1], _LONGEST_LINK), 1)
     before_plain_residue = np.logical_or.accumulate(~hetero[::-1])[::-1]
     if not hetero.all():  # A free peptide may share the chain's name. It follows the chain, and is not linked to it.

@@ -1,4 +1,4 @@
-"""The output columns that structures add."""
+"""Structures add these output columns."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -15,13 +15,13 @@ Side = Literal["query", "target"]
 
 
 def aligned_lengths(hits: HitTable) -> Array:
-    """The shorter of the two aligned stretches."""
+    """Return the length of the shorter of each hit's two aligned stretches, in residues."""
     boxes = hits.alignments.boxes
     return np.minimum(boxes[:, 1] - boxes[:, 0], boxes[:, 3] - boxes[:, 2])
 
 
 def best_superposition(hits: HitTable, lengths: Array) -> tuple[Array, Array, Array]:
-    """TM-scores normalised by these lengths, RMSDs, and motions."""
+    """Return each hit's TM-score, normalised by its entry in `lengths`, its RMSD, and its rigid motion."""
     paired, scales = superposition.paired_atoms(hits), superposition.tm_scale(lengths)
     sums, deviations, motions = superposition.superpose(paired, scales, superposition.THOROUGH)
     return sums / lengths, deviations, motions

@@ -1,4 +1,4 @@
-"""C-alpha coordinates in six bytes a residue: 16-bit steps from a corner of each record's own box."""
+"""C-alpha coordinates are stored in six bytes a residue, as 16-bit steps from a corner of each record's own box."""
 
 import numpy as np
 
@@ -7,11 +7,13 @@ from kinseek.plugin import Records
 
 FIELD, FRAME = "ca", "frame"
 FINEST_STEP = 0.001
-"""The precision of a PDB file, which a chain keeps if it is under 65 Angstrom across."""
+"""This is the precision of a PDB file in Angstrom, which a chain keeps if it is under 65 Angstrom across."""
 
 
 def pack(points: Array, offsets: Array) -> tuple[Array, Array]:
-    """The field, and for each record its frame: the corner and the step."""
+    """Return the points as uint16 of shape (residues, 3), and each record's frame: its corner's x, y and z, and its
+    step.
+    """
     corners = np.minimum.reduceat(points, offsets[:-1]).astype(float)
     steps = ((np.maximum.reduceat(points, offsets[:-1]) - corners).max(axis=1) / 65535).clip(FINEST_STEP)
     frames = np.column_stack([corners, steps])
@@ -20,6 +22,6 @@ def pack(points: Array, offsets: Array) -> tuple[Array, Array]:
 
 
 def alpha_carbons(records: Records) -> Array:
-    """A row of x, y and z for each residue, in Angstrom."""
+    """Return the C-alpha coordinates in Angstrom, as an array of shape (residues, 3)."""
     frames = np.repeat(records.numbers[FRAME], np.diff(records.offsets), axis=0)
     return frames[:, :3] + frames[:, 3:] * records.fields[FIELD]

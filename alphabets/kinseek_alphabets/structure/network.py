@@ -1,4 +1,4 @@
-"""Small dense networks. BLAS rounds differently from one batch size to the next, which could flip a state."""
+"""This runs small dense networks without BLAS, whose rounding varies with the batch size and could flip a state."""
 
 from collections.abc import Iterable
 
@@ -11,7 +11,7 @@ _WIDTH = _REGISTERS * _LANES
 
 
 class Network:
-    """Layers of weights and biases, with a rectifier between them."""
+    """A network applies layers of weights and biases to each row of its input, with a rectifier between the layers."""
 
     def __init__(self, layers: Iterable[tuple[Array, Array]]) -> None:
         self._layers = []

@@ -1,4 +1,4 @@
-"""3Di states (van Kempen et al. 2024), by mini3di's network.
+"""This module computes 3Di states (van Kempen et al. 2024) with mini3di's network.
 
 mini3di's own feature step takes one chain a call, in memory that grows with the square of its length. The features are
 therefore worked out here for a whole batch; the tests compare the result with mini3di's.
@@ -14,7 +14,7 @@ from kinseek_alphabets.structure.network import Network
 
 LETTERS = np.frombuffer(b"ACDEFGHIKLMNPQRSTVWY", np.uint8)
 END_STATE = ord("D")
-"""What Foldseek gives a residue that has no neighbourhood."""
+"""Foldseek gives this state to a residue that has no neighbourhood."""
 
 
 @functools.cache
@@ -26,7 +26,7 @@ def _encoder() -> tuple[Network, Array]:
 
 
 def states(atoms: Array, offsets: Array) -> Array:
-    """The letters for complete backbones."""
+    """Return an ASCII letter for each residue. `atoms` holds complete backbones, of shape (residues, 4, 3)."""
     trace, side = atoms[:, CA], atoms[:, CB] - atoms[:, CA]
     # The virtual centre: twice the CA-CB bond, turned by 270 degrees in the plane of N, CA and CB.
     centres = trace - 2 * np.cross(unit(np.cross(side, atoms[:, N] - trace)), side)
@@ -66,7 +66,10 @@ def _find_partners(
     partners: Array,
     shape: simd.Shape,
 ) -> None:
-    """For each inner residue, the nearest other inner one. Floats that are not negative order as their bits do."""
+    """Find the nearest other inner residue for each inner residue.
+
+    Floats that are not negative order as their bits do.
+    """
     farthest = (1 << 31) - 1
     for record in range(len(offsets) - 1):
         start, count = offsets[record] + 1, offsets[record + 1] - offsets[record] - 2
@@ -82,9 +85,9 @@ def _find_partners(
             least = simd.load(as_integers, 0, shape)
             for j in range(0, count, simd.lanes(least)):
                 least = simd.minimum(least, simd.load(as_integers, j, shape))
-            bar = simd.splat(least, 1 - simd.reduce_maximum(simd.splat(least, 0) - least))
+            above_least = simd.splat(least, 1 - simd.reduce_maximum(simd.splat(least, 0) - least))
             for j in range(0, count, simd.lanes(least)):
-                nearest = simd.greater_lanes(bar, simd.load(as_integers, j, shape))
+                nearest = simd.greater_lanes(above_least, simd.load(as_integers, j, shape))
                 if nearest:
                     partners[start + i] = start + j + simd.trailing_zeros(nearest)
                     break

@@ -52,5 +52,5 @@ class SuperposedOutput(Output):
 
 
 def _fitted(number: int) -> int:
-    """The format has four columns."""
+    """Wrap a residue number into the four columns that the format has."""
     return number if -999 <= number <= 9999 else number % 10_000

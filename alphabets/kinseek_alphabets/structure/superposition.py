@@ -21,8 +21,12 @@ _SQUARINGS = 14
 
 
 class Effort(NamedTuple):
+    """An effort sets how long the search for a superposition goes on."""
+
     levels: int
-    """Pieces of 1, 1/2, 1/4... of the alignment, overlapping by half."""
+    """The search starts from pieces of 1, 1/2, 1/4... of the alignment, which overlap by half, down to this many
+    levels.
+    """
     steps_per_piece: int
     final_steps: int
 
@@ -31,10 +35,10 @@ QUICK, THOROUGH = Effort(2, 2, 4), Effort(6, 5, 30)
 
 
 class Paired(NamedTuple):
-    """The aligned atoms of many hits. Each hit's are centred, and padded with zeros to whole registers."""
+    """This holds the aligned atoms of many hits. Each hit's are centred, and padded with zeros to whole registers."""
 
     points: Array
-    """For each hit six rows: the query's x, y and z, and the target's."""
+    """This has six rows for each hit, in Angstrom: the query's x, y and z, and then the target's."""
     offsets: Array
     counts: Array
     centres: Array
@@ -46,7 +50,7 @@ class _Work(NamedTuple):
     sums: Array
     matrices: Array
     motion: Array
-    """A rotation by rows and a translation, from target to query; and after it the best one so far."""
+    """This is a rotation, by rows, and a translation from target to query, followed by the best such motion so far."""
 
 
 def paired_atoms(hits: HitTable) -> Paired:
@@ -83,12 +87,15 @@ def _gather(runs: Array, run_offsets: Array, sides: tuple[tuple[Array, Array, Ar
 
 
 def tm_scale(lengths: Array) -> Array:
-    """The distance d0 at which a pair counts half."""
+    """Return the distance d0, in Angstrom, at which a pair counts half in a TM-score for these lengths."""
     return np.where(lengths > 21, 1.24 * np.cbrt(lengths - 15.0) - 1.8, 0.5)
 
 
 def superpose(paired: Paired, scales: Array, effort: Effort) -> tuple[Array, Array, Array]:
-    """For each hit: the greatest sum of 1 / (1 + (d / scale)^2), the least RMSD, and the motion that gives that sum."""
+    """Return, for each hit, the greatest sum of 1 / (1 + (d / scale)^2), the least RMSD, and the motion for that sum.
+
+    A motion is 12 numbers: a rotation by rows, and a translation.
+    """
     count, room = len(paired.counts), paired.counts.max(initial=0) + LANES
     sums, deviations, motions = np.empty(count), np.empty(count), np.empty((count, 12))
     work = _Work(np.empty(room, np.float32), np.empty(room, np.float32), np.empty(16), np.empty(32), np.empty(24))
@@ -101,7 +108,7 @@ def superpose(paired: Paired, scales: Array, effort: Effort) -> tuple[Array, Arr
 
 
 def _moments(points: Array, width: int, work: _Work, shape: simd.Shape) -> None:
-    """Weighted sums, four by four: of (1, target x, y, z) times (1, query x, y, z)."""
+    """Compute the 4 by 4 weighted sums of (1, target x, y, z) times (1, query x, y, z)."""
     zero = simd.splat(simd.load(points, 0, shape), 0)
     for row in range(4):
         total = with_x = with_y = with_z = zero
@@ -118,7 +125,7 @@ def _moments(points: Array, width: int, work: _Work, shape: simd.Shape) -> None:
 
 
 def _fit(work: _Work, shape: simd.Shape) -> None:
-    """The best motion for the moments, from the leading eigenvector of Horn's matrix (1987).
+    """Compute the best motion for the moments, from the leading eigenvector of Horn's matrix (1987).
 
     Repeated squaring finds that vector, and needs no special cases for points on a line.
     """
@@ -237,8 +244,9 @@ def _superpose(
 
 
 def lddt(paired: Paired) -> Array:
-    """Of the distances under 15 Angstrom between aligned query atoms, the share that the target keeps to within
-    0.5, 1, 2 and 4 Angstrom, averaged over these four."""
+    """Return each hit's LDDT. That is the share of the distances under 15 Angstrom between aligned query atoms that the
+    target keeps to within 0.5, 1, 2 and 4 Angstrom, averaged over these four.
+    """
     counts = np.zeros((len(paired.counts), 2), np.int64)
     _count_kept_distances(paired, counts)
     return counts[:, 1] / (4 * counts[:, 0]).clip(1)

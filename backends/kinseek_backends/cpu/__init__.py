@@ -1,4 +1,4 @@
-"""SIMD kernels on a thread pool."""
+"""The CPU backend runs SIMD kernels on a thread pool."""
 
 from collections.abc import Sequence
 

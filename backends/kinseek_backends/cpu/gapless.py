@@ -1,4 +1,4 @@
-"""The gapless scan: a tile of query positions in registers, against a stream of targets.
+"""The gapless scan holds a tile of query positions in registers, and streams the targets past it.
 
 One load and one saturating add advance a register by two target letters, from a table of all letter pairs, and the
 maximum is taken every second step. Cells hold score - 128, so the add also clamps at zero. A score that may have been
@@ -27,10 +27,10 @@ _EXACT_REGISTERS = 4
 
 
 class _Chunk(NamedTuple):
-    """A run of targets, each padded with blanks to a multiple of four letters."""
+    """A chunk is a run of targets, each padded with blanks to a multiple of four letters."""
 
     steps: tuple[Array, ...]
-    """For each track, `first letter * letters + second letter`."""
+    """These are the pairs of letters in each track, as `first letter * letters + second letter`."""
     offsets: Array
     bonuses: Array
     first_target: int
@@ -38,10 +38,11 @@ class _Chunk(NamedTuple):
 
 class _Ranking(NamedTuple):
     heaps: Array
-    """For each query a min-heap of `keep` keys, which hold the rank above the inverted target index. 0 is empty."""
+    """Each query has a min-heap of `keep` keys, which hold the rank above the inverted target index. 0 is an empty key.
+    """
     keep: int
     min_score: int
-    suspect_score: int
+    overflow_score: int
     """From here up, an 8-bit score may have been clamped."""
 
 
@@ -55,6 +56,7 @@ def top_targets(
     min_score: int,
     masked: bool,
 ) -> Pairs:
+    """Return each query's `keep` best targets, as `Kernels.top_gapless` defines them."""
     keep, lanes = min(keep, len(targets)), simd.register_bytes()
     if not keep or not len(profiles):
         return Pairs.join([])
@@ -82,13 +84,13 @@ def top_targets(
                 transposed,
                 tiles.letters,
                 chunk,
-                ranking.suspect_score,
+                ranking.overflow_score,
                 found,
                 simd.Shape(_EXACT_REGISTERS),
                 np.zeros(lanes, np.int32),
             )
         with ranking_lock:
-            _offer(found, chunk, ranking)
+            _push_to_heaps(found, chunk, ranking)
 
     workers.map(scan_chunk, _chunks(targets, profiles, workers.threads))
     keys = np.sort(ranking.heaps, axis=1)[:, ::-1]
@@ -104,7 +106,7 @@ def _letter_table(track: Track, masked: bool) -> Array:
 
 
 def _chunks(targets: Segments, profiles: Profiles, threads: int) -> list[tuple[int, int]]:
-    """Runs of targets: long enough to repay building each tile's table, short enough to share among the threads."""
+    """Split the targets into runs that are long enough to repay each tile's table, and short enough to share out."""
     size = min(_CHUNK_CELLS // profiles.segments.residue_count, targets.residue_count // (4 * threads))
     size = np.clip(size, *_CHUNK_RESIDUES)
     by_residues = np.searchsorted(targets.offsets, np.arange(targets.offsets[0], targets.offsets[-1], size))
@@ -165,58 +167,66 @@ def _scan(
     found: Array,
     shape: simd.Shape,
 ) -> int:
-    """Fill in the scores that could enter a query's heap. Returns whether any of them is suspect."""
+    """Fill in the scores that could enter a query's heap. Return whether any of them may have overflowed."""
     zero = simd.splat(simd.load(table, 0, shape), ZERO)
     floor = simd.last_register(zero)
     lanes, targets = simd.lanes(floor), len(chunk.bonuses)
-    tile_count, tile_size = len(tiles.owners) // lanes, 2 * len(chunk.steps) * tiles.letters * simd.lanes(zero)
+    tile_count, tile_size = len(tiles.lane_queries) // lanes, 2 * len(chunk.steps) * tiles.letters * simd.lanes(zero)
     # A lone tile has no neighbours, so its edges can stay at one aligned address.
-    pace = 1 if tile_count > 1 else 0
+    edge_step = 1 if tile_count > 1 else 0
     half = len(edges) // (2 * lanes) * lanes
     incoming, outgoing = edges[:half], edges[half:]
-    for edge in range(chunk.offsets[targets] * pace + lanes):
+    for edge in range(chunk.offsets[targets] * edge_step + lanes):
         incoming[edge] = ZERO
-    too_low, highest = simd.splat(floor, min(ranking.min_score, ranking.suspect_score) - 1 + ZERO), 0
+    too_low, highest = simd.splat(floor, min(ranking.min_score, ranking.overflow_score) - 1 + ZERO), 0
     for tile in range(tile_count):
         _tabulate_pairs(tiles.scores[tile * tile_size :], len(chunk.steps), tiles.letters, table, zero)
-        owners = tiles.owners[tile * lanes :]
+        lane_queries = tiles.lane_queries[tile * lanes :]
         for lane in range(lanes):
-            # Another thread may be raising this bar; an older value only lets more through.
-            weakest = ranking.heaps[max(owners[lane], 0) * ranking.keep] >> TARGET_BITS
-            lane_values[lane] = min(weakest // RANK_SCALE, ranking.suspect_score) + ZERO
-        bars = simd.load(lane_values, 0, floor)
-        edge = chunk.offsets[targets] * pace
+            # Another thread may be raising this threshold; an older value only lets more through.
+            weakest = ranking.heaps[max(lane_queries[lane], 0) * ranking.keep] >> TARGET_BITS
+            lane_values[lane] = min(weakest // RANK_SCALE, ranking.overflow_score) + ZERO
+        lane_min_scores = simd.load(lane_values, 0, floor)
+        edge = chunk.offsets[targets] * edge_step
         for target in range(targets):
             cells, best = zero, floor
             for step in range(chunk.offsets[target], chunk.offsets[target + 1], 2):
                 cells = _advance(cells, table, chunk, step, incoming, outgoing, edge)
-                cells = _advance(cells, table, chunk, step + 1, incoming, outgoing, edge - pace)
+                cells = _advance(cells, table, chunk, step + 1, incoming, outgoing, edge - edge_step)
                 best = simd.maximum(best, simd.fold_maximum(cells))
-                edge -= 2 * pace
-            bar = simd.subtract_saturated(bars, simd.splat(floor, chunk.bonuses[target] // RANK_SCALE + 2))
-            passing = simd.greater_lanes(best, simd.maximum(bar, too_low))
+                edge -= 2 * edge_step
+            too_weak = simd.subtract_saturated(
+                lane_min_scores, simd.splat(floor, chunk.bonuses[target] // RANK_SCALE + 2)
+            )
+            passing = simd.greater_lanes(best, simd.maximum(too_weak, too_low))
             simd.store(lane_values, 0, best)
             while passing:
                 lane = simd.trailing_zeros(passing)
                 passing &= passing - 1
-                if owners[lane] >= 0:
-                    at, score = owners[lane] * targets + target, lane_values[lane] - ZERO
+                if lane_queries[lane] >= 0:
+                    at, score = lane_queries[lane] * targets + target, lane_values[lane] - ZERO
                     found[at], highest = max(found[at], score), max(highest, score)
         incoming, outgoing = outgoing, incoming
-    return highest >= ranking.suspect_score
+    return highest >= ranking.overflow_score
 
 
 @kernel
 def _rescore(
-    profiles: Transposed, letters: int, chunk: _Chunk, suspect_score: int, found: Array, shape: simd.Shape, zeros: Array
+    profiles: Transposed,
+    letters: int,
+    chunk: _Chunk,
+    overflow_score: int,
+    found: Array,
+    shape: simd.Shape,
+    zeros: Array,
 ) -> None:
-    """Make the suspect scores exact, with a diagonal in each 32-bit lane."""
+    """Compute the scores that may have overflowed again, with a diagonal in each 32-bit lane."""
     zero = simd.load(zeros, 0, shape)
     width, targets = simd.lanes(zero), len(chunk.bonuses)
     row = len(profiles.scores) // (len(chunk.steps) * letters)
     inverse = (1 << 16) // letters + 1  # Divides any letter pair by `letters`, exactly.
     for at in range(len(found)):
-        if found[at] < suspect_score:
+        if found[at] < overflow_score:
             continue
         query, target = at // targets, at % targets
         start, length = chunk.offsets[target], 2 * (chunk.offsets[target + 1] - chunk.offsets[target])
@@ -242,7 +252,7 @@ def _rescore(
 
 
 @kernel
-def _offer(found: Array, chunk: _Chunk, ranking: _Ranking) -> None:
+def _push_to_heaps(found: Array, chunk: _Chunk, ranking: _Ranking) -> None:
     targets, keep = len(chunk.bonuses), ranking.keep
     for query in range(len(found) // targets):
         heap, scores = ranking.heaps[query * keep :], found[query * targets :]

@@ -1,4 +1,4 @@
-"""Gotoh scores in 8 bits, with one query against a different target in each lane (Rognes 2011).
+"""This kernel computes Gotoh scores in 8 bits, with one query against a different target in each lane (Rognes 2011).
 
 Cells hold score - 128, so a saturating add also clamps at zero, and 255 means overflow. A lane whose target ends is
 refilled at once. Two columns are computed per pass over the query, which halves the traffic to its cells.
@@ -15,27 +15,30 @@ UNKNOWN = -1
 PAIRS_TO_FILL_LANES = 256
 ZERO, CEILING = -128, 127
 BLANK = MAX_LETTERS
-"""A letter that scores 0 everywhere. It pads a target without raising its score."""
+"""This letter scores 0 everywhere. It pads a target without raising its score."""
 BLOCK = 128
-"""Target columns that are transposed at a time."""
+"""This many target columns are transposed at a time."""
 STRIPED_COST = 2.5
-"""What a cell costs in the striped kernel, in cells of this one."""
+"""A cell costs this many times as much in the striped kernel as in this one."""
 
 
 class _Scratch(NamedTuple):
     cells: Array
-    """For each query position, a register of best scores and one of scores that end in a deletion."""
+    """Each query position has a register of best scores, and one of scores that end in a deletion."""
     letters: Array
-    """By column, track and lane."""
+    """These are the target letters by column, track and lane."""
     best: Array
     pair: Array
-    """For each lane: the pair in it, or -1; and the part of its target that is still to do."""
+    """This has the pair in each lane, or -1. `position` and `stop` bound the part of its target that is still to do."""
     position: Array
     stop: Array
 
 
 def score(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts) -> Array:
-    """Scores of pairs sorted by query and falling target length. UNKNOWN where they overflow or leave lanes idle."""
+    """Score pairs that are sorted by query and falling target length.
+
+    A pair that overflows, or that would leave lanes idle, gets UNKNOWN.
+    """
     lanes, tracks = simd.register_bytes(), len(targets.codes)
     scratch = _Scratch(
         aligned_empty(2 * lanes * int(profiles.lengths[pairs.queries].max()), np.int8),
@@ -109,7 +112,7 @@ def _advance(profile: Array, gaps: GapCosts, scratch: _Scratch, columns: int, tr
     simd.store(scratch.best, 0, best)
 
 
-def _worthwhile(starts: Array, stops: Array, first: int, last: int, lanes: int) -> int:
+def _first_worthwhile_pair(starts: Array, stops: Array, first: int, last: int, lanes: int) -> int:
     """Skip the longest targets while that saves more time here than they cost in the striped kernel."""
     remaining = 0
     for pair in range(first, last):
@@ -144,7 +147,7 @@ def _score_pairs(
         first, query = last, queries[last]
         while last < len(queries) and queries[last] == query:
             last += 1
-        waiting = _worthwhile(starts, stops, first, last, lanes)
+        waiting = _first_worthwhile_pair(starts, stops, first, last, lanes)
         if waiting == last:
             continue
         profile = profiles[offsets[query] * row_size : offsets[query + 1] * row_size]

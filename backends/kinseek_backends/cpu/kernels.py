@@ -10,7 +10,7 @@ from kinseek.plugin import Alignments, GapCosts, Kernels, Pairs, Profiles, Segme
 from kinseek_backends.cpu import gapless, interleaved, striped
 
 _TASK_CELLS = (4_000_000, 200_000_000)
-"""The least work that is worth a task, and the most that keeps Ctrl-C prompt."""
+"""A task has at least enough cells to be worth starting, and at most so many that Ctrl-C stays prompt."""
 _PAIR_OVERHEAD_ROWS = 64
 
 
@@ -49,7 +49,7 @@ class CpuKernels(Kernels):
         return Alignments.join(self.workers.map(run, self._tasks(profiles, pairs, chosen)))
 
     def _small_scores(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, chosen: Array) -> Array:
-        """Scores of those chosen pairs that suit the 8-bit kernel, and UNKNOWN for all others."""
+        """Return the scores of those chosen pairs that suit the 8-bit kernel, and UNKNOWN for all other pairs."""
         scores = np.full(len(pairs), interleaved.UNKNOWN)
         longest_first = chosen[np.argsort((pairs.queries[chosen] << 32) - self.targets.lengths[pairs.targets[chosen]])]
 

@@ -1,4 +1,4 @@
-"""Gotoh for one pair at a time, striped along the query (Farrar 2007), in 16 bits and on overflow in 32.
+"""This kernel aligns one pair at a time, striped along the query (Farrar 2007), in 16 bits and on overflow in 32.
 
 Insertions that cross lanes are found by one prefix scan per column and applied while the next column is computed, so
 similar sequences cost no more than unrelated ones. Only best scores are kept: the traceback finds its steps from them.
@@ -27,17 +27,17 @@ class _Job(NamedTuple):
     min_scores: Array
     block_columns: Array
     ceiling: int
-    """A score from which one more step could wrap."""
+    """From this score, one more step could wrap."""
 
 
 class _Scratch(NamedTuple):
     profile: Array
-    """By track, letter and striped position."""
+    """These are the query's scores by track, letter and striped position."""
     matrix: Array
-    """The columns of one block, after the column that precedes it."""
+    """This holds the columns of one block, after the column that precedes it."""
     deletions: Array
     checkpoints: Array
-    """For each block, the preceding column and its deletions."""
+    """For each block, this holds the preceding column and its deletions."""
 
 
 class _Found(NamedTuple):
@@ -58,7 +58,7 @@ def score(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts) -
 def align(
     profiles: Profiles, targets: Segments, pairs: Pairs, lengths: Array, gaps: GapCosts, min_scores: Array
 ) -> Alignments:
-    """Only the first `lengths` residues of each target are looked at."""
+    """Align the pairs that reach their `min_scores`, looking only at the first `lengths` residues of each target."""
     found = _run(profiles, targets, pairs, lengths, gaps, min_scores, np.int16)
     alignments = _traced(found)
     if len(wide := np.flatnonzero(found.scores == OVERFLOW)):
@@ -108,7 +108,7 @@ def _run(
 
 
 def _stripe(profile: Array, tables: int, stripes: int, lanes: int, striped: Array) -> None:
-    """Position p goes to lane `p // stripes` of register `p % stripes`."""
+    """Copy a profile so that position p goes to lane `p // stripes` of register `p % stripes`."""
     height = stripes * lanes
     for lane in range(lanes):
         for stripe in range(stripes):
@@ -128,15 +128,18 @@ def _fill(
     ceiling: int,
     shape: simd.Shape,
 ) -> tuple[int, int]:
-    """Compute the columns for target residues `start` to `stop`. Returns the best score so far, and the first of these
-    columns to reach it (counted from 1), or 0 if an earlier one did."""
+    """Compute the columns for target residues `start` to `stop`.
+
+    Return the best score so far, and the first of these columns to reach it, counted from 1, or 0 if an earlier one
+    did.
+    """
     matrix, deletions = scratch.matrix, scratch.deletions
     zero = simd.splat(simd.load(matrix, 0, shape), 0)
     lanes = simd.lanes(zero)
     opening, extension = simd.splat(zero, gaps.open), simd.splat(zero, gaps.extend)
     lane_cost = height // lanes * gaps.extend
     to_last_stripe = simd.splat(zero, min(lane_cost - gaps.extend, ceiling))
-    crossing, highest, record = zero, zero, simd.splat(zero, best)
+    crossing, highest, best_so_far = zero, zero, simd.splat(zero, best)
     best_column, before = 0, 0
     for residue in range(start, stop):
         last = simd.maximum(
@@ -165,9 +168,9 @@ def _fill(
             insertion = simd.maximum(simd.subtract_to_zero(insertion, extension), simd.subtract_to_zero(cell, opening))
         crossing = simd.running_maximum(simd.shift_in(insertion, zero), lane_cost)
         before += height
-        if simd.greater_lanes(highest, record):
+        if simd.greater_lanes(highest, best_so_far):
             best, best_column = simd.reduce_maximum(highest), residue - start + 1
-            record = simd.splat(zero, best)
+            best_so_far = simd.splat(zero, best)
             if best >= ceiling:
                 break
     for at in range(before, before + height, lanes):
@@ -190,7 +193,7 @@ def _add_run(runs: Array, count: int, operation: int, length: int) -> int:
 
 
 def _up(place: int, lanes: int, height: int) -> int:
-    """The striped place of the query position before the one at `place`."""
+    """Return the striped index of the query position before the one at `place`."""
     return place - lanes if place >= lanes else place + height - lanes - 1
 
 

@@ -1,4 +1,4 @@
-"""Kernels for NVIDIA GPUs, through CuPy."""
+"""The CUDA backend runs kernels on NVIDIA GPUs, through CuPy."""
 
 import hashlib
 import re

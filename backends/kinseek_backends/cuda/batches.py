@@ -1,4 +1,4 @@
-"""Targets as the GPU scans them: sorted by length, in batches that stay on a device or stream through it."""
+"""The GPU scans targets sorted by length, in batches that either stay on a device or stream through it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from kinseek.plugin import CODE_BITS, MASK_BIT, Segments, offsets_of
 from kinseek_backends.cuda.runtime import Device
 
 BLANK = 0x20
-"""Pads a target to a multiple of four letters."""
+"""This letter pads a target to a multiple of four letters."""
 LARGEST_BATCH = 1 << 28
 BATCH_SHARE, RESIDENT_SHARE = 1 / 32, 0.6
-"""Of a device's memory. The rest is for two batches in transit, and for the scratch of two scans."""
+"""These are shares of a device's memory. The rest is for two batches in transit, and for the scratch of two scans."""
 _BYTES_PER_TARGET = 14
 
 
@@ -23,14 +23,14 @@ _BYTES_PER_TARGET = 14
 class Batch:
     targets: Array
     starts: Array
-    """uint32, in groups of four letters."""
+    """This has the start of each target as uint32, counted in groups of four letters."""
     resident: Any = None
     pinned: Array | None = None
-    """The letters are in one of these: the device's memory, or the host's."""
+    """The letters are either `resident` in the device's memory, or here in the host's."""
 
 
 def distribute(targets: Segments, devices: Sequence[Device]) -> list[list[Batch]]:
-    """Each device gets every n-th target by length, so that all have the same work."""
+    """Return the batches of each device. Each gets every n-th target by length, so that all have the same work."""
     by_length = np.argsort(-targets.lengths, kind="stable")
     return [_load(targets, by_length[share :: len(devices)], device) for share, device in enumerate(devices)]
 

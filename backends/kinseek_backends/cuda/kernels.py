@@ -37,7 +37,7 @@ class CudaKernels(Kernels):
         self._loading = threading.Lock()
 
     def _on_each_device(self, function: Callable[[int], Value]) -> list[Value]:
-        """These threads mostly wait, so they are not taken from the search's own."""
+        """Call the function with each device's number. The threads mostly wait, so they are not the search's own."""
         if len(self._devices) == 1:
             return [function(0)]
         with ThreadPoolExecutor(len(self._devices)) as pool:
@@ -62,12 +62,14 @@ class CudaKernels(Kernels):
         return self.scores_and_ends(profiles, pairs, gaps)[:, 0].copy()
 
     def align(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, min_scores: Array) -> Alignments:
-        """No device is held during the traceback, so another batch's scan runs meanwhile."""
+        """Score on the GPU and trace on the CPU. No device is held during the traceback, so another batch can scan."""
         scores, _, target_ends = self.scores_and_ends(profiles, pairs, gaps).T
         return self._cpu.trace(profiles, pairs, gaps, min_scores, np.flatnonzero(scores >= min_scores), target_ends)
 
     def scores_and_ends(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts) -> Array:
-        """A row for each pair: the score, and where the best alignment ends in the query and in the target."""
+        """Return an array of shape (pairs, 3): the score, and where the best alignment ends in the query and the
+        target.
+        """
         results, tracks = np.zeros((len(pairs), 3), np.int64), len(self._tracks)
 
         def run_share(number: int) -> None:
@@ -85,7 +87,10 @@ class CudaKernels(Kernels):
         return results
 
     def _align_run(self, device: Device, profiles: Profiles, pairs: Pairs, gaps: GapCosts) -> Array:
-        """Candidates are few, so their letters are sent along, whether or not the targets are resident."""
+        """Score some pairs on one device.
+
+        Candidates are few, so their letters are sent along, even if they are resident.
+        """
         (queries, query_of), (chosen, target_of) = (
             np.unique(side, return_inverse=True) for side in (pairs.queries, pairs.targets)
         )

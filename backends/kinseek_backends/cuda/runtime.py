@@ -18,7 +18,7 @@ from kinseek_backends.cuda.variants import Variant
 OLDEST_ARCHITECTURE = 75
 FREE_MEMORY_SHARE = 0.8
 _CAPABILITY_ATTRIBUTES = (75, 76)
-"""cudaDevAttrComputeCapabilityMajor and Minor."""
+"""These are cudaDevAttrComputeCapabilityMajor and Minor."""
 _EXTRAS = "install kinseek with the extra cuda12 or cuda13, whichever `nvidia-smi` names"
 
 
@@ -48,14 +48,14 @@ def describe(numbers: Sequence[int]) -> str:
 
 
 def _driver_build() -> str:
-    """The runtime tells only which version of CUDA a driver supports, and many builds share one."""
+    """Return the driver's exact version. The runtime tells only which CUDA it supports, and many builds share that."""
     with contextlib.suppress(OSError):
         return Path("/proc/driver/nvidia/version").read_text()
     return ""
 
 
 def problem(wanted: Sequence[int] | None) -> str | None:
-    """What is missing, and how to mend it."""
+    """Return what keeps these devices from being used and how to mend it, or None if nothing does."""
     if "cupy" not in sys.modules:
         if find_spec("cupy") is None:
             return f"CuPy is not installed; {_EXTRAS}"
@@ -93,7 +93,7 @@ def _first_line(error: Exception) -> str:
 
 
 class Device:
-    """One GPU. Use it only inside `claimed`."""
+    """This is one GPU. Use it only inside `claimed`."""
 
     def __init__(self, number: int, memory: int | None) -> None:
         import cupy
@@ -114,7 +114,7 @@ class Device:
 
     @contextlib.contextmanager
     def claimed(self) -> Iterator[None]:
-        """Makes the device this thread's, and turns its failures into one line."""
+        """Give this thread the device for the `with` block, and turn the device's failures into one-line errors."""
         cuda = self._cupy.cuda
         try:
             with self._lock, self._device:
@@ -133,11 +133,14 @@ class Device:
         return self._pool.used_bytes()
 
     def allocate(self, size: int) -> Any:
-        """A buffer, with its address in `ptr`. A stream keeps those that its queued work needs."""
+        """Return a buffer of `size` bytes, with its address in `ptr`.
+
+        A stream keeps those that its queued work needs.
+        """
         return self._pool.malloc(max(size, 1))
 
     def pinned(self, size: int) -> Array:
-        """Host bytes that the device can copy while it computes."""
+        """Return host bytes that the device can copy while it computes."""
         return np.frombuffer(self._cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
 
     def function(self, variant: Variant, name: str, shared_bytes: int) -> Any:
@@ -151,19 +154,22 @@ class Device:
 
 
 class Stream:
-    """Work is queued in order, and is done once `wait` returns."""
+    """A stream queues work in order. The work is done once `wait` returns."""
 
     def __init__(self, device: Device, stream: Any) -> None:
         self._device, self._stream = device, stream
         self._in_use: list[Any] = []
 
     def scratch(self, size: int) -> Any:
-        """A buffer that lasts until the next `wait`."""
+        """Return a buffer of `size` bytes that lasts until the next `wait`."""
         self._in_use.append(self._device.allocate(size))
         return self._in_use[-1]
 
     def upload(self, values: Array, buffer: Any = None) -> Any:
-        """CUDA stages memory that is not pinned, so any array will do, though only a pinned one is copied meanwhile."""
+        """Queue a copy to the device, and return its buffer.
+
+        Any array will do, but only a pinned one is copied meanwhile.
+        """
         values = np.ascontiguousarray(values)
         buffer = self._device.allocate(values.nbytes) if buffer is None else buffer
         self._in_use += [values, buffer]
@@ -182,7 +188,7 @@ class Stream:
         return values
 
     def launch(self, variant: Variant, name: str, blocks: int, *arguments: Any, shared_bytes: int = 0) -> None:
-        """Arguments are buffers, or integers, which the kernel takes as `int`."""
+        """Queue a kernel. Its arguments are buffers, or integers, which it takes as `int`."""
         values = tuple(np.uint64(value.ptr) if hasattr(value, "ptr") else np.int32(value) for value in arguments)
         self._in_use.append(arguments)
         function = self._device.function(variant, name, shared_bytes)

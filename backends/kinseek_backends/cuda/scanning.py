@@ -1,4 +1,4 @@
-"""The gapless scan on one device: every query against each batch, with the best targets picked there."""
+"""This runs the gapless scan on one device: every query against each batch, with the best targets picked there."""
 
 from collections import deque
 from collections.abc import Sequence
@@ -30,7 +30,7 @@ class _Query(NamedTuple):
     number: int
     tile: variants.Tile
     tiles: list[Any]
-    """For each, what the kernel copies to its shared memory."""
+    """Each tile has a buffer, which the kernel copies to its shared memory."""
     plain: Any
     length: int
 
@@ -44,8 +44,10 @@ class _Running(NamedTuple):
 
 
 def rows_of(profiles: Profiles, tracks: Sequence[Track], masked: bool) -> tuple[Array, Array]:
-    """Clipped scores by position and row, where the rows are each track's letters and then a blank; and for each
-    track, the row of each byte."""
+    """Return the clipped scores, of shape (positions, rows), and for each track the row of each byte.
+
+    The rows are each track's letters, and then a blank.
+    """
     limit, byte, firsts = 63 // len(tracks), np.arange(256), offsets_of([len(track.letters) for track in tracks])
     columns, row_of = [], []
     for index, track in enumerate(tracks):
@@ -58,7 +60,7 @@ def rows_of(profiles: Profiles, tracks: Sequence[Track], masked: bool) -> tuple[
 
 
 def _tile_images(scores: Array, row_of: Array, tile: variants.Tile, architecture: int) -> list[Array]:
-    """By row, chunk of four words, copy, thread, word and half."""
+    """Return the bytes of each tile, ordered by row, chunk of four words, copy, thread, word and half."""
     padded = np.pad(scores, ((0, variants.HOLD + -(len(scores) + variants.HOLD) % tile.positions), (0, 0)))
     cells = (
         padded.astype(np.int16)
@@ -77,7 +79,7 @@ class Scan:
         self._tracks, self._rows = len(row_of), scores.shape[1]
 
     def run(self, offsets: Array, batches: Sequence[Batch]) -> Pairs:
-        """The best `keep` of each batch for each query, and some more that tie with them."""
+        """Return the best `keep` targets of each batch for each query, and some more that tie with them."""
         costs = offsets_of(self._rows * (6 * np.diff(offsets) + 512) + 24 * self._request.keep)
         groups = np.flatnonzero(np.diff(costs[:-1] // max(1, int(QUERY_SHARE * self._device.memory)))) + 1
         with self._device.claimed():
@@ -94,7 +96,10 @@ class Scan:
         return self._device.streams[0].upload(values, self._device.allocate(values.nbytes))
 
     def _scan_batches(self, numbers: Array, offsets: Array, batches: Sequence[Batch]) -> list[Pairs]:
-        """Two streams take turns, so that one batch is copied in while the other is scanned."""
+        """Scan with these queries.
+
+        Two streams take turns, so that one batch is copied in while the other is scanned.
+        """
         device, queries, row_of = self._device, [], self._keep(self._row_of)
         for number in numbers.tolist():
             scores = self._scores[offsets[number] : offsets[number + 1]]

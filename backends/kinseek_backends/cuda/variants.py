@@ -1,4 +1,4 @@
-"""The ways in which the .cu files are compiled, and which one suits a query."""
+"""The .cu files are compiled in several variants, and these functions choose the one that suits a query."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +10,7 @@ THREADS = 256
 BINS = 2048
 GOTOH_ROWS = 8
 HOLD = 3
-"""Blank positions after a query, which keep its last scores until the maximum is next taken."""
+"""This many blank positions follow a query, and keep its last scores until the maximum is next taken."""
 
 
 class Variant(NamedTuple):
@@ -27,9 +27,9 @@ class Variant(NamedTuple):
 
 class Tile(NamedTuple):
     group: int
-    """Threads per target."""
+    """This many threads share a target."""
     words: int
-    """Pairs of cells per thread."""
+    """Each thread has this many pairs of cells."""
 
     @property
     def positions(self) -> int:
@@ -49,7 +49,7 @@ TILES = tuple(
 
 
 def tile_for(query_length: int, tracks: int, rows: int, shared_bytes: int) -> Tile:
-    """The smallest that holds the query; or else the largest that the device's shared memory holds."""
+    """Return the smallest tile that holds the query, or else the largest that the device's shared memory holds."""
     # With several tracks, the smallest tile would spend more on finding its rows than on adding them.
     fitting = [tile for tile in TILES[tracks > 1 :] if tile.shared_bytes(tracks, rows) <= shared_bytes]
     if not fitting:

@@ -1,4 +1,4 @@
-"""The definitions of the kernels, written to be read. Every other backend is tested against them."""
+"""The reference backend defines the kernels, and is written to be read. Every other backend is tested against it."""
 
 from collections.abc import Sequence
 
@@ -37,7 +37,7 @@ class ReferenceKernels(Kernels):
         self.targets, self.tracks, self.workers = targets, tracks, workers
 
     def _letters(self, target: int, masked: bool = False) -> Array:
-        """The target's codes, a row per position and a column per track."""
+        """Return the target's codes, of shape (positions, tracks)."""
         start, stop = self.targets.offsets[target : target + 2]
         codes = np.stack([track[start:stop] for track in self.targets.codes], axis=1)
         hidden = masked & (codes & MASK_BIT != 0)
@@ -64,7 +64,7 @@ class ReferenceKernels(Kernels):
         return Pairs.join(found)
 
     def _fill(self, profile: Array, letters: Array, gaps: GapCosts) -> Array:
-        """The whole matrix of best scores by target and query position, with a border of zeros."""
+        """Return the whole matrix of best scores, by target position and query position, with a border of zeros."""
         cells = np.zeros((len(letters) + 1, len(profile) + 1), np.int32)
         loops.fill_gotoh(profile, letters, len(self.tracks), gaps, cells, np.zeros(len(profile) + 1, np.int64))
         return cells

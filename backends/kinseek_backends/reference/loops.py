@@ -1,4 +1,4 @@
-"""One pair at a time, one cell at a time, in integers that cannot overflow."""
+"""These loops take one pair at a time and one cell at a time, in integers that cannot overflow."""
 
 from itertools import groupby
 
@@ -44,7 +44,7 @@ def fill_gotoh(profile: Array, letters: Array, tracks: int, gaps: GapCosts, cell
 
 
 def trace_gotoh(profile: Array, letters: Array, gaps: GapCosts, cells: Array) -> tuple[list[int], list[int]]:
-    """The box and the CIGAR runs of the best alignment."""
+    """Return the box and the CIGAR runs of the best alignment."""
     j, i = target_end, query_end = divmod(int(cells.argmax()), cells.shape[1])
     tracks = np.arange(letters.shape[1])
     steps = []

@@ -1,4 +1,4 @@
-"""The database file."""
+"""A `Database` is the file that holds encoded targets, with their indexes, taxonomy and clusters."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -116,11 +116,11 @@ class Database:
 
     @property
     def alphabet(self) -> str:
-        """The name of the alphabet that it was made with."""
+        """Return the name of the alphabet that the database was made with."""
         return self._internal.container.manifest["alphabet"]
 
     def info(self) -> dict[str, Any]:
-        """What `kinseek info` prints."""
+        """Return the facts that `kinseek info` prints, by name."""
         manifest = self._internal.container.manifest
         return {
             "format version": self._internal.container.version,
@@ -160,8 +160,11 @@ class Database:
         taxon_list: str | None = None,
         **options: Unpack[ExportOptions],
     ) -> None:
-        """Write the records as FASTA, a line per sequence: their residues, the strings of the named track, or with
-        `orfs` their translated reading frames. Profiles give their consensus, or with `pssm` their scores in bits."""
+        """Write the records as FASTA, with each sequence on one line.
+
+        By default these are their residues. `track` names another track, and `orfs` gives the translated reading
+        frames. Profiles give their consensus, or with `pssm` their scores in bits.
+        """
         given = check_options(export_options(), options)
         name, encoded, done = os.fspath(self.path), self._internal.records, 0
         as_text = exporting.formatter(name, encoded, track, orfs, pssm, given)

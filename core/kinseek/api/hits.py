@@ -15,7 +15,7 @@ from kinseek.engine.table import Table, column_names
 
 
 class _MissingColumn(OptionError, AttributeError):
-    """A column that this search cannot fill. As an `AttributeError`, it makes `hasattr` false."""
+    """This search cannot fill the column. Being an `AttributeError` too, this makes `hasattr` false."""
 
 
 class _ComputedColumns:
@@ -68,8 +68,11 @@ class _ComputedColumns:
 
 @dataclass(frozen=True, kw_only=True)
 class Hit(_ComputedColumns):
-    """One alignment. Coordinates are 1-based and inclusive. Every other output column, such as `qaln` or `theader`,
-    is an attribute too, and is worked out when asked for; a pickled hit keeps only the fields below."""
+    """A hit is one local alignment of a query with a target. Its coordinates count from 1, and include both ends.
+
+    Every other output column, such as `qaln` or `theader`, is an attribute too, and is computed when it is asked for. A
+    pickled hit keeps only the fields below.
+    """
 
     query: str
     target: str
@@ -109,13 +112,13 @@ HIT_FIELDS = [hit_field.name for hit_field in fields(Hit)]
 
 @dataclass(frozen=True, kw_only=True)
 class QueryResult:
-    """A query's id and its hits, best first. A query without hits has a result too."""
+    """This holds a query's id and its hits, best first. A query without hits has a result too."""
 
     query: str
     hits: list[Hit] = field(default_factory=list)
 
     def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
-        """A `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
+        """Return a `DataFrame` with a row for each hit. The default columns are the fields of a `Hit`."""
         return as_data_frame([table_of(self)[0]], columns)
 
     def _repr_html_(self) -> str:
@@ -148,6 +151,7 @@ def as_data_frame(tables: Iterable[Table], columns: Sequence[str] | None) -> Any
 
 
 def query_results(table: Table) -> Iterator[QueryResult]:
+    """Yield a result for each query of the table. Its hits refer to the table for their other columns."""
     rows = list(zip(*(table.column(name).tolist() for name in HIT_FIELDS), strict=True))
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
         result = QueryResult(query=table.query_ids[index])

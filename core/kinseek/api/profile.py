@@ -1,4 +1,4 @@
-"""The public `Profile`."""
+"""A `Profile` holds position-specific scores, which come from an alignment, from hits or from a model."""
 
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -22,7 +22,7 @@ from kinseek.profiles import estimation, formats, stacking
 
 AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
 _GAP_LETTERS = list(b"-._~")
-_LEAST_NATS = -8.0
+_MIN_NATS = -8.0
 
 
 def _tracks_of(alphabet: AlphabetChoice) -> tuple[Track, ...]:
@@ -39,13 +39,13 @@ def _by_track(values: object, tracks: Sequence[Track], name: str) -> list[object
 
 
 class Profile:
-    """Position-specific scores. Pass one or several wherever sequences go: as queries, targets or a database's input.
+    """A profile has scores for each position. Pass one or several as queries, as targets, or to make a database.
 
     Where an alphabet has several tracks, rows and arrays come as a dict by track name.
     """
 
     def __init__(self, header: str, tracks: Sequence[Track], nats: Sequence[Array], consensus: Sequence[Array]) -> None:
-        """Use one of the `from_` methods, or `read`."""
+        """Do not call this: use one of the `from_` methods, or `read`."""
         self._tracks, self.header = tuple(tracks), " ".join(header.splitlines()).strip() or "profile"
         fields = {
             track.name: track.decode(codes.astype(np.uint8)) for track, codes in zip(tracks, consensus, strict=True)
@@ -73,7 +73,7 @@ class Profile:
         return f"Profile({self.name!r}, {len(self)} positions)"
 
     def bits(self, track: str | None = None) -> Array:
-        """Log-odds by position and letter, with the track's real letters in its own order."""
+        """Return the log-odds in bits, of shape (positions, letters), for the track's real letters in their order."""
         chosen = next(each for each in self._tracks if track in (None, each.name))
         return self._records.fields[score_field(chosen)][:, chosen.frequencies > 0] / 8
 
@@ -101,8 +101,11 @@ class Profile:
         match_mode: int = MatchSettings.match_mode,
         match_ratio: float = MatchSettings.match_ratio,
     ) -> Self:
-        """From rows of equal length. The columns are those where the first row has a residue, or with `match_mode` 1,
-        those where at least `match_ratio` of the rows have one. By default the letters say if it is protein or DNA."""
+        """Make a profile from aligned rows of equal length.
+
+        Its positions are the columns where the first row has a residue, or with `match_mode` 1, those where at least
+        `match_ratio` of the rows have one. By default the letters decide whether it is protein or DNA.
+        """
         check_options(options_of(MatchSettings), {"match_mode": match_mode, "match_ratio": match_ratio})
         given = list(rows.values()) if isinstance(rows, Mapping) else [rows]
         shapes = {(len(track), len(row)) for track in given for row in track}
@@ -135,11 +138,11 @@ class Profile:
         match_mode: int = MatchSettings.match_mode,
         match_ratio: float = MatchSettings.match_ratio,
     ) -> Iterator[Self]:
-        """A profile for each alignment in a Stockholm, A3M, aligned FASTA or HHM file, compressed or not."""
+        """Yield a profile for each alignment in a Stockholm, A3M, aligned FASTA or HHM file, compressed or not."""
         for found in formats.read_alignments(os.fspath(path)):
             if isinstance(found, formats.ColumnFrequencies):
                 tracks = _tracks_of("protein")
-                frequencies = _spread(found.frequencies, found.letters, tracks[0], found.header)
+                frequencies = _columns_by_code(found.frequencies, found.letters, tracks[0], found.header)
                 frequencies /= frequencies.sum(axis=1, keepdims=True).clip(1e-300)
                 yield cls._from_frequencies(found.header, tracks, [(frequencies, found.diversity.clip(1))])
                 continue
@@ -152,7 +155,7 @@ class Profile:
 
     @classmethod
     def from_result(cls, result: QueryResult, *, evalue: float = SearchSettings.e_profile) -> Self:
-        """From a query and its hits up to this E-value, in the alphabet that they were found in."""
+        """Make a profile from a query and its hits up to this E-value, in the alphabet that they were found in."""
         table, query = table_of(result)
         segments = table.query.segments
         own = np.flatnonzero(segments.origins.record == query) if segments.origins else np.array([query])
@@ -179,11 +182,14 @@ class Profile:
         alphabet: AlphabetChoice = "protein",
         letters: str | None = None,
     ) -> Self:
-        """From log-odds scores in any unit, a row per position and a column for each of `letters`: by default the
-        track's real letters, ACDEFGHIKLMNPQRSTVWY for proteins. They are rescaled so that E-values hold."""
+        """Make a profile from log-odds scores in any unit, of shape (positions, letters).
+
+        The columns stand for `letters`: by default the track's real letters, ACDEFGHIKLMNPQRSTVWY for proteins. The
+        scores are rescaled so that E-values hold.
+        """
         tracks, nats = _tracks_of(alphabet), []
-        for track, values in zip(tracks, _arrays(scores, tracks, letters, name), strict=True):
-            nats.append(values * _scale(values, track, name))
+        for track, values in zip(tracks, _checked_arrays(scores, tracks, letters, name), strict=True):
+            nats.append(values * _lambda_of(values, track, name))
         return cls._from_nats(name, tracks, nats)
 
     @classmethod
@@ -195,9 +201,9 @@ class Profile:
         alphabet: AlphabetChoice = "protein",
         letters: str | None = None,
     ) -> Self:
-        """From a model's logits, or natural logarithms of probabilities, laid out as for `from_scores`."""
+        """Make a profile from a model's logits, or log-probabilities in nats, laid out as for `from_scores`."""
         tracks, nats = _tracks_of(alphabet), []
-        for track, values in zip(tracks, _arrays(logits, tracks, letters, name), strict=True):
+        for track, values in zip(tracks, _checked_arrays(logits, tracks, letters, name), strict=True):
             real = track.frequencies > 0
             totals = np.logaddexp.reduce(values[:, real], axis=1, keepdims=True)
             nats.append(values - totals - np.log(np.where(real, track.frequencies, 1)))
@@ -208,14 +214,14 @@ class Profile:
         consensus = []
         for track, values in zip(tracks, nats, strict=True):
             real = track.frequencies > 0
-            values[:] = values.clip(_LEAST_NATS, -_LEAST_NATS)
+            values[:] = values.clip(_MIN_NATS, -_MIN_NATS)
             values[:, ~real] = (values * track.frequencies).sum(axis=1, keepdims=True).clip(-1, 0)
             consensus.append((np.exp(values) * track.frequencies).argmax(axis=1))
         return cls(name, tracks, nats, consensus)
 
 
-def _spread(values: Array, letters: str, track: Track, name: str) -> Array:
-    """The columns of the track's real letters, by code. Those of other letters are dropped."""
+def _columns_by_code(values: Array, letters: str, track: Track, name: str) -> Array:
+    """Reorder columns from `letters` to the track's codes. Columns of letters that are not real ones are dropped."""
     spread = np.zeros((len(values), MAX_LETTERS))
     for code in np.flatnonzero(track.frequencies):
         if track.letters[code] not in letters:
@@ -224,7 +230,7 @@ def _spread(values: Array, letters: str, track: Track, name: str) -> Array:
     return spread
 
 
-def _arrays(given: object, tracks: Sequence[Track], letters: str | None, name: str) -> list[Array]:
+def _checked_arrays(given: object, tracks: Sequence[Track], letters: str | None, name: str) -> list[Array]:
     arrays: list[Array] = []
     for track, item in zip(tracks, _by_track(given, tracks, name), strict=True):
         order = (
@@ -244,12 +250,12 @@ def _arrays(given: object, tracks: Sequence[Track], letters: str | None, name: s
             raise InputError(
                 f"{name}, position {np.argwhere(~(values < np.inf))[0, 0] + 1}: a value is not a finite number"
             )
-        arrays.append(_spread(values.clip(-1e30), order, track, name))
+        arrays.append(_columns_by_code(values.clip(-1e30), order, track, name))
     return arrays
 
 
-def _scale(scores: Array, track: Track, name: str) -> float:
-    """Karlin and Altschul's lambda of these scores against the background."""
+def _lambda_of(scores: Array, track: Track, name: str) -> float:
+    """Return Karlin and Altschul's lambda of these scores against the background, in nats for each point of score."""
     if scores.max() <= 0 or (scores @ track.frequencies).mean() >= 0:
         raise InputError(f"{name}: log-odds need a negative mean and some positive score; is this for `from_logits`?")
     low, high = 0.0, 30 / scores.max()

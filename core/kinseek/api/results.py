@@ -1,4 +1,4 @@
-"""What a search returns."""
+"""`Results` runs a search as it is read, and writes the hits in any output format."""
 
 import contextlib
 import os
@@ -130,7 +130,7 @@ class Results(Iterator[QueryResult]):
             return as_data_frame(self._internal.iter_tables(), columns)
 
     def to_arrow(self, columns: Sequence[str] | None = None) -> Any:
-        """The same, as a `pyarrow.Table`."""
+        """Run the search into a `pyarrow.Table`, with the same columns as `to_pandas`."""
         with self:
             pyarrow = import_optional("pyarrow", "parquet")
             return pyarrow.concat_tables(
@@ -140,6 +140,7 @@ class Results(Iterator[QueryResult]):
     def _files_per_query(
         self, folder: PathName | BinaryIO, extension: str
     ) -> Iterator[tuple[PathName | BinaryIO, Iterable[Table]]]:
+        """Yield the path of each query's file in the folder, with that query's hits."""
         if not isinstance(folder, (str, os.PathLike)) or folder == STDOUT:
             raise OptionError("--per-query needs a folder as the output")
         with as_output_error(folder):

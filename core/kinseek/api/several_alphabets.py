@@ -20,17 +20,19 @@ from kinseek.plugin import Alphabet
 
 @dataclass(frozen=True, kw_only=True)
 class JoinedHit:
+    """This joins the hits of one query and one target across alphabets."""
+
     query: str
     target: str
     evalue: float
-    """The best E-value times the number of alphabets searched, which holds however alike the alphabets are."""
+    """This is the best E-value times the number of alphabets searched, which holds however alike they are."""
     evidence: Mapping[str, Hit]
-    """The pair's best hit in each alphabet that found it."""
+    """This has the pair's best hit in each alphabet that found it."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class JoinedResult:
-    """Hits are by combined E-value, then by their bits summed over the alphabets, then by target order."""
+    """This holds a query's joined hits, sorted by E-value, then by bits summed over the alphabets, then by target."""
 
     query: str
     hits: list[JoinedHit]

@@ -32,7 +32,7 @@ LONGEST_RECORD = (1 << 31) - 1
 
 
 class ByteSource(io.RawIOBase):
-    """A stream that can be peeked at, and whose failures become one-line errors."""
+    """A byte source is a stream that can be peeked at, and whose failures become one-line errors."""
 
     def __init__(
         self, name: str, read: Callable[[int], bytes], layer: str = "file", owns: tuple[Any, ...] = ()
@@ -40,11 +40,12 @@ class ByteSource(io.RawIOBase):
         self.name, self._read, self._layer, self._owns = name, read, layer, owns
         self.path: str | None = None
         self.longest_protein = LONGEST_RECORD
-        """The limit for a record that is not DNA. It is lower for queries."""
+        """A record that is not DNA may have this many residues. The limit is lower for queries."""
         self._pending = b""
         self.position = 0
 
     def check_length(self, record: str, letters: Array) -> None:
+        """Raise `InputError` if a record with these letters so far is over the length limit."""
         limit = LONGEST_RECORD
         if len(letters) > self.longest_protein and guess_sequence_field([letters]) != "nt":
             limit = self.longest_protein
@@ -94,6 +95,7 @@ class ByteSource(io.RawIOBase):
 
 
 def open_source(path: str) -> ByteSource:
+    """Open a file, or stdin for "-", as a stream of decompressed UTF-8 bytes."""
     if path == STDIN:
         return decompress_and_decode(ByteSource("stdin", sys.stdin.buffer.read))
     try:
@@ -106,6 +108,7 @@ def open_source(path: str) -> ByteSource:
 
 
 def decompress_and_decode(source: ByteSource) -> ByteSource:
+    """Wrap a stream in the decompressors and the text decoder that its first bytes call for."""
     try:
         for _ in range(_MOST_COMPRESSION_LAYERS):
             source = _decompressed(source)

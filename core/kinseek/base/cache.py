@@ -1,4 +1,4 @@
-"""A per-user store for what is slow to make and safe to lose: compiled kernels and calibrations."""
+"""The per-user cache keeps what is slow to make and safe to lose: compiled kernels and calibrations."""
 
 import contextlib
 import functools
@@ -29,8 +29,10 @@ def _candidate_folders() -> Iterator[Path]:
 
 @functools.cache
 def _folders() -> tuple[list[Path], Path | None]:
-    """Return the folders to read, and the one to write to. A read-only one may have been filled beforehand, as in a
-    container's image."""
+    """Return the folders to read, and the one to write to.
+
+    A read-only folder may have been filled beforehand, as in a container's image.
+    """
     readable = []
     for folder in _candidate_folders():
         readable.append(folder)
@@ -46,7 +48,7 @@ def _checksum(content: bytes) -> bytes:
 
 
 def cached(name: str, identity: bytes, make: Callable[[], bytes]) -> bytes:
-    """What `make` returns, from disk if it ran before for this `identity`. A damaged entry is made again."""
+    """Return what `make` returns, from disk if it ran before for this `identity`. A damaged entry is made again."""
     (readable, writable), file = _folders(), f"{name}-{hashlib.blake2b(identity, digest_size=12).hexdigest()}"
     for folder in readable:
         with contextlib.suppress(OSError):

@@ -1,11 +1,11 @@
-"""The errors that a user can cause. Each message is one line that names the place and the cause."""
+"""These are the errors that a user can cause. Each message is one line that names the place and the cause."""
 
 import importlib
 from typing import Any
 
 
 class KinseekError(Exception):
-    """Base of every error that kinseek reports without a traceback."""
+    """Every error that kinseek reports without a traceback derives from this class."""
 
 
 class InputError(KinseekError, ValueError):
@@ -29,13 +29,13 @@ class PluginError(KinseekError, RuntimeError):
 
 
 def error_reason(error: BaseException) -> str:
-    """The cause of a foreign error, on one line."""
+    """Return the cause of another library's error, on one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     return " ".join(text.split()) or type(error).__name__
 
 
 def import_optional(module: str, extra: str) -> Any:
-    """An optional dependency."""
+    """Import an optional dependency, or raise `OptionError` with the name of the extra that installs it."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

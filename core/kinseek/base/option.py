@@ -11,11 +11,11 @@ from kinseek.base.errors import OptionError
 
 @dataclass(frozen=True)
 class Option:
-    """One setting, declared once: a keyword in Python, and `--name-with-dashes` on the command line."""
+    """An option is declared once. It becomes a keyword in Python, and `--name-with-dashes` on the command line."""
 
     name: str
     type: Callable[[Any], Any]
-    """`int`, `float`, `str` or `bool`."""
+    """This is `int`, `float`, `str` or `bool`."""
     default: Any
     help: str
     _: KW_ONLY
@@ -33,7 +33,7 @@ class Option:
         return (self.short, self.flag) if self.short else (self.flag,)
 
     def check(self, value: Any) -> Any:
-        """`value` as this option's type, or an `OptionError`."""
+        """Return `value` converted to this option's type, or raise `OptionError` if it is not allowed."""
         value = os.fspath(value) if isinstance(value, os.PathLike) else value
         if self.type is bool:
             fits, wanted = value in (0, 1), "0 or 1"

@@ -1,4 +1,4 @@
-"""Files that appear whole or not at all."""
+"""These functions write files that appear whole or not at all."""
 
 import contextlib
 import errno
@@ -19,6 +19,7 @@ _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 
 
 def refuse_overwriting(output: PathName | BinaryIO, inputs: Iterable[PathName]) -> None:
+    """Raise `OutputError` if the output is the same file as one of the inputs."""
     if not isinstance(output, (str, os.PathLike)):
         return
     for given in inputs:
@@ -31,6 +32,7 @@ def refuse_overwriting(output: PathName | BinaryIO, inputs: Iterable[PathName]) 
 
 @contextlib.contextmanager
 def as_output_error(name: PathName) -> Iterator[None]:
+    """Turn an `OSError` in the `with` block into an `OutputError` that names the file."""
     try:
         yield
     except (KinseekError, BrokenPipeError):
@@ -41,7 +43,7 @@ def as_output_error(name: PathName) -> Iterator[None]:
 
 @contextlib.contextmanager
 def open_output(destination: PathName | BinaryIO) -> Iterator[BinaryIO]:
-    """A stream to a file, compressed if its name says so; to stdout for `-`; or the given stream itself."""
+    """Open a file for writing, compressed if its name says so, or stdout for "-". A stream is passed through."""
     if not isinstance(destination, (str, os.PathLike)):
         yield destination
     elif destination == STDOUT:
@@ -78,7 +80,7 @@ def check_writable(name: PathName) -> None:
 
 
 def is_device(path: PathName) -> bool:
-    """Pipes, terminals and inherited descriptors are written in place: renaming over one would replace it."""
+    """Return whether the path is a pipe, a terminal or an inherited descriptor, which must be written in place."""
     if os.fspath(path).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/self/fd/")):
         return True
     with contextlib.suppress(OSError):
@@ -89,8 +91,11 @@ def is_device(path: PathName) -> bool:
 
 @contextlib.contextmanager
 def atomic_file(name: PathName) -> Iterator[BinaryIO]:
-    """Write beside `name`, then rename. Where the system allows it, the file has no name until it is whole, so that
-    even a killed process leaves nothing behind."""
+    """Write to a new file beside `name`, and rename it when the `with` block succeeds.
+
+    Where the system allows it, the file has no name until it is whole, so that even a killed process leaves nothing
+    behind.
+    """
     with as_output_error(name):
         if name == STDOUT or is_device(name):
             raise OSError(errno.EINVAL, "it is not a regular file")
@@ -140,5 +145,5 @@ def check_outputs(outputs: Iterable[PathName | BinaryIO | None], inputs: Iterabl
 
 
 def tab_separated(rows: Iterable[Iterable[object]]) -> bytes:
-    """Tabs and line ends inside a value become spaces."""
+    """Format rows as lines of tab-separated values. Tabs and line ends inside a value become spaces."""
     return "".join("\t".join([str(value).translate(_SEPARATORS) for value in row]) + "\n" for row in rows).encode()

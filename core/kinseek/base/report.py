@@ -1,4 +1,4 @@
-"""What a run skipped, and where its time went."""
+"""A report tells what a run skipped, and where its time went."""
 
 import contextlib
 import logging
@@ -11,18 +11,19 @@ log = logging.getLogger("kinseek")
 
 
 class Report:
-    """Counts for one search or one database build. They are complete when the run has ended."""
+    """A report holds the counts of one search or one database build. They are complete when the run has ended."""
 
     def __init__(self, *, silent: bool = False) -> None:
         self._silent = silent
         self.counts: Counter[str] = Counter()
-        """How often each kind of warning applied, such as `empty_records`; docs/python.md lists the kinds."""
+        """This counts how often each kind of warning applied, such as `empty_records`; docs/python.md lists the kinds.
+        """
         self.warnings: list[str] = []
-        """The warnings, as they were logged."""
+        """These are the warnings, as they were logged."""
         self.survivors: Counter[str] = Counter()
-        """What was left after each stage."""
+        """This counts the queries, pairs or hits that were left after each stage."""
         self.seconds: defaultdict[str, float] = defaultdict(float)
-        """Time in each stage, summed over batches, which overlap."""
+        """This gives the seconds spent in each stage, summed over batches, which overlap in time."""
         self._lock = threading.Lock()
 
     def warn(self, kind: str, count: int, message: str) -> None:
@@ -68,4 +69,5 @@ class StageTimer:
 
 
 def count_phrase(count: int, noun: str, plural: str | None = None) -> str:
+    """Return a count with its noun, as in "1 query" or "2,000 queries"."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

@@ -13,7 +13,7 @@ _TOO_LONG_FOR_PROTEIN = 60
 
 
 def guess_sequence_field(sequences: Sequence[Array], beside_dna: bool = False) -> str:
-    """Return `nt` or `aa`, from all the letters together: one short record can look like either.
+    """Return "nt" or "aa" for these arrays of ASCII letters, judged together, as one short record can look like either.
 
     Degenerate primers are DNA if they have enough letters to tell, or if the other side of the search is DNA.
     """

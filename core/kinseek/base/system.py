@@ -1,4 +1,4 @@
-"""What differs between operating systems: the limits of containers, resident memory, and file locks."""
+"""These functions hide what differs between systems: the limits of containers, resident memory, and file locks."""
 
 import contextlib
 import math

@@ -1,4 +1,4 @@
-"""One thread pool for whole batches and for the pieces that a batch splits into."""
+"""One thread pool runs whole batches, and also the pieces that a batch splits into."""
 
 import os
 import threading
@@ -16,7 +16,7 @@ _running = threading.local()
 
 
 class Workers:
-    """Threads for kernels, which run without the GIL."""
+    """Workers are the threads that run kernels, which release the GIL."""
 
     def __init__(self, threads: int | None = None) -> None:
         self.threads = threads or usable_cores()
@@ -24,7 +24,10 @@ class Workers:
         self._process = os.getpid()
 
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
-        """`function` of each item, in order. The caller works too and idle threads join it, so calls may nest."""
+        """Return `function` of each item, in order.
+
+        The caller works too and idle threads join it, so calls may nest.
+        """
         values: list[Any] = [None] * len(items)
         waiting = deque(range(len(items)))
         cancelled: threading.Event = getattr(_running, "cancelled", None) or threading.Event()
@@ -51,7 +54,7 @@ class Workers:
         return values
 
     def stream(self, function: Callable[[Item], Value], items: Iterable[Item]) -> Generator[Value, None, None]:
-        """`function` of each item, in order, working a bounded number of items ahead. Closing it stops the work."""
+        """Yield `function` of each item, in order, working a few items ahead. Closing the generator stops the work."""
         if self.threads == 1:
             yield from map(function, items)
             return

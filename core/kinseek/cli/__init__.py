@@ -1,4 +1,4 @@
-"""The command line: a thin layer over the Python API."""
+"""The command line is a thin layer over the Python API."""
 
 import gc
 import os
@@ -13,6 +13,7 @@ USAGE_STATUS = 2
 
 
 def main() -> NoReturn:
+    """Run the command that the arguments name, and end the process with its status."""
     # NumPy's BLAS would start a thread per core, which costs start-up time and is never used.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # Collections during the imports find nothing, and take a tenth of a short run.
@@ -30,6 +31,7 @@ def main() -> NoReturn:
 
 
 def _run(arguments: list[str]) -> int:
+    """Run a command, and return its exit status. A user's error is printed as one line."""
     import click
 
     try:
@@ -44,19 +46,19 @@ def _run(arguments: list[str]) -> int:
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
     except click.ClickException as error:
-        _complain(error.format_message())
+        _print_error(error.format_message())
     except KinseekError as error:
-        _complain(str(error))
+        _print_error(str(error))
     except MemoryError:
-        _complain("out of memory")
+        _print_error("out of memory")
     except (KeyboardInterrupt, click.Abort):
-        _complain("interrupted")
+        _print_error("interrupted")
         return 128 + signal.SIGINT
     except SystemExit as exit_:
         return exit_.code if isinstance(exit_.code, int) else 1
     return USAGE_STATUS
 
 
-def _complain(message: str) -> None:
+def _print_error(message: str) -> None:
     printable = "".join(character if character.isprintable() else repr(character)[1:-1] for character in message)
     print(f"kinseek: error: {printable}", file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The group of all commands. Each imports what it needs when it runs, which keeps `--help` quick."""
+"""This is the group of all commands. Each imports what it needs only when it runs, which keeps `--help` quick."""
 
 import click
 

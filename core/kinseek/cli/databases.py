@@ -1,4 +1,4 @@
-"""The commands that make and read databases."""
+"""These commands make and read databases."""
 
 import os
 from collections.abc import Iterable

@@ -1,4 +1,4 @@
-"""Commands with the arguments and the output files of MMseqs2's and Foldseek's `easy-` workflows."""
+"""These commands take the arguments, and write the files, of MMseqs2's and Foldseek's `easy-` workflows."""
 
 import logging
 from collections.abc import Callable
@@ -14,7 +14,10 @@ _NOTE = "TMP is not used. A flag that only tunes their internals gets a notice, 
 
 
 def _easy(usage: str, like: click.Command, example: str) -> Callable[[Callable[..., None]], click.Command]:
-    """The function gets the inputs as a list, the other paths but TMP, and options as `like` takes them."""
+    """Make a command of a function.
+
+    It gets the inputs as a list, the other paths but TMP, and the options of `like`.
+    """
 
     def decorate(function: Callable[..., None]) -> click.Command:
         name, others = function.__name__.replace("_", "-"), len(usage.split()) - 1

@@ -1,4 +1,4 @@
-"""What the commands share: flags made from declared options, messages and the progress bar."""
+"""All commands share these parts: flags that are made from declared options, messages, and the progress bar."""
 
 import contextlib
 import logging
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from kinseek.plugin import Option
 
 PATH = click.Path(readable=False)
-"""Only for completion: kinseek checks paths itself."""
+"""This type only serves shell completion, as kinseek checks paths itself."""
 OptionChooser: TypeAlias = Callable[[Any], Iterable["Option"]]
 """This picks a command's options from the module `config.option_sets`, which it is given."""
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -47,7 +47,7 @@ def _section_by_name() -> dict[str, str]:
 
 
 class Command(click.Command):
-    """Adds the flags of declared options only when the command is used, as finding them loads the plugins."""
+    """This command adds the flags of its declared options only when it is used, as finding them loads the plugins."""
 
     def __init__(self, *args: Any, declared: OptionChooser = lambda _: (), **settings: Any) -> None:
         super().__init__(*args, **settings)
@@ -135,7 +135,7 @@ def _show_messages() -> None:
 
 @contextlib.contextmanager
 def progress(results: "Results | Labels", output: str) -> Iterator[None]:
-    """A bar on a terminal, unless the hits are printed there too."""
+    """Show a progress bar during the `with` block, if stderr is a terminal and the hits are not printed there too."""
     quiet = not logging.getLogger("kinseek").isEnabledFor(logging.INFO)
     if quiet or not sys.stderr.isatty() or (output == "-" and sys.stdout.isatty()):
         yield
@@ -172,8 +172,8 @@ def output_option(what: str) -> Callable[[Function], Function]:
     )
 
 
-def on_all_ranks(command: Callable[..., None]) -> Callable[..., None]:
-    """Adds --mpi. Rank 0 then runs the command, with the other ranks as its scheduler."""
+def with_mpi_flag(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --mpi to a command. Rank 0 then runs the command, with the other ranks as its workers."""
 
     @click.option("--mpi", is_flag=True, help="Under mpirun: all ranks but the first do the searching.")
     @wraps(command)

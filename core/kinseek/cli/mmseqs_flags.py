@@ -1,4 +1,4 @@
-"""MMseqs2's and Foldseek's `easy-` flags, translated into kinseek's options."""
+"""This module translates the flags of MMseqs2's and Foldseek's `easy-` commands into kinseek's options."""
 
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -46,7 +46,7 @@ _FOR_AMINO_ACIDS = ("--alt-ali", "--exact-kmer-matching", "--start-sens", "--sen
 _FOR_NUCLEOTIDES = ("--strand", "--wrapped-scoring")
 _FOR_ORFS = ("--min-length", "--orf-start-mode", "--translation-table", "--use-all-table-starts")
 _OWN_DEFAULTS = ("", "2147483647", "nucleotide.out", "3di.out")
-"""Values that stand for the default."""
+"""These values stand for the default."""
 SAME = {flag: name or flag[2:].replace("-", "_") for flag, _, name in (word.partition("=") for word in _SAME.split())}
 INTERNAL = _INTERNAL.split()
 NEUTRAL = dict(word.split("=") for word in _NEUTRAL.split())
@@ -87,10 +87,16 @@ _SWITCHES = """
     --cluster-reassign --single-step-clustering --adjust-kmer-len --include-only-extendable --ignore-multi-kmer
     --wg --allow-deletion --translate --first-seq-as-repr --full-header
 """
-_THEIR_BLACKLIST = "12908:unclassified sequences,28384:other sequences"
-_TRUTH = {"true": "1", "false": "0"}
-_IDLE = {"--num-iterations": "1", "--e-profile": "0.001", "--taxon-list": "", "--start-sens": "4", "--sens-steps": "1"}
-"""The values at which these do nothing, and so pass where a command lacks them."""
+_MMSEQS_BLACKLIST = "12908:unclassified sequences,28384:other sequences"
+_BOOLEAN_WORDS = {"true": "1", "false": "0"}
+_NO_EFFECT_VALUES = {
+    "--num-iterations": "1",
+    "--e-profile": "0.001",
+    "--taxon-list": "",
+    "--start-sens": "4",
+    "--sens-steps": "1",
+}
+"""At these values the flags do nothing, so they are accepted even where a command lacks them."""
 _SEEDING = {
     "sensitivity": "-s",
     "exact_kmer_matching": "--exact-kmer-matching",
@@ -102,12 +108,12 @@ _SEEDING = {
 class Translation(NamedTuple):
     paths: list[str]
     options: dict[str, Any]
-    """Those from SAME are still text."""
+    """The values of the flags in `SAME` are still text."""
     notices: list[str]
 
 
 def _split(words: Sequence[str]) -> Iterator[tuple[str | None, str]]:
-    """Flags with their values, and positional words under None."""
+    """Yield each flag with its value, and each positional word with None as its flag."""
     rest = list(reversed(words))
     while rest:
         word = rest.pop()
@@ -115,11 +121,11 @@ def _split(words: Sequence[str]) -> Iterator[tuple[str | None, str]]:
             yield None, word
         elif word not in {*SAME, *INTERNAL, *NEUTRAL, *MODES}:
             raise OptionError(f"{word} is not supported: kinseek has nothing that does the same")
-        elif word in _SWITCHES.split() and not (rest and rest[-1].lower() in ("0", "1", *_TRUTH)):
+        elif word in _SWITCHES.split() and not (rest and rest[-1].lower() in ("0", "1", *_BOOLEAN_WORDS)):
             yield word, "1"
         elif rest:
             value = rest.pop()
-            yield word, _TRUTH.get(value.lower(), value)
+            yield word, _BOOLEAN_WORDS.get(value.lower(), value)
         else:
             raise OptionError(f"{word} needs a value")
 
@@ -134,7 +140,7 @@ def _is_same(value: str, other: str) -> bool:
 def _option_value(flag: str, value: str, search_type: str | None) -> str | ByResidueType | None:
     """Return a flag's value as text, or one for each type of residue. None leaves kinseek's default."""
     if flag == "--blacklist":
-        return ",".join(entry.partition(":")[0] for entry in value.split(",")) if value != _THEIR_BLACKLIST else None
+        return ",".join(entry.partition(":")[0] for entry in value.split(",")) if value != _MMSEQS_BLACKLIST else None
     if (flag in _FOR_ORFS and search_type == "3") or (flag, value) == ("--alt-ali", "0"):
         return None
     by_type = dict(re.findall(r"(?:^|,)(aa|nucl):([^,]+)", value))
@@ -145,14 +151,14 @@ def _option_value(flag: str, value: str, search_type: str | None) -> str | ByRes
 
 
 def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
-    """`takes` has the names of the command's options."""
+    """Translate a command line. `takes` has the names of the options that the kinseek command has."""
     parsed = list(_split(words))
     paths, flags = [value for flag, value in parsed if flag is None], {flag: value for flag, value in parsed if flag}
     options: dict[str, Any] = {"ids": "accession", "bit_scale": "mmseqs", "per_orf": True}
     ignored = []
     for flag, value in flags.items():
         if flag in SAME and SAME[flag] not in takes:
-            if not _is_same(value, _IDLE.get(flag, "2147483647")):
+            if not _is_same(value, _NO_EFFECT_VALUES.get(flag, "2147483647")):
                 raise OptionError(f"{flag} does not apply to this command")
         elif flag in SAME:
             if (own := _option_value(flag, value, flags.get("--search-type"))) is not None:

@@ -1,4 +1,4 @@
-"""The commands that search."""
+"""These commands search, or serve searches."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 import kinseek
-from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, on_all_ranks, output_option, progress
+from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, output_option, progress, with_mpi_flag
 
 
 def _hit_output(function: Callable[..., None]) -> Callable[..., None]:
@@ -32,6 +32,7 @@ def write_hits(
     resume: bool = False,
     **options: Any,
 ) -> None:
+    """Check the output, start a search with `find`, and write its hits."""
     from kinseek.base.output_files import check_writable
     from kinseek.config import option_sets
 
@@ -52,7 +53,7 @@ _RESUME = click.option("--resume", is_flag=True, help="Keep finished batches bes
 @_hit_output
 @_RESUME
 @click.option("--server", metavar="URL", expose_value=False, help="Ask a running `kinseek serve`, in place of TARGET.")
-@on_all_ranks
+@with_mpi_flag
 def search(**arguments: Any) -> None:
     """Search queries against targets.
 
@@ -71,7 +72,7 @@ def search(**arguments: Any) -> None:
 )
 @_hit_output
 @_RESUME
-@on_all_ranks
+@with_mpi_flag
 def map_(**arguments: Any) -> None:
     """Search for near-identical sequences: `search --preset map`.
 
@@ -84,7 +85,7 @@ def map_(**arguments: Any) -> None:
 
 @click.command(cls=Command, declared=lambda sets: [*sets.rbh_options(), *sets.output_options()])
 @_hit_output
-@on_all_ranks
+@with_mpi_flag
 def rbh(**arguments: Any) -> None:
     """Find reciprocal best hits, ties included.
 

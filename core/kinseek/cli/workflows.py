@@ -1,4 +1,4 @@
-"""The commands that cluster and classify."""
+"""These commands cluster and classify."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import kinseek
-from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, on_all_ranks, output_option, progress
+from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, output_option, progress, with_mpi_flag
 
 if TYPE_CHECKING:
     from kinseek.plugin import Option
@@ -78,7 +78,7 @@ def write_clusters(
 @_file_option("--profiles", "Write a database with a profile for each cluster.", "DB.h5")
 @_file_option("--leaks", "Search for pairs that meet the thresholds but lie in different clusters, and write them.")
 @click.option("--store", is_flag=True, help="Store the clusters in the input database, for `search --expand 1`.")
-@on_all_ranks
+@with_mpi_flag
 def cluster(**arguments: Any) -> None:
     """Cluster proteins, DNA or structures.
 
@@ -114,7 +114,7 @@ def write_labels(query: str | list[str], database: str, output: str, **options: 
 @_file_option("--tophit-report", "Write how much of each target the best hits cover.")
 @_file_option("--tophit-aln", "Write the best hits.")
 @click.option("--format-output", help="The columns of --tophit-aln.  [default: those of `search`]")
-@on_all_ranks
+@with_mpi_flag
 def taxonomy(**arguments: Any) -> None:
     """Label proteins, reads or contigs by the lowest common ancestor of their hits.
 

@@ -20,6 +20,8 @@ Kind = TypeVar("Kind", bound=Plugin)
 
 
 class Registry:
+    """The registry holds the usable plugins by kind and name. `problems` has a message for each of the others."""
+
     def __init__(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
         self._plugins: dict[type[Plugin], dict[str, Any]] = {kind: {} for kind in KINDS}
         self.packages: dict[type[Plugin], str] = {}
@@ -59,6 +61,7 @@ class Registry:
                 self._options |= {option.name: option for option in plugin.options}
 
     def _fault(self, kind: type[Plugin], plugin: Any) -> str | None:
+        """Return why a plugin cannot be used, or None if it can."""
         if not (isinstance(plugin, type) and issubclass(plugin, kind)):
             return f"it is not a subclass of {kind.__name__}"
         if not isinstance(getattr(plugin, "name", None), str):
@@ -77,7 +80,7 @@ class Registry:
         return None
 
     def all(self, kind: type[Kind]) -> list[type[Kind]]:
-        """Every plugin of a kind, the highest priority first."""
+        """Return every plugin of a kind, the highest priority first."""
         return sorted(self._plugins[kind].values(), key=lambda plugin: -plugin.priority)
 
     def get(self, kind: type[Kind], name: str) -> type[Kind]:
@@ -86,17 +89,18 @@ class Registry:
         return self._plugins[kind][name]
 
     def options(self, *kinds: type[Plugin]) -> Iterator[Option]:
-        """The options that plugins of these kinds declare, each once."""
+        """Return the options that plugins of these kinds declare, each once."""
         declared = (option for kind in kinds for plugin in self.all(kind) for option in plugin.options)
         return iter({option.name: option for option in declared}.values())
 
     def stored_options(self, kind: type[Plugin]) -> list[Option]:
+        """Return those options of one kind of plugin that shape what a database stores."""
         declared = [option for plugin in self.all(kind) for option in plugin.stored_options]
         return [option for option in self.options(kind) if option in declared]
 
     @functools.cached_property
     def columns(self) -> dict[str, Columns]:
-        """The plugins' columns by name. Of two with one name, the one that was loaded first counts."""
+        """Return the plugins' columns by name. Of two with one name, the one that was loaded first counts."""
         return {name: group for plugin in reversed(self.packages) for group in plugin.columns for name in group.names}
 
 
@@ -106,6 +110,7 @@ def _package(entry_point: metadata.EntryPoint) -> str:
 
 @functools.cache
 def installed() -> Registry:
+    """Return the registry of the installed plugins, which is made on first use."""
     registry = Registry(metadata.entry_points(group=hooks.PROJECT))
     for problem in registry.problems:
         log.warning("%s", problem)

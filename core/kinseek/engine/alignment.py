@@ -76,7 +76,7 @@ class AlignmentStage:
         return found
 
     def _with_statistics(self, table: Table, chance: ChanceScores, trials: Array, learned: bool) -> Table:
-        """Add E-values and bit scores, and drop the hits that the alphabet rejects. `chance` and `trials` are by pair."""
+        """Add E-values and bits, and drop the hits that the alphabet rejects. `chance` and `trials` are by pair."""
         nats = self._evidence(table, chance.take(table.alignments.pairs))
         if len(table):
             nats = np.minimum(nats, self.context.alphabet.discount(table, nats))

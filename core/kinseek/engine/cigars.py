@@ -1,4 +1,4 @@
-"""Everything that is read off a traceback. The core does this itself, so it holds for any aligner."""
+"""These functions read counts and strings off a traceback. The core does this itself, so it holds for any aligner."""
 
 from typing import NamedTuple
 
@@ -11,26 +11,40 @@ MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.
 GAP = ord("-")
 
 
-class Tally(NamedTuple):
+class ColumnCounts(NamedTuple):
+    """Each of these int64 arrays has a count for each alignment."""
+
     columns: Array
     matched: Array
-    """Columns without a gap."""
+    """This counts the columns without a gap."""
     identical: Array
     gaps: Array
+    """This counts the runs of gaps."""
 
 
-def tally(
+def column_counts(
     alignments: Alignments, query_codes: Array, query_starts: Array, target_codes: Array, target_starts: Array
-) -> Tally:
-    """The starts are where each alignment begins in the codes."""
-    counts = Tally(*np.zeros((4, len(alignments)), np.int64))
-    _count(alignments.runs, alignments.run_offsets, query_codes, query_starts, target_codes, target_starts, counts)
+) -> ColumnCounts:
+    """Count the columns, identities and gaps.
+
+    The starts are the indices at which each alignment begins in the codes.
+    """
+    counts = ColumnCounts(*np.zeros((4, len(alignments)), np.int64))
+    _count_columns(
+        alignments.runs, alignments.run_offsets, query_codes, query_starts, target_codes, target_starts, counts
+    )
     return counts
 
 
 @kernel
-def _count(
-    runs: Array, offsets: Array, query: Array, query_starts: Array, target: Array, target_starts: Array, counts: Tally
+def _count_columns(
+    runs: Array,
+    offsets: Array,
+    query: Array,
+    query_starts: Array,
+    target: Array,
+    target_starts: Array,
+    counts: ColumnCounts,
 ) -> None:
     for hit in range(len(offsets) - 1):
         i, j = query_starts[hit], target_starts[hit]
@@ -50,7 +64,7 @@ def _count(
 
 
 def spans(alignments: Alignments, skipped: int) -> Array:
-    """For each alignment, the columns whose operation is not `skipped`."""
+    """Return, for each alignment, the number of columns whose operation is not `skipped`."""
     done = offsets_of((alignments.runs >> 2) * (alignments.runs & 3 != skipped))
     return np.diff(done[alignments.run_offsets])
 
@@ -63,15 +77,15 @@ def cigar_strings(alignments: Alignments) -> list[str]:
 
 
 def aligned_strings(alignments: Alignments, track: Track, codes: Array, starts: Array, gap_operation: int) -> list[str]:
-    """One side of each alignment, with `-` for the given operation."""
+    """Return one side of each alignment as letters, with `-` in the columns of `gap_operation`."""
     offsets = offsets_of(spans(alignments, -1))
     text, letters = np.empty(offsets[-1], np.uint8), track.decode(np.arange(256, dtype=np.uint8))
-    _spell(alignments.runs, alignments.run_offsets, codes, starts, gap_operation, letters, text)
+    _write_aligned_letters(alignments.runs, alignments.run_offsets, codes, starts, gap_operation, letters, text)
     return [row.decode() for row in Texts(text, offsets).raw()]
 
 
 @kernel
-def _spell(
+def _write_aligned_letters(
     runs: Array, offsets: Array, codes: Array, starts: Array, gap_operation: int, letters: Array, text: Array
 ) -> None:
     filled = 0

@@ -17,11 +17,15 @@ def align_one_turn(
     found, turns = align(profiles, pairs, min_scores), profiles.lengths[pairs.queries] // 2
     too_long = found.boxes[:, 1] - found.boxes[:, 0] > turns[found.pairs]
     if too_long.any():
-        owners, starts = found.pairs[too_long], found.boxes[too_long, 0]
-        one_turn = profiles.parts(pairs.queries[owners], starts, starts + turns[owners])
-        again = align(one_turn, Pairs(np.arange(len(owners)), pairs.targets[owners], 0 * owners), min_scores[owners])
+        long_pairs, starts = found.pairs[too_long], found.boxes[too_long, 0]
+        one_turn = profiles.parts(pairs.queries[long_pairs], starts, starts + turns[long_pairs])
+        again = align(
+            one_turn,
+            Pairs(np.arange(len(long_pairs)), pairs.targets[long_pairs], 0 * long_pairs),
+            min_scores[long_pairs],
+        )
         again = replace(
-            again, pairs=owners[again.pairs], boxes=again.boxes + np.outer(starts[again.pairs], [1, 1, 0, 0])
+            again, pairs=long_pairs[again.pairs], boxes=again.boxes + np.outer(starts[again.pairs], [1, 1, 0, 0])
         )
         found = Alignments.join([found.take(np.flatnonzero(~too_long)), again])
     second_turn = turns[found.pairs] * (found.boxes[:, 0] >= turns[found.pairs])

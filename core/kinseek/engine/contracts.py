@@ -1,4 +1,4 @@
-"""Check what plugins return before a kernel, which trusts its indices, sees it."""
+"""These functions check what plugins return before a kernel, which trusts its indices, sees it."""
 
 import numpy as np
 
@@ -18,6 +18,7 @@ def _within(indices: Array, count: Array | int) -> bool:
 
 
 def checked_pairs(prefilter: Plugin, pairs: Pairs, profiles: Profiles, targets: Segments) -> Pairs:
+    """Return a prefilter's pairs as contiguous int64 arrays, or raise `PluginError` if they are not valid."""
     queries, chosen, scores = (
         np.ascontiguousarray(part, np.int64) for part in (pairs.queries, pairs.targets, pairs.scores)
     )
@@ -40,6 +41,7 @@ def checked_pairs(prefilter: Plugin, pairs: Pairs, profiles: Profiles, targets: 
 
 
 def check_alignments(aligner: Plugin, found: Alignments, pairs: Pairs, profiles: Profiles, targets: Segments) -> None:
+    """Raise `PluginError` if an aligner's boxes leave their sequences, or its CIGARs do not fill them."""
     _require(
         _within(found.pairs, len(pairs)) and (np.diff(found.pairs) >= 0).all(), aligner, "pairs out of range or order"
     )

@@ -1,4 +1,4 @@
-"""Alignments and tables for people to read."""
+"""These functions format alignments and tables for people to read."""
 
 import html
 from collections.abc import Iterable, Sequence
@@ -12,14 +12,17 @@ _GAP = ord("-")
 
 
 def midline(query: str, target: str, track: Track) -> str:
-    """The letter where both are equal, + where they score above 0, and else a space."""
+    """Return the line between two aligned rows: the letter where they agree, + where they score above 0, or a space."""
     upper, lower = (np.frombuffer(row.encode(), np.uint8) for row in (query, target))
     similar = (track.scores[track.encode(upper), track.encode(lower)] > 0) & (upper != _GAP) & (lower != _GAP)
     return np.where(upper == lower, upper, np.where(similar, ord("+"), ord(" "))).astype(np.uint8).tobytes().decode()
 
 
 def pairwise(query: tuple[str, int, int], target: tuple[str, int, int], middle: str) -> str:
-    """Each side is its aligned letters, start and end."""
+    """Lay out an alignment in blocks, as BLAST does.
+
+    Each side is given as its aligned letters, its start and its end.
+    """
 
     def lines(label: str, letters: str, start: int, end: int) -> Iterable[str]:
         direction = 1 if end >= start else -1

@@ -14,13 +14,13 @@ from kinseek.store.encoded_records import EncodedRecords
 
 @dataclass(frozen=True, eq=False)
 class HitSide:
-    """The query or the target of each hit."""
+    """This is the query side or the target side of some hits. `indices` has the segment of each hit."""
 
     encoded: EncodedRecords
     segments: Segments
     indices: Array
     bounds: Array
-    """A row per hit: where the alignment starts and stops in the segment."""
+    """This has the shape (hits, 2): the start of each alignment in its segment, from 0, and its exclusive end."""
 
     def take(self, chosen: Array) -> "HitSide":
         return replace(self, indices=self.indices[chosen], bounds=self.bounds[chosen])
@@ -33,7 +33,7 @@ class HitSide:
         )
         if all(part.segments is parts[0].segments for part in parts):
             return replace(parts[0], indices=indices, bounds=bounds)
-        # Some are hits of short ORFs, which are not among the collection's segments. Copy those that are used.
+        # Some are hits of short ORFs, which are not among the records' usual segments. Copy those that are used.
         used, places, count = [], [], 0
         for part in parts:
             distinct, inverse = np.unique(part.indices, return_inverse=True)
@@ -49,6 +49,7 @@ class HitSide:
 
     @property
     def records(self) -> Array:
+        """Return the index of each hit's record."""
         return self.segments.origins.record[self.indices] if self.segments.origins else self.indices
 
     @property
@@ -57,15 +58,20 @@ class HitSide:
 
     @property
     def code_starts(self) -> Array:
+        """Return the index in the segments' codes at which each alignment starts."""
         return self.segments.offsets[self.indices] + self.bounds[:, 0]
 
     @property
     def lengths(self) -> Array:
+        """Return the length of each hit's record, in the record's own residues."""
         return self.encoded.offsets[self.records + 1] - self.encoded.offsets[self.records]
 
     @cached_property
     def ends(self) -> tuple[Array, Array]:
-        """The first and last aligned place in the record, from 1. On a reverse strand the first is the greater."""
+        """Return the first and last aligned position in the record, from 1.
+
+        On a reverse strand the first is the greater.
+        """
         start, stop = self.bounds.T
         if not self.segments.origins:
             return start + 1, stop
@@ -82,7 +88,7 @@ class HitSide:
 
     @property
     def compared_lengths(self) -> Array:
-        """The lengths in the letters that are compared: in codons, if translated."""
+        """Return the length of each hit's record in the letters that are compared: in codons, if translated."""
         return (
             self.lengths / np.abs(self.segments.origins.step[self.indices]) if self.segments.origins else self.lengths
         )
@@ -92,7 +98,7 @@ class HitSide:
         return (np.abs(self.ends[1] - self.ends[0]) + 1) / self.lengths
 
     def per_record(self, texts_of: Callable[[Array], Iterable[str]]) -> Array:
-        """A string for each hit, made once for each record."""
+        """Return a string for each hit, which `texts_of` makes once for each distinct record."""
         distinct, places = np.unique(self.records, return_inverse=True)
         return string_array(texts_of(distinct))[places]
 

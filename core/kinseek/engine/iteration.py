@@ -1,4 +1,4 @@
-"""Iterated search: each round's hits make the next round's profile."""
+"""In an iterated search, each round's hits make the next round's profile."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,10 +15,11 @@ from kinseek.profiles import estimation, stacking
 from kinseek.scoring.scheme import ScoringScheme
 
 OVEREXTENSION_NATS = 0.07
-"""Taken off every aligned pair when hits are stacked, so that they do not run on into unrelated flanks: 0.1 bit."""
+"""This, 0.1 bit, is subtracted from every aligned pair when hits are stacked, to keep them out of unrelated flanks."""
 MARGIN = 20
-"""How far a hit may grow when it is aligned again."""
+"""A hit may grow by this many residues at each end when it is aligned again."""
 LARGEST_REALIGNMENT = 1 << 26
+"""A hit whose box has more cells than this is stacked as it is."""
 
 
 def search_iteratively(
@@ -30,8 +31,11 @@ def search_iteratively(
     settings: SearchSettings,
     timer: StageTimer,
 ) -> Table:
-    """`search` takes profiles and their segments' sorted indices. A hit that enters a profile is reported as it was
-    then: scored against a profile that holds it, any sequence would look significant."""
+    """Run `num_iterations` rounds of `search`, which takes profiles and the sorted indices of their segments.
+
+    A hit that enters a profile is reported with the score that it had then, because any sequence would look significant
+    against a profile that holds it.
+    """
     latest = search(profiles, indices)
     if settings.num_iterations == 1:
         return latest
@@ -42,15 +46,15 @@ def search_iteratively(
         accepted = Table.join([accepted, latest.take(np.flatnonzero(entering))])
         with timer.timing("profiles"):
             changed = accepted.take(np.flatnonzero(np.isin(accepted.query.indices, latest.query.indices[entering])))
-            going_on, profiles = _next_profiles(profiles, indices, changed, scheme, context)
-        indices = indices[going_on]
+            continuing, profiles = _next_profiles(profiles, indices, changed, scheme, context)
+        indices = indices[continuing]
         final.append(latest.take(np.flatnonzero(~entering & ~np.isin(latest.query.indices, indices))))
-        latest = _without(search(profiles, indices), accepted, one_per_pair)
+        latest = _not_yet_accepted(search(profiles, indices), accepted, one_per_pair)
     return Table.join([accepted, *final, latest])
 
 
-def _without(table: Table, accepted: Table, one_per_pair: bool) -> Table:
-    """The hits that are not accepted already: by their pair, or where a pair may have several, by their place."""
+def _not_yet_accepted(table: Table, accepted: Table, one_per_pair: bool) -> Table:
+    """Return the hits that are new: judged by their pair, or by their position if a pair may have several."""
     keys, old_keys = (each.query.indices << 32 | each.target.indices for each in (table, accepted))
     if one_per_pair:
         return table.take(np.flatnonzero(~np.isin(keys, old_keys)))
@@ -60,16 +64,16 @@ def _without(table: Table, accepted: Table, one_per_pair: bool) -> Table:
 def _next_profiles(
     profiles: Profiles, indices: Array, hits: Table, scheme: ScoringScheme, context: SearchContext
 ) -> tuple[Array, Profiles]:
-    """The queries whose hits say more than they do themselves, and their profiles."""
+    """Return the queries whose hits add something to their own sequence, and their new profiles."""
     hits = hits.take(np.lexsort((hits.target.indices, hits.column("evalue"), hits.query.indices)))
     pairs = Pairs(np.searchsorted(indices, hits.query.indices), hits.target.indices, hits.alignments.scores)
     found = _realigned(profiles, pairs, replace(hits.alignments, pairs=np.arange(len(hits))), context)
-    going_on, tables = [], [np.zeros((0, *profiles.table.shape[1:]), np.int8)]
+    continuing, tables = [], [np.zeros((0, *profiles.table.shape[1:]), np.int8)]
     for query, rows in stacking.stack(
         profiles.segments, pairs.queries[found.pairs], context.targets, pairs.targets[found.pairs], found
     ):
         if (rows := estimation.diverse_rows(rows)).shape[1] > 1:
-            going_on.append(query)
+            continuing.append(query)
             nats = (
                 estimation.log_odds(*estimation.observed_frequencies(*each), each[1])
                 for each in zip(rows, scheme.tracks, strict=True)
@@ -79,11 +83,12 @@ def _next_profiles(
                     [estimation.as_scores(*each, len(rows)) for each in zip(nats, scheme.tracks, strict=True)], axis=1
                 )
             )
-    chosen = np.array(going_on, np.int64)
+    chosen = np.array(continuing, np.int64)
     return chosen, scheme.profiles(profiles.segments.take(chosen), np.concatenate(tables))
 
 
 def _realigned(profiles: Profiles, pairs: Pairs, found: Alignments, context: SearchContext) -> Alignments:
+    """Align the hits again near their boxes, with the penalty against overextension."""
     # Scores are whole numbers, so the penalty is spread over the positions.
     positions = np.arange(len(profiles.scores)) - np.repeat(profiles.offsets[:-1], profiles.lengths)
     rate = OVEREXTENSION_NATS / context.nats_per_score

@@ -252,7 +252,7 @@ class Pipeline:
         return short_segments.with_adjoining_hits(table, trials, settings.evalue, self.context, align)
 
     def with_settings(self, **changes: Any) -> "Pipeline":
-        """Return a pipeline that shares the prepared prefilter, with other values for options that need no preparing."""
+        """Return a pipeline that shares the prepared prefilter, with new values for options that need no preparing."""
         settings = replace(self.settings, **changes)
         return replace(self, context=replace(self.context, max_seqs=settings.max_seqs), settings=settings)
 

@@ -1,4 +1,4 @@
-"""Which hits are reported, and in what order."""
+"""These functions decide which hits are reported, and in what order."""
 
 import numpy as np
 
@@ -19,6 +19,7 @@ def _covered(side: HitSide, of_orfs: bool) -> tuple[Array, Array]:
 
 
 def passes_filters(table: Table, settings: SearchSettings) -> Array:
+    """Return, for each hit, whether it meets the thresholds for E-value, identity and coverage."""
     passes = table.column("evalue") <= settings.evalue
     if settings.min_seq_id:
         passes &= table.column("fident") >= settings.min_seq_id
@@ -38,6 +39,7 @@ def passing_hits(table: Table, settings: SearchSettings) -> Table:
 def coverage_by_mode(
     of_query: Array, of_target: Array, query_lengths: Array, target_lengths: Array, mode: int
 ) -> Array:
+    """Return the value that -c applies to in this --cov-mode, from each side's covered share and length."""
     if mode < 3:
         return (np.minimum(of_query, of_target), of_target, of_query)[mode]
     ratios = target_lengths / query_lengths, query_lengths / target_lengths
@@ -46,7 +48,7 @@ def coverage_by_mode(
 
 
 def accepted_hits(table: Table, pairs: Pairs, settings: SearchSettings) -> Table:
-    """The hits that pass the filters, up to each query's first run of `max_rejected` candidates that did not."""
+    """Return the hits that pass the filters, up to each query's first run of `max_rejected` candidates that fail."""
     kept = np.flatnonzero(passes_filters(table, settings))
     if limit := settings.max_rejected:
         indices = table.alignments.pairs[kept]
@@ -60,9 +62,10 @@ def accepted_hits(table: Table, pairs: Pairs, settings: SearchSettings) -> Table
 def rank_hits(
     table: Table, most_targets: int | None, most_hits: int | None, per_orf: bool = False
 ) -> tuple[Table, set[int]]:
-    """By query record and best first, with ties by target order; and the records that had too many targets.
+    """Sort the hits by query record and best first, with ties in target order, and apply the limits.
 
     `most_targets` applies to each segment of a query, and `most_hits` to each record, or with `per_orf` to each ORF.
+    Also return the query records that had more than `most_targets` targets.
     """
     query, target = table.query, table.target
     ties = (query.bounds[:, 0], target.bounds[:, 0], query.indices, target.indices)
@@ -77,15 +80,15 @@ def rank_hits(
         order, cut = order[within], set(query.records[order[~within]].tolist())
     order = order[np.lexsort([key[order] for key in (*keys, query.records)])]
     if most_hits:
-        owners = (query.indices if per_orf and query.is_translated else query.records)[order]
-        places, by_owner = np.empty(len(order), np.int64), np.argsort(owners, kind="stable")
-        places[by_owner] = places_in_groups(owners[by_owner])
+        groups = (query.indices if per_orf and query.is_translated else query.records)[order]
+        places, by_group = np.empty(len(order), np.int64), np.argsort(groups, kind="stable")
+        places[by_group] = places_in_groups(groups[by_group])
         order = order[places < most_hits]
     return table.take(order), cut
 
 
 def truncated_queries(significant: Table, pairs: Pairs, limit: int) -> set[int]:
-    """The query records whose candidates are mostly significant even in the last tenth of a full list."""
+    """Return the query records whose candidates are mostly significant even in the last tenth of a full list."""
     hit, tail = significant.alignments.pairs, -(-limit // 10)
     late = (np.diff(hit, prepend=-1) > 0) & (pairs.places()[hit] >= limit - tail)
     queries = pairs.queries[hit]

@@ -1,4 +1,4 @@
-"""Prefilters around a prefilter: for some of the targets, and for one shard of them at a time."""
+"""These wrappers apply a prefilter to a subset of the targets, or to one shard of them at a time."""
 
 import copy
 import gc
@@ -14,12 +14,12 @@ from kinseek.plugin import MAX_LETTERS, Pairs, Prefilter, Profiles, SearchContex
 from kinseek.plugin.segments import split_segments
 
 SHARD_SHARE = 0.7
-"""Of the memory. The rest holds as many queries as possible, since each batch costs a pass over the shards."""
-MOST_BATCHES = 256
+"""A shard gets this share of the memory. The rest holds many queries, as each batch costs a pass over all shards."""
+MAX_BATCH_FACTOR = 256
 
 
 class PrefilterWrapper(Prefilter):
-    """Has the name and the limits of the prefilter inside."""
+    """A wrapper has the name, the limits and the ranking of the prefilter inside it."""
 
     def __init__(self, inner: Prefilter) -> None:
         self.inner = inner
@@ -37,38 +37,39 @@ class PrefilterWrapper(Prefilter):
         return self.inner.score_error(context)
 
     def merge(self, parts: Sequence[Pairs], context: SearchContext) -> Pairs:
+        """Join the candidates from several shards, and keep each query's best."""
         pairs = Pairs.join(parts)
         return pairs.best(self.ranks(pairs, context), len(pairs) if self.exhaustive else context.max_seqs)
 
 
-def _over(context: SearchContext, targets: Segments, shard: Shard) -> SearchContext:
+def _with_targets(context: SearchContext, targets: Segments, shard: Shard) -> SearchContext:
     return replace(
         context, targets=targets, shard=shard, kernels=context.backend.load(targets, context.tracks, context.workers)
     )
 
 
 class SubsetPrefilter(PrefilterWrapper):
-    """Searches a copy of the chosen targets, given by their sorted indices."""
+    """This searches a copy of some of the targets, which are given by their sorted indices."""
 
     def __init__(self, inner: Prefilter, chosen: Array) -> None:
         super().__init__(inner)
         self._chosen = chosen
 
-    def _own(self, context: SearchContext) -> Array:
+    def _chosen_in(self, context: SearchContext) -> Array:
         first = context.place.first_target
         return self._chosen[slice(*np.searchsorted(self._chosen, [first, first + len(context.targets)]))] - first
 
     def shard_residues(self, context: SearchContext, memory: int) -> int | None:
         fitting = self.inner.shard_residues(replace(context, indexes={}), memory)
-        fits = fitting and fitting >= context.targets.lengths[self._own(context)].sum()
+        fits = fitting and fitting >= context.targets.lengths[self._chosen_in(context)].sum()
         return context.place.whole_residues if fits else fitting
 
     def prepare(self, context: SearchContext) -> None:
-        self._indices = self._own(context)
+        self._indices = self._chosen_in(context)
         if len(self._indices):
             targets = context.targets.take(self._indices)
             shard = Shard(0, range(targets.residue_count), context.place.whole_residues)
-            self._context = _over(replace(context, indexes={}), targets, shard)
+            self._context = _with_targets(replace(context, indexes={}), targets, shard)
             self.inner = copy.copy(self.inner)
             self.inner.prepare(self._context)
 
@@ -86,15 +87,17 @@ class SubsetPrefilter(PrefilterWrapper):
 
 
 class PreparedShard:
+    """This is a copy of a prefilter, prepared for one shard."""
+
     def __init__(self, prefilter: Prefilter, context: SearchContext, span: range, memory: int | None = None) -> None:
-        """With `memory`, it is split further if need be."""
+        """Prepare the targets at the residues in `span`. With `memory`, in bytes, they are split further if need be."""
         offsets, place = context.targets.offsets, context.place
         self._first, stop = (
             int(np.searchsorted(offsets, span.start, "right")) - 1,
             int(np.searchsorted(offsets, span.stop)),
         )
         shard = Shard(place.first_target + self._first, span, place.whole_residues)
-        self._context = _over(context, context.targets.slice(self._first, stop), shard)
+        self._context = _with_targets(context, context.targets.slice(self._first, stop), shard)
         self.prefilter = shard_to_fit(copy.copy(prefilter), self._context, memory) if memory else copy.copy(prefilter)
         self.prefilter.prepare(self._context)
 
@@ -104,7 +107,7 @@ class PreparedShard:
 
 
 class ShardedPrefilter(PrefilterWrapper):
-    """Merges the shards' candidates before the cut, so the split never shows."""
+    """This merges the shards' candidates before it applies `max_seqs`, so that sharding changes no result."""
 
     step = 0
 
@@ -121,7 +124,7 @@ class ShardedPrefilter(PrefilterWrapper):
 
 
 class SequentialShards(ShardedPrefilter):
-    """Holds one shard at a time."""
+    """This prepares and searches one shard at a time, for each batch of queries."""
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
         # The parts are as large as the prefilter likes, and so many that they share the threads evenly.
@@ -145,13 +148,13 @@ class SequentialShards(ShardedPrefilter):
 
 
 def shard_to_fit(prefilter: Prefilter, context: SearchContext, memory: int) -> Prefilter:
-    """The prefilter itself, if it fits this many bytes or cannot be split."""
+    """Return the prefilter in shards that fit `memory` bytes, or the prefilter itself if it fits or cannot be split."""
     fitting = prefilter.shard_residues(context, memory)
     if fitting is None or fitting >= len(context.place.span):
         return prefilter
     sharded = SequentialShards(prefilter, context, prefilter.shard_residues(context, int(SHARD_SHARE * memory)) or 1)
     query_residues = int((1 - SHARD_SHARE) * memory) // (2 * MAX_LETTERS * len(context.tracks))
-    vars(sharded)["batch_residues"] = min(query_residues, MOST_BATCHES * prefilter.batch_residues)
+    vars(sharded)["batch_residues"] = min(query_residues, MAX_BATCH_FACTOR * prefilter.batch_residues)
     return sharded
 
 

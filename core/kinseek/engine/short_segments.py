@@ -1,4 +1,4 @@
-"""Short ORFs beside a hit: after a frameshift or a stop, a gene may go on in an ORF too short to be searched."""
+"""These functions align short ORFs beside a hit, in which a gene may go on after a frameshift or a stop."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -13,20 +13,22 @@ from kinseek.plugin import CODE_BITS, MAX_LETTERS, Origins, Pairs, Records, Sear
 from kinseek.plugin.ragged import concatenate_ranges, copy_ranges
 
 FEWEST_RESIDUES = 8
-"""That a short segment must have beyond the end of the hit."""
+"""A short segment must reach this many residues beyond the end of the hit."""
 MOST_SKIPPED = 15
-"""Residues that may lie between a hit and a short segment."""
+"""At most this many residues may lie between a hit and a short segment."""
 UNGAPPED_SHARE = 0.7
-"""Of the score that a piece needs, it must reach this much without gaps to be aligned."""
+"""A short segment is aligned only if it reaches this share of the score that it needs without gaps."""
 OVERRUN = 3
-"""Residues by which a hit is taken to have run on past a frameshift by chance."""
+"""A hit is taken to have run on past a frameshift by chance for this many residues."""
 
 
 class Neighbours(NamedTuple):
+    """These are short segments, and the indices of those that adjoin a hit."""
+
     segments: Segments
     indices: Array
     hits: Array
-    """The hit that each of `indices` adjoins. No two have the same segment and the same partner."""
+    """This has the hit that each of `indices` adjoins. No two have the same segment and the same partner."""
 
 
 def with_adjoining_hits(
@@ -72,10 +74,10 @@ def _neighbours(
     assert side.segments.origins is not None
     alphabet, fewest_residues = context.alphabet, needed * np.diff(side.bounds)[:, 0] / scores
     origins, longest = side.segments.origins.take(side.indices), alphabet.shortest_segment - 1
-    # A row for what lies before each hit, and one for what lies after. `ways` is their direction along the record.
+    # A row for what lies before each hit, and one for what lies after. `directions` are along the record.
     places = origins.start + side.bounds.T * origins.step
-    ways = np.sign(origins.step) * np.array([[-1], [1]])
-    own_room = np.where(ways > 0, side.lengths - places, places) // np.abs(origins.step)
+    directions = np.sign(origins.step) * np.array([[-1], [1]])
+    own_room = np.where(directions > 0, side.lengths - places, places) // np.abs(origins.step)
     partner_room = np.stack([partner.bounds[:, 0], partner.segments.lengths[partner.indices] - partner.bounds[:, 1]])
     room = np.minimum(np.minimum(own_room, partner_room) + OVERRUN, longest)
     ends, hits = np.nonzero(room >= fewest_residues.clip(FEWEST_RESIDUES))
@@ -96,7 +98,7 @@ def _neighbours(
     ends, hits, windows, steps = ends[owners], hits[owners], window_of[owners], short.origins.step[chosen]
     begins = short.origins.start[chosen] + starts[windows]
     extents = np.stack([begins, begins + short.lengths[chosen] * steps])
-    near, far = np.sort((extents - places[ends, hits]) * ways[ends, hits], axis=0) // step
+    near, far = np.sort((extents - places[ends, hits]) * directions[ends, hits], axis=0) // step
     # These limits also rule out the segments that a window has cut off.
     kept = np.flatnonzero((steps == origins.step[hits]) & (near <= MOST_SKIPPED) & (far >= FEWEST_RESIDUES))
     # A piece that goes on from the hit matches where the partner goes on. Few do, so that is tested without gaps first.
@@ -123,7 +125,11 @@ def _neighbours(
 def _best_ungapped(
     pieces: tuple[Array, Array, Array], partners: Array, bounds: Array, matrix: Array, scores: Array
 ) -> None:
-    """`pieces` has codes, offsets and the chosen segments. `bounds` has a start and a stop in `partners` for each."""
+    """Write each pair's best ungapped score to `scores`.
+
+    `pieces` has the short segments' codes and offsets, and the chosen ones. `bounds` has a start and a stop in
+    `partners` for each.
+    """
     codes, offsets, chosen = pieces
     for pair in range(len(scores)):
         piece, partner = (
@@ -142,6 +148,7 @@ def _best_ungapped(
 
 
 def _windows(side: HitSide, records: Array, starts: Array, stops: Array) -> Records:
+    """Return a stretch of each of these records, as a record of its own."""
     encoded = side.encoded
     firsts = encoded.offsets[records]
     fields = {

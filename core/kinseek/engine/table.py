@@ -1,4 +1,4 @@
-"""The hits of one batch, and the columns that can be asked of them."""
+"""A `Table` holds the hits of one batch, and computes their output columns on demand."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,21 +21,21 @@ from kinseek.store.taxonomy.tree import Taxonomy
 
 @dataclass(frozen=True, kw_only=True)
 class ColumnSettings:
-    """How the columns of a search's hits are worked out."""
+    """These settings decide how the columns of a search's hits are computed."""
 
     ids: str
     track: Track
-    """The track of identities and aligned letters. It need not be one that was compared."""
+    """Identities and aligned letters are given in this track. It need not be one that was compared."""
     bit_scale: str
     has_mmseqs_scale: bool
     gaps: GapCosts | None
-    """None for an aligner that makes no gaps."""
+    """This is None for an aligner that makes no gaps."""
     corrects_composition: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Implements `kinseek.plugin.HitTable`."""
+    """A table has a row for each hit. Plugins see it as a `kinseek.plugin.HitTable`."""
 
     query: HitSide
     target: HitSide
@@ -43,9 +43,9 @@ class Table:
     alignments: Alignments
     column_settings: ColumnSettings
     values: dict[str, Array] = field(default_factory=dict)
-    """The columns that have been worked out; and `learned`, whether each hit was scored by a learned profile."""
+    """These are the columns computed so far, and `learned`, which tells whether a learned profile scored each hit."""
     only_query: int | None = None
-    """The one query record that the table is about, if not all of the batch."""
+    """If the table is about one query of its batch only, this is that query's record."""
 
     def __len__(self) -> int:
         return len(self.alignments)
@@ -57,7 +57,7 @@ class Table:
 
     @staticmethod
     def join(parts: Sequence["Table"]) -> "Table":
-        """The hits of several tables of one batch."""
+        """Return the hits of several tables of one batch as one table."""
         if len(parts) == 1:
             return parts[0]
         sides = HitSide.join([part.query for part in parts]), HitSide.join([part.target for part in parts])
@@ -70,13 +70,14 @@ class Table:
         return Table(*sides, parts[0].tracks, alignments, parts[0].column_settings, values)
 
     def swapped(self) -> "Table":
-        """The same hits, with queries and targets exchanged."""
+        """Return the same hits, with queries and targets exchanged."""
         runs = self.alignments.runs ^ (self.alignments.runs & 3 != Alignments.MATCH) * np.uint32(3)
         alignments = replace(self.alignments, boxes=self.alignments.boxes[:, [2, 3, 0, 1]], runs=runs)
         values = {name: self.values[name] for name in ("evalue", "bits", "learned")}
         return Table(self.target, self.query, self.tracks, alignments, self.column_settings, values)
 
     def by_query(self) -> Iterator["Table"]:
+        """Yield a table for each query, whether it has hits or not."""
         return (replace(self.take(self.rows_of(query)), only_query=query) for query in range(len(self.query_ids)))
 
     def rows_of(self, query: int) -> Array:
@@ -111,7 +112,7 @@ class Table:
         return np.searchsorted(self.query.records, self._query_records)
 
     def reported_codes(self, side: HitSide) -> tuple[Array, Array]:
-        """Return one side's codes in the reported track, and where each hit begins in them."""
+        """Return one side's codes in the reported track, and the index at which each hit begins in them."""
         track = self.column_settings.track
         if track is self.tracks[0]:
             return side.segments.codes[0], side.code_starts
@@ -119,8 +120,10 @@ class Table:
         return track.encode(records.fields[track.name]), records.offsets[places] + side.bounds[:, 0]
 
     @cached_property
-    def tally(self) -> cigars.Tally:
-        return cigars.tally(self.alignments, *self.reported_codes(self.query), *self.reported_codes(self.target))
+    def column_counts(self) -> cigars.ColumnCounts:
+        return cigars.column_counts(
+            self.alignments, *self.reported_codes(self.query), *self.reported_codes(self.target)
+        )
 
     def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
         return getattr(self, side).encoded.fields
@@ -142,6 +145,8 @@ class Table:
 
 
 def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], Array]]:
+    """Return the functions for the columns that exist for both sides, such as qstart and tstart."""
+
     def aligned(table: Table) -> Array:
         codes, starts = table.reported_codes(getattr(table, role))
         return string_array(
@@ -189,6 +194,7 @@ def _of_taxon(describe: Callable[[Taxonomy, int], str] | None) -> Callable[[Tabl
 
 
 def _mmseqs_raw(table: Table) -> Array:
+    """Return each hit's raw score as MMseqs2 would give it, with its own composition correction."""
     column_settings, query, target = table.column_settings, table.query, table.target
     if not (column_settings.has_mmseqs_scale and column_settings.corrects_composition):
         return table.alignments.scores
@@ -224,12 +230,12 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     "raw": lambda table: table.alignments.scores,
     "mmseqs_bits": _mmseqs_bits,
     "mmseqs_raw": _mmseqs_raw,
-    "alnlen": lambda table: table.tally.columns,
-    "nident": lambda table: table.tally.identical,
-    "fident": lambda table: table.tally.identical / table.tally.columns,
-    "pident": lambda table: 100 * table.tally.identical / table.tally.columns,
-    "mismatch": lambda table: table.tally.matched - table.tally.identical,
-    "gapopen": lambda table: table.tally.gaps,
+    "alnlen": lambda table: table.column_counts.columns,
+    "nident": lambda table: table.column_counts.identical,
+    "fident": lambda table: table.column_counts.identical / table.column_counts.columns,
+    "pident": lambda table: 100 * table.column_counts.identical / table.column_counts.columns,
+    "mismatch": lambda table: table.column_counts.matched - table.column_counts.identical,
+    "gapopen": lambda table: table.column_counts.gaps,
     "cigar": lambda table: string_array(cigars.cigar_strings(table.alignments)),
     "midline": lambda table: string_array(
         map(partial(display.midline, track=table.column_settings.track), table.column("qaln"), table.column("taln"))
@@ -239,6 +245,7 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     ),
     "empty": lambda table: np.full(len(table), "-", object),
 }
+"""This maps each of the core's columns to the function that computes it for a table."""
 
 
 def column_names() -> set[str]:

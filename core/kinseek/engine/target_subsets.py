@@ -1,4 +1,4 @@
-"""Which targets a search looks at: those of some taxa, or the representatives of stored clusters."""
+"""A search may look at only some targets: those of some taxa, or the representatives of stored clusters."""
 
 from typing import NamedTuple
 
@@ -30,7 +30,7 @@ class ClusterMembers(NamedTuple):
 def select_target_subset(
     name: str, targets: EncodedRecords, segments: Segments, settings: SearchSettings
 ) -> tuple[Array | None, ClusterMembers | None]:
-    """The segments that the prefilter sees, if not all; and the members that they stand for, if any."""
+    """Return the segments that the prefilter sees, or None for all; and with `expand`, the members of each."""
     allowed = records_in_taxa(name, targets, settings.taxon_list) if settings.taxon_list is not None else None
     if not settings.expand:
         if allowed is None:
@@ -47,7 +47,7 @@ def select_target_subset(
 
 
 def ignored_targets(name: str, targets: EncodedRecords, segments: Segments, settings: SearchSettings) -> Array | None:
-    """When queries are to be labelled, return which segments have no say, and so must not use up `max_seqs`."""
+    """For a classification, return which segments cannot give a label, and so must not use up `max_seqs`."""
     if settings.ignored_clades is None:
         return None
     taxonomy = Taxonomy.of(name, targets)

@@ -10,6 +10,7 @@ from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, Pairs, Prefilter, Profiles, SearchContext, offsets_of
 
 GROWTH = 4
+"""A list of candidates that ends in a tie is fetched again, this many times longer."""
 _PAIRS_AT_ONCE = 1 << 18
 
 
@@ -20,15 +21,17 @@ def first_list_length(max_seqs: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class TieSearch:
+    """This follows the ties at the end of the candidate lists of one batch."""
+
     prefilter: Prefilter
     context: SearchContext
     profiles: Profiles
     select: Callable[[Array, int], Pairs]
-    """Runs the prefilter for these queries, with this in place of `max_seqs`."""
+    """This runs the prefilter for the given queries, with the given number in place of `max_seqs`."""
     align: Callable[[Pairs], Table]
-    """Gives the significant hits of these pairs."""
+    """This returns the significant hits of the given pairs."""
     ignored: Array | None
-    """The targets that do not count toward `max_seqs`."""
+    """This has a bool for each target, which is true if it does not count toward `max_seqs`."""
 
     def hits(self, listed: Pairs, first: Pairs, significant: Table) -> Iterator[Table]:
         """Yield the hits of tied candidates, for the queries whose last candidate of `first` gave a significant hit.
@@ -36,24 +39,26 @@ class TieSearch:
         `listed` has up to `first_list_length` candidates for each query, of which `first` are the first `max_seqs`.
         """
         limit, found = self.context.max_seqs, significant.alignments
-        crowded = np.unique(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
-        crowded = crowded[np.isin(crowded, listed.queries[listed.places() == limit])]
-        if len(crowded):
-            listed = listed.take(np.flatnonzero(np.isin(listed.queries, crowded)))
-            yield from self._beyond(
-                listed, limit, first_list_length(limit), self._unbeatable(first, significant, crowded)
+        full_queries = np.unique(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
+        full_queries = full_queries[np.isin(full_queries, listed.queries[listed.places() == limit])]
+        if len(full_queries):
+            listed = listed.take(np.flatnonzero(np.isin(listed.queries, full_queries)))
+            yield from self._align_ties(
+                listed, limit, first_list_length(limit), self._count_unbeatable(first, significant, full_queries)
             )
 
-    def _beyond(self, listed: Pairs, done: int, length: int, unbeatable: Array) -> Iterator[Table]:
+    def _align_ties(self, listed: Pairs, done: int, length: int, unbeatable: Array) -> Iterator[Table]:
         """Align the ties from place `done` on in lists of up to `length`, and get longer lists where they go on."""
         context, places = self.context, listed.places()
-        bars = np.full(len(self.profiles), np.iinfo(np.int64).min)
+        tie_scores = np.full(len(self.profiles), np.iinfo(np.int64).min)
         counts = np.ones(len(listed), bool) if self.ignored is None else ~self.ignored[listed.targets]
         counted = np.cumsum(counts)
         last = counts & (counted - (counted - counts)[np.arange(len(listed)) - places] == context.max_seqs)
-        bars[listed.queries[last]] = listed.scores[last] - self.prefilter.score_error(context)
+        tie_scores[listed.queries[last]] = listed.scores[last] - self.prefilter.score_error(context)
         tied = (
-            (places >= done) & (listed.scores >= bars[listed.queries]) & (unbeatable[listed.queries] < context.max_seqs)
+            (places >= done)
+            & (listed.scores >= tie_scores[listed.queries])
+            & (unbeatable[listed.queries] < context.max_seqs)
         )
         chosen = np.flatnonzero(tied & (counts | (places == length - 1)))
         if not len(chosen):
@@ -61,27 +66,30 @@ class TieSearch:
         table = self.align(pairs := listed.take(chosen))
         yield table.take(np.flatnonzero(counts[chosen[table.alignments.pairs]]))
         ends = chosen[table.alignments.pairs][places[chosen[table.alignments.pairs]] == length - 1]
-        going_on, unbeatable = (
+        continuing, unbeatable = (
             np.unique(listed.queries[ends]),
-            unbeatable + self._unbeatable(pairs, table, np.unique(pairs.queries)),
+            unbeatable + self._count_unbeatable(pairs, table, np.unique(pairs.queries)),
         )
-        going_on = going_on[unbeatable[going_on] < context.max_seqs]
+        continuing = continuing[unbeatable[continuing] < context.max_seqs]
         size = max(1, _PAIRS_AT_ONCE // (GROWTH * length))
-        for start in range(0, len(going_on) if length < len(context.targets) else 0, size):
-            longer = self.select(going_on[start : start + size], GROWTH * length)
-            yield from self._beyond(longer, length, GROWTH * length, unbeatable)
+        for start in range(0, len(continuing) if length < len(context.targets) else 0, size):
+            longer = self.select(continuing[start : start + size], GROWTH * length)
+            yield from self._align_ties(longer, length, GROWTH * length, unbeatable)
 
-    def _unbeatable(self, pairs: Pairs, table: Table, asked: Array) -> Array:
-        """Count for each query the targets that no tied one can beat, as thousands are for a primer. To do so would
-        take a gap, which costs more than their scores lack of the highest possible."""
+    def _count_unbeatable(self, pairs: Pairs, table: Table, queries: Array) -> Array:
+        """Count, for each query, the hits that no tied candidate can beat.
+
+        A primer may have thousands. To beat them, a candidate would need a gap, which costs more than their scores lack
+        of the highest possible.
+        """
         profiles, found = self.profiles, table.alignments
-        profiles, highest = profiles.take(asked), np.zeros(len(profiles), np.int64)
+        profiles, highest = profiles.take(queries), np.zeros(len(profiles), np.int64)
         best = profiles.table.max(axis=2).clip(0)
         if profiles.by_code:
             by_position = sum(best[codes & CODE_BITS, track] for track, codes in enumerate(profiles.segments.codes))
         else:
             by_position = best.sum(axis=1)
-        highest[asked] = np.diff(offsets_of(by_position)[profiles.offsets])
+        highest[queries] = np.diff(offsets_of(by_position)[profiles.offsets])
         highest -= max(0, self.context.gaps.open - self.prefilter.score_error(self.context))
         perfect = np.unique(found.pairs[found.scores >= highest[pairs.queries[found.pairs]]])
         perfect = perfect if self.ignored is None else perfect[~self.ignored[pairs.targets[perfect]]]

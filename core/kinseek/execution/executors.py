@@ -1,4 +1,4 @@
-"""The seam to other machines: a `concurrent.futures.Executor`, which Dask and mpi4py both provide."""
+"""Other machines are reached through a `concurrent.futures.Executor`, which both Dask and mpi4py provide."""
 
 import contextlib
 from collections import deque
@@ -13,7 +13,7 @@ CONNECT_SECONDS = 20
 
 class RemoteExecutor:
     def __init__(self, scheduler: Any) -> None:
-        """From a Dask scheduler's address, a Dask client, or any executor."""
+        """Connect through a Dask scheduler's address, a Dask client, or any executor."""
         self._owned = isinstance(scheduler, str)
         if self._owned:
             try:
@@ -30,7 +30,7 @@ class RemoteExecutor:
         self._executor: Executor = scheduler.get_executor(pure=False) if self._client else scheduler
 
     def slots(self) -> list[str | None]:
-        """An entry for each task that can run at once now: its worker's name, where tasks can be sent to one."""
+        """Return an entry for each task that can run at once now: its worker's name, or None if that is unknown."""
         if self._client:
             return [name for name, threads in sorted(self._client.nthreads().items()) for _ in range(threads)] or [None]
         return [None] * (getattr(self._executor, "num_workers", None) or getattr(self._executor, "_max_workers", 1))
@@ -43,7 +43,7 @@ class RemoteExecutor:
         return self._executor.submit(function, *arguments)
 
     def stream(self, function: Callable[[Any], Any], items: Iterable[Any]) -> Generator[Any, None, None]:
-        """`function` of each item, in order, a bounded number of items ahead."""
+        """Yield `function` of each item, in order, with a few tasks submitted ahead for each worker."""
         queue: deque[Future[Any]] = deque()
         ahead = 0
         try:
@@ -64,6 +64,7 @@ class RemoteExecutor:
 
 
 def result_of(future: Future[Any]) -> Any:
+    """Return a task's result. A worker's unexpected failure becomes a one-line error."""
     try:
         return future.result()
     except (KinseekError, MemoryError):
@@ -74,7 +75,7 @@ def result_of(future: Future[Any]) -> Any:
 
 @contextlib.contextmanager
 def mpi_executor() -> Iterator[Executor | None]:
-    """An executor on rank 0. The other ranks work for it, and get None once it is done."""
+    """Give rank 0 an executor. The other ranks work for it, and get None once it is done."""
     futures = import_optional("mpi4py.futures", "mpi")
     try:
         mpi = import_optional("mpi4py.MPI", "mpi")

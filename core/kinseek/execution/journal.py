@@ -1,4 +1,4 @@
-"""The finished batches of a search, kept beside its output until that is whole."""
+"""A journal keeps the finished batches of a search beside its output, until that is whole."""
 
 import contextlib
 import io
@@ -24,7 +24,7 @@ from kinseek.store.encoded_records import EncodedRecords
 
 _SIGNATURE = b"kinseek resume 1\n"
 _FRAME = struct.Struct("<QI")
-"""The length and the checksum of what follows. The first frame describes the search, and each other one is a batch."""
+"""A frame starts with its length and its checksum. The first describes the search, and each other one is a batch."""
 
 
 def describe_search(query_paths: Sequence[str], targets: EncodedRecords, pipeline: AnyPipeline) -> dict[str, Any]:
@@ -55,7 +55,7 @@ def _file_checksum(path: str) -> int:
 
 class Journal:
     def __init__(self, output: PathName, search: Mapping[str, Any]) -> None:
-        """`search` has all that shapes the results, by names that a user knows."""
+        """Open or start the journal. `search` is what `describe_search` returns, and must match an earlier run's."""
         self.path = Path(f"{os.fspath(output).rstrip('/')}.resume")
         self._search = json.loads(json.dumps(search))
         with as_output_error(self.path):
@@ -84,7 +84,7 @@ class Journal:
             )
 
     def _read(self) -> bytes | None:
-        """The next frame. One that a kill cut short is removed, with all after it."""
+        """Return the next frame, or None at the end. A frame that a kill cut short is removed, with all after it."""
         start, head = self._file.tell(), self._file.read(_FRAME.size)
         if len(head) == _FRAME.size:
             size, checksum = _FRAME.unpack(head)

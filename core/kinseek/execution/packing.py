@@ -1,4 +1,4 @@
-"""A searched batch as plain named arrays, to send from a worker or to keep on disk."""
+"""A searched batch is packed into plain named arrays, to be sent from a worker or kept on disk."""
 
 import json
 from collections import Counter
@@ -19,7 +19,7 @@ _SIDES = ("query", "target")
 
 
 def pack(result: BatchResult, targets: Segments) -> dict[str, Array]:
-    """All but the targets, which both ends have."""
+    """Return the batch's queries and hits as arrays. The targets are left out, as both ends have them."""
     table, queries = result.table, result.table.query.encoded
     about = {"filled": result.truncated_queries, "manifest": queries.manifest, "skipped": list(queries.skipped.items())}
     arrays = {
@@ -38,6 +38,8 @@ def pack(result: BatchResult, targets: Segments) -> dict[str, Array]:
 
 
 def unpack(arrays: Mapping[str, Array], pipeline: AnyPipeline, set_names: Sequence[str]) -> BatchResult:
+    """Rebuild what `pack` was given, with the pipeline's targets."""
+
     def group(prefix: str) -> dict[str, Array]:
         return {name.partition("/")[2]: arrays[name] for name in arrays if name.startswith(f"{prefix}/")}
 

@@ -28,7 +28,7 @@ def parse_part(text: str) -> Part:
 
 
 def records_within(batches: Iterable[Records], wanted: range) -> Iterator[Records]:
-    """The records that start at these residues of the whole input. Outputs need at least one batch, if empty."""
+    """Yield the records that start at these residues of the whole input, in one batch at least, even if empty."""
     done, found = 0, False
     for records in batches:
         start, stop = np.searchsorted(records.offsets[:-1] + done, [wanted.start, wanted.stop]).tolist()

@@ -56,7 +56,7 @@ _cache_lock = threading.RLock()
 
 
 def _cached(slot: str, key: object, make: Callable[[], Any]) -> Any:
-    """Return the slot's value if it was made for this key. If not, drop it first, to free its memory for the new one."""
+    """Return the slot's value if it was made for this key. If not, drop it first, to free memory for the new one."""
     with _cache_lock:
         if _cache.get(slot, (None,))[0] != key:
             _cache.pop(slot, None)
@@ -84,8 +84,11 @@ def _build_pipeline(spec: PipelineSpec) -> AnyPipeline:
 
 
 def _dask_worker_limits() -> dict[str, Any]:
-    """On a Dask worker, return its threads and memory as options. Dask counts the mapped pages of a database as the
-    worker's own memory, pauses it at 80% of its limit, and kills it at 95%."""
+    """On a Dask worker, return its threads and its memory as options.
+
+    Dask counts the mapped pages of a database as the worker's own memory, pauses the worker at 80% of its limit, and
+    kills it at 95%.
+    """
     if dask := sys.modules.get("distributed"):
         with contextlib.suppress(ValueError):  # Not one of its workers.
             worker = dask.get_worker()

@@ -40,7 +40,7 @@ class SearchRun:
         self._journal: Any = None
 
     def tables(self) -> Generator[Table, None, None]:
-        """Yield the hits of each batch in input order, and warn at the end of queries that were skipped or truncated."""
+        """Yield the hits of each batch in input order. At the end, warn of queries that were skipped or truncated."""
         pipeline, report = self.runner.pipeline, self.queries.report
         batches = self.queries.batches(pipeline.batch_record_residues(self.queries.fields), pipeline.batch_records)
         batches = batches if self.part is None else records_within(batches, self.part)

@@ -1,4 +1,4 @@
-"""Fetch files over HTTP, going on from where an earlier try ended."""
+"""A `Fetcher` downloads files over HTTP, and goes on from where an earlier try ended."""
 
 import contextlib
 import hashlib
@@ -21,15 +21,15 @@ from kinseek.base.report import log
 
 TRIES, TIMEOUT_SECONDS = 5, 60
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 1.0, 600
-"""The pause doubles with each try. A server may ask for another, up to the second."""
-_PASSING_STATUSES = (408, 429, 500, 502, 503, 504)
+"""The pause doubles with each try. A server may ask for a longer one, up to `LONGEST_PAUSE_SECONDS`."""
+_TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 _CHUNK, _LONGEST_TEXT = 1 << 20, 1 << 24
 
 
 Value = TypeVar("Value")
 
 
-class _Broken(InputError):
+class _TransientError(InputError):
     """The connection failed or the server is busy, which another try may mend."""
 
     def __init__(self, message: str, retry_after: str | None = None) -> None:
@@ -50,7 +50,7 @@ def _with_retries(attempt: Callable[[], Value]) -> Value:
     for number in count(1):
         try:
             return attempt()
-        except _Broken as error:
+        except _TransientError as error:
             pause = max(FIRST_PAUSE_SECONDS * 2 ** (number - 1), error.asked_seconds)
             if pause > LONGEST_PAUSE_SECONDS:
                 raise InputError(
@@ -64,7 +64,7 @@ def _with_retries(attempt: Callable[[], Value]) -> Value:
 
 
 class Fetcher:
-    """A location is a host and a path."""
+    """This downloads into one folder. A location is a host and a path, without the scheme."""
 
     def __init__(self, folder: Path, mirror: str | None) -> None:
         if mirror and not mirror.startswith(("http://", "https://")):
@@ -73,7 +73,7 @@ class Fetcher:
         self._made: set[Path] = set()
 
     def place(self, name: str) -> Path:
-        """For a file that `clean` removes."""
+        """Return the path for a file in the folder, which `clean` will remove."""
         self.folder.mkdir(exist_ok=True)
         self._made.add(self.folder / name)
         return self.folder / name
@@ -90,11 +90,13 @@ class Fetcher:
             yield
         except urllib.error.HTTPError as error:
             message = f"{self._prefix}{location}: the server answered {error.code} {error.reason}"
-            passing = error.code in _PASSING_STATUSES
-            raise (_Broken(message, error.headers.get("Retry-After")) if passing else InputError(message)) from error
+            is_transient = error.code in _TRANSIENT_STATUSES
+            raise (
+                _TransientError(message, error.headers.get("Retry-After")) if is_transient else InputError(message)
+            ) from error
         except (OSError, ValueError, http.client.HTTPException) as error:
             cause = getattr(error, "reason", error)
-            raise _Broken(
+            raise _TransientError(
                 f"{self._prefix}{location}: {error_reason(cause) if isinstance(cause, Exception) else cause}"
             ) from error
 
@@ -122,29 +124,30 @@ class Fetcher:
         )
 
     def last_modified(self, location: str) -> str:
-        """Of a fetched file."""
+        """Return the date that the server gave for a file that has been fetched."""
         with contextlib.suppress(ValueError):
-            return parsedate_to_datetime(self._stamp(location).read_text()).date().isoformat()
+            return parsedate_to_datetime(self._date_file(location).read_text()).date().isoformat()
         return "unknown"
 
-    def _stamp(self, location: str) -> Path:
-        """Holds the date of the file on the server, so that parts of two releases are never joined."""
+    def _date_file(self, location: str) -> Path:
+        """Return the file with the server's date of a download, so that parts of two releases are never joined."""
         return self.place(f"{Path(location).name}.date")
 
     def file(self, location: str, md5: str | None = None) -> Path:
+        """Download a file, or the rest of it, check it against `md5`, and return its path."""
         path = self.place(Path(location).name)
-        _with_retries(lambda: self._complete(location, path))
+        _with_retries(lambda: self._download_rest(location, path))
         with path.open("rb") as file:
             if md5 and hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest() != md5:
                 path.unlink()
                 raise InputError(f"{self._prefix}{location}: does not match its checksum, and was deleted; try again")
         return path
 
-    def _complete(self, location: str, path: Path) -> None:
+    def _download_rest(self, location: str, path: Path) -> None:
         from tqdm import tqdm
 
-        stamp = self._stamp(location)
-        date = stamp.read_text() if stamp.exists() and path.exists() else ""
+        date_file = self._date_file(location)
+        date = date_file.read_text() if date_file.exists() and path.exists() else ""
         # The last byte is asked for again, so that the range is valid even if the file is whole.
         start = max(0, path.stat().st_size - 1) if date else 0
         with (
@@ -153,7 +156,7 @@ class Fetcher:
         ):
             start *= response.status == HTTPStatus.PARTIAL_CONTENT
             file.truncate(start)
-            stamp.write_text(response.headers.get("Last-Modified", date if start else ""))
+            date_file.write_text(response.headers.get("Last-Modified", date if start else ""))
             total = None if response.length is None else start + response.length
             log.info("fetching %s%s", location, f", from byte {start:,}" if start else "")
             hidden = None if log.isEnabledFor(logging.INFO) else True
@@ -167,6 +170,6 @@ class Fetcher:
                         break
                     bar.update(file.write(chunk))
         if total is not None and path.stat().st_size < total:
-            raise _Broken(
+            raise _TransientError(
                 f"{self._prefix}{location}: the connection ended after {path.stat().st_size:,} of {total:,} bytes"
             )

@@ -1,4 +1,4 @@
-"""From paths to records: files, folders and tar archives. Many small files are read in groups, on all cores."""
+"""A `FileReader` reads records from files, folders and tar archives. It reads many small files on all cores."""
 
 import contextlib
 import io
@@ -23,18 +23,20 @@ from kinseek.plugin import Reader, Records, Workers
 
 GROUP_FILES, GROUP_BYTES = 128, 1 << 22
 GROUPS_BEFORE_HELPERS = 2
-"""Starting a process takes as long as reading this many groups."""
+"""Starting a process takes as long as reading this many groups of files."""
 
 
 class _Entry(NamedTuple):
+    """An entry is one file to be read: on disk, or in memory if it has `content`."""
+
     name: str
     size: int
-    """-1 for a pipe."""
+    """This is the size in bytes, or -1 for a pipe."""
     named: bool
-    """Whether the user named it, and not just its folder or archive."""
+    """This is true if the user named the file itself, and not just its folder or archive."""
     content: bytes | None = None
     reader: Reader | None = None
-    """The reader that knows this as the name of a set of files."""
+    """This is set if a reader knows the name as that of a set of files."""
 
     def open(self) -> ByteSource:
         return (
@@ -46,8 +48,8 @@ class _Entry(NamedTuple):
 
 class _Failure(NamedTuple):
     message: str
-    doubtful: bool
-    """The user named a file of no known format. That is fatal, unless it is one of a batch of whole files."""
+    unknown_format: bool
+    """The user named a file of no known format. That is fatal, unless it is among files that are read whole."""
 
 
 def is_tar(source: ByteSource) -> bool:
@@ -55,7 +57,7 @@ def is_tar(source: ByteSource) -> bool:
 
 
 def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[SourceBatch | _Failure | _Entry]:
-    """Read the files that whole-file readers know. The others come back, to be streamed."""
+    """Read the files that a whole-file reader recognises. The entries of the others come back, to be streamed."""
     outcomes: list[tuple[Reader | None, SourceBatch | _Failure | _Entry]] = []
     for entry in entries:
         reader = None
@@ -76,47 +78,49 @@ def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[So
     results: list[SourceBatch | _Failure | _Entry] = []
     for reader, run in groupby(outcomes, lambda outcome: outcome[0]):
         items = [item for _, item in run]
-        results += [_merged([item for item in items if isinstance(item, SourceBatch)], reader)] if reader else items
+        results += [_join_files([item for item in items if isinstance(item, SourceBatch)], reader)] if reader else items
     return results
 
 
-def _merged(batches: Sequence[SourceBatch], reader: Reader) -> SourceBatch:
+def _join_files(batches: Sequence[SourceBatch], reader: Reader) -> SourceBatch:
     sets = np.repeat(np.arange(len(batches), dtype=np.int32), [len(batch.records) for batch in batches])
     records = reader.finish(Records.join([batch.records for batch in batches]))
     return SourceBatch(batches[0].source, replace(records, sets=sets), [batch.source for batch in batches])
 
 
 class FileReader:
-    """Gives pieces whose `new_files` are the files' names, or their paths within the input where names repeat."""
+    """This yields batches whose `new_files` are the files' names, or their relative paths where names repeat."""
 
     def __init__(
         self, readers: Sequence[Reader], report: Report, workers: Workers, longest_protein: int = LONGEST_RECORD
     ) -> None:
         self.readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
-        self._doubts: list[str] = []
+        self._unknown_formats: list[str] = []
         self._read_whole_files = False
 
     def read_paths(self, paths: Sequence[str]) -> Iterator[SourceBatch]:
-        self._doubts, self._read_whole_files = [], False
+        self._unknown_formats, self._read_whole_files = [], False
         entries = [entry for path in paths for entry in _entries(path, self.readers)]
         alone = len(paths) == 1 and not os.path.isdir(paths[0])  # noqa: PTH112
-        yield from _with_short_names(self._streamed(entries[0]) if alone else self._grouped(entries), entries)
-        if self._doubts and not self._read_whole_files:
-            raise InputError(self._doubts[0])
-        for message in self._doubts:
+        yield from _with_short_names(
+            self._stream_entry(entries[0]) if alone else self._read_in_groups(entries), entries
+        )
+        if self._unknown_formats and not self._read_whole_files:
+            raise InputError(self._unknown_formats[0])
+        for message in self._unknown_formats:
             self._skip(message)
 
     def from_memory(self, files: Iterable[tuple[str, bytes]]) -> Iterator[SourceBatch]:
-        return self._grouped(_Entry(name, len(content), False, content) for name, content in files)
+        return self._read_in_groups(_Entry(name, len(content), False, content) for name, content in files)
 
     def uploaded(self, name: str, content: bytes) -> Iterator[SourceBatch]:
         entry = _Entry(name, len(content), True, content)
-        return _with_short_names(self._streamed(entry), [entry])
+        return _with_short_names(self._stream_entry(entry), [entry])
 
     def _skip(self, message: str) -> None:
         self._report.warn("skipped_files", 1, f"skipped {message}")
 
-    def _streamed(self, entry: _Entry) -> Iterator[SourceBatch]:
+    def _stream_entry(self, entry: _Entry) -> Iterator[SourceBatch]:
         if entry.reader:
             source = ByteSource(entry.name, io.BytesIO().read)
             source.path = entry.name
@@ -125,11 +129,11 @@ class FileReader:
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
             if is_tar(source):
-                yield from self._grouped(_members(source))
+                yield from self._read_in_groups(_members(source))
             else:
                 yield from read_batches(source, reader_for(source, self.readers))
 
-    def _grouped(self, entries: Iterable[_Entry]) -> Iterator[SourceBatch]:
+    def _read_in_groups(self, entries: Iterable[_Entry]) -> Iterator[SourceBatch]:
         def read(job: tuple[int, list[_Entry]]) -> Sequence[SourceBatch | _Failure | _Entry]:
             number, group = job
             if group[0].size < 0:
@@ -145,22 +149,25 @@ class FileReader:
 
         with (
             HelperProcesses() as helpers,
-            contextlib.closing(self._workers.stream(read, enumerate(_groups(entries)))) as groups,
+            contextlib.closing(self._workers.stream(read, enumerate(_group_entries(entries)))) as groups,
         ):
             for outcome in (outcome for group in groups for outcome in group):
                 if isinstance(outcome, _Entry):
-                    yield from self._streamed(outcome)
+                    yield from self._stream_entry(outcome)
                 elif isinstance(outcome, SourceBatch):
                     self._read_whole_files = True
                     yield outcome
-                elif outcome.doubtful:
-                    self._doubts.append(outcome.message)
+                elif outcome.unknown_format:
+                    self._unknown_formats.append(outcome.message)
                 else:
                     self._skip(outcome.message)
 
 
 def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[_Entry]) -> Iterator[SourceBatch]:
-    """An archive cannot be listed ahead, so its members keep their paths in it, unless they lie in its top folder."""
+    """Shorten each file's path to its name, where that is unique.
+
+    An archive cannot be listed ahead, so its members keep their paths within it, unless they lie in its top folder.
+    """
     files, counts = {entry.name for entry in entries}, Counter(entry.name.rpartition("/")[2] for entry in entries)
     namesakes = [os.path.abspath(file) for file in files if counts[file.rpartition("/")[2]] > 1]  # noqa: PTH100
     folder = os.path.commonpath([Path(file).parent for file in namesakes]) if namesakes else ""
@@ -180,8 +187,8 @@ def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[_Entry])
         yield batch._replace(new_files=list(map(short_name, batch.new_files)))
 
 
-def _groups(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
-    """A pipe, which can be opened only once, is a group of its own."""
+def _group_entries(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
+    """Yield groups of files of bounded size. A pipe, which can be opened only once, is a group of its own."""
     group: list[_Entry] = []
     size = 0
     for entry in entries:
@@ -195,7 +202,7 @@ def _groups(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
 
 
 def regular_files(paths: Iterable[str]) -> list[str] | None:
-    """All files that these paths lead to; None if one is a pipe, which can be read only once."""
+    """Return all files that these paths lead to, or None if one is a pipe, which can be read only once."""
     readers = [reader() for reader in installed().all(Reader) if reader.files_of is not Reader.files_of]
     entries = [entry for path in paths for entry in _entries(path, readers)]
     if any(entry.size < 0 for entry in entries):
@@ -223,7 +230,7 @@ def _entry(path: str, named: bool, readers: Sequence[Reader]) -> _Entry:
 
 
 def _entries(path: str, readers: Sequence[Reader]) -> Iterator[_Entry]:
-    """The file, or those below the folder: in name order, without hidden ones."""
+    """Yield the file, or all files below the folder in the order of their names, without hidden ones."""
 
     def refuse(error: OSError) -> None:
         raise InputError(f"{error.filename}: {error_reason(error)}")
@@ -256,7 +263,7 @@ def _members(source: ByteSource) -> Iterator[_Entry]:
 
 
 def tar_members(source: ByteSource) -> Iterator[tuple[ByteSource, int]]:
-    """An archive's files with their sizes, in its order, each readable until the next. Nothing is unpacked to disk."""
+    """Yield an archive's files with their sizes in bytes. Each is readable until the next, and none goes to disk."""
     import tarfile
 
     try:

@@ -1,4 +1,4 @@
-"""Give one file to the reader that knows its format."""
+"""These functions give one file to the reader that knows its format."""
 
 import contextlib
 import io
@@ -18,7 +18,7 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class SourceBatch(NamedTuple):
-    """Some records of the input. Their `sets` index `new_files`, where -1 is the last file of an earlier piece."""
+    """This holds some records of an input. Their `sets` index `new_files`; -1 is the last file of an earlier batch."""
 
     source: str
     records: Records
@@ -26,7 +26,10 @@ class SourceBatch(NamedTuple):
 
 
 def is_database(path: Any) -> bool:
-    """Looks at regular files only: reading from a pipe would use its bytes up."""
+    """Return whether the path is an HDF5 file.
+
+    Only regular files are read, as reading a pipe would use its bytes up.
+    """
     with contextlib.suppress(OSError, TypeError, ValueError):
         if path != STDIN and Path(path).is_file():
             with Path(path).open("rb") as file:
@@ -35,11 +38,12 @@ def is_database(path: Any) -> bool:
 
 
 def reader_for(source: ByteSource, readers: Sequence[Reader]) -> Reader:
+    """Return the first reader that recognises the source, or raise `InputError` that says what the file looks like."""
     head = source.peek()
     for reader in readers:
         if reader.recognizes(head):
             return reader
-    raise InputError(f"{source.name}: {_what_it_is(head, readers)}")
+    raise InputError(f"{source.name}: {_explain_unknown_format(head, readers)}")
 
 
 def read_batches(source: ByteSource, reader: Reader) -> Iterator[SourceBatch]:
@@ -49,7 +53,7 @@ def read_batches(source: ByteSource, reader: Reader) -> Iterator[SourceBatch]:
             yield SourceBatch(source.name, replace(records, sets=sets), [] if index else [source.name])
 
 
-def _what_it_is(head: bytes, readers: Sequence[Reader]) -> str:
+def _explain_unknown_format(head: bytes, readers: Sequence[Reader]) -> str:
     formats = ", ".join(reader.name for reader in readers)
     if not head.strip():
         return "the file is empty"

@@ -1,4 +1,4 @@
-"""Helper processes, for parsers that hold the GIL.
+"""Helper processes run the parsers that hold the GIL.
 
 `multiprocessing` would either fork a threaded process or run the user's script again. These start afresh, import only
 what they are sent, and end when their pipe closes, however the parent ends.
@@ -20,13 +20,14 @@ class HelperDied(Exception):
 
 
 class HelperProcesses:
-    """A process for each thread that calls at the same time."""
+    """This starts a process for each thread that calls at the same time."""
 
     def __init__(self) -> None:
         self._idle: deque[Any] = deque()
         self._started: list[Any] = []
 
     def call(self, function: Callable[..., Value], *args: Any) -> Value:
+        """Return `function(*args)`, computed in a helper if possible. Raise `HelperDied` if the helper crashes."""
         try:
             process = self._idle.pop()
         except IndexError:
@@ -44,7 +45,7 @@ class HelperProcesses:
         return value if succeeded else function(*args)
 
     def _start(self) -> Any:
-        """None where Python cannot be started again, as in a frozen program."""
+        """Start a helper. Return None where Python cannot be started again, as in a frozen program."""
         import subprocess
 
         command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
@@ -70,6 +71,7 @@ class HelperProcesses:
 
 
 def serve() -> None:
+    """Answer the parent's calls until its pipe closes. This is the main function of a helper."""
     answers = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)  # What a library prints must not get into the answers.
     with contextlib.suppress(EOFError, BrokenPipeError):

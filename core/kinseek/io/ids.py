@@ -1,4 +1,4 @@
-"""Ids: take them from headers, and count repeated ones without keeping them."""
+"""These functions take ids from headers, and count repeated ids without keeping them."""
 
 import numpy as np
 
@@ -25,7 +25,7 @@ class RepeatedIdCounter:
             self._hashes += first_words(headers).hashes().data
 
     def repeats(self) -> int:
-        """How many records have the id of an earlier one."""
+        """Return how many records have the id of an earlier one."""
         hashes = np.frombuffer(self._hashes, np.int64)
         hashes.sort()
         return int(np.count_nonzero(hashes[1:] == hashes[:-1]))
@@ -47,7 +47,7 @@ def _cut_at_blanks(words: Spans) -> None:
 
 
 def accession(word: str) -> str:
-    """What MMseqs2 takes as the id: the accession of a database's well-known form of header, or else the word."""
+    """Return the id that MMseqs2 takes from a header's first word: the accession in a well-known form, or the word."""
     parts = word.removeprefix("consensus_").split("|")
     place = _ACCESSION_PLACES.get(parts[0], 0)
     return parts[place] if 0 < place < len(parts) and parts[place] else "|".join(parts) or word

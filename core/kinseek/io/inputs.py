@@ -1,4 +1,4 @@
-"""One side of a search, as a checked stream of records of one type."""
+"""An `Input` is one side of a search, as a checked stream of records of one type."""
 
 from collections import deque
 from collections.abc import Collection, Iterator, Sequence
@@ -25,7 +25,7 @@ _RESIDUES_TO_OVERRULE = 1000
 
 
 def _declared_field(record_type: str, flag: str) -> str | None:
-    """The field that plain sequences of this type go to."""
+    """Return the field that plain sequences of this type go to, or None if their letters must decide."""
     if record_type in ("auto", "structure"):
         return None
     tracks = {track.name for track in installed_tracks()}
@@ -37,6 +37,7 @@ def _declared_field(record_type: str, flag: str) -> str | None:
 
 
 def check_declared_type(name: str, fields: Sequence[str], role: str, record_type: str) -> None:
+    """Refuse records whose fields contradict --query-type or --target-type."""
     if record_type != "auto" and FIELD_OF_TYPE.get(record_type, record_type) not in fields:
         raise OptionError(f"{name}: holds {describe_fields(fields)}, but --{role}-type is {record_type}")
 
@@ -103,7 +104,7 @@ class Input:
             self.fields = self._fields_ahead()
 
     def residues_up_to(self, limit: int) -> int:
-        """The number of residues, counted no further than `limit`."""
+        """Return the number of residues in the input, reading ahead no further than `limit`."""
         total = sum(batch.records.residue_count for batch in self._ahead)
         while total < limit and (batch := next(self._source_batches, None)):
             self._ahead.append(batch)
@@ -111,7 +112,7 @@ class Input:
         return min(total, limit)
 
     def expected_residues(self) -> int | None:
-        """For a progress bar, before reading on: the total if all is in view, or else the size of plain files."""
+        """Estimate the input's residues for a progress bar, or return None. Call this before reading any batch."""
         ahead = self.residues_up_to(1 << 23)
         if ahead < 1 << 23:
             return ahead
@@ -125,7 +126,7 @@ class Input:
         return replace(records, fields=fields)
 
     def _has_expected_type(self, batch: SourceBatch) -> bool:
-        """A stray sequence file among structures is skipped. Any other mix of types is an error."""
+        """Return False for a stray sequence file among structures, which is skipped. Any other mix is an error."""
         fields = tuple(self._with_decided_field(batch.records).fields)
         guessable = UNDECIDED in batch.records.fields and batch.records.residue_count >= _RESIDUES_TO_OVERRULE
         if batch.new_files and guessable and not self._declared:
@@ -143,6 +144,7 @@ class Input:
         return False
 
     def _checked_records(self) -> Iterator[Records]:
+        """Yield the records without the empty ones, name those without an id, and warn of both at the end."""
         ids, empty_count, first_empty, unnamed_count, record_count = RepeatedIdCounter(), 0, "", 0, 0
         while batch := (self._ahead.popleft() if self._ahead else next(self._source_batches, None)):
             if not self._has_expected_type(batch):
@@ -176,7 +178,7 @@ class Input:
         warn("repeated_ids", repeats, f"{count_phrase(repeats, noun)} with a repeated id in {self.name}; all are kept")
 
     def batches(self, residues: int, most_records: int = 1 << 30) -> Iterator[Records]:
-        """Batches that end with the record that fills either limit."""
+        """Yield batches of records. Each ends with the record that reaches `residues` or `most_records`."""
         parts: list[Records] = []
         for records in self._checked_records():
             start = 0

@@ -1,6 +1,6 @@
-"""Objects of other libraries as input. Each is written in a file format, and so gets exactly a file's treatment.
+"""Objects of other libraries are written in a file format, and so get exactly the treatment of a file.
 
-They are known by their classes' names, so that none of these libraries need be installed.
+They are recognised by the names of their classes, so that none of these libraries need be installed.
 """
 
 import io
@@ -13,26 +13,30 @@ from kinseek.io.files import FileReader
 from kinseek.io.formats import SourceBatch, read_pairs
 
 
-def _is(value: object, package: str, *names: str) -> bool:
+def _is_instance(value: object, package: str, *names: str) -> bool:
     return any(kind.__module__.partition(".")[0] == package and kind.__name__ in names for kind in type(value).__mro__)
 
 
 def _is_structure(value: object) -> bool:
     return (
-        _is(value, "gemmi", "Structure")
-        or _is(value, "Bio", "Structure")
-        or _is(value, "biotite", "AtomArray", "AtomArrayStack")
+        _is_instance(value, "gemmi", "Structure")
+        or _is_instance(value, "Bio", "Structure")
+        or _is_instance(value, "biotite", "AtomArray", "AtomArrayStack")
     )
 
 
 def is_single_object(value: object) -> bool:
-    """Most of these can be iterated over, and would be taken for a list."""
-    return _is_structure(value) or _is(value, "Bio", "SeqRecord", "Seq") or _is(value, "biotite", "Sequence")
+    """Return whether this is one record or structure. Most of these are iterable, and would pass for a list."""
+    return (
+        _is_structure(value)
+        or _is_instance(value, "Bio", "SeqRecord", "Seq")
+        or _is_instance(value, "biotite", "Sequence")
+    )
 
 
 def read_objects(name: str, items: Iterator[Any], files: FileReader) -> Iterator[SourceBatch]:
-    """Items are objects, or pairs of a name and an object or string."""
-    named = map(_named, items, count(1))
+    """Read other libraries' objects, or pairs of a name and such an object or a string."""
+    named = map(_with_name, items, count(1))
     first = next(named)
     if _is_structure(first[1]):
         return files.from_memory(
@@ -41,10 +45,10 @@ def read_objects(name: str, items: Iterator[Any], files: FileReader) -> Iterator
     return read_pairs(name, ((label, _as_letters(value)) for label, value in chain([first], named)), files.readers)
 
 
-def _named(item: Any, number: int) -> tuple[Any, Any]:
+def _with_name(item: Any, number: int) -> tuple[Any, Any]:
     if isinstance(item, (tuple, list)) and len(item) == 2:
         return item[0], item[1]
-    if _is(item, "Bio", "SeqRecord"):
+    if _is_instance(item, "Bio", "SeqRecord"):
         description = "" if item.description == "<unknown description>" else item.description
         return description if description.split()[:1] == [item.id] else f"{item.id} {description}", item
     if not is_single_object(item):
@@ -55,16 +59,20 @@ def _named(item: Any, number: int) -> tuple[Any, Any]:
 
 
 def _as_letters(value: Any) -> Any:
-    if _is(value, "Bio", "SeqRecord"):
+    if _is_instance(value, "Bio", "SeqRecord"):
         value = value.seq
-    return str(value) if _is(value, "Bio", "Seq", "MutableSeq") or _is(value, "biotite", "Sequence") else value
+    return (
+        str(value)
+        if _is_instance(value, "Bio", "Seq", "MutableSeq") or _is_instance(value, "biotite", "Sequence")
+        else value
+    )
 
 
 def _as_mmcif(label: Any, structure: Any) -> bytes:
     text = io.StringIO()
-    if _is(structure, "gemmi", "Structure"):
+    if _is_instance(structure, "gemmi", "Structure"):
         text.write(structure.make_mmcif_document().as_string())
-    elif _is(structure, "Bio", "Structure"):
+    elif _is_instance(structure, "Bio", "Structure"):
         from Bio.PDB.mmcifio import MMCIFIO
 
         writer = MMCIFIO()

@@ -1,4 +1,4 @@
-"""Tables of text with up to billions of lines, split by kernels and streamed in blocks."""
+"""Text tables with up to billions of lines are split by kernels, and streamed in blocks."""
 
 import csv
 import re
@@ -16,7 +16,7 @@ from kinseek.jit import Array, kernel
 BLOCK_BYTES = 1 << 22
 LONGEST_LINE = 1 << 24
 BLANKS = ord(" ")
-"""As a separator, any run of spaces and tabs."""
+"""As a separator, this stands for any run of spaces and tabs."""
 _TAB, _NEWLINE, _ZERO, _QUOTE = b'\t\n0"'
 _TENTH_OF_LARGEST = (1 << 63) // 10
 _SAMPLE_LINES = 50
@@ -26,14 +26,14 @@ _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """A block's lines, but for blank ones. Fields have no blanks around them, and those that a line lacks are empty."""
+    """These are the lines of one block, without the blank ones. Fields are stripped, and missing fields are empty."""
 
     source: str
     data: Array
     lines: Array
-    """Each row's line number."""
+    """This has each row's line number."""
     bounds: Array
-    """By row and column, where the field starts and stops."""
+    """This has the shape (rows, columns, 2), and gives where each field starts and stops in `data`."""
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -51,6 +51,7 @@ class Rows:
         return self.data[slice(*self.bounds[row, index])].tobytes().decode(errors="replace")
 
     def require(self, holds: Array, index: int, what: str) -> None:
+        """Raise `InputError` at the first row for which `holds` is false, saying that the column must be `what`."""
         if not holds.all():
             row = int(holds.argmin())
             raise self.error(row, f"column {index + 1} is {self.text(row, index)[:40]!r}, but must be {what}")
@@ -62,7 +63,7 @@ class Rows:
         return values
 
     def optional_integers(self, index: int, what: str) -> Array:
-        """Like `integers`, but as data frames write them: also as 12.0 or 1e+05, and 0 for a missing value."""
+        """Parse a column like `integers`, but as data frames write it: also as 12.0 or 1e+05, and NA as 0."""
         values, column = np.empty(len(self), np.int64), self.column(index)
         _parse_integers(column, values)
         if len(odd := np.flatnonzero(values < 0)):
@@ -86,15 +87,15 @@ def _float_or_nan(text: bytes) -> float:
 
 
 class Layout(NamedTuple):
-    """What the first lines of a table show."""
+    """A layout is what the first lines of a table show about it."""
 
     separator: int
     titles: list[str] | None
-    """The header's names, in lower case and without punctuation, with an empty one above R's row names."""
+    """These are the header's names, in lower case and without punctuation, with an empty one above R's row names."""
     first_line: int
-    """The number of the line after the header, or 1."""
+    """This is the number of the line after the header, or 1."""
     sample: list[list[str]]
-    """The fields of the first rows from there on."""
+    """These are the fields of the first rows from there on."""
 
 
 def is_number(text: str) -> bool:
@@ -137,8 +138,11 @@ def layout_of(source: ByteSource, is_header: Callable[[list[str]], bool] = lambd
 def read_rows(
     source: ByteSource, separator: int, columns: int, comments: bool = True, quotes: bool = True, first_line: int = 1
 ) -> Iterator[Rows]:
-    """The first `columns` fields of each line from `first_line` on. With `comments`, lines that start with # are left
-    out. With `quotes`, a field may be in quotes, as R and spreadsheets write it."""
+    """Yield the first `columns` fields of each line from `first_line` on, in blocks.
+
+    With `comments`, lines that start with # are left out. With `quotes`, a field may be in quotes, as R and
+    spreadsheets write it.
+    """
     rest, line = b"", 1
     while (fresh := source.read(BLOCK_BYTES)) or rest:
         text = rest + (fresh or b"\n")
@@ -166,6 +170,7 @@ def _is_blank(byte: int) -> bool:
 
 @kernel
 def _split(data: Array, separator: int, columns: int, comment: int, quotes: bool, lines: Array, bounds: Array) -> int:
+    """Write each row's line and the bounds of its fields, and return the number of rows."""
     row = at = 0
     for line in range(len(lines)):
         end, filled = at, False
@@ -193,7 +198,7 @@ def _split(data: Array, separator: int, columns: int, comment: int, quotes: bool
 
 @kernel
 def _parse_integers(spans: Spans, values: Array) -> None:
-    """Negative for anything but the digits of a number below 2^63."""
+    """Parse each span as a number below 2^63. Anything but its digits gives a negative value."""
     for row in range(len(values)):
         value = 0 if spans.starts[row] < spans.stops[row] else -1
         for at in range(spans.starts[row], spans.stops[row]):

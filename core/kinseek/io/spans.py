@@ -1,4 +1,4 @@
-"""Stretches of bytes, and a hash table to find equal ones."""
+"""`Spans` are stretches of an array of bytes, and a `SpanIndex` is a hash table that finds equal ones."""
 
 from typing import NamedTuple
 
@@ -38,15 +38,15 @@ class SpanIndex:
         self._spans, self._hashes = spans, spans.hashes()
         self._slots = np.full(1 << (3 * len(spans.starts) // 2 + 1).bit_length(), -1)
         self.firsts = self._look_up(spans, self._hashes, True)
-        """For each span, the first with the same bytes."""
+        """This has, for each span, the index of the first span with the same bytes."""
 
     def find(self, spans: Spans) -> Array:
-        """The first indexed span with the same bytes as each of these, or -1."""
+        """Return, for each of these spans, the index of the first indexed span with the same bytes, or -1."""
         return self._look_up(spans, spans.hashes(), False)
 
-    def _look_up(self, spans: Spans, hashes: Array, enter: bool) -> Array:
+    def _look_up(self, spans: Spans, hashes: Array, insert: bool) -> Array:
         found = np.empty(len(hashes), np.int64)
-        _probe(self._spans, self._hashes, self._slots, spans, hashes, enter, found)
+        _probe(self._spans, self._hashes, self._slots, spans, hashes, insert, found)
         return found
 
 
@@ -73,12 +73,12 @@ def _same(first: Array, second: Array) -> bool:
 
 @kernel
 def _probe(
-    known: Spans, known_hashes: Array, slots: Array, asked: Spans, hashes: Array, enter: bool, found: Array
+    known: Spans, known_hashes: Array, slots: Array, wanted: Spans, hashes: Array, insert: bool, found: Array
 ) -> None:
     mask = len(slots) - 1
     for index in range(len(found)):
         simd.prefetch(slots, hashes[min(index + _AHEAD, len(found) - 1)] & mask)
-        slot, text = hashes[index] & mask, asked.data[asked.starts[index] : asked.stops[index]]
+        slot, text = hashes[index] & mask, wanted.data[wanted.starts[index] : wanted.stops[index]]
         while slots[slot] >= 0:
             other = slots[slot]
             if known_hashes[other] == hashes[index] and _same(
@@ -86,6 +86,6 @@ def _probe(
             ):
                 break
             slot = (slot + 1) & mask
-        if enter and slots[slot] < 0:
+        if insert and slots[slot] < 0:
             slots[slot] = index
         found[index] = slots[slot]

@@ -1,4 +1,4 @@
-"""Records whose tracks come ready-made, in one FASTA file each."""
+"""These classes read records whose tracks come ready-made, in one FASTA file each."""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
@@ -23,7 +23,7 @@ class TrackFiles:
     def read(self, readers: Sequence[Reader]) -> Iterator[SourceBatch]:
         first, *rest = self.paths
         first_readers, *other_readers = (readers_for_field(readers, name) for name in self.names)
-        others = list(map(_Lookup, rest, other_readers))
+        others = list(map(_StringsById, rest, other_readers))
         for batch in _strings_in(first, first_readers):
             records = batch.records
             wanted = list(zip(records.headers.first_words(), np.diff(records.offsets).tolist(), strict=True))
@@ -46,8 +46,8 @@ def _strings_in(path: str, readers: Sequence[Reader]) -> Iterator[SourceBatch]:
         yield batch
 
 
-class _Lookup:
-    """Reads only as far as it must, so files in the same order take no memory."""
+class _StringsById:
+    """This looks strings up by id. It reads only as far as it must, so files in the same order take no memory."""
 
     def __init__(self, path: str, readers: Sequence[Reader]) -> None:
         self.path = path

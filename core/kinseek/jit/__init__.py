@@ -1,4 +1,4 @@
-"""Compiled kernels: plain Python functions over flat arrays, with portable SIMD. See docs/kernels.md."""
+"""Kernels are plain Python functions over flat arrays, compiled with portable SIMD. See docs/kernels.md."""
 
 from kinseek.base.arrays import Array
 from kinseek.jit import simd

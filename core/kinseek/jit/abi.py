@@ -7,6 +7,7 @@ ENTRY_SYMBOL = "kinseek_entry"
 
 
 def global_names(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that a function's code uses, with those of its inner functions."""
     yield from code.co_names
     for inner in code.co_consts:
         if isinstance(inner, CodeType):

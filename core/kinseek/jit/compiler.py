@@ -23,7 +23,7 @@ _helpers: dict[FunctionType, Any] = {}
 
 
 def compile_kernel(function: FunctionType, signature: Any) -> bytes:
-    """Object code whose entry point takes the arguments as the block of words that `dispatch` lays out."""
+    """Return object code whose entry point takes the arguments as the block of words that `dispatch` lays out."""
     body, argument_types = _compiled(function), _numba_type(signature)
 
     @intrinsic
@@ -67,7 +67,7 @@ def _emit(module: Any) -> bytes:
 
 
 def _compiled(function: FunctionType) -> Any:
-    """A Numba function in whose globals `simd` and plain functions are replaced by their compiled forms."""
+    """Return a Numba function in whose globals `simd` and plain functions are replaced by their compiled forms."""
     if function not in _helpers:
         namespace = dict(function.__globals__)
         for name in global_names(function.__code__):

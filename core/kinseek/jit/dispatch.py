@@ -34,7 +34,7 @@ Result = TypeVar("Result", int, None)
 
 
 def aligned_empty(size: int, dtype: DTypeLike) -> Array:
-    """An array that starts on a cache line: a vector load that straddles two costs double."""
+    """Return an array of `size` elements that starts on a cache line, as a load that straddles two costs double."""
     byte_count = size * np.dtype(dtype).itemsize
     buffer = np.empty(byte_count + _CACHE_LINE, np.uint8)
     return buffer[-buffer.ctypes.data % _CACHE_LINE :][:byte_count].view(dtype)
@@ -112,7 +112,7 @@ def _announce_compiling() -> None:
 
 @functools.cache
 def _toolchain() -> str:
-    """Changes whenever LLVM or any module of this package does, so that no stale code is ever loaded."""
+    """Return a text that changes whenever LLVM or a module of this package does, so that no stale code is loaded."""
     import llvmlite
 
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
@@ -126,7 +126,7 @@ def _describe_type(signature: Any) -> Any:
 
 
 def _describe_code(function: FunctionType) -> Iterator[Any]:
-    """Everything that shapes the compiled function: its bytecode, its constants and the functions that it calls."""
+    """Yield all that shapes the compiled function: its bytecode, its constants and the functions that it calls."""
     code = function.__code__
     yield code.co_code, code.co_consts, code.co_names, function.__defaults__
     for name in global_names(code):

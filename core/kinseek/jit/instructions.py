@@ -1,4 +1,4 @@
-"""LLVM building blocks, and the one operation that needs code for each instruction set: the byte lookup."""
+"""These helpers build LLVM code. Only the byte lookup needs different code for each instruction set."""
 
 import functools
 from collections.abc import Iterable
@@ -26,7 +26,7 @@ def call_overloaded(builder: Any, name: str, result: Any, *args: Any) -> Any:
 
 
 def pick(builder: Any, low: Any, high: Any, lanes: Iterable[int]) -> Any:
-    """The given lanes of `low` and `high`, laid end to end."""
+    """Return the given lanes of the vector that `low` and `high` form when laid end to end."""
     chosen = list(lanes)
     return builder.shuffle_vector(low, high, ir.Constant(ir.VectorType(INT32, len(chosen)), chosen))
 
@@ -45,7 +45,7 @@ def load_vector(builder: Any, pointer: Any, kind: Any) -> Any:
 
 
 def lookup_bytes(builder: Any, machine: Machine, table: Any, indices: Any, size: int = TABLE_BYTES) -> Any:
-    """`table[index]` for a table of 16 or 32 bytes. With 32, indices 32 to 63 give 0."""
+    """Emit `table[index]` for each lane, for a table of 16 or 32 bytes. With 32, indices 32 to 63 give 0."""
     kind, width = indices.type, indices.type.count
     if width > machine.native_vector_bytes:
         halves = [pick(builder, indices, indices, range(start, start + width // 2)) for start in (0, width // 2)]

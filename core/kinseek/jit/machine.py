@@ -1,4 +1,4 @@
-"""The processor that kernels are compiled for."""
+"""This module describes the processor that kernels are compiled for."""
 
 import functools
 import os
@@ -24,7 +24,7 @@ class Machine(NamedTuple):
 
 @functools.cache
 def machine() -> Machine:
-    """The host, unless Numba's own variables name another processor, so that both compile for the same one."""
+    """Describe the host, unless Numba's own variables name another processor, so that both compile for the same one."""
     import llvmlite.binding as llvm
 
     cpu = os.environ.get("NUMBA_CPU_NAME") or llvm.get_host_cpu_name()

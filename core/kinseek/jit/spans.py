@@ -1,6 +1,6 @@
-"""How a kernel sees an array: a pointer and a length.
+"""A kernel sees an array as a span: a pointer and a length.
 
-Against Numba's own arrays, spans have no reference counts, strides or negative indices, which cost both run time and
+Unlike Numba's own arrays, spans have no reference counts, strides or negative indices, which cost both run time and
 compile time. Integers load as int64, so that mixing signed and unsigned arrays never yields a float.
 """
 
@@ -38,7 +38,7 @@ def make_span(context: Any, builder: Any, kind: Span, data: Any, length: Any) ->
 
 
 def address(context: Any, builder: Any, span: Any, offset: Any, count: int | None = 1) -> Any:
-    """A pointer to `count` elements at `offset`. Tests compile with a check that they are inside the array."""
+    """Emit a pointer to `count` elements at `offset`. Tests compile with a check that these are inside the array."""
     if count is not None and machine().check_bounds:
         past_end = builder.icmp_signed(">", builder.add(offset, INT64(count)), builder.extract_value(span, 1))
         with builder.if_then(builder.or_(past_end, builder.icmp_signed("<", offset, INT64(0))), likely=False):

@@ -1,4 +1,4 @@
-"""The LLVM bodies of the operations that `simd.py` declares."""
+"""These functions emit the LLVM code of the operations that `simd.py` declares."""
 
 import functools
 import inspect
@@ -28,7 +28,7 @@ from kinseek.jit.machine import machine
 from kinseek.jit.spans import INT64, address
 
 compiled_simd = ModuleType("compiled_simd")
-"""Stands in for the module `simd` inside compiled code."""
+"""This stands in for the module `simd` inside compiled code."""
 
 
 class ShapeType(types.Dummy):
@@ -71,7 +71,7 @@ class _VectorModel(models.PrimitiveModel):
 
 
 class _Emitter:
-    """What an operation's body works with. It gets vectors as lists of registers, and returns them so."""
+    """An operation's body emits code through this. The body gets vectors as lists of registers, and returns them so."""
 
     def __init__(self, context: Any, builder: Any, signature: Any) -> None:
         self.context, self.builder = context, builder

@@ -1,4 +1,4 @@
-"""Everything that a plugin needs: the interfaces, the arrays that pass between them, and the hook marker."""
+"""A plugin imports all that it needs from here: the interfaces, the arrays that they exchange, and the hook marker."""
 
 from kinseek.base.option import Option
 from kinseek.base.workers import Workers

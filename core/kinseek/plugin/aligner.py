@@ -11,16 +11,16 @@ from kinseek.plugin.segments import Profiles
 
 
 class Aligner(Plugin):
-    """Scores and traces candidates."""
+    """An aligner scores candidate pairs, and traces their alignments."""
 
     kind = "aligner"
     longest_query: ClassVar[int] = 250_000
-    """A longer query segment is refused."""
+    """A query segment with more residues than this is refused."""
     makes_gaps: ClassVar[bool] = True
 
     @abstractmethod
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
-        """Local alignments that reach their pair's `min_scores`, in the pairs' order, each with its CIGAR's score.
+        """Return the local alignments that reach their pair's entry in `min_scores`, in the order of the pairs.
 
-        A pair may have several.
+        A pair may have several. Each alignment's score must be the one that its CIGAR adds up to.
         """

@@ -1,4 +1,4 @@
-"""What prefilters and aligners return."""
+"""Prefilters return `Pairs`, and aligners return `Alignments`."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,10 @@ class GapCosts(NamedTuple):
 
 
 class Seeds(NamedTuple):
-    """Where pairs match. Pair p owns rows `offsets[p]` to `offsets[p + 1]`, of a query and a target position."""
+    """Seeds tell where pairs match. Pair p owns rows `offsets[p]` to `offsets[p + 1]` of `positions`.
+
+    `positions` is int64 of shape (seeds, 2). Each row has a query position and a target position, counted from 0.
+    """
 
     offsets: Array
     positions: Array
@@ -26,25 +29,29 @@ class Seeds(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
-    """Candidates, as int64 indices of profiles and of target segments: by query, and the most promising first."""
+    """Pairs are the candidates for alignment. They are sorted by query, with each query's most promising pair first.
+
+    `queries` holds int64 indices of profiles, and `targets` int64 indices of target segments.
+    """
 
     queries: Array
     targets: Array
     scores: Array
-    """The ungapped score, or 0 if unknown. It may guide the work, but never changes an alignment."""
+    """This is each pair's ungapped score, or 0 if unknown. It may guide the work, but never changes an alignment."""
     seeds: Seeds | None = None
-    """For aligners that extend seeds: a pair that has any must have some in each of its separate matches."""
+    """These are for aligners that extend seeds. A pair that has any must have some in each of its separate matches."""
 
     def __len__(self) -> int:
         return len(self.queries)
 
     @staticmethod
     def all(query_count: int, target_count: int) -> "Pairs":
+        """Return every pair of a query and a target."""
         queries, targets = np.divmod(np.arange(query_count * target_count), target_count)
         return Pairs(queries, targets, np.zeros_like(queries))
 
     def places(self) -> Array:
-        """Each pair's place among those of its query, from 0."""
+        """Return each pair's position among the pairs of its query, counted from 0."""
         return places_in_groups(self.queries)
 
     def take(self, chosen: Array) -> "Pairs":
@@ -52,14 +59,14 @@ class Pairs:
         return Pairs(self.queries[chosen], self.targets[chosen], self.scores[chosen], seeds)
 
     def best(self, ranks: Array, keep: int) -> "Pairs":
-        """Each pair once, by falling rank and then by target, and at most `keep` for a query."""
+        """Keep at most `keep` distinct pairs for each query, ordered by falling `ranks` and then by target."""
         order = np.lexsort((self.targets, -ranks, self.queries))
         order = order[np.sort(np.unique((self.queries << 32 | self.targets)[order], return_index=True)[1])]
         return self.take(order[places_in_groups(self.queries[order]) < keep])
 
     @staticmethod
     def join(parts: Sequence["Pairs"]) -> "Pairs":
-        """The pairs of all parts by query, and otherwise in the order given."""
+        """Return the pairs of all parts, sorted by query and otherwise in the order given."""
         columns = zip(*((part.queries, part.targets, part.scores) for part in parts), strict=True)
         queries, targets, scores = map(np.concatenate, columns) if parts else np.zeros((3, 0), np.int64)
         seeds = None
@@ -75,21 +82,24 @@ class Pairs:
 
 @dataclass(frozen=True, eq=False)
 class Alignments:
-    """Traced alignments. All arrays are int64 but `runs`."""
+    """Alignments hold traced local alignments, with a row for each. All arrays are int64, except `runs`."""
 
     MATCH: ClassVar[int] = 0
     INSERTION: ClassVar[int] = 1
-    """Query residues against a gap."""
+    """In an insertion, query residues stand against a gap."""
     DELETION: ClassVar[int] = 2
-    """Target residues against a gap."""
+    """In a deletion, target residues stand against a gap."""
 
     pairs: Array
-    """The index of the pair that each alignment belongs to."""
+    """This is the index of the pair that each alignment belongs to."""
     scores: Array
     boxes: Array
-    """A row each of query start, query end, target start and target end in the segments: 0-based, ends exclusive."""
+    """This has the shape (alignments, 4): query start and end, then target start and end, in the segments.
+
+    Positions count from 0, and ends are exclusive.
+    """
     runs: Array
-    """The CIGARs, end to end, as uint32 `length << 2 | operation`."""
+    """These are all CIGARs, end to end, as uint32 `length << 2 | operation`. `run_offsets` divides them."""
     run_offsets: Array
 
     def __len__(self) -> int:
@@ -100,6 +110,7 @@ class Alignments:
         return Alignments(self.pairs[chosen], self.scores[chosen], self.boxes[chosen], runs, offsets)
 
     def by_pair(self) -> "Alignments":
+        """Return the alignments in the order of their pairs."""
         return self.take(np.argsort(self.pairs, kind="stable"))
 
     @staticmethod

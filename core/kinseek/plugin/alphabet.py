@@ -13,42 +13,48 @@ from kinseek.plugin.tracks import Track
 
 
 class Skipped(NamedTuple):
+    """This counts the records that gave no segment for one reason."""
+
     kind: str
-    """Its key in a report's counts."""
+    """This is the key under which a report counts them."""
     records: int
     reason: str
-    """Ends the sentence "skipped 5 query records ..."."""
+    """This completes the sentence "skipped 5 query records ..."."""
 
 
 class Alphabet(Plugin):
-    """What is compared: one or more tracks, gap costs, and the way to get segments from records."""
+    """An alphabet defines what is compared: one or more tracks, gap costs, and how records become segments."""
 
     kind = "alphabet"
     tracks: tuple[Track, ...]
-    """The first is the one that identities and aligned sequences are reported in."""
+    """Identities and aligned sequences are reported in the first of these."""
     seed_track: int = 0
-    """The index of the track that k-mers are taken from."""
+    """K-mers are taken from the track with this index."""
     gap_open: int = 11
     gap_extend: int = 1
     composition_weight: float = 1.0
-    """The share of a query's local bias that is taken off its scores."""
+    """This share of a query's local composition bias is subtracted from its scores."""
     random_background: bool = False
-    """Whether unrelated sequences are like independent draws from the tracks' backgrounds. If so, E-values are
-    calibrated once. If not, each query is calibrated against decoys, which is safe for any alphabet."""
+    """Set this if unrelated sequences behave like independent draws from the tracks' backgrounds.
+
+    E-values are then calibrated once. Otherwise each query is calibrated against decoys, which is safe for any
+    alphabet.
+    """
 
     circular_queries: bool = False
-    """Whether `query_segments` gives each query twice over. No hit then covers more than one turn of it."""
+    """Set this if `query_segments` gives each query twice over. No hit then covers more than one turn of it."""
     shortest_segment: int = 0
-    """The length below which `segments` leaves a segment out, if `short_segments` can give those."""
+    """`segments` leaves out segments with fewer residues than this, and `short_segments` returns those."""
 
     defaults: ClassVar[Mapping[str, Any]] = {}
-    """Values for `evalue`, `max_seqs`, `prefilter`, `aligner` and their options, where the user gives none."""
+    """These values of `evalue`, `max_seqs`, `prefilter`, `aligner` and their options apply unless the user sets them.
+    """
 
     derived: ClassVar[Mapping[str, str]] = {}
-    """For each track that `derive` can make: the field that it needs."""
+    """This maps each track that `derive` can make to the field that it is made from."""
 
     def accepts(self, fields: Collection[str]) -> bool:
-        """Whether `segments` can work on records with these fields."""
+        """Return whether `segments` can work on records with these fields."""
         return all(track.name in fields or self.derived.get(track.name) in fields for track in self.tracks)
 
     def segments(self, records: Records) -> Segments:
@@ -58,11 +64,14 @@ class Alphabet(Plugin):
         return Segments(tuple(map(Track.encode, self.tracks, letters)), records.offsets)
 
     def derive(self, track: Track, records: Records) -> Array:
-        """An ASCII letter for each residue, for a track in `derived` that the records lack."""
+        """Compute a track in `derived` that the records lack.
+
+        Return a uint8 array with an ASCII letter for each residue.
+        """
         raise PluginError(f"alphabet {self.name}: lists {track.name} as derived, but has no `derive`")
 
     def query_segments(self, records: Records) -> Segments:
-        """The segments of queries, where they differ from those of targets."""
+        """Encode records as queries. Override this if their segments differ from those of targets."""
         return self.segments(records)
 
     def short_segments(self, records: Records) -> Segments:
@@ -79,7 +88,7 @@ class Alphabet(Plugin):
         return parameters
 
     def parameters(self, fields: Collection[str]) -> Mapping[str, Any]:
-        """The options that shape the segments of records with these fields. A database keeps them."""
+        """Return the options that shape the segments of records with these fields. A database stores them."""
         return {option.name: getattr(self, option.name) for option in self.stored_options}
 
     def skipped(self, records: Records, segments: Segments) -> Iterable[Skipped]:
@@ -88,11 +97,16 @@ class Alphabet(Plugin):
         return [Skipped("records_without_segments", len(records) - covered, "with nothing to compare")]
 
     def unrelated_records(self) -> Records | None:
-        """A varied sample of real records, some tens of thousands of residues, to make decoys from in place of the
-        targets. E-values then hold even where all targets are related."""
+        """Return a varied sample of real records, some tens of thousands of residues, to make decoys from.
+
+        E-values then hold even where all targets are related. With None, decoys are made from the targets.
+        """
         return None
 
     def discount(self, hits: HitTable, nats: Array) -> Array:
-        """Lower each hit's evidence by what its letters cannot show. `nats` is minus the logarithm of the pair's
-        P-value. The result is never taken as higher, and minus infinity drops a hit."""
+        """Rescore hits after alignment, with evidence other than the letters, such as 3D coordinates.
+
+        `nats` has -ln(P-value) for each hit. Return an array of the same length: a lower value raises that hit's
+        E-value, `-inf` removes the hit, and a higher value is ignored.
+        """
         return nats

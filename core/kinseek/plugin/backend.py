@@ -11,15 +11,15 @@ from kinseek.plugin.segments import Profiles, Segments
 from kinseek.plugin.tracks import Track
 
 RANK_SCALE = 16
-"""Candidates are ranked in this fraction of a score, so that few of them tie."""
+"""Scores are multiplied by this before a bonus is added for ranking, so that few candidates tie."""
 
 
 class Kernels(ABC):
-    """A backend's kernels over one set of targets. Every backend must give exactly the same answers."""
+    """These are a backend's kernels over one set of targets. Every backend must give exactly the same answers."""
 
     @abstractmethod
     def top_gapless(self, profiles: Profiles, *, bonuses: Array, keep: int, min_score: int, masked: bool) -> Pairs:
-        """For each query, the `keep` best targets of those whose gapless score is at least `min_score` (1 or more).
+        """Return each query's `keep` best targets among those with a gapless score of `min_score` (>= 1) or more.
 
         The gapless score is the best sum along a diagonal from a target position that is a multiple of 2 up to one
         that is a multiple of 4, exclusive; cells outside the matrix score 0. Profile scores are first clipped to
@@ -29,11 +29,11 @@ class Kernels(ABC):
 
     @abstractmethod
     def score(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts) -> Array:
-        """The Smith-Waterman-Gotoh score of each pair."""
+        """Return the Smith-Waterman-Gotoh score of each pair, as int64."""
 
     @abstractmethod
     def align(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, min_scores: Array) -> Alignments:
-        """An optimal local alignment for each pair that reaches its `min_scores` (1 or more), in the pairs' order.
+        """Return an optimal local alignment for each pair that reaches its `min_scores` (>= 1), in the pairs' order.
 
         Of equal alignments, take the one that ends first in the target and then in the query. Going back from there,
         prefer a match, then the shortest insertion, then the shortest deletion, and stop at the first score of 0.
@@ -41,12 +41,12 @@ class Kernels(ABC):
 
 
 class Backend(Plugin):
-    """Supplies the kernels that prefilters and aligners call."""
+    """A backend supplies the kernels that prefilters and aligners call, for one kind of hardware."""
 
     kind = "backend"
 
     def unavailable(self) -> str | None:
-        """Why this backend cannot run here and how to mend that, or None if it can."""
+        """Return why this backend cannot run here and how to mend that, or None if it can run."""
         return None
 
     def identity(self) -> str | None:
@@ -58,4 +58,4 @@ class Backend(Plugin):
 
     @abstractmethod
     def load(self, targets: Segments, tracks: Sequence[Track], workers: Workers) -> Kernels:
-        """Make the targets resident. Their arrays may be read-only and mapped from a file."""
+        """Return the kernels for these targets, whose arrays may be read-only and mapped from a file."""

@@ -1,4 +1,4 @@
-"""What all plugin kinds share: a name and options."""
+"""Every kind of plugin has a name and options."""
 
 from abc import ABC
 from typing import Any, ClassVar
@@ -9,15 +9,18 @@ from kinseek.plugin.hits import Columns
 
 
 class Plugin(ABC):
-    """A named part. Each declared option becomes an attribute; the docstring's first line is shown in listings."""
+    """A plugin is a named part of a search. Each option that it declares becomes an attribute of its instances.
+
+    The first line of a plugin's docstring is its caption in `kinseek plugins`.
+    """
 
     kind: ClassVar[str]
     name: ClassVar[str]
     options: ClassVar[tuple[Option, ...]] = ()
     stored_options: ClassVar[tuple[Option, ...]] = ()
-    """Those of its options that shape what a database stores: an alphabet's segments, or a prefilter's index."""
+    """These are those of its options that shape what a database stores: an alphabet's segments, or an index."""
     columns: ClassVar[tuple[Columns, ...]] = ()
-    """Output columns that it adds to every search whose records have what they need."""
+    """The plugin adds these output columns to every search whose records have the fields that they need."""
     priority: ClassVar[int] = 0
     """Of the plugins that fit, `auto` takes the highest. Built-ins are above 0, so a new plugin changes no default."""
 

@@ -17,53 +17,59 @@ from kinseek.plugin.tracks import Track
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class StoredIndex:
-    """What a prefilter's `make_index` gave, mapped from the database."""
+    """This is what a prefilter's `make_index` returned, mapped from the database."""
 
     parameters: Mapping[str, Any]
     arrays: Mapping[str, Array]
 
 
 class Shard(NamedTuple):
-    """The part of a larger set of targets that a context holds."""
+    """A shard is the part of a larger set of targets that one context holds."""
 
     first_target: int
     span: range
-    """Its places in the codes. A target across either end belongs to the next shard too."""
+    """These are its positions in the codes. A target that crosses either end belongs to the neighbouring shard too."""
     whole_residues: int
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SearchContext:
-    """What a prefilter or aligner works against. The core makes it."""
+    """A search context holds the targets and the scoring that a prefilter or an aligner works with."""
 
     alphabet: Alphabet
     tracks: tuple[Track, ...]
-    """The alphabet's tracks, with the matrices that this search uses."""
+    """These are the alphabet's tracks, with the matrices that this search uses."""
     gaps: GapCosts
     nats_per_score: float
-    """The scale of the scores: lambda of ungapped alignment."""
+    """One point of score is worth this many nats: it is lambda of ungapped alignment."""
     targets: Segments
     kernels: Kernels
-    """The backend's kernels over the targets."""
+    """These are the backend's kernels over the targets."""
     backend: Backend
     workers: Workers
     max_seqs: int
     mask: bool
     indexes: Mapping[str, StoredIndex]
-    """By the name of the prefilter that made them."""
+    """These are the database's stored indexes, by the name of the prefilter that made them."""
     pairwise: bool = False
-    """The targets are a batch of the user's queries, searched by profiles. Whether a pair passes must then depend on
-    that pair alone, so `max_seqs` cuts nothing, and the prefilter should set a bar of its own."""
+    """This is true if the targets are a batch of the user's queries, which profiles search.
+
+    Whether a pair passes must then depend on that pair alone, so `max_seqs` cuts nothing, and the prefilter should set
+    its own threshold.
+    """
     shard: Shard | None = None
 
     @property
     def place(self) -> Shard:
-        """The shard, or else all targets as one. What depends on their size must use `whole_residues`."""
+        """Return the shard, or else all targets as one.
+
+        Anything that depends on their size must use `whole_residues`.
+        """
         offsets = self.targets.offsets
         return self.shard or Shard(0, range(offsets[0], offsets[-1]), self.targets.residue_count)
 
     def align_within(self, profiles: Profiles, pairs: Pairs, limits: Array, min_scores: Array) -> Alignments:
-        """Like `Kernels.align`, but each pair inside a box, given as `Alignments.boxes` are."""
+        """Align like `Kernels.align`, but keep each pair inside its row of `limits`, laid out as `Alignments.boxes`."""
         # The sequences are copied, so a run of pairs is kept small.
         sizes = np.cumsum(MAX_LETTERS * (limits[:, 1] - limits[:, 0]) + limits[:, 3] - limits[:, 2])
         parts = []

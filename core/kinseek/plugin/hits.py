@@ -10,11 +10,11 @@ from kinseek.plugin.records import Records
 
 
 class HitTable(Protocol):
-    """The hits of a batch of queries: queries in input order, and each one's hits best first."""
+    """A hit table holds the hits of one batch. Queries are in input order, and each one's hits are best first."""
 
     @property
     def query_ids(self) -> list[str]:
-        """Every query of the batch, with hits or not."""
+        """Return the id of every query of the batch, whether it has hits or not."""
 
     @property
     def query_offsets(self) -> Array:
@@ -22,35 +22,35 @@ class HitTable(Protocol):
 
     @property
     def queries(self) -> Records:
-        """The same queries' records."""
+        """Return the records of the same queries."""
 
     @property
     def alignments(self) -> Alignments:
-        """One per hit, in the coordinates of the segments."""
+        """Return an alignment for each hit, in the coordinates of the segments."""
 
     def __len__(self) -> int: ...
 
     def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
-        """The fields that the records on one side have."""
+        """Return the fields that the records on one side have."""
 
     def records(self, side: Literal["query", "target"]) -> tuple[Records, Array]:
-        """The distinct records on one side of the hits, and for each hit the index of its own among them."""
+        """Return the distinct records on one side of the hits, and for each hit the index of its own among them."""
 
     def to_arrow(self, names: Sequence[str]) -> Any:
-        """These columns as a `pyarrow.Table`."""
+        """Return these columns as a `pyarrow.Table`."""
 
     def column(self, name: str) -> Array:
-        """A value per hit: numbers, or strings as objects. docs/search.md lists the names."""
+        """Return an array with a value for each hit: numbers, or strings as objects. docs/search.md lists the names."""
 
 
 @dataclass(frozen=True)
 class Columns:
-    """Output columns that are worked out together."""
+    """This declares output columns that are computed together."""
 
     names: tuple[str, ...]
     compute: Callable[[HitTable], Sequence[Array]]
-    """An array for each name, with a value per hit: numbers, or strings as objects."""
+    """This returns an array for each name, with a value for each hit: numbers, or strings as objects."""
     _: KW_ONLY
     query_fields: tuple[str, ...] = ()
     target_fields: tuple[str, ...] = ()
-    """The fields that the records of each side must have."""
+    """The records of the queries and of the targets must have these fields."""

@@ -1,4 +1,4 @@
-"""The pluggy hooks. A package names a module in the entry-point group `kinseek`, which implements some of them."""
+"""A package registers plugins by naming a module in the entry-point group `kinseek` that implements these hooks."""
 
 from collections.abc import Iterable
 

@@ -1,4 +1,4 @@
-"""Substitution matrices, by name or from a file in NCBI's layout."""
+"""A substitution matrix is loaded by its name, or from a file in NCBI's layout."""
 
 import contextlib
 from pathlib import Path
@@ -13,7 +13,10 @@ _LARGEST_FILE = 1 << 20
 
 
 def load_matrix(name: str) -> tuple[str, Array]:
-    """The letters and the scores. A file wins over a built-in matrix of the same name only if written as a path."""
+    """Return a matrix's letters and its square array of scores.
+
+    A built-in matrix wins over a file of the same name, unless that name is written as a path.
+    """
     from scoring_matrices import ScoringMatrix
 
     known = ScoringMatrix.BUILTIN_MATRICES

@@ -11,27 +11,27 @@ from kinseek.plugin.hits import HitTable
 
 @dataclass(frozen=True, kw_only=True)
 class Overview:
-    """What an output knows before the first hit."""
+    """An overview tells an output about the search, before the first hit."""
 
     alphabet: str
     track: str
-    """The track that aligned letters are reported in."""
+    """Aligned letters are reported in the track with this name."""
     query_fields: Sequence[str]
     target_fields: Sequence[str]
     targets: Callable[[], Iterator[tuple[str, int]]]
-    """Gives each target's id and length."""
+    """This yields each target's id and its length in residues."""
     has_taxonomy: bool = False
     circular: bool = False
-    """Whether a hit may run across the origin of its query, to a position beyond the query's length."""
+    """This is true if a hit may run across the origin of its query, to a position beyond the query's length."""
 
 
 class Output(Plugin):
-    """Streams hits to a file. Its methods are called in order, from one thread."""
+    """An output streams hits to a file. Its methods are called in order, from one thread."""
 
     kind = "output"
 
     def needed_columns(self) -> Sequence[str]:
-        """The columns that `write` will ask for, so that a wrong name is refused before the search."""
+        """Return the columns that `write` will ask for, so that a wrong name is refused before the search."""
         return ()
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:

@@ -10,7 +10,7 @@ from kinseek.jit import Array, kernel
 
 
 def offsets_of(lengths: ArrayLike) -> Array:
-    """Where each item starts when items of these lengths are laid end to end, and where the last one ends."""
+    """Return where each item starts when items of these lengths are laid end to end, and where the last one ends."""
     lengths = np.asarray(lengths, np.int64)
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
@@ -18,11 +18,12 @@ def offsets_of(lengths: ArrayLike) -> Array:
 
 
 def join_offsets(parts: Iterable[Array]) -> Array:
+    """Return the offsets of several ragged arrays after they have been concatenated."""
     return offsets_of(np.concatenate([np.diff(offsets) for offsets in parts]))
 
 
 def copy_ranges(values: Array, starts: Array, stops: Array) -> Array:
-    """The rows of each range, end to end."""
+    """Return the rows of `values` from each start to its stop, end to end."""
     copy = np.empty((int((stops - starts).sum()), *values.shape[1:]), values.dtype)
     source, destination = (np.ascontiguousarray(array).reshape(-1).view(np.uint8) for array in (values, copy))
     row_bytes = values.itemsize * math.prod(values.shape[1:])
@@ -40,24 +41,24 @@ def _copy_bytes(source: Array, starts: Array, stops: Array, destination: Array) 
 
 
 def take_ragged(offsets: Array, chosen: Array, *arrays: Array) -> tuple[Array, ...]:
-    """The chosen items of arrays that share these offsets: their new offsets, and each array's rows."""
+    """Take the chosen items from arrays that share these offsets. Return the new offsets, then each array's rows."""
     starts, stops = offsets[chosen], offsets[chosen + 1]
     return offsets_of(stops - starts), *(copy_ranges(values, starts, stops) for values in arrays)
 
 
 def places_in_groups(groups: Array) -> Array:
-    """0, 1, 2... within each run of a sorted array."""
+    """Number the elements 0, 1, 2... within each run of equal values of a sorted array."""
     return np.arange(len(groups)) - np.searchsorted(groups, groups)
 
 
 def concatenate_ranges(starts: Array, counts: Array) -> Array:
-    """The numbers of each range, end to end."""
+    """Return the integers from `start` up to `start + count` of each range, end to end."""
     offsets = offsets_of(counts)
     return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
 def run_starts(*columns: Array) -> Array:
-    """Where each run of equal rows starts."""
+    """Return the index at which each run of equal rows starts. The columns must have the same length."""
     changes = np.zeros(len(columns[0]), bool)
     changes[:1] = True
     for column in columns:

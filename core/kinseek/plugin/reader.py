@@ -10,44 +10,51 @@ from kinseek.plugin.records import Records
 
 
 class Source(Protocol):
-    """One input file, decompressed, with UTF-16 and UTF-32 turned into UTF-8 and no byte-order mark."""
+    """A source is one input file, decompressed, with UTF-16 and UTF-32 turned into UTF-8, and no byte-order mark."""
 
     name: str
     path: str | None
-    """Where to look for companion files. None for stdin, a member of an archive, or an upload."""
+    """Companion files lie beside this path. It is None for stdin, a member of an archive, or an upload."""
 
     def read(self, size: int = -1) -> bytes:
-        """`size` bytes, fewer only at the end; by default all. Raises `InputError` if the file is damaged."""
+        """Return `size` bytes, or all by default, and fewer only at the end.
+
+        Raise `InputError` if the file is damaged.
+        """
 
     def check_length(self, record: str, letters: Array) -> None:
         """Raise `InputError` if a record that is still being read, with these letters so far, is too long already."""
 
 
 class Reader(Plugin):
-    """Turns one file format into records."""
+    """A reader parses one file format into batches of records."""
 
     kind = "reader"
     whole_files: ClassVar[bool] = False
-    """Whether a file is one small item, as a structure is. Among many files, one that fails is then skipped with a
-    warning, and they may be read in other processes."""
+    """Set this if a file is one small item, as a structure is.
+
+    Among many files, one that fails is then skipped with a warning, and files may be read in other processes.
+    """
 
     @abstractmethod
     def recognizes(self, head: bytes) -> bool:
-        """Whether a file that starts with these bytes (64 KiB, or all of it) is in this format."""
+        """Return whether a file that starts with these bytes (64 KiB, or all of it) is in this format."""
 
     def with_letters(self, letters: str) -> "Reader":
         """Return a reader that takes these digits and signs for residues, where it would skip or refuse them."""
         return self
 
     def files_of(self, path: str) -> Sequence[str]:
-        """If `path` names a set of files that this reader knows by their names, return those. It need not exist
-        itself, and `read` then gets a source that has only a name and a path."""
+        """Return the files that belong to `path`, if it names a set of files that this reader knows by their names.
+
+        The path itself need not exist, and `read` then gets a source that has only a name and a path.
+        """
         return ()
 
     @abstractmethod
     def read(self, source: Source) -> Iterator[Records]:
-        """The records in file order, in batches of bounded size. Raise `InputError` with the file, place and cause."""
+        """Yield the records in file order, in bounded batches. An `InputError` must name the file, place and cause."""
 
     def finish(self, records: Records) -> Records:
-        """Work that is cheaper on the records of many files at once. Each must come out as it would alone."""
+        """Do the work that is cheaper on the records of many files at once. Each must come out as it would alone."""
         return records

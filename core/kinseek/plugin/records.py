@@ -1,4 +1,4 @@
-"""Batches of input records, as flat arrays."""
+"""Input records travel in batches, as flat arrays."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
@@ -12,7 +12,7 @@ from kinseek.plugin.ragged import join_offsets, offsets_of, take_ragged
 
 @dataclass(frozen=True, eq=False)
 class Texts:
-    """Many strings as one array of UTF-8 bytes."""
+    """Texts are many strings in one uint8 array of UTF-8. String s is `data[offsets[s] : offsets[s + 1]]`."""
 
     data: Array
     offsets: Array
@@ -29,13 +29,14 @@ class Texts:
         return self.data[self.offsets[index] : self.offsets[index + 1]].tobytes().decode(errors="replace")
 
     def raw(self, chosen: Array | None = None) -> list[bytes]:
-        """The chosen strings, or all, undecoded."""
+        """Return the chosen strings, or all of them, as bytes."""
         chosen = np.arange(len(self)) if chosen is None else chosen
         view = self.data.data
         bounds = zip(self.offsets[chosen].tolist(), self.offsets[chosen + 1].tolist(), strict=True)
         return [view[start:stop].tobytes() for start, stop in bounds]
 
     def first_words(self, chosen: Array | None = None) -> list[str]:
+        """Return the first word of the chosen strings, or of all of them."""
         return [b"".join(text.split(None, 1)[:1]).decode(errors="replace") for text in self.raw(chosen)]
 
     def slice(self, start: int, stop: int) -> "Texts":
@@ -53,21 +54,24 @@ class Texts:
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """A batch of records. Record r owns rows `offsets[r]` to `offsets[r + 1]` of every field."""
+    """This is a batch of records. Record r owns rows `offsets[r]` to `offsets[r + 1]` of every field."""
 
     headers: Texts
     """The first word of a header is the record's id."""
     offsets: Array
     fields: Mapping[str, Array]
-    """One row per residue. Letters are upper-case ASCII bytes: `aa` for amino acids, `nt` for nucleotides, and
-    `sequence` where the format does not tell, which leaves it to the core to decide."""
+    """Each field has a row for each residue.
+
+    Letters are upper-case ASCII bytes. They go in `aa` for amino acids, in `nt` for nucleotides, and in `sequence`
+    where the format does not tell, which leaves it to the core to decide.
+    """
     _: KW_ONLY
     labels: Mapping[str, Texts] = field(default_factory=dict)
-    """One string per record, such as a chain's name."""
+    """Each of these has a string for each record, such as a chain's name."""
     numbers: Mapping[str, Array] = field(default_factory=dict)
-    """One row per record."""
+    """Each of these has a row for each record."""
     sets: Array | None = None
-    """The index of each record's input file. The core fills it in."""
+    """This is the index of each record's input file. The core fills it in."""
 
     def __len__(self) -> int:
         return len(self.headers)
@@ -77,7 +81,7 @@ class Records:
         return int(self.offsets[-1])
 
     def letters(self, field: str | None = None) -> Texts:
-        """A field of letters as one string per record: by default the residues themselves."""
+        """Return a field of letters as one string for each record: by default the residues themselves."""
         name = field or next((name for name in ("nt", "aa") if name in self.fields), next(iter(self.fields)))
         return Texts(self.fields[name], self.offsets)
 
@@ -105,7 +109,7 @@ class Records:
 
     @staticmethod
     def join(parts: Sequence["Records"]) -> "Records":
-        """The records of all parts, which must have the same fields, labels and numbers."""
+        """Return the records of all parts, which must have the same fields, labels and numbers."""
         if len(parts) == 1:
             return parts[0]
         return Records(

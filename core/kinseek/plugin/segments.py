@@ -1,4 +1,4 @@
-"""What kernels compare: segments of codes for targets, and profiles for queries."""
+"""Kernels compare targets, which are `Segments` of codes, with queries, which are `Profiles`."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,39 +13,39 @@ MAX_LETTERS = 32
 CODE_BITS = MAX_LETTERS - 1
 """`byte & CODE_BITS` is the index of a residue's letter in its track."""
 MASK_BIT = 0x80
-"""Set in a residue's byte where the track is of low complexity."""
+"""This bit is set in a residue's byte where the track is of low complexity."""
 
 
 class Origins(NamedTuple):
-    """Where each segment lies in its record. Segments are in the order of their records."""
+    """Origins tell where each segment lies in its record. Segments are in the order of their records."""
 
     record: Array
     start: Array
-    """The 0-based place in the record at which the segment's first residue begins."""
+    """The segment's first residue begins at this position of the record, counted from 0."""
     step: Array
-    """How far the next residue is: 1, or 3 for codons; negative on the reverse strand."""
+    """The next residue is this many positions on: 1, or 3 for codons. It is negative on the reverse strand."""
 
     def take(self, chosen: Array) -> "Origins":
         return Origins(*(column[chosen] for column in self))
 
     def ends(self, starts: Array, stops: Array) -> tuple[Array, Array]:
-        """Where a stretch of each segment begins and ends in its record, from 1 and inclusive."""
+        """Return the first and the last position in the record, counted from 1, of a stretch of each segment."""
         return self.start + 1 + starts * self.step, self.start + 1 + stops * self.step - np.sign(self.step)
 
     def frames(self, record_lengths: Array) -> Array:
-        """As in BLAST: 1 to 3 from the record's start, and -1 to -3 from its end."""
+        """Return each segment's frame as in BLAST: 1 to 3 from the record's start, and -1 to -3 from its end."""
         skipped = np.where(self.step > 0, self.start, record_lengths - 1 - self.start)
         return np.sign(self.step) * (skipped % np.abs(self.step) + 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Segments:
-    """Encoded sequences. Segment s owns bytes `offsets[s]` to `offsets[s + 1]` of each track's codes."""
+    """Segments are encoded sequences. Segment s owns bytes `offsets[s]` to `offsets[s + 1]` of each track's codes."""
 
     codes: tuple[Array, ...]
     offsets: Array
     origins: Origins | None = None
-    """None if the segments are the records themselves."""
+    """This is None if the segments are the records themselves."""
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -59,7 +59,7 @@ class Segments:
         return int(self.offsets[-1] - self.offsets[0])
 
     def slice(self, start: int, stop: int) -> "Segments":
-        """Copies nothing: the codes stay whole."""
+        """Return consecutive segments. This copies nothing, so their offsets need not start at 0."""
         origins = self.origins and Origins(*(column[start:stop] for column in self.origins))
         return Segments(self.codes, self.offsets[start : stop + 1], origins)
 
@@ -67,7 +67,7 @@ class Segments:
         return self.parts(chosen, np.zeros(len(chosen), np.int64), self.lengths[chosen])
 
     def parts(self, chosen: Array, starts: Array, stops: Array) -> "Segments":
-        """A stretch of each chosen segment, as a segment of its own."""
+        """Return a stretch of each chosen segment, as a segment of its own."""
         firsts, origins = self.offsets[chosen], self.origins and self.origins.take(chosen)
         codes = tuple(copy_ranges(codes, firsts + starts, firsts + stops) for codes in self.codes)
         return Segments(
@@ -77,23 +77,26 @@ class Segments:
 
 @dataclass(frozen=True, eq=False)
 class Profiles:
-    """A batch of queries. A cell's score is the sum over tracks of `scores[position, track, code]`."""
+    """Profiles are a batch of queries.
+
+    Against a target residue, a position scores the sum over the tracks of `scores[position, track, code]`.
+    """
 
     table: Array
-    """The scores; or with `by_code`, a row for each code in place of each position."""
+    """These are the `scores`; or, with `by_code`, a row for each code in place of a row for each position."""
     segments: Segments
-    """The queries' own residues, whose offsets also divide `scores`."""
+    """These are the queries' own residues, whose offsets also divide `scores`."""
     by_code: bool = False
-    """Plain matrix rows need not be spelled out, which a chromosome could not afford."""
+    """This is true if `table` is the plain matrix. A row for each position would be too large for a chromosome."""
     learned: bool = False
-    """Whether the scores come from an alignment or a model, and not from the matrix."""
+    """This is true if the scores come from an alignment or a model, and not from the matrix."""
 
     def __len__(self) -> int:
         return len(self.segments)
 
     @cached_property
     def scores(self) -> Array:
-        """int8, of shape (all positions, tracks, MAX_LETTERS). Any sum over the tracks fits int8 too."""
+        """Return int8 scores of shape (all positions, tracks, MAX_LETTERS). Any sum over the tracks fits int8 too."""
         if not self.by_code:
             return self.table
         return np.stack(
@@ -112,12 +115,13 @@ class Profiles:
         return self.parts(chosen, np.zeros(len(chosen), np.int64), self.lengths[chosen])
 
     def parts(self, chosen: Array, starts: Array, stops: Array) -> "Profiles":
+        """Return a stretch of each chosen profile, as a profile of its own."""
         firsts = self.offsets[chosen]
         table = self.table if self.by_code else copy_ranges(self.table, firsts + starts, firsts + stops)
         return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code, self.learned)
 
 
 def split_segments(segments: Segments, residues: int, count: int) -> list[Array]:
-    """The segments' indices, in runs of about this many residues or segments at most."""
+    """Split the segments' indices into runs of about `residues` residues, and of `count` segments at most."""
     indices = np.arange(len(segments))
     return np.split(indices, np.flatnonzero(np.diff(segments.offsets[:-1] // residues) | np.diff(indices // count)) + 1)

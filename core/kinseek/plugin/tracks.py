@@ -1,4 +1,4 @@
-"""A track: one letter per residue, and how letters score."""
+"""A track gives each residue one letter, and says how letters score against each other."""
 
 import math
 import os
@@ -18,32 +18,36 @@ from kinseek.plugin.segments import CODE_BITS, MAX_LETTERS
 
 @dataclass(frozen=True, eq=False)
 class Track:
+    """A track is one sequence of letters along a record, such as its amino acids or its 3Di states."""
+
     name: str
-    """Also the field of a record that the letters are read from, unless the alphabet makes them itself."""
+    """The letters are read from the record's field of this name, unless the alphabet derives them."""
     letters: str
-    """Up to 32 upper-case ASCII characters. A letter's place is its code."""
+    """These are up to 32 upper-case ASCII characters. A letter's index is its code."""
     matrix: str | os.PathLike[str] | ArrayLike
-    """The name or file of a substitution matrix, or scores with a row and a column for each letter."""
+    """This is the name or the file of a substitution matrix, or scores with a row and a column for each letter."""
     _: KW_ONLY
     background: Mapping[str, float] | None = None
-    """How common each real letter is in unrelated sequences. By default all but the wildcard are equally common."""
+    """This says how common each real letter is in unrelated sequences. By default all but the wildcard are equal."""
     weight: float = 1.0
     """The matrix is multiplied by this, and rounded."""
     wildcard: str = "X"
-    """Stands for unknown letters, and for masked residues in a prefilter."""
+    """This letter stands for unknown ones, and for masked residues in a prefilter."""
     ambiguous: Mapping[str, str] = field(default_factory=dict)
-    """Letters that stand for others. One that the matrix lacks scores as their mean."""
+    """This maps letters to those that they stand for. One that the matrix lacks scores as their mean."""
     synonyms: Mapping[str, str] = field(default_factory=dict)
-    """Other spellings of letters, which are read as them."""
+    """This maps other spellings to the letters that they are read as."""
     complements: str = ""
-    """For letters that have another strand: each one's partner, in the same order."""
+    """If the letters have another strand, this gives each one's partner, in the same order."""
     repeat_period: int = 0
-    """Mask tandem repeats with periods up to this, rounded up to a multiple of 8. 0 masks nothing."""
+    """Tandem repeats are masked up to this period, rounded up to a multiple of 8. With 0, nothing is masked."""
     placeholders: str = ""
-    """Letters that stand in for unknown ones in a long run, as glycine does in a designed backbone. If there are any,
-    a query's long runs of them, or of any one letter, score 0 in this track."""
+    """Long runs of these letters stand for unknown residues, as glycine does in a designed backbone.
+
+    If there are any, a query's long runs of them, or of any one letter, score 0 in this track.
+    """
     undefined_ends: bool = False
-    """Whether a record's first and last letter are arbitrary, so that they must not keep an alignment from its end."""
+    """Set this if a record's first and last letter are arbitrary, and must not keep an alignment from its ends."""
 
     def __post_init__(self) -> None:
         letters = self.letters
@@ -60,14 +64,14 @@ class Track:
 
     @cached_property
     def frequencies(self) -> Array:
-        """The background by code, for all MAX_LETTERS codes. It sums to 1."""
+        """Return the background by code, as MAX_LETTERS floats that sum to 1."""
         background = self.background or dict.fromkeys(self.letters.replace(self.wildcard, ""), 1.0)
         weights = np.array([background.get(letter, 0.0) for letter in self.letters.ljust(MAX_LETTERS, "\0")])
         return weights / weights.sum()
 
     @cached_property
     def scores(self) -> Array:
-        """The weighted matrix by code: int8, MAX_LETTERS square. Unused codes score as the wildcard."""
+        """Return the weighted matrix by code, as int8 of shape (32, 32). Unused codes score as the wildcard."""
         count = len(self.letters)
         if isinstance(self.matrix, (str, os.PathLike)):
             values = self._by_code(*load_matrix(os.fspath(self.matrix)))
@@ -81,14 +85,14 @@ class Track:
 
     @cached_property
     def nats_per_score(self) -> float:
-        """The scale of its scores: lambda of ungapped alignment."""
+        """Return how many nats one point of score is worth: lambda of ungapped alignment."""
         return nats_per_score([self])
 
     def groups(self, most: int) -> list[Array]:
-        """The real letters' codes in at most this many groups, merged where that blurs the scores least."""
+        """Return the codes of the real letters in at most `most` groups, merging those whose scores are most alike."""
         real = np.flatnonzero(self.frequencies)
         scores = self.scores[np.ix_(real, real)]
-        return [real[list(group)] for group in _merged(tuple(self.frequencies[real]), scores.tobytes(), most)]
+        return [real[list(group)] for group in _merge_letters(tuple(self.frequencies[real]), scores.tobytes(), most)]
 
     @property
     def matrix_name(self) -> str:
@@ -114,11 +118,11 @@ class Track:
         return bytes(self.wildcard_code if code < 0 else code for code in codes)
 
     def encode(self, letters: Array) -> Array:
-        """Codes for ASCII letters."""
+        """Convert a uint8 array of ASCII letters to codes."""
         return np.frombuffer(bytearray(letters.data).translate(self._encoding), np.uint8)
 
     def decode(self, codes: Array) -> Array:
-        """ASCII letters for codes, masked or not."""
+        """Convert codes, masked or not, to a uint8 array of ASCII letters."""
         return np.frombuffer(codes.tobytes().translate(self._decoding), np.uint8)
 
     @cached_property
@@ -128,7 +132,7 @@ class Track:
 
 
 def nats_per_score(tracks: Sequence[Track]) -> float:
-    """Karlin and Altschul's ungapped lambda for independent tracks: the root of E[exp(lambda * score)] = 1."""
+    """Return Karlin and Altschul's ungapped lambda for independent tracks: the root of E[exp(lambda * score)] = 1."""
     chances = [np.outer(track.frequencies, track.frequencies) for track in tracks]
     parts = [
         (track.scores[chance > 0].astype(float), chance[chance > 0])
@@ -148,19 +152,20 @@ def nats_per_score(tracks: Sequence[Track]) -> float:
 
 
 @cache
-def _merged(frequencies: tuple[float, ...], matrix: bytes, most: int) -> list[tuple[int, ...]]:
+def _merge_letters(frequencies: tuple[float, ...], matrix: bytes, most: int) -> list[tuple[int, ...]]:
+    """Merge groups of letters until `most` are left, each time the two that add least variance of scores."""
     shares = np.array(frequencies)
     scores = np.frombuffer(matrix, np.int8).reshape(len(shares), -1).astype(float)
     groups: list[tuple[int, ...]] = [(index,) for index in range(len(shares))]
 
     @cache
-    def blur(group: tuple[int, ...]) -> float:
+    def spread(group: tuple[int, ...]) -> float:
         rows, weights = scores[list(group)], shares[list(group)]
         return round(weights @ (rows - weights @ rows / weights.sum()) ** 2 @ shares, 9)
 
     while len(groups) > most:
         first, second = min(
-            combinations(groups, 2), key=lambda two: blur(two[0] + two[1]) - blur(two[0]) - blur(two[1])
+            combinations(groups, 2), key=lambda two: spread(two[0] + two[1]) - spread(two[0]) - spread(two[1])
         )
         groups[groups.index(first)] += second
         groups.remove(second)

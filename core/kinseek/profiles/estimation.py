@@ -1,4 +1,4 @@
-"""From the rows of a query-centred alignment to log-odds scores.
+"""These functions turn the rows of a query-centred alignment into log-odds scores.
 
 Rows are uint8 arrays of shape (tracks, sequences, columns): codes, or GAP where a sequence has no residue.
 """
@@ -14,15 +14,18 @@ from kinseek.plugin import MAX_LETTERS, Track
 GAP = 255
 IDENTITIES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)
 MOST_ROWS = 1000
-"""Rows are kept if no earlier one is so alike; the lower identities apply while more than this many remain."""
+"""A row is dropped if an earlier one has the first of `IDENTITIES` to it.
+
+Lower ones apply while more than this remain.
+"""
 WINDOW = 40
-"""Columns on each side that a row's weight and a column's diversity are judged by."""
+"""A row's weight and a column's diversity are judged from this many columns on each side."""
 PSEUDOCOUNTS = 4.0
-"""The diversity, beyond one sequence, at which observed and expected letters weigh the same."""
+"""At this diversity, in effective sequences beyond the first, observed and expected letters weigh the same."""
 
 
 def diverse_rows(rows: Array) -> Array:
-    """The first row, and those that add something to the rows before them."""
+    """Return the first row, and the rows that are not too similar to one before them."""
     kept, letters = np.empty(MOST_ROWS + 1, np.int64), np.ascontiguousarray(rows[0])
     for identity in IDENTITIES:
         if (count := _keep_diverse(letters, rows.shape[2], identity, kept)) <= MOST_ROWS:
@@ -54,10 +57,13 @@ def _keep_diverse(rows: Array, width: int, identity: float, kept: Array) -> int:
 
 
 def observed_frequencies(rows: Array, track: Track) -> tuple[Array, Array]:
-    """One track's weighted letter frequencies, all 0 in an empty column; and each column's effective sequences."""
+    """Return one track's weighted letter frequencies, and the number of effective sequences in each column.
+
+    The frequencies have the shape (columns, MAX_LETTERS), and are all 0 in an empty column.
+    """
     width = rows.shape[1]
     frequencies, sums = np.zeros((width, MAX_LETTERS)), np.empty((2, width + 1))
-    _weigh(
+    _add_weighted_letters(
         np.ascontiguousarray(rows),
         track.frequencies,
         np.zeros((width, MAX_LETTERS + 1), np.int64),
@@ -73,9 +79,14 @@ def observed_frequencies(rows: Array, track: Track) -> tuple[Array, Array]:
 
 
 @kernel
-def _weigh(rows: Array, background: Array, counts: Array, shares: Array, covered: Array, frequencies: Array) -> None:
-    """Henikoff weights: a column gives each of its letters an equal share, which the rows with that letter split.
-    A row's weight at a position is its mean share in the window, so a fragment competes only where it lies."""
+def _add_weighted_letters(
+    rows: Array, background: Array, counts: Array, shares: Array, covered: Array, frequencies: Array
+) -> None:
+    """Add each row's letters to `frequencies`, with Henikoff weights.
+
+    A column gives each of its letters an equal share, which the rows with that letter split. A row's weight at a
+    position is its mean share in the window, so a fragment competes only where it lies.
+    """
     width, stride = len(shares) - 1, MAX_LETTERS + 1
     for start in range(0, len(rows), width):
         for column in range(width):
@@ -103,7 +114,10 @@ def _odds(track: Track) -> Array:
 
 
 def log_odds(frequencies: Array, diversity: Array, track: Track) -> Array:
-    """Nats by position and code. With one sequence this is the matrix; the more diverse, the less the matrix counts."""
+    """Return scores in nats, of shape (columns, MAX_LETTERS).
+
+    One sequence gives the rows of the matrix, and the more diverse a column is, the less the matrix counts.
+    """
     admixture = (PSEUDOCOUNTS / (PSEUDOCOUNTS + diversity - 1))[:, None]
     # einsum does not use BLAS, whose rounding depends on the machine.
     expected = np.einsum("pa,ab->pb", frequencies, _odds(track))
@@ -113,7 +127,7 @@ def log_odds(frequencies: Array, diversity: Array, track: Track) -> Array:
 
 
 def as_scores(nats: Array, track: Track, track_count: int) -> Array:
-    """In the units of the track's matrix."""
+    """Convert nats to int8 scores in the units of the track's matrix."""
     limit = 127 // track_count
     return np.rint(nats / track.nats_per_score).clip(-limit, limit).astype(np.int8)
 

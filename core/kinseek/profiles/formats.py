@@ -23,15 +23,17 @@ _HHM_SCALE = 1000
 
 
 class Msa(NamedTuple):
+    """This is one multiple alignment from a file."""
+
     header: str
     rows: list[str]
-    """Of equal length."""
+    """These all have the same length."""
     place: str
-    """Where it is, for messages."""
+    """This says where the alignment is, for messages."""
 
 
 class ColumnFrequencies(NamedTuple):
-    """An alignment of which only the weighted frequencies are left."""
+    """This is an alignment of which only the weighted frequencies are left, as in an HHM file."""
 
     header: str
     letters: str
@@ -42,13 +44,17 @@ class ColumnFrequencies(NamedTuple):
 def read_alignments(path: str) -> Iterator[Msa | ColumnFrequencies]:
     with contextlib.closing(open_source(path)) as source:
         name, text = source.name, io.TextIOWrapper(io.BufferedReader(source), "utf-8", "surrogateescape")
-        lines = ((number, _repaired(line).strip()) for number, line in enumerate(text, 1) if line.strip())
+        lines = ((number, _clean_line(line).strip()) for number, line in enumerate(text, 1) if line.strip())
         first = next(lines, (1, ""))
         start = first[1].lstrip("\0")
         read = (
-            _stockholm if start.upper().startswith("# STOCKHOLM") else _hhm if start.startswith("HHsearch") else _fasta
+            _read_stockholm
+            if start.upper().startswith("# STOCKHOLM")
+            else _read_hhm
+            if start.startswith("HHsearch")
+            else _read_fasta
         )
-        if read is _fasta and not start.startswith((">", "#")):
+        if read is _read_fasta and not start.startswith((">", "#")):
             cause = "is not Stockholm, A3M, aligned FASTA or HHM" if start else "the file is empty"
             raise InputError(f"{name}: {cause}")
         found = False
@@ -59,8 +65,8 @@ def read_alignments(path: str) -> Iterator[Msa | ColumnFrequencies]:
             raise InputError(f"{name}: holds no alignment")
 
 
-def _repaired(line: str) -> str:
-    """Latin-1 where it is not UTF-8, and without the invisible characters of pasting."""
+def _clean_line(line: str) -> str:
+    """Decode a line as Latin-1 where it is not UTF-8, and remove the invisible characters that pasting leaves."""
     if line.isascii():
         return line.replace("\x1a", "")
     with contextlib.suppress(UnicodeError):
@@ -83,7 +89,7 @@ def _equal_rows(rows: Iterable[tuple[str, str]], place: str) -> list[str]:
     return [row for _, row in rows]
 
 
-def _stockholm(name: str, lines: Lines) -> Iterator[Msa]:
+def _read_stockholm(name: str, lines: Lines) -> Iterator[Msa]:
     rows: dict[str, list[str]] = {}
     features: dict[str, str] = {}
     count = start = 0
@@ -108,8 +114,8 @@ def _stockholm(name: str, lines: Lines) -> Iterator[Msa]:
         raise InputError(f"{name}, line {start}: the file is truncated: this alignment does not end with //")
 
 
-def _fasta(name: str, lines: Lines) -> Iterator[Msa]:
-    """A NUL byte separates alignments, as in ffindex and ColabFold files."""
+def _read_fasta(name: str, lines: Lines) -> Iterator[Msa]:
+    """Read aligned FASTA or A3M. A NUL byte separates alignments, as in ffindex and ColabFold files."""
     rows: list[tuple[str, list[str]]] = []
     annotation = False
     for number, whole in chain(lines, [(0, "\0")]):
@@ -140,8 +146,12 @@ def _from_rows(name: str, rows: list[tuple[str, str]]) -> Msa:
     return Msa(header, _equal_rows(matched if is_a3m else labelled, place), place)
 
 
-def _hhm(name: str, lines: Lines) -> Iterator[ColumnFrequencies]:
-    """Frequencies are -1000 log2, and `*` is 0. The eighth number of a transition line is the column's diversity."""
+def _read_hhm(name: str, lines: Lines) -> Iterator[ColumnFrequencies]:
+    """Read HHM files.
+
+    A frequency is given as -1000 log2, or as `*` for 0. The eighth number of a transition line is the column's
+    diversity.
+    """
     header, letters, frequencies, diversity = "", "", list[list[float]](), list[float]()
     for number, line in lines:
         words = line.lstrip("\0").split() or [""]

@@ -15,14 +15,17 @@ MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.
 def stack(
     queries: Segments, query_of: Array, targets: Segments, target_of: Array, found: Alignments
 ) -> Iterator[tuple[int, Array]]:
-    """Each query that has hits, with its rows: itself, and then its hits in order. Hits must be sorted by query."""
+    """Yield each query that has hits, with its alignment: itself, and then its hits, which must be sorted by query.
+
+    The alignment is uint8 of shape (tracks, 1 + hits, query length), without insertions.
+    """
     starts = targets.offsets[target_of] + found.boxes[:, 2]
     for first, stop in pairwise([*np.flatnonzero(np.diff(query_of, prepend=-1)).tolist(), len(query_of)]):
         query = int(query_of[first])
         rows = np.full((len(queries.codes), stop - first + 1, queries.lengths[query]), GAP, np.uint8)
         for track, own, codes in zip(rows, queries.codes, targets.codes, strict=True):
             track[0] = own[queries.offsets[query] : queries.offsets[query + 1]] & CODE_BITS
-            _place(
+            _copy_matched_letters(
                 found.runs,
                 found.run_offsets[first : stop + 1],
                 found.boxes[first:stop],
@@ -34,7 +37,7 @@ def stack(
 
 
 @kernel
-def _place(runs: Array, offsets: Array, boxes: Array, codes: Array, starts: Array, rows: Array) -> None:
+def _copy_matched_letters(runs: Array, offsets: Array, boxes: Array, codes: Array, starts: Array, rows: Array) -> None:
     for hit in range(len(starts)):
         i, j = hit * (len(rows) // len(starts)) + boxes[4 * hit], starts[hit]
         for run in range(offsets[hit], offsets[hit + 1]):

@@ -1,4 +1,4 @@
-"""Composition-based statistics (Schaeffer et al. 2001), for alphabets whose scores are not corrected for composition.
+"""Composition-based statistics (Schaeffer et al. 2001) serve alphabets whose scores have no other such correction.
 
 Unrelated DNA of 20% GC matches at a third of its positions, and not a quarter, so each point of its score is weaker
 evidence. A hit's matrix scores are scaled by the lambda of the letters around it over the usual lambda. Gaps keep their
@@ -12,9 +12,12 @@ from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts, Segment
 from kinseek.scoring.statistics import ChanceScores
 
 FLANK = 50
-"""Residues on each side of a hit that count toward its composition."""
+"""This many residues on each side of a hit count toward its composition."""
 LEAST_SCALE = 0.25
-"""That of DNA with only two letters. Anything more skewed is a repeat, which should still find its copy."""
+"""This is the scale of DNA with only two letters.
+
+Anything more skewed is a repeat, which should still find its copy.
+"""
 SURE_NATS = 50.0
 """No chance hit keeps this much evidence. The correction fades from here to twice this, so that the order of strong
 hits does not depend on their flanks."""

@@ -1,6 +1,6 @@
-"""Chance scores for alphabets whose unrelated sequences are like random draws from the background.
+"""This module models chance scores where unrelated sequences behave like random draws from the background.
 
-Random sequences are aligned on a grid of query and target lengths, once per scheme, and the laws are interpolated.
+Random sequences are aligned on a grid of query and target lengths, once per scheme, and the results are interpolated.
 """
 
 from collections.abc import Callable
@@ -23,7 +23,10 @@ _METHOD_VERSION = 1
 
 class GridCalibration:
     def __init__(self, scheme: ScoringScheme, load: Callable[[Segments], Kernels], backend: Backend) -> None:
-        """`load` uses this backend. A wrong score of one backend must not reach the E-values of another."""
+        """Simulate with `load`, which uses `backend`, or take the result from the cache.
+
+        Each backend has its own cache entry, so that a wrong score of one cannot reach the E-values of another.
+        """
         identity = (
             backend.name,
             _METHOD_VERSION,
@@ -36,7 +39,7 @@ class GridCalibration:
         backgrounds = b"".join(track.frequencies.tobytes() for track in scheme.tracks)
         stored = cached("calibration", repr(identity).encode() + backgrounds, lambda: _simulate(scheme, load).tobytes())
         self._locations, self._spreads = np.frombuffer(stored).reshape(2, len(GRID), len(GRID))
-        # How the law moves when both lengths grow by one grid step tells how to go on beyond the grid.
+        # How the distribution moves when both lengths grow by one grid step tells how to go on beyond the grid.
         earlier, self._step = np.diff(self._locations.diagonal())[-2:].clip(1e-3)
         self._acceleration = max(1.0, self._step / earlier - 0.1)
         self._widening = max(1.0, self._spreads[-1, -1] / self._spreads[-2, -2])
@@ -46,6 +49,7 @@ class GridCalibration:
             )
 
     def chance_scores(self, profiles: Profiles, pairs: Pairs, target_lengths: Array) -> ChanceScores:
+        """Return the Gumbel distribution of each pair's chance scores, from the two lengths."""
         row, down = (place[pairs.queries] for place in _grid_place(profiles.lengths))
         column, across = _grid_place(target_lengths)
         beyond = ((down - 1).clip(0) + (across - 1).clip(0)) / 2
@@ -64,13 +68,13 @@ class GridCalibration:
 
 
 def _grid_place(lengths: Array) -> tuple[Array, Array]:
-    """The grid cell of each length, and how far through it the length is: above 1 beyond the grid."""
+    """Return the grid cell of each length, and how far through the cell it lies, which is above 1 beyond the grid."""
     cell = (np.searchsorted(GRID, lengths) - 1).clip(0, len(GRID) - 2)
     return cell, np.log(lengths / GRID[cell]) / np.log(GRID[1:] / GRID[:-1])[cell]
 
 
 def _random_segments(scheme: ScoringScheme, count: int, bits: "np.random.BitGenerator") -> Segments:
-    """`count` sequences of each grid length."""
+    """Draw `count` sequences of each grid length from the background."""
     offsets = offsets_of(np.repeat(GRID, count))
     codes = []
     for track in scheme.tracks:
@@ -81,7 +85,7 @@ def _random_segments(scheme: ScoringScheme, count: int, bits: "np.random.BitGene
 
 
 def _simulate(scheme: ScoringScheme, load: Callable[[Segments], Kernels]) -> Array:
-    """Gumbel locations and spreads by query length and target length, from the scores' moments."""
+    """Return the Gumbel locations and spreads, of shape (2, query lengths, target lengths), from the moments."""
     bits = np.random.PCG64(1)
     profiles = scheme.profiles(_random_segments(scheme, SAMPLE_QUERIES, bits))
     targets = _random_segments(scheme, SAMPLE_TARGETS, bits)

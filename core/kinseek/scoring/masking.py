@@ -18,11 +18,11 @@ from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Segments, Track, Wo
 REPEAT_START, REPEAT_END, PERIOD_DECAY = 0.005, 0.05, 0.9
 MAX_BACKGROUND_PROBABILITY = 0.1
 LANES = 8
-"""Floats per register on every machine, so that sums round alike and masks are the same everywhere."""
+"""A register has this many floats on every machine, so that sums round alike and masks are the same everywhere."""
 STRETCH = 1 << 20
 """A longer segment is masked in stretches of this size, in bounded memory and on all cores."""
 BLOCK = 1024
-"""Residues whose likelihood ratios are tabled at a time."""
+"""The likelihood ratios of this many residues are tabulated at a time."""
 RESCALE = 2.0**30
 """Probabilities are multiplied or divided by this when they leave its range: rarely, and without rounding."""
 MAX_RATIO = 1e4
@@ -30,11 +30,11 @@ MAX_RATIO = 1e4
 
 class RepeatModel(NamedTuple):
     ratios: Array
-    """Likelihood ratio of two letters, by code and row."""
+    """These are the likelihood ratios of two letters, of shape (codes, rows)."""
     rows: Array
-    """The row of each code. Letters without a background frequency share the wildcard's."""
+    """This gives the row of each code. Letters without a background frequency share the wildcard's."""
     entries: Array
-    """Chance of entering each repeat state, the longest period first."""
+    """These are the probabilities of entering each repeat state, the longest period first."""
 
 
 @functools.lru_cache(maxsize=16)
@@ -73,7 +73,7 @@ def mask_repeats(segments: Segments, tracks: Sequence[Track], workers: Workers |
 
 
 def _tabulate(codes: Array, start: int, model: RepeatModel, table: Array) -> None:
-    """Row a of the table holds a's ratio with each residue of the block, and with those just before it."""
+    """Fill row a of the table with letter a's ratio to each residue of the block, and to those just before it."""
     periods = len(model.entries)
     stride, row_count = BLOCK + periods, len(model.ratios) // MAX_LETTERS
     before = min(start, periods)
@@ -97,6 +97,7 @@ def _tabulate(codes: Array, start: int, model: RepeatModel, table: Array) -> Non
 def _mask(
     all_codes: Array, offsets: Array, model: RepeatModel, table: Array, forward: Array, scales: Array, shape: simd.Shape
 ) -> None:
+    """Run the forward and the backward algorithm on each segment, and set the mask bits."""
     entries = simd.load(model.entries, 0, shape)
     stride = BLOCK + len(model.entries)
     one, large, small, leave = np.float32(1), np.float32(RESCALE), np.float32(1 / RESCALE), np.float32(REPEAT_END)

@@ -1,4 +1,4 @@
-"""Scores on MMseqs2's scale, for pipelines that filter on fixed bit scores.
+"""These functions put scores on MMseqs2's scale, for pipelines that filter on fixed bit scores.
 
 MMseqs2 corrects for composition in another way, which takes less from a strong hit, and its bits are Karlin and
 Altschul's with no regard to the lengths. A hit's traceback is therefore scored again as MMseqs2 would score it.
@@ -61,7 +61,9 @@ def corrected_scores(
 
 
 def _fill_bias(query: Array, matrix: Array, expected: Array, bias: Array) -> None:
-    """What MMseqs2 adds to a position's scores: its letter's mean against the background, less that in the window."""
+    """Compute MMseqs2's bias for each position: its letter's mean score against the background, less that in the
+    window.
+    """
     for i in range(len(query)):
         start, stop, code = max(0, i - HALF_WINDOW), min(len(query), i + HALF_WINDOW), query[i] & CODE_BITS
         row = matrix[code * MAX_LETTERS :]

@@ -1,4 +1,4 @@
-"""Letters that only stand in for unknown ones, as glycine or alanine do in a designed or an unassigned backbone.
+"""Placeholders are letters that stand for unknown ones, as glycine or alanine do in a designed backbone.
 
 Scored as real, two such chains match whatever their folds, and a real chain matches neither.
 """
@@ -13,7 +13,7 @@ from kinseek.plugin import CODE_BITS, MAX_LETTERS, Profiles, Segments, Track
 
 PLACEHOLDER_RUN = 10
 SAMPLES, LEAST_VOTES = 8, 4
-"""A target is made of placeholders if, of the first number of places along it, the second start such a run."""
+"""A target is made of placeholders if `LEAST_VOTES` of `SAMPLES` positions along it start a run of them."""
 
 
 def _kinds(codes: Array, track: Track) -> Array:

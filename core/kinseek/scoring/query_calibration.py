@@ -1,4 +1,4 @@
-"""Chance scores for any alphabet, measured for each query against decoys.
+"""This module measures each query's chance scores against decoys, which works for any alphabet.
 
 A decoy is a chain of pieces from random places in real records. It keeps what makes real strings unlike random ones:
 their composition, their runs and motifs, and the agreement between tracks.
@@ -19,7 +19,7 @@ MANY_TARGETS = 1000
 OUTLIER_SPREADS = 7
 """A decoy that scores this far above the median holds a piece of a relative, and is left out."""
 TRIMMED_SHARE = 0.1
-"""The highest of the other scores are cut down to the next."""
+"""This share of the other scores, the highest, is lowered to the next score."""
 SAFETY = 1.3
 """Spreads are widened by what the trimming takes, and by their sampling error."""
 SPREAD_GROWTH = 0.1
@@ -27,6 +27,7 @@ SPREAD_GROWTH = 0.1
 
 
 def make_decoys(alphabet: Alphabet, targets: Segments) -> Segments:
+    """Build the decoys from the alphabet's sample of unrelated records, or else from the targets."""
     sample = alphabet.unrelated_records()
     sample = sample if sample and alphabet.accepts(sample.fields) else None
     source = alphabet.segments(sample) if sample else targets
@@ -38,13 +39,14 @@ def make_decoys(alphabet: Alphabet, targets: Segments) -> Segments:
 
 
 def _robust_moments(scores: Array) -> tuple[Array, Array]:
+    """Return the mean and the variance of each row of scores, without outliers and with the highest trimmed."""
     scores = np.sort(scores, axis=1)
-    # Under a Gumbel law, the lowest sixth ends about one spread below the median.
+    # Under a Gumbel distribution, the lowest sixth ends about one spread below the median.
     median, low = scores[:, [scores.shape[1] // 2]], scores[:, [scores.shape[1] // 6]]
-    usual = scores <= median + OUTLIER_SPREADS * (median - low).clip(1.5)
-    last = ((1 - TRIMMED_SHARE) * usual.sum(axis=1, keepdims=True)).astype(np.int64)
+    inliers = scores <= median + OUTLIER_SPREADS * (median - low).clip(1.5)
+    last = ((1 - TRIMMED_SHARE) * inliers.sum(axis=1, keepdims=True)).astype(np.int64)
     scores = np.minimum(scores, np.take_along_axis(scores, last, axis=1))
-    return scores.mean(axis=1, where=usual), scores.var(axis=1, where=usual)
+    return scores.mean(axis=1, where=inliers), scores.var(axis=1, where=inliers)
 
 
 class QueryCalibration:
@@ -52,6 +54,7 @@ class QueryCalibration:
         self._gaps, self._count, self._decoys = gaps, len(decoys), load(decoys)
 
     def chance_scores(self, profiles: Profiles, pairs: Pairs, target_lengths: Array) -> ChanceScores:
+        """Return the Gumbel distribution of each pair's chance scores, from its query's scores against the decoys."""
         scores = self._decoys.score(profiles, Pairs.all(len(profiles), self._count), self._gaps).reshape(
             -1, self._count
         )

@@ -1,4 +1,4 @@
-"""An alphabet's scoring, after the user's options, and the profiles that it gives."""
+"""A `ScoringScheme` is an alphabet's scoring after the user's options have been applied. It makes the profiles."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -14,7 +14,7 @@ from kinseek.plugin.tracks import nats_per_score
 from kinseek.scoring.placeholders import placeholder_positions
 
 WINDOW = 30
-"""Residues on each side that make up a position's local composition."""
+"""This many residues on each side make up a position's local composition."""
 FRACTION_BITS = 12
 
 
@@ -48,12 +48,15 @@ class ScoringScheme:
 
     @cached_property
     def excess(self) -> Array:
-        """What each neighbour adds to the local bias for each letter, beyond a background neighbour, in fixed point."""
+        """Return what each neighbouring letter adds to the local bias for each letter, beyond a background neighbour.
+
+        The array is int32 of shape (tracks, codes, codes), in fixed point with `FRACTION_BITS`.
+        """
         above = np.stack([track.scores - track.frequencies @ track.scores for track in self.tracks])
         return np.rint(above * self.composition_weight / (2 * WINDOW) * (1 << FRACTION_BITS)).astype(np.int32)
 
     def profiles(self, segments: Segments, given: Array | None = None) -> Profiles:
-        """Each position's matrix row, or its given scores, less what its neighbourhood would score by composition."""
+        """Return each position's matrix row, or its `given` scores, less the bias of its local composition."""
         profiles = self._corrected_profiles(segments, given)
         for index, track in enumerate(self.tracks):
             if track.placeholders and len(unknown := placeholder_positions(segments, index, track)):
@@ -86,6 +89,7 @@ def _fill_track(
     scores: Array,
     shape: simd.Shape,
 ) -> None:
+    """Write one track's scores, corrected by the bias of a window that slides along each segment."""
     matrix, excess = tables
     zero = simd.splat(simd.load(excess, 0, shape), 0)
     for segment in range(len(offsets) - 1):

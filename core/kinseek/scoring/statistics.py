@@ -1,6 +1,6 @@
-"""From scores to E-values and bits.
+"""These functions turn scores into E-values and bits.
 
-The best chance score of a pair follows a Gumbel law, which a calibration measures. Each pair of a query's
+The best chance score of a pair follows a Gumbel distribution, which a calibration measures. Each pair of a query's
 segments and a target is one trial, so E = trials x the chance alignments expected of this pair.
 """
 
@@ -19,7 +19,7 @@ TYPICAL_LENGTH = 350
 
 
 class ChanceScores(NamedTuple):
-    """The Gumbel law of each of a set of pairs."""
+    """This gives the Gumbel distribution of the best chance score for each of some pairs, in points of score."""
 
     location: Array
     spread: Array
@@ -29,13 +29,13 @@ class ChanceScores(NamedTuple):
         return ChanceScores(self.location[chosen], self.spread[chosen], self.tail_spread[chosen])
 
     def nats(self, scores: Array) -> Array:
-        """Minus the logarithm of the number of chance alignments of the pair that reach each score."""
+        """Return -ln of the expected number of chance alignments of each pair that reach its score."""
         above = scores - 0.5 - self.location
         near = np.minimum(above, TAIL_NATS * self.spread)
         return near / self.spread + (above - near) / np.maximum(self.spread, self.tail_spread)
 
     def min_scores(self, evalue: float, trials: Array | int) -> Array:
-        """No lower score reaches this E-value."""
+        """Return, for each pair, a score below which no alignment reaches this E-value."""
         nats = np.log(trials) - math.log(max(evalue, 1e-320))
         beyond = np.maximum(nats - TAIL_NATS, 0) * np.maximum(self.spread, self.tail_spread)
         return (
@@ -57,11 +57,11 @@ class Calibration(Protocol):
 
 
 def gumbel_from_moments(mean: Array, variance: Array) -> tuple[Array, Array]:
-    """The location and the spread, which is 1 / lambda."""
+    """Return the location and the spread, which is 1 / lambda, of Gumbel distributions with these moments."""
     spread = np.sqrt(6 * variance.clip(0.1)) / math.pi
     return mean - np.euler_gamma * spread, spread
 
 
 def random_shares(bits: "np.random.BitGenerator", count: int) -> Array:
-    """Uniform numbers below 1. Unlike a Generator's, a bit generator's stream is the same in every NumPy version."""
+    """Return uniform numbers below 1. Unlike a Generator's, a bit generator's stream is the same in every NumPy."""
     return (bits.random_raw(count) >> 11) / 2.0**53

@@ -1,4 +1,4 @@
-"""`kinseek serve`: one database, kept ready behind a JSON API and a page."""
+"""`kinseek serve` keeps one database ready behind a JSON API and a web page."""
 
 import contextlib
 import hmac
@@ -48,7 +48,10 @@ class _TooLarge(InputError):
 
 
 def _upload(name: str, content: bytes, limit: int) -> Upload:
-    """Decompressed here, as a small request could otherwise unpack to any size."""
+    """Decompress and check an uploaded file.
+
+    This is done here, as a small request could otherwise unpack to any size.
+    """
     plain = decompress_and_decode(ByteSource(name, io.BytesIO(content).read)).read(limit + 1)
     if len(plain) > limit:
         raise _TooLarge(f"{name}: is over the server's limit of {limit:,} bytes")
@@ -92,6 +95,7 @@ def _write_json(results: Results, columns: str | None, stream: BinaryIO) -> None
 
 
 def create_app(session: SearchSession, token: str | None, max_request: int, max_queue: int) -> Any:
+    """Return the Flask app. `max_request` is in bytes, and `max_queue` counts the searches that run or wait."""
     flask = import_optional("flask", "serve")
     app, request, places = flask.Flask(__name__, static_folder=None), flask.request, threading.Semaphore(max_queue)
     app.config["MAX_CONTENT_LENGTH"] = max_request
@@ -142,7 +146,7 @@ def create_app(session: SearchSession, token: str | None, max_request: int, max_
         )
 
     def parse() -> tuple[Any, dict[str, Any]]:
-        """The query is never handed on as a string, which would be taken for a path."""
+        """Return the request's query and its options. The query is never a string, which would be taken for a path."""
         given: dict[str, Any] = request.args.to_dict()
         name = "".join(filter(str.isprintable, given.pop("name", "")))[:200] or "query"
         if not request.is_json:
@@ -227,7 +231,7 @@ def serve(
 
 
 def _warm_up(session: SearchSession) -> None:
-    """The first user should not wait for the kernels or the targets' pages."""
+    """Search once, so that the first user need not wait for the kernels or the targets' pages."""
     first = session.targets.records.records(0, 1)
     length = min(first.residue_count, _WARM_UP_RESIDUES)
     query = replace(

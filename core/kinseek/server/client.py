@@ -1,4 +1,7 @@
-"""`kinseek search --server`. It loads neither NumPy nor the plugins, which would take longer than the search."""
+"""This is `kinseek search --server`.
+
+It loads neither NumPy nor the plugins, which would take longer than the search.
+"""
 
 import contextlib
 import http.client

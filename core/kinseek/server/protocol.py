@@ -1,4 +1,4 @@
-"""What the server and its client agree on."""
+"""The server and its client agree on these names."""
 
 from kinseek.config.settings import DECLARATIONS
 

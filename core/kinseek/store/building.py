@@ -41,7 +41,7 @@ from kinseek.store.taxonomy.tree import RECORD_NODES, Taxonomy
 
 @dataclass
 class DatabaseBuilder:
-    """The content of a database that is about to be written."""
+    """This holds the content of a database that is about to be written."""
 
     path: PathName
     arrays: dict[str, Array]
@@ -51,6 +51,7 @@ class DatabaseBuilder:
 
     @classmethod
     def of(cls, path: PathName, container: Container) -> "DatabaseBuilder":
+        """Return a builder that starts with the content of an existing database, and will replace it."""
         for name in container:  # Copying would give damaged data a fresh checksum.
             if not name.startswith("indexes/"):
                 container.verify(name)
@@ -61,6 +62,7 @@ class DatabaseBuilder:
         return EncodedRecords(self.arrays, self.manifest, ())
 
     def stored_alphabet(self, given: Any) -> Alphabet:
+        """Return the alphabet that the database was made with. `given` is the user's, which must be the same one."""
         name = os.fspath(self.path)
         if given is None:
             check_alphabet_installed(name, self.encoded)
@@ -75,7 +77,7 @@ class DatabaseBuilder:
         return alphabet
 
     def add(self, source: Input, settings: SearchSettings, tracks: set[str], workers: Workers, report: Report) -> None:
-        """The new records have no taxa yet."""
+        """Encode and append the source's records, and rebuild the stored indexes. Call `set_taxa` afterwards."""
         if self.replaces:
             alphabet = self.stored_alphabet(settings.given.get("alphabet"))
             for name, value in alphabet.stored_parameters(self.manifest["parameters"]).items():
@@ -101,34 +103,36 @@ class DatabaseBuilder:
             )
 
     def _add_records(self, source: Input, alphabet: Alphabet, workers: Workers, report: Report) -> None:
-        own = {
+        stored = {
             name: values
             for name, values in self.arrays.items()
             if not name.startswith((*ANNOTATIONS, "indexes/", "sets/"))
         }
-        files = texts_in(self.arrays, "sets") if own else Texts.of([])
+        files = texts_in(self.arrays, "sets") if stored else Texts.of([])
 
         def encode(records: Any) -> EncodedRecords:
             part = EncodedRecords.encode(replace(records, sets=records.sets + np.int32(len(files))), alphabet, workers)
-            if own and (part.arrays.keys() != own.keys() or set(part.fields) != set(self.manifest["fields"])):
+            if stored and (part.arrays.keys() != stored.keys() or set(part.fields) != set(self.manifest["fields"])):
                 held = describe_fields(self.manifest["fields"])
                 raise InputError(
                     f"{source.name}: holds {describe_fields(part.fields)}, unlike the {held} records of {self.path}"
                 )
             return part
 
-        if own and not alphabet.accepts(source.fields):
+        if stored and not alphabet.accepts(source.fields):
             raise InputError(
                 f"{source.name}: holds {describe_fields(source.fields)}, which the alphabet of {self.path} cannot take"
             )
         parts = chain(
-            [EncodedRecords(own, self.manifest, ())] if own else [],
+            [EncodedRecords(stored, self.manifest, ())] if stored else [],
             workers.stream(encode, source.batches(BATCH_RESIDUES)),
         )
-        spools, whole = append_to_sinks(parts, lambda like: GrowingFileArray(Path(self.path).resolve().parent, like))
-        for name, spool in spools.items():
-            with spool.file:
-                self.arrays[name] = spool.mapped()
+        file_arrays, whole = append_to_sinks(
+            parts, lambda like: GrowingFileArray(Path(self.path).resolve().parent, like)
+        )
+        for name, file_array in file_arrays.items():
+            with file_array.file:
+                self.arrays[name] = file_array.mapped()
         self.arrays |= text_arrays("sets", Texts.join([files, Texts.of(source.set_names)]))
         self.manifest |= whole.manifest
         if (clusters := self.arrays.get(REPRESENTATIVES)) is not None:
@@ -136,7 +140,10 @@ class DatabaseBuilder:
         report_skipped(whole.skipped, "target", report)
 
     def set_taxa(self, tree: Mapping[str, Array], maps: Sequence[str], report: Report) -> None:
-        """`tree` replaces the stored taxonomy, unless it is empty."""
+        """Give each record its taxon, from the map files or its header.
+
+        `tree` replaces the stored one unless it is empty.
+        """
         arrays = self.arrays
         earlier = arrays["taxonomy/taxids"][arrays[RECORD_NODES]] if RECORD_NODES in arrays else np.zeros(0, np.int64)
         arrays |= tree
@@ -145,7 +152,7 @@ class DatabaseBuilder:
     def set_index(
         self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: MemoryBudget
     ) -> None:
-        """It is built while the file is written."""
+        """Arrange for a prefilter's index to be built and stored while the file is written."""
         prefix, settings = f"indexes/{plugin.name}/", SearchSettings(mask=options.get("mask", True))
         scheme, backend = ScoringScheme.of(alphabet, settings), choose_backend(settings)
         self.arrays = {name: values for name, values in self.arrays.items() if not name.startswith(prefix)}
@@ -158,6 +165,7 @@ class DatabaseBuilder:
         self._indexes.append((prefix + name, values) for name, values in made[1])
 
     def write(self) -> None:
+        """Write the file under another name, and then move it into place."""
         for name in self.arrays:
             if self.replaces and name.startswith("indexes/"):
                 self.replaces.verify(name)
@@ -170,7 +178,7 @@ class DatabaseBuilder:
 
 @contextlib.contextmanager
 def _unchanged(container: Container) -> Iterator[None]:
-    """Of two processes that change one database, the later would otherwise undo the work of the earlier."""
+    """Lock the file, and refuse to go on if another process has changed it, whose work would otherwise be undone."""
     with Path(container.path).open("rb") as file:
         lock(file, wait=True)
         if file_state(container.path)[:3] != container.state[:3]:

@@ -26,7 +26,10 @@ Sink = TypeVar("Sink", bound=_Sink)
 def append_to_sinks(
     parts: Iterable[EncodedRecords], new_sink: Callable[[Array], Sink]
 ) -> tuple[dict[str, Sink], EncodedRecords]:
-    """Append each part's arrays to a sink per name, as one collection. Returns the sinks, and all but the arrays."""
+    """Append each batch's arrays to a sink for each name, with their offsets shifted so that they form one whole.
+
+    Return the sinks, and records that have the manifest and the counts of the whole, but no arrays.
+    """
     sinks: dict[str, Sink] = {}
     ends: dict[str, int] = {}
     whole = EncodedRecords({}, {}, ())
@@ -47,31 +50,33 @@ def append_to_sinks(
 def concatenate_batches(
     parts: Iterable[EncodedRecords], set_names: Sequence[str] | Texts, memory: MemoryBudget
 ) -> EncodedRecords:
-    """One collection: in memory, but for arrays that outgrow it and go to nameless temporary files."""
+    """Join the batches in memory. Arrays that outgrow the budget go to nameless temporary files."""
     with as_output_error(tempfile.gettempdir()):
-        sinks, whole = append_to_sinks(parts, lambda _: _Growing(memory.largest_array))
+        sinks, whole = append_to_sinks(parts, lambda _: _GrowingArray(memory.largest_array))
         return replace(whole, arrays={name: sink.whole() for name, sink in sinks.items()}, set_names=set_names)
 
 
-class _Growing:
+class _GrowingArray:
+    """This collects the pieces of an array in memory, and moves to a file once they exceed `most_bytes`."""
+
     def __init__(self, most_bytes: int) -> None:
         self._pieces: list[Array] = []
-        self._spool: GrowingFileArray | None = None
+        self._file_array: GrowingFileArray | None = None
         self._room = most_bytes
 
     def append(self, values: Array) -> None:
         self._pieces.append(values)
         self._room -= values.nbytes
         if self._room < 0:
-            self._spool = self._spool or GrowingFileArray(Path(tempfile.gettempdir()), values)
+            self._file_array = self._file_array or GrowingFileArray(Path(tempfile.gettempdir()), values)
             while self._pieces:
-                self._spool.append(self._pieces.pop(0))
+                self._file_array.append(self._pieces.pop(0))
 
     def whole(self) -> Array:
-        """Unlike `np.concatenate`, this never holds the data twice."""
-        if self._spool:
-            with self._spool.file:
-                return self._spool.mapped()
+        """Return the pieces as one array. Unlike `np.concatenate`, this never holds the data twice."""
+        if self._file_array:
+            with self._file_array.file:
+                return self._file_array.mapped()
         pieces = self._pieces
         if len(pieces) == 1:
             return pieces.pop()

@@ -1,4 +1,4 @@
-"""An HDF5 file of contiguous, checksummed arrays, which are mapped by their file offsets."""
+"""A container is an HDF5 file of contiguous, checksummed arrays, which are mapped by their offsets in the file."""
 
 import io
 import json
@@ -24,7 +24,7 @@ _ALIGNMENT = 64
 
 
 class GrowingFileArray:
-    """An array that grows in a nameless file: a contiguous dataset needs its size before its first byte."""
+    """This array grows in a nameless file, because a contiguous dataset needs its size before its first byte."""
 
     def __init__(self, folder: Path, like: Array) -> None:
         self.dtype, self.shape = like.dtype, (0, *like.shape[1:])
@@ -45,7 +45,7 @@ def bytes_of(values: Array) -> memoryview:
 
 
 class _Recorder(io.RawIOBase):
-    """Takes the place of the file while HDF5 lays it out. The library does not survive a full disk; Python does."""
+    """This takes the place of the file while HDF5 lays it out, because that library does not survive a full disk."""
 
     def __init__(self) -> None:
         self.writes: list[tuple[int, bytes]] = []
@@ -77,7 +77,7 @@ class _Recorder(io.RawIOBase):
 
 
 def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array]], manifest: Mapping[str, Any]) -> None:
-    """HDF5 gives each array its place, the array goes there at once, and the metadata follows at the end."""
+    """Write the arrays as they are yielded, each to the place that HDF5 gives it, and the metadata at the end."""
     import h5py
 
     recorder, names = _Recorder(), []
@@ -111,13 +111,13 @@ class _Entry(NamedTuple):
 
 
 def file_state(file: int | str) -> tuple[int, ...]:
-    """Changes with any write to the file, and when it is copied or replaced."""
+    """Return numbers that change with any write to the file, and when it is copied or replaced."""
     status = os.stat(file)  # noqa: PTH116
     return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 class Container(Mapping[str, Array]):
-    """Read-only arrays by name. Opening reads metadata only; the pages are shared among processes."""
+    """A container maps names to read-only arrays. Opening it reads only metadata, and processes share its pages."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -184,7 +184,7 @@ class Container(Mapping[str, Array]):
         return values
 
     def trust_all(self) -> None:
-        """For a file that this process has just written."""
+        """Record all arrays as checked. This is for a file that this process has just written."""
         for name in self:
             if self.unchecked(name).nbytes > ALWAYS_CHECKED_BYTES:
                 self._trust(name, lambda: None)
@@ -192,17 +192,18 @@ class Container(Mapping[str, Array]):
     def _trust(self, name: str, check: Callable[[], None]) -> None:
         """Remember that an array is whole in this state of the file, after running the check unless that is known."""
 
-        def verdict() -> bytes:
+        def run_check() -> bytes:
             check()
             return b"whole"
 
-        cached("checked", repr((self.state, name, self._entries[name])).encode(), verdict)
+        cached("checked", repr((self.state, name, self._entries[name])).encode(), run_check)
         self._checked.add(name)
 
     def checksum(self, name: str) -> int:
         return self._entries[name].checksum
 
     def unchecked(self, name: str) -> Array:
+        """Return an array without comparing its checksum."""
         if name not in self._entries:
             raise self.damaged(f"{name} is missing")
         offset, dtype, shape, _ = self._entries[name]

@@ -1,4 +1,4 @@
-"""Make a collection ready to be searched or indexed."""
+"""These functions make encoded records ready to be searched or indexed."""
 
 from kinseek.base.errors import DatabaseError, InputError
 from kinseek.config.registry import installed
@@ -24,7 +24,7 @@ def search_context(
     workers: Workers,
     settings: SearchSettings,
 ) -> SearchContext:
-    """The collection must hold the alphabet."""
+    """Load the targets into the backend, and return their context. They must be encoded in this alphabet."""
     segments = targets.segments(scheme.tracks)
     if not len(segments):
         reasons = " or ".join(reason for _, reason in targets.skipped) or "without anything to compare"

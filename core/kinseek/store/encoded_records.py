@@ -1,6 +1,6 @@
-"""Records with their segments, as the named arrays that docs/database.md describes.
+"""`EncodedRecords` holds records with their segments, as the named arrays that docs/database.md describes.
 
-A batch of queries, a target file read into memory and a mapped database are all collections.
+It serves for a batch of queries, for targets that were read into memory, and for a mapped database.
 """
 
 from collections import Counter
@@ -32,12 +32,13 @@ class EncodedRecords:
     manifest: Mapping[str, Any]
     set_names: Sequence[str] | Texts
     skipped: Counter[tuple[str, str]] = field(default_factory=Counter)
-    """Records without segments, by kind and reason."""
+    """This counts the records that gave no segment, by kind and reason."""
 
     @classmethod
     def encode(
         cls, records: Records, alphabet: Alphabet, workers: Workers, as_queries: bool = False, mask: bool = True
     ) -> "EncodedRecords":
+        """Turn a batch of records into the alphabet's segments, and mask their repeats."""
         segments = _checked_segments(alphabet, records, as_queries)
         if mask:
             mask_repeats(segments, alphabet.tracks, workers)
@@ -85,13 +86,13 @@ class EncodedRecords:
 
     @cached_property
     def _stored_tracks(self) -> dict[str, Track]:
-        """Enough of each track to decode it, even if its plugin is not installed."""
+        """Return enough of each track to decode it, even if its plugin is not installed."""
         tracks = self.manifest["tracks"].items()
         return {name: Track(name, track["letters"], (), wildcard=track["wildcard"]) for name, track in tracks}
 
     @cached_property
     def _stored_records(self) -> Records:
-        """The records as they are stored: a field that a track holds is still in codes."""
+        """Return the records as they are stored, in which a field that a track holds is still in codes."""
         return Records(
             self.headers,
             self.offsets,
@@ -124,7 +125,7 @@ class EncodedRecords:
             start = stop
 
     def source_batches(self, name: str) -> Iterator[SourceBatch]:
-        """The records, as the input files gave them."""
+        """Yield the records as their input files gave them, so that they can be an input again."""
         known = 0
         for records in self.batches():
             sets = np.asarray(records.sets)
@@ -134,11 +135,11 @@ class EncodedRecords:
 
     @property
     def annotations(self) -> dict[str, Array]:
-        """What is known about the records, whatever their alphabet."""
+        """Return the arrays that hold the taxonomy and the clusters, which do not depend on the alphabet."""
         return {name: self.arrays[name] for name in self.arrays if name.startswith(ANNOTATIONS)}
 
     def fingerprint(self, annotations: bool = True) -> int:
-        """A checksum of the content. Indexes change no result, and are left out."""
+        """Return a checksum of the content. Indexes change no result, and are left out."""
         arrays = self.arrays
         names = sorted(
             name for name in arrays if not name.startswith(("indexes/", *(() if annotations else ANNOTATIONS)))
@@ -164,7 +165,7 @@ class EncodedRecords:
         }
 
     def is_encoded_as(self, alphabet: Alphabet) -> bool:
-        """Whether the stored segments are the ones that this alphabet would make."""
+        """Return whether the stored segments are the ones that this alphabet would make."""
         stored = self.manifest["tracks"]
         if any(stored.get(track.name) != _describe_track(track) for track in alphabet.tracks):
             return False
@@ -181,7 +182,7 @@ class EncodedRecords:
 
 
 class _Group(Mapping[str, Array]):
-    """The arrays whose names start alike, fetched only when asked for."""
+    """This is a view of the arrays whose names have one prefix. They are fetched only when asked for."""
 
     def __init__(self, arrays: Mapping[str, Array], prefix: str) -> None:
         self._arrays, self._prefix = arrays, prefix
@@ -214,7 +215,7 @@ def texts_in(arrays: Mapping[str, Array], name: str) -> Texts:
 
 
 def _checked_segments(alphabet: Alphabet, records: Records, as_queries: bool) -> Segments:
-    """Kernels do not check bounds, so a plugin's mistake must stop here."""
+    """Return the alphabet's segments after checking them. Kernels do not check bounds, so a mistake must stop here."""
     segments = alphabet.query_segments(records) if as_queries else alphabet.segments(records)
     offsets = np.ascontiguousarray(segments.offsets, np.int64)
     if len(segments.codes) != len(alphabet.tracks) or any(len(codes) != offsets[-1] for codes in segments.codes):

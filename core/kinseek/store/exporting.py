@@ -1,4 +1,4 @@
-"""A database's records as text."""
+"""These functions format a database's records as text."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -22,7 +22,7 @@ def fasta_entries(records: Records, track: str | None = None) -> list[bytes]:
 def formatter(
     name: str, encoded: EncodedRecords, track: str | None, orfs: bool, pssm: bool, options: Mapping[str, Any]
 ) -> Callable[[Records], bytes]:
-    """For the arguments of `Database.export`."""
+    """Check the arguments of `Database.export`, and return the function that formats a batch of records."""
     manifest = encoded.manifest
     if orfs and (track or "nt" not in encoded.fields):
         raise OptionError(f"{name}: --orfs needs nucleotides, and no --track")
@@ -47,7 +47,7 @@ def formatter(
 
 
 def _segments_as_records(records: Records, alphabet: Alphabet) -> Records:
-    """Each is named after its record, and described by its place in it."""
+    """Return the ORFs as records, each named after its own record and described by its position in that."""
     segments, track = alphabet.segments(records), alphabet.tracks[0]
     assert segments.origins is not None
     owners, ids = segments.origins.record, records.headers.first_words()

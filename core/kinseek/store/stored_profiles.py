@@ -1,4 +1,4 @@
-"""Profiles as records: their consensus as letters, and their scores as a field for each track."""
+"""Profiles are stored as records: their consensus as letters, and their scores as a field for each track."""
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from kinseek.store.encoded_records import EncodedRecords
 
 
 def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, scheme: ScoringScheme) -> Array | None:
-    """The scores of the chosen segments, by position, track and code; None if the records are plain sequences."""
+    """Return the chosen segments' scores, as int8 of shape (positions, tracks, codes), or None for plain sequences."""
     if not holds_profiles(encoded.fields, scheme.tracks):
         return None
     tables = []
@@ -33,7 +33,7 @@ def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, s
 
 
 def as_text(records: Records, track: Track) -> bytes:
-    """Position-specific score matrices: a `>` line and a table for each profile."""
+    """Format profiles as position-specific score matrices in bits, with a `>` line and a table for each."""
     codes, lines = np.flatnonzero(track.frequencies), []
     numbers = np.array([f"{value / 8:g}" for value in np.arange(256, dtype=np.uint8).view(np.int8)], object)
     rows = numbers[records.fields[score_field(track)][:, codes].view(np.uint8)].tolist()

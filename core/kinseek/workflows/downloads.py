@@ -25,6 +25,8 @@ _PFAM = "ftp.ebi.ac.uk/pub/databases/Pfam/current_release"
 
 
 class _Fetched(NamedTuple):
+    """This is a downloaded source, in the form that `write_database` takes."""
+
     inputs: Any
     release: str
     has_taxa: bool = True

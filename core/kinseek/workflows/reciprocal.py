@@ -1,4 +1,4 @@
-"""Reciprocal best hits."""
+"""Two records are reciprocal best hits if each is the other's best hit."""
 
 import contextlib
 from collections.abc import Generator
@@ -21,12 +21,12 @@ from kinseek.engine.table import Table
 from kinseek.jit import Array
 
 RBH_DEFAULTS = {"comp_bias_corr": False, "max_seqs": 100, "aligns_short_orfs": False}
-"""The correction changes the query alone, so scores would differ between the directions."""
+"""The composition correction is off because it changes the query alone, so the directions' scores would differ."""
 _SWAPPED_COV_MODES = {1: 2, 2: 1, 3: 4, 4: 3}
 
 
 def _tied_best(pipeline: Pipeline, result: BatchResult) -> BatchResult:
-    """For each query, one hit to each target that has its best score."""
+    """Keep, for each query, one hit to each target that has the query's best score."""
     table = result.table
     queries, scores, best = (
         table.query.records,
@@ -39,8 +39,8 @@ def _tied_best(pipeline: Pipeline, result: BatchResult) -> BatchResult:
     return BatchResult(table.take(tied), int(np.count_nonzero(np.bincount(queries[tied]) >= pipeline.context.max_seqs)))
 
 
-def _numbered(results: Results) -> Generator[tuple[Table, Array, Array], None, None]:
-    """Each table, with its hits' queries and targets as numbers of records."""
+def _with_record_indices(results: Results) -> Generator[tuple[Table, Array, Array], None, None]:
+    """Yield each table, with the indices of its hits' queries and targets among all records of their inputs."""
     done = 0
     for table in internal_of(results).iter_tables():
         yield table, table.query.records.astype(np.int64) + done, table.target.records.astype(np.int64)
@@ -64,7 +64,7 @@ def rbh(a: SearchInput, b: SearchInput, **options: Unpack[RbhOptions]) -> Result
         forward = SearchSession.open(settings, b, report, side_a.records.fields, side_a.name)
         try:
             keys, scores = [], []
-            for table, of_b, of_a in _numbered(
+            for table, of_b, of_a in _with_record_indices(
                 backward.search(forward.targets.records, report, postprocess=_tied_best)
             ):
                 keys.append(of_a << 32 | of_b)
@@ -78,7 +78,7 @@ def rbh(a: SearchInput, b: SearchInput, **options: Unpack[RbhOptions]) -> Result
 
     def tables() -> Generator[Table, None, None]:
         try:
-            for table, of_a, of_b in _numbered(results):
+            for table, of_a, of_b in _with_record_indices(results):
                 places = np.searchsorted(pairs, of_a << 32 | of_b)
                 mutual = np.flatnonzero(pairs[places] == of_a << 32 | of_b)
                 table, (raw, bits, evalues) = table.take(mutual), back_scores[places[mutual]].T

@@ -1,1 +1,1 @@
-"""Plugins that align candidates."""
+"""These plugins align candidates."""

@@ -1,4 +1,4 @@
-"""Alignment for close relatives."""
+"""This aligner is for close relatives, whose alignments stay near one diagonal."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Gotoh inside a band of diagonals, a query position at a time, with a diagonal in each lane.
+"""This kernel runs Gotoh inside a band of diagonals, one query position at a time, with a diagonal in each lane.
 
 A diagonal is a target position less a query position. The traceback finds its steps from the best scores alone.
 """
@@ -23,13 +23,15 @@ MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.
 
 
 class Bands(NamedTuple):
+    """Each pair's band starts at the diagonal in `firsts`."""
+
     firsts: Array
     widths: Array
-    """0 where a pair has no diagonal that counts."""
+    """This is the number of diagonals in the band, or 0 if a pair has none that counts."""
 
 
 def find_bands(queries: Segments, targets: Segments, pairs: Pairs, index: int, track: Track) -> Bands:
-    """Around the diagonals of the words that are in the target, and once in the query."""
+    """Return a band around the diagonals of the words that occur in the target, and once in the query."""
     length = min(12, round(_WORD_NATS / math.log(max(2, int(np.count_nonzero(track.frequencies))))))
     longest = int(queries.lengths[pairs.queries].max())
     table, votes = (
@@ -57,7 +59,10 @@ def _vote(
     votes: Array,
     bands: Bands,
 ) -> None:
-    """The table holds pairs of a word and its place. Of two words that share a slot, the later stays."""
+    """Count the shared words on each diagonal.
+
+    `table` holds a word and its position; of two in a slot, the later stays.
+    """
     word_mask, slot_mask = (1 << 5 * length) - 1, 0
     for pair in range(len(bands.firsts)):
         query = queries[0][queries[1][queries[2][pair]] : queries[1][queries[2][pair] + 1]]
@@ -79,9 +84,9 @@ def _vote(
             place = j - max(table[slot + 1], 0) + len(query)
             votes[place] += (table[slot] == word) & (table[slot + 1] >= 0) & (j >= length - 1)
             most = max(most, votes[place])
-        bar, low, high = max(LEAST_WORDS, most // WEAKEST_SHARE), len(votes), -1
+        min_votes, low, high = max(LEAST_WORDS, most // WEAKEST_SHARE), len(votes), -1
         for place in range(len(query) + len(target)):
-            if votes[place] >= bar:
+            if votes[place] >= min_votes:
                 low, high = min(low, place), place
             votes[place] = 0
         if high >= 0:
@@ -91,10 +96,10 @@ def _vote(
 
 class _Scratch(NamedTuple):
     letters: Array
-    """The target from the band's first position on. Places outside it score 0."""
+    """This is the target from the band's first position on. Positions outside the target score 0."""
     scores: Array
     cells: Array
-    """A row of zeros, then one for each query position."""
+    """This has a row of zeros, and then a row for each query position."""
     insertions: Array
 
 
@@ -108,7 +113,7 @@ class _Found(NamedTuple):
 def align_in_bands(
     profiles: Profiles, targets: Segments, pairs: Pairs, bands: Bands, gaps: GapCosts, dtype: type[np.integer]
 ) -> Alignments:
-    """The best alignment within each band, if any scores above 0. The scores must fit `dtype`."""
+    """Return the best alignment within each band, if any scores above 0. The scores must fit `dtype`."""
     heights, strides = profiles.lengths[pairs.queries], bands.widths + _PADDING
     size = int(((heights + 1) * strides).max())
     scratch = _Scratch(
@@ -154,7 +159,7 @@ def _add_scores(
 
 
 def _fill(height: int, width: int, gaps: GapCosts, scratch: _Scratch, shape: simd.Shape) -> tuple[int, int]:
-    """The best score, and the first row that has it."""
+    """Compute the band's cells. Return the best score, and the first row that has it."""
     cells, insertions = scratch.cells, scratch.insertions
     zero = simd.splat(simd.load(cells, 0, shape), 0)
     lanes, opening, extension = simd.lanes(zero), simd.splat(zero, gaps.open), simd.splat(zero, gaps.extend)

@@ -1,4 +1,4 @@
-"""The best alignment without gaps, over all diagonals of a pair."""
+"""This kernel finds the best alignment without gaps, over all diagonals of a pair."""
 
 import numpy as np
 
@@ -12,7 +12,10 @@ _PADDING = 16
 def best_diagonals(
     profiles: Profiles, targets: Segments, pairs: Pairs, min_scores: Array, workers: Workers
 ) -> Alignments:
-    """Of equal stretches, the one that ends first in the target and then in the query, and the shortest."""
+    """Return the ungapped alignments that reach their `min_scores`.
+
+    Of equal ones, it takes the one that ends first in the target and then in the query, and the shortest.
+    """
     found = np.zeros((len(pairs), 5), np.int64)
 
     def run(start: int) -> None:

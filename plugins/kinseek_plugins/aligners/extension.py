@@ -1,4 +1,4 @@
-"""Gapped X-drop extension from seeds (Altschul et al. 1997), in time and memory linear in an alignment's length.
+"""This extends seeds with gaps by X-drop (Altschul et al. 1997), in time and memory linear in an alignment's length.
 
 Rows are computed a block at a time. At the end of a block the path to its best cell is kept, and the next starts there.
 """
@@ -15,7 +15,7 @@ INSERTION_GOES_ON, DELETION_GOES_ON = 4, 8
 BLOCK_ROWS, BAND = 2048, 512
 TRIAL_ROWS = 96
 DEAD = -(1 << 28)
-CLAIM_ROWS = 64
+MARK_ROWS = 64
 MOST_SHIFTS = 4
 """A tandem repeat matches itself at every shift. A seed is skipped once this many alignments of its pair overlap it in
 one sequence, on diagonals within half their length of its own."""
@@ -27,9 +27,9 @@ class Limits(NamedTuple):
     drop: int
     """Cells this far below the best so far are given up."""
     trial_drop: int
-    """The same for a first, short try, which spares most chance seeds the full extension."""
+    """This is the `drop` of a first, short try, which spares most chance seeds the full extension."""
     trial_share: float
-    """The share of the pair's least score that the try must reach."""
+    """The try must reach this share of the pair's least score, or `trial_cap` if that is lower."""
     trial_cap: int
     reach: int
     """Seeds this close to an alignment's path belong to it."""
@@ -38,7 +38,7 @@ class Limits(NamedTuple):
 class PairSequences(NamedTuple):
     table: Array
     by_code: int
-    """Whether the table's rows are codes, as in a matrix, or positions."""
+    """This is true if the table's rows are codes, as in a matrix, and false if they are positions."""
     query: tuple[Array, ...]
     query_start: int
     query_stop: int
@@ -51,10 +51,11 @@ class _Scratch(NamedTuple):
     cells: Array
     insertions: Array
     steps: Array
-    """How each cell of the block was reached, BAND a row."""
+    """This tells how each cell of the block was reached, with BAND cells in a row."""
     row_starts: Array
-    claims: Array
-    """For every CLAIM_ROWS-th query position: the last pair with an alignment through it, and the target position."""
+    path_marks: Array
+    """For every MARK_ROWS-th query position, this has the last pair aligned through it, and the target position there.
+    """
 
 
 class _Job(NamedTuple):
@@ -63,24 +64,24 @@ class _Job(NamedTuple):
     min_scores: Array
     seed_offsets: Array
     seeds: Array
-    """Each pair's, sorted along the longer sequence."""
+    """These are the seeds of each pair, sorted along the longer sequence."""
     order: Array
-    """The order in which to try them."""
+    """The seeds are tried in this order."""
     done: Array
-    """MOST_SHIFTS or more for a seed that is not to be tried."""
+    """This is MOST_SHIFTS or more for a seed that is not to be tried."""
 
 
 def extend_seeds(
     profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts, min_scores: Array, limits: Limits
 ) -> Alignments:
     assert pairs.seeds is not None
-    owners, (i, j) = np.repeat(np.arange(len(pairs)), np.diff(pairs.seeds.offsets)), pairs.seeds.positions.T
+    pair_of_seed, (i, j) = np.repeat(np.arange(len(pairs)), np.diff(pairs.seeds.offsets)), pairs.seeds.positions.T
     along_query = profiles.lengths[pairs.queries] > targets.lengths[pairs.targets]
-    seeds = pairs.seeds.positions[np.lexsort((i + j, np.where(along_query[owners], i, j), owners))]
-    # The diagonals with the most rare seeds go first, so that a repeat beside the true path cannot claim it.
-    sharing = np.maximum(*(_sums_by_key(owners << 32 | positions) for positions in seeds.T))
-    weights = _sums_by_key(owners << 34 | seeds[:, 1] - seeds[:, 0] + (1 << 32), RARE_SEED // sharing)
-    order = np.lexsort((-weights, owners))
+    seeds = pairs.seeds.positions[np.lexsort((i + j, np.where(along_query[pair_of_seed], i, j), pair_of_seed))]
+    # The diagonals with the most rare seeds go first, so that a repeat beside the true path cannot take it over.
+    sharing = np.maximum(*(_sums_by_key(pair_of_seed << 32 | positions) for positions in seeds.T))
+    weights = _sums_by_key(pair_of_seed << 34 | seeds[:, 1] - seeds[:, 0] + (1 << 32), RARE_SEED // sharing)
+    order = np.lexsort((-weights, pair_of_seed))
     job = _Job(
         pairs.queries, pairs.targets, min_scores, pairs.seeds.offsets, seeds, order, np.zeros(len(seeds), np.uint8)
     )
@@ -90,7 +91,7 @@ def extend_seeds(
         np.empty(BLOCK_ROWS + BAND * 4, np.int32),
         np.empty((BLOCK_ROWS + 1) * BAND, np.uint8),
         np.empty(BLOCK_ROWS + 1, np.int64),
-        np.full(2 * (longest // CLAIM_ROWS + 1), -1),
+        np.full(2 * (longest // MARK_ROWS + 1), -1),
     )
     parts, cursor, rows = [], np.zeros(1, np.int64), np.empty((len(seeds), 7), np.int64)
     runs = np.empty(6 * longest + 4 * BAND + (1 << 16), np.uint32)
@@ -101,7 +102,7 @@ def extend_seeds(
         ].copy()
         offsets = offsets_of(found[:, 6])
         parts.append(Alignments(found[:, 0], found[:, 1], found[:, 2:6], runs[: offsets[-1]].copy(), offsets))
-    return _without_twins(Alignments.join(parts))
+    return _without_duplicates(Alignments.join(parts))
 
 
 def _sums_by_key(keys: Array, weights: Array | None = None) -> Array:
@@ -113,7 +114,10 @@ def _sums_by_key(keys: Array, weights: Array | None = None) -> Array:
 def sequences_of_pair(
     table: Array, by_code: int, sequences: tuple[tuple[tuple[Array, ...], Array], ...], query: int, target: int
 ) -> PairSequences:
-    """`sequences` has the codes and the offsets of the queries, and then of the targets."""
+    """Return one pair's sequences.
+
+    `sequences` has the codes and the offsets of the queries, and then of the targets.
+    """
     (query_codes, query_offsets), (target_codes, target_offsets) = sequences
     return PairSequences(
         table,
@@ -127,8 +131,8 @@ def sequences_of_pair(
     )
 
 
-def _without_twins(found: Alignments) -> Alignments:
-    """Two alignments of a pair that share their first or last cell are one match; the better is kept."""
+def _without_duplicates(found: Alignments) -> Alignments:
+    """Of two alignments of a pair that share their first or last cell, and so are one match, keep the better."""
     for corner in ([0, 2], [1, 3]):
         keys = np.column_stack([found.pairs, found.boxes[:, corner]])
         order = np.lexsort((-found.scores, *keys.T[::-1]))
@@ -149,12 +153,15 @@ def gotoh_cell(
 
 
 def _fill_block(
-    pair: PairSequences, i: int, j: int, way: int, most_rows: int, gaps: GapCosts, drop: int, scratch: _Scratch
+    pair: PairSequences, i: int, j: int, direction: int, most_rows: int, gaps: GapCosts, drop: int, scratch: _Scratch
 ) -> tuple[int, int, int, bool]:
-    """From residues i and j, forward or back. Returns the best score, its row and column, and whether to go on."""
+    """Extend from residues i and j, forward or back.
+
+    Return the best score, its row and column, and whether to go on.
+    """
     tracks, cells, insertions = len(pair.query), scratch.cells, scratch.insertions
-    rows = pair.query_stop - i if way > 0 else i - pair.query_start + 1
-    columns = min(pair.target_stop - j if way > 0 else j - pair.target_start + 1, len(cells) - 1)
+    rows = pair.query_stop - i if direction > 0 else i - pair.query_start + 1
+    columns = min(pair.target_stop - j if direction > 0 else j - pair.target_start + 1, len(cells) - 1)
     best = best_row = best_column = low = high = cells[0] = 0
     insertions[0], scratch.row_starts[0] = DEAD, 0
     while high < min(columns, BAND - 1) and gaps.open + high * gaps.extend <= drop:
@@ -162,7 +169,7 @@ def _fill_block(
         cells[high], insertions[high] = -gaps.open - (high - 1) * gaps.extend, DEAD
         scratch.steps[high] = DELETION | (DELETION_GOES_ON if high > 1 else 0)
     for row in range(1, min(rows, most_rows) + 1):
-        position = i + way * (row - 1)
+        position = i + direction * (row - 1)
         steps, scratch.row_starts[row] = scratch.steps[row * BAND :], low
         first = pair.table[
             ((pair.query[0][position] & CODE_BITS) if pair.by_code else position) * tracks * MAX_LETTERS :
@@ -174,7 +181,7 @@ def _fill_block(
                 if column > high + 1 and left == DEAD:
                     break
                 cells[column] = insertions[column] = DEAD
-            residue = j + way * (max(column, 1) - 1)
+            residue = j + direction * (max(column, 1) - 1)
             cell = diagonal + first[pair.target[0][residue] & CODE_BITS] if columns else DEAD
             for track in range(1, tracks if columns else 1):
                 line = (pair.query[track][position] & CODE_BITS) if pair.by_code else position
@@ -211,7 +218,7 @@ def _extend(
     number: int,
     i: int,
     j: int,
-    way: int,
+    direction: int,
     trial: bool,
     gaps: GapCosts,
     limits: Limits,
@@ -219,14 +226,14 @@ def _extend(
     runs: Array,
     count: int,
 ) -> tuple[int, int, int, int]:
-    """One direction, appending runs in the order walked. Returns the score, the next i and j, and the run count.
+    """Extend in one direction, appending runs as they come. Return the score, the next i and j, and the run count.
 
     A long extension ends before it runs into an earlier alignment of the pair, which it would only repeat.
     """
     total, more, last_block = 0, True, False
     most_rows, drop = (TRIAL_ROWS, limits.trial_drop) if trial else (BLOCK_ROWS, limits.drop)
     while more:
-        score, rows, columns, more = _fill_block(pair, i, j, way, most_rows, gaps, drop, scratch)
+        score, rows, columns, more = _fill_block(pair, i, j, direction, most_rows, gaps, drop, scratch)
         if trial:
             return score, i, j, count
         row, column, state, first, more = rows, columns, MATCH, count, more and not last_block
@@ -234,23 +241,23 @@ def _extend(
             step = scratch.steps[row * BAND + column - scratch.row_starts[row]]
             state = step & 3 if state == MATCH else state
             count = add_run(runs, first, count, 1 << 2 | state)
-            place = i + way * (row - 1) - pair.query_start
-            if more and state == MATCH and place % CLAIM_ROWS == 0:
-                claim = scratch.claims[2 * (place // CLAIM_ROWS) :]
-                if claim[0] == number and claim[1] == j + way * (column - 1):
-                    most_rows, last_block = max(row - CLAIM_ROWS, 0), True
+            place = i + direction * (row - 1) - pair.query_start
+            if more and state == MATCH and place % MARK_ROWS == 0:
+                mark = scratch.path_marks[2 * (place // MARK_ROWS) :]
+                if mark[0] == number and mark[1] == j + direction * (column - 1):
+                    most_rows, last_block = max(row - MARK_ROWS, 0), True
             row, column = row - (state != DELETION), column - (state != INSERTION)
             state = state if step & (INSERTION_GOES_ON if state == INSERTION else DELETION_GOES_ON) else MATCH
         if more and last_block:  # Do the block again, up to there.
             count = first
             continue
         reverse_runs(runs, first, count)
-        total, i, j = total + score, i + way * rows, j + way * columns
+        total, i, j = total + score, i + direction * rows, j + direction * columns
     return total, i, j, count
 
 
-def _claim(
-    pair: PairSequences, number: int, i: int, j: int, runs: Array, job: _Job, seed: int, reach: int, claims: Array
+def _mark_path(
+    pair: PairSequences, number: int, i: int, j: int, runs: Array, job: _Job, seed: int, reach: int, path_marks: Array
 ) -> None:
     """Mark the seeds along an alignment that starts at i and j as done, count it for those beside it, and note
     its path."""
@@ -260,10 +267,10 @@ def _claim(
         seed -= 1
     for run in range(len(runs)):
         operation, length = runs[run] & 3, runs[run] >> 2
-        for place in range(i + -i % CLAIM_ROWS, i + length if operation == MATCH else 0, CLAIM_ROWS):
-            claim = claims[2 * (place // CLAIM_ROWS) :]
-            if claim[0] != number:
-                claim[0], claim[1] = number, pair.target_start + j + place - i
+        for place in range(i + -i % MARK_ROWS, i + length if operation == MATCH else 0, MARK_ROWS):
+            mark = path_marks[2 * (place // MARK_ROWS) :]
+            if mark[0] != number:
+                mark[0], mark[1] = number, pair.target_start + j + place - i
         i, j = i + length * (operation != DELETION), j + length * (operation != INSERTION)
         while seed < job.seed_offsets[number + 1] and job.seeds[2 * seed + axis] < (j if axis else i):
             seed_i, seed_j = job.seeds[2 * seed], job.seeds[2 * seed + 1]
@@ -293,7 +300,10 @@ def _extend_all(
     rows: Array,
     runs: Array,
 ) -> int:
-    """Rows of pair, score, box and run count, until the runs might not fit; the cursor says where to go on."""
+    """Write a row of pair, score, box and run count for each alignment, and return their number.
+
+    It stops early if the runs might not fit, and `cursor` then says where to go on.
+    """
     filled = number = 0
     for turn in range(cursor[0], len(job.order)):
         seed = job.order[turn]
@@ -340,7 +350,7 @@ def _extend_all(
         for run in range(start, joined):
             runs[run - start] = runs[run]
         count = joined - start
-        _claim(
+        _mark_path(
             pair,
             number,
             query_start + row[2],
@@ -349,7 +359,7 @@ def _extend_all(
             job,
             seed,
             limits.reach,
-            scratch.claims,
+            scratch.path_marks,
         )
         if total >= job.min_scores[number]:
             row[0], row[1], row[6] = number, total, count

@@ -1,4 +1,4 @@
-"""Optimal local alignment."""
+"""This aligner finds optimal local alignments."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Option, Pairs, Profiles, SearchContext
 
 EVERY_MATCH = 1000
-"""Rounds of realignment: more than any real pair has matches in a row."""
+"""No real pair has as many matches in a row as these rounds of realignment would find."""
 
 
 class GotohAligner(Aligner):
@@ -44,9 +44,9 @@ def align_repeatedly(
     in_targets: bool,
     most: int,
 ) -> Alignments:
-    """The best alignment of each pair, and up to `most` others in what it leaves of one sequence.
+    """Return the best alignment of each pair, and up to `most` others in what it leaves of one sequence.
 
-    That is the query or the target, as allowed; the longer, if both are.
+    That sequence is the query or the target, as allowed, or the longer one if both are.
     """
     found = context.kernels.align(profiles, pairs, context.gaps, min_scores)
     if not (most and (in_queries or in_targets)):
@@ -63,13 +63,15 @@ def align_repeatedly(
         rows, starts = np.arange(len(found)), 2 * sides[found.pairs]
         before, after = limits.copy(), limits.copy()
         before[rows, starts + 1], after[rows, starts] = found.boxes[rows, starts], found.boxes[rows, starts + 1]
-        limits, owners = np.concatenate([before, after]), np.tile(found.pairs, 2)
-        roomy = np.minimum(limits[:, 1] - limits[:, 0], limits[:, 3] - limits[:, 2]) * best_step >= min_scores[owners]
-        if not roomy.any():
+        limits, pair_of_box = np.concatenate([before, after]), np.tile(found.pairs, 2)
+        large_enough = (
+            np.minimum(limits[:, 1] - limits[:, 0], limits[:, 3] - limits[:, 2]) * best_step >= min_scores[pair_of_box]
+        )
+        if not large_enough.any():
             break
-        limits, owners = limits[roomy], owners[roomy]
-        found = context.align_within(profiles, pairs.take(owners), limits, min_scores[owners])
-        limits, found = limits[found.pairs], replace(found, pairs=owners[found.pairs])
+        limits, pair_of_box = limits[large_enough], pair_of_box[large_enough]
+        found = context.align_within(profiles, pairs.take(pair_of_box), limits, min_scores[pair_of_box])
+        limits, found = limits[found.pairs], replace(found, pairs=pair_of_box[found.pairs])
         parts.append(found)
     found = Alignments.join(parts)
     found = found.take(np.lexsort((-found.scores, found.pairs)))

@@ -32,7 +32,7 @@ MOST_UNMATCHED = 100
 ANCHOR_NATS = 19
 """A run without gaps is trusted, and keeps its middle, if it has a stretch of this much evidence."""
 ANCHOR_DEPTH = 48
-"""How far the new alignment reaches into that stretch at most."""
+"""The new alignment reaches at most this many residues into that stretch."""
 BAND_MARGIN, MOST_CELLS = 16, 1 << 22
 
 
@@ -40,11 +40,11 @@ class _Scratch(NamedTuple):
     cells: Array
     insertions: Array
     steps: Array
-    """How each cell of the band was reached, row after row."""
+    """This tells how each cell of the band was reached, row after row."""
 
 
 class _Traced(NamedTuple):
-    """The arrays of `Alignments`, for a kernel."""
+    """These are the arrays of `Alignments`, in a form that a kernel can take."""
 
     scores: Array
     boxes: Array
@@ -56,11 +56,11 @@ def close_long_gaps(found: Alignments, profiles: Profiles, pairs: Pairs, context
     """Return the alignments, by pair, with those of one chain joined and the stretches around long gaps optimal."""
     found, joined = _join_chains(found, profiles, pairs, context)
     gap_columns = np.diff(offsets_of((found.runs >> 2) * (found.runs & 3 != MATCH))[found.run_offsets])
-    doubtful = joined | (gap_columns >= LONG_GAP)
-    if not doubtful.any():
+    needs_realigning = joined | (gap_columns >= LONG_GAP)
+    if not needs_realigning.any():
         return found
-    realigned = realign(found.take(np.flatnonzero(doubtful)), profiles, pairs, context)
-    return Alignments.join([found.take(np.flatnonzero(~doubtful)), realigned]).by_pair()
+    realigned = realign(found.take(np.flatnonzero(needs_realigning)), profiles, pairs, context)
+    return Alignments.join([found.take(np.flatnonzero(~needs_realigning)), realigned]).by_pair()
 
 
 def _join_chains(

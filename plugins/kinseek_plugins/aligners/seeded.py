@@ -1,4 +1,4 @@
-"""Aligners that extend seeds, and so take sequences of any length and find every separate match of a pair."""
+"""These aligners extend seeds, and so take sequences of any length and find every separate match of a pair."""
 
 from dataclasses import replace
 
@@ -47,9 +47,11 @@ class XdropAligner(Aligner):
     ) -> Alignments:
         word = word_choice.make_word(word_choice.word_length(word_choice.target_residues(context), 5.7))
         chosen = np.unique(pairs.targets)
-        matches = words.find_seeds(profiles, context, word, np.full(len(profiles), word_choice.bar(context)), chosen)
-        matched, asked = (some.queries << 32 | some.targets for some in (matches, pairs))
-        _, wanted, indices = np.intersect1d(matched, asked, assume_unique=True, return_indices=True)
+        matches = words.find_seeds(
+            profiles, context, word, np.full(len(profiles), word_choice.min_window_score(context)), chosen
+        )
+        matched, given = (some.queries << 32 | some.targets for some in (matches, pairs))
+        _, wanted, indices = np.intersect1d(matched, given, assume_unique=True, return_indices=True)
         found = self._extend(profiles, matches.take(wanted), min_scores[indices], context)
         return replace(found, pairs=indices[found.pairs])
 

@@ -1,1 +1,1 @@
-"""Plugins that write hits."""
+"""These plugins write hits."""

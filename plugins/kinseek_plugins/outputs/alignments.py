@@ -1,4 +1,4 @@
-"""Query-centred multiple alignments, as structure predictors and profile tools read them."""
+"""These outputs write query-centred multiple alignments, as structure predictors and profile tools read them."""
 
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
@@ -16,7 +16,7 @@ class _Row(NamedTuple):
     name: str
     description: str
     letters: bytes
-    """In A3M: a letter or `-` for each query position, and insertions in lower case."""
+    """This is the row as in A3M: a letter or `-` for each query position, and insertions in lower case."""
 
 
 class _AlignmentOutput(Output):
@@ -26,7 +26,7 @@ class _AlignmentOutput(Output):
         self._track, self._written = overview.track, 0
 
     def _alignments(self, hits: HitTable) -> Iterator[list[_Row]]:
-        """The first row is the query, unchanged."""
+        """Yield the rows of each query's alignment. The first row is the query, unchanged."""
         queries, offsets = hits.queries, hits.query_offsets.tolist()
         columns = [
             hits.column(name) for name in ("theader", "tstart", "tend", "qstart", "qend", "qaln", "taln", "evalue")

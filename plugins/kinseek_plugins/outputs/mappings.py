@@ -1,4 +1,4 @@
-"""The formats of read mappers: SAM and PAF."""
+"""These outputs write the formats of read mappers: SAM and PAF."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -19,12 +19,12 @@ def _rows(hits: HitTable, names: Sequence[str]) -> Iterator[Any]:
 
 
 def _query_name(name: str) -> str:
-    """SAM allows 254 printable ASCII characters, and no @."""
+    """Make a name valid in SAM, which allows 254 printable ASCII characters, and no @."""
     return re.sub(r"[^!-?A-~]", "_", name[:254])
 
 
 def _reference_name(name: str) -> str:
-    """SAM allows printable ASCII apart from backslashes, commas, quotes and brackets, and no * or = at the start."""
+    """Make a name valid in SAM: printable ASCII without backslashes, commas, quotes, brackets, or a leading * or =."""
     return re.sub(r"^[*=]|[^0-9A-Za-z!#$%&*+./:;=?@^_|~-]", "_", name)
 
 

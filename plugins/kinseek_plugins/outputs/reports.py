@@ -1,4 +1,4 @@
-"""Hits for people to read: pairwise text, and a self-contained HTML page."""
+"""These outputs are for people to read: pairwise text, and a self-contained HTML page."""
 
 import json
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ from kinseek.plugin import HitTable, Output, Overview
 
 
 def _by_query(hits: HitTable, names: Sequence[str]) -> Iterator[tuple[str, int, list[Any]]]:
-    """Each query's header, length and rows."""
+    """Yield each query's header, its length, and the rows of its hits in these columns."""
     rows, queries = list(zip(*(hits.column(name).tolist() for name in names), strict=True)), hits.queries
     offsets = hits.query_offsets.tolist()
     for query, length in enumerate(np.diff(queries.offsets).tolist()):
@@ -72,6 +72,6 @@ class HtmlOutput(Output):
 
 
 def _data_block(kind: str, value: object) -> bytes:
-    """Without a literal <, no text can end the element."""
+    """Return the value as JSON in a script element. It has no literal <, so no text can end the element."""
     text = json.dumps(value, separators=(",", ":")).replace("<", "\\u003c")
     return f'<script type="application/json" class="{kind}">{text}</script>\n'.encode()

@@ -1,4 +1,4 @@
-"""A row per hit: tab-separated in MMseqs2's or BLAST's number formats, JSON Lines, or Parquet."""
+"""These outputs write a row for each hit: tab-separated as MMseqs2 or BLAST do, as JSON Lines, or as Parquet."""
 
 import json
 import re
@@ -70,7 +70,7 @@ class BlastOutput(TabularOutput):
         self._as_blastn = overview.track == "nt"
 
     def _column(self, hits: HitTable, name: str) -> Array:
-        """In blastn's table the query always runs forward, and it is the subject that is reversed."""
+        """Return a column as blastn gives it, in which the query always runs forward and the subject is reversed."""
         if not self._as_blastn or name not in _OTHER_END:
             return hits.column(name)
         return np.where(hits.column("qframe") < 0, hits.column(_OTHER_END[name]), hits.column(name))

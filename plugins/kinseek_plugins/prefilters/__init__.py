@@ -1,1 +1,1 @@
-"""Plugins that pick candidates."""
+"""These plugins pick candidates."""

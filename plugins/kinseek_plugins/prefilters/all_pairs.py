@@ -1,4 +1,4 @@
-"""No prefilter."""
+"""This prefilter lets every pair through."""
 
 from kinseek.plugin import Pairs, Prefilter, Profiles, SearchContext
 

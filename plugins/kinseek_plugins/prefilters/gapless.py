@@ -4,7 +4,7 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles, SearchContext
-from kinseek_plugins.prefilters.ranking import (
+from kinseek_plugins.ranking import (
     ScoreRanked,
     for_queries,
     length_bonuses,
@@ -13,11 +13,11 @@ from kinseek_plugins.prefilters.ranking import (
 )
 
 SHORT_JOB_CELLS = 2e12
-"""Some seconds on two cores."""
+"""Two cores scan this many cells in some seconds."""
 FEW_QUERY_RESIDUES = 4000
-"""Scanning for this many costs no more than building an index would."""
-PAIRWISE_NATS, PAIRWISE_SURPRISE = 10, 2
-"""Without a list to fill, a match must reach the first, and exceed the logarithm of its matrix's size by the second."""
+"""Scanning for this many query residues costs no more than building an index would."""
+PAIRWISE_NATS, PAIRWISE_EXCESS_NATS = 10, 2
+"""Where there is no list to fill, a match needs `PAIRWISE_NATS`, and this much more than ln of its matrix's cells."""
 
 
 class GaplessPrefilter(ScoreRanked):
@@ -45,6 +45,7 @@ class GaplessPrefilter(ScoreRanked):
 
 
 def scan(profiles: Profiles, context: SearchContext, bonuses: Array, masked: bool) -> Pairs:
+    """Return each query's best targets by the backend's gapless scan."""
     least = round(PAIRWISE_NATS / context.nats_per_score) if context.pairwise else min_score(context)
     pairs = context.kernels.top_gapless(
         profiles, bonuses=bonuses, keep=context.max_seqs, min_score=max(1, least), masked=masked
@@ -52,4 +53,4 @@ def scan(profiles: Profiles, context: SearchContext, bonuses: Array, masked: boo
     if not context.pairwise:
         return pairs
     cells = profiles.lengths[pairs.queries] * context.targets.lengths[pairs.targets]
-    return pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= np.log(cells) + PAIRWISE_SURPRISE))
+    return pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= np.log(cells) + PAIRWISE_EXCESS_NATS))

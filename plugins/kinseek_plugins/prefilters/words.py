@@ -1,4 +1,4 @@
-"""The prefilter for nucleotides."""
+"""This is the prefilter for nucleotides."""
 
 from dataclasses import replace
 from functools import partial
@@ -11,11 +11,11 @@ from kinseek.plugin import CODE_BITS, Job, Pairs, Profiles, SearchContext
 from kinseek_plugins import chaining, word_choice, words
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import KMER_LENGTH, SENSITIVITY
-from kinseek_plugins.prefilters.ranking import ScoreRanked, for_queries, length_bonuses
+from kinseek_plugins.ranking import ScoreRanked, for_queries, length_bonuses
 
 DEGENERATE_SHARE, LONGEST_DEGENERATE_QUERY = 0.05, 1000
 """Words hold no ambiguity codes. A query up to this length is scanned if it has this share of them, apart from N."""
-_SCANNED, _USUAL_WORD = -1, 0
+_SCANNED, _DEFAULT_WORD = -1, 0
 
 
 class WordPrefilter(ScoreRanked):
@@ -43,19 +43,19 @@ class WordPrefilter(ScoreRanked):
         self._bonuses = length_bonuses(context)
 
     def _methods(self, profiles: Profiles, context: SearchContext) -> Array:
-        """For each query: _SCANNED, _USUAL_WORD, or the number of letters in its word for short queries."""
+        """Return how each query is searched: _SCANNED, _DEFAULT_WORD, or the number of letters in its short word."""
         track, lengths = word_choice.seeded_track(context), profiles.lengths
-        methods, shortest = np.full(len(profiles), _USUAL_WORD), word_choice.SHORTEST_SEEDED_QUERY
+        methods, shortest = np.full(len(profiles), _DEFAULT_WORD), word_choice.SHORTEST_SEEDED_QUERY
         short = lengths < 3 * self._word.span + 2  # Two mismatches may leave no room for the usual word.
         if self.kmer_length:
-            shortest = max(self._word.span, word_choice.bar(context) // int(track.scores.max()) + 1)
+            shortest = max(self._word.span, word_choice.min_window_score(context) // int(track.scores.max()) + 1)
         else:
             residues = word_choice.target_residues(context)
             methods[short] = word_choice.short_query_word_lengths(lengths[short], residues, self.sensitivity)
         codes = profiles.segments.codes[context.alphabet.seed_track] & CODE_BITS
         uncertain = np.flatnonzero(codes > 3)
-        owners = np.searchsorted(profiles.offsets, uncertain, "right") - 1
-        degenerate = np.bincount(owners, short[owners] | (codes[uncertain] != track.wildcard_code), len(profiles))
+        query_of = np.searchsorted(profiles.offsets, uncertain, "right") - 1
+        degenerate = np.bincount(query_of, short[query_of] | (codes[uncertain] != track.wildcard_code), len(profiles))
         many = (degenerate >= np.where(short, 1, DEGENERATE_SHARE * lengths)) & (lengths <= LONGEST_DEGENERATE_QUERY)
         methods[(lengths < shortest) | many] = _SCANNED
         return methods
@@ -63,18 +63,18 @@ class WordPrefilter(ScoreRanked):
     def _select_by(self, method: int, context: SearchContext, profiles: Profiles) -> Pairs:
         if method == _SCANNED:
             return scan(profiles, context, self._bonuses, masked=False)
-        if method == _USUAL_WORD:
-            word, bars = self._word, np.full(len(profiles), word_choice.bar(context))
+        if method == _DEFAULT_WORD:
+            word, min_scores = self._word, np.full(len(profiles), word_choice.min_window_score(context))
         else:
-            word, bars = (
+            word, min_scores = (
                 word_choice.make_short_query_word(method),
-                word_choice.short_query_bars(profiles.lengths, context),
+                word_choice.short_query_min_scores(profiles.lengths, context),
             )
         return words.find_seeds(
             profiles,
             context,
             word,
-            bars,
+            min_scores,
             rank=lambda pairs: replace(pairs, scores=chaining.chained_scores(profiles, pairs, context)),
             cut=lambda pairs: pairs.best(self.ranks(pairs, context), context.max_seqs),
         )

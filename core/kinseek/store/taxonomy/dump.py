@@ -37,7 +37,7 @@ def _files(path: str) -> Iterator[tuple[str, ByteSource]]:
 
 
 def _columns(kind: str, rows: Rows) -> tuple[Array, Array, Texts]:
-    """Taxids, the taxids that they lead to, and ranks or names."""
+    """Return a block's taxids, the taxids that they lead to (parents or successors), and their ranks or names."""
     if kind == "names":
         classes = rows.column(3)
         rows = rows.take(classes.equal_to("scientific name") | (classes.starts == classes.stops))
@@ -52,13 +52,13 @@ def _joined(blocks: Sequence[tuple[Array, Array, Texts]]) -> tuple[Array, Array,
 
 
 def _places(known: Array, taxids: Array) -> Array:
-    """In the sorted `known`, or -1."""
+    """Return the index of each taxid in the sorted `known`, or -1."""
     places = np.searchsorted(known, taxids).clip(0, len(known) - 1)
     return np.where(known[places] == taxids, places, -1)
 
 
 def read_taxdump(path: str) -> dict[str, Array]:
-    """The arrays of a `Taxonomy`."""
+    """Read a folder or an archive of .dmp files into the arrays of a `Taxonomy`."""
     tables = {
         kind: _joined([_columns(kind, rows) for rows in read_rows(source, ord("|"), 4, quotes=False)])
         for kind, source in _files(path)
@@ -104,10 +104,10 @@ def read_taxdump(path: str) -> dict[str, Array]:
 
 
 def _tree(place: str, taxids: Array, parent_ids: Array) -> tuple[Array, Array, Array]:
-    """The taxids' indices depth first; and by the nodes' numbers, their parents and the ends of their clades."""
+    """Return the taxids' indices in depth-first order; and for each node, its parent and the end of its clade."""
     is_root, parents = (parent_ids == taxids) | (parent_ids == 0), _places(taxids, parent_ids)
-    if len(lost := np.flatnonzero((parents < 0) & ~is_root)):
-        raise InputError(f"{place}: the parent {parent_ids[lost[0]]} of the taxid {taxids[lost[0]]} is missing")
+    if len(orphans := np.flatnonzero((parents < 0) & ~is_root)):
+        raise InputError(f"{place}: the parent {parent_ids[orphans[0]]} of the taxid {taxids[orphans[0]]} is missing")
     if len(roots := np.flatnonzero(is_root)) != 1:
         raise InputError(f"{place}: has {len(roots)} taxids that are their own parent, but must have one, the root")
     parents[roots] = len(taxids)

@@ -52,7 +52,7 @@ def _columns(name: str, layout: Layout) -> tuple[list[int], int, bool]:
 
 
 def _entries(source: ByteSource) -> Iterator[tuple[list[Spans], Array]]:
-    """Blocks of ids, in one or more spellings, with their taxids. Lines without a taxid are left out."""
+    """Yield blocks of ids, in one or more spellings, with their taxids. Lines without a taxid are left out."""
     layout = layout_of(source, _is_header)
     spellings, column, long_layout = _columns(source.name, layout)
     # A header may have any names if its taxids are where they would be without it.
@@ -66,7 +66,7 @@ def _entries(source: ByteSource) -> Iterator[tuple[list[Spans], Array]]:
 
 
 def _spellings(headers: Texts) -> Spans:
-    """Three for each record, by falling priority: its id, the accession in that, and that without its version."""
+    """Return three spellings of each record's id, best first: the id, its accession, and that without its version."""
     words = first_words(headers)
     parts = [words.texts()], list[Texts](), list[Texts]()
     for start in range(0, len(headers), _BATCH):
@@ -104,7 +104,7 @@ def _from_headers(headers: Texts) -> Array:
 
 
 def assign_nodes(taxonomy: Taxonomy, headers: Texts, maps: Sequence[str], earlier: Array, report: Report) -> Array:
-    """The maps go first; then the taxids that the first records had before; then the headers."""
+    """Return each record's node. Its taxid comes from the maps, or else from `earlier`, or else from its header."""
     taxids = _from_headers(headers)
     taxids[: len(earlier)] = np.where(earlier > 0, earlier, taxids[: len(earlier)])
     if maps:

@@ -1,4 +1,4 @@
-"""A taxonomy as flat arrays. Nodes are numbered depth first, so a clade is a range of numbers."""
+"""A `Taxonomy` is a tree in flat arrays. Nodes are numbered depth first, so a clade is a range of numbers."""
 
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -49,13 +49,13 @@ class Taxonomy:
         return self.rank_names[self._ranks[node]]
 
     def nodes_of(self, taxids: Array) -> Array:
-        """Merged ids lead to their successors. Others may be UNKNOWN or DELETED."""
+        """Return the node of each taxid, or UNKNOWN or DELETED. A merged taxid gives the node of its successor."""
         known = self._arrays["taxonomy/lookup/taxids"]
         places = np.searchsorted(known, taxids).clip(0, len(known) - 1)
         return np.where(known[places] == taxids, self._arrays["taxonomy/lookup/nodes"][places], UNKNOWN)
 
     def parse(self, text: str, flag: str) -> list[int]:
-        """The nodes of a list of taxids."""
+        """Return the nodes of a comma-separated list of taxids. `flag` is for the error message."""
         nodes = []
         for word in text.replace(",", " ").split():
             if not re.fullmatch(r"[0-9]{1,19}", word) or int(word) >> 63:
@@ -66,6 +66,7 @@ class Taxonomy:
         return nodes
 
     def within(self, nodes: Array, clades: Iterable[int]) -> Array:
+        """Return, for each node, whether it lies in one of the clades."""
         inside = np.zeros(len(nodes), bool)
         for clade in clades:
             inside |= (nodes >= clade) & (nodes < self.ends[clade])
@@ -76,7 +77,7 @@ class Taxonomy:
         return (nodes == UNCLASSIFIED) | self.within(nodes, blacklist)
 
     def common_ancestors(self, nodes: Array, groups: Array, count: int) -> Array:
-        """The lowest for each of `count` groups. Unclassified nodes have no say."""
+        """Return the lowest common ancestor of the nodes in each of `count` groups. Unclassified nodes are ignored."""
         nodes, groups = nodes[nodes != UNCLASSIFIED].astype(np.int64), groups[nodes != UNCLASSIFIED]
         lowest, highest = np.full(count, len(self.ends)), np.zeros(count, np.int64)
         np.minimum.at(lowest, groups, nodes)
@@ -87,14 +88,14 @@ class Taxonomy:
         return lowest
 
     def climb(self, nodes: Array) -> Iterator[tuple[Array, Array]]:
-        """The nodes, then their parents and so on to the root: each time with their places in `nodes`."""
+        """Yield the nodes, then their parents, and so on to the root, each time with their indices in `nodes`."""
         places = np.arange(len(nodes))
         while len(places):
             yield places, nodes
             places, nodes = places[nodes > ROOT], self.parents[nodes[nodes > ROOT]]
 
     def above(self, nodes: Array, rank: str) -> Array:
-        """Each node; or, if it is within a taxon of this rank, that taxon's parent."""
+        """Return the nodes, with each one that lies within a taxon of this rank replaced by that taxon's parent."""
         raised, is_rank = nodes.copy(), np.array([name == rank for name in self.rank_names])
         for places, ancestors in self.climb(nodes):
             found = is_rank[self._ranks[ancestors]] & (ancestors > ROOT)
@@ -102,7 +103,7 @@ class Taxonomy:
         return raised
 
     def path(self, node: int) -> list[int]:
-        """From below the root down to the node."""
+        """Return the nodes from below the root down to this one."""
         nodes = []
         while node > ROOT:
             nodes.append(node)
@@ -110,24 +111,29 @@ class Taxonomy:
         return nodes[::-1]
 
     def lineage(self, node: int) -> str:
-        """As MMseqs2 writes it."""
+        """Return the node's lineage as MMseqs2 writes it, such as d_Bacteria;p_Bacillota."""
         return ";".join(
             f"{_RANK_LETTERS.get(self.rank(step), '-')}_{self.name(step)}" for step in self.path(node) or [node][:node]
         )
 
     def names_at(self, ranks: Sequence[str]) -> Callable[[int], str]:
-        """Gives a node's ancestors at these ranks: `uc_` and its name where the rank is below it, or else `unknown`."""
+        """Return a function that names a node's ancestors at these ranks, separated by semicolons.
+
+        A rank below the node gives `uc_` and the node's name, and a rank that its lineage lacks gives `unknown`.
+        """
         ranks = [_TOP_RANK if rank in _TOP_RANKS else rank for rank in ranks]
         known = [_TOP_RANK if rank in _TOP_RANKS else rank for rank in self.rank_names]
         if absent := [rank for rank in ranks if rank not in known]:
             raise OptionError(
                 f"--lca-ranks has {absent[0]!r}, but the taxonomy's ranks are {', '.join(sorted(self.rank_names))}"
             )
-        holders = {rank: np.flatnonzero((np.array(known) == rank)[self._ranks]) for rank in ranks}
+        nodes_by_rank = {rank: np.flatnonzero((np.array(known) == rank)[self._ranks]) for rank in ranks}
 
         def names(node: int) -> str:
             above = {known[self._ranks[step]]: self.name(step) for step in self.path(node)}
-            below = {rank for rank in ranks if np.diff(np.searchsorted(holders[rank], [node, self.ends[node]])) > 0}
+            below = {
+                rank for rank in ranks if np.diff(np.searchsorted(nodes_by_rank[rank], [node, self.ends[node]])) > 0
+            }
             return ";".join(above.get(rank, f"uc_{self.name(node)}" if rank in below else "unknown") for rank in ranks)
 
         return names
@@ -139,7 +145,7 @@ def require_taxonomy(name: str, present: bool) -> None:
 
 
 def records_in_taxa(name: str, encoded: EncodedRecords, text: str) -> Array:
-    """Which records are below any of the plain taxids, if there are such, and below none of those with a `!`."""
+    """Return which records --taxon-list selects: those below any plain taxid, if given, and below none with a `!`."""
     taxonomy, words = Taxonomy.of(name, encoded), text.replace(",", " ").split()
     wanted = taxonomy.parse(" ".join(word for word in words if word[0] != "!"), "--taxon-list")
     unwanted = taxonomy.parse(" ".join(word[1:] or word for word in words if word[0] == "!"), "--taxon-list")

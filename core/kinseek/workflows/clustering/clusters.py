@@ -1,4 +1,4 @@
-"""What `cluster` returns."""
+"""`cluster` returns `Clusters`, which writes them and derives their alignments and profiles."""
 
 import contextlib
 from collections.abc import Generator, Iterator
@@ -29,31 +29,38 @@ _LINES = 1 << 16
 
 @dataclass(frozen=True, kw_only=True)
 class Cluster:
+    """A cluster is a representative and the records that were assigned to it."""
+
     id: str
-    """The representative's id, unless an update has replaced the representative."""
+    """This is the representative's id, unless an update has replaced the representative."""
     representative: str
     members: list[str]
-    """The representative, then the others in input order."""
+    """These are the ids of the representative, and then of the others in input order."""
 
 
 class Clusters:
-    """Every input record in exactly one `Cluster`. Iterating gives them in the input order of their representatives."""
+    """These clusters have each input record exactly once. They come in the input order of their representatives."""
 
     def __init__(
         self,
-        owners: Array,
+        representative_of: Array,
         ids: Texts,
         names: Texts | None,
         session: SearchSession | None,
         input_paths: list[str],
         report: Report,
     ) -> None:
-        """Use `cluster`. `names` has an id for each cluster, in order, if these are not the representatives' own."""
+        """Do not call this: `cluster` returns the clusters.
+
+        `names` has an id for each cluster, in order, if these are not the representatives' own.
+        """
         self.report = report
-        self._owners, self._ids, self._names = owners, ids, names
+        self._representative_of, self._ids, self._names = representative_of, ids, names
         self._session, self._input_paths = session, input_paths
-        self._members = np.argsort(2 * owners + (owners != np.arange(len(owners))), kind="stable")
-        self._starts = run_starts(owners[self._members])
+        self._members = np.argsort(
+            2 * representative_of + (representative_of != np.arange(len(representative_of))), kind="stable"
+        )
+        self._starts = run_starts(representative_of[self._members])
 
     def __len__(self) -> int:
         return len(self._starts)
@@ -64,10 +71,10 @@ class Clusters:
             yield Cluster(id=self._names[number] if self._names else ids[0], representative=ids[0], members=ids)
 
     def __repr__(self) -> str:
-        return f"<Clusters: {count_phrase(len(self._owners), 'record')} in {count_phrase(len(self), 'cluster')}>"
+        return f"<Clusters: {count_phrase(len(self._ids), 'record')} in {count_phrase(len(self), 'cluster')}>"
 
     @property
-    def _source(self) -> SearchSession:
+    def _session_with_sequences(self) -> SearchSession:
         if not self._session:
             raise OptionError("clusters of a hit table have no sequences; give the input too")
         return self._session
@@ -75,18 +82,18 @@ class Clusters:
     def _table_lines(self) -> Iterator[bytes]:
         for start in range(0, len(self._members), _LINES):
             members = self._members[start : start + _LINES]
-            columns = [self._ids.raw(self._owners[members]), self._ids.raw(members)]
+            columns = [self._ids.raw(self._representative_of[members]), self._ids.raw(members)]
             if self._names:
                 columns.append(
                     self._names.raw(np.searchsorted(self._starts, start + np.arange(len(members)), "right") - 1)
                 )
             yield b"\n".join(map(b"\t".join, zip(*columns, strict=True))) + b"\n"
 
-    def _fasta(self, records: Array, titled: bool) -> Iterator[bytes]:
-        targets = self._source.targets.records
+    def _fasta(self, records: Array, with_cluster_names: bool) -> Iterator[bytes]:
+        targets = self._session_with_sequences.targets.records
         for run in split_by_size(targets.offsets[records + 1] - targets.offsets[records], BATCH_RESIDUES):
             entries = fasta_entries(targets.take(chosen := records[run]))
-            for place in np.flatnonzero(self._owners[chosen] == chosen) if titled else ():
+            for place in np.flatnonzero(self._representative_of[chosen] == chosen) if with_cluster_names else ():
                 entries[place] = b">%b\n%b" % (self._ids.raw(chosen[place : place + 1])[0], entries[place])
             yield b"".join(entries)
 
@@ -113,15 +120,17 @@ class Clusters:
                     stack.enter_context(open_output(destination)).writelines(content)
 
     def alignments(self) -> Results:
-        """The clusters as the results of a search: each representative is a query, and its members are the hits."""
-        session, report = self._source, Report()
+        """Return the clusters as the results of a search: representatives are queries, and members are hits."""
+        session, report = self._session_with_sequences, Report()
         comparer = Comparer(session, report)
         strict, bounds = comparer.pipeline, np.append(self._starts, len(self._members))
 
         def align(run: slice) -> tuple[Table, int]:
             records = self._members[bounds[run.start] : bounds[run.stop]]
-            leads = self._owners[records] == records
-            edges = Edges(self._owners[records], records, np.full(len(records), SKIP_SCREENING_SCORE)).take(~leads)
+            leads = self._representative_of[records] == records
+            edges = Edges(self._representative_of[records], records, np.full(len(records), SKIP_SCREENING_SCORE)).take(
+                ~leads
+            )
             table, aligned = align_edges(strict.with_settings(evalue=np.inf), records[leads], edges, comparer.timer)
             order = np.lexsort((-table.alignments.scores, ~selection.passes_filters(table, strict.settings), aligned))
             table = table.take(order[run_starts(aligned[order])])
@@ -145,20 +154,20 @@ class Clusters:
 
         Such a pair leaks between a training and a test set that are split by cluster.
         """
-        session, report = self._source, Report()
+        session, report = self._session_with_sequences, Report()
         comparer = Comparer(session, report)
         overview = session.overview(comparer.pipeline, comparer.pipeline.targets.fields)
-        return Results(leaking_hits(comparer, self._owners, report), report, self._input_paths, overview)
+        return Results(leaking_hits(comparer, self._representative_of, report), report, self._input_paths, overview)
 
     def profiles(self) -> Iterator[Profile]:
-        """A profile for each cluster, over the positions of its representative."""
+        """Yield a profile for each cluster, over the positions of its representative."""
         return (Profile.from_result(result, evalue=np.inf) for result in self.alignments())
 
     def store(self) -> None:
         """Store the clusters in the database that was clustered, for searches with `expand`."""
-        if not (database := self._source.targets.database):
+        if not (database := self._session_with_sequences.targets.database):
             raise OptionError("--store needs a database as the input; make one with `kinseek createdb`")
-        database.store_clusters(self._owners, self._source.targets.records)
+        database.store_clusters(self._representative_of, self._session_with_sequences.targets.records)
 
     def close(self) -> None:
         """Release the threads and the sequences. The ids stay usable."""

@@ -1,4 +1,4 @@
-"""Find candidate pairs among the targets, and align given pairs, on this machine or on workers."""
+"""A `Comparer` finds candidate pairs among the targets and aligns given pairs, on this machine or on workers."""
 
 import copy
 import math
@@ -28,14 +28,14 @@ from kinseek.workflows.clustering.graphs import Edges
 from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 
 SKIP_SCREENING_SCORE = 1 << 30
-"""As a candidate's score: it will be traced anyway, so screening it would be wasted."""
+"""A candidate with this score is traced at once: it is likely to pass, so screening it would be wasted."""
 BANDED, OPTIMAL = "banded", "gotoh"
-_CLOSE_CALL = 0.05
+_REALIGN_MARGIN = 0.05
 """A band may miss the optimal alignment. A pair that passes by less than this is aligned again without one."""
 NEAR_MISS = -1
-"""As an edge's score: it missed the thresholds, but not those that `_relaxed` gives."""
-_TELLING_SHARE = 0.5
-"""Unrelated proteins have a common subsequence of about 0.4 of their length."""
+"""An edge gets this score if it misses the thresholds, but meets those that `_relaxed` gives."""
+_MIN_SCREENED_SHARE = 0.5
+"""Screening pays only from this share of identities: unrelated proteins have a common subsequence of about 0.4."""
 _NEAR_SHARE = 0.9
 _TASK_RESIDUES = 1 << 20
 _SCAN_PENALTY = 10
@@ -51,7 +51,7 @@ def length_ratios(settings: SearchSettings) -> tuple[float, float]:
 
 
 def split_by_size(sizes: Array, most: int, most_items: int = 1 << 30) -> Iterator[slice]:
-    """Of items whose sizes sum to about `most`."""
+    """Split consecutive items into slices whose sizes sum to about `most`, with at most `most_items` in each."""
     cuts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // most) | np.diff(np.arange(len(sizes)) // most_items)) + 1
     return map(slice, [0, *cuts], [*cuts, len(sizes)] if len(sizes) else [])
 
@@ -65,10 +65,12 @@ def as_queries(pipeline: Pipeline, records: Array, mask: bool, timer: StageTimer
 
 
 def align_edges(pipeline: Pipeline, records: Array, edges: Edges, timer: StageTimer) -> tuple[Table, Array]:
-    """The alignments of edges whose representatives are among the sorted `records`, and the edge that each is for."""
-    queries, owners = as_queries(pipeline, records, False, timer)
-    starts, stops = (np.searchsorted(edges.representatives, records, side)[owners] for side in ("left", "right"))
-    chosen, indices = concatenate_ranges(starts, stops - starts), np.arange(len(owners))
+    """Align edges whose representatives are among the sorted `records`. Return the hits, and each hit's edge."""
+    queries, record_of_segment = as_queries(pipeline, records, False, timer)
+    starts, stops = (
+        np.searchsorted(edges.representatives, records, side)[record_of_segment] for side in ("left", "right")
+    )
+    chosen, indices = concatenate_ranges(starts, stops - starts), np.arange(len(record_of_segment))
     pairs, profiles = (
         Pairs(indices.repeat(stops - starts), edges.members[chosen], edges.scores[chosen]),
         pipeline.make_profiles(queries, indices, timer),
@@ -78,9 +80,9 @@ def align_edges(pipeline: Pipeline, records: Array, edges: Edges, timer: StageTi
     return table, chosen[table.alignments.pairs]
 
 
-def _close_calls(table: Table, settings: SearchSettings) -> Array:
-    """Return, for each hit, whether it meets the thresholds by less than `_CLOSE_CALL`."""
-    identity, coverage = (least and least + _CLOSE_CALL for least in (settings.min_seq_id, settings.coverage))
+def _passes_narrowly(table: Table, settings: SearchSettings) -> Array:
+    """Return, for each hit, whether it meets the thresholds by less than `_REALIGN_MARGIN`."""
+    identity, coverage = (least and least + _REALIGN_MARGIN for least in (settings.min_seq_id, settings.coverage))
     stricter = replace(settings, min_seq_id=identity, coverage=coverage)
     return selection.passes_filters(table, settings) & ~selection.passes_filters(table, stricter)
 
@@ -96,36 +98,38 @@ def _needed_identities(pipeline: Pipeline, edges: Edges) -> Array | None:
     settings, context = pipeline.settings, pipeline.context
     share, lengths = settings.min_seq_id * settings.coverage, context.targets.lengths
     same_letters = not context.tracks[0].complements and context.alphabet.reported_track() is None
-    if share < _TELLING_SHARE or settings.cov_mode > 2 or not same_letters:
+    if share < _MIN_SCREENED_SHARE or settings.cov_mode > 2 or not same_letters:
         return None
     query, target = lengths[edges.representatives], lengths[edges.members]
     return share * (np.maximum(query, target), target, query)[settings.cov_mode]
 
 
 def _screened_scores(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
-    """Like `_scores`, but pairs that cannot have enough identities are not aligned."""
+    """Score edges like `_align_and_score`, without aligning the pairs that cannot have enough identities."""
     if pipeline.aligner.name == BANDED or (needed := _needed_identities(pipeline, edges)) is None:
-        return _scores(pipeline, edges, timer)
+        return _align_and_score(pipeline, edges, timer)
     shares = common_subsequence_lengths(pipeline.context.targets, edges.representatives, edges.members) / needed
     scores, possible = np.where(shares >= _NEAR_SHARE, NEAR_MISS, 0), shares > 1 - 1e-9
     if possible.any():
-        scores[possible] = _scores(pipeline, edges.take(possible), timer)
+        scores[possible] = _align_and_score(pipeline, edges.take(possible), timer)
     return scores
 
 
-def _scores(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
+def _align_and_score(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
+    """Return each edge's alignment score, or else `NEAR_MISS` or 0 if it misses a threshold."""
     table, aligned = align_edges(pipeline, edges.representatives[run_starts(edges.representatives)], edges, timer)
     scores, passing = np.zeros(len(edges.members), np.int64), selection.passes_filters(table, pipeline.settings)
     scores[aligned[selection.passes_filters(table, _relaxed(pipeline.settings))]] = NEAR_MISS
     np.maximum.at(scores, aligned[passing], table.alignments.scores[passing])
-    if pipeline.aligner.name == BANDED and len(close := np.unique(aligned[_close_calls(table, pipeline.settings)])):
+    if pipeline.aligner.name == BANDED and len(close := np.unique(aligned[_passes_narrowly(table, pipeline.settings)])):
         optimal = replace(pipeline, aligner=instance_of(Aligner, OPTIMAL))
-        scores[close] = _scores(optimal, edges.take(close), StageTimer())
+        scores[close] = _align_and_score(optimal, edges.take(close), StageTimer())
     timer.count("aligned", len(scores))
     return scores
 
 
 def prepared_among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
+    """Return a prepared pipeline whose prefilter sees only the `chosen` targets, at this sensitivity."""
     prefilter, context = copy.copy(without_shards(pipeline.prefilter)), pipeline.context
     if sensitivity and "sensitivity" in vars(prefilter):
         vars(prefilter)["sensitivity"] = sensitivity
@@ -137,20 +141,25 @@ def prepared_among(chosen: Array, sensitivity: float | None, pipeline: Pipeline)
     return pipeline
 
 
-def _candidates(
+def _find_candidates(
     ratios: tuple[float, float], most: int, pipeline: Pipeline, records: Array, timer: StageTimer
 ) -> tuple[Edges, Array]:
-    """And the last candidate of each full list, as the query's record << 32 | the target."""
+    """Run the prefilter for these records.
+
+    Return the candidate pairs whose length ratio lies within `ratios`, at most `most` for each query. Also return, for
+    each query that reached `max_seqs` candidates, its lowest-ranked pair, packed into one integer as `query_record <<
+    32 | target`.
+    """
     # A repetitive query costs a scan of all targets once it is masked. In the cascade, the linear step finds its kin.
-    queries, owners = as_queries(pipeline, records, most >= pipeline.context.max_seqs, timer)
-    profiles, context = pipeline.make_profiles(queries, np.arange(len(owners)), timer), pipeline.context
+    queries, record_of_segment = as_queries(pipeline, records, most >= pipeline.context.max_seqs, timer)
+    profiles, context = pipeline.make_profiles(queries, np.arange(len(record_of_segment)), timer), pipeline.context
     with timer.timing("prefilter"):
         pairs = contracts.checked_pairs(
             pipeline.prefilter, pipeline.prefilter.select(profiles, context), profiles, context.targets
         )
     edges, ratio = (
-        Edges(records[owners[pairs.queries]], pairs.targets, pairs.scores),
-        context.targets.lengths[pairs.targets] / context.targets.lengths[records[owners[pairs.queries]]],
+        Edges(records[record_of_segment[pairs.queries]], pairs.targets, pairs.scores),
+        context.targets.lengths[pairs.targets] / context.targets.lengths[records[record_of_segment[pairs.queries]]],
     )
     last = edges.take((pairs.places() == context.max_seqs - 1) & (not pipeline.prefilter.exhaustive))
     fitting = np.flatnonzero((ratio >= ratios[0]) & (ratio <= ratios[1]) & (edges.representatives != edges.members))
@@ -193,7 +202,7 @@ class Comparer:
     def for_each_run(
         self, work: Callable[[Pipeline, Edges, StageTimer], Any], edges: Edges, whole_representatives: bool = False
     ) -> Iterator[Any]:
-        """Yield the work's result for runs of the edges, which get sorted by representative, keeping their order."""
+        """Yield the result of `work` for runs of the edges, which are first sorted stably by representative."""
         edges = edges.take(np.argsort(edges.representatives, kind="stable"))
         sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
         starts = np.array([run.start for run in split_by_size(sizes, _TASK_RESIDUES)], np.int64)
@@ -203,7 +212,7 @@ class Comparer:
         return self._runner.run_tasks(no_setup, work, tasks, self.timer)
 
     def scores(self, edges: Edges) -> Array:
-        """Each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
+        """Return each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
         scores = np.zeros(len(edges.members), np.int64)
         scores[np.argsort(edges.representatives, kind="stable")] = np.concatenate(
             [scores[:0], *self.for_each_run(_screened_scores, edges)]
@@ -222,7 +231,7 @@ class Comparer:
     def candidates(
         self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
     ) -> tuple[Edges, Array]:
-        """Edges from the queries, with at most `most` each; and what `_candidates` says of full lists."""
+        """Search the `targets` with the `queries`, both indices of records. Return what `_find_candidates` does."""
         pipeline = self.pipeline
         residues = min(
             pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * pipeline.context.workers.threads) + 1
@@ -237,7 +246,10 @@ class Comparer:
         )
         found = list(
             self._runner.run_tasks(
-                partial(prepared_among, targets, sensitivity), partial(_candidates, ratios, most), tasks, self.timer
+                partial(prepared_among, targets, sensitivity),
+                partial(_find_candidates, ratios, most),
+                tasks,
+                self.timer,
             )
         )
         return Edges.join([edges for edges, _ in found]), np.concatenate([last for _, last in found])

@@ -14,9 +14,9 @@ from kinseek.workflows.clustering.comparing import Comparer, as_queries, prepare
 SENSITIVITY = 5.7
 
 
-def leaking_hits(comparer: Comparer, owners: Array, report: Report) -> Generator[Table, None, None]:
+def leaking_hits(comparer: Comparer, representative_of: Array, report: Report) -> Generator[Table, None, None]:
     """Search all records against all, and yield each such pair's best hit, in the first direction that finds it."""
-    records, sizes = np.arange(len(owners)), np.bincount(owners)[owners]
+    records, sizes = np.arange(len(representative_of)), np.bincount(representative_of)[representative_of]
     pipeline = prepared_among(
         records, max(SENSITIVITY, comparer.pipeline.settings.plugin_options.get("sensitivity", 0)), comparer.pipeline
     )
@@ -24,14 +24,16 @@ def leaking_hits(comparer: Comparer, owners: Array, report: Report) -> Generator
 
     def search(run: slice) -> tuple[Table, int]:
         queries, places = as_queries(pipeline, records[run], True, comparer.timer)
-        indices, asking = np.arange(len(places)), records[run][places]
+        indices, query_records = np.arange(len(places)), records[run][places]
         profiles = pipeline.make_profiles(queries, indices, comparer.timer)
         # A query's own cluster must not use up its candidates.
         context = replace(pipeline.context, max_seqs=limit + int(sizes[run].max()))
         pairs = contracts.checked_pairs(
             pipeline.prefilter, pipeline.prefilter.select(profiles, context), profiles, context.targets
         )
-        pairs = pairs.take(np.flatnonzero(owners[asking[pairs.queries]] != owners[pairs.targets]))
+        pairs = pairs.take(
+            np.flatnonzero(representative_of[query_records[pairs.queries]] != representative_of[pairs.targets])
+        )
         pairs = pairs.take(np.flatnonzero(pairs.places() < limit))
         table = pipeline.align(queries, indices, profiles, pairs)
         table = table.take(np.flatnonzero(selection.passes_filters(table, pipeline.settings)))

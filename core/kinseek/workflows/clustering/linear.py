@@ -1,5 +1,8 @@
-"""Clustering in linear time (Steinegger and Soeding 2018): records that share one of their lowest-hash k-mers are
-compared with the longest among them. Rows are the records by falling length."""
+"""This clusters in linear time, as Linclust does (Steinegger and Soeding 2018).
+
+Records that share one of their lowest-hash k-mers are compared with the longest among them, their centre. Here a row is
+the index of a record in the order of falling length.
+"""
 
 import math
 from typing import NamedTuple
@@ -11,30 +14,36 @@ from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Segments, Track, Workers
 from kinseek.workflows.clustering import graphs
 from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, split_by_size
-from kinseek.workflows.clustering.graphs import OPEN, Edges
+from kinseek.workflows.clustering.graphs import UNASSIGNED, Edges
 
 LETTER_GROUPS = 13
-SURPRISE, MOST_NATS, KEPT_SHARE = 3, 33, 0.2
-"""A k-mer is at least this much rarer than chance. At high identities it is longer, as long as this share survives."""
-LAZY_ROUNDS = 24
+EXTRA_NATS, MAX_NATS, KEPT_SHARE = 3, 33, 0.2
+"""A k-mer is this many nats rarer than one chance match in the input.
+
+At high identities it is longer, up to `MAX_NATS`, as long as `KEPT_SHARE` of the k-mers are conserved.
+"""
+GREEDY_ROUNDS = 24
 NONE = -1
 HASHED = 1 << 62
-"""Set in a hash, to tell it from the row that takes its place."""
+"""This bit is set in a hash, to tell it from the row that later takes its place."""
 _MIX, _REMIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
 _BINS, _SLOT_BYTES, _AHEAD = 4096, 12, 32
 
 
-class Word(NamedTuple):
+class KmerShape(NamedTuple):
+    """This says how k-mers of `length` letters are packed into integers, with `bits` bits for each letter."""
+
     digits: Array
-    """By code; negative for letters that no k-mer may have."""
+    """This gives each code's letter group, or a negative number for letters that no k-mer may have."""
     complements: Array
-    """By digit; empty if there is no other strand."""
+    """This gives each letter group's partner on the other strand. It is empty if there is no other strand."""
     bits: int
     length: int
-    salt: int
+    hash_seed: int
 
 
-def word_for(track: Track, residues: int, identity: float, salt: int) -> Word:
+def choose_kmer_shape(track: Track, residues: int, identity: float, hash_seed: int) -> KmerShape:
+    """Choose k for an input of this many residues and for this least identity."""
     groups, digits = track.groups(LETTER_GROUPS), np.full(MAX_LETTERS, -1)
     for digit, group in enumerate(groups):
         digits[group] = digit
@@ -42,34 +51,35 @@ def word_for(track: Track, residues: int, identity: float, salt: int) -> Word:
     nats = -math.log(min(0.9, sum(track.frequencies[group].sum() ** 2 for group in groups)))
     surviving = math.log(KEPT_SHARE) / math.log(min(max(identity, 0.01), 0.999))
     length, bits = (
-        round(max((math.log(residues) + SURPRISE) / nats, min(MOST_NATS / nats, surviving))),
+        round(max((math.log(residues) + EXTRA_NATS) / nats, min(MAX_NATS / nats, surviving))),
         max(1, len(groups) - 1).bit_length(),
     )
-    return Word(digits, np.array(partners, np.int64), bits, min(length, 62 // bits), salt)
+    return KmerShape(digits, np.array(partners, np.int64), bits, min(length, 62 // bits), hash_seed)
 
 
 @kernel
-def _lowest_hashes(codes: Array, offsets: Array, records: Array, word: Word, table: Array) -> None:
-    width, top = len(table) // len(records), word.bits * (word.length - 1)
-    mask = (1 << word.bits * word.length) - 1
+def _lowest_hashes(codes: Array, offsets: Array, records: Array, kmer: KmerShape, table: Array) -> None:
+    """Fill each record's row of `table` with the lowest distinct hashes of its k-mers, padded with NONE."""
+    width, top = len(table) // len(records), kmer.bits * (kmer.length - 1)
+    mask = (1 << kmer.bits * kmer.length) - 1
     for row in range(len(records)):
         lowest, count = table[row * width : (row + 1) * width], 0
         forward = backward = known = 0
-        bar = HASHED
+        largest_kept = HASHED
         for at in range(offsets[records[row]], offsets[records[row] + 1]):
-            digit = word.digits[codes[at] & CODE_BITS]
+            digit = kmer.digits[codes[at] & CODE_BITS]
             if digit < 0:
                 known = 0
                 continue
-            forward, known = (forward << word.bits | digit) & mask, known + 1
+            forward, known = (forward << kmer.bits | digit) & mask, known + 1
             value = forward
-            if len(word.complements):
-                backward = backward >> word.bits | word.complements[digit] << top
+            if len(kmer.complements):
+                backward = backward >> kmer.bits | kmer.complements[digit] << top
                 value = min(forward, backward)
-            value = (value + word.salt + 1) * _MIX
+            value = (value + kmer.hash_seed + 1) * _MIX
             value = (value ^ value >> 29) * _REMIX
             value = (value ^ value >> 32) & (HASHED - 1)
-            if value < bar and known >= word.length:
+            if value < largest_kept and known >= kmer.length:
                 value, place = value | HASHED, 0
                 for other in range(count):
                     place += lowest[other] < value
@@ -80,7 +90,7 @@ def _lowest_hashes(codes: Array, offsets: Array, records: Array, word: Word, tab
                     lowest[other] = lowest[other - 1]
                 lowest[place] = value
                 if count == width:
-                    bar = lowest[width - 1] - HASHED
+                    largest_kept = lowest[width - 1] - HASHED
         for place in range(count, width):
             lowest[place] = NONE
 
@@ -118,16 +128,18 @@ def centres_of(
     targets: Segments,
     track: int,
     records: Array,
-    word: Word,
+    kmer: KmerShape,
     width: int,
     least_ratio: float,
     workers: Workers,
     memory: MemoryBudget,
 ) -> Array:
-    """For each of the records, by falling length, `width` earlier rows that share a k-mer with it, or NONE."""
+    """Return an array of shape (records, width) with earlier rows that share a k-mer with each row, or NONE. The
+    `records` must be sorted by falling length.
+    """
     table, lengths = memory.empty((len(records), width), np.int64), targets.lengths[records]
     workers.map(
-        lambda run: _lowest_hashes(targets.codes[track], targets.offsets, records[run], word, table[run]),
+        lambda run: _lowest_hashes(targets.codes[track], targets.offsets, records[run], kmer, table[run]),
         list(split_by_size(lengths, 1 << 20)),
     )
     counts = np.zeros(_BINS, np.int64)
@@ -136,7 +148,7 @@ def centres_of(
     fitting = memory.room() // (2 * workers.threads * 3 * _SLOT_BYTES)
 
     def group(bins: slice) -> None:
-        slots = 1 << (3 * min(int(counts[bins].sum()), 1 << word.bits * word.length) // 2 + 1).bit_length()
+        slots = 1 << (3 * min(int(counts[bins].sum()), 1 << kmer.bits * kmer.length) // 2 + 1).bit_length()
         _find_centres(
             table, lengths, least_ratio, (bins.start, bins.stop), np.zeros(slots, np.int64), np.empty(slots, np.uint32)
         )
@@ -146,20 +158,21 @@ def centres_of(
 
 
 @kernel
-def _next_trials(
-    table: Array, rows: Array, owners: Array, lengths: Array, ratios: tuple[float, float], trials: Array
+def _choose_next_centres(
+    table: Array, rows: Array, representative_of: Array, lengths: Array, ratios: tuple[float, float], chosen: Array
 ) -> None:
-    """Give each open row the representative that most of its centres belong to, or make it one if none is left.
+    """Choose for each unassigned row the representative that most of its centres belong to.
 
-    A centre that has joined a cluster is replaced by its representative, and one that was tried by -2 - itself.
+    A row that has none left becomes a representative. A centre that has joined a cluster is replaced by its
+    representative, and a centre that was tried by `-2 - centre`.
     """
-    width = len(table) // len(owners)
+    width = len(table) // len(representative_of)
     for index in range(len(rows)):
         row = rows[index]
         centres, best, most, waiting = table[row * width : (row + 1) * width], NONE, 0, False
         for at in range(width):
-            if centres[at] >= 0 and owners[centres[at]] != OPEN:
-                centres[at] = owners[centres[at]]
+            if centres[at] >= 0 and representative_of[centres[at]] != UNASSIGNED:
+                centres[at] = representative_of[centres[at]]
                 if not ratios[0] <= lengths[row] / lengths[centres[at]] <= ratios[1]:
                     centres[at] = NONE
         for at in range(width):
@@ -170,27 +183,29 @@ def _next_trials(
                 votes, tried = votes + (centres[other] == centre), tried + (centres[other] == -2 - centre)
             if tried:
                 centres[at] = -2 - centre
-            elif owners[centre] == OPEN:
+            elif representative_of[centre] == UNASSIGNED:
                 waiting = True
             elif votes > most:
                 best, most = centre, votes
         for at in range(width if best >= 0 else 0):
             centres[at] = -2 - best if centres[at] == best else centres[at]
-        trials[index] = best
+        chosen[index] = best
         if best < 0 and not waiting:
-            owners[row] = row
+            representative_of[row] = row
 
 
 class Linear:
-    def __init__(self, comparer: Comparer, records: Array, width: int, salt: int) -> None:
-        """`records` are by falling length."""
+    def __init__(self, comparer: Comparer, records: Array, width: int, hash_seed: int) -> None:
+        """Find the centres of the `records`, which are sorted by falling length, from `width` k-mers of each."""
         pipeline, self._comparer, self._records = comparer.pipeline, comparer, records
         context, self._lengths = pipeline.context, comparer.lengths[records]
         track = context.alphabet.seed_track
-        word = word_for(context.tracks[track], int(self._lengths.sum()), pipeline.settings.min_seq_id, salt)
+        kmer = choose_kmer_shape(
+            context.tracks[track], int(self._lengths.sum()), pipeline.settings.min_seq_id, hash_seed
+        )
         with comparer.timer.timing("k-mers"):
             self._table = centres_of(
-                context.targets, track, records, word, width, comparer.ratios[0], context.workers, pipeline.memory
+                context.targets, track, records, kmer, width, comparer.ratios[0], context.workers, pipeline.memory
             )
 
     def _verified(self, centres: Array, rows: Array) -> Edges:
@@ -200,7 +215,7 @@ class Linear:
         return Edges(centres, rows, scores).take(scores > 0)
 
     def edges(self, rows: Array) -> Edges:
-        """Between rows: from all the centres that these have left."""
+        """Align these rows with all the centres that they have left, and return the edges, between rows, that pass."""
         parts = []
         for some in np.array_split(rows, len(rows) // (1 << 16) + 1):
             centres = np.sort(self._table[some], axis=1)
@@ -209,17 +224,23 @@ class Linear:
         return Edges.join(parts)
 
     def greedy(self, settled: Array) -> Array:
-        """Each row's representative, as a record. The `settled` rows are representatives already.
+        """Return the record that represents each row.
 
-        A row is aligned only with representatives, and only until one takes it: about once, in redundant data.
+        The `settled` rows are representatives already. A row is aligned only with representatives, and only until one
+        takes it: about once, in redundant data.
         """
-        owners = np.where(settled, np.arange(len(settled)), OPEN)
-        for _ in range(LAZY_ROUNDS):
-            rows = np.flatnonzero(owners == OPEN)
-            trials = np.empty(len(rows), np.int64)
-            _next_trials(self._table, rows, owners, self._lengths, self._comparer.ratios, trials)
-            joined = self._verified(trials[trials >= 0], rows[trials >= 0])
-            owners[joined.members] = joined.representatives
+        representative_of = np.where(settled, np.arange(len(settled)), UNASSIGNED)
+        for _ in range(GREEDY_ROUNDS):
+            rows = np.flatnonzero(representative_of == UNASSIGNED)
+            chosen = np.empty(len(rows), np.int64)
+            _choose_next_centres(self._table, rows, representative_of, self._lengths, self._comparer.ratios, chosen)
+            joined = self._verified(chosen[chosen >= 0], rows[chosen >= 0])
+            representative_of[joined.members] = joined.representatives
         # What is left are long chains of rows that each wait for the one before.
-        graphs.assign(owners, self.edges(np.flatnonzero(owners == OPEN)), np.arange(len(owners)), graphs.BY_LENGTH)
-        return self._records[owners]
+        graphs.assign(
+            representative_of,
+            self.edges(np.flatnonzero(representative_of == UNASSIGNED)),
+            np.arange(len(representative_of)),
+            graphs.BY_LENGTH,
+        )
+        return self._records[representative_of]

@@ -22,10 +22,10 @@ from kinseek.profiles.estimation import GAP
 from kinseek.profiles.stacking import stack
 from kinseek.workflows.clustering import graphs
 from kinseek.workflows.clustering.comparing import BANDED, SKIP_SCREENING_SCORE, Comparer, align_edges
-from kinseek.workflows.clustering.graphs import BY_LENGTH, OPEN, SET_COVER, Edges
+from kinseek.workflows.clustering.graphs import BY_LENGTH, SET_COVER, UNASSIGNED, Edges
 
 MOST_CENTRES = 64
-"""The records of a group that may become representatives. This keeps the work linear in its size."""
+"""At most this many records of a group may become representatives, which keeps the work linear in its size."""
 ROUNDS = 8
 MARGIN = 0.03
 """Estimates fall short of optimal alignments, so a pair that seems to miss a threshold by this little is tried."""
@@ -33,28 +33,28 @@ CLOSE_IDENTITY = 0.6
 """Two records this alike are taken to match beyond the ends of their alignments with the hub."""
 
 
-def regrouped(comparer: Comparer, owners: Array, ranks: Array, records: Array) -> Array:
+def regrouped(comparer: Comparer, representative_of: Array, ranks: Array, records: Array) -> Array:
     """Return each record's representative. Only `records` move, and only in groups that then split fewer pairs."""
-    hubs = _hubs(comparer.near_edges(), owners)
-    records = records[hubs[records] != OPEN]
+    hubs = _hubs(comparer.near_edges(), representative_of)
+    records = records[hubs[records] != UNASSIGNED]
     if not len(records):
-        return owners
-    spokes = Edges(hubs[records], records, np.full(len(records), SKIP_SCREENING_SCORE))
-    estimated = Edges.join(list(comparer.for_each_run(_estimated_edges, spokes, whole_representatives=True)))
+        return representative_of
+    hub_edges = Edges(hubs[records], records, np.full(len(records), SKIP_SCREENING_SCORE))
+    estimated = Edges.join(list(comparer.for_each_run(_estimated_edges, hub_edges, whole_representatives=True)))
     # Groups in which no estimated pair is split have nothing to gain.
-    split_before = _split_pairs(estimated, owners, hubs)
+    split_before = _split_pairs(estimated, representative_of, hubs)
     records, estimated = (
         records[split_before[hubs[records]] > 0],
         estimated.take(split_before[hubs[estimated.members]] > 0),
     )
 
     def cover(edges: Edges) -> Array:
-        proposed, sizes = owners.copy(), np.bincount(edges.representatives, minlength=len(owners))
-        proposed[records] = OPEN
+        proposed, sizes = representative_of.copy(), np.bincount(edges.representatives, minlength=len(representative_of))
+        proposed[records] = UNASSIGNED
         graphs.assign(proposed, edges._replace(scores=sizes[edges.representatives]), ranks, SET_COVER)
-        return _with_their_relatives(proposed, edges, estimated)
+        return _move_to_most_relatives(proposed, edges, estimated)
 
-    known = Edges(owners[records], records, np.ones(len(records), np.int64)).distinct()
+    known = Edges(representative_of[records], records, np.ones(len(records), np.int64)).distinct()
     for _ in range(ROUNDS):
         estimated = estimated.without(known.take(known.scores <= 0))
         proposed = cover(Edges.join([estimated, known.take(known.scores > 0)]).distinct())
@@ -65,50 +65,60 @@ def regrouped(comparer: Comparer, owners: Array, ranks: Array, records: Array) -
             break
         known = Edges.join([known, untried._replace(scores=comparer.scores(untried))])
     proposed = cover(known.take(known.scores > 0).distinct())
-    better = (_split_pairs(estimated, proposed, hubs) < _split_pairs(estimated, owners, hubs))[hubs] & (hubs != OPEN)
-    return np.where(better, proposed, owners)
+    better = (_split_pairs(estimated, proposed, hubs) < _split_pairs(estimated, representative_of, hubs))[hubs] & (
+        hubs != UNASSIGNED
+    )
+    return np.where(better, proposed, representative_of)
 
 
-def _with_their_relatives(owners: Array, allowed: Edges, similar: Edges) -> Array:
+def _move_to_most_relatives(representative_of: Array, allowed: Edges, similar: Edges) -> Array:
     """Move each member to the cluster where it has most relatives, of those whose representative allows it."""
     allowed = allowed.take(
-        (owners[allowed.representatives] == allowed.representatives) & (owners[allowed.members] != allowed.members)
+        (representative_of[allowed.representatives] == allowed.representatives)
+        & (representative_of[allowed.members] != allowed.members)
     )
     for _ in range(2):
-        relatives = np.sort(owners[similar.representatives] << 32 | similar.members)
+        relatives = np.sort(representative_of[similar.representatives] << 32 | similar.members)
         choices = allowed.representatives << 32 | allowed.members
         counts = np.searchsorted(relatives, choices, "right") - np.searchsorted(relatives, choices)
-        best = allowed.take(np.lexsort((owners[allowed.members] != allowed.representatives, -counts, allowed.members)))
+        best = allowed.take(
+            np.lexsort((representative_of[allowed.members] != allowed.representatives, -counts, allowed.members))
+        )
         best = best.take(run_starts(best.members))
-        owners[best.members] = best.representatives
-    return owners
+        representative_of[best.members] = best.representatives
+    return representative_of
 
 
-def _split_pairs(edges: Edges, owners: Array, hubs: Array) -> Array:
+def _split_pairs(edges: Edges, representative_of: Array, hubs: Array) -> Array:
     """Count, for each hub, the edges of its group that lead from one cluster to another."""
-    split = owners[edges.representatives] != owners[edges.members]
-    return np.bincount(hubs[edges.members[split]], minlength=len(owners))
+    split = representative_of[edges.representatives] != representative_of[edges.members]
+    return np.bincount(hubs[edges.members[split]], minlength=len(representative_of))
 
 
-def _hubs(near: Edges, owners: Array) -> Array:
-    """Return the hub of each record's group, or OPEN. A group is a cluster and those near it; the largest go first."""
-    near = Edges(owners[near.representatives], owners[near.members], near.scores)
-    near, sizes = Edges.join([near, near.swapped()]).distinct(), np.bincount(owners, minlength=len(owners))
-    hubs, linked = np.arange(len(owners)), np.unique(near.members)
-    hubs[linked] = OPEN
-    mass = 2 * sizes + np.bincount(near.representatives, sizes[near.members], len(owners))
-    graphs.assign(hubs, near, np.argsort(np.argsort(-mass, kind="stable")), BY_LENGTH)
-    hubs[np.bincount(hubs, minlength=len(owners))[hubs] < 2] = OPEN
-    hubs = hubs[owners]
-    hubs[np.bincount(hubs + 1)[hubs + 1] < 3] = OPEN  # Of two records, each has been tried against the other.
+def _hubs(near: Edges, representative_of: Array) -> Array:
+    """Return the hub of each record's group, or UNASSIGNED. A group is a large cluster and those near it."""
+    near = Edges(representative_of[near.representatives], representative_of[near.members], near.scores)
+    near, sizes = (
+        Edges.join([near, near.swapped()]).distinct(),
+        np.bincount(representative_of, minlength=len(representative_of)),
+    )
+    hubs, linked = np.arange(len(representative_of)), np.unique(near.members)
+    hubs[linked] = UNASSIGNED
+    weights = 2 * sizes + np.bincount(near.representatives, sizes[near.members], len(representative_of))
+    graphs.assign(hubs, near, np.argsort(np.argsort(-weights, kind="stable")), BY_LENGTH)
+    hubs[np.bincount(hubs, minlength=len(representative_of))[hubs] < 2] = UNASSIGNED
+    hubs = hubs[representative_of]
+    hubs[np.bincount(hubs + 1)[hubs + 1] < 3] = UNASSIGNED  # Of two records, each has been tried against the other.
     return hubs
 
 
-def _estimated_edges(pipeline: Pipeline, spokes: Edges, timer: StageTimer) -> Edges:
+def _estimated_edges(pipeline: Pipeline, hub_edges: Edges, timer: StageTimer) -> Edges:
     """Align whole groups with their hubs, and return the pairs within each that seem to meet the thresholds."""
     pipeline = replace(pipeline, aligner=instance_of(Aligner, BANDED))
-    table, aligned = align_edges(pipeline, spokes.representatives[run_starts(spokes.representatives)], spokes, timer)
-    table, records = table.take(run_starts(aligned)), spokes.members[aligned[run_starts(aligned)]]
+    table, aligned = align_edges(
+        pipeline, hub_edges.representatives[run_starts(hub_edges.representatives)], hub_edges, timer
+    )
+    table, records = table.take(run_starts(aligned)), hub_edges.members[aligned[run_starts(aligned)]]
     found, targets, parts = table.alignments, table.target.segments, []
     starts = run_starts(table.query.indices)
     stacked = stack(table.query.segments, table.query.indices, targets, table.target.indices, found)

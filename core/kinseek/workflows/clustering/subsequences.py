@@ -1,4 +1,4 @@
-"""The longest common subsequence of two records, which no alignment's identities can exceed.
+"""No alignment of two records has more identities than their longest common subsequence has letters.
 
 The bit-vector method of Crochemore et al. (2001) finds it some twenty times faster than an alignment is traced.
 """
@@ -26,8 +26,11 @@ def common_subsequence_lengths(segments: Segments, firsts: Array, seconds: Array
 def _measure(
     codes: Array, offsets: Array, firsts: Array, seconds: Array, places: Array, row: Array, lengths: Array
 ) -> None:
-    """`places` has, for each letter, a bit for each place of it in the first segment. In `row`, a zero bit marks where
-    the common subsequence grows."""
+    """Write each pair's length to `lengths`.
+
+    `places` has, for each letter, a bit for each position at which the first segment has it. In `row`, a zero bit marks
+    where the common subsequence grows.
+    """
     for pair in range(len(firsts)):
         first = codes[offsets[firsts[pair]] : offsets[firsts[pair] + 1]]
         words = len(first) // _WORD_BITS + 1

@@ -1,4 +1,4 @@
-"""Read what the user brings: an earlier clustering, or a table of hits."""
+"""These functions read the tables that a user brings: an earlier clustering, or hits."""
 
 import contextlib
 from collections.abc import Mapping
@@ -42,10 +42,10 @@ _TITLES = {
 _COLUMN_OF_TITLE = {title: name for name, others in _TITLES.items() for title in (name, *others.split())}
 
 
-class Earlier(NamedTuple):
+class EarlierClusters(NamedTuple):
     groups: Array
-    """Each record's place in `ids`, or -1 if it is new."""
-    led: Array
+    """This has the index in `ids` of each record's earlier cluster, or -1 if the record is new."""
+    was_representative: Array
     ids: Texts
     removed: int
 
@@ -54,7 +54,8 @@ def _joined(texts: list[Texts]) -> Spans:
     return Spans.of(Texts.join(texts))
 
 
-def read_clusters(path: str, ids: Spans) -> Earlier:
+def read_clusters(path: str, ids: Spans) -> EarlierClusters:
+    """Read a table of representatives and members, and match it to the records with these ids."""
     columns: tuple[list[Texts], ...] = [], [], []
     with contextlib.closing(open_source(path)) as source:
         layout = layout_of(source, lambda titles: titles[:2] == ["representative", "member"])
@@ -69,9 +70,13 @@ def read_clusters(path: str, ids: Spans) -> Earlier:
     representatives, members, names = map(_joined, columns)
     index, same_name = SpanIndex(ids), SpanIndex(names).firsts
     records, leaders = index.find(members), index.find(representatives)
-    groups, led = np.full(len(ids.starts) + 1, -1), np.zeros(len(ids.starts) + 1, bool)
-    groups[records], groups[leaders], led[leaders] = same_name, same_name, True  # The last place takes the removed.
-    return Earlier(groups[:-1], led[:-1], names.texts(), int(np.count_nonzero(records < 0)))
+    groups, was_representative = np.full(len(ids.starts) + 1, -1), np.zeros(len(ids.starts) + 1, bool)
+    groups[records], groups[leaders], was_representative[leaders] = (
+        same_name,
+        same_name,
+        True,
+    )  # The last place takes the removed.
+    return EarlierClusters(groups[:-1], was_representative[:-1], names.texts(), int(np.count_nonzero(records < 0)))
 
 
 def _hit_columns(layout: Layout) -> list[str]:
@@ -83,11 +88,11 @@ def _hit_columns(layout: Layout) -> list[str]:
 
 
 def read_hits(
-    path: str, ids: Spans | None, lengths: Array | None, settings: SearchSettings, demanded: set[str]
+    path: str, ids: Spans | None, lengths: Array | None, settings: SearchSettings, required: set[str]
 ) -> tuple[Edges, Spans]:
-    """The hits that pass the thresholds by their own columns; and the ids, which are the table's if none are given.
+    """Return the hits that pass the thresholds by their own columns, and the ids: the table's, if none are given.
 
-    A threshold that the table has no columns for is refused if it is `demanded`, and otherwise left out.
+    A threshold that the table has no columns for is refused if it is `required`, and otherwise left out.
     """
     names: list[Texts] = []
     values: dict[str, list[Array]] = {}
@@ -117,7 +122,9 @@ def read_hits(
     if lengths is not None:
         known |= {"qlen": lengths[queries], "tlen": lengths[targets]}
     edges = Edges(queries, targets, known.get("bits", np.zeros(len(queries))))
-    return (edges.take(_passing(path, len(queries), known, settings, demanded)) if len(queries) else edges), ids
+    return (
+        edges.take(_passes_thresholds(path, len(queries), known, settings, required)) if len(queries) else edges
+    ), ids
 
 
 def _shares(known: Mapping[str, Array], share: str, percent: str) -> Array | None:
@@ -129,18 +136,20 @@ def _shares(known: Mapping[str, Array], share: str, percent: str) -> Array | Non
 
 def _coverage(known: Mapping[str, Array], mode: int) -> Array | None:
     """Return what -c applies to in this --cov-mode, if the table has the columns for it."""
-    lacking = np.full(len(next(iter(known.values()), ())), np.nan)
+    absent = np.full(len(next(iter(known.values()), ())), np.nan)
     shares = []
     for side, percent in (("q", "qcovhsp"), ("t", "scovhsp")):
-        start, end, length = (known.get(side + name, lacking) for name in ("start", "end", "len"))
+        start, end, length = (known.get(side + name, absent) for name in ("start", "end", "len"))
         given = _shares(known, f"{side}cov", percent)
         shares.append((np.abs(end - start) + 1) / length if given is None else given)
-    lengths = known.get("qlen", lacking), known.get("tlen", lacking)
+    lengths = known.get("qlen", absent), known.get("tlen", absent)
     covered = coverage_by_mode(shares[0], shares[1], *lengths, mode)
     return None if not len(covered) or np.isnan(covered if mode < 3 else sum(lengths)).any() else covered
 
 
-def _passing(path: str, count: int, known: dict[str, Array], settings: SearchSettings, demanded: set[str]) -> Array:
+def _passes_thresholds(
+    path: str, count: int, known: dict[str, Array], settings: SearchSettings, required: set[str]
+) -> Array:
     passes: dict[str, Array] = {}
     if "evalue" in known:
         passes["evalue"] = known["evalue"] <= settings.evalue
@@ -150,7 +159,7 @@ def _passing(path: str, count: int, known: dict[str, Array], settings: SearchSet
     for name, values in (("min_seq_id", identity), ("coverage", _coverage(known, settings.cov_mode))):
         if values is not None:
             passes[name] = values >= getattr(settings, name) - 1e-9
-    if missing := sorted(demanded - passes.keys()):
+    if missing := sorted(required - passes.keys()):
         raise OptionError(
             f"{path}: lacks the columns for --{missing[0].replace('_', '-')}, or the input that gives the lengths"
         )

@@ -1,4 +1,4 @@
-"""The public `cluster`."""
+"""`cluster` checks its options, loads the input, and runs the chosen method."""
 
 import os
 from typing import Any, Unpack
@@ -23,7 +23,7 @@ from kinseek.plugin import Texts
 from kinseek.workflows.clustering import graphs, tables
 from kinseek.workflows.clustering.clusters import Clusters
 from kinseek.workflows.clustering.comparing import BANDED, Comparer
-from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, OPEN, SET_COVER, Edges
+from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, SET_COVER, UNASSIGNED, Edges
 from kinseek.workflows.clustering.methods import Clusterer, ranks_by_length
 
 LINEAR_DEFAULTS: dict[str, Any] = {"mask": False, "aligner": BANDED}
@@ -62,30 +62,32 @@ def cluster(
     table_paths = [os.fspath(path) for path in (update, hits) if path]
     regular_files(table_paths)  # This refuses a missing table before the work starts.
     if inputs is None:
-        owners, table_ids = _from_hits(table_paths[0], None, None, mode, settings)
-        return _logged(Clusters(owners, table_ids.texts(), None, None, table_paths, report))
+        representative_of, table_ids = _from_hits(table_paths[0], None, None, mode, settings)
+        return _logged(Clusters(representative_of, table_ids.texts(), None, None, table_paths, report))
     session, names = SearchSession.open(settings, inputs, report), None
     try:
         records = session.targets.records
         ids = all_ids(records.headers, settings.ids)
         if hits:
-            owners, _ = _from_hits(table_paths[0], ids, np.diff(records.offsets), mode, settings)
+            representative_of, _ = _from_hits(table_paths[0], ids, np.diff(records.offsets), mode, settings)
         else:
             earlier = tables.read_clusters(table_paths[0], ids) if update else None
             comparer = Comparer(session, report)
             log.info("clustering %s", session.summary(comparer.pipeline))
             clusterer = Clusterer(comparer, mode, own)
             if earlier:
-                owners, continued = clusterer.update(earlier.groups, earlier.led)
-                names = _cluster_ids(owners, continued, earlier, ids.texts())
+                representative_of, continued = clusterer.update(earlier.groups, earlier.was_representative)
+                names = _cluster_ids(representative_of, continued, earlier, ids.texts())
             else:
-                owners = (clusterer.linear if linear else clusterer.single_step if single_step else clusterer.cascade)()
+                representative_of = (
+                    clusterer.linear if linear else clusterer.single_step if single_step else clusterer.cascade
+                )()
     except BaseException:
         session.close()
         raise
     # The table of an update is left out, because the new clusters may replace it.
     input_paths = [*session.targets.paths, *(table_paths if hits else ())]
-    return _logged(Clusters(owners, ids.texts(), names, session, input_paths, report))
+    return _logged(Clusters(representative_of, ids.texts(), names, session, input_paths, report))
 
 
 def _logged(clusters: Clusters) -> Clusters:
@@ -96,6 +98,7 @@ def _logged(clusters: Clusters) -> Clusters:
 def _from_hits(
     path: str, ids: Spans | None, lengths: Array | None, mode: int, settings: SearchSettings
 ) -> tuple[Array, Spans]:
+    """Cluster by the hits in a table. Return each record's representative, and the records' ids."""
     if mode == BY_LENGTH and lengths is None:
         raise OptionError("--cluster-mode 2 needs the input too, for its lengths")
     edges, ids = tables.read_hits(
@@ -105,16 +108,19 @@ def _from_hits(
     edges = (
         Edges(*map(np.concatenate, zip(edges, edges.swapped(), strict=True))) if settings.cov_mode in (0, 5) else edges
     )
-    edges, owners = edges.distinct(), np.full(len(ranks), OPEN)
+    edges, representative_of = edges.distinct(), np.full(len(ranks), UNASSIGNED)
     graphs.assign(
-        owners, edges.take((ranks[edges.representatives] < ranks[edges.members]) | (mode != BY_LENGTH)), ranks, mode
+        representative_of,
+        edges.take((ranks[edges.representatives] < ranks[edges.members]) | (mode != BY_LENGTH)),
+        ranks,
+        mode,
     )
-    return owners, ids
+    return representative_of, ids
 
 
-def _cluster_ids(owners: Array, continued: Array, earlier: tables.Earlier, ids: Texts) -> Texts:
-    """A new cluster is named after its representative, and never like an earlier one."""
-    representatives = np.flatnonzero(owners == np.arange(len(owners)))
+def _cluster_ids(representative_of: Array, continued: Array, earlier: tables.EarlierClusters, ids: Texts) -> Texts:
+    """Return an id for each cluster. A new cluster is named after its representative, and never like an earlier one."""
+    representatives = np.flatnonzero(representative_of == np.arange(len(representative_of)))
     taken, names = {earlier.ids[group] for group in set(earlier.groups.tolist()) - {-1}}, []
     for record, group in zip(representatives.tolist(), continued[representatives].tolist(), strict=True):
         name = earlier.ids[group] if group >= 0 else ids[record]

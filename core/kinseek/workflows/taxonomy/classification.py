@@ -1,4 +1,4 @@
-"""The public `classify`."""
+"""`classify` labels each query with a taxon, and `Labels` writes the labels and their reports."""
 
 import contextlib
 import functools
@@ -40,7 +40,10 @@ NCBI_BLACKLIST = {
 
 @dataclass(frozen=True, kw_only=True)
 class Label:
-    """A query's taxon; taxid 0 if it has none. The counts are of ORFs, or of the query as a whole if not translated."""
+    """A label gives a query's taxon, with taxid 0 if it has none.
+
+    The counts are of its ORFs. A query that is not translated counts as one.
+    """
 
     query: str
     taxid: int
@@ -48,14 +51,17 @@ class Label:
     name: str
     lineage: str
     retained: int
-    """Those with a hit."""
+    """This many had a hit."""
     labelled: int
+    """This many had a hit with a taxon."""
     agreeing: int
+    """This many were labelled at or below the query's taxon."""
     support: float
-    """The share of the votes' weight that is at or below the taxon."""
+    """This share of the votes' weight is at or below the taxon."""
 
 
 def _blacklist(taxonomy: Taxonomy, given: str | None) -> list[int]:
+    """Return the nodes of the given taxids, or else those of NCBI's unclassified clades that this taxonomy has."""
     if given is not None:
         return taxonomy.parse(given, "--blacklist")
     nodes = taxonomy.nodes_of(np.array(list(NCBI_BLACKLIST))).tolist()
@@ -75,7 +81,10 @@ def _least_identities(settings: TaxonomySettings, of_dna: bool) -> dict[str, flo
 
 
 class Labels(Iterator[Label]):
-    """A running classification: one `Label` per query, in input order. Iterate over it once, or `write` it."""
+    """This is a running classification, with a `Label` for each query, in order.
+
+    Iterate over it once, or `write` it.
+    """
 
     def __init__(
         self, query: SearchInput, database: PathName | Database, own: TaxonomySettings, options: Mapping[str, Any]
@@ -94,6 +103,7 @@ class Labels(Iterator[Label]):
         self._labels: Iterator[Label] | None = None
 
     def _batches(self) -> Iterator[tuple[Table, Array, lca.Votes]]:
+        """Yield each batch's table of hits, the rows of its best hits, and the votes for its queries."""
         taxonomy = self._taxonomy
         for table in self._internal.iter_tables():
             (best, owners), nodes = lca.voters(table), taxonomy.record_nodes[table.target.records]
@@ -146,7 +156,7 @@ class Labels(Iterator[Label]):
             raise
 
     def _columns(self, node: int) -> tuple[list[object], list[object]]:
-        """Those before the votes, and those after."""
+        """Return a taxon's output columns: those that come before the counts of votes, and those that come after."""
         taxonomy, after = self._taxonomy, list[object]()
         if self._ranks:
             after.append(self._ranks(node) if node else "")
@@ -189,7 +199,11 @@ class Labels(Iterator[Label]):
                     else []
                 )
                 rows = zip(table.query_ids, map(columns, nodes), *shown, strict=True)
-                lines.write(tab_separated([query, *before, *tally, *after] for query, (before, after), *tally in rows))
+                lines.write(
+                    tab_separated(
+                        [query, *before, *column_counts, *after] for query, (before, after), *column_counts in rows
+                    )
+                )
                 if aligned:
                     hits_writer.write(table.take(best), aligned)
                 if covered:

@@ -1,4 +1,4 @@
-"""From hits to a node for each query."""
+"""These functions choose a taxonomy node for each query from its hits, by lowest common ancestors and votes."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -24,15 +24,18 @@ def is_translated(table: Table) -> bool:
 
 
 def voters(table: Table) -> tuple[Array, Array]:
-    """The best hit of each ORF, or else of each record; and for each hit, the place of its own among these."""
+    """Return the row of each voter's best hit, and for each hit the index of its voter.
+
+    A voter is an ORF, or a whole record if the search is not translated.
+    """
     units = table.query.indices if is_translated(table) else table.query.records
-    _, best, owners = np.unique(units, return_index=True, return_inverse=True)
-    return best, owners
+    _, best, voter_of_hit = np.unique(units, return_index=True, return_inverse=True)
+    return best, voter_of_hit
 
 
 @dataclass(frozen=True)
 class Retain:
-    """Keeps the hits whose common ancestor is the answer."""
+    """This batch postprocessor keeps only the hits whose common ancestor is the answer, by the --lca-mode."""
 
     mode: int
 
@@ -40,37 +43,39 @@ class Retain:
         table = result.table
         if self.mode == ALL_HITS or not len(table):
             return result
-        if pipeline.ignored is not None:  # Hits without a say must not set the bar, unless there are no others.
-            (best, owners), has_say = voters(table), ~pipeline.ignored[table.target.indices]
-            table = table.take(np.flatnonzero(has_say | (np.bincount(owners, has_say)[owners] == 0)))
-        (best, owners), scores = voters(table), table.alignments.scores
-        kept = scores >= scores[best][owners]
+        if pipeline.ignored is not None:  # Ignored hits must not count as the best, unless there are no others.
+            (best, voter_of_hit), has_say = voters(table), ~pipeline.ignored[table.target.indices]
+            table = table.take(np.flatnonzero(has_say | (np.bincount(voter_of_hit, has_say)[voter_of_hit] == 0)))
+        (best, voter_of_hit), scores = voters(table), table.alignments.scores
+        retained = scores >= scores[best][voter_of_hit]
         if self.mode == TWO_BLCA:
-            kept[_as_close_as_the_query(pipeline, table, best, owners, np.flatnonzero(~kept))] = True
-        crowded = np.bincount(owners[kept]) >= pipeline.context.max_seqs
-        return BatchResult(table.take(np.flatnonzero(kept)), len(set(table.query.records[best[crowded]].tolist())))
+            retained[_as_close_as_the_query(pipeline, table, best, voter_of_hit, np.flatnonzero(~retained))] = True
+        truncated = np.bincount(voter_of_hit[retained]) >= pipeline.context.max_seqs
+        return BatchResult(
+            table.take(np.flatnonzero(retained)), len(set(table.query.records[best[truncated]].tolist()))
+        )
 
 
-def _as_close_as_the_query(pipeline: Pipeline, table: Table, best: Array, owners: Array, rows: Array) -> Array:
-    """Those of these hits whose targets align to the best hit's aligned part as well as the query does."""
+def _as_close_as_the_query(pipeline: Pipeline, table: Table, best: Array, voter_of_hit: Array, rows: Array) -> Array:
+    """Return those of the `rows` whose targets align to the best hit's aligned part as well as the query does."""
     if not len(rows):
         return rows
-    context, target, rows = pipeline.context, table.target, rows[np.argsort(owners[rows], kind="stable")]
+    context, target, rows = pipeline.context, table.target, rows[np.argsort(voter_of_hit[rows], kind="stable")]
     parts = target.segments.parts(target.indices[best], *target.bounds[best].T)
     profiles = pipeline.scheme.profiles(Segments(parts.codes, parts.offsets))
-    pairs, bars = (
-        Pairs(owners[rows], target.indices[rows], np.zeros(len(rows), np.int64)),
-        table.alignments.scores[best][owners[rows]],
+    pairs, min_scores = (
+        Pairs(voter_of_hit[rows], target.indices[rows], np.zeros(len(rows), np.int64)),
+        table.alignments.scores[best][voter_of_hit[rows]],
     )
     if not context.tracks[0].complements:  # Chromosomes need an aligner that works from seeds.
-        return rows[context.kernels.score(profiles, pairs, context.gaps) >= bars]
-    found = pipeline.aligner.align(profiles, pairs, bars, context)
+        return rows[context.kernels.score(profiles, pairs, context.gaps) >= min_scores]
+    found = pipeline.aligner.align(profiles, pairs, min_scores, context)
     contracts.check_alignments(pipeline.aligner, found, pairs, profiles, context.targets)
     return rows[found.pairs]
 
 
 class Votes(NamedTuple):
-    """A value for each query."""
+    """Each of these arrays has a value for each query. `Label` describes them."""
 
     nodes: Array
     retained: Array
@@ -80,15 +85,19 @@ class Votes(NamedTuple):
 
 
 def weights_of(table: Table, best: Array, vote_mode: int) -> Array:
+    """Return the weight of each voter's vote, from its best hit, by the --vote-mode."""
     with np.errstate(divide="ignore"):
-        surprise = -np.log(table.column("evalue")[best])
-    return (np.ones(len(best)), surprise.clip(_TINY, _LARGEST_WEIGHT), table.column("bits")[best].clip(_TINY))[
+        log_evalues = -np.log(table.column("evalue")[best])
+    return (np.ones(len(best)), log_evalues.clip(_TINY, _LARGEST_WEIGHT), table.column("bits")[best].clip(_TINY))[
         vote_mode
     ]
 
 
 def vote(taxonomy: Taxonomy, nodes: Array, records: Array, weights: Array, count: int, majority: float) -> Votes:
-    """Each of `count` records takes the deepest node that has more than `majority` of its voters' weight, or all."""
+    """Give each of `count` records the deepest node that has more than `majority` of its voters' weight, or all of it.
+
+    `nodes`, `records` and `weights` have a value for each voter.
+    """
     retained, labelled = np.bincount(records, minlength=count), nodes != UNCLASSIFIED
     nodes, records, weights = nodes[labelled], records[labelled], weights[labelled]
     totals, winners = np.bincount(records, weights, count), taxonomy.common_ancestors(nodes, records, count)

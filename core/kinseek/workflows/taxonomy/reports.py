@@ -1,4 +1,4 @@
-"""Summaries of a whole classification."""
+"""These reports summarise a whole classification."""
 
 import json
 from collections import Counter, defaultdict
@@ -13,7 +13,7 @@ from kinseek.store.taxonomy.tree import ROOT, UNCLASSIFIED, Taxonomy
 
 
 def _clades(taxonomy: Taxonomy, counts: Mapping[int, int]) -> Iterator[tuple[int, int, int]]:
-    """Node, depth and the queries in its clade: depth first, and the larger of two sisters first."""
+    """Yield each node with its depth and the number of queries in its clade: depth first, and larger sisters first."""
     sizes, children = Counter[int](), defaultdict(list)
     for node, count in counts.items():
         sizes.update(dict.fromkeys([ROOT, *taxonomy.path(node)] if node else [node], count))
@@ -27,6 +27,7 @@ def _clades(taxonomy: Taxonomy, counts: Mapping[int, int]) -> Iterator[tuple[int
 
 
 def kraken(taxonomy: Taxonomy, counts: Counter[int]) -> bytes:
+    """Format the number of queries at each node as Kraken's report."""
     return tab_separated(
         (
             f"{100 * size / total:.4f}",
@@ -42,6 +43,7 @@ def kraken(taxonomy: Taxonomy, counts: Counter[int]) -> bytes:
 
 
 def chart(taxonomy: Taxonomy, counts: Counter[int]) -> bytes:
+    """Return an HTML page with a zoomable chart of the number of queries at each node."""
     # Taxids are text, as JavaScript's numbers end at 2^53. Without a literal <, no name can end the element.
     rows = [
         (depth, size, taxonomy.name(node), taxonomy.rank(node), str(taxonomy.taxids[node]))
@@ -52,7 +54,7 @@ def chart(taxonomy: Taxonomy, counts: Counter[int]) -> bytes:
 
 
 class Coverage:
-    """How much of each target the best hits cover."""
+    """This adds up how much of each target the best hits cover."""
 
     def __init__(self) -> None:
         self._targets: dict[int, tuple[str, int]] = {}

@@ -1,4 +1,4 @@
-"""The k-mer prefilter: similar spaced k-mers, looked up in an index that keeps each occurrence's context."""
+"""The k-mer prefilter looks up similar spaced k-mers, in an index that keeps the context of each occurrence."""
 
 import copy
 import logging
@@ -14,7 +14,7 @@ from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, St
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import index, seeds
 from kinseek_plugins.prefilters.kmer.search import IndexSearch, thresholds_for
-from kinseek_plugins.prefilters.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
+from kinseek_plugins.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
 
 _log = logging.getLogger("kinseek")
 _TYPICAL_RESIDUES = 1 << 23
@@ -72,7 +72,10 @@ class KmerPrefilter(ScoreRanked):
             raise OptionError(f"--start-sens ({self.start_sens}) must not be above -s ({self.sensitivity})")
 
     def _index_parameters(self, context: SearchContext) -> dict[str, Any]:
-        """These come from the alphabet's own matrix, so that one index serves every --sub-mat."""
+        """Return what shapes the index.
+
+        It comes from the alphabet's own matrix, so one index serves every --sub-mat.
+        """
         track = context.alphabet.tracks[context.alphabet.seed_track]
         k = self.kmer_length or seeds.default_kmer(
             track, _TYPICAL_RESIDUES if context.pairwise else context.place.whole_residues

@@ -1,4 +1,4 @@
-"""The index: for each k-mer, where it occurs and which letters surround it there, in 11 bytes an entry.
+"""The index tells where each k-mer occurs and which letters surround it there, in 11 bytes an entry.
 
 Targets are indexed in volumes of residues. That keeps positions small and bounds the memory of a build, at any size.
 """
@@ -16,21 +16,26 @@ from kinseek_plugins.prefilters.kmer.seeds import AFTER, BEFORE, BLANK, BUCKET_B
 VOLUME_RESIDUES = 1 << 26
 ENTRY_BYTES = 11
 PADDING = 128
-"""Spare entries after a volume's last, since buckets are read in whole vectors."""
+"""This many spare entries follow a volume's last, since buckets are read in whole vectors."""
 _BLOCK = 512
 _ENTRIES_AHEAD = 16
 _PART_RESIDUES, _MOST_COUNTERS = 1 << 18, 1 << 26
 
 
 class Volume(NamedTuple):
+    """A volume indexes one run of target residues. Bucket b owns entries `offsets[b]` to `offsets[b + 1]`."""
+
     start: Array
-    """One number: the place in the targets' codes that positions count from."""
+    """This holds one number: the index in the targets' codes from which positions count."""
     offsets: Array
     positions: Array
-    """Three bytes an entry: the low 24 bits of the seed's position."""
+    """This has three bytes for each entry, with the low 24 bits of the seed's position."""
     contexts: Array
-    """Eight bytes an entry, as nibbles from the lowest: the classes of the letters before the seed, in its gaps and
-    after it, and the position's high bits."""
+    """This has eight bytes for each entry.
+
+    Its nibbles are, from the lowest: the classes of the letters before the seed, in its gaps and after it, and then the
+    position's high bits.
+    """
 
 
 class _Scratch(NamedTuple):
@@ -54,7 +59,7 @@ def build_volumes(
 
 
 def stored_volumes(arrays: Mapping[str, Array], span: range) -> list[Volume]:
-    """Those that reach into the span."""
+    """Return the volumes of a stored index that reach into the span."""
     names = set(arrays)
     starts = [int(arrays[name][0]) for name in takewhile(names.__contains__, map("{}/start".format, count()))]
     return [
@@ -65,27 +70,32 @@ def stored_volumes(arrays: Mapping[str, Array], span: range) -> list[Volume]:
 
 
 def _build(codes: Array, offsets: Array, seed: Seed, workers: Workers, start: int, stop: int) -> Volume:
-    """Count, then fill. Each thread owns a range of residues and its share of every bucket, so the order is fixed."""
+    """Count the seeds, and then enter them.
+
+    Each thread owns some residues and its share of every bucket, which fixes the order.
+    """
     part_count = max(1, min(workers.threads, (stop - start) // _PART_RESIDUES, _MOST_COUNTERS // seed.buckets))
     parts = list(pairwise(np.linspace(start, stop, part_count + 1).astype(np.int64).tolist()))
     slots = np.zeros((part_count, seed.buckets), np.uint32)
 
-    def visit_all(positions: Array, contexts: Array) -> None:
-        def visit(part: int) -> None:
+    def run_all_parts(positions: Array, contexts: Array) -> None:
+        def run_part(part: int) -> None:
             segment, room = np.searchsorted(offsets, parts[part][0], "right") - 1, _BLOCK + 64
             scratch = _Scratch(
                 np.empty(room, np.int8), np.empty(room, np.uint8), np.zeros(room, np.int32), np.empty(room, np.int8)
             )
-            _visit(codes, offsets[segment:], parts[part], seed, slots[part], start, positions, contexts, scratch)
+            _count_or_enter(
+                codes, offsets[segment:], parts[part], seed, slots[part], start, positions, contexts, scratch
+            )
 
-        workers.map(visit, range(part_count))
+        workers.map(run_part, range(part_count))
 
-    visit_all(np.empty(0, np.uint8), np.empty(0, np.int64))
+    run_all_parts(np.empty(0, np.uint8), np.empty(0, np.int64))
     bucket_offsets = np.empty(seed.buckets + 1, np.uint32)
     size = _counts_to_slots(slots, bucket_offsets) + PADDING
     positions, contexts = np.empty((size, 3), np.uint8), np.empty(size, np.int64)
     positions[-PADDING:] = contexts[-PADDING:] = 0
-    visit_all(positions, contexts)
+    run_all_parts(positions, contexts)
     return Volume(np.array([start]), bucket_offsets, positions, contexts.view(np.uint8).reshape(-1, 8))
 
 
@@ -101,7 +111,7 @@ def _counts_to_slots(slots: Array, offsets: Array) -> int:
 
 
 def _find_buckets(sequence: Array, count: int, seed: Seed, scratch: _Scratch) -> None:
-    """The bucket of each of the first seeds, or -1 where a letter is masked or unknown."""
+    """Write the bucket of each of the first `count` seeds, or -1 where a letter is masked or unknown."""
     digits, kmers, unknown = scratch.digits, scratch.kmers, scratch.unknown
     for at in range(count + seed.span - 1):
         digits[at], kmers[at], unknown[at] = seed.digits[sequence[at]], 0, 0
@@ -114,7 +124,7 @@ def _find_buckets(sequence: Array, count: int, seed: Seed, scratch: _Scratch) ->
 
 
 @kernel
-def _visit(
+def _count_or_enter(
     codes: Array,
     offsets: Array,
     part: tuple[int, int],

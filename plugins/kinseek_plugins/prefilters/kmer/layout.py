@@ -1,4 +1,4 @@
-"""A batch of queries, laid out with zeros between them so that no kernel needs to look for their ends."""
+"""A batch of queries is laid out with zeros between them, so that no kernel needs to look for their ends."""
 
 from typing import NamedTuple
 
@@ -9,23 +9,25 @@ from kinseek.plugin import MAX_LETTERS, Profiles, Track, offsets_of
 from kinseek_plugins.prefilters.kmer.seeds import BLANK, CLASSES
 
 BLOCK = 16
-"""Query positions that share a rescoring window. Each query starts on a block."""
+"""This many query positions share a rescoring window. Each query starts on such a block."""
 MARGIN = 32
-"""How far the window reaches beyond its block, on each side."""
+"""The window reaches this many positions beyond its block, on each side."""
 LARGEST_CLASS_SCORE = 15
-"""Eight of these fit a byte."""
+"""Class scores are clipped to this, so that a sum of eight fits a byte."""
 WEIGHT_BITS = 12
 
 
 class Queries(NamedTuple):
+    """A place is an index into these laid-out positions."""
+
     scores: Array
-    """By place, track and code."""
+    """This is int8 of shape (places, tracks, codes)."""
     class_scores: Array
-    """By place and context class, for the seeded track."""
+    """This is int8 of shape (places, context classes), for the seeded track."""
     starts: Array
     lengths: Array
     owners: Array
-    """The query of each block."""
+    """This has the query of each block."""
 
 
 def lay_out(profiles: Profiles, seeded: int, track: Track, classes: Array) -> Queries:
@@ -36,7 +38,7 @@ def lay_out(profiles: Profiles, seeded: int, track: Track, classes: Array) -> Qu
     queries = Queries(scores, np.zeros((starts[-1], CLASSES), np.int8), starts[:-1], profiles.lengths, owners)
     class_shares = np.bincount(classes, track.frequencies, CLASSES)[classes]
     weights = np.rint(np.where(classes == BLANK, 0, track.frequencies / class_shares.clip(1e-9)) * (1 << WEIGHT_BITS))
-    _spread(
+    _copy_with_class_scores(
         profiles.scores,
         profiles.offsets,
         seeded,
@@ -49,10 +51,10 @@ def lay_out(profiles: Profiles, seeded: int, track: Track, classes: Array) -> Qu
 
 
 @kernel
-def _spread(
+def _copy_with_class_scores(
     scores: Array, offsets: Array, seeded: int, classes: Array, weights: Array, queries: Queries, sums: Array
 ) -> None:
-    """A class scores as the mean of its letters, weighted by their frequencies."""
+    """Copy the scores to their places. A class scores as the mean of its letters, weighted by their frequencies."""
     row_size = len(scores) // offsets[len(offsets) - 1]
     for query in range(len(queries.starts)):
         source, start = scores[offsets[query] * row_size : offsets[query + 1] * row_size], queries.starts[query]

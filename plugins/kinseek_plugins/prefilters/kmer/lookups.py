@@ -19,15 +19,15 @@ LONGEST_LIST = 1 << 16
 """A position whose list would be longer gets a higher threshold."""
 MOST_LOOKUPS = 1 << 22
 EXACT_ONLY = 1 << 20
-"""A threshold that no k-mer reaches."""
+"""No k-mer reaches this threshold."""
 _DIGIT_BITS = 11
 
 
 class _Scratch(NamedTuple):
     cursor: Array
-    """The query and the position to go on from."""
+    """This has the query and the position to go on from."""
     reachable: Array
-    """The best score that the k-mer's letters from each one on can add."""
+    """This has, for each letter of the k-mer, the best score that the letters from there on can add."""
     partial: Array
     extended: Array
 
@@ -35,7 +35,7 @@ class _Scratch(NamedTuple):
 def sorted_lookups(
     queries: Queries, codes: Array, offsets: Array, seeded: int, seed: Seed, threshold: int
 ) -> Iterator[Array]:
-    """The batch's look-ups, in runs of bounded size. A position's own k-mer is always among them."""
+    """Yield the batch's look-ups, in sorted runs of bounded size. A position's own k-mer is always among them."""
     room = LONGEST_LIST + MAX_LETTERS
     scratch = _Scratch(
         np.zeros(2, np.int64), np.zeros(len(seed.places) + 1, np.int64), *np.empty((2, 2 * room), np.int64)
@@ -45,7 +45,9 @@ def sorted_lookups(
     passes = -(-key_bits // _DIGIT_BITS)
     digit_bits = -(-key_bits // passes)
     while scratch.cursor[0] < len(queries.starts):
-        count = _list(queries, codes, offsets, seeded, seed, threshold, scratch, lookups, simd.Shape(1, MAX_LETTERS))
+        count = _list_lookups(
+            queries, codes, offsets, seeded, seed, threshold, scratch, lookups, simd.Shape(1, MAX_LETTERS)
+        )
         for shift in range(BUCKET_SHIFT, BUCKET_SHIFT + key_bits, digit_bits):
             sort_by_digit(lookups[:count], shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
             lookups, spare = spare, lookups
@@ -53,7 +55,7 @@ def sorted_lookups(
 
 
 def by_query(lookups: Array, queries: Queries) -> list[Array]:
-    """Each query's look-ups, still sorted."""
+    """Split the look-ups by query, keeping them sorted."""
     owners = queries.owners[(lookups >> PLACE_SHIFT & PLACE_BITS) // BLOCK]
     order = np.argsort(owners, kind="stable")
     return np.split(lookups[order], np.flatnonzero(np.diff(owners[order])) + 1)
@@ -61,7 +63,7 @@ def by_query(lookups: Array, queries: Queries) -> list[Array]:
 
 @kernel
 def sort_by_digit(keys: Array, shift: int, mask: int, ends: Array, result: Array) -> None:
-    """One stable counting sort. `ends` starts as zeros, and ends as where each digit's keys end."""
+    """Do one stable counting sort. `ends` starts as zeros, and is left with where each digit's keys end."""
     for at in range(len(keys)):
         ends[keys[at] >> shift & mask] += 1
     total = 0
@@ -73,11 +75,13 @@ def sort_by_digit(keys: Array, shift: int, mask: int, ends: Array, result: Array
         ends[digit] += 1
 
 
-def _branch(
+def _similar_kmers(
     rows: Array, row_size: int, seed: Seed, real: int, threshold: int, scratch: _Scratch, shape: simd.Shape
 ) -> tuple[Array, int]:
-    """All k-mers that reach the threshold, as pairs of k-mer and score. One vector comparison tells which letters
-    can still lead to one. The count is -1 if there are too many."""
+    """Return all k-mers that reach the threshold, as pairs of k-mer and score, and their count, or -1 if too many.
+
+    One vector comparison tells which letters can still lead to such a k-mer.
+    """
     partial, extended, count = scratch.partial, scratch.extended, 1
     partial[0] = partial[1] = 0
     for index in range(len(seed.places)):
@@ -102,7 +106,7 @@ def _lookup(kmer: int, place: int, score: int) -> int:
 
 
 @kernel
-def _list(
+def _list_lookups(
     queries: Queries,
     codes: Array,
     offsets: Array,
@@ -132,16 +136,16 @@ def _list(
             for index in range(len(seed.places) - 1, -1, -1):
                 best = simd.reduce_maximum(simd.load(rows, seed.places[index] * row_size, shape))
                 scratch.reachable[index] = scratch.reachable[index + 1] + best
-            bar = threshold
-            while bar <= scratch.reachable[0]:
-                found, count = _branch(rows, row_size, seed, real, bar, scratch, shape)
+            raised_threshold = threshold
+            while raised_threshold <= scratch.reachable[0]:
+                found, count = _similar_kmers(rows, row_size, seed, real, raised_threshold, scratch, shape)
                 for node in range(count):
                     lookups[filled + node] = _lookup(found[2 * node], place, found[2 * node + 1])
                 if count >= 0:
                     filled += count
                     break
-                bar += 1
-            if known and own_score < bar:
+                raised_threshold += 1
+            if known and own_score < raised_threshold:
                 lookups[filled] = _lookup(own_kmer, place, own_score)
                 filled += 1
         first = 0

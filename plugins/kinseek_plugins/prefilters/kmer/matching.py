@@ -22,13 +22,13 @@ _LOOKUPS_AHEAD = 12
 
 class _Scratch(NamedTuple):
     cursor: Array
-    """Where to go on from: the first look-up of a bucket, the entries of it that are done, and the next look-up."""
+    """This says where to go on from: the first look-up of a bucket, its entries that are done, and the next look-up."""
     planes: Array
-    """The contexts of two registers of entries: by low or high nibble, even or odd entry, byte, and lane."""
+    """These are the contexts of two registers of entries, by low or high nibble, even or odd entry, byte, and lane."""
 
 
 def matches(lookups: Array, volume: Volume, queries: Queries, seed: Seed, threshold: int) -> Iterator[Array]:
-    """The occurrences whose k-mer and context together reach the threshold, in runs of bounded size."""
+    """Yield the occurrences whose k-mer and context together reach the threshold, in runs of bounded size."""
     scratch = _Scratch(np.zeros(3, np.int64), aligned_empty(32 * simd.register_bytes(), np.uint8))
     found = np.empty(MOST_MATCHES + PADDING, np.int64)
     while scratch.cursor[0] < len(lookups):
@@ -48,7 +48,7 @@ def _unpack(contexts: Array, entry: int, planes: Array, rows: simd.Shape) -> Non
 def _letter_scores(
     tables: Array, table: int, planes: Array, letter: int, like: simd.Vector
 ) -> tuple[simd.Vector, simd.Vector]:
-    """The scores of one context letter, for the even and the odd entries."""
+    """Return the scores of one context letter, for the even and for the odd entries."""
     at = (letter % 2 * 16 + letter // 2) * simd.lanes(like)
     even, odd = simd.load(planes, at, like), simd.load(planes, at + 8 * simd.lanes(like), like)
     return simd.lookup_nibbles(tables, table * CLASSES, even), simd.lookup_nibbles(tables, table * CLASSES, odd)

@@ -25,34 +25,39 @@ class Targets(NamedTuple):
     codes: tuple[Array, ...]
     offsets: Array
     visible_bits: int
-    """The bits of a byte that count. With the mask bit among them, a masked residue is beyond every letter."""
+    """Only these bits of a byte count. With the mask bit among them, a masked residue is beyond every letter."""
 
 
 class _Scratch(NamedTuple):
     windows: Array
-    """By track, 16 rows of the window, match and row."""
+    """These are the target letters by track, 16 rows of the window, match and row."""
     letters: Array
-    """By window row, track and lane."""
+    """These are the same letters by window row, track and lane."""
     remembered: Array
-    """A hash table of diagonals that passed, each with its range of places. It only saves work."""
+    """This is a hash table of the diagonals that passed, each with its range of places. It only saves work."""
 
 
 class Rescorer:
-    def __init__(self, queries: Queries, targets: Targets, bars: Array, memory: int) -> None:
-        """`memory`, a power of two, is how many diagonals to remember."""
-        self._queries, self._targets, self._bars = queries, targets, bars
+    def __init__(self, queries: Queries, targets: Targets, min_scores: Array, memory: int) -> None:
+        """Get ready to score. `memory`, a power of two, is the number of diagonals to remember."""
+        self._queries, self._targets, self._min_scores = queries, targets, min_scores
         size = len(targets.codes) * WINDOW * simd.register_bytes()
         self._scratch = _Scratch(
             aligned_empty(size, np.uint8), aligned_empty(size, np.uint8), np.zeros(2 * memory, np.int64)
         )
 
     def passing(self, matches: Array, start: int) -> Pairs:
-        """Whole-diagonal scores, for matches whose window reaches their query's bar. A diagonal may come once only."""
+        """Return the scores of whole diagonals, for the matches whose window reaches their query's least score.
+
+        A diagonal with several matches may be returned only once.
+        """
         by_block, ends = np.empty_like(matches), np.zeros(len(self._queries.owners), np.int64)
         sort_by_digit(matches, 32 + BLOCK.bit_length() - 1, POSITION_BITS, ends, by_block)
         found = np.empty((len(matches), 3), np.int64)
         shapes = simd.Shape(16), simd.Shape(len(self._targets.codes)), simd.Shape(1, 16)
-        count = _rescore(by_block, ends, start, self._queries, self._targets, self._bars, self._scratch, found, shapes)
+        count = _rescore(
+            by_block, ends, start, self._queries, self._targets, self._min_scores, self._scratch, found, shapes
+        )
         queries, targets, scores = found[:count].T.copy()
         return Pairs(queries, targets, scores)
 
@@ -69,7 +74,9 @@ def _is_known(remembered: Array, start: int, match: int) -> bool:
 
 
 def _best_stretch(queries: Queries, targets: Targets, diagonal: int, start: int, stop: int) -> int:
-    """The best ungapped score between two places of the queries, whose target residues lie `diagonal` further on."""
+    """Return the best ungapped score between two places of the queries, whose target residues lie `diagonal` further
+    on.
+    """
     codes, best, total = targets.codes, 0, 0
     for place in range(start, stop):
         for track in range(len(codes)):
@@ -126,7 +133,7 @@ def _rescore(
     start: int,
     queries: Queries,
     targets: Targets,
-    bars: Array,
+    min_scores: Array,
     scratch: _Scratch,
     found: Array,
     shapes: tuple[simd.Shape, simd.Shape, simd.Shape],
@@ -156,7 +163,7 @@ def _rescore(
                     for row in range(0, WINDOW, 16):
                         simd.store(scratch.windows, at + row * lanes, simd.load(codes[track], origin + row, piece))
             best = _window_scores(queries, targets, window, scratch, shapes)
-            passing = unsure | simd.greater_lanes(best, simd.splat(best, min(bars[query], 255) - 1 + ZERO))
+            passing = unsure | simd.greater_lanes(best, simd.splat(best, min(min_scores[query], 255) - 1 + ZERO))
             while passing:
                 lane = simd.trailing_zeros(passing)
                 passing &= passing - 1
@@ -172,7 +179,7 @@ def _rescore(
                 high = min(queries.starts[query] + queries.lengths[query], targets.offsets[target + 1] - diagonal)
                 if (
                     _best_stretch(queries, targets, diagonal, max(low, window), min(high, window + WINDOW))
-                    >= bars[query]
+                    >= min_scores[query]
                 ):
                     slot = _slot(scratch.remembered, diagonal)
                     slot[0], slot[1] = diagonal, low << 32 | high

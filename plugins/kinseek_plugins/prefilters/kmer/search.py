@@ -14,11 +14,11 @@ from kinseek_plugins.prefilters.kmer import lookups, matching, rescoring
 from kinseek_plugins.prefilters.kmer.index import Volume
 from kinseek_plugins.prefilters.kmer.layout import lay_out
 from kinseek_plugins.prefilters.kmer.seeds import Seed, score_for_list_length
-from kinseek_plugins.prefilters.ranking import min_score
+from kinseek_plugins.ranking import min_score
 
 _LEVELS = np.array(
     [
-        # -s, similar k-mers a position, nats of a k-mer with its context, surprise
+        # -s, similar k-mers a position, nats of a k-mer with its context, excess nats of a diagonal
         (1.0, 0.1, 10.8, 5.0),
         (4.0, 4, 9.2, 4.0),
         (5.7, 16, 8.6, 3.5),
@@ -37,18 +37,18 @@ _PAIRS_BEFORE_CUTTING = 1 << 20
 class Thresholds(NamedTuple):
     kmer: int
     context: int
-    """For the k-mer and its context together."""
-    surprise: float
-    """Nats by which a diagonal must exceed the logarithm of the two lengths' product."""
+    """A k-mer and its context together must reach this score."""
+    excess_nats: float
+    """A diagonal must exceed the logarithm of the product of the two lengths by this many nats."""
 
 
 def thresholds_for(sensitivity: float, track: Track, seed: Seed, exact: bool) -> Thresholds:
-    """A sensitivity means the same list length, and the same evidence in nats, in any alphabet."""
-    levels, lengths, context_nats, surprises = _LEVELS.T
+    """Return the thresholds for a sensitivity, which means the same list length and evidence in any alphabet."""
+    levels, lengths, context_nats, excesses = _LEVELS.T
     length = math.exp(np.interp(sensitivity, levels, np.log(lengths))) * (seed.buckets / _LEVEL_BUCKETS) ** 0.75
     kmer = lookups.EXACT_ONLY if exact else score_for_list_length(track, len(seed.places), length)
     context = round(np.interp(sensitivity, levels, context_nats) / track.nats_per_score)
-    return Thresholds(kmer, context, float(np.interp(sensitivity, levels, surprises)))
+    return Thresholds(kmer, context, float(np.interp(sensitivity, levels, excesses)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +61,8 @@ class IndexSearch:
 
     def select(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
         queries = lay_out(profiles, self.seeded, context.tracks[self.seeded], self.classes)
-        query_nats = np.log(profiles.lengths) + thresholds.surprise
-        bars = (
+        query_nats = np.log(profiles.lengths) + thresholds.excess_nats
+        min_scores = (
             np.ceil((query_nats + math.log(SHORT_TARGET)) / context.nats_per_score)
             .astype(np.int64)
             .clip(min_score(context))
@@ -70,9 +70,9 @@ class IndexSearch:
         targets = rescoring.Targets(context.targets.codes, context.targets.offsets, CODE_BITS | MASK_BIT * context.mask)
 
         def search(run: Array, volume: Volume, one_query: bool) -> Pairs | None:
-            """None if the queries had better be taken one at a time."""
+            """Return the best pairs of these look-ups, or None if the queries had better be taken one at a time."""
             found: list[Pairs] = []
-            rescorer = rescoring.Rescorer(queries, targets, bars, 1 << (17 if one_query else 14))
+            rescorer = rescoring.Rescorer(queries, targets, min_scores, 1 << (17 if one_query else 14))
             for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
                 pairs = rescorer.passing(matches, volume.start[0])
                 if 4 * len(pairs) > matching.MOST_MATCHES and not one_query:

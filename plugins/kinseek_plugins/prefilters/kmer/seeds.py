@@ -1,4 +1,4 @@
-"""The shape of a seed: which positions form its k-mer, and how the letters around it are packed."""
+"""A seed's shape says which positions form its k-mer, and how the letters around it are packed."""
 
 import math
 from typing import NamedTuple
@@ -9,29 +9,32 @@ from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Track
 
 BEFORE, AFTER = 7, 6
-"""Context letters on each side of the spaced k-mer. With those in its two gaps that makes 15, of 4 bits each."""
+"""These many context letters lie on each side of the k-mer.
+
+With those in its two gaps, that makes 15 of 4 bits each.
+"""
 CLASSES = 16
 BLANK = CLASSES - 1
-"""The class of masked and unknown letters, and of places beyond a sequence's ends. It scores 0."""
+"""This is the class of masked and unknown letters, and of positions beyond a sequence's ends. It scores 0."""
 NO_DIGIT = -1
 LONGEST_KMER = 16
 BUCKET_BITS = (1 << 24) - 1
-"""A k-mer's bucket is these bits of its number. Long k-mers thus share buckets; rescoring weeds out the strangers."""
+"""A k-mer's bucket is these bits of its number. Long k-mers thus share buckets, and rescoring drops the wrong ones."""
 _ENTRIES_PER_BUCKET, _USEFUL_BUCKETS = 8, 1 << 20
 
 
 class Seed(NamedTuple):
     places: Array
-    """The k-mer's positions, from the seed's start."""
+    """These are the k-mer's positions, counted from the seed's start."""
     first_gap: int
     second_gap: int
     span: int
     radix: int
     buckets: int
     digits: Array
-    """For each byte of a sequence: its digit in a k-mer, or NO_DIGIT."""
+    """This maps each byte of a sequence to its digit in a k-mer, or to NO_DIGIT."""
     classes: Array
-    """For each byte, its context class."""
+    """This maps each byte to its context class."""
 
 
 def real_codes(track: Track) -> Array:
@@ -39,8 +42,11 @@ def real_codes(track: Track) -> Array:
 
 
 def default_kmer(track: Track, residues: int) -> int:
-    """The longest k-mer that leaves few buckets empty. Buckets are scored as whole vectors, so even on the largest
-    targets, more and smaller ones would cost more in look-ups than they save."""
+    """Return the largest k that leaves few buckets empty.
+
+    Buckets are scored as whole vectors, so beyond some million of them, more and smaller ones would cost more in
+    look-ups than they save.
+    """
     buckets = min(max(residues / _ENTRIES_PER_BUCKET, 1 << 13), _USEFUL_BUCKETS)
     return min(max(3, int(math.log(buckets, max(2, len(real_codes(track)))) + 1e-9)), LONGEST_KMER)
 
@@ -65,7 +71,7 @@ def make_seed(track: Track, k: int, mask: bool, classes: Array) -> Seed:
 
 
 def context_classes(track: Track) -> Array:
-    """A class for each code, in 4 bits."""
+    """Return a class of 4 bits for each code."""
     classes = np.full(MAX_LETTERS, BLANK)
     for number, group in enumerate(track.groups(BLANK)):
         classes[group] = number
@@ -73,7 +79,7 @@ def context_classes(track: Track) -> Array:
 
 
 def score_for_list_length(track: Track, k: int, length: float) -> int:
-    """The lowest score that, on average over random k-mers, at most `length` k-mers reach."""
+    """Return the lowest score that at most `length` k-mers reach, on average over random k-mers."""
     real = real_codes(track)
     scores = track.scores[np.ix_(real, real)].astype(int)
     one_letter = np.bincount((scores - scores.min()).ravel(), np.repeat(track.frequencies[real], len(real)))

@@ -1,4 +1,4 @@
-"""What the prefilters share: how targets rank, and which queries need special care."""
+"""The prefilters share these rules for how targets rank, and for which queries need unmasked targets."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -9,9 +9,9 @@ from kinseek.jit import Array
 from kinseek.plugin import MASK_BIT, RANK_SCALE, Pairs, Prefilter, Profiles, SearchContext
 
 MIN_NATS = 4.7
-"""The weakest match that goes on: 15 with BLOSUM62."""
+"""A weaker match than this, which is a score of 15 with BLOSUM62, is no candidate."""
 SCORE_ERROR_NATS = 5
-"""About what the gapless scan can lose by starting and ending at whole steps, or a chain of seeds by its overlaps."""
+"""The gapless scan can lose about this much by starting and ending at whole steps, or a chain of seeds by overlaps."""
 ENOUGH_PLAIN_RESIDUES = 30
 LIKELY_GENE_CODONS = 200
 _LONGEST_TARGET = 1 << 20
@@ -23,14 +23,17 @@ def min_score(context: SearchContext) -> int:
 
 
 def length_bonuses(context: SearchContext, targets: Array | None = None) -> Array:
-    """Chance scores grow with the logarithm of a target's length, so short targets get that much of a start."""
+    """Return a bonus to each target's rank, in 1/16 of a point, which is larger for shorter targets.
+
+    It offsets chance scores, which grow with the logarithm of a target's length.
+    """
     lengths = context.targets.lengths if targets is None else context.targets.lengths[targets]
     nats = np.log(_LONGEST_TARGET / lengths.clip(16, _LONGEST_TARGET))
     return np.rint(nats * RANK_SCALE / context.nats_per_score).clip(0, _LARGEST_BONUS).astype(np.uint16)
 
 
 class ScoreRanked(Prefilter):
-    """Ranks a target by its ungapped score and its length alone, so shards can be merged."""
+    """Such a prefilter ranks a target by its ungapped score and its length alone, so that shards can be merged."""
 
     def shard_residues(self, context: SearchContext, memory: int) -> int:
         return memory // len(context.tracks)
@@ -43,7 +46,7 @@ class ScoreRanked(Prefilter):
 
 
 def needs_unmasked_targets(profiles: Profiles) -> Array:
-    """Queries that are tiny or mostly repeats: masking the targets would hide even their exact copies."""
+    """Return which queries are tiny or mostly repeats, so that masking the targets would hide even their copies."""
     masked = np.bitwise_or.reduce(profiles.segments.codes) & MASK_BIT != 0
     plain = profiles.lengths - np.add.reduceat(masked, profiles.offsets[:-1], dtype=np.int64)
     if (origins := profiles.segments.origins) and (np.abs(origins.step) > 1).any():
@@ -53,7 +56,7 @@ def needs_unmasked_targets(profiles: Profiles) -> Array:
 
 
 def for_queries(profiles: Profiles, chosen: Array, select: Callable[[Profiles], Pairs]) -> Pairs:
-    """What `select` gives for the queries where `chosen` is true, by their indices in the whole batch."""
+    """Run `select` on the queries for which `chosen` is true, and return its pairs with indices into the batch."""
     queries = np.flatnonzero(chosen)
     if not len(queries):
         return Pairs.join([])
