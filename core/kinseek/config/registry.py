@@ -27,12 +27,16 @@ class Registry:
         self.packages: dict[type[Plugin], str] = {}
         self.problems: list[str] = []
         self._options = {option.name: option for option in SEARCH_OPTIONS}
-        # Built-ins come first, so that a stranger's duplicate never displaces one.
-        for entry_point in sorted(entry_points, key=lambda e: (_package(e) != "kinseek", _package(e), e.name)):
-            self._load(entry_point)
+        # Reading a package's name parses its metadata, which takes a millisecond, so it is done once for each.
+        found = [
+            (entry_point.dist.name if entry_point.dist else "unknown", entry_point) for entry_point in entry_points
+        ]
+        # Built-ins come first, so that another package's duplicate never displaces one.
+        for package, entry_point in sorted(found, key=lambda each: (each[0] != "kinseek", each[0], each[1].name)):
+            self._load(entry_point, package)
 
-    def _load(self, entry_point: metadata.EntryPoint) -> None:
-        origin = f"{entry_point.value} (package {_package(entry_point)})"
+    def _load(self, entry_point: metadata.EntryPoint, package: str) -> None:
+        origin = f"{entry_point.value} (package {package})"
         # A manager each, so that one plugin's failure cannot end a hook call for the others.
         manager = pluggy.PluginManager(hooks.PROJECT)
         manager.add_hookspecs(hooks)
@@ -57,7 +61,7 @@ class Registry:
                 )
             else:
                 self._plugins[kind][plugin.name] = plugin
-                self.packages[plugin] = _package(entry_point)
+                self.packages[plugin] = package
                 self._options |= {option.name: option for option in plugin.options}
 
     def _fault(self, kind: type[Plugin], plugin: Any) -> str | None:
@@ -102,10 +106,6 @@ class Registry:
     def columns(self) -> dict[str, Columns]:
         """Return the plugins' columns by name. Of two with one name, the one that was loaded first counts."""
         return {name: group for plugin in reversed(self.packages) for group in plugin.columns for name in group.names}
-
-
-def _package(entry_point: metadata.EntryPoint) -> str:
-    return entry_point.dist.name if entry_point.dist else "unknown"
 
 
 @functools.cache

@@ -11,8 +11,6 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.execution.executors import RemoteExecutor
 from kinseek.execution.parts import parse_part
-from kinseek.execution.remote import make_remote_runner
-from kinseek.execution.remote_worker import PipelineSpec
 from kinseek.execution.runners import LocalRunner
 from kinseek.io.files import require_regular_files
 from kinseek.plugin import Prefilter
@@ -40,6 +38,9 @@ class Runtime:
         """Return a runner for the pipeline. The other arguments are those from which a worker can build it again."""
         if not self.executor:
             return LocalRunner(pipeline)
+        from kinseek.execution.remote import make_remote_runner  # Importing these would slow every local search.
+        from kinseek.execution.remote_worker import PipelineSpec
+
         require_regular_files(targets.paths, "a search on workers", "targets")
         paths = [os.fspath(Path(path).absolute()) for path in targets.paths]
         options = {name: value for name, value in pipeline.settings.given.items() if name not in ("scheduler", "part")}
