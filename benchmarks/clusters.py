@@ -110,7 +110,8 @@ def _compare(bench: Bench, label: str, fasta: str, identity: float, ours: str, t
 def cascade(bench: Bench) -> None:
     """uniprot at three identities."""
     make_sequence_sets(bench.data, bench.work)
-    bench.time("kinseek cluster uniprot.fasta -o clusters.tsv --min-seq-id 0.3")  # Compiles the kernels.
+    for identity in (0.3, 0.9):  # These compile the kernels.
+        bench.time(f"kinseek cluster uniprot.fasta -o clusters.tsv --min-seq-id {identity}")
     theirs = "easy-cluster uniprot.fasta mm tmp --cluster-reassign --alignment-mode 3"
     rows = [
         row

@@ -17,7 +17,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
-HEADER = Path(__file__).parent / "cuda/emulator.h"
+HEADER, STANDARD_HEADERS = Path(__file__).parent / "cuda/emulator.h", Path(__file__).parent / "cuda/standard.h"
 SHARED_BYTES = {75: 64 << 10, 80: 163 << 10, 89: 99 << 10, 90: 227 << 10, 120: 99 << 10}
 """The most that a block may opt in to, by architecture."""
 
@@ -134,6 +134,19 @@ class RawKernel:
         stream.add(self.module.device, run)
 
 
+def built(source, flags, suffix):
+    """The file that g++ makes of this source, from the cache if it was made before."""
+    folder = Path(os.environ.get("KINSEEK_CACHE_DIR") or tempfile.gettempdir(), f"kinseek-emulator-{os.getuid()}")
+    folder.mkdir(parents=True, exist_ok=True)
+    path = folder / (hashlib.sha256(repr((source, flags, HEADER.read_text())).encode()).hexdigest() + suffix)
+    if not path.exists():
+        partial = f"{path}.{os.getpid()}.{threading.get_ident()}"
+        environment = {**os.environ, "LD_PRELOAD": ""}
+        subprocess.run(["g++", *flags, "-", "-o", partial], input=source.encode(), check=True, env=environment)
+        Path(partial).replace(path)
+    return path
+
+
 class RawModule:
     def __init__(self, *, code, options):
         self.device, self.options = current.device, options
@@ -141,26 +154,13 @@ class RawModule:
             code += (
                 f'extern "C" void launch_{name}(int* a, uint64_t* b, int* c) {{ emulator::launch({name}, a, b, c); }}\n'
             )
-        flags = [
-            *(options or ["--std=c++17", "-DTHREADS=1"]),
-            f"-D__CUDA_ARCH__={architectures[self.device]}0",
-            "-O1",
-            "-mf16c",
-            "-shared",
-            "-fPIC",
-            "-w",
-        ]
+        common = ["--std=c++17", "-O1", "-mf16c", "-fPIC", "-w"]
         if "asan" in os.environ.get("LD_PRELOAD", ""):
-            flags += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-        folder = Path(os.environ.get("KINSEEK_CACHE_DIR") or tempfile.gettempdir(), f"kinseek-emulator-{os.getuid()}")
-        folder.mkdir(parents=True, exist_ok=True)
-        path = folder / hashlib.sha256(repr((code, flags, HEADER.read_text())).encode()).hexdigest()
-        if not path.exists():
-            partial = f"{path}.{os.getpid()}.{threading.get_ident()}"
-            command = ["g++", *flags, "-include", HEADER, "-x", "c++", "-", "-o", partial]
-            subprocess.run(command, input=code.encode(), check=True, env={**os.environ, "LD_PRELOAD": ""})
-            Path(partial).replace(path)
-        self.library = ctypes.CDLL(str(path))
+            common += ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+        precompiled = built(STANDARD_HEADERS.read_text(), [*common, "-x", "c++-header"], ".h.gch")
+        flags = [*common, *(options or ["-DTHREADS=1"]), f"-D__CUDA_ARCH__={architectures[self.device]}0", "-shared"]
+        includes = ["-include", precompiled.with_suffix(""), "-include", HEADER]
+        self.library = ctypes.CDLL(str(built(code, [*flags, *includes, "-x", "c++"], ".so")))
 
     def compile(self):
         assert self.library

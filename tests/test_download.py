@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 import kinseek
-from helpers import assert_refused, fasta_text, hits, run, strings
+from helpers import fasta_text, hits, run, strings
 from kinseek.io import fetching
 from taxa import PROTEINS, TAGGED, write_dump
 
@@ -89,9 +89,11 @@ def test_each_source_is_built(name, release, best, taxid, mirror, tmp_path):
 
 
 @pytest.mark.parametrize("new_release", [False, True])
-def test_it_goes_on_where_it_broke_off(new_release, mirror, tmp_path):
+def test_it_goes_on_where_it_broke_off(new_release, mirror, tmp_path, monkeypatch):
     mirror.most, arguments = 101, ("download", "swissprot", "-o", tmp_path / "db.h5", "--mirror", mirror.url)
-    assert_refused(run(*arguments), "the connection ended", "again")
+    monkeypatch.setattr(fetching, "FIRST_PAUSE_SECONDS", 0)
+    with pytest.raises(kinseek.InputError, match=r"the connection ended.*again"):
+        kinseek.download("swissprot", tmp_path / "db.h5", mirror=mirror.url)
     mirror.most, mirror.starts, mirror.date = None, [], DATE.replace("10:", "11:") if new_release else DATE
     run(*arguments, check=True)
     assert ("uniprot_sprot.fasta.gz", 0 if new_release else 100 * fetching.TRIES) in mirror.starts

@@ -1,14 +1,6 @@
 // Just enough of CUDA to run the kernels on a CPU. Each thread of a block is a fiber, and blocks run one after another.
 // A fiber runs until it must wait for others, so code that lacks a barrier reads stale data here, reliably.
-#include <algorithm>
-#include <cstdint>
-#include <cstdio>
-#include <cstdlib>
-#include <cstring>
-#include <functional>
-#include <string_view>
-#include <utility>
-#include <vector>
+// The headers that this needs are in standard.h, which is compiled once for all variants.
 
 #define __global__
 #define __device__
