@@ -142,7 +142,8 @@ def built(source, flags, suffix):
     if not path.exists():
         partial = f"{path}.{os.getpid()}.{threading.get_ident()}"
         environment = {**os.environ, "LD_PRELOAD": ""}
-        subprocess.run(["g++", *flags, "-", "-o", partial], input=source.encode(), check=True, env=environment)
+        Path(f"{partial}.source").write_text(source)  # g++ precompiles no header from stdin.
+        subprocess.run(["g++", *flags, f"{partial}.source", "-o", partial], check=True, env=environment)
         Path(partial).replace(path)
     return path
 

@@ -111,7 +111,7 @@ def test_identical_tiny_and_repetitive_sets(method):
 def test_long_chains_end_in_one_eager_round(monkeypatch):
     long = random_protein(3000, np.random.default_rng(3))
     windows = {f"w{n}": long[15 * n : 15 * n + 200 - n] for n in range(100)}
-    monkeypatch.setattr(linear, "LAZY_ROUNDS", 2)
+    monkeypatch.setattr(linear, "GREEDY_ROUNDS", 2)
     assert_sound(found := groups(kinseek.cluster(windows, linear=True)), windows)
     assert len(found) < 55
 

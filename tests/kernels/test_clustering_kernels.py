@@ -94,7 +94,7 @@ def plain_hashes(codes, word, width):
     for start in range(len(digits) - word.length + 1):
         if (kmer := digits[start : start + word.length]).min() >= 0:
             value = min(number(kmer), number(word.complements[kmer][::-1])) if len(word.complements) else number(kmer)
-            value = signed((value + word.salt + 1) * linear._MIX)
+            value = signed((value + word.hash_seed + 1) * linear._MIX)
             value = signed((value ^ value >> 29) * linear._REMIX)
             hashes.add((value ^ value >> 32) % linear.HASHED)
     return sorted(hashes)[:width]

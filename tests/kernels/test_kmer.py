@@ -45,7 +45,7 @@ def plain_score(profile, own, target, finder, context, thresholds):
         for p in range(seeds.BEFORE + seed.span + seeds.AFTER)
         if p - seeds.BEFORE not in seed.places
     )
-    nats = math.log(len(profile)) + thresholds.surprise
+    nats = math.log(len(profile)) + thresholds.excess_nats
     bar = max(min_score(context), math.ceil((nats + math.log(search.SHORT_TARGET)) / context.nats_per_score))
     best = 0
     for block, diagonal in {
