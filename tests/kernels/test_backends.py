@@ -61,7 +61,7 @@ def test_gotoh_scores(case):
 @given(cases(FEW_TARGETS), st.booleans())
 def test_gotoh_tracebacks(case, in_blocks):
     pairs = case.all_pairs()
-    with mock.patch.object(striped, "MATRIX_CELLS", 0 if in_blocks else striped.MATRIX_CELLS):
+    with mock.patch.object(striped, "MATRIX_BYTES", 0 if in_blocks else striped.MATRIX_BYTES):
         assert_same(*case.both("align", pairs, case.gaps, np.ones(len(pairs), np.int64)))
 
 

@@ -122,7 +122,7 @@ def greater_lanes(a: Vector, b: Vector) -> int:
 
 
 def running_maximum(vector: Vector, step: int) -> Vector:
-    """Lane l becomes the maximum of `vector[k] - (l - k) * step` over k <= l, for lanes that are not negative."""
+    """Lane l becomes the maximum of `vector[k] - (l - k) * step` over k <= l, with lanes read as unsigned."""
 
 
 def lookup(tables: Any, offset: int, indices: Vector) -> Vector:

@@ -273,14 +273,21 @@ def greater_lanes(emit: _Emitter, a: Any, b: Any) -> Any:
 
 @_operation(lambda vector, _: _matching(vector, vector.single))
 def running_maximum(emit: _Emitter, vector: Any, step: Any) -> Any:
+    """Scan within each 16 bytes first, as moving bytes between those groups is slow."""
     kind, builder, (values,) = emit.result, emit.builder, vector
-    ceiling = INT64(kind.element.maxval)
+    bits, lanes = kind.element.bitwidth, range(kind.width)
+    group, wide, ceiling = 128 // bits, ir.VectorType(ir.IntType(2 * bits), kind.width), (1 << bits) - 1
+    step = call(builder, "llvm.smin.i64", INT64, step, INT64(ceiling))
+    steps = broadcast(builder, wide, builder.trunc(step, wide.element))
     for distance in (1 << power for power in range(kind.width.bit_length() - 1)):
-        cost = call(builder, "llvm.smin.i64", INT64, builder.mul(step, INT64(distance)), ceiling)
-        costs = broadcast(builder, kind.register, builder.trunc(cost, kind.register.element))
-        earlier = range(kind.width - distance, 2 * kind.width - distance)
-        moved = pick(builder, constant(kind.register, 0), values, earlier)
-        values = emit.maximum(values, emit.integer("usub.sat", moved, costs))
+        if distance < group:
+            sources = [lane - distance if lane % group >= distance else -1 for lane in lanes]
+        else:
+            sources = [(lane - distance) // group * group + group - 1 for lane in lanes]
+        moved = pick(builder, values, constant(kind.register, 0), (at if at >= 0 else kind.width for at in sources))
+        distances = [lane - at if at >= 0 else distance for lane, at in enumerate(sources)]
+        costs = emit.integer("umin", builder.mul(steps, ir.Constant(wide, distances)), constant(wide, ceiling))
+        values = emit.integer("umax", values, emit.integer("usub.sat", moved, builder.trunc(costs, kind.register)))
     return [values]
 
 
