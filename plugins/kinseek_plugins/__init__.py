@@ -4,6 +4,7 @@ from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
 from kinseek_plugins.aligners.banded import BandedAligner
 from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
+from kinseek_plugins.aligners.windowed import WindowedAligner
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
 from kinseek_plugins.outputs.reports import HtmlOutput, PairwiseOutput
@@ -11,17 +12,18 @@ from kinseek_plugins.outputs.tabular import BlastOutput, HeadedOutput, JsonLines
 from kinseek_plugins.prefilters.all_pairs import AllPairs
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
 from kinseek_plugins.prefilters.kmer import KmerPrefilter
+from kinseek_plugins.prefilters.sparse import SparsePrefilter
 from kinseek_plugins.prefilters.words import WordPrefilter
 
 
 @hookimpl
 def register_prefilters() -> list[type[Prefilter]]:
-    return [GaplessPrefilter, KmerPrefilter, WordPrefilter, AllPairs]
+    return [GaplessPrefilter, KmerPrefilter, SparsePrefilter, WordPrefilter, AllPairs]
 
 
 @hookimpl
 def register_aligners() -> list[type[Aligner]]:
-    return [GotohAligner, XdropAligner, BandedAligner, UngappedAligner]
+    return [GotohAligner, XdropAligner, WindowedAligner, BandedAligner, UngappedAligner]
 
 
 @hookimpl

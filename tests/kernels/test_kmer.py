@@ -149,6 +149,6 @@ def test_a_threshold_gives_the_asked_list_length_in_any_alphabet(track):
     real, rng = seeds.real_codes(track), np.random.default_rng(2)
     words = rng.choice(32, (400, 4), p=track.frequencies)
     scores = np.array([sum(np.ix_(*track.scores[word][:, real].astype(int))).ravel() for word in words])
-    threshold = seeds.score_for_list_length(track, 4, 50)
+    threshold = seeds.score_for_list_length(track, seeds.make_seed(track, 4, True, seeds.context_classes(track)), 50)
     assert (scores >= threshold).sum() / len(words) < 50 * 1.15
     assert (scores >= threshold - 1).sum() / len(words) > 50 * 0.85

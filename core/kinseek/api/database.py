@@ -18,6 +18,7 @@ from kinseek.base.system import usable_cores
 from kinseek.config.choosing import configure_plugin, resolve_plugin
 from kinseek.config.option_sets import create_options, export_options, index_options
 from kinseek.config.resolving import check_options, resolve_settings
+from kinseek.config.settings import PRESETS
 from kinseek.io.files import regular_files
 from kinseek.io.track_files import TrackFiles
 from kinseek.plugin import Alphabet, Prefilter, Workers
@@ -90,12 +91,20 @@ class Database:
         prefilter: str | Prefilter | type[Prefilter] = "kmer",
         alphabet: Alphabet | type[Alphabet] | None = None,
         mask: bool | None = True,
+        preset: str | None = None,
         **options: Unpack[IndexOptions],
     ) -> None:
         """Store a prefilter's index in the file, in place of any earlier one. Give `alphabet` if it is not installed.
 
-        As with `append`, the file stays whole whatever happens.
+        With `preset`, the index is the one that searches with that preset use. As with `append`, the file stays whole
+        whatever happens.
         """
+        if preset is not None:
+            if preset not in PRESETS:
+                raise OptionError(f"--preset is {preset!r}, but must be one of {', '.join(PRESETS)}")
+            if prefilter not in ("kmer", PRESETS[preset]["prefilter"]):
+                raise OptionError(f"--preset {preset} has its own prefilter, so --prefilter does not apply")
+            prefilter, mask = PRESETS[preset]["prefilter"], PRESETS[preset].get("mask", mask)
         given = check_options(index_options(), {"mask": mask, **options})
         plugin = configure_plugin(resolve_plugin(Prefilter, prefilter), given)
         memory = MemoryBudget(given.pop("split_memory_limit", None))

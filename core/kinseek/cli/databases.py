@@ -93,6 +93,7 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
 @click.command(cls=Command, declared=lambda sets: sets.index_options())
 @click.argument("database", type=PATH, metavar="DB.h5")
 @click.option("--prefilter", default="kmer", help="The prefilter whose index is made.  [default: kmer]")
+@click.option("--preset", metavar="NAME", help="Make the index that searches with this preset use, such as fast.")
 def createindex(database: str, **options: Any) -> None:
     """Store the k-mer index in a database, so that searches need not build it.
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 from kinseek.base.errors import OptionError
 from kinseek.config.declaring import options_of
 from kinseek.config.option_sets import search_options
-from kinseek.config.settings import PRESETS, SEARCH_OPTIONS, SearchSettings
+from kinseek.config.settings import PRESET_DEFAULTS, PRESETS, SEARCH_OPTIONS, SearchSettings
 from kinseek.plugin import Alphabet, Option
 
 _OPTIONS_THAT_TAKE_OBJECTS = ("alphabet", "reader", "prefilter", "aligner", "backend", "scheduler")
@@ -62,6 +62,7 @@ def _merge(
         {name: value for name, value in alphabet_defaults.items() if name == "aligner"},
         workflow_defaults,
         alphabet_defaults,
+        PRESET_DEFAULTS.get(given.get("preset", ""), {}),
     )
     values = {name: value for source in reversed(sources) for name, value in source.items()}
     core_values = {name: values.pop(name) for name in values.keys() & _SETTINGS_FIELDS}

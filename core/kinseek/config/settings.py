@@ -14,7 +14,10 @@ if TYPE_CHECKING:
 
 PRESETS: Mapping[str, Mapping[str, Any]] = {
     "map": {"prefilter": "kmer", "sensitivity": 2, "aligner": "ungapped", "mask": False, "comp_bias_corr": False},
+    "fast": {"prefilter": "sparse", "sensitivity": 2, "aligns_short_orfs": False},
 }
+PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {"fast": {"aligner": "windowed"}}
+"""These values of a preset yield to those of a workflow and of the alphabet."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -22,7 +25,10 @@ class SearchSettings:
     """This holds the value of every option of a search. `resolve_settings` makes one from the user's keywords."""
 
     preset: str | None = declare(
-        None, "map: for near-identical sequences; -s 2, no gaps, no masking.", section="General", choices=tuple(PRESETS)
+        None,
+        "fast: for large jobs and fairly close relatives. map: for near-identical sequences; no gaps, no masking.",
+        section="General",
+        choices=tuple(PRESETS),
     )
     alphabet: "str | Alphabet | type[Alphabet] | None" = declare(
         None, "What is compared; see `kinseek plugins`.  [default: from the inputs]", section="Scoring"

@@ -23,7 +23,7 @@ class HitSide:
     """This has the shape (hits, 2): the start of each alignment in its segment, from 0, and its exclusive end."""
 
     def take(self, chosen: Array) -> "HitSide":
-        return replace(self, indices=self.indices[chosen], bounds=self.bounds[chosen])
+        return replace(self, indices=self.indices[chosen], bounds=self.bounds.take(chosen, axis=0))
 
     @staticmethod
     def join(parts: Sequence["HitSide"]) -> "HitSide":

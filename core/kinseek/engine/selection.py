@@ -8,6 +8,7 @@ from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Pairs
 from kinseek.plugin.ragged import places_in_groups
+from kinseek.plugin.sorting import lexical_order
 
 
 def _covered(side: HitSide, of_orfs: bool) -> tuple[Array, Array]:
@@ -68,17 +69,17 @@ def rank_hits(
     Also return the query records that had more than `most_targets` targets.
     """
     query, target = table.query, table.target
-    ties = (query.bounds[:, 0], target.bounds[:, 0], query.indices, target.indices)
-    keys, order, cut = (*ties, -table.values["bits"], table.column("evalue")), np.arange(len(table)), set[int]()
+    ties = (target.indices, query.indices, target.bounds[:, 0], query.bounds[:, 0])
+    keys, order, cut = (table.column("evalue"), -table.values["bits"], *ties), np.arange(len(table)), set[int]()
     if most_targets:
-        order = np.lexsort((*keys, query.indices))
+        order = lexical_order((query.indices, *keys))
         pairs = query.indices[order] << 32 | target.indices[order]
         _, firsts, pair_of = np.unique(pairs, return_index=True, return_inverse=True)
         places = np.zeros(len(order), np.int64)
         places[np.sort(firsts)] = places_in_groups(query.indices[order[np.sort(firsts)]])
         within = places[firsts[pair_of]] < most_targets
         order, cut = order[within], set(query.records[order[~within]].tolist())
-    order = order[np.lexsort([key[order] for key in (*keys, query.records)])]
+    order = order[lexical_order([key[order] for key in (query.records, *keys)])]
     if most_hits:
         groups = (query.indices if per_orf and query.is_translated else query.records)[order]
         places, by_group = np.empty(len(order), np.int64), np.argsort(groups, kind="stable")

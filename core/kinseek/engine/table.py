@@ -51,6 +51,8 @@ class Table:
         return len(self.alignments)
 
     def take(self, chosen: Array) -> "Table":
+        if len(chosen) == len(self) and self.only_query is None and (chosen == np.arange(len(self))).all():
+            return replace(self, values=dict(self.values))
         values = {name: column[chosen] for name, column in self.values.items()}
         sides = self.query.take(chosen), self.target.take(chosen)
         return Table(*sides, self.tracks, self.alignments.take(chosen), self.column_settings, values)

@@ -7,7 +7,8 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin.ragged import join_offsets, places_in_groups, take_ragged
+from kinseek.plugin.ragged import join_offsets, places_in_groups, run_starts, take_ragged
+from kinseek.plugin.sorting import lexical_order
 
 
 class GapCosts(NamedTuple):
@@ -60,8 +61,9 @@ class Pairs:
 
     def best(self, ranks: Array, keep: int) -> "Pairs":
         """Keep at most `keep` distinct pairs for each query, ordered by falling `ranks` and then by target."""
-        order = np.lexsort((self.targets, -ranks, self.queries))
-        order = order[np.sort(np.unique((self.queries << 32 | self.targets)[order], return_index=True)[1])]
+        order = lexical_order((self.queries, self.targets, -ranks))
+        order = order[run_starts(self.queries[order], self.targets[order])]
+        order = order[lexical_order((self.queries[order], -ranks[order]))]
         return self.take(order[places_in_groups(self.queries[order]) < keep])
 
     @staticmethod
@@ -107,11 +109,11 @@ class Alignments:
 
     def take(self, chosen: Array) -> "Alignments":
         offsets, runs = take_ragged(self.run_offsets, chosen, self.runs)
-        return Alignments(self.pairs[chosen], self.scores[chosen], self.boxes[chosen], runs, offsets)
+        return Alignments(self.pairs[chosen], self.scores[chosen], self.boxes.take(chosen, axis=0), runs, offsets)
 
     def by_pair(self) -> "Alignments":
         """Return the alignments in the order of their pairs."""
-        return self.take(np.argsort(self.pairs, kind="stable"))
+        return self if (np.diff(self.pairs) >= 0).all() else self.take(np.argsort(self.pairs, kind="stable"))
 
     @staticmethod
     def join(parts: Sequence["Alignments"]) -> "Alignments":

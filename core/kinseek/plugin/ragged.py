@@ -42,13 +42,14 @@ def _copy_bytes(source: Array, starts: Array, stops: Array, destination: Array) 
 
 def take_ragged(offsets: Array, chosen: Array, *arrays: Array) -> tuple[Array, ...]:
     """Take the chosen items from arrays that share these offsets. Return the new offsets, then each array's rows."""
-    starts, stops = offsets[chosen], offsets[chosen + 1]
+    starts, stops = offsets[chosen], offsets[1:][chosen]
     return offsets_of(stops - starts), *(copy_ranges(values, starts, stops) for values in arrays)
 
 
 def places_in_groups(groups: Array) -> Array:
     """Number the elements 0, 1, 2... within each run of equal values of a sorted array."""
-    return np.arange(len(groups)) - np.searchsorted(groups, groups)
+    starts = run_starts(groups)
+    return np.arange(len(groups)) - np.repeat(starts, np.diff(starts, append=len(groups)))
 
 
 def concatenate_ranges(starts: Array, counts: Array) -> Array:

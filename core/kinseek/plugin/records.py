@@ -6,8 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from kinseek.jit import Array
+from kinseek.jit import Array, kernel
 from kinseek.plugin.ragged import join_offsets, offsets_of, take_ragged
+
+_FEW_TEXTS = 2000
+"""Python handles this many strings in less time than it takes to load a kernel."""
+_SPACE, _TAB, _NEWLINE, _RETURN = b" \t\n\r"
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,13 @@ class Texts:
 
     def first_words(self, chosen: Array | None = None) -> list[str]:
         """Return the first word of the chosen strings, or of all of them."""
-        return [b"".join(text.split(None, 1)[:1]).decode(errors="replace") for text in self.raw(chosen)]
+        chosen = np.arange(len(self)) if chosen is None else chosen
+        if len(chosen) < _FEW_TEXTS:
+            return [b"".join(text.split(None, 1)[:1]).decode(errors="replace") for text in self.raw(chosen)]
+        starts, stops = (self.offsets[at].astype(np.int64) for at in (chosen, chosen + 1))
+        lines = np.empty((stops - starts).sum() + len(chosen), np.uint8)
+        size = _first_words_as_lines(np.ascontiguousarray(self.data), starts, stops, lines)
+        return lines[: size - 1].tobytes().decode(errors="replace").split("\n")
 
     def slice(self, start: int, stop: int) -> "Texts":
         offsets = self.offsets[start : stop + 1]
@@ -50,6 +60,25 @@ class Texts:
     @staticmethod
     def join(parts: Sequence["Texts"]) -> "Texts":
         return Texts(np.concatenate([part.data for part in parts]), join_offsets(part.offsets for part in parts))
+
+
+def _is_blank(byte: int) -> bool:
+    return byte == _SPACE or _TAB <= byte <= _RETURN
+
+
+@kernel
+def _first_words_as_lines(data: Array, starts: Array, stops: Array, lines: Array) -> int:
+    filled = 0
+    for text in range(len(starts)):
+        at, stop = starts[text], stops[text]
+        while at < stop and _is_blank(data[at]):
+            at += 1
+        while at < stop and not _is_blank(data[at]):
+            lines[filled] = data[at]
+            at, filled = at + 1, filled + 1
+        lines[filled] = _NEWLINE
+        filled += 1
+    return filled
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,14 +1,24 @@
 """This aligner finds optimal local alignments."""
 
 from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from kinseek.jit import Array
-from kinseek.plugin import Aligner, Alignments, Option, Pairs, Profiles, SearchContext
+from kinseek.jit import Array, kernel, simd
+from kinseek.plugin import MAX_LETTERS, Aligner, Alignments, Option, Pairs, Profiles, SearchContext, offsets_of
 
 EVERY_MATCH = 1000
 """No real pair has as many matches in a row as these rounds of realignment would find."""
+
+
+class Repeats(NamedTuple):
+    """This says where further matches of a pair are sought: in the longer sequence, if both are allowed."""
+
+    in_queries: bool
+    in_targets: bool
+    most: int
+    shortest_rest: int = 1
 
 
 class GotohAligner(Aligner):
@@ -26,53 +36,67 @@ class GotohAligner(Aligner):
         ),
     )
     alt_ali: int | None
+    shortest_rest: ClassVar[int] = 1
+    """A further match is sought only where the earlier ones leave at least this many residues."""
 
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
+        found = self._best_alignments(profiles, pairs, min_scores, context)
         if self.alt_ali is not None:
-            return align_repeatedly(profiles, pairs, min_scores, context, False, True, self.alt_ali)
+            return with_further_matches(found, profiles, pairs, min_scores, context, Repeats(False, True, self.alt_ali))
         in_queries, in_targets = profiles.segments.origins is not None, context.targets.origins is not None
         in_targets |= in_queries and context.tracks[0].name == "nt"
-        return align_repeatedly(profiles, pairs, min_scores, context, in_queries, in_targets, EVERY_MATCH)
+        repeats = Repeats(in_queries, in_targets, EVERY_MATCH, self.shortest_rest)
+        return with_further_matches(found, profiles, pairs, min_scores, context, repeats)
+
+    def _best_alignments(
+        self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext
+    ) -> Alignments:
+        return context.kernels.align(profiles, pairs, context.gaps, min_scores)
 
 
-def align_repeatedly(
-    profiles: Profiles,
-    pairs: Pairs,
-    min_scores: Array,
-    context: SearchContext,
-    in_queries: bool,
-    in_targets: bool,
-    most: int,
+def with_further_matches(
+    found: Alignments, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext, repeats: Repeats
 ) -> Alignments:
-    """Return the best alignment of each pair, and up to `most` others in what it leaves of one sequence.
-
-    That sequence is the query or the target, as allowed, or the longer one if both are.
-    """
-    found = context.kernels.align(profiles, pairs, context.gaps, min_scores)
-    if not (most and (in_queries or in_targets)):
+    """Add to the best alignment of each pair the others, in what it leaves of one sequence."""
+    if not (repeats.most and len(found) and (repeats.in_queries or repeats.in_targets)):
         return found
     lengths = np.column_stack([profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets]])
-    sides = (
-        (lengths[:, 1] >= lengths[:, 0]).astype(int)
-        if in_queries and in_targets
-        else np.full(len(pairs), int(in_targets))
-    )
-    best_step = int(profiles.table.max(axis=(0, 2)).sum())
-    parts, limits = [found], np.insert(lengths[found.pairs], [0, 1], 0, axis=1)
-    for _ in range(most):
-        rows, starts = np.arange(len(found)), 2 * sides[found.pairs]
-        before, after = limits.copy(), limits.copy()
-        before[rows, starts + 1], after[rows, starts] = found.boxes[rows, starts], found.boxes[rows, starts + 1]
-        limits, pair_of_box = np.concatenate([before, after]), np.tile(found.pairs, 2)
-        large_enough = (
-            np.minimum(limits[:, 1] - limits[:, 0], limits[:, 3] - limits[:, 2]) * best_step >= min_scores[pair_of_box]
-        )
+    both = repeats.in_queries and repeats.in_targets
+    sides = (lengths[:, 1] >= lengths[:, 0]).astype(int) if both else np.full(len(pairs), int(repeats.in_targets))
+    best_steps = np.empty(profiles.offsets[-1], np.int64)
+    _find_best_steps(profiles.scores, best_steps, simd.Shape(1, MAX_LETTERS))
+    reachable, best_step = offsets_of(best_steps), best_steps.max()
+    parts, limits = [found], np.zeros_like(found.boxes)
+    limits[:, 1::2] = lengths.take(found.pairs, axis=0)
+    for _ in range(repeats.most):
+        starts = 4 * np.arange(len(found)) + 2 * sides[found.pairs]
+        boxes, outer = found.boxes.ravel(), limits.ravel()
+        rests = np.stack([boxes[starts] - outer[starts], outer[starts + 1] - boxes[starts + 1]])
+        is_after, rows = np.nonzero(rests >= repeats.shortest_rest)
+        limits, pair_of_box = limits.take(rows, axis=0), found.pairs[rows]
+        limits[np.arange(len(rows)), 2 * sides[pair_of_box] + 1 - is_after] = boxes[starts[rows] + is_after]
+        by_query = np.diff(reachable[profiles.offsets[pairs.queries[pair_of_box], None] + limits[:, :2]])[:, 0]
+        large_enough = np.minimum(by_query, (limits[:, 3] - limits[:, 2]) * best_step) >= min_scores[pair_of_box]
         if not large_enough.any():
             break
         limits, pair_of_box = limits[large_enough], pair_of_box[large_enough]
         found = context.align_within(profiles, pairs.take(pair_of_box), limits, min_scores[pair_of_box])
         limits, found = limits[found.pairs], replace(found, pairs=pair_of_box[found.pairs])
         parts.append(found)
+    if sum(map(len, parts)) == len(parts[0]):
+        return parts[0]
     found = Alignments.join(parts)
-    found = found.take(np.lexsort((-found.scores, found.pairs)))
-    return found.take(np.flatnonzero(np.arange(len(found)) - np.searchsorted(found.pairs, found.pairs) <= most))
+    order = np.argsort((found.pairs << 32) - found.scores, kind="stable")
+    owners = found.pairs[order]
+    return found.take(order[np.arange(len(order)) - np.searchsorted(owners, owners) <= repeats.most])
+
+
+@kernel
+def _find_best_steps(scores: Array, best_steps: Array, row: simd.Shape) -> None:
+    """Write the most that each query position can add to an alignment."""
+    tracks = len(scores) // (len(best_steps) * MAX_LETTERS)
+    for position in range(len(best_steps)):
+        total = 0
+        for track in range(tracks):
+            total += simd.reduce_maximum(simd.load(scores, (position * tracks + track) * MAX_LETTERS, row))
+        best_steps[position] = max(total, 0)

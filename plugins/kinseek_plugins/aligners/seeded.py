@@ -24,7 +24,10 @@ class XdropAligner(Aligner):
     longest_query = 1 << 31
 
     def _exact(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
-        return gotoh.align_repeatedly(profiles, pairs, min_scores, context, True, True, gotoh.EVERY_MATCH)
+        found = context.kernels.align(profiles, pairs, context.gaps, min_scores)
+        return gotoh.with_further_matches(
+            found, profiles, pairs, min_scores, context, gotoh.Repeats(True, True, gotoh.EVERY_MATCH)
+        )
 
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
         seeded = np.diff(pairs.seeds.offsets) > 0 if pairs.seeds else np.zeros(len(pairs), bool)

@@ -1,10 +1,8 @@
 """These outputs write a row for each hit: tab-separated as MMseqs2 or BLAST do, as JSON Lines, or as Parquet."""
 
 import json
-import re
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
-from itertools import chain
 from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
@@ -12,9 +10,9 @@ import numpy as np
 from kinseek import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import HitTable, Option, Output, Overview
+from kinseek_plugins.outputs.formatting import format_rows
 
 DEFAULT_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
-_SEPARATOR = re.compile(r"[\t\n\r]")
 _ROW_GROUP = 1 << 16
 _OTHER_END = {"qstart": "qend", "qend": "qstart", "tstart": "tend", "tend": "tstart"}
 
@@ -38,15 +36,13 @@ class TabularOutput(_ColumnOutput):
         return hits.column(name)
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
-        formats, columns = [], []
-        for name in self.needed_columns():
-            values = self._column(hits, name)
-            formats.append(self.number_formats.get(name, "%.3f" if values.dtype.kind == "f" else "%s"))
-            columns.append(values.tolist())
-            if values.dtype == object and _SEPARATOR.search("".join(columns[-1])):
-                columns[-1] = [_SEPARATOR.sub(" ", text) for text in columns[-1]]
-        line = "\t".join(formats) + "\n"
-        stream.write((line * len(hits) % tuple(chain.from_iterable(zip(*columns, strict=True)))).encode())
+        names = self.needed_columns()
+        columns = [self._column(hits, name) for name in names]
+        formats = [
+            self.number_formats.get(name, "%.3f" if values.dtype.kind == "f" else "%s")
+            for name, values in zip(names, columns, strict=True)
+        ]
+        stream.write(format_rows(columns, formats))
 
 
 class HeadedOutput(TabularOutput):

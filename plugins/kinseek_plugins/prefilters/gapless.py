@@ -28,7 +28,7 @@ class GaplessPrefilter(ScoreRanked):
 
     @classmethod
     def suits(cls, job: Job) -> bool:
-        few_queries = job.query_residues <= FEW_QUERY_RESIDUES and not job.indexes
+        few_queries = job.query_residues <= FEW_QUERY_RESIDUES and set(job.indexes) <= {"sparse"}
         return few_queries or job.query_residues * job.target_residues <= SHORT_JOB_CELLS
 
     def prepare(self, context: SearchContext) -> None:

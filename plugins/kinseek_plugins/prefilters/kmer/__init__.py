@@ -4,16 +4,16 @@ import copy
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, StoredIndex
+from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, StoredIndex, Track
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import index, seeds
-from kinseek_plugins.prefilters.kmer.search import IndexSearch, thresholds_for
+from kinseek_plugins.prefilters.kmer.search import IndexSearch, Levels, thresholds_for
 from kinseek_plugins.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
 
 _log = logging.getLogger("kinseek")
@@ -59,6 +59,19 @@ class KmerPrefilter(ScoreRanked):
         ),
     )
     stored_options = (KMER_LENGTH,)
+    window: ClassVar[int] = 1
+    """One seed in this many is indexed."""
+    levels: ClassVar[Levels] = Levels(
+        [
+            (1.0, 0.1, 10.8, 5.0),
+            (4.0, 4, 9.2, 4.0),
+            (5.7, 16, 8.6, 3.5),
+            (7.5, 60, 7.9, 3.0),
+            (8.5, 120, 7.3, 2.5),
+            (9.5, 300, 6.7, 2.0),
+        ],
+        buckets=20**4,
+    )
     sensitivity: float
     kmer_length: int
     exact_kmer_matching: bool
@@ -71,15 +84,20 @@ class KmerPrefilter(ScoreRanked):
         if self.sens_steps > 1 and self.start_sens > self.sensitivity:
             raise OptionError(f"--start-sens ({self.start_sens}) must not be above -s ({self.sensitivity})")
 
+    def _radix(self, track: Track) -> int:
+        return len(seeds.real_codes(track))
+
+    def _make_seed(self, track: Track, k: int, mask: bool, classes: Array) -> seeds.Seed:
+        return seeds.make_seed(track, k, mask, classes)
+
     def _index_parameters(self, context: SearchContext) -> dict[str, Any]:
         """Return what shapes the index.
 
         It comes from the alphabet's own matrix, so one index serves every --sub-mat.
         """
         track = context.alphabet.tracks[context.alphabet.seed_track]
-        k = self.kmer_length or seeds.default_kmer(
-            track, _TYPICAL_RESIDUES if context.pairwise else context.place.whole_residues
-        )
+        entries = (_TYPICAL_RESIDUES if context.pairwise else context.place.whole_residues) // self.window
+        k = self.kmer_length or seeds.default_kmer(self._radix(track), entries)
         if k < 3:
             raise OptionError(f"-k is {k}, but must be at least 3, or 0 to choose it")
         return {"version": 1, "track": track.name, "k": k, "mask": context.mask}
@@ -92,12 +110,12 @@ class KmerPrefilter(ScoreRanked):
     def make_index(self, context: SearchContext, memory: int) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
         parameters, track = self._index_parameters(context), context.alphabet.tracks[context.alphabet.seed_track]
         classes = seeds.context_classes(track)
-        seed = seeds.make_seed(track, parameters["k"], context.mask, classes)
+        seed = self._make_seed(track, parameters["k"], context.mask, classes)
 
         def arrays() -> Iterator[tuple[str, Array]]:
             yield "classes", classes
             numbers = count()  # `enumerate` would hold on to a volume while the next is built.
-            for volume in self._build(context, seed, memory // (index.ENTRY_BYTES + 1)):
+            for volume in self._build(context, seed, int(memory / (index.ENTRY_BYTES / self.window + 1))):
                 yield from zip(map(f"{next(numbers)}/{{}}".format, volume._fields), volume, strict=True)
                 del volume
 
@@ -119,13 +137,10 @@ class KmerPrefilter(ScoreRanked):
         return None if unlike else stored
 
     def shard_residues(self, context: SearchContext, memory: int) -> int:
-        residues = memory // (index.ENTRY_BYTES + len(context.tracks))
+        residues = int(memory / (index.ENTRY_BYTES / self.window + len(context.tracks)))
+        volume = index.volume_residues(self.window)
         # A stored volume is read in order, so its pages can come and go.
-        return (
-            max(1, residues // index.VOLUME_RESIDUES) * index.VOLUME_RESIDUES
-            if self._usable_index(context)
-            else residues
-        )
+        return max(1, residues // volume) * volume if self._usable_index(context) else residues
 
     def prepare(self, context: SearchContext) -> None:
         seeded, stored = context.alphabet.seed_track, self._usable_index(context)
@@ -134,7 +149,7 @@ class KmerPrefilter(ScoreRanked):
             (stored.parameters if stored else self._index_parameters(context))["k"],
         )
         classes = stored.arrays["classes"] if stored else seeds.context_classes(track)
-        seed = seeds.make_seed(track, k, context.mask, classes)
+        seed = self._make_seed(track, k, context.mask, classes)
         volumes = (
             index.stored_volumes(stored.arrays, context.place.span) if stored else list(self._build(context, seed))
         )
@@ -155,7 +170,7 @@ class KmerPrefilter(ScoreRanked):
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
         search = self._search
         thresholds = thresholds_for(
-            self.sensitivity, context.tracks[search.seeded], search.seed, self.exact_kmer_matching
+            self.sensitivity, self.levels, context.tracks[search.seeded], search.seed, self.exact_kmer_matching
         )
         unseedable = needs_unmasked_targets(profiles)
         return Pairs.join(

@@ -11,14 +11,23 @@ import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import Workers
-from kinseek_plugins.prefilters.kmer.seeds import AFTER, BEFORE, BLANK, BUCKET_BITS, Seed
+from kinseek_plugins.prefilters.kmer.sampling import (
+    BLOCK,
+    Block,
+    choose_in_windows,
+    context_of,
+    find_buckets,
+    make_block,
+    pair_classes,
+    read_letters,
+)
+from kinseek_plugins.prefilters.kmer.seeds import Seed
 
-VOLUME_RESIDUES = 1 << 26
+VOLUME_RESIDUES, SPARSE_VOLUME_RESIDUES = 1 << 26, 1 << 28
 ENTRY_BYTES = 11
 PADDING = 128
 """This many spare entries follow a volume's last, since buckets are read in whole vectors."""
-_BLOCK = 512
-_ENTRIES_AHEAD = 16
+_ENTRIES_AHEAD = 24
 _PART_RESIDUES, _MOST_COUNTERS = 1 << 18, 1 << 26
 
 
@@ -38,22 +47,23 @@ class Volume(NamedTuple):
     """
 
 
-class _Scratch(NamedTuple):
-    digits: Array
-    classes: Array
-    kmers: Array
-    unknown: Array
-
-
-def position_of(volume: Volume, entry: int) -> int:
+def low_position(volume: Volume, entry: int) -> int:
     low = volume.positions[3 * entry :]
-    return low[0] | low[1] << 8 | low[2] << 16 | volume.contexts[8 * entry + 7] >> 4 << 24
+    return low[0] | low[1] << 8 | low[2] << 16
+
+
+def high_position(volume: Volume, entry: int) -> int:
+    return volume.contexts[8 * entry + 7] >> 4
+
+
+def volume_residues(window: int) -> int:
+    return VOLUME_RESIDUES if window == 1 else SPARSE_VOLUME_RESIDUES
 
 
 def build_volumes(
     codes: Array, offsets: Array, seed: Seed, workers: Workers, span: range, most_residues: int | None = None
 ) -> Iterator[Volume]:
-    size = min(VOLUME_RESIDUES, most_residues or VOLUME_RESIDUES)
+    size = min(volume_residues(seed.window), most_residues or len(span) + 1)
     for start in span[::size]:
         yield _build(codes, offsets, seed, workers, start, min(start + size, span.stop))
 
@@ -80,13 +90,9 @@ def _build(codes: Array, offsets: Array, seed: Seed, workers: Workers, start: in
 
     def run_all_parts(positions: Array, contexts: Array) -> None:
         def run_part(part: int) -> None:
-            segment, room = np.searchsorted(offsets, parts[part][0], "right") - 1, _BLOCK + 64
-            scratch = _Scratch(
-                np.empty(room, np.int8), np.empty(room, np.uint8), np.zeros(room, np.int32), np.empty(room, np.int8)
-            )
-            _count_or_enter(
-                codes, offsets[segment:], parts[part], seed, slots[part], start, positions, contexts, scratch
-            )
+            segments = offsets[np.searchsorted(offsets, parts[part][0], "right") - 1 :]
+            block, shapes = make_block(seed), (simd.Shape(), simd.Shape(4))
+            _count_or_enter(codes, segments, parts[part], seed, slots[part], start, positions, contexts, block, shapes)
 
         workers.map(run_part, range(part_count))
 
@@ -110,19 +116,6 @@ def _counts_to_slots(slots: Array, offsets: Array) -> int:
     return total
 
 
-def _find_buckets(sequence: Array, count: int, seed: Seed, scratch: _Scratch) -> None:
-    """Write the bucket of each of the first `count` seeds, or -1 where a letter is masked or unknown."""
-    digits, kmers, unknown = scratch.digits, scratch.kmers, scratch.unknown
-    for at in range(count + seed.span - 1):
-        digits[at], kmers[at], unknown[at] = seed.digits[sequence[at]], 0, 0
-    for index in range(len(seed.places)):
-        shifted = digits[seed.places[index] :]
-        for at in range(count):
-            kmers[at], unknown[at] = kmers[at] * seed.radix + shifted[at], unknown[at] | shifted[at]
-    for at in range(count):
-        kmers[at] = kmers[at] & BUCKET_BITS | unknown[at] >> 7
-
-
 @kernel
 def _count_or_enter(
     codes: Array,
@@ -133,42 +126,44 @@ def _count_or_enter(
     volume_start: int,
     positions: Array,
     contexts: Array,
-    scratch: _Scratch,
+    block: Block,
+    shapes: tuple[simd.Shape, simd.Shape],
 ) -> None:
     """Count the seeds that start in the part; or, once there is room for them, enter them."""
-    kmers, classes = scratch.kmers, scratch.classes
+    buckets, chosen, block_size = block.buckets, block.chosen, BLOCK // seed.window * seed.window
     for segment in range(len(offsets) - 1):
         origin = offsets[segment]
         if origin >= part[1]:
             break
         sequence = codes[origin : offsets[segment + 1]]
-        stop = min(len(sequence) - seed.span + 1, part[1] - origin)
-        for first in range(max(0, part[0] - origin), stop, _BLOCK):
-            count = min(_BLOCK, stop - first)
-            _find_buckets(sequence[first:], count, seed, scratch)
-            for at in range(count):
-                bucket = kmers[at]
-                if bucket >= 0:
-                    kmers[at] = slots[bucket]
-                    slots[bucket] += 1
+        seed_count, start, stop = len(sequence) - seed.span + 1, max(0, part[0] - origin), part[1] - origin
+        for first in range(start - start % seed.window, min(seed_count, stop), block_size):
+            count, filled = min(block_size, seed_count - first), 0
+            read_letters(sequence, first, count, seed, block, shapes[0])
+            find_buckets(count, seed, block, shapes[1])
+            for candidate in range(
+                choose_in_windows(first, count, seed, block, shapes[0]) if seed.window > 1 else count
+            ):
+                at = chosen[candidate] if seed.window > 1 else candidate
+                bucket = buckets[at]
+                simd.prefetch(slots, bucket)
+                chosen[filled], buckets[filled] = at, bucket
+                filled += (bucket >= 0) & (start <= first + at) & (first + at < stop)
+            for entry in range(filled):
+                bucket = buckets[entry]
+                buckets[entry] = slots[bucket]
+                slots[bucket] += 1
             if not len(contexts):
                 continue
-            for at in range(BEFORE + count + seed.span + AFTER):
-                place = first - BEFORE + at
-                classes[at] = seed.classes[sequence[place]] if 0 <= place < len(sequence) else BLANK
-            before = after = 0
-            for at in range(BEFORE):
-                before |= classes[at] << 4 * at
-            for at in range(AFTER):
-                after |= classes[BEFORE + seed.span + at] << 4 * at
-            for at in range(count):
-                simd.prefetch(contexts, kmers[at + _ENTRIES_AHEAD])
-                simd.prefetch(positions, 3 * kmers[at + _ENTRIES_AHEAD])
-                slot, position, own = kmers[at], origin + first + at - volume_start, classes[BEFORE + at :]
-                if slot >= 0:
-                    gaps = own[seed.first_gap] | own[seed.second_gap] << 4
-                    contexts[slot] = before | gaps << 4 * BEFORE | after << 4 * (BEFORE + 2) | position >> 24 << 60
-                    positions[3 * slot], positions[3 * slot + 1] = position, position >> 8
-                    positions[3 * slot + 2] = position >> 16
-                before = before >> 4 | own[0] << 4 * (BEFORE - 1)
-                after = after >> 4 | own[seed.span + AFTER] << 4 * (AFTER - 1)
+            for entry in range(min(filled, _ENTRIES_AHEAD)):
+                simd.prefetch(contexts, buckets[entry])
+                simd.prefetch(positions, 3 * buckets[entry])
+            pair_classes(count, seed, block, shapes[0])
+            for entry in range(filled):
+                coming = buckets[min(entry + _ENTRIES_AHEAD, filled - 1)]
+                simd.prefetch(contexts, coming)
+                simd.prefetch(positions, 3 * coming)
+                slot, position = buckets[entry], origin + first + chosen[entry] - volume_start
+                contexts[slot] = context_of(chosen[entry], seed, block) | position >> 24 << 60
+                positions[3 * slot], positions[3 * slot + 1] = position, position >> 8
+                positions[3 * slot + 2] = position >> 16

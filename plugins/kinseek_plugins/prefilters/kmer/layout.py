@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.jit import Array, kernel
+from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import MAX_LETTERS, Profiles, Track, offsets_of
 from kinseek_plugins.prefilters.kmer.seeds import BLANK, CLASSES
 
@@ -38,36 +38,42 @@ def lay_out(profiles: Profiles, seeded: int, track: Track, classes: Array) -> Qu
     queries = Queries(scores, np.zeros((starts[-1], CLASSES), np.int8), starts[:-1], profiles.lengths, owners)
     class_shares = np.bincount(classes, track.frequencies, CLASSES)[classes]
     weights = np.rint(np.where(classes == BLANK, 0, track.frequencies / class_shares.clip(1e-9)) * (1 << WEIGHT_BITS))
-    _copy_with_class_scores(
-        profiles.scores,
-        profiles.offsets,
-        seeded,
-        classes,
-        weights.astype(np.int64),
-        queries,
-        np.empty(CLASSES, np.int64),
-    )
+    # Row r of these tables has each class's r-th letter and its weight.
+    members = [np.flatnonzero((classes == group) & (weights > 0)) for group in range(CLASSES)]
+    letters, shares = np.zeros((max(map(len, members)), CLASSES), np.int8), np.zeros((MAX_LETTERS, CLASSES), np.int32)
+    for group, codes in enumerate(members):
+        letters[: len(codes), group], shares[: len(codes), group] = codes, weights[codes]
+    shapes = simd.Shape(1, CLASSES), simd.Shape(4 * CLASSES // simd.register_bytes())
+    _copy_with_class_scores(profiles.scores, profiles.offsets, seeded, letters, shares, queries, shapes)
     return queries
 
 
 @kernel
 def _copy_with_class_scores(
-    scores: Array, offsets: Array, seeded: int, classes: Array, weights: Array, queries: Queries, sums: Array
+    scores: Array,
+    offsets: Array,
+    seeded: int,
+    letters: Array,
+    shares: Array,
+    queries: Queries,
+    shapes: tuple[simd.Shape, simd.Shape],
 ) -> None:
     """Copy the scores to their places. A class scores as the mean of its letters, weighted by their frequencies."""
-    row_size = len(scores) // offsets[len(offsets) - 1]
+    row_size, like = len(scores) // offsets[len(offsets) - 1], simd.load(shares, 0, shapes[1])
+    # The offset keeps the sums positive, so that a shift rounds them.
+    offset = 128
+    rounding = simd.splat(like, (offset << WEIGHT_BITS) + (1 << WEIGHT_BITS - 1))
+    least, most = simd.splat(like, offset - LARGEST_CLASS_SCORE), simd.splat(like, offset + LARGEST_CLASS_SCORE)
     for query in range(len(queries.starts)):
         source, start = scores[offsets[query] * row_size : offsets[query + 1] * row_size], queries.starts[query]
         copy = queries.scores[start * row_size :]
         for at in range(len(source)):
             copy[at] = source[at]
         for position in range(queries.lengths[query]):
-            row = source[position * row_size + seeded * MAX_LETTERS :]
-            for group in range(CLASSES):
-                sums[group] = 1 << (WEIGHT_BITS - 1)
-            for code in range(MAX_LETTERS):
-                if weights[code]:
-                    sums[classes[code]] += weights[code] * row[code]
-            for group in range(CLASSES):
-                mean = min(max(sums[group] >> WEIGHT_BITS, -LARGEST_CLASS_SCORE), LARGEST_CLASS_SCORE)
-                queries.class_scores[(start + position) * CLASSES + group] = mean
+            sums, row = rounding, queries.class_scores[(start + position) * CLASSES :]
+            for at in range(0, len(letters), CLASSES):
+                codes = simd.load(letters, at, shapes[0])
+                simd.store(row, 0, simd.lookup(source, position * row_size + seeded * MAX_LETTERS, codes))
+                sums = sums + simd.load_widened(row, 0, like) * simd.load(shares, at, like)
+            means = simd.minimum(simd.maximum(simd.shift_right(sums, WEIGHT_BITS), least), most)
+            simd.store_narrowed(row, 0, means - simd.splat(like, offset))

@@ -12,7 +12,7 @@ import numpy as np
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, Queries
-from kinseek_plugins.prefilters.kmer.seeds import BUCKET_BITS, CLASSES, Seed
+from kinseek_plugins.prefilters.kmer.seeds import BUCKET_BITS, CLASSES, NO_DIGIT, Seed
 
 BUCKET_SHIFT, PLACE_SHIFT, PLACE_BITS = 32, 8, (1 << 24) - 1
 LONGEST_LIST = 1 << 16
@@ -21,6 +21,20 @@ MOST_LOOKUPS = 1 << 22
 EXACT_ONLY = 1 << 20
 """No k-mer reaches this threshold."""
 _DIGIT_BITS = 11
+
+
+class _Rows(NamedTuple):
+    """These are the queries' scores against what a k-mer is made of: letters, or classes of letters."""
+
+    scores: Array
+    size: int
+    """One place has this many scores."""
+    first: int
+    """The seeded track's scores start here."""
+    columns: Array
+    """This maps each code to the column of its score."""
+    digits: Array
+    """This maps each column to its digit."""
 
 
 class _Scratch(NamedTuple):
@@ -44,10 +58,15 @@ def sorted_lookups(
     key_bits = (seed.buckets - 1).bit_length()
     passes = -(-key_bits // _DIGIT_BITS)
     digit_bits = -(-key_bits // passes)
+    if seed.by_class:
+        digits = np.where(np.arange(CLASSES) < seed.radix, np.arange(CLASSES), NO_DIGIT).astype(np.int8)
+        rows = _Rows(queries.class_scores, CLASSES, 0, seed.classes, digits)
+    else:
+        columns = np.arange(MAX_LETTERS, dtype=np.int8)
+        rows = _Rows(queries.scores, queries.scores[0].size, seeded * MAX_LETTERS, columns, seed.digits)
+    shape = simd.Shape(1, len(rows.digits))
     while scratch.cursor[0] < len(queries.starts):
-        count = _list_lookups(
-            queries, codes, offsets, seeded, seed, threshold, scratch, lookups, simd.Shape(1, MAX_LETTERS)
-        )
+        count = _list_lookups(queries, codes, offsets, rows, seed, threshold, scratch, lookups, shape)
         for shift in range(BUCKET_SHIFT, BUCKET_SHIFT + key_bits, digit_bits):
             sort_by_digit(lookups[:count], shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
             lookups, spare = spare, lookups
@@ -75,8 +94,12 @@ def sort_by_digit(keys: Array, shift: int, mask: int, ends: Array, result: Array
         ends[digit] += 1
 
 
+def _row(rows: _Rows, place: int) -> Array:
+    return rows.scores[place * rows.size + rows.first :]
+
+
 def _similar_kmers(
-    rows: Array, row_size: int, seed: Seed, real: int, threshold: int, scratch: _Scratch, shape: simd.Shape
+    rows: _Rows, place: int, seed: Seed, real: int, threshold: int, scratch: _Scratch, shape: simd.Shape
 ) -> tuple[Array, int]:
     """Return all k-mers that reach the threshold, as pairs of k-mer and score, and their count, or -1 if too many.
 
@@ -85,7 +108,7 @@ def _similar_kmers(
     partial, extended, count = scratch.partial, scratch.extended, 1
     partial[0] = partial[1] = 0
     for index in range(len(seed.places)):
-        row = rows[seed.places[index] * row_size :]
+        row = _row(rows, place + seed.places[index])
         scores, short, filled = simd.load(row, 0, shape), threshold - scratch.reachable[index + 1] - 1, 0
         for node in range(count):
             kmer, score = partial[2 * node] * seed.radix, partial[2 * node + 1]
@@ -93,7 +116,7 @@ def _similar_kmers(
             while letters:
                 code = simd.trailing_zeros(letters)
                 letters &= letters - 1
-                extended[2 * filled], extended[2 * filled + 1] = kmer + seed.digits[code], score + row[code]
+                extended[2 * filled], extended[2 * filled + 1] = kmer + rows.digits[code], score + row[code]
                 filled += 1
             if filled > LONGEST_LIST:
                 return partial, -1
@@ -110,35 +133,33 @@ def _list_lookups(
     queries: Queries,
     codes: Array,
     offsets: Array,
-    seeded: int,
+    rows: _Rows,
     seed: Seed,
     threshold: int,
     scratch: _Scratch,
     lookups: Array,
     shape: simd.Shape,
 ) -> int:
-    row_size = len(queries.scores) * CLASSES // len(queries.class_scores)
     real, filled, first = 0, 0, scratch.cursor[1]
-    for code in range(MAX_LETTERS):
-        real |= int(seed.digits[code] >= 0) << code
+    for code in range(len(rows.digits)):
+        real |= int(rows.digits[code] >= 0) << code
     for query in range(scratch.cursor[0], len(queries.starts)):
         for position in range(first, queries.lengths[query] - seed.span + 1):
             if len(lookups) - filled <= LONGEST_LIST:
                 scratch.cursor[0], scratch.cursor[1] = query, position
                 return filled
             place = queries.starts[query] + position
-            rows = queries.scores[place * row_size + seeded * MAX_LETTERS :]
             own_kmer, own_score, known = 0, 0, True
             for index in range(len(seed.places)):
                 code = codes[offsets[query] + position + seed.places[index]] & CODE_BITS
                 own_kmer, known = own_kmer * seed.radix + seed.digits[code], known and seed.digits[code] >= 0
-                own_score += rows[seed.places[index] * row_size + code]
+                own_score += _row(rows, place + seed.places[index])[rows.columns[code]]
             for index in range(len(seed.places) - 1, -1, -1):
-                best = simd.reduce_maximum(simd.load(rows, seed.places[index] * row_size, shape))
+                best = simd.reduce_maximum(simd.load(_row(rows, place + seed.places[index]), 0, shape))
                 scratch.reachable[index] = scratch.reachable[index + 1] + best
             raised_threshold = threshold
             while raised_threshold <= scratch.reachable[0]:
-                found, count = _similar_kmers(rows, row_size, seed, real, raised_threshold, scratch, shape)
+                found, count = _similar_kmers(rows, place, seed, real, raised_threshold, scratch, shape)
                 for node in range(count):
                     lookups[filled + node] = _lookup(found[2 * node], place, found[2 * node + 1])
                 if count >= 0:

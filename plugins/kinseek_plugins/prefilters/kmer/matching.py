@@ -11,13 +11,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek_plugins.prefilters.kmer.index import PADDING, Volume, position_of
+from kinseek_plugins.prefilters.kmer.index import PADDING, Volume, high_position, low_position
 from kinseek_plugins.prefilters.kmer.layout import Queries
 from kinseek_plugins.prefilters.kmer.lookups import BUCKET_SHIFT, PLACE_BITS, PLACE_SHIFT
 from kinseek_plugins.prefilters.kmer.seeds import AFTER, BEFORE, CLASSES, Seed
 
 MOST_MATCHES = 1 << 20
-_LOOKUPS_AHEAD = 12
+POSITION_BITS = (1 << 32) - 1
+_ENTRY_WIDTH = 28
+_ENTRY_BITS = (1 << _ENTRY_WIDTH) - 1
+_OFFSETS_AHEAD, _CONTEXTS_AHEAD, _POSITIONS_AHEAD = 16, 5, 16
 
 
 class _Scratch(NamedTuple):
@@ -71,6 +74,17 @@ def _side_scores(
     return even, odd
 
 
+def _entries_to_positions(volume: Volume, found: Array) -> int:
+    """Fetch the matches' positions. In a loop of their own, these cache misses overlap."""
+    for at in range(len(found)):
+        coming = found[min(at + _POSITIONS_AHEAD, len(found) - 1)] & _ENTRY_BITS
+        simd.prefetch(volume.positions, 3 * coming)
+        match = found[at]
+        high = (match & POSITION_BITS) >> _ENTRY_WIDTH
+        found[at] = match >> 32 << 32 | high << 24 | low_position(volume, match & _ENTRY_BITS)
+    return len(found)
+
+
 @kernel
 def _match(
     lookups: Array,
@@ -91,9 +105,9 @@ def _match(
         bucket, last = lookups[first] >> BUCKET_SHIFT, first + 1
         while last < len(lookups) and lookups[last] >> BUCKET_SHIFT == bucket:
             last += 1
-        simd.prefetch(offsets, lookups[min(last + _LOOKUPS_AHEAD, len(lookups) - 1)] >> BUCKET_SHIFT)
-        coming = lookups[min(last + 2, len(lookups) - 1)] >> BUCKET_SHIFT
-        for entry in range(offsets[coming], min(offsets[coming + 1], offsets[coming] + 128), 8):
+        simd.prefetch(offsets, lookups[min(last + _OFFSETS_AHEAD, len(lookups) - 1)] >> BUCKET_SHIFT)
+        coming = lookups[min(last + _CONTEXTS_AHEAD, len(lookups) - 1)] >> BUCKET_SHIFT
+        for entry in range(offsets[coming], min(offsets[coming + 1] + 7, offsets[coming] + 128), 8):
             simd.prefetch(volume.contexts, 8 * entry)
         start, stop = offsets[bucket], min(offsets[bucket + 1], entries)
         for entry in range(start + done, stop, 2 * lanes):
@@ -101,7 +115,7 @@ def _match(
             for lookup in range(max(first, resume), last):
                 if len(found) - filled < 2 * lanes:
                     cursor[0], cursor[1], cursor[2] = first, entry - start, lookup
-                    return filled
+                    return _entries_to_positions(volume, found[:filled])
                 place = lookups[lookup] >> PLACE_SHIFT & PLACE_BITS
                 tables = class_scores[(place - BEFORE) * CLASSES :]
                 even_left, odd_left = _side_scores(tables, first_gap, BEFORE, 0, 0, BEFORE, planes, like)
@@ -115,9 +129,9 @@ def _match(
                     lane, passing = simd.trailing_zeros(passing), passing & (passing - 1)
                     passing_even, passing_odd = (0, passing) if is_odd else (passing, passing_odd)
                     matching = entry + 2 * (lane % 16 * (lanes // 16) + lane // 16) + is_odd
-                    found[filled] = place << 32 | position_of(volume, matching)
+                    found[filled] = place << 32 | high_position(volume, matching) << _ENTRY_WIDTH | matching
                     filled += matching < stop
             resume = 0
         first, done = last, 0
     cursor[0] = first
-    return filled
+    return _entries_to_positions(volume, found[:filled])

@@ -10,12 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import MAX_LETTERS, Pairs
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Pairs
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, MARGIN, Queries
 from kinseek_plugins.prefilters.kmer.lookups import sort_by_digit
+from kinseek_plugins.prefilters.kmer.matching import POSITION_BITS
 
 WINDOW = BLOCK + 2 * MARGIN
-POSITION_BITS = (1 << 32) - 1
 ZERO = -128
 _SCATTER = 0x1E3779B97F4A7C15
 _MATCHES_AHEAD = 24
@@ -77,13 +77,13 @@ def _best_stretch(queries: Queries, targets: Targets, diagonal: int, start: int,
     """Return the best ungapped score between two places of the queries, whose target residues lie `diagonal` further
     on.
     """
-    codes, best, total = targets.codes, 0, 0
+    codes, best, total, lowest = targets.codes, 0, 0, 0
     for place in range(start, stop):
         for track in range(len(codes)):
             code = codes[track][place + diagonal] & targets.visible_bits
-            total += queries.scores[(place * len(codes) + track) * MAX_LETTERS + code] if code < MAX_LETTERS else 0
-        total = max(total, 0)
-        best = max(best, total)
+            total += queries.scores[(place * len(codes) + track) * MAX_LETTERS + (code & CODE_BITS)] & (code >> 7) - 1
+        lowest = min(lowest, total)
+        best = max(best, total - lowest)
     return best
 
 
@@ -177,10 +177,12 @@ def _rescore(
                 target = _target_at(targets.offsets, position)
                 low = max(queries.starts[query], targets.offsets[target] - diagonal)
                 high = min(queries.starts[query] + queries.lengths[query], targets.offsets[target + 1] - diagonal)
-                if (
-                    _best_stretch(queries, targets, diagonal, max(low, window), min(high, window + WINDOW))
-                    >= min_scores[query]
-                ):
+                # The vector pass was exact if the window's part of the query lies inside the target.
+                query_stop = queries.starts[query] + queries.lengths[query]
+                exact = low <= max(window, queries.starts[query]) and high >= min(window + WINDOW, query_stop)
+                exact = exact and min_scores[query] <= 255 and not unsure >> lane & 1
+                first_place, stop_place = max(low, window), min(high, window + WINDOW)
+                if exact or _best_stretch(queries, targets, diagonal, first_place, stop_place) >= min_scores[query]:
                     slot = _slot(scratch.remembered, diagonal)
                     slot[0], slot[1] = diagonal, low << 32 | high
                     found[3 * filled], found[3 * filled + 1] = query, target

@@ -16,19 +16,16 @@ from kinseek_plugins.prefilters.kmer.layout import lay_out
 from kinseek_plugins.prefilters.kmer.seeds import Seed, score_for_list_length
 from kinseek_plugins.ranking import min_score
 
-_LEVELS = np.array(
-    [
-        # -s, similar k-mers a position, nats of a k-mer with its context, excess nats of a diagonal
-        (1.0, 0.1, 10.8, 5.0),
-        (4.0, 4, 9.2, 4.0),
-        (5.7, 16, 8.6, 3.5),
-        (7.5, 60, 7.9, 3.0),
-        (8.5, 120, 7.3, 2.5),
-        (9.5, 300, 6.7, 2.0),
-    ]
-)
-_LEVEL_BUCKETS = 20**4
-"""The list lengths are for this many possible k-mers. More need longer lists to be as sensitive."""
+
+class Levels(NamedTuple):
+    """Levels say what each sensitivity means. Values between two rows are interpolated."""
+
+    rows: Sequence[tuple[float, float, float, float]]
+    """A row has -s, similar k-mers for a position, nats of a k-mer with its context, and excess nats of a diagonal."""
+    buckets: int
+    """The list lengths are for this many possible k-mers. More need longer lists to be as sensitive."""
+
+
 SHORT_TARGET = 100
 _TASK_LOOKUPS = 2000
 _PAIRS_BEFORE_CUTTING = 1 << 20
@@ -42,13 +39,13 @@ class Thresholds(NamedTuple):
     """A diagonal must exceed the logarithm of the product of the two lengths by this many nats."""
 
 
-def thresholds_for(sensitivity: float, track: Track, seed: Seed, exact: bool) -> Thresholds:
+def thresholds_for(sensitivity: float, levels: Levels, track: Track, seed: Seed, exact: bool) -> Thresholds:
     """Return the thresholds for a sensitivity, which means the same list length and evidence in any alphabet."""
-    levels, lengths, context_nats, excesses = _LEVELS.T
-    length = math.exp(np.interp(sensitivity, levels, np.log(lengths))) * (seed.buckets / _LEVEL_BUCKETS) ** 0.75
-    kmer = lookups.EXACT_ONLY if exact else score_for_list_length(track, len(seed.places), length)
-    context = round(np.interp(sensitivity, levels, context_nats) / track.nats_per_score)
-    return Thresholds(kmer, context, float(np.interp(sensitivity, levels, excesses)))
+    steps, lengths, context_nats, excesses = np.array(levels.rows).T
+    length = math.exp(np.interp(sensitivity, steps, np.log(lengths))) * (seed.buckets / levels.buckets) ** 0.75
+    kmer = lookups.EXACT_ONLY if exact else score_for_list_length(track, seed, length)
+    context = round(np.interp(sensitivity, steps, context_nats) / track.nats_per_score)
+    return Thresholds(kmer, context, float(np.interp(sensitivity, steps, excesses)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +67,7 @@ class IndexSearch:
         targets = rescoring.Targets(context.targets.codes, context.targets.offsets, CODE_BITS | MASK_BIT * context.mask)
 
         def search(run: Array, volume: Volume, one_query: bool) -> Pairs | None:
-            """Return the best pairs of these look-ups, or None if the queries had better be taken one at a time."""
+            """Return the passing pairs of these look-ups, or None if the queries had better be taken one at a time."""
             found: list[Pairs] = []
             rescorer = rescoring.Rescorer(queries, targets, min_scores, 1 << (17 if one_query else 14))
             for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
@@ -80,26 +77,28 @@ class IndexSearch:
                 needed = query_nats[pairs.queries] + np.log(context.targets.lengths[pairs.targets])
                 found.append(pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= needed)))
                 if sum(map(len, found)) > _PAIRS_BEFORE_CUTTING:
-                    found = [self._best(found, context.max_seqs)]
-            return self._best(found, context.max_seqs)
+                    found = [self.best(found, context.max_seqs)]
+            return Pairs.join(found)
 
         def search_all(run: Array, volume: Volume) -> Pairs:
             if (pairs := search(run, volume, False)) is not None:
                 return pairs
             # Many copies of a query match at each of its positions. Taken one query at a time, their diagonals can be
             # remembered, and are scored once.
-            return Pairs.join([cast(Pairs, search(part, volume, True)) for part in lookups.by_query(run, queries)])
+            each = (cast(Pairs, search(part, volume, True)) for part in lookups.by_query(run, queries))
+            return Pairs.join([self.best([pairs], context.max_seqs) for pairs in each])
 
         best = Pairs.join([])
         codes = profiles.segments.codes[self.seeded]
         for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, thresholds.kmer):
             parts = np.array_split(run, min(context.workers.threads, len(run) // _TASK_LOOKUPS + 1))
             for volume in self.volumes:
-                best = self._best(
+                best = self.best(
                     [best, *context.workers.map(partial(search_all, volume=volume), parts)], context.max_seqs
                 )
         return best
 
-    def _best(self, parts: Sequence[Pairs], keep: int) -> Pairs:
+    def best(self, parts: Sequence[Pairs], keep: int) -> Pairs:
+        """Return each query's `keep` best targets among these pairs."""
         pairs = Pairs.join(parts)
         return pairs.best(RANK_SCALE * pairs.scores + self.bonuses[pairs.targets], keep)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Track
+from kinseek.plugin import MAX_LETTERS, Track
 
 BEFORE, AFTER = 7, 6
 """These many context letters lie on each side of the k-mer.
@@ -32,42 +32,74 @@ class Seed(NamedTuple):
     radix: int
     buckets: int
     digits: Array
-    """This maps each byte of a sequence to its digit in a k-mer, or to NO_DIGIT."""
+    """This maps each code to its digit in a k-mer, or to NO_DIGIT."""
     classes: Array
-    """This maps each byte to its context class."""
+    """This maps each code to its context class."""
+    mask: bool
+    by_class: bool
+    """This is true if the digits are the letters' classes, and false if each letter has its own."""
+    window: int
+    """A target's seeds are cut into windows of this many, and only one of each is indexed."""
+    merits: Array
+    """This maps each code to a positive int8, or to 0 if it has no digit. A window's seed has the greatest sum."""
 
 
 def real_codes(track: Track) -> Array:
     return np.flatnonzero(track.frequencies)
 
 
-def default_kmer(track: Track, residues: int) -> int:
-    """Return the largest k that leaves few buckets empty.
+def default_kmer(radix: int, entries: int) -> int:
+    """Return the largest k that leaves few buckets empty, for k-mers of this many different digits.
 
     Buckets are scored as whole vectors, so beyond some million of them, more and smaller ones would cost more in
     look-ups than they save.
     """
-    buckets = min(max(residues / _ENTRIES_PER_BUCKET, 1 << 13), _USEFUL_BUCKETS)
-    return min(max(3, int(math.log(buckets, max(2, len(real_codes(track)))) + 1e-9)), LONGEST_KMER)
+    buckets = min(max(entries / _ENTRIES_PER_BUCKET, 1 << 13), _USEFUL_BUCKETS)
+    return min(max(3, int(math.log(buckets, max(2, radix)) + 1e-9)), LONGEST_KMER)
 
 
 def make_seed(track: Track, k: int, mask: bool, classes: Array) -> Seed:
     first = min((k + 1) // 2, k - 2)
     second = first + 1 + max(1, (k - first) // 3)
-    real, byte = real_codes(track), np.arange(256)
-    digit_of = np.full(MAX_LETTERS, NO_DIGIT)
-    digit_of[real] = np.arange(len(real))
-    hidden = mask & (byte & MASK_BIT != 0)
+    real, digits = real_codes(track), np.full(MAX_LETTERS, NO_DIGIT, np.int8)
+    digits[real] = np.arange(len(real))
     return Seed(
-        np.delete(np.arange(k + 2), [first, second]),
-        first,
-        second,
-        k + 2,
-        len(real),
-        min(len(real) ** k, BUCKET_BITS + 1),
-        np.where(hidden, NO_DIGIT, digit_of[byte & CODE_BITS]).astype(np.int8),
-        np.where(hidden, BLANK, classes[byte & CODE_BITS]).astype(np.uint8),
+        places=np.delete(np.arange(k + 2), [first, second]),
+        first_gap=first,
+        second_gap=second,
+        span=k + 2,
+        radix=len(real),
+        buckets=min(len(real) ** k, BUCKET_BITS + 1),
+        digits=digits,
+        classes=classes.astype(np.int8),
+        mask=mask,
+        by_class=False,
+        window=1,
+        merits=track.scores.diagonal().clip(1) * (digits != NO_DIGIT),
     )
+
+
+def make_sparse_seed(track: Track, k: int, mask: bool, classes: Array, window: int) -> Seed:
+    """Return a seed over classes of letters, which indexes the k-mer of each window that scores best against itself.
+
+    Those k-mers are the likeliest to be conserved, and the rarest by chance. The two gaps lie at the seed's ends: seeds
+    that seldom overlap gain nothing from spacing, and a compact one fits into more of the short conserved stretches.
+    """
+    digits, radix = np.where(classes == BLANK, NO_DIGIT, classes).astype(np.int8), class_count(classes)
+    return make_seed(track, k, mask, classes)._replace(
+        places=np.arange(1, k + 1),
+        first_gap=0,
+        second_gap=k + 1,
+        radix=radix,
+        buckets=min(radix**k, BUCKET_BITS + 1),
+        digits=digits,
+        by_class=True,
+        window=window,
+    )
+
+
+def class_count(classes: Array) -> int:
+    return int(classes[classes != BLANK].max()) + 1
 
 
 def context_classes(track: Track) -> Array:
@@ -78,11 +110,13 @@ def context_classes(track: Track) -> Array:
     return classes
 
 
-def score_for_list_length(track: Track, k: int, length: float) -> int:
+def score_for_list_length(track: Track, seed: Seed, length: float) -> int:
     """Return the lowest score that at most `length` k-mers reach, on average over random k-mers."""
-    real = real_codes(track)
-    scores = track.scores[np.ix_(real, real)].astype(int)
-    one_letter = np.bincount((scores - scores.min()).ravel(), np.repeat(track.frequencies[real], len(real)))
+    real, k = real_codes(track), len(seed.places)
+    shares = track.frequencies[real, None] * (seed.digits[real, None] == np.arange(seed.radix))
+    by_digit = track.scores[np.ix_(real, real)] @ (shares / shares.sum(axis=0).clip(1e-9))
+    scores = np.floor(by_digit + 0.5).astype(int)
+    one_letter = np.bincount((scores - scores.min()).ravel(), np.repeat(track.frequencies[real], seed.radix))
     counts = np.ones(1)
     for _ in range(k):
         counts = np.convolve(counts, one_letter)
