@@ -1,10 +1,10 @@
 """This package has the built-in prefilters, aligners and outputs."""
 
 from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
+from kinseek_plugins.aligners.anchored import AnchoredAligner
 from kinseek_plugins.aligners.banded import BandedAligner
 from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
-from kinseek_plugins.aligners.windowed import WindowedAligner
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
 from kinseek_plugins.outputs.reports import HtmlOutput, PairwiseOutput
@@ -23,7 +23,7 @@ def register_prefilters() -> list[type[Prefilter]]:
 
 @hookimpl
 def register_aligners() -> list[type[Aligner]]:
-    return [GotohAligner, XdropAligner, WindowedAligner, BandedAligner, UngappedAligner]
+    return [GotohAligner, XdropAligner, AnchoredAligner, BandedAligner, UngappedAligner]
 
 
 @hookimpl

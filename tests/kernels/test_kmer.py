@@ -104,7 +104,7 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
                 (index, "_PART_RESIDUES", 50),
                 (matching, "MOST_MATCHES", 20),
                 (lookups, "MOST_LOOKUPS", 3000),
-                (search, "_PAIRS_BEFORE_CUTTING", 1),
+                (search, "_ROWS_BEFORE_THINNING", 1),
                 (search, "_TASK_LOOKUPS", 5),
             ):
                 patches.enter_context(mock.patch.object(module, name, value))

@@ -9,7 +9,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Alignments, GapCosts, Kernels, Pairs, Profiles, Segments, Track, Workers
 from kinseek_backends.cpu import gapless, interleaved, striped
 
-_TASK_CELLS = (4_000_000, 200_000_000)
+_TASK_CELLS = (20_000_000, 200_000_000)
 """A task has at least enough cells to be worth starting, and at most so many that Ctrl-C stays prompt."""
 _PAIR_OVERHEAD_ROWS = 64
 

@@ -16,7 +16,7 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
     "map": {"prefilter": "kmer", "sensitivity": 2, "aligner": "ungapped", "mask": False, "comp_bias_corr": False},
     "fast": {"prefilter": "sparse", "sensitivity": 2, "aligns_short_orfs": False},
 }
-PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {"fast": {"aligner": "windowed"}}
+PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {"fast": {"aligner": "anchored"}}
 """These values of a preset yield to those of a workflow and of the alphabet."""
 
 

@@ -97,6 +97,10 @@ def shift_in(vector: Vector, source: Vector) -> Vector:
     """
 
 
+def shift_out(vector: Vector, source: Vector) -> Vector:
+    """Move each element one place back in striped order. The last place takes lane 0 of `source`, one register."""
+
+
 def last_register(vector: Vector) -> Vector:
     """Return the last register alone."""
 
@@ -122,11 +126,18 @@ def greater_lanes(a: Vector, b: Vector) -> int:
 
 
 def running_maximum(vector: Vector, step: int) -> Vector:
-    """Lane l becomes the maximum of `vector[k] - (l - k) * step` over k <= l, with lanes read as unsigned."""
+    """Lane l becomes the maximum of `vector[k] - (l - k) * step` over k <= l, with lanes read as unsigned.
+
+    The elements of several registers count in striped order, as in `shift_in`.
+    """
 
 
 def lookup(tables: Any, offset: int, indices: Vector) -> Vector:
     """Look up bytes in 32-byte tables: register r reads the table at `offset + 32 * r`. Indices 32 to 63 give 0."""
+
+
+def lookup_in_one(tables: Any, offset: int, indices: Vector) -> Vector:
+    """Look up bytes as `lookup` does, but let every register read the one table at `offset`."""
 
 
 def lookup_nibbles(tables: Any, offset: int, indices: Vector) -> Vector:

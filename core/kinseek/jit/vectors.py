@@ -4,6 +4,7 @@ import functools
 import inspect
 import operator
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from types import ModuleType
 from typing import Any
 
@@ -232,6 +233,11 @@ def shift_in(emit: _Emitter, vector: Any, source: Any) -> Any:
     return [pick(emit.builder, source[0], vector[-1], range(width - 1, 2 * width - 1)), *vector[:-1]]
 
 
+@_operation(lambda vector, source: _matching(vector.single, source) and vector)
+def shift_out(emit: _Emitter, vector: Any, source: Any) -> Any:
+    return [*vector[1:], pick(emit.builder, vector[0], source[0], range(1, emit.result.width + 1))]
+
+
 @_operation(lambda vector: vector.single)
 def last_register(_: _Emitter, vector: Any) -> Any:
     return vector[-1:]
@@ -271,24 +277,33 @@ def greater_lanes(emit: _Emitter, a: Any, b: Any) -> Any:
     return emit.builder.zext(bits, INT64)
 
 
-@_operation(lambda vector, _: _matching(vector, vector.single))
+@_operation(_first)
 def running_maximum(emit: _Emitter, vector: Any, step: Any) -> Any:
-    """Scan within each 16 bytes first, as moving bytes between those groups is slow."""
-    kind, builder, (values,) = emit.result, emit.builder, vector
+    kind, builder = emit.result, emit.builder
     bits, lanes = kind.element.bitwidth, range(kind.width)
     group, wide, ceiling = 128 // bits, ir.VectorType(ir.IntType(2 * bits), kind.width), (1 << bits) - 1
     step = call(builder, "llvm.smin.i64", INT64, step, INT64(ceiling))
     steps = broadcast(builder, wide, builder.trunc(step, wide.element))
+
+    def carry(values: Any, earlier: Any, distances: list[int]) -> Any:
+        factors = ir.Constant(wide, [min(distance, ceiling) for distance in distances])
+        costs = builder.trunc(emit.integer("umin", builder.mul(steps, factors), constant(wide, ceiling)), kind.register)
+        return emit.integer("umax", values, emit.integer("usub.sat", earlier, costs))
+
+    def moved(values: Any, sources: list[int]) -> Any:
+        return pick(builder, values, constant(kind.register, 0), (at if at >= 0 else kind.width for at in sources))
+
+    *front, last = accumulate(vector, lambda earlier, values: carry(values, earlier, [1] * kind.width))
+    # Each 16 bytes are scanned first, as moving bytes between those groups is slow.
     for distance in (1 << power for power in range(kind.width.bit_length() - 1)):
         if distance < group:
             sources = [lane - distance if lane % group >= distance else -1 for lane in lanes]
         else:
             sources = [(lane - distance) // group * group + group - 1 for lane in lanes]
-        moved = pick(builder, values, constant(kind.register, 0), (at if at >= 0 else kind.width for at in sources))
-        distances = [lane - at if at >= 0 else distance for lane, at in enumerate(sources)]
-        costs = emit.integer("umin", builder.mul(steps, ir.Constant(wide, distances)), constant(wide, ceiling))
-        values = emit.integer("umax", values, emit.integer("usub.sat", moved, builder.trunc(costs, kind.register)))
-    return [values]
+        distances = [(lane - at if at >= 0 else distance) * len(vector) for lane, at in enumerate(sources)]
+        last = carry(last, moved(last, sources), distances)
+    entering = moved(last, [lane - 1 for lane in lanes])
+    return [*(carry(values, entering, [index + 1] * kind.width) for index, values in enumerate(front)), last]
 
 
 def _looked_up(tables: Any, _: Any, indices: Any) -> Any:
@@ -299,6 +314,12 @@ def _looked_up(tables: Any, _: Any, indices: Any) -> Any:
 def lookup_nibbles(emit: _Emitter, tables: Any, offset: Any, indices: Any) -> Any:
     (table,) = emit.pointers(tables, offset, 1, 16)
     return [lookup_bytes(emit.builder, machine(), table, register, 16) for register in indices]
+
+
+@_operation(_looked_up)
+def lookup_in_one(emit: _Emitter, tables: Any, offset: Any, indices: Any) -> Any:
+    (table,) = emit.pointers(tables, offset, 1, TABLE_BYTES)
+    return [lookup_bytes(emit.builder, machine(), table, register) for register in indices]
 
 
 @_operation(_looked_up)

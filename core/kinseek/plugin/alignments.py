@@ -69,6 +69,8 @@ class Pairs:
     @staticmethod
     def join(parts: Sequence["Pairs"]) -> "Pairs":
         """Return the pairs of all parts, sorted by query and otherwise in the order given."""
+        if len(parts) == 1 and (np.diff(parts[0].queries) >= 0).all():
+            return parts[0]
         columns = zip(*((part.queries, part.targets, part.scores) for part in parts), strict=True)
         queries, targets, scores = map(np.concatenate, columns) if parts else np.zeros((3, 0), np.int64)
         seeds = None

@@ -9,7 +9,7 @@ import numpy as np
 from kinseek.jit import Array, kernel
 from kinseek.plugin.ragged import join_offsets, offsets_of, take_ragged
 
-_FEW_TEXTS = 2000
+_FEW_TEXTS = 400
 """Python handles this many strings in less time than it takes to load a kernel."""
 _SPACE, _TAB, _NEWLINE, _RETURN = b" \t\n\r"
 

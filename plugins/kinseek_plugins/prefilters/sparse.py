@@ -1,14 +1,23 @@
 """The sparse prefilter is the k-mer prefilter with longer seeds over classes of letters, and a third of the entries."""
 
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles, SearchContext, Track
-from kinseek_plugins.prefilters.kmer import KmerPrefilter, lookups, seeds
-from kinseek_plugins.prefilters.kmer.search import Levels, thresholds_for
+from kinseek_plugins.prefilters.kmer import KmerPrefilter, chains, lookups, seeds
+from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS
+from kinseek_plugins.prefilters.kmer.search import Levels, Thresholds, thresholds_for
 from kinseek_plugins.ranking import for_queries, needs_unmasked_targets
 
 _ANY_CONTEXT = -1000
+_MOST_DIAGONALS, _PARTS = 1 << 20, 4
+
+
+class _TooManyDiagonalsError(Exception):
+    pass
 
 
 class SparsePrefilter(KmerPrefilter):
@@ -16,6 +25,7 @@ class SparsePrefilter(KmerPrefilter):
 
     name = "sparse"
     priority = 4
+    batch_residues = 1 << 17
     window = 3
     levels = Levels(
         [
@@ -39,6 +49,10 @@ class SparsePrefilter(KmerPrefilter):
     def _make_seed(self, track: Track, k: int, mask: bool, classes: Array) -> seeds.Seed:
         return seeds.make_sparse_seed(track, k, mask, classes, self.window)
 
+    def _span(self, context: SearchContext) -> range:
+        """Return the residues of whole targets, since a chain needs all of a pair's diagonals."""
+        return range(context.targets.offsets[0], context.targets.offsets[-1])
+
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
         search = self._search
         thresholds = thresholds_for(
@@ -46,12 +60,27 @@ class SparsePrefilter(KmerPrefilter):
         )
         # A scan would cost as much as the rest of a large job. So a tiny or repetitive query also takes every
         # occurrence of its own k-mers, as masked contexts say nothing, and sees the targets unmasked.
-        own_kmers, unmasked = (
-            thresholds._replace(kmer=lookups.EXACT_ONLY, context=_ANY_CONTEXT),
-            replace(context, mask=False),
-        )
-        repeats = for_queries(
-            profiles, needs_unmasked_targets(profiles), lambda some: search.select(some, unmasked, own_kmers)
-        )
-        found = search.select(profiles, context, thresholds)
+        own_kmers = thresholds._replace(kmer=lookups.EXACT_ONLY, context=_ANY_CONTEXT)
+        find_repeats = partial(self._best_chains, context=replace(context, mask=False), thresholds=own_kmers)
+        repeats = for_queries(profiles, needs_unmasked_targets(profiles), find_repeats)
+        found = self._best_chains(profiles, context, thresholds)
         return search.best([found, repeats], context.max_seqs) if len(repeats) else found
+
+    def _best_chains(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
+        """Return each query's best targets. Queries with too many diagonals to hold are taken a part at a time."""
+
+        def thin_out(rows: Array) -> Array:
+            rows = chains.distinct_diagonals(rows)
+            if len(rows) > _MOST_DIAGONALS and len(profiles) > 1:
+                raise _TooManyDiagonalsError
+            return rows
+
+        try:
+            rows = np.zeros((0, COLUMNS), np.int64)
+            for more in self._search.diagonals(profiles, context, thresholds, thin_out):
+                rows = thin_out(np.concatenate([rows, more]))
+        except _TooManyDiagonalsError:
+            part_of = np.arange(len(profiles)) * _PARTS // len(profiles)
+            search = partial(self._best_chains, context=context, thresholds=thresholds)
+            return Pairs.join([for_queries(profiles, part_of == part, search) for part in range(_PARTS)])
+        return self._search.best([chains.best_chains(rows, context.gaps)], context.max_seqs)

@@ -102,10 +102,15 @@ class KmerPrefilter(ScoreRanked):
             raise OptionError(f"-k is {k}, but must be at least 3, or 0 to choose it")
         return {"version": 1, "track": track.name, "k": k, "mask": context.mask}
 
-    @staticmethod
-    def _build(context: SearchContext, seed: seeds.Seed, most_residues: int | None = None) -> Iterator[index.Volume]:
+    def _span(self, context: SearchContext) -> range:
+        """Return the target residues whose seeds this prefilter looks at."""
+        return context.place.span
+
+    def _build(
+        self, context: SearchContext, seed: seeds.Seed, most_residues: int | None = None
+    ) -> Iterator[index.Volume]:
         codes, offsets = context.targets.codes[context.alphabet.seed_track], context.targets.offsets
-        return index.build_volumes(codes, offsets, seed, context.workers, context.place.span, most_residues)
+        return index.build_volumes(codes, offsets, seed, context.workers, self._span(context), most_residues)
 
     def make_index(self, context: SearchContext, memory: int) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
         parameters, track = self._index_parameters(context), context.alphabet.tracks[context.alphabet.seed_track]
@@ -151,7 +156,7 @@ class KmerPrefilter(ScoreRanked):
         classes = stored.arrays["classes"] if stored else seeds.context_classes(track)
         seed = self._make_seed(track, k, context.mask, classes)
         volumes = (
-            index.stored_volumes(stored.arrays, context.place.span) if stored else list(self._build(context, seed))
+            index.stored_volumes(stored.arrays, self._span(context)) if stored else list(self._build(context, seed))
         )
         _log.debug("k-mer index: k %d, %s", k, "mapped from the database" if stored else "built in memory")
         self._search = IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))

@@ -109,6 +109,9 @@ def _match(
         coming = lookups[min(last + _CONTEXTS_AHEAD, len(lookups) - 1)] >> BUCKET_SHIFT
         for entry in range(offsets[coming], min(offsets[coming + 1] + 7, offsets[coming] + 128), 8):
             simd.prefetch(volume.contexts, 8 * entry)
+        place = lookups[min(last + _CONTEXTS_AHEAD, len(lookups) - 1)] >> PLACE_SHIFT & PLACE_BITS
+        for row in range(-BEFORE, 2 * AFTER + 4, 4):
+            simd.prefetch(class_scores, (place + row) * CLASSES)
         start, stop = offsets[bucket], min(offsets[bucket + 1], entries)
         for entry in range(start + done, stop, 2 * lanes):
             _unpack(volume.contexts, entry, planes, rows)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, Pairs
+from kinseek.plugin import CODE_BITS, MAX_LETTERS
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, MARGIN, Queries
 from kinseek_plugins.prefilters.kmer.lookups import sort_by_digit
 from kinseek_plugins.prefilters.kmer.matching import POSITION_BITS
@@ -28,6 +28,15 @@ class Targets(NamedTuple):
     """Only these bits of a byte count. With the mask bit among them, a masked residue is beyond every letter."""
 
 
+QUERY, TARGET, SCORE, START, DIAGONAL, STOP = range(6)
+"""These are the columns of a row that describes a diagonal, which is a target position less a query position.
+
+The start and the stop are the query positions of its best stretch: the first to end, and of those the longest.
+"""
+COLUMNS = 6
+_ABOVE_ANY_SUM = 1 << 30
+
+
 class _Scratch(NamedTuple):
     windows: Array
     """These are the target letters by track, 16 rows of the window, match and row."""
@@ -35,6 +44,10 @@ class _Scratch(NamedTuple):
     """These are the same letters by window row, track and lane."""
     remembered: Array
     """This is a hash table of the diagonals that passed, each with its range of places. It only saves work."""
+    cells: Array
+    """For one diagonal, this has the index of each score, and then the best score that ends at each position."""
+    losses: Array
+    """For one diagonal, this has `_ABOVE_ANY_SUM` less the sum of the scores before each position."""
 
 
 class Rescorer:
@@ -43,23 +56,25 @@ class Rescorer:
         self._queries, self._targets, self._min_scores = queries, targets, min_scores
         size = len(targets.codes) * WINDOW * simd.register_bytes()
         self._scratch = _Scratch(
-            aligned_empty(size, np.uint8), aligned_empty(size, np.uint8), np.zeros(2 * memory, np.int64)
+            aligned_empty(size, np.uint8),
+            aligned_empty(size, np.uint8),
+            np.zeros(2 * memory, np.int64),
+            *np.empty((2, int(queries.lengths.max()) * len(targets.codes) + simd.register_bytes()), np.int32),
         )
 
-    def passing(self, matches: Array, start: int) -> Pairs:
-        """Return the scores of whole diagonals, for the matches whose window reaches their query's least score.
+    def passing(self, matches: Array, start: int) -> Array:
+        """Return a row for the whole diagonal of each of the matches whose window reaches their query's least score.
 
         A diagonal with several matches may be returned only once.
         """
         by_block, ends = np.empty_like(matches), np.zeros(len(self._queries.owners), np.int64)
         sort_by_digit(matches, 32 + BLOCK.bit_length() - 1, POSITION_BITS, ends, by_block)
-        found = np.empty((len(matches), 3), np.int64)
-        shapes = simd.Shape(16), simd.Shape(len(self._targets.codes)), simd.Shape(1, 16)
+        found = np.empty((len(matches), COLUMNS), np.int64)
+        shapes = simd.Shape(16), simd.Shape(len(self._targets.codes)), simd.Shape(1, 16), simd.Shape()
         count = _rescore(
             by_block, ends, start, self._queries, self._targets, self._min_scores, self._scratch, found, shapes
         )
-        queries, targets, scores = found[:count].T.copy()
-        return Pairs(queries, targets, scores)
+        return found[:count]
 
 
 def _slot(remembered: Array, diagonal: int) -> Array:
@@ -73,18 +88,39 @@ def _is_known(remembered: Array, start: int, match: int) -> bool:
     return slot[0] == diagonal and slot[1] >> 32 <= place < slot[1] & POSITION_BITS
 
 
-def _best_stretch(queries: Queries, targets: Targets, diagonal: int, start: int, stop: int) -> int:
-    """Return the best ungapped score between two places of the queries, whose target residues lie `diagonal` further
-    on.
-    """
-    codes, best, total, lowest = targets.codes, 0, 0, 0
-    for place in range(start, stop):
-        for track in range(len(codes)):
-            code = codes[track][place + diagonal] & targets.visible_bits
-            total += queries.scores[(place * len(codes) + track) * MAX_LETTERS + (code & CODE_BITS)] & (code >> 7) - 1
-        lowest = min(lowest, total)
-        best = max(best, total - lowest)
-    return best
+def _best_score(
+    queries: Queries, targets: Targets, diagonal: int, start: int, stop: int, scratch: _Scratch, shape: simd.Shape
+) -> int:
+    """Return the best ungapped score between two places of the queries, whose target residues lie `diagonal` on."""
+    cells, losses, tracks, count = scratch.cells, scratch.losses, len(targets.codes), stop - start
+    for track in range(tracks):
+        codes, indices = targets.codes[track][start + diagonal :], cells[track * count :]
+        for at in range(count):
+            code = codes[at] & targets.visible_bits
+            # A masked residue reads the zeros before the first query.
+            indices[at] = ((start + at) * tracks + track) * MAX_LETTERS + code if code < MAX_LETTERS else 0
+    loss = losses[0] = _ABOVE_ANY_SUM
+    for at in range(count):
+        for track in range(tracks):
+            loss -= queries.scores[cells[track * count + at]]
+        losses[at + 1] = loss
+    best = greatest = simd.splat(simd.load(losses, 0, shape), 0)
+    simd.store(losses, count + 1, simd.splat(best, loss))
+    for at in range(0, count + 1, simd.lanes(best)):
+        some = simd.load(losses, at, best)
+        scores = simd.maximum(greatest, simd.running_maximum(some, 0)) - some
+        greatest, best = simd.maximum(greatest, simd.splat(best, simd.reduce_maximum(some))), simd.maximum(best, scores)
+        simd.store(cells, at, scores)
+    return simd.reduce_maximum(best)
+
+
+def _first_to_reach(values: Array, least: int, shape: simd.Shape) -> int:
+    below = simd.splat(simd.load(values, 0, shape), least - 1)
+    for at in range(0, len(values), simd.lanes(below)):
+        reaching = simd.greater_lanes(simd.load(values, at, below), below)
+        if reaching:
+            return at + simd.trailing_zeros(reaching)
+    return len(values)
 
 
 def _target_at(offsets: Array, position: int) -> int:
@@ -100,9 +136,9 @@ def _window_scores(
     targets: Targets,
     window: int,
     scratch: _Scratch,
-    shapes: tuple[simd.Shape, simd.Shape, simd.Shape],
+    shapes: tuple[simd.Shape, ...],
 ) -> simd.Vector:
-    rows, by_track, _ = shapes
+    rows, by_track = shapes[0], shapes[1]
     tracks = len(targets.codes)
     one = simd.last_register(simd.load(scratch.windows, 0, rows))
     lanes = simd.lanes(one)
@@ -136,7 +172,7 @@ def _rescore(
     min_scores: Array,
     scratch: _Scratch,
     found: Array,
-    shapes: tuple[simd.Shape, simd.Shape, simd.Shape],
+    shapes: tuple[simd.Shape, ...],
 ) -> int:
     codes, piece = targets.codes, shapes[2]
     lanes, filled = len(scratch.windows) // (len(codes) * WINDOW), 0
@@ -182,10 +218,20 @@ def _rescore(
                 exact = low <= max(window, queries.starts[query]) and high >= min(window + WINDOW, query_stop)
                 exact = exact and min_scores[query] <= 255 and not unsure >> lane & 1
                 first_place, stop_place = max(low, window), min(high, window + WINDOW)
-                if exact or _best_stretch(queries, targets, diagonal, first_place, stop_place) >= min_scores[query]:
-                    slot = _slot(scratch.remembered, diagonal)
-                    slot[0], slot[1] = diagonal, low << 32 | high
-                    found[3 * filled], found[3 * filled + 1] = query, target
-                    found[3 * filled + 2] = _best_stretch(queries, targets, diagonal, low, high)
-                    filled += 1
+                if not exact and (
+                    first_place >= stop_place
+                    or _best_score(queries, targets, diagonal, first_place, stop_place, scratch, shapes[3])
+                    < min_scores[query]
+                ):
+                    continue
+                slot = _slot(scratch.remembered, diagonal)
+                slot[0], slot[1] = diagonal, low << 32 | high
+                row, skipped = found[COLUMNS * filled :], low - queries.starts[query]
+                row[QUERY], row[TARGET] = query, target
+                row[DIAGONAL] = diagonal + queries.starts[query] - targets.offsets[target]
+                row[SCORE] = _best_score(queries, targets, diagonal, low, high, scratch, shapes[3])
+                end = _first_to_reach(scratch.cells, row[SCORE], shapes[3])
+                row[START] = skipped + _first_to_reach(scratch.losses, scratch.losses[end] + row[SCORE], shapes[3])
+                row[STOP] = skipped + end
+                filled += 1
     return filled

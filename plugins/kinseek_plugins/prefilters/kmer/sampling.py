@@ -86,8 +86,8 @@ def choose_in_windows(first: int, count: int, seed: Seed, block: Block, shape: s
         simd.store(ranks, at, best)
     window, filled = first // seed.window, 0
     for at in range(0, count, seed.window):
-        block.chosen[filled] = at + LONGEST_WINDOW - 1 - ranks[at] % LONGEST_WINDOW
-        filled += (ranks[at] >= LONGEST_WINDOW) | (window % MASKED_WINDOWS == 0)
+        block.chosen[filled] = at + (~ranks[at] & LONGEST_WINDOW - 1)
+        filled += (ranks[at] >= LONGEST_WINDOW) | (window & MASKED_WINDOWS - 1 == 0)
         window += 1
     return filled
 

@@ -1,9 +1,10 @@
 """Run a batch of queries through the index, and keep each one's best targets."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from threading import get_ident
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -13,6 +14,7 @@ from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, Pairs, Profiles, Sea
 from kinseek_plugins.prefilters.kmer import lookups, matching, rescoring
 from kinseek_plugins.prefilters.kmer.index import Volume
 from kinseek_plugins.prefilters.kmer.layout import lay_out
+from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS, QUERY, SCORE, TARGET
 from kinseek_plugins.prefilters.kmer.seeds import Seed, score_for_list_length
 from kinseek_plugins.ranking import min_score
 
@@ -28,7 +30,9 @@ class Levels(NamedTuple):
 
 SHORT_TARGET = 100
 _TASK_LOOKUPS = 2000
-_PAIRS_BEFORE_CUTTING = 1 << 20
+_REMEMBERED = 1 << 16
+_ROWS_BEFORE_THINNING = 1 << 19
+_NO_ROWS = np.zeros((0, COLUMNS), np.int64)
 
 
 class Thresholds(NamedTuple):
@@ -57,6 +61,22 @@ class IndexSearch:
     bonuses: Array
 
     def select(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
+        """Return each query's best targets, by their best diagonal."""
+
+        def best_of_each_pair(rows: Array) -> Array:
+            pairs = _as_pairs(rows)
+            numbered = replace(pairs, scores=np.arange(len(rows)))
+            return rows.take(numbered.best(self._ranks(pairs), context.max_seqs).scores, axis=0)
+
+        rows = _NO_ROWS
+        for more in self.diagonals(profiles, context, thresholds, best_of_each_pair):
+            rows = best_of_each_pair(np.concatenate([rows, more]))
+        return _as_pairs(rows)
+
+    def diagonals(
+        self, profiles: Profiles, context: SearchContext, thresholds: Thresholds, thin_out: Callable[[Array], Array]
+    ) -> Iterator[Array]:
+        """Yield the rescorer's rows for the passing diagonals, some perhaps twice. `thin_out` is applied to many."""
         queries = lay_out(profiles, self.seeded, context.tracks[self.seeded], self.classes)
         query_nats = np.log(profiles.lengths) + thresholds.excess_nats
         min_scores = (
@@ -66,39 +86,47 @@ class IndexSearch:
         )
         targets = rescoring.Targets(context.targets.codes, context.targets.offsets, CODE_BITS | MASK_BIT * context.mask)
 
-        def search(run: Array, volume: Volume, one_query: bool) -> Pairs | None:
-            """Return the passing pairs of these look-ups, or None if the queries had better be taken one at a time."""
-            found: list[Pairs] = []
-            rescorer = rescoring.Rescorer(queries, targets, min_scores, 1 << (17 if one_query else 14))
-            for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
-                pairs = rescorer.passing(matches, volume.start[0])
-                if 4 * len(pairs) > matching.MOST_MATCHES and not one_query:
-                    return None
-                needed = query_nats[pairs.queries] + np.log(context.targets.lengths[pairs.targets])
-                found.append(pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= needed)))
-                if sum(map(len, found)) > _PAIRS_BEFORE_CUTTING:
-                    found = [self.best(found, context.max_seqs)]
-            return Pairs.join(found)
+        rescorers: dict[int, rescoring.Rescorer] = {}
 
-        def search_all(run: Array, volume: Volume) -> Pairs:
-            if (pairs := search(run, volume, False)) is not None:
-                return pairs
+        def search(run: Array, volume: Volume, one_query: bool) -> Array | None:
+            """Return the rows for these look-ups, or None if the queries had better be taken one at a time."""
+            found, room = [_NO_ROWS], _ROWS_BEFORE_THINNING
+            # A thread keeps its rescorer, so as not to score again the diagonals that it has yielded.
+            rescorer = rescorers.pop(get_ident(), None) or rescoring.Rescorer(queries, targets, min_scores, _REMEMBERED)
+            for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
+                rows = rescorer.passing(matches, volume.start[0])
+                if 4 * len(rows) > matching.MOST_MATCHES and not one_query:
+                    return None
+                needed = query_nats[rows[:, QUERY]] + np.log(context.targets.lengths[rows[:, TARGET]])
+                found.append(rows.take(np.flatnonzero(rows[:, SCORE] * context.nats_per_score >= needed), axis=0))
+                if sum(map(len, found)) > room:
+                    found = [thin_out(np.concatenate(found))]
+                    room = _ROWS_BEFORE_THINNING + 2 * len(found[0])
+            rescorers[get_ident()] = rescorer
+            return np.concatenate(found)
+
+        def search_all(run: Array, volume: Volume) -> Array:
+            if (rows := search(run, volume, False)) is not None:
+                return rows
             # Many copies of a query match at each of its positions. Taken one query at a time, their diagonals can be
             # remembered, and are scored once.
-            each = (cast(Pairs, search(part, volume, True)) for part in lookups.by_query(run, queries))
-            return Pairs.join([self.best([pairs], context.max_seqs) for pairs in each])
+            each = (cast(Array, search(part, volume, True)) for part in lookups.by_query(run, queries))
+            return np.concatenate(list(map(thin_out, each)))
 
-        best = Pairs.join([])
         codes = profiles.segments.codes[self.seeded]
         for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, thresholds.kmer):
             parts = np.array_split(run, min(context.workers.threads, len(run) // _TASK_LOOKUPS + 1))
             for volume in self.volumes:
-                best = self.best(
-                    [best, *context.workers.map(partial(search_all, volume=volume), parts)], context.max_seqs
-                )
-        return best
+                yield np.concatenate(context.workers.map(partial(search_all, volume=volume), parts))
+
+    def _ranks(self, pairs: Pairs) -> Array:
+        return RANK_SCALE * pairs.scores + self.bonuses[pairs.targets]
 
     def best(self, parts: Sequence[Pairs], keep: int) -> Pairs:
         """Return each query's `keep` best targets among these pairs."""
         pairs = Pairs.join(parts)
-        return pairs.best(RANK_SCALE * pairs.scores + self.bonuses[pairs.targets], keep)
+        return pairs.best(self._ranks(pairs), keep)
+
+
+def _as_pairs(rows: Array) -> Pairs:
+    return Pairs(*(np.ascontiguousarray(rows[:, column]) for column in (QUERY, TARGET, SCORE)))
