@@ -6,6 +6,7 @@ from kinseek_plugins.aligners.banded import BandedAligner
 from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
+from kinseek_plugins.outputs.diamond import DiamondOutput
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
 from kinseek_plugins.outputs.reports import HtmlOutput, PairwiseOutput
 from kinseek_plugins.outputs.tabular import BlastOutput, HeadedOutput, JsonLinesOutput, ParquetOutput, TabularOutput
@@ -32,6 +33,7 @@ def register_outputs() -> list[type[Output]]:
         TabularOutput,
         HeadedOutput,
         BlastOutput,
+        DiamondOutput,
         JsonLinesOutput,
         ParquetOutput,
         PairwiseOutput,

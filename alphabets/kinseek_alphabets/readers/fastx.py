@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek import InputError
-from kinseek.jit import Array, kernel
+from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import Reader, Records, Source, Texts
 
 CHUNK_BYTES = 1 << 21
+_VECTOR_BYTES = 32
+_A, _Z = b"AZ"
 LONGEST_HEADER = 1 << 24
 """A header may have this many bytes.
 
@@ -71,7 +73,7 @@ class _FastxReader(Reader):
             wanted = max(CHUNK_BYTES, len(rest))
             more = source.read(wanted)
             text, last = rest + more, len(more) < wanted
-            most = text.count(self.mark) + 2
+            most = np.count_nonzero(np.frombuffer(text, np.uint8) == self.mark) + 2
             parsed = _Parsed(
                 np.empty(len(text) + 1, np.uint8),
                 np.zeros(most, np.int64),
@@ -79,7 +81,9 @@ class _FastxReader(Reader):
                 np.zeros(most, np.int64),
                 np.zeros(5, np.int64),
             )
-            count = _parse(np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed)
+            count = _parse(
+                np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed, simd.Shape(1, _VECTOR_BYTES)
+            )
             state, used, lines, fault, pending = parsed.outcome.tolist()
             if state != OK:
                 raise InputError(_error_message(source.name, text[used:], line + lines, state, fault - used))
@@ -196,8 +200,19 @@ def _is_stop(text: Array, at: int, meanings: Array, letters_before: int) -> bool
     return width == end - at or (width > end - at and width >= SHORTEST_FULL_LINE and width % 10 == 0)
 
 
+def _copy_capitals(text: Array, letters: Array, shape: simd.Shape) -> int:
+    """Copy upper-case letters, which mean themselves, for as long as whole vectors fit. Return their number."""
+    for at in range(0, len(text) - _VECTOR_BYTES + 1, _VECTOR_BYTES):
+        some = simd.load(text, at, shape)
+        simd.store(letters, at, some)
+        others = simd.greater_lanes(some - simd.splat(some, _A), simd.splat(some, _Z - _A))
+        if others:
+            return at + simd.trailing_zeros(others)
+    return len(text) // _VECTOR_BYTES * _VECTOR_BYTES
+
+
 def _read_letters(
-    text: Array, at: int, meanings: Array, letters: Array, filled: int, in_record: bool
+    text: Array, at: int, meanings: Array, letters: Array, filled: int, in_record: bool, shape: simd.Shape
 ) -> tuple[int, int, int]:
     """Copy letters up to the first byte that is no part of a sequence.
 
@@ -208,7 +223,8 @@ def _read_letters(
         meaning = meanings[text[at]]
         if meaning > QUALITY:
             letters[filled] = meaning
-            filled += 1
+            copied = _copy_capitals(text[at + 1 :], letters[filled + 1 :], shape)
+            at, filled = at + copied, filled + 1 + copied
         elif meaning == LINE_END:
             lines += _ends_line(text, at)
         elif meaning == COMMENT and in_record and _is_stop(text, at, meanings, filled - first):
@@ -226,13 +242,13 @@ def _read_letters(
 
 
 @kernel
-def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed) -> int:
+def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed, shape: simd.Shape) -> int:
     """Parse the complete records, and return their number."""
     outcome, size = parsed.outcome, len(text)
     count = lines = at = 0
     while True:
         first = parsed.offsets[count]
-        start, filled, passed = _read_letters(text, at, meanings, parsed.letters, first, False)
+        start, filled, passed = _read_letters(text, at, meanings, parsed.letters, first, False, shape)
         if start >= size - (0 if last else 3) and filled == first:
             return count
         if filled > first or text[start] != mark:
@@ -251,7 +267,7 @@ def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed)
             header[place] = text[start + place]
         parsed.header_offsets[count + 1] = parsed.header_offsets[count] + end - start
 
-        at, filled, sequence_lines = _read_letters(text, at, meanings, parsed.letters, first, True)
+        at, filled, sequence_lines = _read_letters(text, at, meanings, parsed.letters, first, True, shape)
         passed += sequence_lines
         state = OK
         if at < size and meanings[text[at]] != HEADER and meanings[text[at]] != QUALITY:

@@ -15,6 +15,11 @@ Value = TypeVar("Value")
 _running = threading.local()
 
 
+def _take_offer(offers: list[Callable[[], None]]) -> None:
+    for work in offers[:1]:
+        work()
+
+
 class Workers:
     """Workers are the threads that run kernels, which release the GIL."""
 
@@ -44,11 +49,14 @@ class Workers:
             finally:
                 waiting.clear()
 
-        helpers = [self._submit(cancelled, work) for _ in range(min(self.threads, len(items)) - 1)]
+        # A cancelled helper stays in the pool's queue while all threads are busy, and must not keep the items alive.
+        offers = [work] * (min(self.threads, len(items)) - 1)
+        helpers = [self._submit(cancelled, _take_offer, offers) for _ in range(len(offers))]
         try:
             work()
         finally:
             started = [helper for helper in helpers if not helper.cancel()]
+            offers.clear()
         for helper in started:
             helper.result()
         return values

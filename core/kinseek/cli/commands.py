@@ -3,7 +3,7 @@
 import click
 
 import kinseek
-from kinseek.cli import databases, easy, searching, workflows
+from kinseek.cli import databases, diamond, easy, searching, workflows
 from kinseek.cli.framework import Command, print_lines
 
 
@@ -18,7 +18,7 @@ def cli() -> None:
     """
 
 
-for command in (*searching.COMMANDS, *databases.COMMANDS, *workflows.COMMANDS, *easy.COMMANDS):
+for command in (*searching.COMMANDS, *databases.COMMANDS, *workflows.COMMANDS, *easy.COMMANDS, diamond.diamond):
     cli.add_command(command)
 
 

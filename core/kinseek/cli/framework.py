@@ -3,7 +3,7 @@
 import contextlib
 import logging
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import partial, wraps
 from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
@@ -49,6 +49,8 @@ def _section_by_name() -> dict[str, str]:
 class Command(click.Command):
     """This command adds the flags of its declared options only when it is used, as finding them loads the plugins."""
 
+    quiet_flags: Sequence[str] = ("-q", "--quiet")
+
     def __init__(self, *args: Any, declared: OptionChooser = lambda _: (), **settings: Any) -> None:
         super().__init__(*args, **settings)
         self.ignore_unknown_options = self.context_settings.get("ignore_unknown_options", False)
@@ -61,7 +63,7 @@ class Command(click.Command):
 
             self.params += [
                 *map(_flag, self._declared(option_sets)),
-                *([] if self.ignore_unknown_options else _verbosity_flags()),
+                *([] if self.ignore_unknown_options else _verbosity_flags(self.quiet_flags)),
             ]
             self._declared = None
         return super().get_params(ctx)
@@ -113,10 +115,10 @@ def _completions(option: "Option", _: click.Context, __: click.Parameter, start:
     return [word for word in map(str, option.choices or names) if word.startswith(start)]
 
 
-def _verbosity_flags() -> list[click.Option]:
+def _verbosity_flags(quiet_flags: Sequence[str]) -> list[click.Option]:
     return [
         click.Option(["-v", "--verbose"], is_flag=True, help="Also print the survivors and the time of each stage."),
-        click.Option(["-q", "--quiet"], is_flag=True, help="Print only warnings and errors."),
+        click.Option(quiet_flags, is_flag=True, help="Print only warnings and errors."),
     ]
 
 

@@ -75,7 +75,10 @@ def shift_right(vector: Vector, bits: int) -> Vector:
 
 
 def transpose(vector: Vector) -> Vector:
-    """Transpose 16 registers of bytes within each 16 lanes: byte c of register r becomes byte r of register c."""
+    """Transpose 16 registers of bytes within each 16 lanes: byte c of register r becomes byte r of register c.
+
+    Wider elements are transposed likewise within each 16 bytes, such as four registers of 32-bit ones.
+    """
 
 
 def add_saturated(a: Vector, b: Vector) -> Vector:

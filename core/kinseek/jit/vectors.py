@@ -200,15 +200,17 @@ def shift_right(emit: _Emitter, vector: Any, bits: Any) -> Any:
     return [emit.builder.lshr(register, counts) for register in vector]
 
 
-@_operation(lambda vector: _matching(vector.registers, 16) and vector)
+@_operation(lambda vector: _matching(vector.registers, 128 // vector.element.bitwidth) and vector)
 def transpose(emit: _Emitter, rows: Any) -> Any:
-    width = emit.result.width
+    width, size = emit.result.width, len(rows)
     halves = [
-        [group + start + step // 2 + step % 2 * width for group in range(0, width, 16) for step in range(16)]
-        for start in (0, 8)
+        [group + start + step // 2 + step % 2 * width for group in range(0, width, size) for step in range(size)]
+        for start in (0, size // 2)
     ]
-    for _ in range(4):
-        rows = [pick(emit.builder, rows[row], rows[row + 8], half) for row in range(8) for half in halves]
+    for _ in range(size.bit_length() - 1):
+        rows = [
+            pick(emit.builder, rows[row], rows[row + size // 2], half) for row in range(size // 2) for half in halves
+        ]
     return rows
 
 

@@ -11,9 +11,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kinseek.base.errors import OptionError, PluginError
-from kinseek.jit import Array
+from kinseek.jit import Array, kernel
 from kinseek.plugin.matrices import load_matrix
 from kinseek.plugin.segments import CODE_BITS, MAX_LETTERS
+
+_MANY_LETTERS = 1 << 18
+"""From this many on, encoding is worth a kernel, which lets other threads run."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +122,11 @@ class Track:
 
     def encode(self, letters: Array) -> Array:
         """Convert a uint8 array of ASCII letters to codes."""
-        return np.frombuffer(bytearray(letters.data).translate(self._encoding), np.uint8)
+        if len(letters) < _MANY_LETTERS:
+            return np.frombuffer(bytearray(letters.data).translate(self._encoding), np.uint8)
+        codes = np.empty(len(letters), np.uint8)
+        _translate(np.ascontiguousarray(letters), np.frombuffer(self._encoding, np.uint8), codes)
+        return codes
 
     def decode(self, codes: Array) -> Array:
         """Convert codes, masked or not, to a uint8 array of ASCII letters."""
@@ -129,6 +136,12 @@ class Track:
     def _decoding(self) -> bytes:
         letters = self.letters.ljust(MAX_LETTERS, self.wildcard).encode()
         return bytes(letters[byte & CODE_BITS] for byte in range(256))
+
+
+@kernel
+def _translate(letters: Array, table: Array, codes: Array) -> None:
+    for at in range(len(letters)):
+        codes[at] = table[letters[at]]
 
 
 def nats_per_score(tracks: Sequence[Track]) -> float:

@@ -1,7 +1,8 @@
 """Find tandem repeats and low complexity with the hidden Markov model of tantan (Frith 2011, NAR 39:e23).
 
 One background state, and a repeat state for each period k, which emits a letter by its likeness to the letter k
-places back. A residue is masked when the repeat states hold at least 90% of its posterior probability.
+places back. A residue is masked when the repeat states hold at least 90% of its posterior probability. The model
+runs only on the regions that a fast screen leaves.
 """
 
 import functools
@@ -14,6 +15,7 @@ import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Segments, Track, Workers
+from kinseek.scoring.repeat_screen import Screen, make_screen, suspect_regions
 
 REPEAT_START, REPEAT_END, PERIOD_DECAY = 0.005, 0.05, 0.9
 MAX_BACKGROUND_PROBABILITY = 0.1
@@ -30,7 +32,7 @@ MAX_RATIO = 1e4
 
 class RepeatModel(NamedTuple):
     ratios: Array
-    """These are the likelihood ratios of two letters, of shape (codes, rows)."""
+    """These are the likelihood ratios of two letters, of shape (codes, rows). Rows are padded to fours."""
     rows: Array
     """This gives the row of each code. Letters without a background frequency share the wildcard's."""
     entries: Array
@@ -44,10 +46,19 @@ def repeat_model(track: Track) -> RepeatModel:
     )
     scores = track.scores[np.ix_(scored_as[rows], scored_as)]
     ratios = np.exp(track.nats_per_score * scores).clip(1 / MAX_RATIO, MAX_RATIO)
+    ratios = np.pad(ratios, ((0, 0), (0, -len(scored_as) % 4)), constant_values=1)
     weights = PERIOD_DECAY ** np.arange(-(-track.repeat_period // LANES) * LANES)[::-1]
     return RepeatModel(
         np.ascontiguousarray(ratios, np.float32), rows, (REPEAT_START * weights / weights.sum()).astype(np.float32)
     )
+
+
+@functools.lru_cache(maxsize=16)
+def repeat_screen(track: Track) -> Screen:
+    model = repeat_model(track)
+    step_nats = np.log(model.ratios[:, model.rows].T.astype(float) * (1 - REPEAT_END) / (1 - REPEAT_START))
+    odds = 1 / MAX_BACKGROUND_PROBABILITY - 1
+    return make_screen(step_nats, np.log(odds / (model.entries.astype(float) * REPEAT_END)))
 
 
 def mask_repeats(segments: Segments, tracks: Sequence[Track], workers: Workers | None = None) -> None:
@@ -63,16 +74,19 @@ def mask_repeats(segments: Segments, tracks: Sequence[Track], workers: Workers |
         codes, track, bounds = job
         model = repeat_model(track)
         periods = len(model.entries)
-        table = np.empty(MAX_LETTERS * (BLOCK + periods), np.float32)
+        table = np.empty(MAX_LETTERS * (BLOCK + periods) + 16, np.float32)
         forward, scales = np.empty((2, np.diff(bounds).max(initial=0)), np.float32)
-        _mask(codes, bounds, model, table, forward, scales, simd.Shape(periods // LANES, 4 * LANES))
+        regions = suspect_regions(codes, bounds, repeat_screen(track))
+        _mask(
+            codes, regions, model, table, forward, scales, (simd.Shape(periods // LANES, 4 * LANES), simd.Shape(4, 16))
+        )
 
     masked = [(codes, track) for codes, track in zip(segments.codes, tracks, strict=True) if track.repeat_period]
     jobs = [(codes, track, offsets[start : stop + 1]) for codes, track in masked for start, stop in runs]
     list(workers.map(mask, jobs) if workers else map(mask, jobs))
 
 
-def _tabulate(codes: Array, start: int, model: RepeatModel, table: Array) -> None:
+def _tabulate(codes: Array, start: int, model: RepeatModel, table: Array, shape: simd.Shape) -> None:
     """Fill row a of the table with letter a's ratio to each residue of the block, and to those just before it."""
     periods = len(model.entries)
     stride, row_count = BLOCK + periods, len(model.ratios) // MAX_LETTERS
@@ -82,31 +96,43 @@ def _tabulate(codes: Array, start: int, model: RepeatModel, table: Array) -> Non
             table[row * stride + place] = 0.0
     block, columns = codes[start - before : start + BLOCK], table[periods - before :]
     last = len(block) - 1
-    # Four residues at a time share each row's address. Past the end, the last one is repeated.
+    # Four residues at a time are transposed in `square`. Past the end, the last one is repeated.
+    square, four = table[MAX_LETTERS * stride :], simd.last_register(simd.load(table, 0, shape))
     for place in range(0, len(block), 4):
         first = model.ratios[(block[place] & CODE_BITS) * row_count :]
         second = model.ratios[(block[min(place + 1, last)] & CODE_BITS) * row_count :]
         third = model.ratios[(block[min(place + 2, last)] & CODE_BITS) * row_count :]
         fourth = model.ratios[(block[min(place + 3, last)] & CODE_BITS) * row_count :]
-        for row in range(row_count):
-            cells = columns[row * stride + place :]
-            cells[0], cells[1], cells[2], cells[3] = first[row], second[row], third[row], fourth[row]
+        for row in range(0, row_count, 4):
+            simd.store(square, 0, simd.load(first, row, four))
+            simd.store(square, 4, simd.load(second, row, four))
+            simd.store(square, 8, simd.load(third, row, four))
+            simd.store(square, 12, simd.load(fourth, row, four))
+            simd.store(square, 0, simd.transpose(simd.load(square, 0, shape)))
+            for step in range(4):
+                simd.store(columns, (row + step) * stride + place, simd.load(square, 4 * step, four))
 
 
 @kernel
 def _mask(
-    all_codes: Array, offsets: Array, model: RepeatModel, table: Array, forward: Array, scales: Array, shape: simd.Shape
+    all_codes: Array,
+    regions: Array,
+    model: RepeatModel,
+    table: Array,
+    forward: Array,
+    scales: Array,
+    shapes: tuple[simd.Shape, simd.Shape],
 ) -> None:
-    """Run the forward and the backward algorithm on each segment, and set the mask bits."""
-    entries = simd.load(model.entries, 0, shape)
+    """Run the forward and the backward algorithm on each region, and set the mask bits."""
+    entries = simd.load(model.entries, 0, shapes[0])
     stride = BLOCK + len(model.entries)
     one, large, small, leave = np.float32(1), np.float32(RESCALE), np.float32(1 / RESCALE), np.float32(REPEAT_END)
     stay_out, stay_in = np.float32(1 - REPEAT_START), simd.splat(entries, np.float32(1 - REPEAT_END))
-    for segment in range(len(offsets) - 1):
-        codes = all_codes[offsets[segment] : offsets[segment + 1]]
+    for row in range(0, len(regions), 3):
+        codes, first = all_codes[regions[row] : regions[row + 2]], regions[row + 1] - regions[row]
         background, repeats, rescaled = one, simd.splat(entries, 0), False
-        for start in range(0, len(codes), BLOCK):
-            _tabulate(codes, start, model, table)
+        for start in range(first, len(codes), BLOCK):
+            _tabulate(codes, start, model, table, shapes[1])
             for place in range(start, min(start + BLOCK, len(codes))):
                 ratios = simd.load(table, model.rows[codes[place] & CODE_BITS] * stride + place - start, entries)
                 returning = leave * simd.reduce_sum(repeats)
@@ -119,13 +145,13 @@ def _mask(
                 forward[place], scales[place] = background, scale
         limit = np.float32(MAX_BACKGROUND_PROBABILITY) * (background * stay_out + leave * simd.reduce_sum(repeats))
         # If the path without any repeat is likely enough on its own, no residue can be masked.
-        if not rescaled and math.pow(1 - REPEAT_START, len(codes) + 1.0) > 1.01 * limit:
+        if not rescaled and math.pow(1 - REPEAT_START, len(codes) - first + 1.0) > 1.01 * limit:
             continue
 
         background, repeats = stay_out, simd.splat(entries, leave)
-        for start in range((len(codes) - 1) // BLOCK * BLOCK, -1, -BLOCK):
-            if len(codes) > BLOCK:
-                _tabulate(codes, start, model, table)
+        for start in range(first + (len(codes) - first - 1) // BLOCK * BLOCK, first - 1, -BLOCK):
+            if len(codes) - first > BLOCK:
+                _tabulate(codes, start, model, table, shapes[1])
             for place in range(min(start + BLOCK, len(codes)) - 1, start - 1, -1):
                 code = codes[place]
                 if forward[place] * background <= limit:

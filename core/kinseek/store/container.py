@@ -5,6 +5,7 @@ import json
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -21,6 +22,7 @@ FORMAT_VERSION = 1
 ALWAYS_CHECKED_BYTES = 1 << 24
 """A larger array is checked once for each state of its file, which the cache remembers."""
 _ALIGNMENT = 64
+_PIECE_BYTES = 1 << 23
 
 
 class GrowingFileArray:
@@ -76,23 +78,38 @@ class _Recorder(io.RawIOBase):
         return self.size
 
 
+def _write_array(file: BinaryIO, data: memoryview, flusher: ThreadPoolExecutor) -> int:
+    """Write the bytes, and return their checksum. Each piece goes to the disk while the next is written."""
+    checksum, flushes = 0, list[Future[None]]()
+    for start in range(0, len(data), _PIECE_BYTES):
+        if start and (not flushes or flushes[-1].done()):
+            flushes.append(flusher.submit(os.fsync, file.fileno()))
+        checksum = crc32(data[start : start + _PIECE_BYTES], checksum)
+        file.write(data[start : start + _PIECE_BYTES])
+    for flush in flushes:
+        flush.result()  # The system reports a failed write only once.
+    return checksum
+
+
 def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array]], manifest: Mapping[str, Any]) -> None:
     """Write the arrays as they are yielded, each to the place that HDF5 gives it, and the metadata at the end."""
     import h5py
 
     recorder, names = _Recorder(), []
     # From this format version on, HDF5 checksums its own metadata.
-    with h5py.File(
-        recorder, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=_ALIGNMENT
-    ) as layout:
+    with (
+        ThreadPoolExecutor(1) as flusher,
+        h5py.File(
+            recorder, "w", libver=("v110", "v110"), alignment_threshold=1, alignment_interval=_ALIGNMENT
+        ) as layout,
+    ):
         for name, values in arrays:
             unfilled = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             unfilled.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             dataset = layout.create_dataset(name, values.shape, values.dtype, dcpl=unfilled, fill_time="never")
-            dataset.attrs["crc32"] = crc32(bytes_of(values))
             names.append(name)
             file.seek(dataset.id.get_offset() or 0)
-            file.write(bytes_of(values))
+            dataset.attrs["crc32"] = _write_array(file, bytes_of(values), flusher)
             del values  # The next may be as large, and is built only now.
         layout.attrs["format"] = np.bytes_("kinseek")
         layout.attrs["format_version"] = FORMAT_VERSION

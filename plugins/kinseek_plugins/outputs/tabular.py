@@ -21,8 +21,11 @@ class _ColumnOutput(Output):
     options = (Option("format_output", str, DEFAULT_COLUMNS, "The columns, separated by commas."),)
     format_output: str
 
-    def needed_columns(self) -> Sequence[str]:
+    def _names(self) -> Sequence[str]:
         return self.format_output.replace(",", " ").split() or [self.format_output]
+
+    def needed_columns(self) -> Sequence[str]:
+        return self._names()
 
 
 class TabularOutput(_ColumnOutput):
@@ -36,7 +39,7 @@ class TabularOutput(_ColumnOutput):
         return hits.column(name)
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
-        names = self.needed_columns()
+        names = self._names()
         columns = [self._column(hits, name) for name in names]
         formats = [
             self.number_formats.get(name, "%.3f" if values.dtype.kind == "f" else "%s")

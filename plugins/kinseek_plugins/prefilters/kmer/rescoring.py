@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS
+from kinseek.plugin import MAX_LETTERS
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, MARGIN, Queries
 from kinseek_plugins.prefilters.kmer.lookups import sort_by_digit
 from kinseek_plugins.prefilters.kmer.matching import POSITION_BITS

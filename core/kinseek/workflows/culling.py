@@ -1,0 +1,52 @@
+"""These rules cut each query's hits as DIAMOND does: by targets and by bit score, after the filters."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from kinseek.engine.batches import BatchResult
+from kinseek.engine.table import Table
+from kinseek.jit import Array
+from kinseek.plugin.ragged import places_in_groups, run_starts
+
+
+@dataclass(frozen=True, kw_only=True)
+class Culling:
+    """An instance is a `BatchPostprocessor`. A count of 0 sets no limit, and the other numbers are percentages."""
+
+    most_targets: int
+    most_per_target: int
+    top: float | None
+    """If this is given, a target's best hit must be within this much of the query's best bit score."""
+    query_cover: float
+    target_cover: float
+    drops_self_hits: bool
+
+    def __call__(self, _: Any, result: BatchResult) -> BatchResult:
+        table = result.table.take(np.flatnonzero(self._passes(result.table)))
+        queries, bits = table.query.records, table.column("bits")
+        table = table.take(order := np.lexsort((-bits, queries)))
+        queries, bits = queries[order], bits[order]
+        _, firsts, pair_of = np.unique(
+            queries.astype(np.int64) << 32 | table.target.records, return_index=True, return_inverse=True
+        )
+        # As in DIAMOND, a target's further hits follow its best one.
+        order = np.argsort(firsts[pair_of], kind="stable")
+        best_of_pair = firsts[pair_of][order]
+        starts, places = run_starts(best_of_pair), places_in_groups(best_of_pair)
+        kept = places < (self.most_per_target or np.inf)
+        if self.top is None:
+            target_places = np.repeat(places_in_groups(queries[order[starts]]), np.diff(starts, append=len(order)))
+            kept &= target_places < (self.most_targets or np.inf)
+        else:
+            kept &= bits[best_of_pair] >= (1 - self.top / 100) * bits[np.searchsorted(queries, queries[order])]
+        return result._replace(table=table.take(order[kept]))
+
+    def _passes(self, table: Table) -> Array:
+        passes = (100 * table.query.coverage >= self.query_cover - 1e-9) & (
+            100 * table.target.coverage >= self.target_cover - 1e-9
+        )
+        if self.drops_self_hits:
+            passes &= (table.column("query") != table.column("target")) | (table.column("qseq") != table.column("tseq"))
+        return passes
