@@ -18,8 +18,8 @@ BLANK = MAX_LETTERS
 """This letter scores 0 everywhere. It pads a target without raising its score."""
 BLOCK = 128
 """This many target columns are transposed at a time."""
-STRIPED_COST = 2.5
-"""A cell costs this many times as much in the striped kernel as in this one."""
+STRIPED_COST, STRIPED_OVERHEAD = 0.6, 12
+"""A striped cell costs this much of one here, but each striped column takes as long as this many more registers."""
 
 
 class _Scratch(NamedTuple):
@@ -112,19 +112,19 @@ def _advance(profile: Array, gaps: GapCosts, scratch: _Scratch, columns: int, tr
     simd.store(scratch.best, 0, best)
 
 
-def _first_worthwhile_pair(starts: Array, stops: Array, first: int, last: int, lanes: int) -> int:
+def _first_worthwhile_pair(starts: Array, stops: Array, first: int, last: int, lanes: int, height: int) -> int:
     """Skip the longest targets while that saves more time here than they cost in the striped kernel."""
-    remaining = 0
+    remaining, striped_cost = 0, STRIPED_COST * (1 + STRIPED_OVERHEAD * lanes / height)
     for pair in range(first, last):
         remaining += stops[pair] - starts[pair]
-    chosen, least, skipped = last, remaining * STRIPED_COST, 0.0
+    chosen, least, skipped = last, remaining * striped_cost, 0.0
     for pair in range(first, min(last, first + lanes)):
         length = stops[pair] - starts[pair]
         cost = skipped + max(remaining, length * lanes)
         if cost < least:
             chosen, least = pair, cost
         remaining -= length
-        skipped += length * STRIPED_COST
+        skipped += length * striped_cost
     return chosen
 
 
@@ -147,7 +147,7 @@ def _score_pairs(
         first, query = last, queries[last]
         while last < len(queries) and queries[last] == query:
             last += 1
-        waiting = _first_worthwhile_pair(starts, stops, first, last, lanes)
+        waiting = _first_worthwhile_pair(starts, stops, first, last, lanes, offsets[query + 1] - offsets[query])
         if waiting == last:
             continue
         profile = profiles[offsets[query] * row_size : offsets[query + 1] * row_size]

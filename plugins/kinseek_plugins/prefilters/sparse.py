@@ -9,7 +9,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles, SearchContext, Track
 from kinseek_plugins.prefilters.kmer import KmerPrefilter, chains, lookups, seeds
 from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS
-from kinseek_plugins.prefilters.kmer.search import Levels, Thresholds, thresholds_for
+from kinseek_plugins.prefilters.kmer.search import Levels, Thresholds
 from kinseek_plugins.ranking import for_queries, needs_unmasked_targets
 
 _ANY_CONTEXT = -1000
@@ -25,7 +25,6 @@ class SparsePrefilter(KmerPrefilter):
 
     name = "sparse"
     priority = 4
-    batch_residues = 1 << 17
     window = 3
     levels = Levels(
         [
@@ -54,10 +53,7 @@ class SparsePrefilter(KmerPrefilter):
         return range(context.targets.offsets[0], context.targets.offsets[-1])
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
-        search = self._search
-        thresholds = thresholds_for(
-            self.sensitivity, self.levels, context.tracks[search.seeded], search.seed, self.exact_kmer_matching
-        )
+        search, thresholds = self._search, self._thresholds(context)
         # A scan would cost as much as the rest of a large job. So a tiny or repetitive query also takes every
         # occurrence of its own k-mers, as masked contexts say nothing, and sees the targets unmasked.
         own_kmers = thresholds._replace(kmer=lookups.EXACT_ONLY, context=_ANY_CONTEXT)

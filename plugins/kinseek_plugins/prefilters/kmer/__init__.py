@@ -3,6 +3,7 @@
 import copy
 import logging
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import count
 from typing import Any, ClassVar
 
@@ -13,11 +14,16 @@ from kinseek.jit import Array
 from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, StoredIndex, Track
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import index, seeds
-from kinseek_plugins.prefilters.kmer.search import IndexSearch, Levels, thresholds_for
+from kinseek_plugins.prefilters.kmer.masked_parts import MaskedParts
+from kinseek_plugins.prefilters.kmer.search import IndexSearch, Levels, Thresholds, thresholds_for
 from kinseek_plugins.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
 
 _log = logging.getLogger("kinseek")
 _TYPICAL_RESIDUES = 1 << 23
+_SHORTEST_SEEDED_REPEAT = 100
+"""A shorter query that is tiny or mostly repeats scans all targets. A longer one scans only their masked parts."""
+_MORE_FOR_REPEATS = 2.5
+"""Such a query has few seeds, so its sensitivity is this much higher."""
 SENSITIVITY = Option(
     "sensitivity",
     float,
@@ -43,7 +49,7 @@ class KmerPrefilter(ScoreRanked):
 
     name = "kmer"
     priority = 10
-    batch_residues = 1 << 16
+    batch_residues = 1 << 17
     options = (
         SENSITIVITY,
         KMER_LENGTH,
@@ -160,6 +166,7 @@ class KmerPrefilter(ScoreRanked):
         )
         _log.debug("k-mer index: k %d, %s", k, "mapped from the database" if stored else "built in memory")
         self._search = IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
+        self._masked_parts = MaskedParts()
 
     def score_error(self, context: SearchContext) -> int:
         return 0
@@ -172,15 +179,25 @@ class KmerPrefilter(ScoreRanked):
             step.sensitivity = float(sensitivity)
         return [*earlier, self]
 
-    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
-        search = self._search
-        thresholds = thresholds_for(
-            self.sensitivity, self.levels, context.tracks[search.seeded], search.seed, self.exact_kmer_matching
+    def _thresholds(self, context: SearchContext, more_sensitivity: float = 0) -> Thresholds:
+        search, sensitivity = self._search, self.sensitivity + more_sensitivity
+        return thresholds_for(
+            sensitivity, self.levels, context.tracks[search.seeded], search.seed, self.exact_kmer_matching
         )
+
+    def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        search, thresholds = self._search, self._thresholds(context)
         unseedable = needs_unmasked_targets(profiles)
+        scanned = unseedable & ((profiles.lengths < _SHORTEST_SEEDED_REPEAT) | context.pairwise)
+
+        def search_repeats(some: Profiles) -> Pairs:
+            seeded = search.select(some, replace(context, mask=False), self._thresholds(context, _MORE_FOR_REPEATS))
+            return search.best([seeded, self._masked_parts.scan(some, context, search.bonuses)], context.max_seqs)
+
         return Pairs.join(
             [
                 for_queries(profiles, ~unseedable, lambda some: search.select(some, context, thresholds)),
-                for_queries(profiles, unseedable, lambda some: scan(some, context, search.bonuses, masked=False)),
+                for_queries(profiles, unseedable & ~scanned, search_repeats),
+                for_queries(profiles, scanned, lambda some: scan(some, context, search.bonuses, masked=False)),
             ]
         )
