@@ -49,27 +49,25 @@ def genome(bench: Bench) -> None:
     bench.publish("genome", HEADER, [_row(bench, *run, judge) for run in runs][::-1])
 
 
+def own_protein_ranks(path: Path) -> tuple[int, int]:
+    """The number of reads whose own protein is their first hit, and of those where it has the best E-value."""
+    hits = read_hits(path)
+    first = sum(next(iter(row)) == read.partition("_")[2] for read, row in hits.items())
+    return first, sum(row.get(read.partition("_")[2]) == min(row.values()) for read, row in hits.items())
+
+
 def reads(bench: Bench) -> None:
     """Short reads against proteins."""
     _prepare(bench)
     simulate_reads(bench.work / "uniprot.fasta", bench.work / "reads.fasta", READ_COUNT)
 
     def judge(path: Path) -> str:
-        hits = read_hits(path)
-        first = sum(next(iter(row)) == read.partition("_")[2] for read, row in hits.items())
-        tied = sum(row.get(read.partition("_")[2]) == min(row.values()) for read, row in hits.items())
+        first, tied = own_protein_ranks(path)
         return f"{first:,} first, {tied:,} first or tied"
 
-    ours = "reads.fasta uniprot.fasta -o hits.m8 --threads {threads}"
-    runs = [
-        ("kinseek", f"kinseek search {ours}"),
-        ("kinseek `-s 1 --max-seqs 25`", f"kinseek search {ours} -s 1 --max-seqs 25"),
-    ]
+    runs = [("kinseek", "kinseek search reads.fasta uniprot.fasta -o hits.m8 --threads {threads}")]
     if bench.has("mmseqs"):
         runs.append(("MMseqs2", "mmseqs easy-search reads.fasta uniprot.fasta hits.m8 tmp --threads {threads}"))
-    if bench.has("diamond"):
-        bench.time("diamond makedb --in uniprot.fasta -d uniprot")
-        runs.append(("DIAMOND", "diamond blastx -q reads.fasta -d uniprot -o hits.m8 -p {threads}"))
     bench.publish("reads", HEADER, [_row(bench, *run, judge) for run in runs])
 
 

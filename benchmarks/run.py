@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 import clusters
+import large_jobs
 import nucleotides
 import profiles
 import proteins
@@ -21,6 +22,9 @@ SUITES = {
         proteins.indexed,
         proteins.proteome,
         proteins.startup,
+        large_jobs.fast,
+        large_jobs.sensitive,
+        large_jobs.growth,
         scores.bits,
         structures.structures,
         nucleotides.genome,

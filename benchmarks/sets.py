@@ -8,7 +8,7 @@ import random
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
-from itertools import product
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ import numpy as np
 QUERY_COUNT = 500
 LARGE_DECOY_COPIES = 20
 SHUFFLE_WINDOW = 10
+HUGE_COPIES, MUTATED_COPIES = 200, 20
 FAMILY = re.compile(r"[a-l]\.\d+\.\d+\.\d+")
 DOMAIN = re.compile(r"[deg]\d[a-z0-9]{3}[a-z0-9_.]{2}")
 RESIDUE_NAMES = "ALA CYS ASP GLU PHE GLY HIS ILE LYS LEU MET ASN PRO GLN ARG SER THR VAL TRP TYR"
@@ -73,6 +74,28 @@ def make_sequence_sets(data: Path, out: Path) -> None:
         for index, (_, residues) in enumerate(decoys)
     ]
     write_fasta(out / "targets_large.fasta", domains + uniprot + decoys + shuffled)
+
+
+def make_huge_set(data: Path, out: Path) -> None:
+    """The large set and more copies of the UniProt proteins: some with 10 to 70% substitutions, the rest shuffled."""
+    make_sequence_sets(data, out)
+    if (out / "targets_huge.fasta").exists():
+        return
+    rng, proteins = np.random.default_rng(1), [residues for _, residues in read_fasta(out / "uniprot.fasta")]
+    letters, lengths = np.frombuffer("".join(proteins).encode(), np.uint8), list(map(len, proteins))
+    offsets = np.cumsum([0, *lengths])
+    starts = np.repeat(offsets[:-1], lengths)
+    windows = starts + (np.arange(len(letters)) - starts) // SHUFFLE_WINDOW * SHUFFLE_WINDOW
+    with (partial := out / "targets_huge.partial").open("wb") as file:
+        file.write((out / "targets_large.fasta").read_bytes())
+        for copy in range(HUGE_COPIES):
+            if copy < MUTATED_COPIES:
+                changed = rng.random(len(letters)) < np.repeat(rng.uniform(0.1, 0.7, len(proteins)), lengths)
+                text = np.where(changed, rng.choice(letters, len(letters)), letters).tobytes()
+            else:
+                text = letters[np.argsort(windows + rng.random(len(letters)), kind="stable")].tobytes()
+            file.writelines(b">copy%dx%d\n%s\n" % (copy, n, text[a:b]) for n, (a, b) in enumerate(pairwise(offsets)))
+    partial.rename(out / "targets_huge.fasta")
 
 
 def _write_trace(path: Path, residues: str, trace: list[list[float]]) -> None:

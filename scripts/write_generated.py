@@ -4,7 +4,7 @@ With --check, write nothing, and fail if a file is out of date. A test runs that
 """
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import click
@@ -41,12 +41,18 @@ This page has that text for every command. `python scripts/write_generated.py` w
 
 def command_reference() -> str:
     """Return the help of every command, as Markdown."""
-    page, parent = CLI_HEAD, click.Context(cli, info_name="kinseek", terminal_width=110, max_content_width=110)
-    for name, command in cli.commands.items():
-        text = command.get_help(click.Context(command, parent, name))
+    root = click.Context(cli, info_name="kinseek", terminal_width=110, max_content_width=110)
+    return CLI_HEAD + "".join(_sections(cli, root))
+
+
+def _sections(group: click.Group, parent: click.Context) -> Iterator[str]:
+    for name, command in group.commands.items():
+        context = click.Context(command, parent, name)
+        text = command.get_help(context)
         text = text.partition("\nInput:")[0] + "\nThe options are those of `search`." if name == "map" else text
-        page += f"\n## {name}\n\n```\n{text}\n```\n"
-    return page
+        yield f"\n## {context.command_path.removeprefix('kinseek ')}\n\n```\n{text}\n```\n"
+        if isinstance(command, click.Group):
+            yield from _sections(command, context)
 
 
 def annotation_of(option: Option) -> str:

@@ -114,6 +114,22 @@ def test_it_agrees_with_biopython_wherever_chunks_end(records, format, newline, 
     assert entries(Records.join(batches)) == expected
 
 
+@pytest.mark.parametrize("byte", range(256))
+def test_a_byte_means_the_same_anywhere_in_a_long_line(byte):
+    """Runs of capitals are copied a vector at a time, but those of lower-case letters one by one."""
+
+    def outcome(letter, before):
+        text = b">a\n" + letter * before + bytes([byte]) + letter * 70 + b"\n"
+        try:
+            batches = list(fastx.FastaReader().read(ByteSource("test", io.BytesIO(text).read)))
+        except kinseek.InputError as error:
+            return str(error)
+        return [(header.upper(), letters) for header, letters in entries(Records.join(batches))]
+
+    for before in (1, 2, 32, 33, 34, 65):
+        assert outcome(b"Z", before) == outcome(b"z", before)
+
+
 @settings(max_examples=500)
 @given(
     st.lists(st.sampled_from([b">", b"@", b"+", b"\n", b"\r", b"A", b"*", b" ", b";", b"\xef", b"\xc2\xa0", b"\0"])),

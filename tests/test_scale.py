@@ -39,11 +39,12 @@ CONTIGS = {"whole": GENOME, "part": GENOME[5000:9000], "other": reverse_compleme
         (QUERIES, TARGETS, {"prefilter": "gapless"}),
         (QUERIES, TARGETS, {"sensitivity": 7}),
         (QUERIES, TARGETS, {"sensitivity": 6, "sens_steps": 2, "start_sens": 1, "num_iterations": 2}),
+        (QUERIES, TARGETS, {"preset": "fast", "sensitivity": 7}),
         (STRUCTURES, STRUCTURES, {"sensitivity": 8}),
         ({"gene": GENOME[4000:12_000], "tiny": GENOME[:15]}, CONTIGS, {}),
         ({"gene": GENOME[7000:9000]}, CONTIGS, {"alphabet": "protein", "sensitivity": 4}),
     ],
-    ids=["gapless", "kmer", "steps", "structures", "dna", "translated"],
+    ids=["gapless", "kmer", "steps", "fast", "structures", "dna", "translated"],
 )
 def test_shards_change_nothing(query, target, options, monkeypatch, caplog):
     expected = table(query, target, **DEEP, **options)

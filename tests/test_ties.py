@@ -7,7 +7,7 @@ from helpers import gene_for, hits, random_dna, random_protein, substituted
 
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 PREFILTERS = pytest.mark.parametrize(
-    "options", [{"prefilter": "gapless"}, {"sensitivity": 1}, {"sensitivity": 6}], ids=str
+    "options", [{"prefilter": "gapless"}, {"sensitivity": 1}, {"sensitivity": 6}, {"preset": "fast"}], ids=str
 )
 
 

@@ -58,10 +58,13 @@ def test_gotoh_scores(case):
 
 
 @settings(max_examples=examples(120))
-@given(cases(FEW_TARGETS), st.booleans())
-def test_gotoh_tracebacks(case, in_blocks):
+@given(cases(FEW_TARGETS), st.booleans(), st.sampled_from([0, 0, 0, 1, 2]))
+def test_gotoh_tracebacks(case, in_blocks, narrowest):
     pairs = case.all_pairs()
-    with mock.patch.object(striped, "MATRIX_BYTES", 0 if in_blocks else striped.MATRIX_BYTES):
+    with (
+        mock.patch.object(striped, "MATRIX_BYTES", 0 if in_blocks else striped.MATRIX_BYTES),
+        mock.patch.object(striped, "CELL_TYPES", striped.CELL_TYPES[narrowest:]),
+    ):
         assert_same(*case.both("align", pairs, case.gaps, np.ones(len(pairs), np.int64)))
 
 
@@ -98,6 +101,18 @@ def test_scores_at_the_edge_of_each_integer_width(score):
     assert_same(*case.both("align", pairs, case.gaps, np.full(copies, score)))
     found, _ = case.both("top_gapless", bonuses=np.zeros(copies, np.uint16), keep=1, min_score=1, masked=False)
     assert (found.targets.tolist(), found.scores.tolist()) == ([0], [score])
+
+
+@pytest.mark.parametrize("gap", [150, 200, 230, 245, 260, 400])
+@pytest.mark.parametrize("in_query", [False, True])
+def test_a_gap_that_costs_more_than_a_byte_holds(gap, in_query):
+    case = make_case(1, [300 + gap * in_query], [])
+    query = case.profiles.segments.codes[0][:, None]
+    other = np.delete(query, np.s_[150 : 150 + gap], 0) if in_query else np.insert(query, [150] * gap, 0, 0)
+    case.targets = segments_of([other])
+    found, expected = case.both("align", case.all_pairs(), case.gaps, np.ones(1, np.int64))
+    assert_same(found, expected)
+    assert found.scores[0] >= 300 * 5 - 10 - gap
 
 
 def test_many_clamped_scores_do_not_push_out_the_best_target():

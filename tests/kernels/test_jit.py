@@ -4,6 +4,8 @@ import sys
 import llvmlite.binding as llvm
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from llvmlite import ir
 
 from kinseek.jit import kernel, simd
@@ -21,6 +23,29 @@ def look_up(tables, indices, found, shape):
 @kernel
 def read_at(array, index):
     return array[index]
+
+
+@kernel
+def scan_and_shift(values, step, scanned, shifted, shape):
+    vector = simd.load(values, 0, shape)
+    simd.store(scanned, 0, simd.running_maximum(vector, step))
+    simd.store(shifted, 0, simd.shift_out(vector, simd.last_register(vector)))
+
+
+@given(
+    st.integers(0, 2**32),
+    st.sampled_from([0, 1, 3, 127, 255, 256, 70_000, 2**40]),
+    st.sampled_from([(1, np.uint8), (4, np.uint8), (1, np.uint16), (2, np.uint32)]),
+)
+def test_running_maximum_and_shift_out_go_in_striped_order(seed, step, kind):
+    (registers, dtype), rng = kind, np.random.default_rng(seed)
+    size = registers * simd.register_bytes() // np.dtype(dtype).itemsize
+    values = rng.integers(np.iinfo(dtype).max, size=size, dtype=dtype, endpoint=True) * (rng.random(size) < 0.2)
+    scanned, shifted = np.empty_like(values), np.empty_like(values)
+    scan_and_shift(values, step, scanned, shifted, simd.Shape(registers))
+    values, scanned, shifted = (each.reshape(registers, -1).T.ravel().tolist() for each in (values, scanned, shifted))
+    assert scanned == [max(values[k] - (place - k) * step for k in range(place + 1)) for place in range(size)]
+    assert shifted == [*values[1:], values[registers - 1]]
 
 
 def test_lookup_of_every_index():

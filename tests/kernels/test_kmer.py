@@ -9,37 +9,56 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, SearchContext, Track
+from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, GapCosts, SearchContext, Track
 from kinseek_alphabets.protein import AMINO_ACIDS
-from kinseek_plugins.prefilters.kmer import index, layout, lookups, matching, search, seeds
+from kinseek_plugins.prefilters.kmer import chains, index, layout, lookups, matching, sampling, search, seeds
 from kinseek_plugins.ranking import length_bonuses, min_score
 from synthetic import LETTERS, WORKERS, make_case
 
 
 def best_stretch(scores):
-    best = total = 0
-    for score in scores:
-        total = max(0, total + score)
-        best = max(best, total)
+    """The score, start and stop of the first best stretch to end, and of those the longest."""
+    best, total, start = (0, 0, 0), 0, 0
+    for at, score in enumerate(scores):
+        if total < 0:
+            total, start = 0, at
+        total += score
+        if total > best[0]:
+            best = (total, start, at + 1)
     return best
 
 
-def plain_score(profile, own, target, finder, context, thresholds):
-    """The pair's score, or 0 if it does not pass."""
+def indexed_seeds(letters, hidden, seed):
+    """Whether the index has the seed at each position of a target."""
+    places = np.arange(len(letters) - seed.span + 1)[:, None] + seed.places
+    known = (seed.digits[letters[places]] != seeds.NO_DIGIT).all(axis=1)
+    usable = known & ~hidden[places].any(axis=1)
+    if seed.window == 1:
+        return usable
+    merits, chosen = seed.merits[letters[places]].sum(axis=1) * usable, np.zeros(len(places), bool)
+    for window, first in enumerate(range(0, len(places), seed.window)):
+        some = merits[first : first + seed.window]
+        chosen[first + some.argmax()] = some.any() or window % sampling.MASKED_WINDOWS == 0
+    return chosen & known
+
+
+def plain_diagonals(profile, own, target, finder, context, thresholds):
+    """The score, start, diagonal and stop of each diagonal of the pair that passes."""
     seed, track = finder.seed, context.tracks[finder.seeded]
     codes, hidden = target & CODE_BITS, (target & MASK_BIT != 0) & context.mask
     cells = sum(profile[:, t, codes[:, t]] * ~hidden[:, t] for t in range(codes.shape[1]))
     letters, rows = codes[:, finder.seeded], profile[:, finder.seeded]
-    usable = ~hidden[:, finder.seeded] & (track.frequencies[letters] > 0)
     shares = track.frequencies * (finder.classes[letters][:, None] == finder.classes)
-    weights = np.rint(shares / shares.sum(axis=1, keepdims=True).clip(1e-9) * 4096) * usable[:, None]
-    context_cells = np.pad(np.floor(rows @ weights.T / 4096 + 0.5).clip(-15, 15), (seeds.BEFORE, seeds.AFTER))
+    weights = np.rint(shares / shares.sum(axis=1, keepdims=True).clip(1e-9) * 4096)
+    class_cells = np.floor(rows @ weights.T / 4096 + 0.5).clip(-15, 15)
+    context_cells = np.pad(class_cells * ~hidden[:, finder.seeded], (seeds.BEFORE, seeds.AFTER))
     m, n = len(profile) - seed.span + 1, len(target) - seed.span + 1
     if min(m, n) < 1:
-        return 0
-    kmer = sum(rows[p : p + m][:, letters[p : p + n]] for p in seed.places)
-    identical = np.all([own[p : p + m, None] == letters[p : p + n] for p in seed.places], axis=0)
-    seeded = np.all([usable[p : p + n] for p in seed.places], axis=0) & (identical | (kmer >= thresholds.kmer))
+        return set()
+    kmer = sum((class_cells if seed.by_class else rows[:, letters])[p : p + m, p : p + n] for p in seed.places)
+    same = seed.digits[own][:, None] == seed.digits[letters]
+    identical = np.all([same[p : p + m, p : p + n] for p in seed.places], axis=0)
+    seeded = indexed_seeds(letters, hidden[:, finder.seeded], seed) & (identical | (kmer >= thresholds.kmer))
     around = sum(
         context_cells[p : p + m, p : p + n]
         for p in range(seeds.BEFORE + seed.span + seeds.AFTER)
@@ -47,23 +66,26 @@ def plain_score(profile, own, target, finder, context, thresholds):
     )
     nats = math.log(len(profile)) + thresholds.excess_nats
     bar = max(min_score(context), math.ceil((nats + math.log(search.SHORT_TARGET)) / context.nats_per_score))
-    best = 0
+    found = set()
     for block, diagonal in {
-        (i // layout.BLOCK, j - i) for i, j in np.argwhere(seeded & (kmer + around >= thresholds.context))
+        (i // layout.BLOCK, j - i) for i, j in np.argwhere(seeded & (kmer + around >= thresholds.context)).tolist()
     }:
-        along, start = cells.diagonal(diagonal), block * layout.BLOCK - layout.MARGIN - max(0, -diagonal)
-        if best_stretch(along[max(0, start) : start + layout.BLOCK + 2 * layout.MARGIN]) >= bar:
-            best = max(best, best_stretch(along))
-    return best if best * context.nats_per_score >= nats + math.log(len(target)) else 0
+        along, skipped = cells.diagonal(diagonal).tolist(), max(0, -diagonal)
+        first = block * layout.BLOCK - layout.MARGIN - skipped
+        if best_stretch(along[max(0, first) : first + layout.BLOCK + 2 * layout.MARGIN])[0] >= bar:
+            score, start, stop = best_stretch(along)
+            if score * context.nats_per_score >= nats + math.log(len(target)):
+                found.add((score, skipped + start, diagonal, skipped + stop))
+    return found
 
 
-@settings(max_examples=120)
+@settings(max_examples=200)
 @given(
     case=st.builds(
         make_case,
         seed=st.integers(0, 2**32),
         query_lengths=st.lists(st.sampled_from([1, 5, 6, 15, 16, 17, 48, 90]), min_size=1, max_size=3),
-        target_lengths=st.lists(st.sampled_from([1, 5, 6, 7, 40, 255, 300]), max_size=6),
+        target_lengths=st.lists(st.sampled_from([1, 5, 6, 7, 8, 40, 255, 300, sampling.BLOCK + 9]), max_size=6),
         track_count=st.sampled_from([1, 1, 2]),
         letters=st.sampled_from([3, 5, 21, 32]),
         match=st.sampled_from([4, 11, 30]),
@@ -78,8 +100,9 @@ def plain_score(profile, own, target, finder, context, thresholds):
     mask=st.booleans(),
     max_seqs=st.sampled_from([2, 50]),
     cramped=st.booleans(),
+    window=st.sampled_from([1, 1, 2, 3, 3, sampling.LONGEST_WINDOW]),
 )
-def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cramped):
+def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cramped, window):
     targets, seeded = case.targets, len(case.tracks) - 1
     context = SearchContext(
         alphabet=None,
@@ -96,7 +119,13 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
     )
     classes = case.rng.integers(0, seeds.BLANK, 32)
     classes[case.tracks[seeded].frequencies == 0] = seeds.BLANK
-    seed = seeds.make_seed(case.tracks[seeded], k, mask, classes)
+    track = case.tracks[seeded]
+    seed = (
+        seeds.make_sparse_seed(track, k, mask, classes, window)
+        if window > 1
+        else seeds.make_seed(track, k, mask, classes)
+    )
+    seed = seed._replace(merits=(case.rng.choice([1, 2, 127], 32) * (seed.merits > 0)).astype(np.int8))
     with contextlib.ExitStack() as patches:
         if cramped:  # Every buffer overflows and every volume ends inside a target.
             for module, name, value in (
@@ -113,20 +142,60 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
         )
         finder = search.IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
         found = finder.select(case.profiles, context, thresholds)
+        parts = finder.diagonals(case.profiles, context, thresholds, chains.distinct_diagonals)
+        rows = [row for part in parts for row in part.tolist()]
 
-    expected = []
+    expected, expected_rows = [], set()
     sequences = np.split(np.stack(targets.codes, axis=1), targets.offsets[1:-1])
     for query in range(len(case.profiles)):
         one = case.profiles.take(np.array([query]))
-        scores = [
-            plain_score(one.scores.astype(int), one.segments.codes[seeded], target, finder, context, thresholds)
+        diagonals = [
+            plain_diagonals(one.scores.astype(int), one.segments.codes[seeded], target, finder, context, thresholds)
             for target in sequences
         ]
+        expected_rows |= {(query, target, *row) for target, some in enumerate(diagonals) for row in some}
+        scores = [max(some, default=[0])[0] for some in diagonals]
         ranked = sorted(
             range(len(scores)), key=lambda target: -(RANK_SCALE * scores[target] + int(finder.bonuses[target]))
         )
         expected += [(query, target, scores[target]) for target in ranked if scores[target]][:max_seqs]
     assert list(zip(found.queries.tolist(), found.targets.tolist(), found.scores.tolist(), strict=True)) == expected
+    assert set(map(tuple, rows)) == expected_rows
+
+
+def plain_chain(stretches, gaps):
+    """The best total of these sorted stretches, and the middles of those in its chain, the last first."""
+    best = []
+    for number, (score, start, diagonal, stop) in enumerate(stretches):
+        middle = [(start + stop) // 2, (start + stop) // 2 + diagonal]
+        options = [(score, [middle])]
+        for earlier in range(max(0, number - chains.LOOK_BACK), number):
+            _, _, earlier_diagonal, earlier_stop = stretches[earlier]
+            in_query, in_target = earlier_stop - start, earlier_stop + earlier_diagonal - (start + diagonal)
+            new = stop - start - min(max(0, in_query, in_target), stop - start)
+            gap = gaps.open + (abs(diagonal - earlier_diagonal) - 1) * gaps.extend
+            options.append((best[earlier][0] + score * new // (stop - start) - gap, [middle, *best[earlier][1]]))
+        best.append(max(options, key=lambda option: option[0]))
+    return max(best, key=lambda option: option[0])
+
+
+@given(st.integers(0, 2**32), st.sampled_from([0, 1, 2, 30, 400]), st.sampled_from([(11, 1), (1, 1), (127, 127)]))
+def test_chains_are_the_plain_ones(seed, count, gaps):
+    rng, gaps = np.random.default_rng(seed), GapCosts(*gaps)
+    by_pair = {}
+    for _ in range(count):
+        start, diagonal = int(rng.integers(300)), int(rng.integers(-20, 20))
+        stretch = (int(rng.integers(1, 90)), start, diagonal, start + int(rng.integers(1, 60)))
+        by_pair.setdefault(tuple(rng.integers(2, size=2).tolist()), {})[start, diagonal] = stretch
+    rows = [(*pair, *some[key]) for pair, some in sorted(by_pair.items()) for key in sorted(some)]
+    distinct = chains.distinct_diagonals(rng.permutation(np.array(rows * 2, np.int64).reshape(-1, 6)))
+    assert list(map(tuple, distinct.tolist())) == rows
+    found = chains.best_chains(distinct, gaps)
+    assert list(zip(found.queries.tolist(), found.targets.tolist(), strict=True)) == sorted(by_pair)
+    for number, pair in enumerate(sorted(by_pair)):
+        middles = found.seeds.positions[found.seeds.offsets[number] : found.seeds.offsets[number + 1]]
+        stretches = [row[2:] for row in rows if row[:2] == pair]
+        assert (found.scores[number], middles.tolist()) == plain_chain(stretches, gaps)
 
 
 def test_a_list_that_is_too_long_keeps_its_best_kmers():

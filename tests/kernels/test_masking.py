@@ -3,9 +3,9 @@ import pytantan
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from helpers import TARGETS, random_protein, read_fasta
+from helpers import TARGETS, mutate, random_protein, read_fasta
 from kinseek.plugin import CODE_BITS, MASK_BIT, Segments, offsets_of
-from kinseek.scoring import masking
+from kinseek.scoring import masking, repeat_screen
 from kinseek_alphabets.protein import AMINO_ACIDS
 
 
@@ -20,8 +20,29 @@ def fast_mask(sequences):
     return segments.codes[0] & MASK_BIT != 0
 
 
-def background_posteriors(sequence):
-    """The textbook forward-backward algorithm over all states, in double precision."""
+def plain_regions(sequence):
+    """The start and stop of each region that the screen leaves."""
+    screen, codes = masking.repeat_screen(AMINO_ACIDS), encoded(sequence)
+    limits = screen.highest_unlikely[::-1].astype(int) - repeat_screen.ZERO
+    cells, suspect = np.zeros(len(limits), int), np.zeros(len(codes), bool)
+    for at, code in enumerate(codes):
+        earlier = codes[:at][::-1][: len(limits)]
+        cells[: len(earlier)] = (cells[: len(earlier)] + screen.scores[code, earlier]).clip(0, 255)
+        if (cells > limits).any():
+            chunk = at - at % repeat_screen.CHUNK
+            suspect[max(0, chunk - repeat_screen.MARGIN) : chunk + repeat_screen.CHUNK + repeat_screen.MARGIN] = True
+    return np.flatnonzero(np.diff(suspect, prepend=False, append=False)).reshape(-1, 2)
+
+
+def screened_posteriors(sequence):
+    posteriors = np.ones(len(sequence))
+    for start, stop in plain_regions(sequence):
+        posteriors[start:stop] = background_posteriors(sequence[:stop], start)
+    return posteriors
+
+
+def background_posteriors(sequence, start=0):
+    """The textbook forward-backward algorithm over all states, in double precision, from `start` on."""
     model = masking.repeat_model(AMINO_ACIDS)
     codes, periods = encoded(sequence), len(model.entries)
     moves = np.diag([1 - masking.REPEAT_START] + [1 - masking.REPEAT_END] * periods)
@@ -30,6 +51,7 @@ def background_posteriors(sequence):
     emissions[:, 0] = 1
     for period in range(1, periods + 1):
         emissions[period:, period] = model.ratios[codes[:-period], model.rows[codes[period:]]]
+    emissions = emissions[start:]
     forward, state = [], np.eye(periods + 1)[0]
     for emission in emissions:
         state = state @ moves * emission
@@ -54,10 +76,21 @@ def sequences(draw):
 
 @settings(max_examples=60)
 @given(st.lists(sequences(), min_size=1, max_size=3))
-def test_the_mask_is_the_textbook_posterior(batch):
-    posteriors = np.concatenate([background_posteriors(sequence) for sequence in batch])
+def test_the_mask_is_the_textbook_posterior_in_the_screened_regions(batch):
+    posteriors = np.concatenate([screened_posteriors(sequence) for sequence in batch])
     beyond_rounding = np.abs(posteriors - 0.1) > 1e-4
     np.testing.assert_array_equal(fast_mask(batch)[beyond_rounding], (posteriors <= 0.1)[beyond_rounding])
+
+
+def test_the_screen_skips_most_residues_and_changes_few_masks():
+    rng = np.random.default_rng(3)
+    plain = [random_protein(400, rng) for _ in range(20)]
+    assert sum(stop - start for each in plain for start, stop in plain_regions(each)) < 0.5 * 400 * len(plain)
+    repeats = [mutate(random_protein(period, rng) * (3 + 30 // period), 0.25, rng) for period in range(1, 49)]
+    batch = [random_protein(150, rng) + repeat + random_protein(150, rng) for repeat in repeats]
+    unscreened = np.concatenate([background_posteriors(sequence) for sequence in batch]) <= 0.1
+    assert unscreened.sum() > 1000
+    assert (fast_mask(batch) != unscreened).sum() <= 0.005 * unscreened.sum()
 
 
 def test_very_long_sequences_neither_overflow_nor_underflow():

@@ -12,6 +12,7 @@ from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Reader
 class _ComparisonOptions(TypedDict, total=False):
     """These are the options of every job that aligns."""
 
+    preset: str | None
     alphabet: str | Alphabet | type[Alphabet] | None
     target_type: str | None
     reader: str | Reader | type[Reader] | None
@@ -70,7 +71,6 @@ class RbhOptions(_ComparisonOptions, total=False):
 class SearchOptions(RbhOptions, total=False):
     """These are the options of `search`, `Searcher` and `search_alphabets`."""
 
-    preset: str | None
     max_accept: int | None
     max_rejected: int | None
     num_iterations: int | None

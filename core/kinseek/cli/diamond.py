@@ -23,6 +23,7 @@ MODES: dict[str, dict[str, Any]] = {
 """Each of DIAMOND's modes runs as a search that is at least as sensitive."""
 _CANDIDATES, _CANDIDATES_WITHOUT_LIMIT = 300, 5000
 _SIGNATURE = (0x24AF8A415EE186D).to_bytes(8, "little")
+_STRANDS = {"both": "both", "plus": "forward", "minus": "reverse"}
 _PERCENT = click.FloatRange(0, 100)
 
 
@@ -58,6 +59,10 @@ def _unused(*flags: str, is_flag: bool = False) -> Callable[[Any], Any]:
     return click.option(*flags, is_flag=is_flag, expose_value=False, hidden=True)
 
 
+def _mode_help(mode: str) -> str:
+    return "Search with " + " ".join(f"--{name} {value}" for name, value in MODES[mode].items()) + "."
+
+
 _GENERAL = _options(
     click.option("-d", "--db", required=True, type=PATH, help="The database; .dmnd may be left out."),
     click.option("-p", "--threads", type=click.IntRange(1), help="Worker threads.  [default: all cores]"),
@@ -84,7 +89,7 @@ _SEARCH = _options(
     click.option("--query-cover", type=_PERCENT, default=0, help="Least coverage of the query, in percent."),
     click.option("--subject-cover", type=_PERCENT, default=0, help="Least coverage of the target, in percent."),
     click.option("--no-self-hits", is_flag=True, help="Drop hits between records of the same id and sequence."),
-    *(click.option(f"--{mode}", "mode", flag_value=mode, default=None, help="A sensitivity mode.") for mode in MODES),
+    *(click.option(f"--{mode}", "mode", flag_value=mode, default=None, help=_mode_help(mode)) for mode in MODES),
     click.option(
         "--masking", type=click.Choice(["0", "none", "1", "tantan"]), default="1", help="0 turns masking off."
     ),
@@ -133,17 +138,19 @@ def blastp(**arguments: Any) -> None:
 
 @diamond.command(cls=_DiamondCommand)
 @_SEARCH
-@click.option("--strand", type=click.Choice(["both", "plus", "minus"]), help="The strands to search.  [default: both]")
+@click.option(
+    "--strand", type=click.Choice(list(_STRANDS)), default="both", help="The strands to search.  [default: both]"
+)
 @click.option("--query-gencode", "translation_table", type=int, help="NCBI's number of the genetic code.  [default: 1]")
 @click.option("-l", "--min-orf", "--min-length", "min_length", type=int, help="Fewest codons in an ORF.  [default: 30]")
-def blastx(**arguments: Any) -> None:
+def blastx(strand: str, **arguments: Any) -> None:
     """Search translated DNA against proteins.
 
     \b
     Example:
       kinseek diamond blastx -q reads.fastq.gz -d targets -o hits.m8 --top 10
     """
-    _search(query_type="dna", **arguments)
+    _search(query_type="dna", strand=_STRANDS[strand], **arguments)
 
 
 def _database_path(name: str) -> str:

@@ -10,7 +10,6 @@ from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, P
 
 _SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, Prefilter, Aligner, Backend)
 _NOT_FOR_RBH = (
-    "preset",
     "num_iterations",
     "e_profile",
     "max_accept",

@@ -12,7 +12,6 @@ from kinseek.plugin import HitTable
 from kinseek_plugins.outputs.tabular import DEFAULT_COLUMNS, TabularOutput
 
 DEFAULT_FIELDS = "qseqid sseqid pident length mismatch gapopen qstart qend sstart send evalue bitscore"
-_COMPLEMENTS = str.maketrans("ACGTUMRWSYKVHDBN", "TGCAAKYWSRMBDHVN")
 
 
 def _texts(function: Callable[..., str], *columns: Array) -> Array:
@@ -20,7 +19,8 @@ def _texts(function: Callable[..., str], *columns: Array) -> Array:
 
 
 def _aligned_part(sequence: str, start: int, end: int) -> str:
-    return sequence[start - 1 : end] if start <= end else sequence[end - 1 : start][::-1].translate(_COMPLEMENTS)
+    """Return the part as it stands in the input, on either strand, as DIAMOND does."""
+    return sequence[min(start, end) - 1 : max(start, end)]
 
 
 def _traceback(query: str, subject: str) -> str:

@@ -31,7 +31,7 @@ class Levels(NamedTuple):
 SHORT_TARGET = 100
 _TASK_LOOKUPS = 2000
 _REMEMBERED = 1 << 16
-_ROWS_BEFORE_THINNING = 1 << 19
+_ROWS_BEFORE_THINNING = 1 << 18
 _NO_ROWS = np.zeros((0, COLUMNS), np.int64)
 
 
