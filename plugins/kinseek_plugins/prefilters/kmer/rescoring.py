@@ -226,12 +226,12 @@ def _rescore(
                     continue
                 slot = _slot(scratch.remembered, diagonal)
                 slot[0], slot[1] = diagonal, low << 32 | high
-                row, skipped = found[COLUMNS * filled :], low - queries.starts[query]
-                row[QUERY], row[TARGET] = query, target
-                row[DIAGONAL] = diagonal + queries.starts[query] - targets.offsets[target]
-                row[SCORE] = _best_score(queries, targets, diagonal, low, high, scratch, shapes[3])
-                end = _first_to_reach(scratch.cells, row[SCORE], shapes[3])
-                row[START] = skipped + _first_to_reach(scratch.losses, scratch.losses[end] + row[SCORE], shapes[3])
-                row[STOP] = skipped + end
+                entry, skipped = found[COLUMNS * filled :], low - queries.starts[query]
+                entry[QUERY], entry[TARGET] = query, target
+                entry[DIAGONAL] = diagonal + queries.starts[query] - targets.offsets[target]
+                entry[SCORE] = _best_score(queries, targets, diagonal, low, high, scratch, shapes[3])
+                end = _first_to_reach(scratch.cells, entry[SCORE], shapes[3])
+                entry[START] = skipped + _first_to_reach(scratch.losses, scratch.losses[end] + entry[SCORE], shapes[3])
+                entry[STOP] = skipped + end
                 filled += 1
     return filled

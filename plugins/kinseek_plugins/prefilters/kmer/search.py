@@ -129,4 +129,4 @@ class IndexSearch:
 
 
 def _as_pairs(rows: Array) -> Pairs:
-    return Pairs(*(np.ascontiguousarray(rows[:, column]) for column in (QUERY, TARGET, SCORE)))
+    return Pairs(rows[:, QUERY].copy(), rows[:, TARGET].copy(), rows[:, SCORE].copy())
