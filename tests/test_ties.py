@@ -43,3 +43,14 @@ def test_dna_with_one_difference_each():
     gene = random_dna(3000, rng)
     others = [substituted(gene, [place]) for place in rng.choice(3000, 150)]
     assert hits({"q": gene}, among(others, gene, 140), max_seqs=3)[0].target == "best"
+
+
+@pytest.mark.parametrize("options", [{"prefilter": "gapless"}, {"sensitivity": 4}], ids=str)
+def test_max_accept_goes_on_while_a_candidate_could_still_be_better(options):
+    """The best target's gap hides more of its score from the prefilter, which ranks it last."""
+    rng = np.random.default_rng(4)
+    protein = random_protein(400, rng)
+    others = [substituted(protein[:340], [place], RESIDUES) for place in range(100, 200)]
+    others[0] = substituted(protein[:355] + "PP" + protein[355:], [50], RESIDUES)
+    best = protein[:325] + "PP" + protein[325:]
+    assert hits({"q": protein}, among(others, best, 50), max_accept=5, **options)[0].target == "best"

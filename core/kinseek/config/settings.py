@@ -110,7 +110,10 @@ class SearchSettings:
     )
     min_seq_id: float = declare(0.0, "Least share of identical columns.", section="Filters", minimum=0, maximum=1)
     max_accept: int | None = declare(
-        None, "Stop aligning a query once it has this many hits.", section="Alignment", minimum=1
+        None,
+        "Most hits for each query; aligning stops once they are unlikely to change.",
+        section="Alignment",
+        minimum=1,
     )
     max_rejected: int | None = declare(
         None, "Stop aligning a query after this many failures in a row.", section="Alignment", minimum=1

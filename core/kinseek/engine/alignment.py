@@ -60,11 +60,13 @@ class AlignmentStage:
             table = table.take(np.argsort(table.alignments.pairs, kind="stable")) if done else table
             done, stop = stop, 2 * stop
             if max_accept or max_rejected:
-                accepted = selection.accepted_hits(table, pairs, self.settings).alignments.pairs
+                hits = selection.accepted_hits(table, pairs, self.settings).alignments
                 last_accepted = np.full(len(profiles), -1)
-                last_accepted[pairs.queries[accepted]] = places[accepted]
-                is_active &= np.bincount(pairs.queries[accepted], minlength=len(profiles)) < (max_accept or np.inf)
+                last_accepted[pairs.queries[hits.pairs]] = places[hits.pairs]
                 is_active &= done - 1 - last_accepted < (max_rejected or np.inf)
+                if max_accept:
+                    upcoming = np.flatnonzero(places == done)
+                    is_active[pairs.queries[upcoming]] &= selection.may_enter_best(upcoming, hits, pairs, max_accept)
         return table
 
     def _run_aligner(self, profiles: Profiles, pairs: Pairs, min_scores: Array) -> Alignments:
