@@ -205,6 +205,7 @@ def _search(
     options |= (MODES[mode] if mode else {"preset": "fast"}) | {
         "target_type": "protein",
         "bit_scale": "mmseqs",
+        "gap_open": 12,  # DIAMOND charges 11 for opening a gap, and 1 more for its first residue.
         "min_seq_id": identity / 100,
         "mask": masking in ("1", "tantan"),
         "comp_bias_corr": comp_based_stats == "1",
