@@ -81,14 +81,19 @@ def test_each_flag_cuts_the_hits(folder, line):
 @needs_diamond
 @pytest.mark.parametrize("line", ["blastp", "blastx", "blastx --strand minus", "blastx --strand plus -k 1"])
 def test_the_fields_are_diamonds(folder, line):
-    exact = sorted(FIELDS.keys() - {"evalue", "bitscore", "score", "staxids", "sscinames"})
+    exact = sorted(FIELDS.keys() - {"evalue", "bitscore", "staxids", "sscinames"})
     exact = [field for field in exact if "blastx" in line or field != "qseq_translated"]
-    line += f" --comp-based-stats 0 --outfmt 6 bitscore score {' '.join(exact)}"
-    found, expected = (sorted(tool(folder, line), key=lambda row: row[2:]) for tool in (ours, peer))
+    line += f" --comp-based-stats 0 --outfmt 6 bitscore {' '.join(exact)}"
+    found, expected = (sorted(tool(folder, line), key=lambda row: row[1:]) for tool in (ours, peer))
     assert len(found) == len(expected) > 0
     for row, peers in zip(found, expected, strict=True):
-        assert dict(zip(exact, row[2:], strict=True)) == dict(zip(exact, peers[2:], strict=True))
-        np.testing.assert_allclose(np.array(row[:2], float), np.array(peers[:2], float), rtol=0.06)
+        assert dict(zip(exact, row[1:], strict=True)) == dict(zip(exact, peers[1:], strict=True))
+        assert abs(float(row[0]) - float(peers[0])) <= 1  # DIAMOND cuts the decimals off above 100.
+
+
+def test_bit_scores_are_on_diamonds_scale(folder):
+    bits_by_score = dict(ours(folder, "blastx --comp-based-stats 0 --outfmt 6 score bitscore"))
+    assert (bits_by_score["536"], bits_by_score["719"]) == ("211.1", "281.6")  # DIAMOND prints 211 and 281.
 
 
 def test_a_dropped_self_hit_does_not_use_up_k(folder):

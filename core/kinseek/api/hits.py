@@ -30,6 +30,7 @@ class _ComputedColumns:
     qsetid: int
     tsetid: int
     taxid: int
+    diamond_bits: float
     mmseqs_bits: float
     pident: float
     qcov: float

@@ -204,7 +204,6 @@ def _search(
     stops_early = max_target_seqs and top is None and not (query_cover or subject_cover) and max_hsps == 1
     options |= (MODES[mode] if mode else {"preset": "fast"}) | {
         "target_type": "protein",
-        "bit_scale": "mmseqs",
         "gap_open": 12,  # DIAMOND charges 11 for opening a gap, and 1 more for its first residue.
         "min_seq_id": identity / 100,
         "mask": masking in ("1", "tantan"),

@@ -218,6 +218,14 @@ def _mmseqs_bits(table: Table) -> Array:
     return mmseqs_scale.bits(table.column("mmseqs_raw"), table.tracks[0], table.column_settings.gaps)
 
 
+def _diamond_bits(table: Table) -> Array:
+    """Return DIAMOND's bit scores. Its constants hold for gapped BLOSUM62, so other searches get MMseqs2's."""
+    column_settings, matrix = table.column_settings, table.tracks[0].matrix
+    if column_settings.has_mmseqs_scale and column_settings.gaps and mmseqs_scale.is_blosum62(matrix):
+        return mmseqs_scale.diamond_bits(table.column("mmseqs_raw"))
+    return table.column("mmseqs_bits")
+
+
 TAXON_COLUMNS = {
     "taxid": _of_taxon(None),
     "taxname": _of_taxon(Taxonomy.name),
@@ -230,6 +238,7 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     "evalue": lambda table: table.values["evalue"],
     "bits": lambda table: table.values["bits"],
     "raw": lambda table: table.alignments.scores,
+    "diamond_bits": _diamond_bits,
     "mmseqs_bits": _mmseqs_bits,
     "mmseqs_raw": _mmseqs_raw,
     "alnlen": lambda table: table.column_counts.columns,

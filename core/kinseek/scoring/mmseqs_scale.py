@@ -36,6 +36,16 @@ def bits(scores: Array, track: Track, gaps: GapCosts | None) -> Array:
     return (factor * ungapped * (1 - loss) * scores - math.log(ungapped_k) + 7.8 * loss) / math.log(2)
 
 
+def is_blosum62(matrix: object) -> bool:
+    """Return whether a track's matrix is the built-in BLOSUM62, under any of its names."""
+    return isinstance(matrix, str) and matrix.upper().removesuffix(".OUT") == "BLOSUM62"
+
+
+def diamond_bits(scores: Array) -> Array:
+    """Return the bits of raw BLOSUM62 scores by BLAST's lambda and K for its default gap costs, as DIAMOND does."""
+    return (0.267 * scores - math.log(0.041)) / math.log(2)
+
+
 def corrected_scores(
     found: Alignments,
     queries: Segments,

@@ -25,7 +25,7 @@ class Culling:
 
     def __call__(self, _: Any, result: BatchResult) -> BatchResult:
         table = result.table.take(np.flatnonzero(self._passes(result.table)))
-        queries, bits = table.query.records, table.column("bits")
+        queries, bits = table.query.records, table.column("diamond_bits")
         table = table.take(order := np.lexsort((-bits, queries)))
         queries, bits = queries[order], bits[order]
         _, firsts, pair_of = np.unique(

@@ -47,7 +47,7 @@ _RENAMED = {
     "slen": "tlen",
     "sstart": "tstart",
     "send": "tend",
-    "bitscore": "mmseqs_bits",
+    "bitscore": "diamond_bits",
     "score": "mmseqs_raw",
     "length": "alnlen",
     "qtitle": "qheader",

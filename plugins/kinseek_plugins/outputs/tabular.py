@@ -33,7 +33,10 @@ class TabularOutput(_ColumnOutput):
 
     name = "tab"
     priority = 10
-    number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.3E", "bits": "%.0f", "mmseqs_bits": "%.0f"}
+    number_formats: ClassVar[Mapping[str, str]] = {
+        "evalue": "%.3E",
+        **dict.fromkeys(("bits", "mmseqs_bits", "diamond_bits"), "%.0f"),
+    }
 
     def _column(self, hits: HitTable, name: str) -> Array:
         return hits.column(name)
