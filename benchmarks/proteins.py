@@ -145,7 +145,7 @@ def proteome(bench: Bench) -> None:
         "kinseek, one thread": "kinseek search uniprot.fasta uniprot.fasta -o ours.m8 --threads 1",
     }
     bench.time("kinseek search queries.fasta uniprot.fasta -o ours.m8 -s 5.7")  # Compiles the kernels.
-    rows = [[label, seconds(bench.time(command)), "-"] for label, command in commands.items()]
+    rows = [[label, seconds(bench.time(command, repeats=3)), "-"] for label, command in commands.items()]
     if bench.has("mmseqs"):
         timing = bench.time("mmseqs easy-search uniprot.fasta uniprot.fasta hits.m8 tmp --threads {threads}")
         ours, theirs = read_hits(bench.work / "ours.m8"), read_hits(bench.work / "hits.m8")
