@@ -20,7 +20,7 @@ MODES: dict[str, dict[str, Any]] = {
     "very-sensitive": {"prefilter": "kmer", "sensitivity": 5.7},
     "ultra-sensitive": {"prefilter": "kmer", "sensitivity": 7.5},
 }
-"""Each of DIAMOND's modes runs as a search that is at least as sensitive."""
+"""Each of DIAMOND's modes runs as a search that is about as sensitive, or more."""
 _CANDIDATES, _CANDIDATES_WITHOUT_LIMIT = 300, 5000
 _SIGNATURE = (0x24AF8A415EE186D).to_bytes(8, "little")
 _STRANDS = {"both": "both", "plus": "forward", "minus": "reverse"}

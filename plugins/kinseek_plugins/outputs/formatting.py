@@ -67,7 +67,7 @@ def _digits(column: Array, form: str, decimals: int) -> Array | None:
         doubtful = (sizes > 0) & ((sizes < 1e-300) | (sizes > 1e300))
         sizes[doubtful] = 1
         exponents = np.floor(np.log10(sizes + (sizes == 0)))
-    elif sizes.max() * 10**decimals > _LARGEST:
+    elif sizes.max() > _LARGEST / 10**decimals:
         return None
     scaled = sizes / 10**exponents * 10**decimals
     digits = np.rint(scaled)
