@@ -12,6 +12,11 @@ from kinseek.jit import Array
 _LARGEST_FILE = 1 << 20
 
 
+def builtin_name(name: str) -> str:
+    """Return a name as the built-in matrices spell it. MMseqs2 calls them blosum62.out and so on."""
+    return name.upper().removesuffix(".OUT")
+
+
 def load_matrix(name: str) -> tuple[str, Array]:
     """Return a matrix's letters and its square array of scores.
 
@@ -22,7 +27,7 @@ def load_matrix(name: str) -> tuple[str, Array]:
     known = ScoringMatrix.BUILTIN_MATRICES
     if name.upper() not in known and Path(name).exists():
         return _read_matrix(name)
-    builtin = name.upper().removesuffix(".OUT")  # MMseqs2 calls its built-in matrices blosum62.out and so on.
+    builtin = builtin_name(name)
     if builtin not in known:
         raise OptionError(f"{name}: neither a file nor a built-in matrix (such as BLOSUM45, BLOSUM80, PAM30, VTML80)")
     matrix = ScoringMatrix.from_name(builtin)

@@ -10,6 +10,7 @@ import numpy as np
 
 from kinseek.jit import Array, kernel
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts, Segments, Track
+from kinseek.plugin.matrices import builtin_name
 
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
 HALF_WINDOW = 20
@@ -38,7 +39,7 @@ def bits(scores: Array, track: Track, gaps: GapCosts | None) -> Array:
 
 def is_blosum62(matrix: object) -> bool:
     """Return whether a track's matrix is the built-in BLOSUM62, under any of its names."""
-    return isinstance(matrix, str) and matrix.upper().removesuffix(".OUT") == "BLOSUM62"
+    return isinstance(matrix, str) and builtin_name(matrix) == "BLOSUM62"
 
 
 def diamond_bits(scores: Array) -> Array:
