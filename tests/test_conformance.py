@@ -7,7 +7,7 @@ import kinseek
 from helpers import QUERIES, ROOT, STRUCTURES, TARGETS, hits, random_dna, table
 from kinseek import testing
 from kinseek.config.registry import installed
-from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Pairs, Prefilter, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Pairs, Prefilter, ProfileModel, Reader
 
 DNA = {f"dna{seed}": random_dna(300, np.random.default_rng(seed)) for seed in range(3)}
 
@@ -20,6 +20,11 @@ def built_in(kind):
 @built_in(Prefilter)
 def test_built_in_prefilters(plugin):
     testing.check_prefilter(plugin, alphabet="dna" if plugin.name == "words" else "protein")
+
+
+@built_in(ProfileModel)
+def test_built_in_profile_models(plugin):
+    testing.check_profile_model(plugin)
 
 
 @built_in(Aligner)
@@ -47,6 +52,7 @@ def test_built_in_readers(plugin, write):
         "pir": write("one.pir", ">P1;one\nIts description\nMKVLEDWQ*\n"),
         "pdb": STRUCTURES / "d1cih__.pdb.gz",
         "mmcif": STRUCTURES / "1A8O.cif.gz",
+        "hmmer": ROOT / "tests/fixtures/families.hmm",
         "mmseqs": ROOT / "tests/fixtures/mmseqs/proteins",
     }
     testing.check_reader(plugin, samples[plugin.name])

@@ -1,9 +1,11 @@
 """This package has the built-in alphabets, and the readers of their files."""
 
-from kinseek.plugin import Alphabet, Output, Reader, hookimpl
+from kinseek.plugin import Alphabet, Output, ProfileModel, Reader, hookimpl
 from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
+from kinseek_alphabets.protein.context_model import ContextModel
 from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
+from kinseek_alphabets.readers.hmmer import HmmerReader
 from kinseek_alphabets.readers.mmseqs import MmseqsReader
 from kinseek_alphabets.readers.pir import PirReader
 from kinseek_alphabets.readers.structures import MmcifReader, PdbReader
@@ -21,7 +23,12 @@ def register_alphabets() -> list[type[Alphabet]]:
 
 @hookimpl
 def register_readers() -> list[type[Reader]]:
-    return [FastaReader, FastqReader, PirReader, PdbReader, MmcifReader, MmseqsReader]
+    return [FastaReader, FastqReader, PirReader, PdbReader, MmcifReader, MmseqsReader, HmmerReader]
+
+
+@hookimpl
+def register_profile_models() -> list[type[ProfileModel]]:
+    return [ContextModel]
 
 
 @hookimpl

@@ -31,6 +31,7 @@ from kinseek.plugin import (
     Backend,
     Output,
     Prefilter,
+    ProfileModel,
     Reader,
     Records,
     Texts,
@@ -38,7 +39,15 @@ from kinseek.plugin import (
     Workers,
 )
 
-__all__ = ["check_aligner", "check_alphabet", "check_backend", "check_output", "check_prefilter", "check_reader"]
+__all__ = [
+    "check_aligner",
+    "check_alphabet",
+    "check_backend",
+    "check_output",
+    "check_prefilter",
+    "check_profile_model",
+    "check_reader",
+]
 
 
 def _require(holds: object, promise: str) -> None:
@@ -84,6 +93,16 @@ def check_prefilter(prefilter: Prefilter | type[Prefilter], *, alphabet: str = "
     pairs = [(hit.query, hit.qframe, hit.target) for hit in found]
     _require(len(set(pairs)) == len(pairs), "a pair must be selected once")
     _require(all(sum(pair[:2] == other[:2] for other in pairs) <= 4 for pair in pairs), "max_seqs must be kept")
+
+
+def check_profile_model(model: ProfileModel | type[ProfileModel], *, alphabet: str = "protein") -> None:
+    """Check that a profile model's queries find their relatives and no strangers, whatever the batches or threads."""
+    _, queries, targets = _families(alphabet)
+    found = {
+        (hit.query, hit.target) for hit in _check_searches(queries, targets, profile_model=model, alphabet=alphabet)
+    }
+    wanted = {(name, name + suffix) for name in queries for suffix in ("", "_relative")}
+    _require(found == wanted, "a query must find its relatives, and nothing else")
 
 
 def check_aligner(aligner: Aligner | type[Aligner], *, alphabet: str = "protein") -> None:

@@ -45,10 +45,15 @@ class ScoreRanked(Prefilter):
         return round(SCORE_ERROR_NATS / context.nats_per_score)
 
 
+def plain_residues(profiles: Profiles) -> Array:
+    """Return how many residues of each query are not masked."""
+    masked = np.bitwise_or.reduce(profiles.segments.codes) & MASK_BIT != 0
+    return profiles.lengths - np.add.reduceat(masked, profiles.offsets[:-1], dtype=np.int64)
+
+
 def needs_unmasked_targets(profiles: Profiles) -> Array:
     """Return which queries are tiny or mostly repeats, so that masking the targets would hide even their copies."""
-    masked = np.bitwise_or.reduce(profiles.segments.codes) & MASK_BIT != 0
-    plain = profiles.lengths - np.add.reduceat(masked, profiles.offsets[:-1], dtype=np.int64)
+    plain = plain_residues(profiles)
     if (origins := profiles.segments.origins) and (np.abs(origins.step) > 1).any():
         # Most short ORFs are no genes, and wrong frames are often repetitive.
         return (2 * plain < profiles.lengths) & (profiles.lengths >= LIKELY_GENE_CODONS)

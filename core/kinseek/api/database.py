@@ -102,9 +102,11 @@ class Database:
         if preset is not None:
             if preset not in PRESETS:
                 raise OptionError(f"--preset is {preset!r}, but must be one of {', '.join(PRESETS)}")
-            if prefilter not in ("kmer", PRESETS[preset]["prefilter"]):
+            # The gapless scan has no index, so such a preset uses one only with -s, and then the usual one.
+            indexed = PRESETS[preset]["prefilter"].replace("gapless", "kmer")
+            if prefilter not in ("kmer", indexed):
                 raise OptionError(f"--preset {preset} has its own prefilter, so --prefilter does not apply")
-            prefilter, mask = PRESETS[preset]["prefilter"], PRESETS[preset].get("mask", mask)
+            prefilter, mask = indexed, PRESETS[preset].get("mask", mask)
         given = check_options(index_options(), {"mask": mask, **options})
         plugin = configure_plugin(resolve_plugin(Prefilter, prefilter), given)
         memory = MemoryBudget(given.pop("split_memory_limit", None))

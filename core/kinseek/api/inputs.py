@@ -80,7 +80,7 @@ def _profile_batches(name: str, profiles: Iterator[Any]) -> Iterator[SourceBatch
     new_files = [name]
     while batch := list(islice(profiles, _PROFILES_PER_BATCH)):
         if len({tuple(item.fields) if isinstance(item, Records) else None for item in batch}) > 1:
-            raise InputError(f"{name}: must all be profiles, of one alphabet")
+            raise InputError(f"{name}: must all be profiles, of one alphabet, and all or none of them HMMs")
         records = Records.join(batch)
         yield SourceBatch(name, replace(records, sets=np.full(len(records), len(new_files) - 1, np.int32)), new_files)
         new_files = []

@@ -14,6 +14,7 @@ class _ComparisonOptions(TypedDict, total=False):
 
     preset: str | None
     alphabet: str | Alphabet | type[Alphabet] | None
+    profile_model: str | None
     target_type: str | None
     reader: str | Reader | type[Reader] | None
     ids: str | None
@@ -44,6 +45,7 @@ class _ComparisonOptions(TypedDict, total=False):
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
     all_models: bool | int | None
+    context_weights: str | None
     sensitivity: float | None
     kmer_length: int | None
     exact_kmer_matching: bool | int | None

@@ -1,5 +1,6 @@
 """A `Profile` holds position-specific scores, which come from an alignment, from hits or from a model."""
 
+import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Self, TypeAlias
@@ -8,19 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kinseek.api.hits import QueryResult, table_of
+from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError, OptionError
 from kinseek.base.output_files import PathName
 from kinseek.base.residue_types import guess_sequence_field
+from kinseek.config.choosing import choose_alphabet, choose_readers, instance_of
 from kinseek.config.declaring import options_of
 from kinseek.config.registry import installed
 from kinseek.config.resolving import check_options
 from kinseek.config.settings import MatchSettings, SearchSettings
 from kinseek.jit import Array
-from kinseek.plugin import MAX_LETTERS, Alphabet, Records, Texts, Track
-from kinseek.plugin.fields import score_field
-from kinseek.profiles import estimation, formats, stacking
+from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track
+from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among
+from kinseek.plugin.profile_model import stored_gaps, stored_scores
+from kinseek.profiles import estimation, formats, prediction, stacking
 
 AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
+ModelChoice: TypeAlias = str | ProfileModel | type[ProfileModel]
 _GAP_LETTERS = list(b"-._~")
 _MIN_NATS = -8.0
 
@@ -41,17 +46,27 @@ def _by_track(values: object, tracks: Sequence[Track], name: str) -> list[object
 class Profile:
     """A profile has scores for each position. Pass one or several as queries, as targets, or to make a database.
 
-    Where an alphabet has several tracks, rows and arrays come as a dict by track name.
+    Where an alphabet has several tracks, rows and arrays come as a dict by track name. With a `profile_model`, such as
+    "context", that model gives the pseudocounts and the gap costs, and the profile is an HMM, scored by Forward.
     """
 
-    def __init__(self, header: str, tracks: Sequence[Track], nats: Sequence[Array], consensus: Sequence[Array]) -> None:
+    def __init__(
+        self,
+        header: str,
+        tracks: Sequence[Track],
+        nats: Sequence[Array],
+        consensus: Sequence[Array],
+        gaps: Array | None = None,
+    ) -> None:
         """Do not call this: use one of the `from_` methods, or `read`."""
         self._tracks, self.header = tuple(tracks), " ".join(header.splitlines()).strip() or "profile"
         fields = {
             track.name: track.decode(codes.astype(np.uint8)) for track, codes in zip(tracks, consensus, strict=True)
         }
         for track, values in zip(tracks, nats, strict=True):
-            fields[score_field(track)] = np.rint(values / estimation.STORED_UNIT).clip(-127, 127).astype(np.int8)
+            fields[score_field(track)] = stored_scores(values)
+        if gaps is not None:
+            fields[GAP_FIELD] = stored_gaps(gaps, len(gaps))
         self._records = Records(Texts.of([self.header]), np.array([0, len(nats[0])]), fields)
 
     @property
@@ -78,18 +93,46 @@ class Profile:
         return self._records.fields[score_field(chosen)][:, chosen.frequencies > 0] / 8
 
     @classmethod
-    def _from_frequencies(cls, header: str, tracks: Sequence[Track], observed: Iterable[tuple[Array, Array]]) -> Self:
-        nats, consensus = [], []
-        for track, (frequencies, diversity) in zip(tracks, observed, strict=True):
-            nats.append(estimation.log_odds(frequencies, diversity, track))
-            consensus.append(np.where(frequencies.any(axis=1), frequencies.argmax(axis=1), track.wildcard_code))
-        return cls(header, tracks, nats, consensus)
+    def _from_frequencies(
+        cls,
+        header: str,
+        tracks: Sequence[Track],
+        observed: Sequence[tuple[Array, Array]],
+        profile_model: ModelChoice | None,
+        rows: Array | None = None,
+    ) -> Self:
+        """Make a profile from each track's frequencies and diversities. A model sees the `rows`, or the consensus."""
+        consensus = [
+            np.where(frequencies.any(axis=1), frequencies.argmax(axis=1), track.wildcard_code)
+            for track, (frequencies, _) in zip(tracks, observed, strict=True)
+        ]
+        if profile_model is None:
+            nats = [estimation.log_odds(*each, track) for track, each in zip(tracks, observed, strict=True)]
+            return cls(header, tracks, nats, consensus)
+        prediction.check_tracks(model := instance_of(ProfileModel, profile_model), tracks)
+        seen = consensus[0][None].astype(np.uint8) if rows is None else rows[0]
+        estimate, gaps = prediction.estimate(model, seen, *observed[0], tracks[0])
+        return cls(header, tracks, [estimate], consensus, gaps)
 
     @classmethod
-    def _from_rows(cls, header: str, tracks: Sequence[Track], rows: Array) -> Self:
-        return cls._from_frequencies(
-            header, tracks, map(estimation.observed_frequencies, estimation.diverse_rows(rows), tracks)
-        )
+    def _from_rows(cls, header: str, tracks: Sequence[Track], rows: Array, profile_model: ModelChoice | None) -> Self:
+        rows = estimation.diverse_rows(rows)
+        observed = list(map(estimation.observed_frequencies, rows, tracks))
+        return cls._from_frequencies(header, tracks, observed, profile_model, rows)
+
+    @classmethod
+    def _from_reader(cls, source: ByteSource, reader: Reader) -> Iterator[Self]:
+        """Yield the profiles of a format that holds them ready-made."""
+        for records in map(reader.finish, reader.read(source)):
+            if not score_fields_among(records.fields):
+                raise InputError(f"{source.name}: {formats.UNKNOWN_FORMAT}")
+            tracks = choose_alphabet(SearchSettings(), {source.name: records.fields}).tracks
+            for index in range(len(records)):
+                profile = cls.__new__(cls)
+                vars(profile).update(
+                    _tracks=tracks, header=records.headers[index], _records=records.take(np.array([index]))
+                )
+                yield profile
 
     @classmethod
     def from_alignment(
@@ -100,6 +143,7 @@ class Profile:
         alphabet: AlphabetChoice | None = None,
         match_mode: int = MatchSettings.match_mode,
         match_ratio: float = MatchSettings.match_ratio,
+        profile_model: ModelChoice | None = None,
     ) -> Self:
         """Make a profile from aligned rows of equal length.
 
@@ -127,7 +171,7 @@ class Profile:
         columns = present.any(axis=0) & (present.mean(axis=0) >= match_ratio) if match_mode else present[0]
         if not columns.any():
             raise InputError(f"{name}: no column qualifies as a position; see --match-mode and --match-ratio")
-        return cls._from_rows(name, tracks, codes.reshape(-1, *shape)[:, :, columns])
+        return cls._from_rows(name, tracks, codes.reshape(-1, *shape)[:, :, columns], profile_model)
 
     @classmethod
     def read(
@@ -137,24 +181,41 @@ class Profile:
         alphabet: AlphabetChoice | None = None,
         match_mode: int = MatchSettings.match_mode,
         match_ratio: float = MatchSettings.match_ratio,
+        profile_model: ModelChoice | None = None,
     ) -> Iterator[Self]:
-        """Yield a profile for each alignment in a Stockholm, A3M, aligned FASTA or HHM file, compressed or not."""
-        for found in formats.read_alignments(os.fspath(path)):
-            if isinstance(found, formats.ColumnFrequencies):
-                tracks = _tracks_of("protein")
-                frequencies = _columns_by_code(found.frequencies, found.letters, tracks[0], found.header)
-                frequencies /= frequencies.sum(axis=1, keepdims=True).clip(1e-300)
-                yield cls._from_frequencies(found.header, tracks, [(frequencies, found.diversity.clip(1))])
-                continue
-            try:
-                yield cls.from_alignment(
-                    found.rows, name=found.header, alphabet=alphabet, match_mode=match_mode, match_ratio=match_ratio
-                )
-            except InputError as error:
-                raise InputError(f"{found.place}{str(error).removeprefix(found.header)}") from None
+        """Yield the profiles of a Stockholm, A3M, aligned FASTA, HHM or HMMER3 file, compressed or not.
+
+        HMMER's are taken as they are, whatever the other arguments.
+        """
+        with contextlib.closing(open_source(os.fspath(path))) as source:
+            readers = () if formats.looks_like_alignment(head := source.peek()) else choose_readers(SearchSettings())
+            if reader := next((reader for reader in readers if reader.recognizes(head)), None):
+                yield from cls._from_reader(source, reader)
+                return
+            for found in formats.read_alignments(source):
+                if isinstance(found, formats.ColumnFrequencies):
+                    tracks = _tracks_of("protein")
+                    frequencies = _columns_by_code(found.frequencies, found.letters, tracks[0], found.header)
+                    frequencies /= frequencies.sum(axis=1, keepdims=True).clip(1e-300)
+                    observed = [(frequencies, found.diversity.clip(1))]
+                    yield cls._from_frequencies(found.header, tracks, observed, profile_model)
+                    continue
+                try:
+                    yield cls.from_alignment(
+                        found.rows,
+                        name=found.header,
+                        alphabet=alphabet,
+                        match_mode=match_mode,
+                        match_ratio=match_ratio,
+                        profile_model=profile_model,
+                    )
+                except InputError as error:
+                    raise InputError(f"{found.place}{str(error).removeprefix(found.header)}") from None
 
     @classmethod
-    def from_result(cls, result: QueryResult, *, evalue: float = SearchSettings.e_profile) -> Self:
+    def from_result(
+        cls, result: QueryResult, *, evalue: float = SearchSettings.e_profile, profile_model: ModelChoice | None = None
+    ) -> Self:
         """Make a profile from a query and its hits up to this E-value, in the alphabet that they were found in."""
         table, query = table_of(result)
         segments = table.query.segments
@@ -171,7 +232,7 @@ class Profile:
             segments, chosen.query.indices, chosen.target.segments, chosen.target.indices, chosen.alignments
         )
         _, rows = next(stacked, (0, np.array(segments.take(own[:1]).codes)[:, None] & (MAX_LETTERS - 1)))
-        return cls._from_rows(table.query.encoded.headers[query], table.tracks, rows)
+        return cls._from_rows(table.query.encoded.headers[query], table.tracks, rows, profile_model)
 
     @classmethod
     def from_scores(

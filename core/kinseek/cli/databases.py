@@ -63,7 +63,8 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, appen
 def profile(inputs: tuple[str, ...], output: str, target: str | None, **options: Any) -> None:
     """Make a database of profiles, to search with or against.
 
-    MSA is Stockholm, A3M, aligned FASTA or HH-suite's HHM. The options of `search` apply with --search.
+    MSA is Stockholm, A3M, aligned FASTA, HH-suite's HHM or HMMER3. With --preset remote, the context model gives the
+    pseudocounts, which helps alignments of few rows. The other options of `search` apply with --search.
 
     \b
     Examples:
@@ -71,21 +72,34 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
       kinseek profile queries.fasta --search uniref.h5 --num-iterations 2 -o profiles.h5
     """
     from kinseek.base.output_files import check_writable, refuse_overwriting
+    from kinseek.config.choosing import choose_profile_model
+    from kinseek.config.registry import installed
+    from kinseek.config.resolving import resolve_settings
+    from kinseek.plugin import ProfileModel
 
     check_writable(output)
     refuse_overwriting(output, [*inputs, target or ""])
     given = {name: value for name, value in options.items() if value is not None}
     matching = {name: given.pop(name) for name in ("match_mode", "match_ratio") if name in given}
-    if stray := sorted(matching if target else given.keys() - {"alphabet", "threads"}):
+    model = choose_profile_model(resolve_settings(given))
+    of_model = (
+        {"preset", "profile_model", *(option.name for option in installed().options(ProfileModel))} if model else ()
+    )
+    if stray := sorted(matching if target else given.keys() - {"alphabet", "threads", *of_model}):
         raise click.UsageError(
             f"--{stray[0].replace('_', '-')} applies only {'without' if target else 'with'} --search"
         )
     if target:
         limit = {"evalue": given["e_profile"]} if "e_profile" in given else {}
-        profiles = (kinseek.Profile.from_result(result, **limit) for result in kinseek.search(inputs, target, **given))
+        profiles = (
+            kinseek.Profile.from_result(result, profile_model=model, **limit)
+            for result in kinseek.search(inputs, target, **given)
+        )
     else:
         profiles = (
-            found for path in inputs for found in kinseek.Profile.read(path, alphabet=given.get("alphabet"), **matching)
+            found
+            for path in inputs
+            for found in kinseek.Profile.read(path, alphabet=given.get("alphabet"), profile_model=model, **matching)
         )
     kinseek.Database.create(output, profiles, threads=given.get("threads"))
 

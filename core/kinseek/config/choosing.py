@@ -9,7 +9,7 @@ from kinseek.config.option_sets import output_options
 from kinseek.config.registry import installed
 from kinseek.config.resolving import ByResidueType, check_options, given_for_alphabet
 from kinseek.config.settings import SearchSettings
-from kinseek.plugin import Aligner, Alphabet, Backend, Job, Output, Plugin, Prefilter, Reader, Track
+from kinseek.plugin import Aligner, Alphabet, Backend, Job, Output, Plugin, Prefilter, ProfileModel, Reader, Track
 from kinseek.plugin.fields import describe_fields, score_field, score_fields_among
 
 Kind = TypeVar("Kind", bound=Plugin)
@@ -62,6 +62,7 @@ def check_plugin_choices(settings: SearchSettings) -> None:
     """Refuse unknown plugin names, and options that the named plugins lack, before any input is read."""
     for kind in (Alphabet, Prefilter, Aligner, Backend):
         _eligible_plugins(kind, settings)
+    choose_profile_model(settings)
 
 
 def installed_tracks() -> list[Track]:
@@ -126,6 +127,16 @@ def choose_aligner(settings: SearchSettings) -> Aligner:
     """Return the aligner that the settings prefer if it is eligible, or else the one of highest priority."""
     plugin = min(_eligible_plugins(Aligner, settings), key=lambda plugin: plugin.name != settings.aligner)
     return configure_plugin(plugin, settings.as_options())
+
+
+def choose_profile_model(settings: SearchSettings) -> ProfileModel | None:
+    """Return the profile model that the user or the preset named, or None, as there is no default."""
+    plugin = None if settings.profile_model is None else resolve_plugin(ProfileModel, settings.profile_model)
+    for option in installed().options(ProfileModel):
+        if option.name in settings.given and not (isinstance(plugin, type) and option in plugin.options):
+            where = f"to the profile model {plugin.name}" if plugin else "without --preset remote or --profile-model"
+            raise OptionError(f"{option.flag} does not apply {where}")
+    return configure_plugin(plugin, settings.given) if plugin else None
 
 
 def longest_protein_query(settings: SearchSettings) -> int:

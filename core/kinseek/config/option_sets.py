@@ -6,9 +6,9 @@ from typing import Any
 from kinseek.config.declaring import options_of
 from kinseek.config.registry import installed
 from kinseek.config.settings import DECLARATIONS, SEARCH_OPTIONS, ClusterSettings, MatchSettings, TaxonomySettings
-from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, ProfileModel, Reader
 
-_SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, Prefilter, Aligner, Backend)
+_SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend)
 _NOT_FOR_RBH = (
     "num_iterations",
     "e_profile",

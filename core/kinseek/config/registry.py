@@ -10,9 +10,21 @@ import pluggy
 from kinseek.base.errors import OptionError, error_reason
 from kinseek.base.report import log
 from kinseek.config.settings import SEARCH_OPTIONS
-from kinseek.plugin import Aligner, Alphabet, Backend, Columns, Option, Output, Plugin, Prefilter, Reader, hooks
+from kinseek.plugin import (
+    Aligner,
+    Alphabet,
+    Backend,
+    Columns,
+    Option,
+    Output,
+    Plugin,
+    Prefilter,
+    ProfileModel,
+    Reader,
+    hooks,
+)
 
-KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, Prefilter, Aligner, Backend, Output)
+KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend, Output)
 _COMMAND_FLAGS = {"-o", "--output", "-v", "--verbose", "-q", "--quiet", "-h", "--help", "--format", "--track"}
 _COMMAND_ARGUMENTS = {"query", "target", "output", "verbose", "quiet", "format", "tracks", "inputs", "path"}
 

@@ -10,7 +10,7 @@ from kinseek.config.option_sets import search_options
 from kinseek.config.settings import PRESET_DEFAULTS, PRESETS, SEARCH_OPTIONS, SearchSettings
 from kinseek.plugin import Alphabet, Option
 
-_OPTIONS_THAT_TAKE_OBJECTS = ("alphabet", "reader", "prefilter", "aligner", "backend", "scheduler")
+_OPTIONS_THAT_TAKE_OBJECTS = ("alphabet", "reader", "profile_model", "prefilter", "aligner", "backend", "scheduler")
 _SETTINGS_FIELDS = {each.name for each in fields(SearchSettings)} - {"plugin_options", "given", "workflow_defaults"}
 _FIXED_DEFAULTS = {option.name for option in SEARCH_OPTIONS if option.default not in (None, "auto")}
 """An alphabet cannot change the defaults of these options."""

@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Any, Self
 from kinseek.config.declaring import declarations_of, declare, options_of
 
 if TYPE_CHECKING:
-    from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Reader
+    from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, ProfileModel, Reader
 
 PRESETS: Mapping[str, Mapping[str, Any]] = {
     "map": {"prefilter": "kmer", "sensitivity": 2, "aligner": "ungapped", "mask": False, "comp_bias_corr": False},
     "fast": {"prefilter": "sparse", "sensitivity": 2, "aligns_short_orfs": False},
+    "remote": {"prefilter": "gapless", "profile_model": "context"},
 }
 PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {"fast": {"aligner": "anchored"}}
 """These values of a preset yield to those of a workflow and of the alphabet."""
@@ -26,12 +27,18 @@ class SearchSettings:
 
     preset: str | None = declare(
         None,
-        "fast: for large jobs and fairly close relatives. map: for near-identical sequences; no gaps, no masking.",
+        "remote: for the most distant relatives of proteins. fast: for large jobs and fairly close relatives. "
+        "map: for near-identical sequences; no gaps, no masking.",
         section="General",
         choices=tuple(PRESETS),
     )
     alphabet: "str | Alphabet | type[Alphabet] | None" = declare(
         None, "What is compared; see `kinseek plugins`.  [default: from the inputs]", section="Scoring"
+    )
+    profile_model: "str | ProfileModel | type[ProfileModel] | None" = declare(
+        None,
+        "Predict each query's profile with this model, and score hits by Forward.  [default: none; remote: context]",
+        section="Scoring",
     )
     query_type: str = declare(
         "auto", "What the queries are: protein, dna, or strings of a track, by its name.", section="Input"

@@ -6,13 +6,14 @@ from functools import partial
 import numpy as np
 
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import circular, contracts, selection, undefined_ends
+from kinseek.engine import circular, contracts, rescoring, selection, undefined_ends
 from kinseek.engine.batches import QueryBatch
 from kinseek.engine.hit_side import HitSide
 from kinseek.engine.table import ColumnSettings, Table
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
 from kinseek.scoring import composition, statistics
+from kinseek.scoring.hmm_profiles import HmmProfiles
 from kinseek.scoring.statistics import Calibration, ChanceScores
 from kinseek.store.encoded_records import EncodedRecords
 
@@ -39,7 +40,10 @@ class AlignmentStage:
         """
         context, trials = self.context, queries.trials(indices[pairs.queries], pairs.targets)
         chance = self.calibration.chance_scores(profiles, pairs, context.targets.lengths[pairs.targets])
-        min_scores = chance.min_scores(self.settings.evalue, trials)
+        evalue = self.settings.evalue
+        min_scores = chance.min_scores(
+            rescoring.screening_evalue(evalue) if isinstance(profiles, HmmProfiles) else evalue, trials
+        )
         circular_queries = context.alphabet.circular_queries
         align = partial(circular.align_one_turn, self._run_aligner) if circular_queries else self._run_aligner
 
@@ -47,7 +51,12 @@ class AlignmentStage:
             query = HitSide(queries.encoded, queries.segments, indices[pairs.queries[found.pairs]], found.boxes[:, :2])
             target = HitSide(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
             table = Table(query, target, context.tracks, found, self.column_settings)
-            return self._with_statistics(table, chance, trials, profiles.learned)
+            if isinstance(profiles, HmmProfiles) and len(found):
+                one_per_pair = selection.has_one_hit_per_pair(profiles.segments, context.targets, self.settings)
+                nats = rescoring.forward_evidence(profiles, pairs, found, context, one_per_pair)
+            else:
+                nats = self._evidence(table, chance.take(found.pairs))
+            return self._with_statistics(table, nats, trials, profiles.learned)
 
         max_accept, max_rejected = self.settings.max_accept, self.settings.max_rejected
         places, is_active = pairs.places(), np.ones(len(profiles), bool)
@@ -77,9 +86,8 @@ class AlignmentStage:
             return undefined_ends.extend_to_ends(found, profiles, context.targets, pairs, context.tracks)
         return found
 
-    def _with_statistics(self, table: Table, chance: ChanceScores, trials: Array, learned: bool) -> Table:
-        """Add E-values and bits, and drop the hits that the alphabet rejects. `chance` and `trials` are by pair."""
-        nats = self._evidence(table, chance.take(table.alignments.pairs))
+    def _with_statistics(self, table: Table, nats: Array, trials: Array, learned: bool) -> Table:
+        """Add E-values and bits, and drop the hits that the alphabet rejects. `nats` is by hit, `trials` by pair."""
         if len(table):
             nats = np.minimum(nats, self.context.alphabet.discount(table, nats))
         if len(kept := np.flatnonzero(nats > -np.inf)) < len(table):

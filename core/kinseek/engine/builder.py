@@ -8,16 +8,25 @@ import numpy as np
 
 from kinseek.base.errors import OptionError
 from kinseek.base.report import Report, log
-from kinseek.config.choosing import choose_aligner, choose_alphabet, choose_backend, configure_plugin, instance_of
+from kinseek.config.choosing import (
+    choose_aligner,
+    choose_alphabet,
+    choose_backend,
+    choose_profile_model,
+    configure_plugin,
+    instance_of,
+)
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.resources import Resources
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.pipeline import Pipeline, PlaceholderTargets
+from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.profile_targets import PLUGIN_DEFAULTS, AnyPipeline, ProfileTargetPipeline
 from kinseek.engine.shards import SubsetPrefilter, shard_to_fit
 from kinseek.engine.target_subsets import ignored_targets, select_target_subset
 from kinseek.plugin import Alphabet, Backend, Kernels, Prefilter, SearchContext, Segments
 from kinseek.plugin.fields import holds_profiles
+from kinseek.profiles import prediction
 from kinseek.scoring.grid_calibration import GridCalibration
 from kinseek.scoring.placeholders import placeholder_targets
 from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
@@ -33,7 +42,7 @@ class ScoredTargets(NamedTuple):
 
     records: EncodedRecords
     context: SearchContext
-    scheme: ScoringScheme
+    profile_maker: ProfileMaker
     calibration: Calibration
     settings: SearchSettings
     """These are the settings in effect for this alphabet."""
@@ -58,18 +67,20 @@ class PipelineBuilder:
     def _score_in(self, alphabet: Alphabet, report: Report) -> ScoredTargets:
         name, records, resources = self.targets.name, self.targets.records, self._resources
         settings = settings_for_alphabet(self._settings, alphabet)
-        scheme = ScoringScheme.of(alphabet, settings)
+        scheme, model = ScoringScheme.of(alphabet, settings), choose_profile_model(settings)
+        if model:
+            prediction.check_tracks(model, scheme.tracks)
         if not records.is_encoded_as(alphabet):
             unused = ", without its index" if records.indexes() else ""
             log.info("%s: was encoded otherwise; encoding it again as %s%s", name, alphabet.name, unused)
             encoded = encode_targets(records.batches(), records.set_names, alphabet, settings, resources, report)
             records = replace(encoded, arrays={**encoded.arrays, **records.annotations})
         context = search_context(name, records, alphabet, scheme, resources.backend, resources.workers, settings)
-        return ScoredTargets(records, context, scheme, _calibrate(scheme, context), settings)
+        return ScoredTargets(records, context, ProfileMaker(scheme, model), _calibrate(scheme, context), settings)
 
     def build(self, scored: ScoredTargets, prefilter_plugin: Prefilter | type[Prefilter]) -> AnyPipeline:
         """Return a pipeline with this prefilter, split into shards if it would not fit. It is not prepared yet."""
-        name, (records, context, scheme, calibration, settings) = self.targets.name, scored
+        name, (records, context, maker, calibration, settings) = self.targets.name, scored
         targets_are_profiles = holds_profiles(records.fields, context.tracks)
         if targets_are_profiles:
             settings = replace(settings, plugin_options={**PLUGIN_DEFAULTS, **settings.plugin_options})
@@ -88,7 +99,7 @@ class PipelineBuilder:
             raise OptionError("--wrapped-scoring does not apply to profiles or to --num-iterations")
         ignored = ignored_targets(name, records, context.targets, settings)
         pipeline = Pipeline(
-            records, context, scheme, calibration, prefilter, aligner, settings, memory, members, ignored, placeholders
+            records, context, maker, calibration, prefilter, aligner, settings, memory, members, ignored, placeholders
         )
         return ProfileTargetPipeline(pipeline) if targets_are_profiles else pipeline
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from kinseek.base.report import StageTimer
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.selection import overlapping
+from kinseek.engine.profile_making import ProfileMaker
+from kinseek.engine.selection import has_one_hit_per_pair, overlapping
 from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
 from kinseek.profiles import estimation, stacking
-from kinseek.scoring.scheme import ScoringScheme
 
 OVEREXTENSION_NATS = 0.07
 """This, 0.1 bit, is subtracted from every aligned pair when hits are stacked, to keep them out of unrelated flanks."""
@@ -26,7 +26,7 @@ def search_iteratively(
     search: Callable[[Profiles, Array], Table],
     profiles: Profiles,
     indices: Array,
-    scheme: ScoringScheme,
+    maker: ProfileMaker,
     context: SearchContext,
     settings: SearchSettings,
     timer: StageTimer,
@@ -39,14 +39,14 @@ def search_iteratively(
     latest = search(profiles, indices)
     if settings.num_iterations == 1:
         return latest
-    one_per_pair = not (profiles.segments.origins or context.targets.origins or settings.plugin_options.get("alt_ali"))
+    one_per_pair = has_one_hit_per_pair(profiles.segments, context.targets, settings)
     accepted, final = latest.take(np.zeros(0, np.int64)), []
     for _ in range(settings.num_iterations - 1):
         entering = latest.column("evalue") <= settings.e_profile
         accepted = Table.join([accepted, latest.take(np.flatnonzero(entering))])
         with timer.timing("profiles"):
             changed = accepted.take(np.flatnonzero(np.isin(accepted.query.indices, latest.query.indices[entering])))
-            continuing, profiles = _next_profiles(profiles, indices, changed, scheme, context)
+            continuing, profiles = _next_profiles(profiles, indices, changed, maker, context)
         indices = indices[continuing]
         final.append(latest.take(np.flatnonzero(~entering & ~np.isin(latest.query.indices, indices))))
         latest = _not_yet_accepted(search(profiles, indices), accepted, one_per_pair)
@@ -62,29 +62,18 @@ def _not_yet_accepted(table: Table, accepted: Table, one_per_pair: bool) -> Tabl
 
 
 def _next_profiles(
-    profiles: Profiles, indices: Array, hits: Table, scheme: ScoringScheme, context: SearchContext
+    profiles: Profiles, indices: Array, hits: Table, maker: ProfileMaker, context: SearchContext
 ) -> tuple[Array, Profiles]:
     """Return the queries whose hits add something to their own sequence, and their new profiles."""
     hits = hits.take(np.lexsort((hits.target.indices, hits.column("evalue"), hits.query.indices)))
     pairs = Pairs(np.searchsorted(indices, hits.query.indices), hits.target.indices, hits.alignments.scores)
     found = _realigned(profiles, pairs, replace(hits.alignments, pairs=np.arange(len(hits))), context)
-    continuing, tables = [], [np.zeros((0, *profiles.table.shape[1:]), np.int8)]
-    for query, rows in stacking.stack(
+    stacked = stacking.stack(
         profiles.segments, pairs.queries[found.pairs], context.targets, pairs.targets[found.pairs], found
-    ):
-        if (rows := estimation.diverse_rows(rows)).shape[1] > 1:
-            continuing.append(query)
-            nats = (
-                estimation.log_odds(*estimation.observed_frequencies(*each), each[1])
-                for each in zip(rows, scheme.tracks, strict=True)
-            )
-            tables.append(
-                np.stack(
-                    [estimation.as_scores(*each, len(rows)) for each in zip(nats, scheme.tracks, strict=True)], axis=1
-                )
-            )
-    chosen = np.array(continuing, np.int64)
-    return chosen, scheme.profiles(profiles.segments.take(chosen), np.concatenate(tables))
+    )
+    alignments = {query: kept for query, rows in stacked if (kept := estimation.diverse_rows(rows)).shape[1] > 1}
+    chosen = np.array(list(alignments), np.int64)
+    return chosen, maker.of_alignments(profiles.segments.take(chosen), list(alignments.values()))
 
 
 def _realigned(profiles: Profiles, pairs: Pairs, found: Alignments, context: SearchContext) -> Alignments:

@@ -18,6 +18,7 @@ from kinseek.engine import contracts, selection, short_segments, ties
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
 from kinseek.engine.iteration import search_iteratively
+from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.shards import SequentialShards
 from kinseek.engine.table import ColumnSettings, Table
 from kinseek.engine.target_subsets import ClusterMembers
@@ -25,10 +26,8 @@ from kinseek.jit import Array
 from kinseek.plugin import Aligner, Pairs, Prefilter, Profiles, Records, SearchContext, Segments, Texts
 from kinseek.plugin.segments import split_segments
 from kinseek.scoring import placeholders
-from kinseek.scoring.scheme import ScoringScheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.encoded_records import EncodedRecords
-from kinseek.store.stored_profiles import stored_scores
 
 EXPANSION_EVALUE = 1.0
 """A cluster's members are aligned if its representative reaches this E-value, or `evalue` if that is higher."""
@@ -54,7 +53,7 @@ class Pipeline:
 
     targets: EncodedRecords
     context: SearchContext
-    scheme: ScoringScheme
+    profile_maker: ProfileMaker
     calibration: Calibration
     prefilter: Prefilter
     aligner: Aligner
@@ -84,7 +83,9 @@ class Pipeline:
 
         def all_rounds(indices: Array) -> Table:
             profiles = self.make_profiles(queries, indices, timer)
-            return search_iteratively(one_round, profiles, indices, self.scheme, self.context, self.settings, timer)
+            return search_iteratively(
+                one_round, profiles, indices, self.profile_maker, self.context, self.settings, timer
+            )
 
         # A chromosome is one record, but its ORFs are many batches' worth.
         if self.needs_all_memory:
@@ -123,11 +124,9 @@ class Pipeline:
             raise InputError(f"{source}, record {name}: {cause}")
 
     def make_profiles(self, queries: QueryBatch, indices: Array, timer: StageTimer) -> Profiles:
-        """Return the position-specific scores of these query segments, from the matrix or from stored profiles."""
+        """Return the position-specific scores of these query segments, from the matrix, a model or stored profiles."""
         with timer.timing("profiles"):
-            whole = queries.segments
-            segments = whole if len(indices) == len(whole) else whole.take(indices)
-            return self.scheme.profiles(segments, stored_scores(queries.encoded, whole, indices, self.scheme))
+            return self.profile_maker.of_records(queries.encoded, queries.segments, indices)
 
     def search(
         self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer
@@ -267,7 +266,7 @@ class Pipeline:
             bit_scale=self.settings.bit_scale,
             has_mmseqs_scale=alphabet.random_background and len(tracks) == 1,
             gaps=self.context.gaps if self.aligner.makes_gaps else None,
-            corrects_composition=bool(self.scheme.composition_weight),
+            corrects_composition=bool(self.profile_maker.scheme.composition_weight),
         )
 
     @property

@@ -6,7 +6,7 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine.hit_side import HitSide
 from kinseek.engine.table import Table
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Pairs
+from kinseek.plugin import Alignments, Pairs, Segments
 from kinseek.plugin.ragged import places_in_groups
 from kinseek.plugin.sorting import lexical_order
 
@@ -15,6 +15,11 @@ LARGEST_GAIN = 0.2
 
 Distant relatives gain more, but allowing for that would mean aligning most of the candidates.
 """
+
+
+def has_one_hit_per_pair(queries: Segments, targets: Segments, settings: SearchSettings) -> bool:
+    """Return whether aligners give only a pair's best alignment, as they do for two proteins unless asked for more."""
+    return not (queries.origins or targets.origins or settings.plugin_options.get("alt_ali"))
 
 
 def _covered(side: HitSide, of_orfs: bool) -> tuple[Array, Array]:

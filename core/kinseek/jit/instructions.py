@@ -1,4 +1,4 @@
-"""These helpers build LLVM code. Only the byte lookup needs different code for each instruction set."""
+"""These helpers build LLVM code. Only two of them need different code for each instruction set."""
 
 import functools
 from collections.abc import Iterable
@@ -74,6 +74,16 @@ def lookup_bytes(builder: Any, machine: Machine, table: Any, indices: Any, size:
         entry = builder.load(builder.gep(table, [builder.extract_element(inside, lane)]))
         result = builder.insert_element(result, entry, lane)
     return builder.select(builder.icmp_unsigned("==", indices, inside), result, constant(kind, 0))
+
+
+def multiply_and_add_pairs(builder: Any, machine: Machine, a: Any, b: Any) -> Any:
+    """Emit `a[2k] * b[2k] + a[2k + 1] * b[2k + 1]` in 32 bits, for vectors of int16."""
+    width = a.type.count
+    if machine.triple.startswith("x86") and 2 * width <= machine.native_vector_bytes:
+        name = {8: "sse2.pmadd.wd", 16: "avx2.pmadd.wd", 32: "avx512.pmaddw.d.512"}[width]
+        return call(builder, f"llvm.x86.{name}", ir.VectorType(INT32, width // 2), a, b)
+    products = builder.mul(*(builder.sext(each, ir.VectorType(INT32, width)) for each in (a, b)))
+    return builder.add(*(pick(builder, products, products, range(first, width, 2)) for first in (0, 1)))
 
 
 def _zero_extended(builder: Any, table: Any) -> Any:

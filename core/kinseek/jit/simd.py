@@ -70,6 +70,14 @@ def minimum(a: Vector, b: Vector) -> Vector:
     """Return the lesser integer of each lane."""
 
 
+def multiply_pairs(a: Vector, b: Vector) -> Vector:
+    """Multiply int16 lanes, and add each two neighbouring products into an int32 lane."""
+
+
+def load_pair(array: Any, offset: int, like: Vector) -> Vector:
+    """Return a vector of the size of `like` in which two consecutive int16 elements alternate."""
+
+
 def shift_right(vector: Vector, bits: int) -> Vector:
     """Shift each lane right, with zeros coming in."""
 
@@ -102,6 +110,10 @@ def shift_in(vector: Vector, source: Vector) -> Vector:
 
 def shift_out(vector: Vector, source: Vector) -> Vector:
     """Move each element one place back in striped order. The last place takes lane 0 of `source`, one register."""
+
+
+def shift_lanes(vector: Vector, earlier: Vector, count: int) -> Vector:
+    """Move the lanes of one register up by a constant `count`. The top lanes of `earlier` come in below."""
 
 
 def last_register(vector: Vector) -> Vector:

@@ -23,6 +23,7 @@ from kinseek.jit.instructions import (
     constant,
     load_vector,
     lookup_bytes,
+    multiply_and_add_pairs,
     pick,
 )
 from kinseek.jit.machine import machine
@@ -193,6 +194,20 @@ def minimum(emit: _Emitter, a: Any, b: Any) -> Any:
     return list(map(functools.partial(emit.integer, f"{emit.result.sign}min"), a, b))
 
 
+@_operation(lambda a, b: VectorType(types.int32, _matching(a, b).registers, a.register_bytes))
+def multiply_pairs(emit: _Emitter, a: Any, b: Any) -> Any:
+    return [multiply_and_add_pairs(emit.builder, machine(), *registers) for registers in zip(a, b, strict=True)]
+
+
+@_operation(lambda _, __, like: VectorType(types.int16, like.registers, like.register_bytes))
+def load_pair(emit: _Emitter, span: Any, offset: Any, like: Any) -> Any:
+    kind, (at,) = emit.result.register, emit.pointers(span, offset, 1, 2)
+    pair = load_vector(emit.builder, at, INT32)
+    return [emit.builder.bitcast(broadcast(emit.builder, ir.VectorType(INT32, kind.count // 2), pair), kind)] * len(
+        like
+    )
+
+
 @_operation(_first)
 def shift_right(emit: _Emitter, vector: Any, bits: Any) -> Any:
     kind = emit.result.register
@@ -238,6 +253,16 @@ def shift_in(emit: _Emitter, vector: Any, source: Any) -> Any:
 @_operation(lambda vector, source: _matching(vector.single, source) and vector)
 def shift_out(emit: _Emitter, vector: Any, source: Any) -> Any:
     return [*vector[1:], pick(emit.builder, vector[0], source[0], range(1, emit.result.width + 1))]
+
+
+@_operation(lambda vector, earlier, _: _matching(vector.single, earlier))
+def shift_lanes(emit: _Emitter, vector: Any, earlier: Any, count: Any) -> Any:
+    # Only the right one of these shuffles is left once LLVM has seen that `count` is a constant.
+    width, shifted = emit.result.width, vector[0]
+    for each in range(1, width):
+        candidate = pick(emit.builder, earlier[0], vector[0], range(width - each, 2 * width - each))
+        shifted = emit.builder.select(emit.builder.icmp_signed("==", count, INT64(each)), candidate, shifted)
+    return [shifted]
 
 
 @_operation(lambda vector: vector.single)

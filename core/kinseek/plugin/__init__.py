@@ -12,6 +12,7 @@ from kinseek.plugin.hits import Columns, HitTable
 from kinseek.plugin.hooks import hookimpl
 from kinseek.plugin.output import Output, Overview
 from kinseek.plugin.prefilter import Job, Prefilter
+from kinseek.plugin.profile_model import Hmm, ProfileModel
 from kinseek.plugin.ragged import offsets_of
 from kinseek.plugin.reader import Reader, Source
 from kinseek.plugin.records import Records, Texts
@@ -30,6 +31,7 @@ __all__ = [
     "Columns",
     "GapCosts",
     "HitTable",
+    "Hmm",
     "Job",
     "Kernels",
     "Option",
@@ -39,6 +41,7 @@ __all__ = [
     "Pairs",
     "Plugin",
     "Prefilter",
+    "ProfileModel",
     "Profiles",
     "Reader",
     "Records",

@@ -103,6 +103,14 @@ class Alphabet(Plugin):
         """
         return None
 
+    def residue_odds(self, segments: Segments) -> Array | None:
+        """Return how much likelier than in the background each residue is after those before it, in any sequence.
+
+        The Forward score of a hit is corrected by these float32 odds of its target, so that a biased region counts
+        for less. They may depend on the 80 residues before. With None, targets are not corrected.
+        """
+        return None
+
     def discount(self, hits: HitTable, nats: Array) -> Array:
         """Rescore hits after alignment, with evidence other than the letters, such as 3D coordinates.
 

@@ -1,5 +1,6 @@
 """These are the names of the fields of `Records` that the core knows, and the words that messages use for them."""
 
+import math
 from collections.abc import Collection, Iterable
 
 from kinseek.plugin.tracks import Track
@@ -10,6 +11,10 @@ COORDINATES = "ca"
 FIELD_OF_TYPE = {"protein": "aa", "dna": "nt", "structure": COORDINATES}
 """This maps the values of --query-type and --target-type to fields."""
 _SCORE_PREFIX = "scores."
+SCORE_UNIT = math.log(2) / 8
+"""A profile's field of scores holds bytes, in eighths of a bit. This is that unit in nats."""
+GAP_FIELD, GAP_UNIT = "hmm.gaps", 1 / 65535
+"""A profile is an HMM if it also has this field, with four gap probabilities as uint16 in this unit."""
 
 
 def score_field(track: Track) -> str:
@@ -27,9 +32,15 @@ def holds_profiles(fields: Collection[str], tracks: Iterable[Track]) -> bool:
     return all(score_field(track) in fields for track in tracks)
 
 
+def holds_hmms(fields: Collection[str]) -> bool:
+    """Return whether records with these fields are profiles with gap probabilities."""
+    return GAP_FIELD in fields
+
+
 def describe_fields(fields: Collection[str]) -> str:
     """Name the type of records with these fields for a message, as in "DNA" or "3di + protein profile"."""
     names = {"aa": "protein", "nt": "DNA", COORDINATES: "structure"}
     fields = [COORDINATES] if COORDINATES in fields else fields
-    plain = [field for field in fields if not field.startswith(_SCORE_PREFIX)]
-    return " + ".join(names.get(field, field) for field in plain) + " profile" * (len(plain) < len(fields))
+    plain = [field for field in fields if not field.startswith(_SCORE_PREFIX) and field != GAP_FIELD]
+    kind = " HMM" if holds_hmms(fields) else " profile" * (len(plain) < len(fields))
+    return " + ".join(names.get(field, field) for field in plain) + kind

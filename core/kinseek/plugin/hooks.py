@@ -9,6 +9,7 @@ from kinseek.plugin.alphabet import Alphabet
 from kinseek.plugin.backend import Backend
 from kinseek.plugin.output import Output
 from kinseek.plugin.prefilter import Prefilter
+from kinseek.plugin.profile_model import ProfileModel
 from kinseek.plugin.reader import Reader
 
 PROJECT = "kinseek"
@@ -25,6 +26,12 @@ def register_alphabets() -> Iterable[type[Alphabet]]:
 @_hookspec
 def register_readers() -> Iterable[type[Reader]]:
     """Return subclasses of `Reader`."""
+    return ()
+
+
+@_hookspec
+def register_profile_models() -> Iterable[type[ProfileModel]]:
+    """Return subclasses of `ProfileModel`."""
     return ()
 
 

@@ -90,6 +90,8 @@ class Profiles:
     """This is true if `table` is the plain matrix. A row for each position would be too large for a chromosome."""
     learned: bool = False
     """This is true if the scores come from an alignment or a model, and not from the matrix."""
+    distant: bool = False
+    """This is true if the scores are for more distant relatives than the matrix is, so short matches score less."""
 
     def __len__(self) -> int:
         return len(self.segments)
@@ -118,7 +120,7 @@ class Profiles:
         """Return a stretch of each chosen profile, as a profile of its own."""
         firsts = self.offsets[chosen]
         table = self.table if self.by_code else copy_ranges(self.table, firsts + starts, firsts + stops)
-        return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code, self.learned)
+        return Profiles(table, self.segments.parts(chosen, starts, stops), self.by_code, self.learned, self.distant)
 
 
 def split_segments(segments: Segments, residues: int, count: int) -> list[Array]:

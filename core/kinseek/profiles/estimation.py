@@ -4,7 +4,6 @@ Rows are uint8 arrays of shape (tracks, sequences, columns): codes, or GAP where
 """
 
 import functools
-import math
 
 import numpy as np
 
@@ -130,7 +129,3 @@ def as_scores(nats: Array, track: Track, track_count: int) -> Array:
     """Convert nats to int8 scores in the units of the track's matrix."""
     limit = 127 // track_count
     return np.rint(nats / track.nats_per_score).clip(-limit, limit).astype(np.int8)
-
-
-STORED_UNIT = math.log(2) / 8
-"""A database keeps scores as bytes, in eighths of a bit."""

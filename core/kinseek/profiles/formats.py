@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.base.byte_sources import open_source
+from kinseek.base.byte_sources import ByteSource
 from kinseek.base.errors import InputError
 from kinseek.jit import Array
 
@@ -20,6 +20,7 @@ _ANNOTATION_ROW = re.compile(r">(ss|sa|aa)_(dssp|pred|conf)\b")
 _WITHOUT_INSERTIONS = str.maketrans("", "", string.ascii_lowercase + ".")
 _FOREIGN = re.compile(r"[^A-Za-z*?.~_-]")
 _HHM_SCALE = 1000
+UNKNOWN_FORMAT = "is not Stockholm, A3M, aligned FASTA, HHM or HMMER3"
 
 
 class Msa(NamedTuple):
@@ -41,28 +42,31 @@ class ColumnFrequencies(NamedTuple):
     diversity: Array
 
 
-def read_alignments(path: str) -> Iterator[Msa | ColumnFrequencies]:
-    with contextlib.closing(open_source(path)) as source:
-        name, text = source.name, io.TextIOWrapper(io.BufferedReader(source), "utf-8", "surrogateescape")
-        lines = ((number, _clean_line(line).strip()) for number, line in enumerate(text, 1) if line.strip())
-        first = next(lines, (1, ""))
-        start = first[1].lstrip("\0")
-        read = (
-            _read_stockholm
-            if start.upper().startswith("# STOCKHOLM")
-            else _read_hhm
-            if start.startswith("HHsearch")
-            else _read_fasta
-        )
-        if read is _read_fasta and not start.startswith((">", "#")):
-            cause = "is not Stockholm, A3M, aligned FASTA or HHM" if start else "the file is empty"
-            raise InputError(f"{name}: {cause}")
-        found = False
-        for alignment in read(name, chain([first], lines)):
-            found = True
-            yield alignment
-        if not found:
-            raise InputError(f"{name}: holds no alignment")
+def looks_like_alignment(head: bytes) -> bool:
+    """Return whether a file that starts with these bytes could be in one of these formats."""
+    return bool(re.match(rb"[\s\0]*+(>|# STOCKHOLM|HHsearch)|(?:\s*+[#;][^\r\n]*+)++\s*+>", head, re.IGNORECASE))
+
+
+def read_alignments(source: ByteSource) -> Iterator[Msa | ColumnFrequencies]:
+    name, text = source.name, io.TextIOWrapper(io.BufferedReader(source), "utf-8", "surrogateescape")
+    lines = ((number, _clean_line(line).strip()) for number, line in enumerate(text, 1) if line.strip())
+    first = next(lines, (1, ""))
+    start = first[1].lstrip("\0")
+    read = (
+        _read_stockholm
+        if start.upper().startswith("# STOCKHOLM")
+        else _read_hhm
+        if start.startswith("HHsearch")
+        else _read_fasta
+    )
+    if read is _read_fasta and not start.startswith((">", "#")):
+        raise InputError(f"{name}: {UNKNOWN_FORMAT if start else 'the file is empty'}")
+    found = False
+    for alignment in read(name, chain([first], lines)):
+        found = True
+        yield alignment
+    if not found:
+        raise InputError(f"{name}: holds no alignment")
 
 
 def _clean_line(line: str) -> str:

@@ -4,17 +4,16 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Records, Segments, Track
-from kinseek.plugin.fields import holds_profiles, score_field
+from kinseek.plugin.fields import GAP_FIELD, SCORE_UNIT, holds_hmms, score_field
+from kinseek.plugin.profile_model import stored_gaps
 from kinseek.plugin.ragged import copy_ranges, places_in_groups
-from kinseek.profiles.estimation import STORED_UNIT, as_scores
+from kinseek.profiles.estimation import as_scores
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.store.encoded_records import EncodedRecords
 
 
-def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, scheme: ScoringScheme) -> Array | None:
-    """Return the chosen segments' scores, as int8 of shape (positions, tracks, codes), or None for plain sequences."""
-    if not holds_profiles(encoded.fields, scheme.tracks):
-        return None
+def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, scheme: ScoringScheme) -> Array:
+    """Return the chosen segments' scores on the scale of the matrix, as int8 of shape (positions, tracks, codes)."""
     tables = []
     for track in scheme.tracks:
         stored = encoded.arrays[f"fields/{score_field(track)}"]
@@ -27,9 +26,18 @@ def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, s
         else:
             rows = copy_ranges(stored, segments.offsets[indices], segments.offsets[indices + 1])
         every_byte = np.arange(256, dtype=np.uint8).view(np.int8)
-        translation = as_scores(every_byte * STORED_UNIT, track, len(scheme.tracks)).tobytes()
+        translation = as_scores(every_byte * SCORE_UNIT, track, len(scheme.tracks)).tobytes()
         tables.append(np.frombuffer(rows.tobytes().translate(translation), np.int8).reshape(rows.shape))
     return np.stack(tables, axis=1)
+
+
+def stored_hmms(encoded: EncodedRecords, segments: Segments, indices: Array, track: Track) -> tuple[Array, Array]:
+    """Return the chosen segments' scores and gap probabilities as they are stored. Those without get the usual gaps."""
+    bounds = segments.offsets[indices], segments.offsets[indices + 1]
+    scores = copy_ranges(encoded.arrays[f"fields/{score_field(track)}"], *bounds)
+    if not holds_hmms(encoded.fields):
+        return scores, stored_gaps(None, len(scores))
+    return scores, copy_ranges(encoded.arrays[f"fields/{GAP_FIELD}"], *bounds)
 
 
 def as_text(records: Records, track: Track) -> bytes:

@@ -1,8 +1,8 @@
 """One kinseek plugin of each kind."""
 
-from kinseek.plugin import Aligner, Alphabet, Backend, Output, Prefilter, Reader, hookimpl
+from kinseek.plugin import Aligner, Alphabet, Backend, Output, Prefilter, ProfileModel, Reader, hookimpl
 from kinseek_example.angles import AngleAlphabet, ThreeTrackAlphabet
-from kinseek_example.parts import BedOutput, CountingBackend, LengthPrefilter, TableReader, TrimmingAligner
+from kinseek_example.parts import BedOutput, CountingBackend, LengthPrefilter, LoopModel, TableReader, TrimmingAligner
 
 
 @hookimpl
@@ -13,6 +13,11 @@ def register_alphabets() -> list[type[Alphabet]]:
 @hookimpl
 def register_readers() -> list[type[Reader]]:
     return [TableReader]
+
+
+@hookimpl
+def register_profile_models() -> list[type[ProfileModel]]:
+    return [LoopModel]
 
 
 @hookimpl

@@ -1,4 +1,4 @@
-"""A reader, a prefilter, an aligner, a backend and an output: each as small as can be of use."""
+"""A reader, a profile model, a prefilter, an aligner, a backend and an output: each as small as can be of use."""
 
 import logging
 import re
@@ -15,11 +15,13 @@ from kinseek.plugin import (
     Backend,
     GapCosts,
     HitTable,
+    Hmm,
     Kernels,
     Option,
     Output,
     Pairs,
     Prefilter,
+    ProfileModel,
     Profiles,
     Reader,
     Records,
@@ -52,6 +54,18 @@ class TableReader(Reader):
                 raise InputError(f"{source.name}, line {number}: expected an id, a tab and a sequence")
         letters = Texts.of(sequence for _, sequence in rows)
         yield Records(Texts.of(name for name, _ in rows), letters.offsets, {"sequence": letters.data})
+
+
+class LoopModel(ProfileModel):
+    """The matrix's own probabilities, with gaps that are likelier after the residues of loops."""
+
+    name = "loops"
+
+    def predict(self, queries: Segments, track: Track) -> Hmm:
+        codes, real = queries.codes[0], track.frequencies > 0
+        logits = track.scores[codes][:, real] * track.nats_per_score + np.log(track.frequencies[real])
+        opening = np.where(np.isin(track.decode(codes), list(b"DGNPS")), 0.04, 0.015)
+        return Hmm(logits, np.column_stack([opening, opening, np.full((len(codes), 2), 0.7)]))
 
 
 class LengthPrefilter(Prefilter):

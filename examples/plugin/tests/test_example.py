@@ -17,6 +17,7 @@ def test_the_alphabets_conform(alphabet):
 
 
 def test_the_other_parts_conform():
+    testing.check_profile_model(parts.LoopModel)
     testing.check_prefilter(parts.LengthPrefilter)
     testing.check_aligner(parts.TrimmingAligner)
     testing.check_backend(parts.CountingBackend)

@@ -10,6 +10,7 @@ from kinseek_plugins.ranking import (
     length_bonuses,
     min_score,
     needs_unmasked_targets,
+    plain_residues,
 )
 
 SHORT_JOB_CELLS = 2e12
@@ -36,6 +37,9 @@ class GaplessPrefilter(ScoreRanked):
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
         unmasked = needs_unmasked_targets(profiles) | (not context.mask)
+        if profiles.distant:
+            # Masks would hide the tandem copies of a domain, and only a query with repeats of its own needs them.
+            unmasked |= plain_residues(profiles) == profiles.lengths
         return Pairs.join(
             [
                 for_queries(profiles, ~unmasked, lambda some: scan(some, context, self._bonuses, masked=True)),

@@ -62,7 +62,7 @@ def _as_close_as_the_query(pipeline: Pipeline, table: Table, best: Array, voter_
         return rows
     context, target, rows = pipeline.context, table.target, rows[np.argsort(voter_of_hit[rows], kind="stable")]
     parts = target.segments.parts(target.indices[best], *target.bounds[best].T)
-    profiles = pipeline.scheme.profiles(Segments(parts.codes, parts.offsets))
+    profiles = pipeline.profile_maker.of_sequences(Segments(parts.codes, parts.offsets))
     pairs, min_scores = (
         Pairs(voter_of_hit[rows], target.indices[rows], np.zeros(len(rows), np.int64)),
         table.alignments.scores[best][voter_of_hit[rows]],

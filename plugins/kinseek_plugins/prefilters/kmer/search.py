@@ -29,6 +29,8 @@ class Levels(NamedTuple):
 
 
 SHORT_TARGET = 100
+DISTANT_SHARE = 0.87
+"""Profiles for distant relatives need this share of a seed's thresholds, which gives them lists as long as others'."""
 _TASK_LOOKUPS = 2000
 _REMEMBERED = 1 << 16
 _ROWS_BEFORE_THINNING = 1 << 18
@@ -41,6 +43,11 @@ class Thresholds(NamedTuple):
     """A k-mer and its context together must reach this score."""
     excess_nats: float
     """A diagonal must exceed the logarithm of the product of the two lengths by this many nats."""
+
+    def for_profiles(self, profiles: Profiles) -> "Thresholds":
+        if not profiles.distant:
+            return self
+        return self._replace(kmer=round(self.kmer * DISTANT_SHARE), context=round(self.context * DISTANT_SHARE))
 
 
 def thresholds_for(sensitivity: float, levels: Levels, track: Track, seed: Seed, exact: bool) -> Thresholds:
@@ -78,6 +85,7 @@ class IndexSearch:
     ) -> Iterator[Array]:
         """Yield the rescorer's rows for the passing diagonals, some perhaps twice. `thin_out` is applied to many."""
         queries = lay_out(profiles, self.seeded, context.tracks[self.seeded], self.classes)
+        thresholds = thresholds.for_profiles(profiles)
         query_nats = np.log(profiles.lengths) + thresholds.excess_nats
         min_scores = (
             np.ceil((query_nats + math.log(SHORT_TARGET)) / context.nats_per_score)

@@ -10,6 +10,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Alphabet, HitTable, Option, Records, Segments, Skipped, Track
 from kinseek_alphabets.nucleotide import STRAND, directions, orfs
 from kinseek_alphabets.nucleotide.genetic_codes import CODES
+from kinseek_alphabets.protein import residue_odds
 
 # Robinson and Robinson 1991, per thousand.
 _FREQUENCIES = (78, 19, 54, 63, 39, 74, 22, 51, 57, 90, 22, 45, 52, 43, 51, 71, 58, 64, 13, 32)
@@ -89,6 +90,9 @@ class ProteinAlphabet(Alphabet):
             min_length or self.min_length, self.orf_start_mode, self.use_all_table_starts, strands, bridge
         )
         return orfs.translate(records.fields["nt"], records.offsets, self.translation_table, rules, AMINO_ACIDS)
+
+    def residue_odds(self, segments: Segments) -> Array:
+        return residue_odds.odds_of(segments, AMINO_ACIDS.frequencies)
 
     def discount(self, hits: HitTable, nats: Array) -> Array:
         """Double the E-value if both sides are translated.

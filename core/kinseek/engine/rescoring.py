@@ -1,0 +1,75 @@
+"""The hits of profile HMMs get their evidence from the Forward algorithm. The aligner only finds where to look."""
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin import Alignments, Pairs, SearchContext
+from kinseek.plugin.ragged import places_in_groups
+from kinseek.plugin.sorting import lexical_order
+from kinseek.scoring import forward, forward_statistics
+from kinseek.scoring.hmm_profiles import HmmProfiles
+
+SCREENING_FACTOR, LEAST_SCREENING_EVALUE = 5, 10
+BAND = 24
+"""The sum includes at least this many positions of the profile on each side of the traced alignment."""
+MARGIN = 40
+"""It includes this many residues of the target before and after the traced alignment."""
+CONTEXT = 80
+"""The alphabet sees this many residues before those, to judge their bias."""
+LONGEST_REPEAT = 200
+"""One copy of a longer domain is enough evidence, so its copies are not added up."""
+_RESIDUES_PER_TASK = 1 << 18
+
+
+def screening_evalue(evalue: float) -> float:
+    """Return the E-value that a pair's best alignment must reach for its sum to be worth computing."""
+    return max(SCREENING_FACTOR * evalue, LEAST_SCREENING_EVALUE)
+
+
+def forward_evidence(
+    profiles: HmmProfiles, pairs: Pairs, found: Alignments, context: SearchContext, one_per_pair: bool
+) -> Array:
+    """Return -ln(P-value) for each of the alignments, which were found for these pairs.
+
+    If a pair has only one hit, a domain's HMM is credited with all its copies in the target, as in hmmsearch.
+    """
+    queries, targets = pairs.queries[found.pairs], pairs.targets[found.pairs]
+    heights, widths = profiles.lengths[queries], context.targets.lengths[targets]
+    whole = (heights <= LONGEST_REPEAT) & (profiles.are_domains and one_per_pair)
+    margins, bands = np.where(whole, widths, MARGIN), np.where(whole, heights + widths, BAND)
+    limits = np.column_stack([0 * heights, heights, found.boxes[:, 2] - margins, found.boxes[:, 3] + margins])
+    limits = limits.clip(0, np.column_stack([heights, heights, widths, widths]))
+    # A pair's further alignments keep to their own boxes, or they would get credit for part of a stronger one.
+    order = lexical_order((found.pairs, -found.scores))
+    further = order[places_in_groups(found.pairs[order]) > 0]
+    limits[further] = found.boxes[further]
+    # A further copy is one of this many alignments, by its first and last position and its place in the target.
+    copy_odds = whole / (heights * (heights + 1) / 2 * widths)
+
+    def sum_odds(task: Array) -> Array:
+        first, stop = limits[task, 2], limits[task, 3]
+        before = np.minimum(first, CONTEXT)
+        parts = context.targets.parts(targets[task], first - before, stop)
+        factors = np.ones(parts.residue_count, np.float32)
+        if profiles.corrects_composition and (bias := context.alphabet.residue_odds(parts)) is not None:
+            factors /= np.sqrt(bias)  # This is the power `BIAS_SHARE`.
+        regions = forward.Regions(
+            codes=parts.codes[0],
+            factors=factors,
+            starts=parts.offsets[:-1] + before,
+            stops=parts.offsets[1:],
+            leads=found.boxes[task, 2] - first,
+            first_positions=limits[task, 0],
+            end_positions=limits[task, 1],
+            bands=bands[task],
+            copy_odds=copy_odds[task],
+        )
+        sums = forward.log_sums(profiles, queries[task], found.take(task), regions)
+        if profiles.corrects_composition:
+            sums -= forward_statistics.shared_bias(profiles, queries[task], found.boxes[task], regions)
+        return sums
+
+    sizes = np.cumsum(limits[:, 3] - limits[:, 2] + CONTEXT)
+    tasks = np.split(np.arange(len(found)), np.flatnonzero(np.diff(sizes // _RESIDUES_PER_TASK)) + 1)
+    sums = np.concatenate(context.workers.map(sum_odds, tasks))
+    return forward_statistics.evidence(profiles, context.tracks[0], queries, widths, sums)

@@ -1,0 +1,78 @@
+"""A profile model predicts a profile from a lone sequence."""
+
+from abc import abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array
+from kinseek.plugin.base import Plugin
+from kinseek.plugin.fields import GAP_FIELD, GAP_UNIT, SCORE_UNIT, score_field
+from kinseek.plugin.segments import MAX_LETTERS, Segments
+from kinseek.plugin.tracks import Track
+
+USUAL_GAPS = (0.03, 0.03, 0.75, 0.75)
+"""These stand in for the gap probabilities of a profile that has none. They are about those of distant relatives."""
+_LARGEST_NATS = 8.0
+
+
+class Hmm(NamedTuple):
+    """This is one or more profile hidden Markov models, end to end, with a row for each position."""
+
+    logits: Array
+    """These are the logits, or log-probabilities in nats, of the letter that a relative has at each position.
+
+    The columns are the letters of the track's background, in the track's order: ACDEFGHIKLMNPQRSTVWY for proteins.
+    """
+    gaps: Array | None = None
+    """These are four probabilities of a gap in a relative after each position, or None for the usual ones.
+
+    The columns are: an insertion opens, a deletion opens, an insertion goes on, a deletion goes on.
+    """
+
+    def log_odds(self, track: Track) -> Array:
+        """Return the log-odds against the background, in nats, with a column for each of the MAX_LETTERS codes."""
+        real = np.flatnonzero(track.frequencies)
+        nats = self.logits - self.logits.max(axis=1, keepdims=True).astype(float)
+        nats -= np.log(np.exp(nats).sum(axis=1, keepdims=True))
+        nats -= np.log(track.frequencies[real])
+        np.clip(nats, -_LARGEST_NATS, _LARGEST_NATS, out=nats)
+        by_code = np.empty((len(nats), MAX_LETTERS))
+        by_code[:] = np.einsum("pa,a->p", nats, track.frequencies[real]).clip(-1, 0)[:, None]
+        by_code[:, real] = nats
+        return by_code
+
+    def fields(self, track: Track) -> dict[str, Array]:
+        """Return the fields that hold these positions in `Records`, for a reader. The letters are the likeliest.
+
+        Nucleotides are not scored by Forward, so their gap probabilities are left out.
+        """
+        consensus = np.flatnonzero(track.frequencies).astype(np.uint8)[self.logits.argmax(axis=1)]
+        fields = {track.name: track.decode(consensus), score_field(track): stored_scores(self.log_odds(track))}
+        return fields if track.complements else fields | {GAP_FIELD: stored_gaps(self.gaps, len(consensus))}
+
+
+def stored_scores(nats: Array) -> Array:
+    return np.rint(nats / SCORE_UNIT).clip(-127, 127).astype(np.int8)
+
+
+def stored_gaps(gaps: Array | None, positions: int) -> Array:
+    return np.rint(np.broadcast_to(USUAL_GAPS if gaps is None else gaps, (positions, 4)) / GAP_UNIT).astype(np.uint16)
+
+
+class ProfileModel(Plugin):
+    """A profile model predicts, from a query alone, what its distant relatives have at each position.
+
+    Hits are then scored by the Forward algorithm, so the predictions should be honest probabilities.
+    """
+
+    kind = "profile_model"
+    track: ClassVar[str] = "aa"
+    """The model is for alphabets whose only track has this name."""
+
+    @abstractmethod
+    def predict(self, queries: Segments, track: Track) -> Hmm:
+        """Return a row for each residue of the queries, which `track.decode(queries.codes[0])` gives as letters.
+
+        A query's rows must not depend on the other queries. Several threads may call this at once.
+        """

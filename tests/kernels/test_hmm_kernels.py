@@ -1,0 +1,278 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, Segments, offsets_of
+from kinseek.plugin.fields import GAP_UNIT, SCORE_UNIT
+from kinseek.scoring import forward, forward_statistics, hmm_profiles
+from kinseek.scoring.forward import LANES, LEAST_START, RESCALING
+from kinseek.scoring.hmm_profiles import ODDS, HmmProfiles
+from kinseek.scoring.scheme import WINDOW
+from kinseek_alphabets.protein import AMINO_ACIDS, convolution, residue_odds
+
+SEEDS = st.integers(0, 2**32)
+
+
+def lengths_from(*choices):
+    return st.lists(st.sampled_from(choices), min_size=1, max_size=3)
+
+
+def random_hmms(rng, lengths, match):
+    """Each position scores `match` for its own letter. Gap probabilities include 0 and 1."""
+    codes = rng.integers(0, MAX_LETTERS, sum(lengths)).astype(np.uint8)
+    emissions = rng.integers(-30, 8, (len(codes), MAX_LETTERS)).astype(np.int8)
+    emissions[rng.random(emissions.shape) < 0.02] = -127
+    emissions[np.arange(len(codes)), codes] = match
+    gaps = np.hstack([rng.choice([0, 0.01, 0.1, 0.5], (len(codes), 2)), rng.choice([0, 0.4, 0.9, 1], (len(codes), 2))])
+    segments, gaps = Segments((codes,), offsets_of(lengths)), (gaps / GAP_UNIT).astype(np.uint16)
+    return HmmProfiles(None, segments, emissions=emissions, gaps=gaps, corrects_composition=True, are_domains=False)
+
+
+def random_hit(rng, own):
+    """Return a target that follows a random path through the query, with that path's start, lead and CIGAR."""
+    first = position = int(rng.integers(len(own)) * rng.integers(2))
+    target, runs = [*rng.integers(0, MAX_LETTERS, lead := rng.choice([0, 1, 40]))], []
+    while True:
+        size = min(int(rng.choice([1, 9, 70])), len(own) - position)
+        target, position = [*target, *own[position : position + size]], position + size
+        runs.append(size << 2)
+        size = int(rng.choice([1, 3, 30]))
+        if position + size >= len(own):
+            break
+        runs.append(size << 2 | (operation := rng.choice([Alignments.INSERTION, Alignments.DELETION])))
+        if operation == Alignments.INSERTION:
+            position += size
+        else:
+            target += [*rng.integers(0, MAX_LETTERS, size)]
+    target += [*rng.integers(0, MAX_LETTERS, rng.choice([0, 1, 40]))]
+    return np.array(target, np.uint8) | np.uint8(MASK_BIT * rng.integers(2)), first, lead, runs
+
+
+def band_of(first, lead, runs, columns, band, low, high):
+    path = [[first - lead + column] * 2 for column in range(lead)]
+    for run in runs:
+        for _ in range(run >> 2):
+            if run & 3 == Alignments.INSERTION:
+                first += 1
+                path[-1][1] = first
+            else:
+                path.append([first, first])
+                first += run & 3 == Alignments.MATCH
+    path += [[first + step] * 2 for step in range(columns - len(path))]
+    rows = (np.array(path) + np.array([-band, band])).clip(low, high)
+    return rows[:, 0] // LANES * LANES, -(-rows[:, 1] // LANES) * LANES
+
+
+def transitions_of(gaps):
+    mi, md, ii, dd = (gaps * GAP_UNIT).T
+    return (1 - mi - md).clip(0), mi, md, 1 - ii, ii, 1 - dd, dd
+
+
+def plain_forward(emissions, gaps, target, factors, lows, highs, copy_odds):
+    """The kernel's arithmetic in its order, a whole column at a time."""
+
+    def shifted(values, count):
+        return np.r_[np.zeros(count, np.float32), values][: len(values)]
+
+    padding = -len(emissions) % LANES
+    odds = np.pad(ODDS[emissions.view(np.uint8)], ((0, padding), (0, 0))).astype(np.float32)
+    mm, mi, md, im, ii, dm, dd = np.pad(transitions_of(gaps), ((0, 0), (0, padding))).astype(np.float32)
+    products = [dd]
+    for count in (1, 2, 4):
+        products.append(products[-1] * shifted(products[-1], count))
+    to_match, to_insertion = np.zeros((2, len(odds)), np.float32)
+    total, start, rescalings = 0.0, 1.0, 0
+    for code, factor, low, high in zip(target & CODE_BITS, factors, lows, highs, strict=True):
+        rows, inserted = slice(low, high), to_insertion[low:high].copy()
+        matched = (shifted(to_match[rows], 1) + np.float32(start + copy_odds * total)) * (odds[rows, code] * factor)
+        deleting = matched * md[rows]
+        for count, product in zip((1, 2, 4), products, strict=False):
+            deleting = deleting + shifted(deleting, count) * product[rows]
+        for at in range(LANES, high - low):
+            deleting[at] += deleting[at - LANES] * products[3][low + at]
+        to_match[rows] = matched * mm[rows] + inserted * im[rows] + shifted(deleting, 1) * dm[rows]
+        to_insertion[rows] = matched * mi[rows] + inserted * ii[rows]
+        lanes = sum(matched.reshape(-1, LANES), np.zeros(LANES, np.float32))
+        while len(lanes) > 1:
+            lanes = lanes[: len(lanes) // 2] + lanes[len(lanes) // 2 :]
+        total += float(lanes[0])
+        if total * RESCALING > 1:
+            total, start, rescalings = total * RESCALING, max(start * RESCALING, LEAST_START), rescalings + 1
+            to_match[rows] *= np.float32(RESCALING)
+            to_insertion[rows] *= np.float32(RESCALING)
+    return math.log(max(total, LEAST_START)) - rescalings * math.log(RESCALING)
+
+
+def textbook_forward(emissions, gaps, target, factors):
+    """Match, insertion and deletion states over the whole matrix, in logarithms."""
+    with np.errstate(divide="ignore"):
+        mm, mi, md, im, ii, dm, dd = np.log(transitions_of(gaps))
+    match, insertion, deletion = np.full((3, len(emissions) + 1, len(target) + 1), -np.inf)
+    for j, code in enumerate(target & CODE_BITS, 1):
+        for i in range(1, len(emissions) + 1):
+            ways = (
+                match[i - 1, j - 1] + mm[i - 2],
+                insertion[i - 1, j - 1] + im[i - 2],
+                deletion[i - 1, j - 1] + dm[i - 2],
+            )
+            match[i, j] = (
+                np.logaddexp.reduce([0, *ways]) + emissions[i - 1, code] * SCORE_UNIT + math.log(factors[j - 1])
+            )
+            insertion[i, j] = np.logaddexp(match[i, j - 1] + mi[i - 1], insertion[i, j - 1] + ii[i - 1])
+            deletion[i, j] = np.logaddexp(match[i - 1, j] + md[i - 2], deletion[i - 1, j] + dd[i - 2])
+    return np.logaddexp.reduce(match.ravel())
+
+
+def sums_and_inputs(seed, lengths, match, band, copy_odds, within_box=False):
+    """Sum two hits of each profile, and yield each sum with the arguments of the references."""
+    rng = np.random.default_rng(seed)
+    profiles, queries = random_hmms(rng, lengths, match), np.repeat(np.arange(len(lengths)), 2)
+    rows = [slice(*profiles.offsets[query : query + 2]) for query in queries]
+    targets, firsts, leads, runs = zip(*(random_hit(rng, profiles.segments.codes[0][own]) for own in rows), strict=True)
+    offsets, boxes = offsets_of(list(map(len, targets))), np.outer(firsts, [1, 0, 0, 0])
+    found = Alignments(queries, queries, boxes, np.array(sum(runs, []), np.uint32), offsets_of(list(map(len, runs))))  # noqa: RUF017
+    factors, lows, highs = (
+        rng.uniform(0.3, 2, offsets[-1]).astype(np.float32),
+        within_box * boxes[:, 0],
+        profiles.lengths[queries],
+    )
+    each = np.full(len(queries), band), np.full(len(queries), copy_odds)
+    regions = forward.Regions(
+        np.concatenate(targets), factors, offsets[:-1], offsets[1:], np.array(leads), lows, highs, *each
+    )
+    for hit, total in enumerate(forward.log_sums(profiles, queries, found, regions)):
+        inputs = (
+            profiles.emissions[rows[hit]],
+            profiles.gaps[rows[hit]],
+            targets[hit],
+            factors[offsets[hit] : offsets[hit + 1]],
+        )
+        yield total, inputs, band_of(firsts[hit], leads[hit], runs[hit], len(targets[hit]), band, lows[hit], highs[hit])
+
+
+@settings(max_examples=60)
+@given(
+    SEEDS,
+    lengths_from(1, 2, 7, 8, 9, 17, 64, 150),
+    st.sampled_from([0, 16, 127]),
+    st.sampled_from([1, 24, 1000]),
+    st.sampled_from([0.0, 1e-6]),
+    st.booleans(),
+)
+def test_forward_equals_its_plain_form(seed, lengths, match, band, copy_odds, within_box):
+    for total, inputs, rows in sums_and_inputs(seed, lengths, match, band, copy_odds, within_box):
+        assert math.isfinite(total) and total == plain_forward(*inputs, *rows, copy_odds)
+
+
+@settings(max_examples=15)
+@given(SEEDS, lengths_from(1, 2, 9, 33), st.sampled_from([0, 16, 127]))
+def test_forward_without_a_band_is_the_sum_over_all_alignments(seed, lengths, match):
+    for total, inputs, _ in sums_and_inputs(seed, lengths, match, 1000, 0.0):
+        # Starting anew costs at most 96 bits in the kernel, which can only add to a sum of several hundred.
+        expected = textbook_forward(*inputs)
+        assert total == pytest.approx(expected, abs=0.02) or (expected > 66 and total > expected)
+
+
+@settings(max_examples=40)
+@given(SEEDS, lengths_from(1, 2, WINDOW, WINDOW + 1, 2 * WINDOW + 2, 100), st.sampled_from([-127, 16, 127]))
+def test_local_bias_is_subtracted(seed, lengths, match):
+    profiles, letters = random_hmms(np.random.default_rng(seed), lengths, match), np.array([*range(20), 31])
+    expected = profiles.emissions.copy()
+    for start, stop in zip(profiles.offsets, profiles.offsets[1:], strict=False):
+        for at in range(start, stop):
+            others = [other for other in range(max(start, at - WINDOW), min(stop, at + WINDOW + 1)) if other != at]
+            sums = ODDS[profiles.emissions[others].view(np.uint8)].sum(axis=0) + hmm_profiles.UNBIASED_NEIGHBOURS
+            bias = (
+                np.log(sums / (len(others) + hmm_profiles.UNBIASED_NEIGHBOURS)) * hmm_profiles.BIAS_SHARE / SCORE_UNIT
+            )
+            expected[at, letters] = (expected[at] - np.floor(bias + 0.5)).clip(-127, 127)[letters]
+    assert np.array_equal(hmm_profiles.without_local_bias(profiles.emissions, profiles.offsets, letters), expected)
+
+
+@settings(max_examples=20)
+@given(SEEDS, lengths_from(1, 2, 100), st.sampled_from([-127, 127]))
+def test_the_columns_of_profiles_are_summed(seed, lengths, match):
+    profiles, chosen = random_hmms(np.random.default_rng(seed), lengths, match), np.arange(len(lengths))[::-2].copy()
+    odds, scores = forward_statistics._column_sums(profiles, profiles.offsets[chosen], profiles.offsets[chosen + 1])
+    each = ODDS[profiles.emissions.view(np.uint8)]
+    for sums, values in ((odds, each), (scores, each * profiles.emissions)):
+        assert np.array_equal(sums, np.add.reduceat(values, profiles.offsets[:-1])[chosen])
+
+
+def plain_network(weights, letters):
+    """One sequence at a time, in int32, which wraps as the kernel's sums do."""
+
+    def product(inputs, pairs):
+        return inputs @ pairs.transpose(0, 2, 1).reshape(-1, pairs.shape[1]).astype(np.int32)
+
+    def rectified(sums):
+        return (sums.clip(0) >> convolution.WEIGHT_BITS).clip(max=convolution.LARGEST_ACTIVATION)
+
+    window, kinds, _ = weights.embeddings.shape
+    padded = np.pad(letters, window // 2, constant_values=kinds - 1)
+    sums = weights.biases[0] + sum(weights.embeddings[tap, padded[tap : tap + len(letters)]] for tap in range(window))
+    for layer, biases, step in zip(weights.layers, weights.biases[1:], weights.dilations, strict=True):
+        padded = np.pad(rectified(sums), ((step, step), (0, 0)))
+        sums = sums + biases + product(np.hstack([padded[tap * step :][: len(letters)] for tap in range(3)]), layer)
+    return product(rectified(sums), weights.head) + weights.head_biases[letters]
+
+
+@settings(max_examples=25)
+@given(
+    SEEDS,
+    lengths_from(1, 2, 3, 5, 40, convolution.TILE - 9, convolution.TILE + 1),
+    st.sampled_from([32, 96]),
+    st.sampled_from([300, 32767]),
+)
+@example(0, [2 * convolution.TILE + 3], 64, 300)
+def test_the_network_equals_its_plain_form(seed, lengths, width, largest):
+    rng = np.random.default_rng(seed)
+    dilations, window = rng.integers(1, 13, rng.integers(1, 4)), rng.choice([1, 9])
+
+    def random(dtype, limit, *shape):
+        return rng.integers(-limit - 1, limit + 1, shape).astype(dtype)
+
+    weights = convolution.Weights(
+        random(np.int32, largest << 12, window, 22, width),
+        dilations,
+        random(np.int16, largest, len(dilations), 3 * width // 2, width, 2),
+        random(np.int32, largest << 10, len(dilations) + 1, width),
+        random(np.int16, largest, width // 2, convolution.OUTPUTS, 2),
+        random(np.int32, largest << 10, 22, convolution.OUTPUTS),
+    )
+    sequences = [rng.integers(0, 21, length).astype(np.uint8) for length in lengths]
+    expected = np.concatenate([plain_network(weights, letters) for letters in sequences])
+    assert np.array_equal(convolution.run(weights, np.concatenate(sequences), offsets_of(lengths)), expected)
+
+
+def plain_residue_odds(codes):
+    tables = np.pad(residue_odds.load_tables() * residue_odds.UNIT, ((0, 0), (0, 12), (0, 4)))
+    background, odds = AMINO_ACIDS.frequencies[:24].astype(np.float32), []
+    for at, code in enumerate(codes):
+        logits = tables[0, 0].copy()
+        for distance in range(1, min(at, residue_odds.WINDOW_ENDS[-1]) + 1):
+            window = residue_odds.NEAR + 1 + sum(distance > end for end in residue_odds.WINDOW_ENDS)
+            logits += tables[distance if distance <= residue_odds.NEAR else window, codes[at - distance]]
+        powers = (1 + logits / 2**residue_odds.SQUARINGS).astype(np.float32)
+        for _ in range(residue_odds.SQUARINGS):
+            powers *= powers
+        first, second, third = (powers * background).reshape(3, 8)
+        lanes = third + (first + second)
+        while len(lanes) > 1:
+            lanes = lanes[: len(lanes) // 2] + lanes[len(lanes) // 2 :]
+        odds.append(powers[code] / lanes[0] if code < 20 else 1)
+    return odds
+
+
+@settings(max_examples=30)
+@given(SEEDS, lengths_from(1, 2, 12, 13, 41, 81, 82, 130), st.sampled_from([1, 2, 32]))
+def test_residue_odds_equal_their_plain_form(seed, lengths, letter_count):
+    rng = np.random.default_rng(seed)
+    sequences = [rng.choice(rng.permutation(32)[:letter_count], length).astype(np.uint8) for length in lengths]
+    segments = Segments((np.concatenate(sequences) | np.uint8(MASK_BIT),), offsets_of(lengths))
+    expected = [value for codes in sequences for value in plain_residue_odds(codes)]
+    assert residue_odds.odds_of(segments, AMINO_ACIDS.frequencies).tolist() == expected
+    assert min(expected) > 1e-4

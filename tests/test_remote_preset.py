@@ -1,0 +1,179 @@
+import numpy as np
+import pytest
+
+import kinseek
+from helpers import (
+    QUERIES,
+    STRUCTURES,
+    TARGETS,
+    assert_refused,
+    fasta_text,
+    gene_for,
+    hits,
+    mutate,
+    random_protein,
+    random_proteins,
+    read_fasta,
+    reverse_complement,
+    run,
+    table,
+)
+from kinseek.plugin import Hmm, ProfileModel
+from kinseek_alphabets.protein import context_model
+
+PROTEINS = read_fasta(QUERIES)
+RUVC = next(iter(PROTEINS.values()))
+COLUMNS = "query,target,cigar,qstart,tstart,raw,evalue,bits"
+
+
+def pairs(found):
+    return {(hit.query, hit.target) for hit in found}
+
+
+def test_it_keeps_the_default_hits_and_makes_the_distant_ones_surer():
+    usual, remote = (hits(QUERIES, TARGETS, preset=preset) for preset in (None, "remote"))
+    assert pairs(usual) <= pairs(remote)
+    evalues = {(hit.query, hit.target): hit.evalue for hit in remote}
+    gains = [hit.evalue / evalues[hit.query, hit.target] for hit in usual if hit.fident < 0.3]
+    assert len(gains) >= 4 and np.median(gains) > 100
+
+
+def test_it_scans_without_gaps_unless_a_sensitivity_is_given():
+    for flags, prefilter in (((), b"prefilter gapless"), (("-s", "7.5"), b"prefilter kmer")):
+        assert prefilter in run("search", QUERIES, TARGETS, "--preset", "remote", *flags, check=True).stderr
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"prefilter": name} for name in ("kmer", "sparse", "none")] + [{"backend": "reference"}, {"threads": 1}],
+    ids=str,
+)
+def test_a_hit_is_the_same_whatever_finds_it(options):
+    query, columns = {"RuvC": RUVC}, "target,cigar,evalue,bits"
+    assert table(query, TARGETS, columns, preset="remote", **options) == table(query, TARGETS, columns, preset="remote")
+
+
+@pytest.mark.parametrize("rounds", [1, 3])
+def test_hits_do_not_depend_on_the_other_queries(rounds):
+    queries, options = (
+        {"short": "W", **PROTEINS, "unknown": "X" * 30},
+        {"preset": "remote", "evalue": 10, "num_iterations": rounds},
+    )
+    alone = "".join(table([query], TARGETS, COLUMNS, query_type="protein", **options) for query in queries.items())
+    assert table(queries, TARGETS, COLUMNS, **options) == alone and "unknown" not in alone
+
+
+def test_translated_queries_and_targets():
+    gene = reverse_complement(gene_for(RUVC, np.random.default_rng(1)))
+    expected = {hit.target for hit in hits({"q": RUVC}, TARGETS, preset="remote")}
+    found = hits({"q": gene}, TARGETS, preset="remote")
+    assert {hit.target for hit in found} == expected and all(hit.qstart > hit.qend for hit in found)
+    (hit,) = hits({"q": RUVC}, {"gene": gene}, preset="remote")
+    assert hit.fident == 1 and hit.qcov > 0.95
+
+
+@pytest.mark.parametrize("kind", ["random", "reversed", "skewed"])
+def test_evalues_are_honest(kind):
+    rng, real = np.random.default_rng(1), [*read_fasta(TARGETS).values()]
+    queries = {f"q{n}": protein[: rng.integers(30, 300)] for n, protein in enumerate(real)}
+    targets = random_proteins(400, (30, 600), seed=2)
+    if kind == "reversed":
+        # A protein resembles its own reverse, so the two sides must be of different families.
+        related = {hit.target for hit in hits(dict(list(PROTEINS.items())[:3]), TARGETS)}
+        queries = {name: protein for name, protein in read_fasta(TARGETS).items() if name in related}
+        targets = {name: protein[::-1] for name, protein in read_fasta(TARGETS).items() if name not in related}
+    if kind == "skewed":
+        rich = [rng.choice(list(letters), 150) for letters in ("LIVFAG", "EKQRLA", "PSTGQ", "NKIYF") for _ in range(40)]
+        skewed = {f"s{n}": mutate("".join(letters), 0.4, rng) for n, letters in enumerate(rich)}
+        queries, targets = dict(list(skewed.items())[::4]), {k: v for n, (k, v) in enumerate(skewed.items()) if n % 4}
+    evalues = np.array([hit.evalue for hit in hits(queries, targets, preset="remote", evalue=1)])
+    assert len(evalues) <= 1.2 * len(queries) and (evalues <= 0.01).sum() <= 2
+    assert kind == "skewed" or len(evalues) >= 0.05 * len(queries)
+
+
+def test_a_peptide_and_a_repeat_find_their_copies():
+    queries = {"peptide": RUVC[20:38], "repeat": "GPP" * 40}
+    found = pairs(hits(queries, {**read_fasta(TARGETS), "own": RUVC, "collagen": "GPP" * 50}, preset="remote"))
+    assert {("peptide", "own"), ("repeat", "collagen")} <= found
+
+
+def test_a_weak_further_match_gets_no_credit_for_the_strong_one_beside_it():
+    rng = np.random.default_rng(3)
+    targets = {f"t{n}": random_protein(60, rng) + RUVC[40:120] + random_protein(60, rng) for n in range(30)}
+    found = hits({"q": RUVC}, targets, preset="remote", alt_ali=5)
+    assert sorted(hit.target for hit in found) == sorted(targets)
+
+
+def test_the_model_gives_an_alignments_pseudocounts(tmp_path, write):
+    lone = kinseek.Profile.from_alignment([RUVC], name="q", profile_model="context")
+    assert table(lone, TARGETS, "target,cigar,raw") == table({"q": RUVC}, TARGETS, "target,cigar,raw", preset="remote")
+    rows = {"q": RUVC, "other": "-" * 20 + mutate(RUVC[20:], 0.5, np.random.default_rng(1))}
+    run("profile", write("two.afa", fasta_text(rows)), "--preset", "remote", "-o", tmp_path / "two.h5", check=True)
+    made = kinseek.Profile.from_alignment(list(rows.values()), name="q", profile_model="context")
+    assert table(tmp_path / "two.h5", TARGETS, COLUMNS) == table(made, TARGETS, COLUMNS) != ""
+    assert np.abs(made.bits() - lone.bits())[:10].max() < 0.5 < np.abs(made.bits() - lone.bits())[20:].max()
+
+
+def test_rounds_strengthen_what_the_first_left_out():
+    query, options = {"q": list(PROTEINS.values())[3]}, {"preset": "remote", "e_profile": 1e-20}
+    first, later = ({hit.target: hit.bits for hit in hits(query, TARGETS, num_iterations=n, **options)} for n in (1, 2))
+    assert first.keys() <= later.keys() and sum(later[target] - first[target] for target in first) > 5
+
+
+def test_workflows_take_the_preset():
+    assert len(list(kinseek.rbh(QUERIES, TARGETS, preset="remote"))) == len(PROTEINS)
+    with (
+        kinseek.cluster(TARGETS, preset="remote", coverage=0.5) as remote,
+        kinseek.cluster(TARGETS, coverage=0.5) as usual,
+    ):
+        assert len(remote) <= len(usual) + 1
+
+
+def test_its_index_is_the_usual_one(tmp_path):
+    database = kinseek.Database.create(tmp_path / "t.h5", TARGETS)
+    database.create_index(preset="remote")
+    process = run("search", QUERIES, tmp_path / "t.h5", "--preset", "remote", "-s", "7.5", "-v", check=True)
+    assert b"mapped from the database" in process.stderr
+
+
+def test_other_alphabets_and_bad_weights_are_refused(write, tmp_path):
+    assert_refused(run("search", STRUCTURES, STRUCTURES, "--preset", "remote"), "aa+3di", "--alphabet protein")
+    assert_refused(
+        run("search", QUERIES, TARGETS, "--context-weights", "w.npz"), "--context-weights", "--preset remote"
+    )
+    weights = context_model.load_weights(context_model._SHIPPED)
+    np.savez(tmp_path / "cut.npz", **weights._replace(head=weights.head[1:])._asdict())
+    np.save(tmp_path / "one.npy", weights.head)
+    for path in (
+        tmp_path / "cut.npz",
+        tmp_path / "one.npy",
+        tmp_path / "none.npz",
+        write("text.npz", "x"),
+        write("empty.npz", ""),
+    ):
+        with pytest.raises(kinseek.OptionError, match=path.name):
+            hits(QUERIES, TARGETS, preset="remote", context_weights=path)
+
+
+@pytest.mark.parametrize(
+    "prediction",
+    [
+        lambda n: Hmm(np.zeros((n + 1, 20))),
+        lambda n: Hmm(np.full((n, 20), np.nan)),
+        lambda n: Hmm(np.zeros((n, 20)), np.full((n, 4), 0.6)),
+        lambda n: np.zeros((n, 20)),
+    ],
+)
+def test_a_faulty_model_is_named(prediction):
+    class Faulty(ProfileModel):
+        name = "faulty"
+
+        def predict(self, queries, track):
+            return prediction(queries.residue_count)
+
+    with pytest.raises(kinseek.PluginError, match="profile model faulty"):
+        hits(QUERIES, TARGETS, profile_model=Faulty)
+
+
+def test_the_shipped_model_is_small():
+    assert context_model._SHIPPED.stat().st_size < 2e6
