@@ -6,35 +6,37 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from harness import ROOT, Bench, Timing, seconds, speed_up
+from scop_search import DEEP, TARGET_SETS, hmmer_command, kinseek_command, mmseqs_command, search
 from sensitivity import measure, read_hits
 from sets import make_sequence_sets
 
-DEEP = "-e 10 --max-seqs 1000 --threads {threads}"
 KINSEEK_SETTINGS = ["-s 1", "-s 4", "-s 5.7", "-s 7.5", "-s 8.5", "-s 9.5", "--prefilter gapless"]
+REMOTE_SETTINGS = ["--preset remote -s 5.7", "--preset remote -s 7.5", "--preset remote -s 9.5", "--preset remote"]
 MMSEQS_SETTINGS = ["-s 1", "-s 4", "-s 5.7", "-s 7.5", "-s 8.5", "--prefilter-mode 1"]
 
 
 def _curve_runs(bench: Bench) -> Iterator[tuple[str, str, str]]:
     """Tool, settings and command. The peers that need a database get it built beforehand, untimed."""
-    for flags in ("--prefilter gapless", "-s 4"):  # Compiles the kernels.
-        bench.time(f"kinseek search queries.fasta query1.fasta -o hits.m8 {DEEP} {flags}")
-    for flags in KINSEEK_SETTINGS:
-        yield "kinseek", flags, f"kinseek search queries.fasta targets.fasta -o hits.m8 {DEEP} {flags}"
+    for flags in ("--prefilter gapless", "-s 4", "--preset remote"):  # Compiles the kernels.
+        bench.time(kinseek_command(flags).replace("TARGETS", "query1"))
+    for flags in KINSEEK_SETTINGS + REMOTE_SETTINGS:
+        yield "kinseek", flags, kinseek_command(flags)
     if bench.has("mmseqs"):
         for flags in MMSEQS_SETTINGS:
-            yield "MMseqs2", flags, f"mmseqs easy-search queries.fasta targets.fasta hits.m8 tmp {DEEP} {flags}"
+            yield "MMseqs2", flags, mmseqs_command(flags)
     if bench.has("diamond"):
-        bench.time("diamond makedb --in targets.fasta -d targets")
+        for targets in TARGET_SETS:
+            bench.time(f"diamond makedb --in {targets}.fasta -d {targets}")
+        command = "diamond blastp -q queries.fasta -d TARGETS -o hits.m8 -e 10 -k 1000 -p {threads}"
         for flags in ("--very-sensitive", "--ultra-sensitive"):
-            yield (
-                "DIAMOND",
-                flags,
-                f"diamond blastp -q queries.fasta -d targets -o hits.m8 -e 10 -k 1000 -p {{threads}} {flags}",
-            )
+            yield "DIAMOND", flags, f"{command} {flags}"
     if bench.has("blastp"):
-        bench.time("makeblastdb -in targets.fasta -dbtype prot -out blast")
+        for targets in TARGET_SETS:
+            bench.time(f"makeblastdb -in {targets}.fasta -dbtype prot -out blast_{targets}")
         limits = "-evalue 10 -max_target_seqs 1000 -num_threads {threads}"
-        yield "blastp", "", f"blastp -query queries.fasta -db blast -out hits.m8 -outfmt 6 {limits}"
+        yield "blastp", "", f"blastp -query queries.fasta -db blast_TARGETS -out hits.m8 -outfmt 6 {limits}"
+    if bench.has("phmmer"):
+        yield "phmmer", "", hmmer_command("phmmer")
 
 
 def curve(bench: Bench) -> None:
@@ -42,13 +44,17 @@ def curve(bench: Bench) -> None:
     make_sequence_sets(bench.data, bench.work)
     rows, points = [], defaultdict(list)
     for tool, flags, command in _curve_runs(bench):
-        timing = bench.time(command)
-        found = measure(*(bench.work / name for name in ("queries.fasta", "targets.fasta", "hits.m8")))
-        decoys = [f"{found.per_query(found.decoy_evalues, limit):.3f}" for limit in (0.001, 1)]
-        scores = [f"{found.family:.3f}", f"{found.superfamily:.3f}", *decoys]
-        rows.append([f"{tool} `{flags}`" if flags else tool, seconds(timing), f"{timing.megabytes:.0f}", *scores])
-        points[tool].append((found.family, timing.seconds, flags))
-    bench.publish("curve", ["Run", "Seconds", "MB", "Family", "Superfamily", "Decoys at E 0.001", "at E 1"], rows)
+        (timing, found), (bare_timing, bare) = (search(bench, command, targets) for targets in TARGET_SETS)
+        decoys = [found.per_query(found.decoy_evalues, limit) for limit in (0.001, 1)]
+        scores = [f"{value:.3f}" for value in (found.family, found.superfamily, *decoys)]
+        label = f"{tool} `{flags}`" if flags else tool
+        rows.append(
+            [label, seconds(timing), f"{timing.megabytes:.0f}", *scores, seconds(bare_timing), f"{bare.family:.3f}"]
+        )
+        line = f"{tool} --preset remote" if flags in REMOTE_SETTINGS else tool
+        points[line].append((found.family, timing.seconds, flags.removeprefix("--preset remote")))
+    header = ["Run", "Seconds", "MB", "Family", "Superfamily", "Decoys at E 0.001", "at E 1"]
+    bench.publish("curve", [*header, "Bare domains: seconds", "family"], rows)
     _plot(points, bench.docs / "speed-sensitivity.png")
 
 
@@ -59,7 +65,7 @@ def _plot(points: dict[str, list[tuple[float, float, str]]], path: Path) -> None
     axes = figure.subplots()
     for tool, runs in points.items():
         sensitivities, times, _ = zip(*sorted(runs), strict=True)
-        axes.plot(sensitivities, times, "o-", label=tool, linewidth=2.5 if tool == "kinseek" else 1)
+        axes.plot(sensitivities, times, "o-", label=tool, linewidth=2.5 if tool.startswith("kinseek") else 1)
         for sensitivity, time, flags in runs:
             label = flags.removeprefix("--prefilter ").replace("--prefilter-mode 1", "gapless").removeprefix("--")
             axes.annotate(label, (sensitivity, time), (4, -10), textcoords="offset points", fontsize=7)

@@ -32,6 +32,7 @@ SUITES = {
         nucleotides.dna,
         nucleotides.chromosomes,
         profiles.iterated,
+        profiles.iterated_structures,
         profiles.pfam,
         profiles.annotation,
         clusters.cascade,

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import kinseek
 from harness import ROOT, Bench, seconds, speed_up
-from proteins import DEEP
+from scop_search import DEEP
 from sets import make_sequence_sets, make_structure_sets, read_fasta, write_fasta
 
 _BIN = Path(sys.executable).parent

@@ -1,5 +1,6 @@
 """Score a table of hits against SCOP labels."""
 
+import zlib
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -47,9 +48,17 @@ def _folds(families: list[str]) -> set[str]:
     return {"propeller" if fold in PROPELLERS else fold for fold in _groups(families, 2)}
 
 
-def measure(queries_path: Path, targets_path: Path, hits_path: Path) -> Sensitivity:
-    """False: a decoy or another fold. Ignored: the query itself, and the domain that gave it its label."""
-    queries, targets, hits = _labels(queries_path), _labels(targets_path), read_hits(hits_path)
+def _half(family: str) -> int:
+    """The even folds fall into two halves, by the remainder of their CRC-32 by 4."""
+    return zlib.crc32(".".join(family.split(".")[:2]).encode()) % 4 // 2
+
+
+def measure(queries_path: Path, targets_path: Path, *hits_paths: Path) -> Sensitivity:
+    """False: a decoy or another fold. Ignored: the query itself, and the domain that gave it its label.
+
+    Of two tables of hits, each counts for one half of the folds: the half that its model was not trained on.
+    """
+    queries, targets, runs = _labels(queries_path), _labels(targets_path), list(map(read_hits, hits_paths))
     members = defaultdict(set)
     for name, labels in targets.items():
         for group in _groups(labels, 4) | _groups(labels, 3):
@@ -59,11 +68,13 @@ def measure(queries_path: Path, targets_path: Path, hits_path: Path) -> Sensitiv
     other_folds: list[float] = []
     for query, labels in queries.items():
         families = [label for label in labels if not label.startswith("from=")]
-        ignored = {query, *(label.removeprefix("from=") for label in labels)}
-        false = {target for target in hits[query] if targets[target] and not _folds(targets[target]) & _folds(families)}
-        found = set(takewhile((hits[query].keys() - false).__contains__, hits[query]))
-        for target in false:
-            (decoys if targets[target] == ["decoy"] else other_folds).append(hits[query][target])
+        ignored, found = {query, *(label.removeprefix("from=") for label in labels)}, set[str]()
+        for half, hits in enumerate(run[query] for run in runs):
+            false = {target for target in hits if targets[target] and not _folds(targets[target]) & _folds(families)}
+            leading = takewhile((hits.keys() - false).__contains__, hits)
+            found |= {target for target in leading if targets[target] and _half(targets[target][0]) % len(runs) == half}
+            for target in false if _half(families[0]) % len(runs) == half else ():
+                (decoys if targets[target] == ["decoy"] else other_folds).append(hits[target])
         for depth, values in shares.items():
             if true := set().union(*(members[group] for group in _groups(families, depth))) - ignored:
                 values.append(len(found & true) / len(true))

@@ -51,8 +51,16 @@ def _shuffled_in_windows(residues: str, rng: random.Random) -> str:
     return "".join(map("".join, windows))
 
 
+def _embedded(domain: str, hosts: list[str], rng: random.Random) -> str:
+    """Put a domain inside an unrelated protein, so that its length does not tell it from a decoy."""
+    host = _shuffled_in_windows(rng.choice(hosts), rng)
+    room = max(0, len(host) - len(domain))
+    start = rng.randint(0, room)
+    return host[:start] + domain + host[start:room]
+
+
 def make_sequence_sets(data: Path, out: Path) -> None:
-    if (out / "targets_large.fasta").exists():
+    if (out / "targets_large.fasta").exists() and (out / "targets_embedded.fasta").exists():
         return
     rng = random.Random(1)
     domains = [
@@ -68,6 +76,9 @@ def make_sequence_sets(data: Path, out: Path) -> None:
     write_fasta(out / "uniprot.fasta", uniprot)
     decoys = [(f"rev{index} decoy", residues[::-1]) for index, (_, residues) in enumerate(uniprot)]
     write_fasta(out / "targets.fasta", domains + uniprot + decoys)
+    hosts, placing = [residues for _, residues in decoys], random.Random(2)
+    embedded = [(header, _embedded(residues, hosts, placing)) for header, residues in domains]
+    write_fasta(out / "targets_embedded.fasta", embedded + uniprot + decoys)
     shuffled = [
         (f"shuf{copy}x{index} decoy", _shuffled_in_windows(residues, rng))
         for copy in range(LARGE_DECOY_COPIES)

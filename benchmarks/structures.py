@@ -1,7 +1,7 @@
 """The structure benchmarks. Foldseek's figures are recorded ones: see docs/benchmarks.md."""
 
 from harness import Bench, seconds
-from proteins import DEEP
+from scop_search import DEEP
 from sensitivity import measure
 from sets import make_sequence_sets, make_structure_sets, read_fasta
 

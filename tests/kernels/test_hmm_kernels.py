@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, Segments, offsets_of
 from kinseek.plugin.fields import GAP_UNIT, SCORE_UNIT
-from kinseek.scoring import forward, forward_statistics, hmm_profiles
+from kinseek.scoring import forward, forward_statistics, hmm_profiles, shared_bias
 from kinseek.scoring.forward import LANES, LEAST_START, RESCALING
 from kinseek.scoring.hmm_profiles import ODDS, HmmProfiles
 from kinseek.scoring.scheme import WINDOW
@@ -196,10 +196,34 @@ def test_local_bias_is_subtracted(seed, lengths, match):
 @given(SEEDS, lengths_from(1, 2, 100), st.sampled_from([-127, 127]))
 def test_the_columns_of_profiles_are_summed(seed, lengths, match):
     profiles, chosen = random_hmms(np.random.default_rng(seed), lengths, match), np.arange(len(lengths))[::-2].copy()
-    odds, scores = forward_statistics._column_sums(profiles, profiles.offsets[chosen], profiles.offsets[chosen + 1])
+    odds, scores = np.zeros((2, len(chosen), MAX_LETTERS))
+    bounds = profiles.offsets[chosen], profiles.offsets[chosen + 1]
+    forward_statistics._sum_columns(profiles.emissions, *bounds, ODDS, odds, scores)
     each = ODDS[profiles.emissions.view(np.uint8)]
     for sums, values in ((odds, each), (scores, each * profiles.emissions)):
         assert np.array_equal(sums, np.add.reduceat(values, profiles.offsets[:-1])[chosen])
+
+
+@settings(max_examples=30)
+@given(SEEDS, lengths_from(1, 2, 100), st.sampled_from([1, 15, 16, 17, 200]), st.sampled_from([-127, 16, 127]))
+def test_shared_bias_equals_its_plain_form(seed, lengths, width, match):
+    rng, queries = np.random.default_rng(seed), np.repeat(np.arange(len(lengths)), 2)
+    profiles, starts, leads = random_hmms(rng, lengths, match), np.arange(len(queries)), queries % 2
+    codes, factors = rng.integers(0, 256, width + 7).astype(np.uint8), rng.uniform(0.1, 9, width + 7).astype(np.float32)
+    boxes, expected = [], []
+    for query, start in zip(queries, starts + leads, strict=True):
+        first, end = sorted(rng.choice(lengths[query] + 1, 2, replace=False))
+        means = ODDS[profiles.emissions[profiles.offsets[query] :][first:end].view(np.uint8)].sum(axis=0) / (
+            end - first
+        )
+        odds = (means[codes & CODE_BITS] * factors)[start : start + width]
+        nats = 0.0
+        for at in range(0, width, shared_bias.FACTORS_PER_LOG):
+            nats += math.log(math.prod(odds[at : at + shared_bias.FACTORS_PER_LOG]))
+        boxes.append([first, end, 5, 5 + width])
+        expected.append(np.logaddexp(0, nats + math.log(shared_bias.PRIOR)))
+    regions = forward.Regions(codes, factors, starts, starts, leads, starts, starts, starts, factors)
+    assert shared_bias.nats_of(profiles, queries, np.array(boxes), regions).tolist() == expected
 
 
 def plain_network(weights, letters):

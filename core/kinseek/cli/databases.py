@@ -81,7 +81,7 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
     refuse_overwriting(output, [*inputs, target or ""])
     given = {name: value for name, value in options.items() if value is not None}
     matching = {name: given.pop(name) for name in ("match_mode", "match_ratio") if name in given}
-    model = choose_profile_model(resolve_settings(given))
+    model = choose_profile_model(settings := resolve_settings(given))
     of_model = (
         {"preset", "profile_model", *(option.name for option in installed().options(ProfileModel))} if model else ()
     )
@@ -90,9 +90,8 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
             f"--{stray[0].replace('_', '-')} applies only {'without' if target else 'with'} --search"
         )
     if target:
-        limit = {"evalue": given["e_profile"]} if "e_profile" in given else {}
         profiles = (
-            kinseek.Profile.from_result(result, profile_model=model, **limit)
+            kinseek.Profile.from_result(result, evalue=settings.e_profile, profile_model=model)
             for result in kinseek.search(inputs, target, **given)
         )
     else:

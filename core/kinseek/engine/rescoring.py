@@ -6,10 +6,10 @@ from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, SearchContext
 from kinseek.plugin.ragged import places_in_groups
 from kinseek.plugin.sorting import lexical_order
-from kinseek.scoring import forward, forward_statistics
+from kinseek.scoring import forward, forward_statistics, shared_bias
 from kinseek.scoring.hmm_profiles import HmmProfiles
 
-SCREENING_FACTOR, LEAST_SCREENING_EVALUE = 5, 10
+SCREENING_FACTOR, LEAST_SCREENING_EVALUE = 3, 10
 BAND = 24
 """The sum includes at least this many positions of the profile on each side of the traced alignment."""
 MARGIN = 40
@@ -66,7 +66,7 @@ def forward_evidence(
         )
         sums = forward.log_sums(profiles, queries[task], found.take(task), regions)
         if profiles.corrects_composition:
-            sums -= forward_statistics.shared_bias(profiles, queries[task], found.boxes[task], regions)
+            sums -= shared_bias.nats_of(profiles, queries[task], found.boxes[task], regions)
         return sums
 
     sizes = np.cumsum(limits[:, 3] - limits[:, 2] + CONTEXT)

@@ -8,10 +8,8 @@ from its length and its information, with constants that were fitted to the hits
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, Track
+from kinseek.plugin import MAX_LETTERS, Track
 from kinseek.plugin.fields import SCORE_UNIT
-from kinseek.plugin.ragged import places_in_groups
-from kinseek.scoring.forward import Regions
 from kinseek.scoring.hmm_profiles import ODDS, HmmProfiles
 
 UNIT_K, INFORMATION_POWER = 6.2, -0.4
@@ -21,8 +19,6 @@ EDGE_NATS, EDGE_POWER = 65.0, 2
 LEAST_EDGE_FACTOR = 0.018
 USUAL_ODDS, USUAL_ODDS_POWER = 30.0, 4
 """Tiny alignments alone add up to about this much for each cell of any pair's matrix, which is no evidence."""
-BIAS_PRIOR = 1 / 32
-"""These are the prior odds that an alignment is one of two regions of the same bias."""
 _LEAST_INFORMATION = 0.1
 
 
@@ -35,7 +31,8 @@ def evidence(profiles: HmmProfiles, track: Track, queries: Array, target_lengths
 
 def _log_k(profiles: HmmProfiles, track: Track, queries: Array, target_lengths: Array) -> Array:
     chosen, place = np.unique(queries, return_inverse=True)
-    sums = _column_sums(profiles, profiles.offsets[chosen], profiles.offsets[chosen + 1])
+    sums = np.zeros((2, len(chosen), MAX_LETTERS))
+    _sum_columns(profiles.emissions, profiles.offsets[chosen], profiles.offsets[chosen + 1], ODDS, sums[0], sums[1])
     odds, scores = (np.einsum("pa,a->p", each, track.frequencies) for each in sums)
     information = (scores * SCORE_UNIT / odds).clip(_LEAST_INFORMATION)[place]
     sides = profiles.lengths[queries], target_lengths
@@ -43,29 +40,9 @@ def _log_k(profiles: HmmProfiles, track: Track, queries: Array, target_lengths: 
     return np.log(UNIT_K * information**INFORMATION_POWER * np.maximum(edge_factor, LEAST_EDGE_FACTOR))
 
 
-def shared_bias(profiles: HmmProfiles, queries: Array, boxes: Array, regions: Regions) -> Array:
-    """Return the nats that each hit owes to composition alone, beyond what the corrections of its two sides took.
-
-    As with HMMER's null2, the rival model gives every aligned residue the mean odds of the aligned positions.
-    """
-    odds, _ = _column_sums(profiles, *(profiles.offsets[queries] + boxes[:, side] for side in (0, 1)))
-    nats = np.log(odds / (boxes[:, 1] - boxes[:, 0])[:, None])
-    lengths = boxes[:, 3] - boxes[:, 2]
-    owners = np.repeat(np.arange(len(boxes)), lengths)
-    places = (regions.starts + regions.leads)[owners] + places_in_groups(owners)
-    each = nats[owners, regions.codes[places] & CODE_BITS] + np.log(regions.factors[places], dtype=float)
-    return np.logaddexp(0, np.bincount(owners, each) + np.log(BIAS_PRIOR))
-
-
-def _column_sums(profiles: HmmProfiles, starts: Array, stops: Array) -> tuple[Array, Array]:
-    """Return, for each range of positions and each letter, the sum of the odds, and of the scores times their odds."""
-    odds, scores = np.zeros((2, len(starts), MAX_LETTERS))
-    _sum_columns(profiles.emissions, starts, stops, ODDS, odds, scores)
-    return odds, scores
-
-
 @kernel
 def _sum_columns(emissions: Array, starts: Array, stops: Array, odds_of: Array, odds: Array, scores: Array) -> None:
+    """For each range of positions and each letter, add up the odds, and the scores times their odds."""
     for index in range(len(starts)):
         for position in range(starts[index], stops[index]):
             for letter in range(MAX_LETTERS):

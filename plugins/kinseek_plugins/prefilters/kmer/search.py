@@ -29,8 +29,8 @@ class Levels(NamedTuple):
 
 
 SHORT_TARGET = 100
-DISTANT_SHARE = 0.87
-"""Profiles for distant relatives need this share of a seed's thresholds, which gives them lists as long as others'."""
+DISTANT_KMER_SHARE, DISTANT_CONTEXT_SHARE = 0.94, 0.88
+"""Profiles for distant relatives score short matches lower, so they need only these shares of the thresholds."""
 _TASK_LOOKUPS = 2000
 _REMEMBERED = 1 << 16
 _ROWS_BEFORE_THINNING = 1 << 18
@@ -47,7 +47,9 @@ class Thresholds(NamedTuple):
     def for_profiles(self, profiles: Profiles) -> "Thresholds":
         if not profiles.distant:
             return self
-        return self._replace(kmer=round(self.kmer * DISTANT_SHARE), context=round(self.context * DISTANT_SHARE))
+        return self._replace(
+            kmer=round(self.kmer * DISTANT_KMER_SHARE), context=round(self.context * DISTANT_CONTEXT_SHARE)
+        )
 
 
 def thresholds_for(sensitivity: float, levels: Levels, track: Track, seed: Seed, exact: bool) -> Thresholds:
