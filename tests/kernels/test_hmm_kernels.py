@@ -1,4 +1,6 @@
 import math
+import re
+from itertools import takewhile
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from kinseek.scoring.forward import LANES, LEAST_START, RESCALING
 from kinseek.scoring.hmm_profiles import ODDS, HmmProfiles
 from kinseek.scoring.scheme import WINDOW
 from kinseek_alphabets.protein import AMINO_ACIDS, convolution, residue_odds
+from kinseek_alphabets.readers import hmmer
 
 SEEDS = st.integers(0, 2**32)
 
@@ -300,3 +303,22 @@ def test_residue_odds_equal_their_plain_form(seed, lengths, letter_count):
     expected = [value for codes in sequences for value in plain_residue_odds(codes)]
     assert residue_odds.odds_of(segments, AMINO_ACIDS.frequencies).tolist() == expected
     assert min(expected) > 1e-4
+
+
+WORDS = st.sampled_from(["*", "0.00000", "-0.00000", "12.34567", "7", "7.", ".5"]) | st.text(
+    "0123456789.-*e", min_size=1, max_size=18
+)
+
+
+@settings(max_examples=200)
+@given(st.lists(st.lists(WORDS, max_size=4), min_size=1, max_size=3), st.integers(1, 3), st.sampled_from([" ", "\t  "]))
+def test_costs_are_parsed_as_python_does(lines, width, space):
+    def is_cost(word):
+        return word == "*" or (
+            re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", word) and float(word) >= 0 and sum(map(str.isdigit, word)) <= 15
+        )
+
+    good = list(takewhile(lambda words: len(words) >= width and all(map(is_cost, words[:width])), lines))
+    text, costs = "".join(space.join(words) + "\n" for words in lines), np.empty((len(lines), width))
+    assert hmmer._parse_costs(np.frombuffer(text.encode(), np.uint8), width, costs) == len(good)
+    assert costs[: len(good)].tolist() == [[float(word.replace("*", "99")) for word in words[:width]] for words in good]

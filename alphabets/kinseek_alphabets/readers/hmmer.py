@@ -6,15 +6,15 @@ its match emissions, the second its insert emissions, and the third its transiti
 or as `*` for 0.
 """
 
-import io
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
+from operator import itemgetter
 
 import numpy as np
 
 from kinseek import InputError
-from kinseek.jit import Array
+from kinseek.jit import Array, kernel
 from kinseek.plugin import Hmm, Reader, Records, Source, Texts, Track
 from kinseek_alphabets.nucleotide import NUCLEOTIDES
 from kinseek_alphabets.protein import AMINO_ACIDS
@@ -27,6 +27,8 @@ _CHUNK_BYTES, _BATCH_POSITIONS = 1 << 20, 1 << 16
 _LARGEST_COST = 99.0
 """This stands for `*`, to keep the arithmetic finite."""
 _SUM_TOLERANCE = 0.02
+_MOST_DIGITS = 15
+_NEWLINE, _SPACE, _STAR, _MINUS, _POINT, _ZERO, _NINE = b"\n *-.09"
 
 
 class HmmerReader(Reader):
@@ -39,7 +41,7 @@ class HmmerReader(Reader):
         return bool(re.match(rb"(?:\s*+#[^\r\n]*+)*+\s*+HMMER\d", head))
 
     def read(self, source: Source) -> Iterator[Records]:
-        lines, batch, positions = _lines(source), list[Records](), 0
+        lines, batch, positions = chain.from_iterable(_chunks_of_lines(source)), list[Records](), 0
         for first in lines:
             if first[1].startswith(b"#"):
                 continue
@@ -53,7 +55,7 @@ class HmmerReader(Reader):
             yield Records.join(batch)
 
 
-def _lines(source: Source) -> Iterator[Line]:
+def _chunks_of_lines(source: Source) -> Iterator[Iterator[Line]]:
     """Yield the lines that are not blank, stripped, with their numbers."""
     count, unfinished = 0, b""
     while text := unfinished + (fresh := source.read(_CHUNK_BYTES)):
@@ -61,15 +63,14 @@ def _lines(source: Source) -> Iterator[Line]:
         unfinished = lines.pop() if fresh else b""
         if len(unfinished) > _CHUNK_BYTES:
             raise InputError(f"{source.name}, line {count + len(lines) + 1}: is too long for a line of an HMM file")
-        yield from (line for line in enumerate(map(_clean, lines), count + 1) if line[1])
+        cleaned = lines if text.isascii() and b"\x1a" not in text else map(_clean, lines)
+        yield filter(itemgetter(1), enumerate(map(bytes.strip, cleaned), count + 1))
         count += len(lines)
 
 
 def _clean(line: bytes) -> bytes:
     """Remove the invisible characters that pasting and joining files leave."""
-    if not line.isascii():
-        line = line.replace("\u00a0".encode(), b" ").replace("\ufeff".encode(), b"").replace("\u200b".encode(), b"")
-    return line.strip(b" \t\r\n\x1a")
+    return re.sub("\ufeff|\u200b|\x1a".encode(), b"", line).replace("\u00a0".encode(), b" ")
 
 
 def _read_model(name: str, first: Line, lines: Iterator[Line]) -> Records:
@@ -96,10 +97,9 @@ def _read_model(name: str, first: Line, lines: Iterator[Line]) -> Records:
     if len(begin) == 3 and begin[1][1].startswith(b"COMPO"):
         next(lines, None)
     body = list(islice(lines, 3 * length + 1))
-    end = next((index for index, (_, line) in enumerate(body) if line.startswith(b"//")), None)
-    if end is None and len(body) <= 3 * length:
-        raise InputError(f"{place}: the file is truncated: this model does not end with //")
-    if end != 3 * length:
+    if len(body) <= 3 * length or not body[-1][1].startswith(b"//"):
+        if len(body) <= 3 * length and not any(line.startswith(b"//") for _, line in body):
+            raise InputError(f"{place}: the file is truncated: this model does not end with //")
         raise InputError(f"{place}: does not have three lines for each of the {length} positions that its LENG gives")
     return Records(Texts.of([header]), np.array([0, length]), _fields(name, body[:-1], track))
 
@@ -126,16 +126,33 @@ def _fields(name: str, body: Sequence[Line], track: Track) -> dict[str, Array]:
 
 def _numbers(name: str, lines: Sequence[Line], columns: range, what: str) -> Array:
     """Return these columns of the lines, which must be costs."""
+    text, costs = b"\n".join([*map(itemgetter(1), lines), b""]), np.empty((len(lines), columns.stop))
+    if (parsed := _parse_costs(np.frombuffer(text, np.uint8), columns.stop, costs)) < len(lines):
+        raise InputError(f"{name}, line {lines[parsed][0]}: expected {len(columns)} {what}, as numbers from 0 up or *")
+    return costs[:, columns.start :].clip(max=_LARGEST_COST)
 
-    def parse(some: Sequence[Line]) -> Array | None:
-        text = b"\n".join(line for _, line in some).replace(b"*", b"%g" % _LARGEST_COST)
-        try:
-            values = np.loadtxt(io.BytesIO(text), usecols=columns, ndmin=2, comments=None, encoding="latin-1")
-        except ValueError:
-            return None
-        return values.clip(max=_LARGEST_COST) if len(values) == len(some) and (values >= 0).all() else None
 
-    if (values := parse(lines)) is None:
-        number = next(line[0] for line in lines if parse([line]) is None)
-        raise InputError(f"{name}, line {number}: expected {len(columns)} {what}, as numbers from 0 up or *")
-    return values
+@kernel
+def _parse_costs(text: Array, width: int, costs: Array) -> int:
+    """Read the first `width` words of each line, and return how many lines come before the first bad one."""
+    at = 0
+    for line in range(len(costs) // width):
+        for cell in range(line * width, (line + 1) * width):
+            while text[at] <= _SPACE and text[at] != _NEWLINE:
+                at += 1
+            is_star, is_negative = text[at] == _STAR, text[at] == _MINUS
+            at += is_star or is_negative
+            value, digits, divisor = 0, 0, 0
+            while not is_star and (_ZERO <= text[at] <= _NINE or (text[at] == _POINT and not divisor)):
+                if text[at] == _POINT:
+                    divisor = 1
+                else:
+                    value, digits, divisor = 10 * value + text[at] - _ZERO, digits + 1, 10 * divisor
+                at += 1
+            if text[at] > _SPACE or not (is_star or 0 < digits <= _MOST_DIGITS) or (is_negative and value):
+                return line
+            costs[cell] = _LARGEST_COST if is_star else value / max(1, divisor)
+        while text[at] != _NEWLINE:
+            at += 1
+        at += 1
+    return len(costs) // width

@@ -57,7 +57,9 @@ def stored_scores(nats: Array) -> Array:
 
 
 def stored_gaps(gaps: Array | None, positions: int) -> Array:
-    return np.rint(np.broadcast_to(USUAL_GAPS if gaps is None else gaps, (positions, 4)) / GAP_UNIT).astype(np.uint16)
+    return np.rint(np.broadcast_to(USUAL_GAPS if gaps is None else gaps, (positions, 4)) / GAP_UNIT).astype(
+        np.uint16, "C"
+    )
 
 
 class ProfileModel(Plugin):
