@@ -1,19 +1,23 @@
 """A `ProfileMaker` gives each query its profile: from the matrix, a model, stored scores, or its hits."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import ProfileModel, Profiles, Segments
+from kinseek.plugin import MAX_LETTERS, ProfileModel, Profiles, Segments, Track
 from kinseek.plugin.fields import holds_hmms, holds_profiles
 from kinseek.plugin.profile_model import stored_gaps, stored_scores
+from kinseek.plugin.segments import split_segments
 from kinseek.profiles import estimation, prediction
 from kinseek.scoring.hmm_profiles import HmmProfiles
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.store import stored_profiles
 from kinseek.store.encoded_records import EncodedRecords
+
+_PREDICTED_RESIDUES = 1 << 13
+"""A model gets about this many residues at once, as its floats take many times the memory of the profiles."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +30,8 @@ class ProfileMaker:
     def of_sequences(self, segments: Segments) -> Profiles:
         if not (self.model and len(segments)):
             return self.scheme.profiles(segments)
-        return self._hmms(segments, *prediction.predict(self.model, segments, self.scheme.tracks[0]))
+        parts = (segments.take(part) for part in split_segments(segments, _PREDICTED_RESIDUES, len(segments)))
+        return self._hmms(segments, (prediction.predict(self.model, part, self.scheme.tracks[0]) for part in parts))
 
     def of_records(self, encoded: EncodedRecords, whole: Segments, indices: Array) -> Profiles:
         """Return the profiles of the chosen segments, which belong to these records."""
@@ -41,22 +46,21 @@ class ProfileMaker:
     def of_alignments(self, segments: Segments, alignments: Sequence[Array]) -> Profiles:
         """Return the profiles of these queries from their query-centred alignments, laid out as in `estimation`."""
         tracks = self.scheme.tracks
-        if self.model and alignments:
-            estimates = [
-                prediction.estimate(
-                    self.model, rows[0], *estimation.observed_frequencies(rows[0], tracks[0]), tracks[0]
-                )
-                for rows in alignments
-            ]
-            return self._hmms(segments, *map(np.concatenate, zip(*estimates, strict=True)))
-        tables = [np.zeros((0, len(tracks), len(tracks[0].frequencies)), np.int8)]
-        for rows in alignments:
-            by_track = zip(rows, tracks, strict=True)
-            nats = [
-                (estimation.log_odds(*estimation.observed_frequencies(*each), each[1]), each[1]) for each in by_track
-            ]
-            tables.append(np.stack([estimation.as_scores(*each, len(tracks)) for each in nats], axis=1))
-        return self.scheme.profiles(segments, np.concatenate(tables))
+        if (model := self.model) and alignments:
+            observed = ((rows, *estimation.observed_frequencies(rows, tracks[0])) for (rows,) in alignments)
+            return self._hmms(segments, (prediction.estimate(model, *each, tracks[0]) for each in observed))
 
-    def _hmms(self, segments: Segments, nats: Array, gaps: Array) -> HmmProfiles:
-        return HmmProfiles.of(self.scheme, segments, stored_scores(nats), stored_gaps(gaps, len(nats)))
+        def scores_of(rows: Array, track: Track) -> Array:
+            nats = estimation.log_odds(*estimation.observed_frequencies(rows, track), track)
+            return estimation.as_scores(nats, track, len(tracks))
+
+        tables = [np.stack(list(map(scores_of, rows, tracks)), axis=1) for rows in alignments]
+        return self.scheme.profiles(
+            segments, np.concatenate([np.zeros((0, len(tracks), MAX_LETTERS), np.int8), *tables])
+        )
+
+    def _hmms(self, segments: Segments, parts: Iterable[tuple[Array, Array]]) -> HmmProfiles:
+        """Make the profiles from the log-odds and the gap probabilities of their consecutive parts."""
+        stored = [(stored_scores(nats), stored_gaps(gaps, len(nats))) for nats, gaps in parts]
+        emissions, gaps = map(np.concatenate, zip(*stored, strict=True))
+        return HmmProfiles.of(self.scheme, segments, emissions, gaps)

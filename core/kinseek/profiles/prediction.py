@@ -27,8 +27,8 @@ def check_tracks(model: ProfileModel, tracks: Sequence[Track]) -> None:
 
 def predict(model: ProfileModel, segments: Segments, track: Track) -> tuple[Array, Array]:
     """Return log-odds in nats, of shape (positions, MAX_LETTERS), and gap probabilities as in `Hmm.gaps`."""
-    codes = segments.codes[0][segments.offsets[0] : segments.offsets[-1]] & CODE_BITS
-    hmm = model.predict(Segments((codes,), segments.offsets - segments.offsets[0]), track)
+    codes = segments.codes[0] & CODE_BITS
+    hmm = model.predict(Segments((codes,), segments.offsets), track)
     logits, gaps = _checked(hmm, model.name, len(codes), track)
     nats = Hmm(logits).log_odds(track)
     # An unknown residue or a stop is no evidence, whatever its neighbours suggest.
