@@ -1,3 +1,5 @@
+import gzip
+
 import numpy as np
 import pytest
 
@@ -73,22 +75,28 @@ def test_translated_queries_and_targets():
 
 
 @pytest.mark.parametrize("kind", ["random", "reversed", "skewed"])
-def test_evalues_are_honest(kind):
+def test_evalues_are_honest(kind, request, write):
     rng, real = np.random.default_rng(1), [*read_fasta(TARGETS).values()]
     queries = {f"q{n}": protein[: rng.integers(30, 300)] for n, protein in enumerate(real)}
     targets = random_proteins(400, (30, 600), seed=2)
     if kind == "reversed":
-        # A protein resembles its own reverse, so the two sides must be of different families.
-        related = {hit.target for hit in hits(dict(list(PROTEINS.items())[:3]), TARGETS)}
-        queries = {name: protein for name, protein in read_fasta(TARGETS).items() if name in related}
-        targets = {name: protein[::-1] for name, protein in read_fasta(TARGETS).items() if name not in related}
+        text = gzip.decompress((request.getfixturevalue("data") / "uniprot20k.fasta.gz").read_bytes())
+        proteins = list(read_fasta(write("uniprot.fasta", text)).items())
+        queries, targets = dict(proteins[::200]), {name: protein[::-1] for name, protein in proteins[1::40]}
     if kind == "skewed":
         rich = [rng.choice(list(letters), 150) for letters in ("LIVFAG", "EKQRLA", "PSTGQ", "NKIYF") for _ in range(40)]
         skewed = {f"s{n}": mutate("".join(letters), 0.4, rng) for n, letters in enumerate(rich)}
         queries, targets = dict(list(skewed.items())[::4]), {k: v for n, (k, v) in enumerate(skewed.items()) if n % 4}
     evalues = np.array([hit.evalue for hit in hits(queries, targets, preset="remote", evalue=1)])
-    assert len(evalues) <= 1.2 * len(queries) and (evalues <= 0.01).sum() <= 2
+    assert len(evalues) <= len(queries) and (evalues <= 0.01).sum() <= 2
     assert kind == "skewed" or len(evalues) >= 0.05 * len(queries)
+
+
+def test_unrelated_coiled_coils_are_no_hits():
+    rng, heptad = np.random.default_rng(1), ("LIVMA", "EKQAS", "EKQAD", "LLLAY", "EKQR", "EKQASN", "EKQRL")
+    coils = {f"c{n}": "".join(rng.choice(list(letters)) for letters in heptad * 50) for n in range(20)}
+    assert pairs(hits(coils, coils, preset="remote")) == {(name, name) for name in coils}
+    assert len(hits(coils, coils)) > 10 * len(coils)
 
 
 def test_a_peptide_and_a_repeat_find_their_copies():

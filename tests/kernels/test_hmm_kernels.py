@@ -136,7 +136,9 @@ def sums_and_inputs(seed, lengths, match, band, copy_odds, within_box=False):
     rows = [slice(*profiles.offsets[query : query + 2]) for query in queries]
     targets, firsts, leads, runs = zip(*(random_hit(rng, profiles.segments.codes[0][own]) for own in rows), strict=True)
     offsets, boxes = offsets_of(list(map(len, targets))), np.outer(firsts, [1, 0, 0, 0])
-    found = Alignments(queries, queries, boxes, np.array(sum(runs, []), np.uint32), offsets_of(list(map(len, runs))))  # noqa: RUF017
+    found = Alignments(
+        queries, queries, boxes, np.concatenate(runs).astype(np.uint32), offsets_of(list(map(len, runs)))
+    )
     factors, lows, highs = (
         rng.uniform(0.3, 2, offsets[-1]).astype(np.float32),
         within_box * boxes[:, 0],
@@ -207,26 +209,52 @@ def test_the_columns_of_profiles_are_summed(seed, lengths, match):
         assert np.array_equal(sums, np.add.reduceat(values, profiles.offsets[:-1])[chosen])
 
 
+def plain_rivals(emissions, first, runs, codes, factors):
+    """Return the nats of the composition and of the heptads, for a target that starts with its aligned part."""
+    odds, pairs, position, at = ODDS[emissions.view(np.uint8)], [], first, 0
+    for operation in np.repeat(np.array(runs) & 3, np.array(runs) >> 2):
+        pairs += [(position, at)] * int(operation == Alignments.MATCH)
+        position, at = position + (operation != Alignments.DELETION), at + (operation != Alignments.INSERTION)
+    each, composition = (odds[first:position].sum(axis=0) / (position - first))[codes[:at]] * factors[:at], 0.0
+    for group in range(0, at, shared_bias.FACTORS_PER_LOG):
+        composition += math.log(math.prod(each[group : group + shared_bias.FACTORS_PER_LOG]))
+    shifts = [shared_bias.HEPTAD * step for step in range(-shared_bias.HEPTADS, shared_bias.HEPTADS + 1) if step]
+    ending_here, total, start, rescalings = 0.0, 0.0, 1.0, 0
+    for i, j in pairs:
+        mean = np.mean([odds[i + shift, codes[j]] if 0 <= i + shift < len(odds) else 1 for shift in shifts])
+        ending_here = (ending_here + start) * (mean * float(factors[j]))
+        total += ending_here
+        if total * shared_bias.RESCALING > 1:
+            ending_here, total = ending_here * shared_bias.RESCALING, total * shared_bias.RESCALING
+            start, rescalings = 0.0, rescalings + 1
+    return [first, position, 0, at], (composition, math.log(total / at) - rescalings * math.log(shared_bias.RESCALING))
+
+
 @settings(max_examples=30)
-@given(SEEDS, lengths_from(1, 2, 100), st.sampled_from([1, 15, 16, 17, 200]), st.sampled_from([-127, 16, 127]))
-def test_shared_bias_equals_its_plain_form(seed, lengths, width, match):
+@given(SEEDS, lengths_from(1, 2, 8, 17, 150), st.sampled_from([-127, 16, 127]), st.booleans())
+@example(1, [400], 127, True)
+def test_shared_bias_equals_its_plain_form(seed, lengths, match, uniform):
     rng, queries = np.random.default_rng(seed), np.repeat(np.arange(len(lengths)), 2)
-    profiles, starts, leads = random_hmms(rng, lengths, match), np.arange(len(queries)), queries % 2
-    codes, factors = rng.integers(0, 256, width + 7).astype(np.uint8), rng.uniform(0.1, 9, width + 7).astype(np.float32)
-    boxes, expected = [], []
-    for query, start in zip(queries, starts + leads, strict=True):
-        first, end = sorted(rng.choice(lengths[query] + 1, 2, replace=False))
-        means = ODDS[profiles.emissions[profiles.offsets[query] :][first:end].view(np.uint8)].sum(axis=0) / (
-            end - first
-        )
-        odds = (means[codes & CODE_BITS] * factors)[start : start + width]
-        nats = 0.0
-        for at in range(0, width, shared_bias.FACTORS_PER_LOG):
-            nats += math.log(math.prod(odds[at : at + shared_bias.FACTORS_PER_LOG]))
-        boxes.append([first, end, 5, 5 + width])
-        expected.append(np.logaddexp(0, nats + math.log(shared_bias.PRIOR)))
-    regions = forward.Regions(codes, factors, starts, starts, leads, starts, starts, starts, factors)
-    assert shared_bias.nats_of(profiles, queries, np.array(boxes), regions).tolist() == expected
+    profiles = random_hmms(rng, lengths, match)
+    if uniform:  # The heptads' odds then overflow.
+        profiles.emissions[:] = match
+    rows = [slice(*profiles.offsets[query : query + 2]) for query in queries]
+    targets, firsts, leads, runs = zip(*(random_hit(rng, profiles.segments.codes[0][own]) for own in rows), strict=True)
+    codes, offsets = np.concatenate(targets), offsets_of(list(map(len, targets)))
+    factors, starts = rng.uniform(0.1, 9, len(codes)).astype(np.float32), offsets[:-1] + leads
+    boxes, rivals = zip(
+        *(
+            plain_rivals(profiles.emissions[own], first, path, codes[start:] & CODE_BITS, factors[start:])
+            for own, first, path, start in zip(rows, firsts, runs, starts, strict=True)
+        ),
+        strict=True,
+    )
+    found = Alignments(
+        queries, queries, np.array(boxes), np.concatenate(runs).astype(np.uint32), offsets_of(list(map(len, runs)))
+    )
+    regions = forward.Regions(codes, factors, offsets[:-1], offsets[1:], np.array(leads), *[queries] * 3, factors)
+    expected = np.logaddexp(0, np.logaddexp(*(np.array(rivals) + np.log(shared_bias.PRIORS)).T))
+    assert np.array_equal(shared_bias.nats_of(profiles, queries, found, regions), expected)
 
 
 def plain_network(weights, letters):

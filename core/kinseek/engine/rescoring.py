@@ -64,9 +64,10 @@ def forward_evidence(
             bands=bands[task],
             copy_odds=copy_odds[task],
         )
-        sums = forward.log_sums(profiles, queries[task], found.take(task), regions)
+        some = found.take(task)
+        sums = forward.log_sums(profiles, queries[task], some, regions)
         if profiles.corrects_composition:
-            sums -= shared_bias.nats_of(profiles, queries[task], found.boxes[task], regions)
+            sums -= shared_bias.nats_of(profiles, queries[task], some, regions)
         return sums
 
     sizes = np.cumsum(limits[:, 3] - limits[:, 2] + CONTEXT)
