@@ -1,10 +1,10 @@
 """The profile benchmarks."""
 
 import shutil
-from itertools import islice
+from itertools import islice, product
 
 from harness import Bench, seconds
-from scop_search import hmmer_command, kinseek_command, mmseqs_command, search
+from scop_search import DEEP, TARGET_SETS, hmmer_command, kinseek_command, search
 from sensitivity import measure, read_hits
 from sets import make_sequence_sets, make_structure_sets, read_fasta, write_fasta
 
@@ -12,49 +12,63 @@ PFAM_FILES = ("Pkinase.sto", "RRM_1.sto", "fn3.sto", "globins4.sto", "pfam8.seed
 
 
 def iterated(bench: Bench) -> None:
-    """Three rounds on proteins."""
+    """Three rounds on proteins, and two on structures."""
     make_sequence_sets(bench.data, bench.work)
-    for flags in ("-s 1", "--preset remote"):  # Compiles the kernels.
-        bench.time(f"kinseek search query1.fasta targets.fasta -o hits.m8 --num-iterations 2 {flags}")
-    runs = [
-        (f"kinseek `{flags}`", kinseek_command(f"{flags} --num-iterations 3"))
-        for flags in ("-s 7.5", "--prefilter gapless", "--preset remote -s 7.5", "--preset remote")
-    ]
-    if bench.has("mmseqs"):
-        runs.append(("MMseqs2 `--prefilter-mode 1`", mmseqs_command("--num-iterations 3 --prefilter-mode 1")))
-    if bench.has("jackhmmer"):
-        runs.append(("jackhmmer", hmmer_command("jackhmmer -N 3")))
-    rows = []
-    for label, command in runs:
-        timing, found = search(bench, command, "targets")
-        decoys = [found.per_query(found.decoy_evalues, limit) for limit in (0.001, 1)]
-        rows.append([label, seconds(timing), *(f"{value:.3f}" for value in (found.family, found.superfamily, *decoys))])
-        if label.startswith("MMseqs2"):
-            rows[-1] += ["not run", "-"]
-        else:
-            timing, found = search(bench, command, "targets_embedded")
-            rows[-1] += [seconds(timing), f"{found.family:.3f}"]
-    header = ["Run", "Bare domains: seconds", "Family", "Superfamily", "Decoys at E 0.001", "at E 1"]
-    bench.publish("iterated", [*header, "Embedded: seconds", "family"], rows)
-
-
-def iterated_structures(bench: Bench) -> None:
-    """Two rounds on structures."""
     make_structure_sets(bench.data, bench.work)
     for name in ("scope40", "scope40_queries"):
         bench.time(f"kinseek createdb --track 3di={name}.3di.fasta --track aa={name}.aa.fasta -o {name}.h5")
-    command = "kinseek search scope40_queries.h5 scope40.h5 -o hits.m8 --max-seqs 2000 --threads {threads}"
-    bench.time(f"{command} --num-iterations 2 -s 1")  # Compiles the kernels.
-    rows = []
-    for rounds in (1, 2):
-        timing = bench.time(f"{command} --num-iterations {rounds}")
-        found = measure(*(bench.work / name for name in ("scope40_queries.aa.fasta", "scope40.aa.fasta", "hits.m8")))
-        false = [found.per_query(found.other_fold_evalues, limit) for limit in (0.001, 1)]
-        rows.append(
-            [str(rounds), seconds(timing), *(f"{each:.3f}" for each in (found.family, found.superfamily, *false))]
+    ours, structures = (
+        f"kinseek search queries.fasta targets.fasta -o hits.m8 {DEEP} --num-iterations 3",
+        "kinseek search scope40_queries.h5 scope40.h5 -o hits.m8 --max-seqs 2000 --threads {threads}",
+    )
+    bench.time(f"{ours} -s 1")  # Compiles the kernels.
+    bench.time(f"{structures} --num-iterations 2 -s 1")
+    runs = [
+        ("kinseek, gapless, 3 rounds", f"{ours} --prefilter gapless"),
+        ("kinseek `-s 7.5`, 3 rounds", f"{ours} -s 7.5"),
+    ]
+    if bench.has("mmseqs"):
+        theirs = f"mmseqs easy-search queries.fasta targets.fasta hits.m8 tmp {DEEP}"
+        runs.append(
+            (
+                "MMseqs2, gapless, 3 rounds",
+                f"{theirs} --num-iterations 3 --prefilter-mode 1",
+            )
         )
-    header = ["Rounds", "Seconds", "Family", "Superfamily", "Other fold at E 0.001", "at E 1"]
-    bench.publish("iterated_structures", header, rows)
+    runs += [
+        ("kinseek, SCOPe40 strings, 1 round", structures),
+        ("kinseek, SCOPe40 strings, 2 rounds", f"{structures} --num-iterations 2"),
+    ]
+    rows = []
+    for label, command in runs:
+        timing, is_protein = bench.time(command), "queries.fasta" in command
+        names = ("queries.fasta", "targets.fasta") if is_protein else ("scope40_queries.aa.fasta", "scope40.aa.fasta")
+        found = measure(*(bench.work / name for name in (*names, "hits.m8")))
+        false = [
+            f"{found.per_query(found.decoy_evalues if is_protein else found.other_fold_evalues, limit):.3f}"
+            for limit in (0.001, 1)
+        ]
+        rows.append([label, seconds(timing), f"{found.family:.3f}", f"{found.superfamily:.3f}", *false])
+    bench.publish("iterated", ["Run", "Seconds", "Family", "Superfamily", "False hits at E 0.001", "at E 1"], rows)
+
+
+def remote_rounds(bench: Bench) -> None:
+    """Three rounds with the remote preset, beside jackhmmer."""
+    make_sequence_sets(bench.data, bench.work)
+    bench.time("kinseek search query1.fasta targets.fasta -o hits.m8 --num-iterations 2 --preset remote -s 7.5")
+    runs = [
+        (f"kinseek `{flags}`", kinseek_command(f"{flags} --num-iterations 3"))
+        for flags in ("--preset remote -s 7.5", "--preset remote")
+    ]
+    if bench.has("jackhmmer"):
+        runs.append(("jackhmmer", hmmer_command("jackhmmer -N 3")))
+    rows = []
+    for (label, command), (targets, domains) in product(runs, zip(TARGET_SETS, ("Embedded", "Bare"), strict=True)):
+        timing, found = search(bench, command, targets)
+        figures = found.family, found.superfamily, *(found.per_query(found.decoy_evalues, e) for e in (0.001, 1))
+        rows.append([domains, label, seconds(timing), *(f"{value:.3f}" for value in figures)])
+    header = ["Domains", "Run", "Seconds", "Family", "Superfamily", "Decoys at E 0.001", "at E 1"]
+    bench.publish("remote_rounds", header, sorted(rows, key=lambda row: row[0] == "Bare"))
 
 
 def pfam(bench: Bench) -> None:

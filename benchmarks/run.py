@@ -32,7 +32,7 @@ SUITES = {
         nucleotides.dna,
         nucleotides.chromosomes,
         profiles.iterated,
-        profiles.iterated_structures,
+        profiles.remote_rounds,
         profiles.pfam,
         profiles.annotation,
         clusters.cascade,

@@ -1,6 +1,6 @@
 """Step 1: align the proteins that the context model learns from: align.py DATA WORK.
 
-DATA holds uniprot20k.fasta.gz, scope40_aa.fasta.gz and scope40_3di.fasta.gz; docs/context-model.md names their sources.
+DATA holds uniprot20k.fasta.gz, scope40_aa.fasta.gz and scope40_3di.fasta.gz; docs/benchmarks.md names their sources.
 """
 
 import argparse

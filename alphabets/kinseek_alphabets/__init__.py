@@ -1,4 +1,4 @@
-"""This package has the built-in alphabets, and the readers of their files."""
+"""This package has the built-in alphabets, the readers of their files, and the context model."""
 
 from kinseek.plugin import Alphabet, Output, ProfileModel, Reader, hookimpl
 from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet

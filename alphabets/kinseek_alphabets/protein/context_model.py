@@ -1,4 +1,4 @@
-"""The context model predicts a protein's profile from each residue's neighbours. docs/context-model.md describes it."""
+"""The context model predicts a protein's profile from each residue's neighbours. docs/remote.md describes it."""
 
 import functools
 import zipfile
