@@ -17,7 +17,7 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
     "fast": {"prefilter": "sparse", "sensitivity": 2, "aligns_short_orfs": False},
     "remote": {"prefilter": "gapless", "profile_model": "context"},
 }
-PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {"fast": {"aligner": "anchored"}, "remote": {"e_profile": 0.001}}
+PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {"fast": {"aligner": "anchored"}}
 """These values of a preset yield to those of a workflow and of the alphabet."""
 
 
@@ -130,7 +130,7 @@ class SearchSettings:
     )
     e_profile: float = declare(
         1e-4,
-        "Hits up to this E-value enter the profile.  [default: 0.0001; remote 0.001; structures 0.1]",
+        "Hits up to this E-value enter the profile.  [default: 0.0001; structures 0.1]",
         section="Iteration",
         minimum=0,
         alphabet_may_set=True,

@@ -37,7 +37,7 @@ _TITLES = {
     "qcovhsp": "qcovs querycoverageperhsp querycoveragepersubject",
     "scovhsp": "",
     "evalue": "expectedvalue",
-    "bits": "bitscore mmseqsbits",
+    "bits": "bitscore mmseqsbits diamondbits",
 }
 _COLUMN_OF_TITLE = {title: name for name, others in _TITLES.items() for title in (name, *others.split())}
 
