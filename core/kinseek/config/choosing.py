@@ -62,7 +62,7 @@ def check_plugin_choices(settings: SearchSettings) -> None:
     """Refuse unknown plugin names, and options that the named plugins lack, before any input is read."""
     for kind in (Alphabet, Prefilter, Aligner, Backend):
         _eligible_plugins(kind, settings)
-    choose_profile_model(settings)
+    _named_profile_model(settings)
 
 
 def installed_tracks() -> list[Track]:
@@ -129,13 +129,19 @@ def choose_aligner(settings: SearchSettings) -> Aligner:
     return configure_plugin(plugin, settings.as_options())
 
 
-def choose_profile_model(settings: SearchSettings) -> ProfileModel | None:
-    """Return the profile model that the user or the preset named, or None, as there is no default."""
+def _named_profile_model(settings: SearchSettings) -> ProfileModel | type[ProfileModel] | None:
+    """Return the named model without making an instance, which may be slow, and refuse options that it lacks."""
     plugin = None if settings.profile_model is None else resolve_plugin(ProfileModel, settings.profile_model)
     for option in installed().options(ProfileModel):
         if option.name in settings.given and not (isinstance(plugin, type) and option in plugin.options):
             where = f"to the profile model {plugin.name}" if plugin else "without --preset remote or --profile-model"
             raise OptionError(f"{option.flag} does not apply {where}")
+    return plugin
+
+
+def choose_profile_model(settings: SearchSettings) -> ProfileModel | None:
+    """Return the profile model that the user or the preset named, or None, as there is no default."""
+    plugin = _named_profile_model(settings)
     return configure_plugin(plugin, settings.given) if plugin else None
 
 
