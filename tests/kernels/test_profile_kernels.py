@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from kinseek.plugin import CODE_BITS, Alignments
 from kinseek.profiles import estimation, stacking
 from kinseek.profiles.estimation import GAP, WINDOW
+from kinseek.scoring.scheme import as_scores
 from kinseek_alphabets.protein import AMINO_ACIDS
 from synthetic import make_case
 
@@ -65,7 +66,7 @@ def test_one_sequence_gives_the_matrix():
     nats = estimation.log_odds(
         *estimation.observed_frequencies(np.arange(20, dtype=np.uint8)[None], AMINO_ACIDS), AMINO_ACIDS
     )
-    np.testing.assert_array_equal(estimation.as_scores(nats, AMINO_ACIDS, 1), AMINO_ACIDS.scores[:20])
+    np.testing.assert_array_equal(as_scores(nats, AMINO_ACIDS, 1), AMINO_ACIDS.scores[:20])
 
 
 @settings(max_examples=20)

@@ -103,8 +103,7 @@ class Profile:
     ) -> Self:
         """Make a profile from each track's frequencies and diversities. A model sees the `rows`, or the consensus."""
         consensus = [
-            np.where(frequencies.any(axis=1), frequencies.argmax(axis=1), track.wildcard_code)
-            for track, (frequencies, _) in zip(tracks, observed, strict=True)
+            estimation.consensus(frequencies, track) for track, (frequencies, _) in zip(tracks, observed, strict=True)
         ]
         if profile_model is None:
             nats = [estimation.log_odds(*each, track) for track, each in zip(tracks, observed, strict=True)]

@@ -12,7 +12,7 @@ from kinseek.plugin.profile_model import stored_gaps, stored_scores
 from kinseek.plugin.segments import split_segments
 from kinseek.profiles import estimation, prediction
 from kinseek.scoring.hmm_profiles import HmmProfiles
-from kinseek.scoring.scheme import ScoringScheme
+from kinseek.scoring.scheme import ScoringScheme, as_scores
 from kinseek.store import stored_profiles
 from kinseek.store.encoded_records import EncodedRecords
 
@@ -52,7 +52,7 @@ class ProfileMaker:
 
         def scores_of(rows: Array, track: Track) -> Array:
             nats = estimation.log_odds(*estimation.observed_frequencies(rows, track), track)
-            return estimation.as_scores(nats, track, len(tracks))
+            return as_scores(nats, track, len(tracks))
 
         tables = [np.stack(list(map(scores_of, rows, tracks)), axis=1) for rows in alignments]
         return self.scheme.profiles(

@@ -125,7 +125,6 @@ def log_odds(frequencies: Array, diversity: Array, track: Track) -> Array:
     return np.log(np.where(frequencies.any(axis=1, keepdims=True), odds, _odds(track)[track.wildcard_code]))
 
 
-def as_scores(nats: Array, track: Track, track_count: int) -> Array:
-    """Convert nats to int8 scores in the units of the track's matrix."""
-    limit = 127 // track_count
-    return np.rint(nats / track.nats_per_score).clip(-limit, limit).astype(np.int8)
+def consensus(frequencies: Array, track: Track) -> Array:
+    """Return the code of each column's commonest letter, or the wildcard's in an empty column."""
+    return np.where(frequencies.any(axis=1), frequencies.argmax(axis=1), track.wildcard_code)

@@ -59,9 +59,7 @@ def estimate(
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), PREDICTED_ROWS)).astype(np.int64)]
     present = rows != estimation.GAP
     # Where a row has a gap, the model sees the first row's residue, or else the column's commonest.
-    filler = np.where(
-        present[0], rows[0], np.where(frequencies.any(axis=1), frequencies.argmax(axis=1), track.wildcard_code)
-    )
+    filler = np.where(present[0], rows[0], estimation.consensus(frequencies, track))
     present[0] |= ~present.any(axis=0)
     filled = np.where(rows == estimation.GAP, filler, rows).astype(np.uint8)
     predicted = predict(model, Segments((filled.ravel(),), np.arange(len(rows) + 1) * rows.shape[1]), track)

@@ -9,14 +9,13 @@ import numpy as np
 from kinseek.jit import Array, kernel
 from kinseek.plugin import MAX_LETTERS, Profiles, Segments
 from kinseek.plugin.fields import SCORE_UNIT
-from kinseek.scoring.scheme import WINDOW, ScoringScheme
+from kinseek.scoring.scheme import STORED_NATS, WINDOW, ScoringScheme, stored_as_scores
 
 BIAS_SHARE = 0.5
 """This share of each side's local bias is discounted, so the null model is the geometric mean of the two sides'."""
 UNBIASED_NEIGHBOURS = 10
 """This many positions of background composition are added to each window."""
-_EVERY_BYTE = np.arange(256, dtype=np.uint8).view(np.int8)
-ODDS = np.rint(np.exp(_EVERY_BYTE * SCORE_UNIT) * 2**24) / 2**24
+ODDS = np.rint(np.exp(STORED_NATS) * 2**24) / 2**24
 """These are the odds of each stored score, by its byte. They are rounded, so sums of them are exact on any machine."""
 
 
@@ -39,10 +38,8 @@ class HmmProfiles(Profiles):
         """Make the profiles from log-odds in their stored form, after correcting those for local composition."""
         if scheme.composition_weight:
             emissions = without_local_bias(emissions, segments.offsets, np.flatnonzero(scheme.tracks[0].frequencies))
-        rounded = np.rint(_EVERY_BYTE * SCORE_UNIT / scheme.nats_per_score).clip(-127, 127).astype(np.int8)
-        table = np.frombuffer(bytearray(emissions.data).translate(rounded.tobytes()), np.int8)
         return cls(
-            table.reshape(-1, 1, MAX_LETTERS),
+            stored_as_scores(emissions, scheme.tracks[0], 1).reshape(-1, 1, MAX_LETTERS),
             segments,
             learned=True,
             distant=True,

@@ -10,12 +10,27 @@ from kinseek.base.errors import OptionError
 from kinseek.config.settings import SearchSettings
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track
+from kinseek.plugin.fields import SCORE_UNIT
 from kinseek.plugin.tracks import nats_per_score
 from kinseek.scoring.placeholders import placeholder_positions
 
 WINDOW = 30
 """This many residues on each side make up a position's local composition."""
 FRACTION_BITS = 12
+STORED_NATS = np.arange(256, dtype=np.uint8).view(np.int8) * SCORE_UNIT
+"""These are the nats of each stored score, by its byte."""
+
+
+def as_scores(nats: Array, track: Track, track_count: int) -> Array:
+    """Convert nats to int8 scores in the units of the track's matrix."""
+    limit = 127 // track_count
+    return np.rint(nats / track.nats_per_score).clip(-limit, limit).astype(np.int8)
+
+
+def stored_as_scores(stored: Array, track: Track, track_count: int) -> Array:
+    """Convert stored scores to a new array of scores in the units of the track's matrix."""
+    translation = as_scores(STORED_NATS, track, track_count).tobytes()
+    return np.frombuffer(bytearray(stored.data).translate(translation), np.int8).reshape(stored.shape)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,11 +4,10 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Records, Segments, Track
-from kinseek.plugin.fields import GAP_FIELD, SCORE_UNIT, holds_hmms, score_field
+from kinseek.plugin.fields import GAP_FIELD, holds_hmms, score_field
 from kinseek.plugin.profile_model import stored_gaps
 from kinseek.plugin.ragged import copy_ranges, places_in_groups
-from kinseek.profiles.estimation import as_scores
-from kinseek.scoring.scheme import ScoringScheme
+from kinseek.scoring.scheme import ScoringScheme, stored_as_scores
 from kinseek.store.encoded_records import EncodedRecords
 
 
@@ -25,9 +24,7 @@ def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, s
             rows[step < 0, : len(complements)] = rows[step < 0][:, complements]
         else:
             rows = copy_ranges(stored, segments.offsets[indices], segments.offsets[indices + 1])
-        every_byte = np.arange(256, dtype=np.uint8).view(np.int8)
-        translation = as_scores(every_byte * SCORE_UNIT, track, len(scheme.tracks)).tobytes()
-        tables.append(np.frombuffer(rows.tobytes().translate(translation), np.int8).reshape(rows.shape))
+        tables.append(stored_as_scores(rows, track, len(scheme.tracks)))
     return np.stack(tables, axis=1)
 
 
