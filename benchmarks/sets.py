@@ -17,6 +17,7 @@ QUERY_COUNT = 500
 LARGE_DECOY_COPIES = 20
 SHUFFLE_WINDOW = 10
 HUGE_COPIES, MUTATED_COPIES = 200, 20
+DECOY_CHAINS, SHORTEST_PIECE, LONGEST_PIECE = 1_000_000, 4, 12
 FAMILY = re.compile(r"[a-l]\.\d+\.\d+\.\d+")
 DOMAIN = re.compile(r"[deg]\d[a-z0-9]{3}[a-z0-9_.]{2}")
 RESIDUE_NAMES = "ALA CYS ASP GLU PHE GLY HIS ILE LYS LEU MET ASN PRO GLN ARG SER THR VAL TRP TYR"
@@ -136,6 +137,27 @@ def make_structure_sets(data: Path, out: Path) -> None:
         for name in names:
             _write_trace(out / folder / f"{name}.pdb", domains[name][1], traces[name].tolist())
     write_fasta(out / "traces.aa.fasta", (domains[name] for name in traces))
+
+
+def make_million_chains(data: Path, out: Path) -> None:
+    """SCOPe40's strings among decoys of the same lengths, each spliced from short pieces of random domains."""
+    make_structure_sets(data, out)
+    if (out / "million.aa.fasta").exists():
+        return
+    for track in ("3di", "aa"):
+        domains, rng = list(read_fasta(out / f"scope40.{track}.fasta")), np.random.default_rng(1)
+        letters = np.frombuffer("".join(text for _, text in domains).encode(), np.uint8)
+        partial = out / "million.partial"
+        with partial.open("wb") as file:
+            for number, (header, text) in enumerate(domains):
+                first, stop = (DECOY_CHAINS * each // len(domains) for each in (number, number + 1))
+                size = (stop - first) * len(text)
+                lengths = rng.integers(SHORTEST_PIECE, LONGEST_PIECE + 1, size // SHORTEST_PIECE + 1)
+                shifts = rng.integers(len(letters) - LONGEST_PIECE, size=len(lengths)) - np.cumsum(lengths) + lengths
+                decoys = letters[np.repeat(shifts, lengths)[:size] + np.arange(size)].reshape(-1, len(text))
+                file.write(f">{header}\n{text}\n".encode())
+                file.writelines(b">decoy%d decoy\n%s\n" % (n, row.tobytes()) for n, row in enumerate(decoys, first))
+        partial.rename(out / f"million.{track}.fasta")
 
 
 def simulate_reads(proteins: Path, out: Path, count: int, length: int = 150) -> None:

@@ -1,67 +1,82 @@
-"""These readers take PDB and mmCIF files, and give a record for each protein chain."""
+"""These readers take PDB, mmCIF, mmJSON and BinaryCIF files, and give a record for each protein chain."""
 
 import re
 from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from kinseek import InputError
 from kinseek.plugin import Option, Reader, Records, Source, Texts, offsets_of
+from kinseek_alphabets.readers import binary_cif
 from kinseek_alphabets.structure import backbone, coordinates, states
 from kinseek_alphabets.structure.atoms import Atoms, Part, from_gemmi, from_pdb, pdb_title
 from kinseek_alphabets.structure.columns import COLUMNS
 
-_EXTENSIONS = re.compile(r"(\.(pdb\d*|ent|cif|mmcif|pdbx|brk))?(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
+_EXTENSIONS = re.compile(
+    r"(\.(pdb\d*|ent|cif|mmcif|pdbx|brk|bcif|json|mmjson|fcz))?(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
+)
 _PDB_RECORDS = rb"(?:ATOM {1,2}|HETATM)[ \dA-Z*]{5} [^\r\n]{42}|HEADER {4}|CRYST1 +\d|SEQRES +\d|REMARK +\d+ |TITLE {5}"
 
 
-class _StructureReader(Reader):
+class StructureReader(Reader):
     priority = 5
     whole_files = True
     columns = COLUMNS
-    options = (Option("all_models", bool, False, "Read every model of a structure file, and not only the first."),)
+    options = (
+        Option("all_models", bool, False, "Read every model of a structure file, and not only the first."),
+        Option("chain_name_mode", int, 0, "1 names the chain in every id, even if it is the only one.", choices=(0, 1)),
+        Option("model_name_mode", int, 0, "1 names the model in every id.", choices=(0, 1)),
+        Option(
+            "mask_bfactor_threshold", float, 0.0, "Residues with a lower B-factor or pLDDT seed nothing.", minimum=0
+        ),
+    )
+    is_text: ClassVar[bool] = True
     all_models: bool
+    chain_name_mode: int
+    model_name_mode: int
+    mask_bfactor_threshold: float
 
     @abstractmethod
-    def _parse(self, text: bytes) -> tuple[Atoms, list[Part], str]:
+    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
         """Return the backbone atoms, their parts, and the title."""
 
     def read(self, source: Source) -> Iterator[Records]:
+        yield self.records_of(source.name, source.read())
+
+    def records_of(self, path: str, content: bytes) -> Records:
+        """Return the chains of one file, to be given to `finish`."""
         from kinseek_alphabets.structure.chains import protein_chains
 
-        text = source.read()
-        if b"\r" in text:
-            text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        if not text.isascii():  # One byte for each character keeps the columns in place.
-            text = text.decode(errors="replace").replace("\u00a0", " ").encode("ascii", "replace")
         try:
-            backbone_atoms, parts, title = self._parse(text)
+            backbone_atoms, parts, title = self.parse(_plain_text(content) if self.is_text else content)
             chains = protein_chains(backbone_atoms, parts, self.all_models)
         except (RuntimeError, ValueError, IndexError) as error:
             cause = re.sub(r"^(?:data|string):(\d+)\S*", r"line \1:", " ".join(str(error).split()))
-            raise InputError(f"{source.name}: is not valid {self.name}: {cause[:200]}") from error
+            raise InputError(f"{path}: is not valid {self.name}: {cause[:200]}") from error
         if not chains:
-            raise InputError(f"{source.name}: has no protein chain")
+            raise InputError(f"{path}: has no protein chain")
 
-        file = source.name.rpartition("/")[2]
+        file = path.rpartition("/")[2]
         stem, chain_counts = _EXTENSIONS.sub("", file) or file, Counter(chain.model for chain in chains)
         headers = []
         for chain in chains:
-            model = f"_MODEL_{chain.model}" if len(chain_counts) > 1 else ""
-            name = stem + model + (f"_{chain.name}" if chain_counts[chain.model] > 1 else "")
-            headers.append(f"{'_'.join(name.split())} {title}".strip())
-        _, _, residues, atoms, numbering = zip(*chains, strict=True)
-        fields = {"aa": residues, "atoms": atoms, "numbering": numbering}
+            model = f"_MODEL_{chain.model}" if len(chain_counts) > 1 or self.model_name_mode else ""
+            suffix = (
+                f"_{chain.name or 'A'}" if self.chain_name_mode else f"_{chain.name}" * (chain_counts[chain.model] > 1)
+            )
+            headers.append(f"{'_'.join((stem + model + suffix).split())} {title}".strip())
+        _, _, residues, atoms, numbering, bfactors = zip(*chains, strict=True)
+        fields = {"aa": residues, "atoms": atoms, "numbering": numbering, "bfactors": bfactors}
         labels = {
             "file": [file] * len(chains),
             "model": [str(c.model) for c in chains],
             "chain": [c.name for c in chains],
         }
-        yield Records(
+        return Records(
             Texts.of(headers),
             offsets_of(list(map(len, residues))),
             {name: np.concatenate(parts) for name, parts in fields.items()},
@@ -69,14 +84,24 @@ class _StructureReader(Reader):
         )
 
     def finish(self, records: Records) -> Records:
-        residues, atoms, numbering = records.fields.values()
+        residues, atoms, numbering, bfactors = records.fields.values()
         trace, frames = coordinates.pack(atoms[:, backbone.CA], records.offsets)
         letters = states.states(backbone.complete(atoms.astype(np.float32), residues, records.offsets), records.offsets)
+        if self.mask_bfactor_threshold:
+            letters[bfactors < np.float32(self.mask_bfactor_threshold)] |= ord("a") - ord("A")
         fields = {"aa": residues, "3di": letters, coordinates.FIELD: trace, "numbering": numbering}
         return replace(records, fields=fields, numbers={coordinates.FRAME: frames})
 
 
-class PdbReader(_StructureReader):
+def _plain_text(text: bytes) -> bytes:
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if not text.isascii():  # One byte for each character keeps the columns in place.
+        text = text.decode(errors="replace").replace("\u00a0", " ").encode("ascii", "replace")
+    return text
+
+
+class PdbReader(StructureReader):
     """Structures in PDB format, with or without a file extension."""
 
     name = "pdb"
@@ -84,11 +109,11 @@ class PdbReader(_StructureReader):
     def recognizes(self, head: bytes) -> bool:
         return bool(re.search(rb"(?:^|[\r\n])(?:%b)" % _PDB_RECORDS, head)) and b"\0" not in head[:1024]
 
-    def _parse(self, text: bytes) -> tuple[Atoms, list[Part], str]:
-        return *from_pdb(text), pdb_title(text)
+    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
+        return *from_pdb(content), pdb_title(content)
 
 
-class MmcifReader(_StructureReader):
+class MmcifReader(StructureReader):
     """Structures in PDBx/mmCIF format."""
 
     name = "mmcif"
@@ -97,17 +122,51 @@ class MmcifReader(_StructureReader):
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"(?:\s*+#[^\r\n]*+)*+\s*+data_", head, re.IGNORECASE))
 
-    def _parse(self, text: bytes) -> tuple[Atoms, list[Part], str]:
+    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
         import gemmi
 
-        document = gemmi.cif.read_string(text)
-        block = next((block for block in document if block.find_values("_atom_site.Cartn_x")), None)
-        if block is None:
-            raise ValueError("it has no atom coordinates")
-        _fill_optional_columns(block)
-        structure = gemmi.make_structure_from_block(block)
-        structure.merge_chain_parts()
-        return *from_gemmi(structure), " ".join(dict(structure.info).get("_struct.title", "").split())
+        return _parse_document(gemmi.cif.read_string(content))
+
+
+class MmjsonReader(StructureReader):
+    """Structures in PDBj's mmJSON format."""
+
+    name = "mmjson"
+    priority = 6
+
+    def recognizes(self, head: bytes) -> bool:
+        return bool(re.match(rb'\s*+\{\s*+"data_', head))
+
+    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
+        import gemmi
+
+        return _parse_document(gemmi.cif.read_mmjson_string(content.decode()))
+
+
+class BinaryCifReader(StructureReader):
+    """Structures in BinaryCIF format."""
+
+    name = "bcif"
+    priority = 6
+    is_text = False
+
+    def recognizes(self, head: bytes) -> bool:
+        return bool(re.match(rb"[\x81-\x8f](\xa7encoder|\xa7version|\xaadataBlocks)", head))
+
+    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
+        return _parse_document(binary_cif.to_document(content))
+
+
+def _parse_document(document: Any) -> tuple[Atoms, list[Part], str]:
+    import gemmi
+
+    block = next((block for block in document if block.find_values("_atom_site.Cartn_x")), None)
+    if block is None:
+        raise ValueError("it has no atom coordinates")
+    _fill_optional_columns(block)
+    structure = gemmi.make_structure_from_block(block)
+    structure.merge_chain_parts()
+    return *from_gemmi(structure), " ".join(dict(structure.info).get("_struct.title", "").split())
 
 
 def _fill_optional_columns(block: Any) -> None:

@@ -1,5 +1,6 @@
 """These alphabets compare protein structures as strings of Foldseek's 3Di states."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
@@ -9,9 +10,20 @@ import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import Alphabet, HitTable, Option, Records, Texts, Track
+from kinseek.plugin import (
+    Alphabet,
+    Assignments,
+    ComplexPairs,
+    HitTable,
+    Option,
+    Records,
+    Segments,
+    Skipped,
+    Texts,
+    Track,
+)
 from kinseek_alphabets.protein import AMINO_ACIDS
-from kinseek_alphabets.structure import coordinates, superposition
+from kinseek_alphabets.structure import assignment, columns, coordinates, superposition
 
 SAMPLE_PATH = Path(__file__).with_name("unrelated_chains.npz")
 
@@ -29,7 +41,12 @@ _STATES = "ACDEFGHIKLMNPQRSTVWY"
 _FREQUENCIES = (49, 31, 101, 33, 28, 42, 45, 31, 30, 61, 15, 22, 78, 51, 26, 61, 20, 216, 31, 30)
 
 THREE_DI = Track(
-    "3di", _STATES + "X", "3DI", background=dict(zip(_STATES, _FREQUENCIES, strict=True)), undefined_ends=True
+    "3di",
+    _STATES + "X",
+    "3DI",
+    background=dict(zip(_STATES, _FREQUENCIES, strict=True)),
+    undefined_ends=True,
+    lower_case_masks=True,
 )
 
 
@@ -40,9 +57,21 @@ class StructureAlphabet(Alphabet):
     composition_weight = 0.35
     defaults = MappingProxyType({"evalue": 10, "e_profile": 0.1, "max_seqs": 1000, "sensitivity": 9.5})
     options: ClassVar[tuple[Option, ...]] = (
-        Option("tmscore_threshold", float, 0.0, "Drop hits whose alntmscore is lower.", minimum=0, maximum=1),
+        Option("tmscore_threshold", float, 0.0, "Drop hits whose TM-score is lower.", minimum=0, maximum=1),
+        Option(
+            "tmscore_threshold_mode",
+            int,
+            0,
+            "That is 0: alntmscore, 1: qtmscore, 2: ttmscore; or of these two 3: the mean, 4: the lower, 5: the higher.",
+            choices=tuple(range(6)),
+        ),
+        Option("lddt_threshold", float, 0.0, "Drop hits whose lddt is lower.", minimum=0, maximum=1),
+        Option("exact_tmscore", bool, False, "Search much longer for the superposition of each TM-score."),
     )
     tmscore_threshold: float
+    tmscore_threshold_mode: int
+    lddt_threshold: float
+    exact_tmscore: bool
 
     def unrelated_records(self) -> Records:
         with np.load(SAMPLE_PATH) as sample:
@@ -55,18 +84,34 @@ class StructureAlphabet(Alphabet):
         query_lengths, target_lengths = hits.column("qlen"), hits.column("tlen")
         aligned = hits.column("nident") + hits.column("mismatch")
         longest = np.maximum(aligned, DOMAIN_LENGTH)
-        if coordinates.FIELD in hits.fields("query") and coordinates.FIELD in hits.fields("target"):
+        if coordinates.has_coordinates(hits):
             lengths = np.minimum(np.sqrt(query_lengths * target_lengths), longest)
-            paired, scales = superposition.paired_atoms(hits), superposition.tm_scale(lengths)
+            paired = superposition.paired_atoms(hits.alignments, coordinates.ChainPairs.of(hits))
+            scales = superposition.tm_scale(lengths)
             weights = superposition.superpose(paired, scales, superposition.QUICK)[0] / lengths / NEUTRAL_TMSCORE
-        elif self.tmscore_threshold:
-            raise OptionError("--tmscore-threshold needs coordinates for both the queries and the targets")
         else:
             weights = (aligned / np.minimum(np.maximum(query_lengths, target_lengths), longest)) ** COVERAGE_POWER
-        nats = np.minimum(nats * weights, TAIL_START_NATS + (nats * weights - TAIL_START_NATS) / TAIL_FACTOR)
-        if self.tmscore_threshold:
-            return np.where(hits.column("alntmscore") >= self.tmscore_threshold, nats, -np.inf)
-        return nats
+        return np.minimum(nats * weights, TAIL_START_NATS + (nats * weights - TAIL_START_NATS) / TAIL_FACTOR)
+
+    def passes_filters(self, hits: HitTable) -> Array:
+        passes = np.ones(len(hits), bool)
+        if (self.tmscore_threshold or self.lddt_threshold) and not coordinates.has_coordinates(hits):
+            flag = "--tmscore-threshold" if self.tmscore_threshold else "--lddt-threshold"
+            raise OptionError(f"{flag} needs coordinates for both the queries and the targets")
+        if self.tmscore_threshold and len(hits):
+            passes &= hits.column(columns.TMSCORES_BY_MODE[self.tmscore_threshold_mode]) >= self.tmscore_threshold
+        if self.lddt_threshold and len(hits):
+            passes &= hits.column("lddt") >= self.lddt_threshold
+        return passes
+
+    def assign_chains(self, hits: HitTable, complexes: ComplexPairs) -> Assignments:
+        return assignment.assign_chains(hits, complexes)
+
+    def skipped(self, records: Records, segments: Segments) -> Iterator[Skipped]:
+        yield from super().skipped(records, segments)
+        if (letters := records.fields.get(THREE_DI.name)) is not None and len(records):
+            count = int(np.count_nonzero(np.minimum.reduceat(letters, records.offsets[:-1]) >= ord("a")))
+            yield Skipped("masked_records", count, "in the prefilter, as every residue is masked by its B-factor")
 
 
 class ThreeDiAlphabet(StructureAlphabet):

@@ -18,8 +18,8 @@ LAST_OXYGEN = len(ATOM_NAMES)
 _SLOTS = {name: slot for slot, name in enumerate(ATOM_NAMES)} | dict.fromkeys(
     (b"OXT", b"OT2", b"OC2", b"O2"), LAST_OXYGEN
 )
-_SLOT_NAMES, _SLOT_NUMBERS = np.array(sorted(_SLOTS)), np.array([_SLOTS[name] for name in sorted(_SLOTS)])
-_SLOT_KEYS = np.array([int.from_bytes(name, "big") for name in _SLOT_NAMES.tolist()])
+USED_ATOM_NAMES, _SLOT_NUMBERS = np.array(sorted(_SLOTS)), np.array([_SLOTS[name] for name in sorted(_SLOTS)])
+_SLOT_KEYS = np.array([int.from_bytes(name, "big") for name in USED_ATOM_NAMES.tolist()])
 _ATOM, _HETATM, _TER, _END, _MODEL = (
     int.from_bytes(word, "big") for word in (b"ATOM ", b"HETAT", b"TER", b"END", b"MODEL")
 )
@@ -37,6 +37,7 @@ class _Lines(NamedTuple):
     positions: Array
     numbers: Array
     """This has each atom's residue number, or `_NOT_DECIMAL`."""
+    bfactors: Array
 
 
 class Part(NamedTuple):
@@ -61,14 +62,16 @@ class Atoms(NamedTuple):
     alternative: Array
     """This is true if the atom has an alternate location code."""
     hetero: Array
+    bfactors: Array
+    """This is not finite where a PDB file has none."""
 
     def take(self, chosen: Array) -> "Atoms":
         return Atoms(*(column[chosen] for column in self))
 
 
 def _slots_of(names: Array) -> Array:
-    places = np.searchsorted(_SLOT_NAMES, names).clip(max=len(_SLOT_NAMES) - 1)
-    return np.where(_SLOT_NAMES[places] == names, _SLOT_NUMBERS[places], -1)
+    places = np.searchsorted(USED_ATOM_NAMES, names).clip(max=len(USED_ATOM_NAMES) - 1)
+    return np.where(USED_ATOM_NAMES[places] == names, _SLOT_NUMBERS[places], -1)
 
 
 def _text(grid: Array, first: int, last: int) -> Array:
@@ -145,6 +148,7 @@ def _pick_lines(text: Array, keys: Array, key_slots: Array, lines: _Lines) -> in
             lines.slots[kept] = key_slots[index] if keys[index] == name else lines.slots[kept]
         residue = _decimal(row[22:26])
         lines.numbers[kept] = int(residue) if abs(residue) < _NOT_DECIMAL else _NOT_DECIMAL
+        lines.bfactors[kept] = _decimal(row[60:66])
         kept += lines.slots[kept] != _MARK
     return kept
 
@@ -162,9 +166,8 @@ def _has_long_chain_id(grid: Array) -> Array:
 def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
     """Return the backbone atoms and their parts. Raise `ValueError`, with the line, if coordinates cannot be read."""
     room = text.count(b"\n") + 2
-    lines = _Lines(
-        np.empty((room, _WIDTH), np.uint8), np.empty(room, np.int64), np.empty((room, 3)), np.empty(room, np.int64)
-    )
+    slots, numbers = np.empty((2, room), np.int64)
+    lines = _Lines(np.empty((room, _WIDTH), np.uint8), slots, np.empty((room, 3)), numbers, np.empty(room, np.float32))
     if (count := _pick_lines(np.frombuffer(text, np.uint8), _SLOT_KEYS, _SLOT_NUMBERS, lines)) < 0:
         raise ValueError(f"line {-count}: the coordinates are not three numbers in columns 31 to 54")
     rows, marks = np.flatnonzero(lines.slots[:count] != _MARK), np.flatnonzero(lines.slots[:count] == _MARK)
@@ -196,9 +199,8 @@ def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
         grid[:, 16] != _SPACE,
         _numbering(grid, lines.numbers[rows]),
     )
-    return Atoms(
-        np.cumsum(starts) - 1, lines.slots[rows], lines.positions[rows], names, numbering, alternative, hetero
-    ), parts
+    owners, positions = np.cumsum(starts) - 1, lines.positions[rows]
+    return Atoms(owners, slots[rows], positions, names, numbering, alternative, hetero, lines.bfactors[rows]), parts
 
 
 def pdb_title(text: bytes) -> str:
@@ -234,7 +236,8 @@ def from_gemmi(structure: Any) -> tuple[Atoms, list[Part]]:
     owners, serials = flat.chain_ids[rows].astype(np.int64), flat.serials[rows]
     numbering, alternative = flat.resnums[rows] << 8 | flat.icodes[rows].view(np.uint8), flat.altlocs[rows] != 0
     hetero = (flat.het_flags[rows] == ord("H")) | (flat.entity_type[rows] == gemmi.EntityType.NonPolymer.value)
-    atoms = Atoms(owners, slots[rows], flat.pos[rows], flat.residue_names[rows], numbering, alternative, hetero)
+    names, bfactors = flat.residue_names[rows], flat.b_iso[rows]
+    atoms = Atoms(owners, slots[rows], flat.pos[rows], names, numbering, alternative, hetero, bfactors)
     # gemmi moves the atoms of a residue that repeats a number and a name to the earlier one.
     carbons = ((owners << 32) + numbering)[(atoms.slots == ATOM_NAMES.index(b"CA")) & ~alternative]
     return atoms if np.diff(carbons).all() else atoms.take(np.lexsort((serials, owners))), parts

@@ -40,6 +40,8 @@ class Chain(NamedTuple):
     """This has the shape (residues, 4, 3): N, CA, C and CB, in Angstrom, with NaN where an atom is missing."""
     numbering: Array
     """This is the author's residue number times 256, plus the insertion code's byte."""
+    bfactors: Array
+    """These are the C-alpha atoms'."""
 
 
 class _Residues(NamedTuple):
@@ -50,6 +52,7 @@ class _Residues(NamedTuple):
     """This has the shape (residues, slots, 3)."""
     numbering: Array
     hetero: Array
+    bfactors: Array
 
 
 @dataclass
@@ -126,7 +129,9 @@ def _amino_acids(atoms: Atoms) -> _Residues:
     kinds, letters = np.frombuffer(b"".join(map(_kind_and_letter, names)), np.uint8).reshape(-1, 2).T
     present, hetero = ~np.isnan(positions[:, :, 0]), atoms.hetero[firsts]
     amino = present[:, CA] & ((kinds > _UNLISTED) | (kinds == _UNLISTED) & (present[:, N] & present[:, C] | ~hetero))
-    columns = atoms.parts[firsts], kinds, letters, positions, atoms.numbering[firsts], hetero
+    bfactors, carbons = np.zeros(len(firsts), np.float32), atoms.slots == CA
+    bfactors[places[carbons]] = atoms.bfactors[carbons]
+    columns = atoms.parts[firsts], kinds, letters, positions, atoms.numbering[firsts], hetero, bfactors
     return _Residues(*(columns if amino.all() else (column[amino] for column in columns)))
 
 
@@ -208,8 +213,9 @@ def _chains(atoms: Atoms, parts: Sequence[Part]) -> list[Chain]:
             kept = kept[_in_polymer(residues.atoms[kept, CA], residues.hetero[kept], residues.kinds[kept])]
         if len(kept) > 1:
             found.append((molecule.part, kept))
+    columns = residues.letters, residues.atoms[:, :LAST_OXYGEN], residues.numbering, residues.bfactors
     return [
-        Chain(part.model, name, residues.letters[kept], residues.atoms[kept, :LAST_OXYGEN], residues.numbering[kept])
+        Chain(part.model, name, *(column[kept] for column in columns))
         for (part, kept), name in zip(found, _names([part for part, _ in found]), strict=True)
     ]
 

@@ -1,17 +1,21 @@
 """Structures add these output columns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Literal
+from itertools import pairwise
 
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Columns, HitTable
-from kinseek_alphabets.structure import superposition
-from kinseek_alphabets.structure.coordinates import FIELD
+from kinseek.plugin import Alignments, Columns, HitTable, Records, Texts, offsets_of
+from kinseek_alphabets.structure import coordinates, lddt, superposition
+from kinseek_alphabets.structure.coordinates import FIELD, ChainPairs, Side
 
-Side = Literal["query", "target"]
+TMSCORES_BY_MODE = ("alntmscore", "qtmscore", "ttmscore", "meantmscore", "mintmscore", "maxtmscore")
+PROBABILITY_FITS = {True: (20.0, 10.0), False: (20.0, 10.0)}
+"""With and without coordinates: the bits at which half of the hits share a SCOPe superfamily with their query, and the
+power of the bits by which the odds of that grow.
+"""
 
 
 def aligned_lengths(hits: HitTable) -> Array:
@@ -22,16 +26,33 @@ def aligned_lengths(hits: HitTable) -> Array:
 
 def best_superposition(hits: HitTable, lengths: Array) -> tuple[Array, Array, Array]:
     """Return each hit's TM-score, normalised by its entry in `lengths`, its RMSD, and its rigid motion."""
-    paired, scales = superposition.paired_atoms(hits), superposition.tm_scale(lengths)
-    sums, deviations, motions = superposition.superpose(paired, scales, superposition.THOROUGH)
+    paired, scales = superposition.paired_atoms(hits.alignments, ChainPairs.of(hits)), superposition.tm_scale(lengths)
+    effort = superposition.EXHAUSTIVE if hits.options.get("exact_tmscore") else superposition.THOROUGH
+    sums, deviations, motions = superposition.superpose(paired, scales, effort)
     return sums / lengths, deviations, motions
+
+
+def _listed(rows: Iterable[Array], decimals: int) -> Array:
+    return np.array([",".join([f"%.{decimals}f"] * row.size) % tuple(row.ravel().tolist()) for row in rows], object)
 
 
 def _of_alignment(hits: HitTable) -> Sequence[Array]:
     scores, deviations, motions = best_superposition(hits, aligned_lengths(hits))
-    rotations = [",".join(f"{value:.6f}" for value in row) for row in motions[:, :9].tolist()]
-    translations = [",".join(f"{value:.3f}" for value in row) for row in motions[:, 9:].tolist()]
-    return scores, deviations, np.array(rotations, object), np.array(translations, object)
+    return scores, deviations, _listed(motions[:, :9], 6), _listed(motions[:, 9:], 3)
+
+
+def _of_both_tmscores(hits: HitTable) -> Sequence[Array]:
+    both = np.stack([hits.column("qtmscore"), hits.column("ttmscore")])
+    return both.mean(axis=0), both.min(axis=0), both.max(axis=0)
+
+
+def _parts(values: Array, offsets: Array) -> Iterable[Array]:
+    return (values[start:stop] for start, stop in pairwise(offsets.tolist()))
+
+
+def _probability(hits: HitTable) -> Sequence[Array]:
+    even_bits, power = PROBABILITY_FITS[coordinates.has_coordinates(hits)]
+    return [1 / (1 + (even_bits / hits.column("bits").clip(1e-3)) ** power)]
 
 
 def residue_number(packed: int) -> str:
@@ -40,13 +61,55 @@ def residue_number(packed: int) -> str:
 
 def _of_chain(side: Side, hits: HitTable) -> Sequence[Array]:
     records, places = hits.records(side)
-    labels = [
-        np.array([text.decode() for text in records.labels[name].raw()], object)[places]
-        for name in ("file", "model", "chain")
-    ]
+    labels = [_decoded(records.labels[name])[places] for name in ("file", "model", "chain")]
     starts, stops = hits.alignments.boxes.T.reshape(2, 2, -1)[int(side == "target")] + records.offsets[places]
     ends = (records.fields["numbering"][at].tolist() for at in (starts, stops - 1))
     return [*labels, *(np.array(list(map(residue_number, end)), object) for end in ends)]
+
+
+def _decoded(texts: Texts) -> Array:
+    return np.array([text.decode(errors="replace") for text in texts.raw()], object)
+
+
+def _all_atoms(records: Records) -> Array:
+    return _listed(_parts(coordinates.alpha_carbons(records), records.offsets), 3)
+
+
+def _all_numbers(records: Records) -> Array:
+    chains = _parts(records.fields["numbering"], records.offsets)
+    return np.array([",".join(map(residue_number, chain.tolist())) for chain in chains], object)
+
+
+def _all_states(records: Records) -> Array:
+    return _decoded(records.letters("3di"))
+
+
+def _by_record(side: Side, compute: Callable[[Records], Array], hits: HitTable) -> Sequence[Array]:
+    records, places = hits.records(side)
+    return [compute(records)[places]]
+
+
+def _aligned_states(side: Side, hits: HitTable) -> Sequence[Array]:
+    (records, places), found, is_target = hits.records(side), hits.alignments, side == "target"
+    gap, lengths = Alignments.INSERTION if is_target else Alignments.DELETION, found.runs >> 2
+    starts, stops = found.boxes.T.reshape(2, 2, -1)[int(is_target)] + records.offsets[places]
+    letters = np.full(lengths.sum(), ord("-"), np.uint8)
+    stretches = Texts(records.fields["3di"], np.column_stack([starts, stops]).ravel()).take(2 * np.arange(len(hits)))
+    letters[np.repeat(found.runs & 3 != gap, lengths)] = stretches.data
+    return [_decoded(Texts(letters, offsets_of(lengths)[found.run_offsets]))]
+
+
+def _side_columns(side: Side) -> Iterable[Columns]:
+    def declared(names: str, compute: Callable[[HitTable], Sequence[Array]], field: str) -> Columns:
+        query_fields, target_fields = ((field,), ()) if side == "query" else ((), (field,))
+        prefixed = tuple(side[0] + name for name in names.split())
+        return Columns(prefixed, compute, query_fields=query_fields, target_fields=target_fields)
+
+    yield declared("file model chain resstart resend", partial(_of_chain, side), FIELD)
+    yield declared("ca", partial(_by_record, side, _all_atoms), FIELD)
+    yield declared("resnums", partial(_by_record, side, _all_numbers), FIELD)
+    yield declared("3di", partial(_by_record, side, _all_states), "3di")
+    yield declared("3dialn", partial(_aligned_states, side), "3di")
 
 
 _BOTH = partial(Columns, query_fields=(FIELD,), target_fields=(FIELD,))
@@ -54,9 +117,10 @@ COLUMNS = (
     _BOTH(("alntmscore", "rmsd", "u", "t"), _of_alignment),
     _BOTH(("qtmscore",), lambda hits: best_superposition(hits, hits.column("qlen"))[:1]),
     _BOTH(("ttmscore",), lambda hits: best_superposition(hits, hits.column("tlen"))[:1]),
-    _BOTH(("lddt",), lambda hits: [superposition.lddt(superposition.paired_atoms(hits))]),
-    Columns(("qfile", "qmodel", "qchain", "qresstart", "qresend"), partial(_of_chain, "query"), query_fields=(FIELD,)),
-    Columns(
-        ("tfile", "tmodel", "tchain", "tresstart", "tresend"), partial(_of_chain, "target"), target_fields=(FIELD,)
-    ),
+    _BOTH(TMSCORES_BY_MODE[3:], _of_both_tmscores),
+    _BOTH(("lddt",), lambda hits: [lddt.means(*lddt.by_residue(hits))]),
+    _BOTH(("lddtfull",), lambda hits: [_listed(_parts(*lddt.by_residue(hits)), 3)]),
+    Columns(("prob",), _probability, query_fields=("3di",), target_fields=("3di",)),
+    *_side_columns("query"),
+    *_side_columns("target"),
 )

@@ -1,4 +1,4 @@
-"""Compare the C-alpha atoms that an alignment pairs: TM-score (Zhang and Skolnick 2004), RMSD and LDDT.
+"""Superpose the C-alpha atoms that an alignment pairs, for its TM-score (Zhang and Skolnick 2004) and RMSD.
 
 A superposition that maximises the TM-score is found by reweighted least squares, in which no step lowers the score,
 started from the whole alignment and from ever shorter pieces of it.
@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import Alignments, HitTable
-from kinseek_alphabets.structure import coordinates
+from kinseek.plugin import Alignments, offsets_of
+from kinseek_alphabets.structure.coordinates import ChainPairs
 
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
 LANES = 8
-LDDT_RADIUS = 15.0
 _FLOATS, _DOUBLES = simd.Shape(1, 4 * LANES), simd.Shape(1, 32)
 _SQUARINGS = 14
 
@@ -24,14 +23,14 @@ class Effort(NamedTuple):
     """An effort sets how long the search for a superposition goes on."""
 
     levels: int
-    """The search starts from pieces of 1, 1/2, 1/4... of the alignment, which overlap by half, down to this many
-    levels.
-    """
+    """The search starts from pieces of 1, 1/2, 1/4... of the alignment, down to this many levels."""
     steps_per_piece: int
     final_steps: int
+    shifts_per_piece: int = 2
+    """Each piece starts this fraction of its length after the one before: 2 makes them overlap by half."""
 
 
-QUICK, THOROUGH = Effort(2, 2, 4), Effort(6, 5, 30)
+QUICK, THOROUGH, EXHAUSTIVE = Effort(2, 2, 4), Effort(6, 5, 30), Effort(9, 10, 100, 16)
 
 
 class Paired(NamedTuple):
@@ -53,37 +52,53 @@ class _Work(NamedTuple):
     """This is a rotation, by rows, and a translation from target to query, followed by the best such motion so far."""
 
 
-def paired_atoms(hits: HitTable) -> Paired:
-    found, sides = hits.alignments, []
-    for side, first in (("query", 0), ("target", 2)):
-        records, places = hits.records(side)  # type: ignore[arg-type]
-        starts = records.offsets[places] + found.boxes[:, first]
-        sides.append((records.fields[coordinates.FIELD], starts, records.numbers[coordinates.FRAME][places]))
-    matched = np.concatenate([[0], np.cumsum((found.runs >> 2) * (found.runs & 3 == MATCH), dtype=np.int64)])
-    counts = np.diff(matched[found.run_offsets])
-    offsets = np.concatenate([[0], np.cumsum(6 * LANES * -(-counts // LANES))])
+def paired_atoms(found: Alignments, chains: ChainPairs, groups: Array | None = None) -> Paired:
+    """Return the atoms that the alignments match. `chains` has a row for each alignment.
+
+    With `groups`, which are offsets, the alignments of each group count as one hit.
+    """
+    groups = np.arange(len(found) + 1) if groups is None else groups
+    sides = tuple(
+        (side.steps, side.starts + first, side.frames) for side, first in zip(chains, found.boxes.T[::2], strict=True)
+    )
+    counts = np.diff(offsets_of((found.runs >> 2) * (found.runs & 3 == MATCH))[found.run_offsets[groups]])
+    offsets = offsets_of(6 * LANES * -(-counts // LANES))
     paired = Paired(np.zeros(offsets[-1], np.float32), offsets, counts, np.empty((len(counts), 6)))
-    _gather(found.runs, found.run_offsets, tuple(sides), paired)
+    _gather(found.runs, found.run_offsets, groups, sides, paired)
     return paired
 
 
 @kernel
-def _gather(runs: Array, run_offsets: Array, sides: tuple[tuple[Array, Array, Array], ...], paired: Paired) -> None:
+def _gather(
+    runs: Array, run_offsets: Array, groups: Array, sides: tuple[tuple[Array, Array, Array], ...], paired: Paired
+) -> None:
     for hit in range(len(paired.counts)):
         width, count = (paired.offsets[hit + 1] - paired.offsets[hit]) // 6, paired.counts[hit]
-        for row in range(6):
-            steps, starts, frames = sides[row // 3]
-            points, residue, filled, total = paired.points[paired.offsets[hit] + row * width :], starts[hit], 0, 0
-            for run in range(run_offsets[hit], run_offsets[hit + 1]):
-                operation, length = runs[run] & 3, runs[run] >> 2
-                for step in range(length if operation == MATCH else 0):
-                    value = steps[3 * (residue + step) + row % 3]
-                    points[filled], filled, total = value, filled + 1, total + value
-                residue += 0 if operation == (DELETION if row < 3 else INSERTION) else length
-            mean, scale = total / max(count, 1), frames[4 * hit + 3]
-            for at in range(count):
-                points[at] = (points[at] - mean) * scale
-            paired.centres[6 * hit + row] = frames[4 * hit + row % 3] + mean * scale
+        for side in range(2):
+            steps, starts, frames = sides[side]
+            x = paired.points[paired.offsets[hit] + 3 * side * width :]
+            y, z, filled, corner = x[width:], x[2 * width :], 0, frames[4 * groups[hit] :]
+            sum_x = sum_y = sum_z = 0.0
+            for part in range(groups[hit], groups[hit + 1]):
+                frame, atom = frames[4 * part :], steps[3 * starts[part] :]
+                from_x, from_y, from_z, step = (
+                    frame[0] - corner[0],
+                    frame[1] - corner[1],
+                    frame[2] - corner[2],
+                    frame[3],
+                )
+                for run in range(run_offsets[part], run_offsets[part + 1]):
+                    operation, length = runs[run] & 3, runs[run] >> 2
+                    for at in range(0, 3 * length if operation == MATCH else 0, 3):
+                        a, b, c = from_x + step * atom[at], from_y + step * atom[at + 1], from_z + step * atom[at + 2]
+                        x[filled], y[filled], z[filled], filled = a, b, c, filled + 1
+                        sum_x, sum_y, sum_z = sum_x + a, sum_y + b, sum_z + c
+                    atom = atom[0 if operation == (INSERTION if side else DELETION) else 3 * length :]
+            for axis, total in enumerate((sum_x, sum_y, sum_z)):
+                row, mean = x[axis * width :], np.float32(total / max(count, 1))
+                for at in range(count):
+                    row[at] -= mean
+                paired.centres[6 * hit + 3 * side + axis] = corner[axis] + mean
 
 
 def tm_scale(lengths: Array) -> Array:
@@ -96,14 +111,28 @@ def superpose(paired: Paired, scales: Array, effort: Effort) -> tuple[Array, Arr
 
     A motion is 12 numbers: a rotation by rows, and a translation.
     """
+    return _search(paired, scales, effort, np.empty((len(paired.counts), 12)))
+
+
+def refine(paired: Paired, scales: Array, motions: Array, steps: int) -> tuple[Array, Array]:
+    """Improve the given motions by some steps, or with 0 only score them. Return the sums and the motions."""
+    centred = np.column_stack([motions[:, :9], motions[:, 9:] - _shift_of_centres(paired, motions)])
+    sums, _, motions = _search(paired, scales, Effort(0, 0, steps + 1), centred)
+    return sums, motions
+
+
+def _shift_of_centres(paired: Paired, motions: Array) -> Array:
+    return paired.centres[:, :3] - (motions[:, :9].reshape(-1, 3, 3) * paired.centres[:, None, 3:]).sum(axis=2)
+
+
+def _search(paired: Paired, scales: Array, effort: Effort, motions: Array) -> tuple[Array, Array, Array]:
     count, room = len(paired.counts), paired.counts.max(initial=0) + LANES
-    sums, deviations, motions = np.empty(count), np.empty(count), np.empty((count, 12))
+    sums, deviations = np.empty(count), np.empty(count)
     work = _Work(np.empty(room, np.float32), np.empty(room, np.float32), np.empty(16), np.empty(32), np.empty(24))
     _superpose(
         paired, np.ascontiguousarray(scales, float), effort, work, sums, deviations, motions, (_FLOATS, _DOUBLES)
     )
-    rotations = motions[:, :9].reshape(-1, 3, 3)
-    motions[:, 9:] += paired.centres[:, :3] - (rotations * paired.centres[:, None, 3:]).sum(axis=2)
+    motions[:, 9:] += _shift_of_centres(paired, motions)
     return sums, deviations, motions
 
 
@@ -215,7 +244,7 @@ def _superpose(
         best, level, start, last = -1.0, 0, 0, False
         while not last:
             size = count >> level
-            last = level > 0 and (level == effort.levels or size < 4)
+            last = level == effort.levels or (level > 0 and size < 4)
             for at in range(width):
                 work.weights[at] = one if start <= at < start + size else np.float32(0)
             for step in range(effort.final_steps if last else effort.steps_per_piece):
@@ -237,41 +266,7 @@ def _superpose(
                     for at in range(12):
                         motions[12 * hit + at] = work.motion[at]
             if start + size < count:
-                start = min(start + max(size // 2, 1), count - size)
+                start = min(start + max(size // effort.shifts_per_piece, 1), count - size)
             else:
                 level, start = level + 1, 0
         sums[hit] = best
-
-
-def lddt(paired: Paired) -> Array:
-    """Return each hit's LDDT. That is the share of the distances under 15 Angstrom between aligned query atoms that the
-    target keeps to within 0.5, 1, 2 and 4 Angstrom, averaged over these four.
-    """
-    counts = np.zeros((len(paired.counts), 2), np.int64)
-    _count_kept_distances(paired, counts)
-    return counts[:, 1] / (4 * counts[:, 0]).clip(1)
-
-
-@kernel
-def _count_kept_distances(paired: Paired, counts: Array) -> None:
-    f32 = np.float32
-    for hit in range(len(paired.counts)):
-        points, width = paired.points[paired.offsets[hit] :], (paired.offsets[hit + 1] - paired.offsets[hit]) // 6
-        x, y, z, u, v, w = (
-            points,
-            points[width:],
-            points[2 * width :],
-            points[3 * width :],
-            points[4 * width :],
-            points[5 * width :],
-        )
-        for i in range(paired.counts[hit]):
-            both = np.int32(0)  # Near pairs in the low 12 bits and kept ones above: one narrow sum vectorises best.
-            for j in range(i):
-                dx, dy, dz, du, dv, dw = x[j] - x[i], y[j] - y[i], z[j] - z[i], u[j] - u[i], v[j] - v[i], w[j] - w[i]
-                own = math.sqrt(dx * dx + dy * dy + dz * dz)
-                change = abs(own - math.sqrt(du * du + dv * dv + dw * dw))
-                kept = int(change < f32(0.5)) + int(change < f32(1)) + int(change < f32(2)) + int(change < f32(4))
-                both = np.int32(both + ((kept << 12 | 1) if own < f32(LDDT_RADIUS) else 0))
-            counts[2 * hit] += both & 4095
-            counts[2 * hit + 1] += both >> 12

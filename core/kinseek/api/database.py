@@ -19,7 +19,7 @@ from kinseek.config.choosing import configure_plugin, resolve_plugin
 from kinseek.config.option_sets import create_options, export_options, index_options
 from kinseek.config.resolving import check_options, resolve_settings
 from kinseek.config.settings import PRESETS
-from kinseek.io.files import regular_files
+from kinseek.io.listing import regular_files
 from kinseek.io.track_files import TrackFiles
 from kinseek.plugin import Alphabet, Prefilter, Workers
 from kinseek.plugin.fields import describe_fields
@@ -202,7 +202,8 @@ def write_database(
     options: Mapping[str, Any],
 ) -> Report:
     """Add the records and the taxa to the builder, and write its file. The arguments are those of `Database.create`."""
-    path, report, settings = builder.path, Report(), resolve_settings(options, accepted=create_options())
+    path, report = builder.path, Report()
+    settings = resolve_settings(options, {"reads_members": True}, create_options())
     maps = [os.fspath(file) for file in ([taxon_map] if isinstance(taxon_map, (str, os.PathLike)) else taxon_map)]
     has_inputs, has_taxonomy = inputs not in ((), []), RECORD_NODES in builder.arrays
     if bool(tracks) == has_inputs and (has_inputs or not (builder.replaces and (taxdump or maps))):
@@ -217,8 +218,7 @@ def write_database(
             source = open_input(TrackFiles(tracks) if tracks else inputs, "target", settings, report, workers)
             refuse_overwriting(path, source.paths)
             builder.add(source, settings, set(tracks or ()), workers, report)
-        if tree or has_taxonomy:
-            builder.set_taxa(tree, maps, report)
+        builder.set_taxa(tree, maps, report)
         builder.write()
     records = builder.encoded
     size = f"{count_phrase(len(records), 'record')}, {count_phrase(int(records.offsets[-1]), 'residue')}"

@@ -38,8 +38,18 @@ class _ComputedColumns:
     alntmscore: float
     qtmscore: float
     ttmscore: float
+    meantmscore: float
+    mintmscore: float
+    maxtmscore: float
     rmsd: float
     lddt: float
+    prob: float
+    complexassignid: int
+    complexqtmscore: float
+    complexttmscore: float
+    qcomplexcoverage: float
+    tcomplexcoverage: float
+    interfacelddt: float
     qaln: str
     taln: str
     midline: str
@@ -65,6 +75,23 @@ class _ComputedColumns:
     qresend: str
     tresstart: str
     tresend: str
+    qresnums: str
+    tresnums: str
+    lddtfull: str
+    qca: str
+    tca: str
+    q3di: str
+    t3di: str
+    q3dialn: str
+    t3dialn: str
+    qcomplex: str
+    tcomplex: str
+    qchains: str
+    tchains: str
+    complexu: str
+    complext: str
+    qchaintms: str
+    tchaintms: str
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,10 +17,13 @@ class _ComparisonOptions(TypedDict, total=False):
     profile_model: str | ProfileModel | type[ProfileModel] | None
     target_type: str | None
     reader: str | Reader | type[Reader] | None
+    file_include: str | None
+    file_exclude: str | None
     ids: str | None
     bit_scale: str | None
     prefilter: str | Prefilter | type[Prefilter] | None
     aligner: str | Aligner | type[Aligner] | None
+    alignment_type: int | None
     backend: str | Backend | type[Backend] | None
     max_seqs: int | None
     mask: bool | int | None
@@ -37,6 +40,9 @@ class _ComparisonOptions(TypedDict, total=False):
     scheduler: Any
     threads: int | None
     tmscore_threshold: float | None
+    tmscore_threshold_mode: int | None
+    lddt_threshold: float | None
+    exact_tmscore: bool | int | None
     report_residues: bool | int | None
     strand: str | None
     wrapped_scoring: bool | int | None
@@ -45,6 +51,9 @@ class _ComparisonOptions(TypedDict, total=False):
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
     all_models: bool | int | None
+    chain_name_mode: int | None
+    model_name_mode: int | None
+    mask_bfactor_threshold: float | None
     context_weights: str | None
     sensitivity: float | None
     kmer_length: int | None
@@ -60,6 +69,14 @@ class ClusterOptions(_ComparisonOptions, total=False):
     cluster_mode: int | None
     cluster_steps: int | None
     kmer_per_seq: int | None
+    multimer: bool | int | None
+    multimer_tm_threshold: float | None
+    chain_tm_threshold: float | None
+    interface_lddt_threshold: float | None
+    min_aligned_chains: int | None
+    min_assigned_chains_ratio: float | None
+    monomer_include_mode: int | None
+    expand_multimer_evalue: float | None
 
 
 class RbhOptions(_ComparisonOptions, total=False):
@@ -79,11 +96,19 @@ class SearchOptions(RbhOptions, total=False):
     e_profile: float | None
     taxon_list: str | None
     expand: bool | int | None
+    multimer: bool | int | None
+    multimer_tm_threshold: float | None
+    chain_tm_threshold: float | None
+    interface_lddt_threshold: float | None
+    min_aligned_chains: int | None
+    min_assigned_chains_ratio: float | None
+    monomer_include_mode: int | None
+    expand_multimer_evalue: float | None
     split_mode: str | None
     part: str | None
 
 
-class ClassifyOptions(SearchOptions, total=False):
+class ClassifyOptions(RbhOptions, total=False):
     """These are the options of `classify`."""
 
     lca_mode: int | None
@@ -95,6 +120,14 @@ class ClassifyOptions(SearchOptions, total=False):
     blacklist: str | None
     lca_ranks: str | None
     tax_lineage: int | None
+    max_accept: int | None
+    max_rejected: int | None
+    num_iterations: int | None
+    e_profile: float | None
+    taxon_list: str | None
+    expand: bool | int | None
+    split_mode: str | None
+    part: str | None
 
 
 class OutputOptions(TypedDict, total=False):
@@ -109,6 +142,8 @@ class CreateOptions(TypedDict, total=False):
     alphabet: str | Alphabet | type[Alphabet] | None
     target_type: str | None
     reader: str | Reader | type[Reader] | None
+    file_include: str | None
+    file_exclude: str | None
     threads: int | None
     strand: str | None
     translation_table: int | None
@@ -116,6 +151,9 @@ class CreateOptions(TypedDict, total=False):
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
     all_models: bool | int | None
+    chain_name_mode: int | None
+    model_name_mode: int | None
+    mask_bfactor_threshold: float | None
 
 
 class IndexOptions(TypedDict, total=False):

@@ -13,11 +13,20 @@ from kinseek.api.hits import HIT_FIELDS, QueryResult, as_data_frame, query_resul
 from kinseek.api.keywords import OutputOptions
 from kinseek.api.signatures import with_options_in_signature
 from kinseek.base.errors import OptionError, import_optional
-from kinseek.base.output_files import STDOUT, PathName, as_output_error, is_device, open_output, refuse_overwriting
+from kinseek.base.output_files import (
+    STDOUT,
+    PathName,
+    as_output_error,
+    check_outputs,
+    is_device,
+    open_output,
+    refuse_overwriting,
+)
 from kinseek.base.report import Report, StageTimer
 from kinseek.config.choosing import choose_output
 from kinseek.config.option_sets import output_options
-from kinseek.engine.table import TAXON_COLUMNS, Table, check_columns
+from kinseek.engine.multimers import report_lines
+from kinseek.engine.table import MULTIMER_COLUMNS, TAXON_COLUMNS, Table, check_columns
 from kinseek.execution.run import SearchRun
 from kinseek.plugin import Output, Overview
 from kinseek.store.taxonomy.tree import require_taxonomy
@@ -54,6 +63,12 @@ class HitStream:
         """Stop the search."""
         self.tables.close()
         self.is_started = self.is_spent = True
+
+
+def _with_report(tables: Iterable[Table], report: BinaryIO) -> Iterator[Table]:
+    for table in tables:
+        report.write(report_lines(table))
+        yield table
 
 
 class Results(Iterator[QueryResult]):
@@ -94,20 +109,30 @@ class Results(Iterator[QueryResult]):
         format: str | Output | type[Output] = "tab",
         per_query: bool = False,
         resume: bool = False,
+        multimer_report: PathName | BinaryIO | None = None,
         **options: Unpack[OutputOptions],
     ) -> None:
         """Run the search into a binary stream, stdout for `-`, or a file, which appears only once it is whole.
 
         With `per_query`, `output` is a folder, which gets a file for each query, named after it. With `resume`,
         finished batches are kept beside the output, and the same call goes on from them after a kill.
+        `multimer_report` gets a line for each assignment of a search with `multimer`.
         """
         writer, hits = choose_output(format, options), self._internal
         check_columns(writer.needed_columns(), (hits.overview.query_fields, hits.overview.target_fields))
         if TAXON_COLUMNS.keys() & set(writer.needed_columns()):
             require_taxonomy("the target", hits.overview.has_taxonomy)
-        with self, self._journal(output) if resume else contextlib.nullcontext():
+        if not hits.overview.multimer and (stray := MULTIMER_COLUMNS.keys() & set(writer.needed_columns())):
+            raise OptionError(f"the column {min(stray)} needs --multimer")
+        with self, self._journal(output) if resume else contextlib.nullcontext(), contextlib.ExitStack() as stack:
+            batches = hits.iter_tables()
+            if multimer_report is not None:
+                if not hits.overview.multimer:
+                    raise OptionError("--multimer-report needs --multimer")
+                check_outputs([None if per_query else output, multimer_report], hits.input_paths)
+                batches = _with_report(batches, stack.enter_context(open_output(multimer_report)))
             for destination, tables in (
-                self._files_per_query(output, writer.name) if per_query else [(output, hits.iter_tables())]
+                self._files_per_query(batches, output, writer.name) if per_query else [(output, batches)]
             ):
                 refuse_overwriting(destination, hits.input_paths)
                 with open_output(destination) as stream:
@@ -138,7 +163,7 @@ class Results(Iterator[QueryResult]):
             )
 
     def _files_per_query(
-        self, folder: PathName | BinaryIO, extension: str
+        self, batches: Iterable[Table], folder: PathName | BinaryIO, extension: str
     ) -> Iterator[tuple[PathName | BinaryIO, Iterable[Table]]]:
         """Yield the path of each query's file in the folder, with that query's hits."""
         if not isinstance(folder, (str, os.PathLike)) or folder == STDOUT:
@@ -146,7 +171,7 @@ class Results(Iterator[QueryResult]):
         with as_output_error(folder):
             Path(folder).mkdir(exist_ok=True)
         taken = Counter[str]()
-        for table in (single for batch in self._internal.iter_tables() for single in batch.by_query()):
+        for table in (single for batch in batches for single in batch.by_query()):
             # An id is the user's text, and must not lead out of the folder. Some file systems ignore case.
             name = re.sub(r"^[.-]|[^\w.-]", "_", table.query_ids[0], flags=re.ASCII)[:200]
             taken[name.lower()] += 1

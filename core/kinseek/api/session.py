@@ -13,13 +13,14 @@ from kinseek.base.report import Report, StageTimer, count_phrase, log
 from kinseek.config.choosing import choose_prefilter
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.builder import PipelineBuilder
+from kinseek.engine.complexes import require_structures
 from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.engine.shards import ShardedPrefilter
 from kinseek.execution.run import SearchRun
 from kinseek.execution.runners import BatchPostprocessor, LocalRunner
 from kinseek.execution.runtime import Runtime
-from kinseek.io.files import require_regular_files
 from kinseek.io.inputs import Input
+from kinseek.io.listing import require_regular_files
 from kinseek.plugin import Job, Overview
 from kinseek.plugin.fields import describe_fields, holds_profiles
 from kinseek.store.encoded_records import BATCH_RESIDUES
@@ -124,6 +125,8 @@ class SearchSession:
     def _prepared_runner(self, queries: Input) -> LocalRunner:
         """Choose the alphabet and the prefilter for these queries. Each combination of the two is prepared once."""
         queries.match_other_side(self.targets.records.fields)
+        if self.settings.multimer:
+            require_structures(queries.name, queries.fields)
         with self._preparing, StageTimer(queries.report).timing("preparing"):
             scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
             context, strands = scored.context, 2 if "nt" in queries.fields else 1
@@ -147,6 +150,8 @@ class SearchSession:
         """With --part, count the queries' residues in a pass of its own, and return those that belong to the part."""
         if not self.runtime.part:
             return None
+        if self.settings.multimer:
+            raise OptionError("--part does not apply with --multimer")
         require_regular_files(queries.paths, "--part", "queries")
         again = open_input(queries.paths, "query", self.settings, Report(silent=True), self.runtime.resources.workers)
         return self.runtime.part.residue_range(sum(records.residue_count for records in again.batches(BATCH_RESIDUES)))
@@ -162,6 +167,7 @@ class SearchSession:
             targets=partial(targets.ids_and_lengths, self.settings.ids),
             has_taxonomy=RECORD_NODES in targets.arrays,
             circular=alphabet.circular_queries,
+            multimer=pipeline.settings.multimer,
         )
 
     def summary(self, pipeline: AnyPipeline) -> str:

@@ -161,7 +161,14 @@ def export(database: str, output: str, track: tuple[str, ...], **options: Any) -
 def download(**arguments: Any) -> None:
     """Fetch a public database and build it, with its taxonomy.
 
-    NAME is swissprot, uniref50, uniref90, pdb or pfam. After an interruption, the same command goes on.
+    After an interruption, the same command goes on. NAME is one of:
+
+    \b
+      Proteins    swissprot trembl uniprotkb uniref50 uniref90 uniref100 pdb nr gtdb
+      DNA         nt silva resfinder kalamari
+      Profiles    pfam pfam-a.full pfam-b cdd eggnog vogdb dbcan2 pdb70
+      Structures  pdb100 cath50 bfmd bfvd ted ted50 esmatlas30 alphafold/swiss-prot
+                  alphafold/proteome alphafold/uniprot50-minimal alphafold/uniprot50 alphafold/uniprot
 
     \b
     Example:

@@ -28,6 +28,7 @@ _SECTIONS = {
     "Alignment": "",
     "Filters": "",
     "Iteration": "",
+    "Multimers": "multimer_report",
     "Output": "output format per_query representatives members alignments profiles leaks store report html "
     "tophit_report tophit_aln",
     "Hardware": "resume mpi server token",
@@ -89,6 +90,10 @@ class Command(click.Command):
 
 
 def _flag(option: "Option") -> click.Option:
+    from kinseek.config.settings import DECLARATIONS
+
+    if option.name in DECLARATIONS and DECLARATIONS[option.name].is_switch:
+        return click.Option([*option.flags, option.name], is_flag=True, default=None, help=option.help)
     shown = int(option.default) if isinstance(option.default, bool) else option.default
     text = option.help if shown is None else f"{option.help}  [default: {shown}]"
     metavar = (

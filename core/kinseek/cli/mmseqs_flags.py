@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from kinseek.base.errors import OptionError
 from kinseek.config.resolving import ByResidueType
+from kinseek.config.settings import ALIGNMENT_TYPES
 
 _SAME = """
     -e=evalue -c=coverage -s=sensitivity --cov-mode --min-seq-id --max-seqs --max-accept --max-rejected --alt-ali
@@ -14,6 +15,10 @@ _SAME = """
     --use-all-table-starts --wrapped-scoring
     --format-output --threads --split-memory-limit --taxon-list --cluster-steps --kmer-per-seq --majority
     --vote-mode --lca-ranks --tax-lineage --blacklist
+    --tmscore-threshold-mode --lddt-threshold --exact-tmscore --mask-bfactor-threshold --chain-name-mode
+    --model-name-mode --file-include --file-exclude --cluster-search=expand --multimer-tm-threshold
+    --chain-tm-threshold --interface-lddt-threshold --min-aligned-chains --min-assigned-chains-ratio
+    --monomer-include-mode --expand-multimer-evalue
 """
 _INTERNAL = """
     -a -k --seed-sub-mat --target-search-mode --k-score --alph-size --split --split-mode
@@ -22,9 +27,9 @@ _INTERNAL = """
     --gpu-server-wait-timeout --mpi-runner --force-reuse --remove-tmp-files --sort-results --create-lookup
     --write-lookup --sequence-overlap --sequence-split-mode --headers-split-mode --input-format --coord-store-mode
     --cluster-reassign --kmer-per-seq-scale --adjust-kmer-len --hash-shift --include-only-extendable --id-offset
-    --ignore-multi-kmer --orf-filter --orf-filter-e --orf-filter-s --rescore-mode
+    --ignore-multi-kmer --orf-filter --orf-filter-e --orf-filter-s --rescore-mode --tmalign-fast
 """
-# These change the results, and are missing here. They pass only with the value that does nothing.
+# At these values the flags do nothing, and so pass in any search. Other values pass only for the flags above.
 _NEUTRAL = """
     --add-self-matches=0 --min-aln-len=0 --seq-id-mode=0 --score-bias=0 --realign=0 --db-output=0
     --comp-bias-corr-scale=1 --mask-lower-case=0 --mask-n-repeat=0 --greedy-best-hits=0 --chain-alignments=0
@@ -37,7 +42,7 @@ _NEUTRAL = """
     --contig-start-mode=2 --contig-end-mode=2 --translate=0 --cluster-weight-threshold=0.9 --first-seq-as-repr=0
     --target-column=1 --full-header=0 --idx-seq-src=0
     --tmscore-threshold-mode=0 --cluster-search=0 --mask-bfactor-threshold=0 --chain-name-mode=0 --model-name-mode=0
-    --tmalign-hit-order=0 --tmalign-fast=1 --exact-tmscore=0 --sort-by-structure-bits=1
+    --tmalign-fast=1 --exact-tmscore=0 --sort-by-structure-bits=1
     --prostt5-model= --write-mapping=0
     --file-include=.* --file-exclude=^$ --db-extraction-mode=0 --distance-threshold=8 --save-res-index=0
 """
@@ -51,6 +56,8 @@ SAME = {flag: name or flag[2:].replace("-", "_") for flag, _, name in (word.part
 INTERNAL = _INTERNAL.split()
 NEUTRAL = dict(word.split("=") for word in _NEUTRAL.split())
 _TWELVE_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
+_TMSCORES_BY_ORDER = (("meantmscore", 3), ("qtmscore", 1), ("ttmscore", 2), ("mintmscore", 4), ("maxtmscore", 5))
+"""These are the column and the --tmscore-threshold-mode of each --tmalign-hit-order."""
 MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
     "--search-type": {
         "0": {},
@@ -67,7 +74,9 @@ MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
     "--exhaustive-search": {"0": {}, "1": {"prefilter": "none"}},
     "--gpu": {"0": {"backend": "cpu"}, "1": {"backend": "cuda", "prefilter": "gapless"}},
     "--alignment-mode": {"0": {}, "1": {}, "2": {}, "3": {}, "4": {"aligner": "ungapped"}},
-    "--alignment-type": {"0": {"alphabet": "3di", "report_residues": True}, "2": {"alphabet": "3di+aa"}},
+    "--alignment-type": {str(number): options for number, options in ALIGNMENT_TYPES.items()},
+    "--tmalign-hit-order": {str(order): {"hit_order": order} for order in range(len(_TMSCORES_BY_ORDER))},
+    "--multimer-report-mode": {"0": {"has_report": False}, "1": {}},
     "--format-mode": {
         "0": {},
         "1": {"format": "sam"},
@@ -110,6 +119,8 @@ class Translation(NamedTuple):
     options: dict[str, Any]
     """The values of the flags in `SAME` are still text."""
     notices: list[str]
+    tmscore_column: str | None
+    """In TM-align mode, hits are ranked by this column."""
 
 
 def _split(words: Sequence[str]) -> Iterator[tuple[str | None, str]]:
@@ -155,8 +166,10 @@ def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
     parsed = list(_split(words))
     paths, flags = [value for flag, value in parsed if flag is None], {flag: value for flag, value in parsed if flag}
     options: dict[str, Any] = {"ids": "accession", "bit_scale": "mmseqs", "per_orf": True}
-    ignored = []
+    ignored, takes = [], {*takes, "verbosity", "hit_order"}
     for flag, value in flags.items():
+        if flag in NEUTRAL and _is_same(value, NEUTRAL[flag]):
+            continue
         if flag in SAME and SAME[flag] not in takes:
             if not _is_same(value, _NO_EFFECT_VALUES.get(flag, "2147483647")):
                 raise OptionError(f"{flag} does not apply to this command")
@@ -164,14 +177,12 @@ def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
             if (own := _option_value(flag, value, flags.get("--search-type"))) is not None:
                 options[SAME[flag]] = own
         elif flag in MODES and value in MODES[flag]:
-            if not MODES[flag][value].keys() - {"query_type"} <= {*takes, "verbosity"}:
+            if not MODES[flag][value].keys() - {"query_type"} <= takes:
                 raise OptionError(f"{flag} {value} does not apply to this command")
-            options = {
-                name: each for name, each in MODES[flag][value].items() if name in {*takes, "verbosity"}
-            } | options
+            options = {name: each for name, each in MODES[flag][value].items() if name in takes} | options
         elif flag in INTERNAL:
             ignored.append(flag)
-        elif flag in MODES or not _is_same(value, NEUTRAL[flag]):
+        else:
             raise OptionError(f"{flag} {value} is not supported: it would change the results, and kinseek lacks it")
     if options.get("prefilter") == "none":
         options["max_seqs"] = str(1 << 31)
@@ -179,8 +190,14 @@ def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
         ignored += [flag for name, flag in _SEEDING.items() if options.pop(name, None) is not None]
     if options.get("format", "tsv") != "tsv" and options.pop("format_output", None):
         ignored.append("--format-output")
+    column, threshold_mode = _TMSCORES_BY_ORDER[options.pop("hit_order", 0)]
+    if by_tmscore := options.get("aligner") == "tmalign":
+        ignored += ["--lddt-threshold"] * (options.pop("lddt_threshold", None) is not None)
+        options["tmscore_threshold_mode"] = threshold_mode
     # Every hit has a traceback here, and every member is checked, so these two are always in effect.
     notices = [
         f"{flag} has no effect here, and is ignored" for flag in ignored if flag not in ("-a", "--cluster-reassign")
     ]
-    return Translation(["-" if path == "stdin" else path for path in paths], options, notices)
+    return Translation(
+        ["-" if path == "stdin" else path for path in paths], options, notices, column if by_tmscore else None
+    )

@@ -30,6 +30,7 @@ def write_hits(
     format: str = "tab",
     per_query: bool = False,
     resume: bool = False,
+    multimer_report: str | None = None,
     **options: Any,
 ) -> None:
     """Check the output, start a search with `find`, and write its hits."""
@@ -40,9 +41,13 @@ def write_hits(
     check_output_format(format, output_options)
     if not per_query:
         check_writable(output)
+    if multimer_report:
+        check_writable(multimer_report)
     results = find(query, target, **options)
     with progress(results, output):
-        results.write(output, format=format, per_query=per_query, resume=resume, **output_options)
+        results.write(
+            output, format=format, per_query=per_query, resume=resume, multimer_report=multimer_report, **output_options
+        )
     log_stages(results.report)
 
 
@@ -52,6 +57,7 @@ _RESUME = click.option("--resume", is_flag=True, help="Keep finished batches bes
 @click.command(cls=Command, declared=lambda sets: [*sets.search_options(), *sets.output_options()])
 @_hit_output
 @_RESUME
+@click.option("--multimer-report", type=PATH, metavar="FILE", help="Also write a line for each assignment of chains.")
 @click.option("--server", metavar="URL", expose_value=False, help="Ask a running `kinseek serve`, in place of TARGET.")
 @with_mpi_flag
 def search(**arguments: Any) -> None:
@@ -63,6 +69,7 @@ def search(**arguments: Any) -> None:
     Examples:
       kinseek search queries.fasta targets.fasta -o hits.m8
       kinseek search queries.fasta targets.h5 -e 1e-5 -c 0.8 --format-output query,target,evalue,cigar
+      kinseek search --multimer complex.cif pdb100.h5 -o chains.m8 --multimer-report complexes.tsv
     """
     write_hits(kinseek.search, **arguments)
 

@@ -45,6 +45,8 @@ def write_clusters(
 
     check_outputs([output, representatives, members, alignments, profiles, leaks], [*inputs, options.get("hits") or ""])
     check_output_format(format, {})
+    if options.get("multimer") and (alignments or profiles or leaks or store):
+        raise click.UsageError("--alignments, --profiles, --leaks and --store do not apply with --multimer")
     if store and not (len(inputs) == 1 and is_database(inputs[0])):
         raise click.UsageError("--store needs a database as the input; make one with `kinseek createdb`")
     if not inputs and (representatives or members or alignments or profiles or leaks):
@@ -89,6 +91,7 @@ def cluster(**arguments: Any) -> None:
       kinseek cluster proteins.fasta --min-seq-id 0.5 -o clusters.tsv --representatives reduced.fasta
       kinseek cluster genes.fna.gz --linear --min-seq-id 0.95 --cov-mode 1 -o clusters.tsv
       kinseek cluster structures/ --tmscore-threshold 0.6 -o clusters.tsv
+      kinseek cluster --multimer complexes/ -o clusters.tsv
     """
     write_clusters(**arguments)
 

@@ -16,6 +16,7 @@ class Declaration(NamedTuple):
     section: str
     changes_results: bool
     accepts_path: bool
+    is_switch: bool
 
 
 def declare(
@@ -30,16 +31,18 @@ def declare(
     alphabet_may_set: bool = False,
     changes_results: bool = True,
     accepts_path: bool = False,
+    is_switch: bool = False,
 ) -> Any:
     """Return a dataclass field that is also an option, with the field's name and type.
 
     `section` is the heading that the flag has in `--help`. With `alphabet_may_set`, `default` holds only if the
     alphabet has no default of its own, so `help` must state the defaults. A search can be resumed with another value
     of an option that has `changes_results=False`. With `accepts_path`, the keyword takes a `Path` as well as text.
+    With `is_switch`, the flag takes no value.
     """
     shown = None if alphabet_may_set else default
     option = Option("", str, shown, help, short=short, minimum=minimum, maximum=maximum, choices=choices)
-    declaration = Declaration(option, section, changes_results, accepts_path)
+    declaration = Declaration(option, section, changes_results, accepts_path, is_switch)
     return dataclasses.field(default=default, metadata={Declaration: declaration})
 
 

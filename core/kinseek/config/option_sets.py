@@ -5,7 +5,14 @@ from typing import Any
 
 from kinseek.config.declaring import options_of
 from kinseek.config.registry import installed
-from kinseek.config.settings import DECLARATIONS, SEARCH_OPTIONS, ClusterSettings, MatchSettings, TaxonomySettings
+from kinseek.config.settings import (
+    DECLARATIONS,
+    MULTIMER_OPTIONS,
+    SEARCH_OPTIONS,
+    ClusterSettings,
+    MatchSettings,
+    TaxonomySettings,
+)
 from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, ProfileModel, Reader
 
 _SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend)
@@ -19,6 +26,7 @@ _NOT_FOR_RBH = (
     "part",
     "split_mode",
 )
+_FOR_MULTIMERS = tuple(option.name for option in MULTIMER_OPTIONS)
 _NOT_FOR_CLUSTERS = (*_NOT_FOR_RBH, "query_type", "start_sens", "sens_steps")
 
 
@@ -43,7 +51,7 @@ def output_options() -> list[Option]:
 
 def rbh_options() -> list[Option]:
     """Return the options of a search for reciprocal best hits."""
-    return search_options(without=_NOT_FOR_RBH)
+    return search_options(without=(*_NOT_FOR_RBH, *_FOR_MULTIMERS))
 
 
 def cluster_options() -> list[Option]:
@@ -53,12 +61,12 @@ def cluster_options() -> list[Option]:
 
 def classify_options() -> list[Option]:
     """Return the options of a taxonomic classification, which include those of a search."""
-    return [*options_of(TaxonomySettings), *search_options()]
+    return [*options_of(TaxonomySettings), *search_options(without=_FOR_MULTIMERS)]
 
 
 def create_options() -> list[Option]:
     """Return the options for making a database or adding to one."""
-    core = _core_options("alphabet", "target_type", "reader", "threads")
+    core = _core_options("alphabet", "target_type", "reader", "file_include", "file_exclude", "threads")
     return [*core, *installed().stored_options(Alphabet), *installed().options(Reader)]
 
 
@@ -74,7 +82,7 @@ def export_options() -> list[Option]:
 
 def profile_options() -> list[Option]:
     """Return the options for making profiles, from alignments or from the hits of a search."""
-    return [*options_of(MatchSettings), *search_options()]
+    return [*options_of(MatchSettings), *search_options(without=_FOR_MULTIMERS)]
 
 
 def download_options() -> list[Option]:

@@ -7,7 +7,15 @@ from typing import Any, NamedTuple, TypeVar
 from kinseek.base.errors import OptionError
 from kinseek.config.declaring import options_of
 from kinseek.config.option_sets import search_options
-from kinseek.config.settings import PRESET_DEFAULTS, PRESETS, SEARCH_OPTIONS, SearchSettings
+from kinseek.config.settings import (
+    ALIGNMENT_TYPES,
+    AUTOMATIC_ROUNDS,
+    MULTIMER_OPTIONS,
+    PRESET_DEFAULTS,
+    PRESETS,
+    SEARCH_OPTIONS,
+    SearchSettings,
+)
 from kinseek.plugin import Alphabet, Option
 
 _OPTIONS_THAT_TAKE_OBJECTS = ("alphabet", "reader", "profile_model", "prefilter", "aligner", "backend", "scheduler")
@@ -38,6 +46,15 @@ def resolve_settings(
     `accepted` are the options that the job takes: by default those of a search.
     """
     given = check_options(search_options() if accepted is None else accepted, given)
+    for name, value in ALIGNMENT_TYPES.get(given.get("alignment_type", -1), {}).items():
+        if given.setdefault(name, value) != value:
+            raise OptionError(f"--alignment-type {given['alignment_type']} sets --{name.replace('_', '-')} itself")
+    if given.get("num_iterations") == 0:
+        given["num_iterations"] = AUTOMATIC_ROUNDS
+    if not given.get("multimer") and (
+        stray := [o for o in MULTIMER_OPTIONS if given.get(o.name, o.default) != o.default]
+    ):
+        raise OptionError(f"{stray[0].flag} applies only with --multimer")
     return _merge(given, workflow_defaults or {}, {})
 
 

@@ -19,6 +19,23 @@ PRESETS: Mapping[str, Mapping[str, Any]] = {
 }
 PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {"fast": {"aligner": "anchored"}}
 """These values of a preset yield to those of a workflow and of the alphabet."""
+ALIGNMENT_TYPES: Mapping[int, Mapping[str, Any]] = {
+    0: {"alphabet": "3di", "report_residues": True},
+    1: {"aligner": "tmalign"},
+    2: {"alphabet": "3di+aa"},
+}
+AUTOMATIC_ROUNDS = 2
+MULTIMER_CLUSTER_DEFAULTS: Mapping[str, Any] = {
+    "multimer_tm_threshold": 0.7,
+    "chain_tm_threshold": 0.7,
+    "interface_lddt_threshold": 0.3,
+    "min_aligned_chains": 2,
+}
+
+
+def _declare_threshold(name: str, text: str) -> Any:
+    text = f"{text}  [default: 0; to cluster {MULTIMER_CLUSTER_DEFAULTS[name]}]"
+    return declare(None, text, section="Multimers", minimum=0, maximum=1)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -47,6 +64,10 @@ class SearchSettings:
         "auto", "What the targets are: protein, dna, or strings of a track, by its name.", section="Input"
     )
     reader: "str | Reader | type[Reader] | None" = declare(None, "A reader to try before the others.", section="Input")
+    file_include: str | None = declare(
+        None, "Of a folder, archive or list, read only the files whose names match this regex.", section="Input"
+    )
+    file_exclude: str | None = declare(None, "Leave out those whose names match this one.", section="Input")
     ids: str = declare(
         "word",
         "A header's first word, or its accession, as in sp|P12345|NAME.",
@@ -63,6 +84,12 @@ class SearchSettings:
         "auto", "How candidates are picked; see `kinseek plugins`.", section="Prefilter"
     )
     aligner: "str | Aligner | type[Aligner]" = declare("auto", "How candidates are aligned.", section="Alignment")
+    alignment_type: int | None = declare(
+        None,
+        "As in Foldseek: 0 is --alphabet 3di, 1 is --aligner tmalign, 2 is --alphabet 3di+aa.",
+        section="Alignment",
+        choices=tuple(ALIGNMENT_TYPES),
+    )
     backend: "str | Backend | type[Backend]" = declare(
         "auto", "Where the kernels run.", section="Hardware", changes_results=False
     )
@@ -126,7 +153,10 @@ class SearchSettings:
         None, "Stop aligning a query after this many failures in a row.", section="Alignment", minimum=1
     )
     num_iterations: int = declare(
-        1, "Rounds of search, each with a profile of the hits so far.", section="Iteration", minimum=1
+        1,
+        f"Rounds of search, each with a profile of the hits so far; 0 means {AUTOMATIC_ROUNDS}.",
+        section="Iteration",
+        minimum=0,
     )
     e_profile: float = declare(
         1e-4,
@@ -139,7 +169,30 @@ class SearchSettings:
         None, "Search only below these taxids, separated by commas; !ID leaves one out.", section="Prefilter"
     )
     expand: bool = declare(
-        False, "Search the stored clusters' representatives, then the members of those found.", section="Prefilter"
+        False,
+        "Search the stored clusters' representatives, then the members of those found.",
+        section="Prefilter",
+        short="--cluster-search",
+    )
+    multimer: bool = declare(
+        False, "Compare whole complexes: assign their chains, and superpose them.", section="Multimers", is_switch=True
+    )
+    multimer_tm_threshold: float | None = _declare_threshold(
+        "multimer_tm_threshold", "Least TM-score of a complex; see --cov-mode."
+    )
+    chain_tm_threshold: float | None = _declare_threshold("chain_tm_threshold", "Least TM-score of its chains.")
+    interface_lddt_threshold: float | None = _declare_threshold(
+        "interface_lddt_threshold", "Least LDDT of its interfaces."
+    )
+    min_aligned_chains: int | None = declare(
+        None, "Fewest pairs of chains in an assignment.  [default: 1; to cluster 2]", section="Multimers", minimum=1
+    )
+    min_assigned_chains_ratio: float = declare(
+        0.0, "Least share of the query's chains that are assigned.", section="Multimers", minimum=0, maximum=1
+    )
+    monomer_include_mode: int = declare(0, "1 leaves out single chains.", section="Multimers", choices=(0, 1))
+    expand_multimer_evalue: float = declare(
+        10_000.0, "Beside a hit, chains may be assigned up to this E-value.", section="Multimers", minimum=0
     )
     split_memory_limit: str | None = declare(
         None,
@@ -168,6 +221,8 @@ class SearchSettings:
 
     aligns_short_orfs: bool = True
     """This turns the search of short ORFs beside a hit on or off. Only workflows set it."""
+    reads_members: bool = False
+    """This has a clustered database of another program read whole, as `expand` does. Only workflows set it."""
     ignored_clades: tuple[int, ...] | None = None
     """Targets below these taxonomy nodes, or without a taxon, do not use up `max_seqs`. Only `classify` sets it."""
     plugin_options: Mapping[str, Any] = field(default_factory=dict)
@@ -260,3 +315,4 @@ class ClusterSettings:
 SETTINGS_CLASSES = (SearchSettings, MatchSettings, TaxonomySettings, ClusterSettings)
 DECLARATIONS = {name: each for settings in SETTINGS_CLASSES for name, each in declarations_of(settings).items()}
 SEARCH_OPTIONS = options_of(SearchSettings)
+MULTIMER_OPTIONS = tuple(each.option for each in DECLARATIONS.values() if each.section == "Multimers")

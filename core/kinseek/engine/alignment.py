@@ -33,7 +33,7 @@ class AlignmentStage:
     column_settings: ColumnSettings
 
     def align(self, queries: QueryBatch, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
-        """Return the alignments that may reach `evalue`, in the order of their pairs.
+        """Return the alignments that reach `evalue` and pass the alphabet's filters, in the order of their pairs.
 
         `indices` has the query segment of each profile. With `max_accept` or `max_rejected`, candidates are aligned
         in rounds of doubling size, and a query that reaches its limit sits out the later rounds.
@@ -56,7 +56,9 @@ class AlignmentStage:
                 nats = rescoring.forward_evidence(profiles, pairs, found, context, one_per_pair)
             else:
                 nats = self._evidence(table, chance.take(found.pairs))
-            return self._with_statistics(table, nats, trials, profiles.learned)
+            table = self._with_statistics(table, nats, trials, profiles.learned)
+            table = self._realigned(table.take(np.flatnonzero(table.column("evalue") <= evalue)), profiles, pairs)
+            return table.take(np.flatnonzero(context.alphabet.passes_filters(table)))
 
         max_accept, max_rejected = self.settings.max_accept, self.settings.max_rejected
         places, is_active = pairs.places(), np.ones(len(profiles), bool)
@@ -85,6 +87,14 @@ class AlignmentStage:
         if any(track.undefined_ends for track in context.tracks):
             return undefined_ends.extend_to_ends(found, profiles, context.targets, pairs, context.tracks)
         return found
+
+    def _realigned(self, table: Table, profiles: Profiles, pairs: Pairs) -> Table:
+        if (found := self.aligner.realign(table, self.context)) is table.alignments:
+            return table
+        contracts.check_realignments(self.aligner, found, len(table))
+        found = replace(found, pairs=table.alignments.pairs, scores=table.alignments.scores)
+        contracts.check_alignments(self.aligner, found, pairs, profiles, self.context.targets)
+        return table.with_alignments(found)
 
     def _with_statistics(self, table: Table, nats: Array, trials: Array, learned: bool) -> Table:
         """Add E-values and bits, and drop the hits that the alphabet rejects. `nats` is by hit, `trials` by pair."""

@@ -19,6 +19,7 @@ from kinseek.config.choosing import (
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.resources import Resources
 from kinseek.config.settings import SearchSettings
+from kinseek.engine.complexes import Complexes, require_structures
 from kinseek.engine.pipeline import Pipeline, PlaceholderTargets
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.profile_targets import PLUGIN_DEFAULTS, AnyPipeline, ProfileTargetPipeline
@@ -101,6 +102,9 @@ class PipelineBuilder:
         pipeline = Pipeline(
             records, context, maker, calibration, prefilter, aligner, settings, memory, members, ignored, placeholders
         )
+        if settings.multimer:
+            require_structures(name, records.fields)
+            return replace(pipeline, complexes=Complexes.of(records))
         return ProfileTargetPipeline(pipeline) if targets_are_profiles else pipeline
 
 

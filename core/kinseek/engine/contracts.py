@@ -53,3 +53,7 @@ def check_alignments(aligner: Plugin, found: Alignments, pairs: Pairs, profiles:
     for (start, stop), (lengths, gap) in zip(found.boxes.T.reshape(2, 2, -1), sides, strict=True):
         _require(((start >= 0) & (start < stop) & (stop <= lengths)).all(), aligner, "a box leaves its sequences")
         _require((cigars.spans(found, gap) == stop - start).all(), aligner, "a CIGAR does not fill its box")
+
+
+def check_realignments(aligner: Plugin, found: Alignments, hit_count: int) -> None:
+    _require(len(found.boxes) == hit_count, aligner, "`realign` must return one alignment for each hit")

@@ -111,7 +111,14 @@ class HitSide:
         return self.encoded.take(distinct), places
 
     def set_names(self, records: Array) -> Iterable[str]:
-        return (self.encoded.set_names[index] for index in self.encoded.sets[records].tolist())
+        """Return each record's input file; or if that is another program's database, the file that it was made from."""
+        names = [self.encoded.set_names[index] for index in self.encoded.sets[records].tolist()]
+        if "file" not in self.encoded.manifest["labels"]:
+            return names
+        files = map(self.encoded.label("file").__getitem__, records)
+        return (
+            file if name and name.rpartition("/")[2] != file else name for name, file in zip(names, files, strict=True)
+        )
 
 
 def string_array(texts: Iterable[str]) -> Array:

@@ -14,9 +14,10 @@ from kinseek.base.errors import InputError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import StageTimer
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import contracts, selection, short_segments, ties
+from kinseek.engine import contracts, multimers, selection, short_segments, ties
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
+from kinseek.engine.complexes import Complexes
 from kinseek.engine.iteration import search_iteratively
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.shards import SequentialShards
@@ -25,7 +26,7 @@ from kinseek.engine.target_subsets import ClusterMembers
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Pairs, Prefilter, Profiles, Records, SearchContext, Segments, Texts
 from kinseek.plugin.segments import split_segments
-from kinseek.scoring import placeholders
+from kinseek.scoring import masking, placeholders
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.encoded_records import EncodedRecords
 
@@ -64,6 +65,8 @@ class Pipeline:
     ignored: Array | None = None
     """This has a bool for each target segment, which is true if the segment does not count toward `max_seqs`."""
     placeholder_targets: PlaceholderTargets | None = None
+    complexes: Complexes | None = None
+    """With `multimer`, these are the targets' complexes."""
 
     def prepare(self) -> None:
         """Let the prefilter build what it needs of the targets, such as an index."""
@@ -97,6 +100,8 @@ class Pipeline:
         table, cut = self._keep_best_targets(table) if self.prefilter.exhaustive else (table, set())
         table = self.add_short_orf_hits(queries, table, timer)
         hits, _ = selection.rank_hits(table, None, self.settings.max_accept, self.settings.per_orf)
+        if self.complexes:
+            hits = self._assign_chains(self.complexes, queries, hits, timer)
         timer.count("filters", len(hits))
         return BatchResult(hits, 0 if self.settings.max_accept else len(truncated | cut))
 
@@ -152,6 +157,7 @@ class Pipeline:
         def select(chosen: Array, max_seqs: int) -> Pairs:
             with timer.timing("prefilter"):
                 some = profiles if len(chosen) == len(profiles) else profiles.take(chosen)
+                some = masking.without_masked_positions(some, context.tracks)
                 pairs = step.select(some, replace(context, max_seqs=max_seqs)) if len(some) else Pairs.join([])
                 pairs = contracts.checked_pairs(step, pairs, some, context.targets)
                 return replace(pairs, queries=chosen[pairs.queries])
@@ -174,14 +180,13 @@ class Pipeline:
         self, queries: QueryBatch, indices: Array, profiles: Profiles, timer: StageTimer, pairs: Pairs
     ) -> Table:
         with timer.timing("alignment"):
-            table = self.align(queries, indices, profiles, pairs)
-        significant = table.take(np.flatnonzero(table.column("evalue") <= self.settings.evalue))
+            significant = self.align(queries, indices, profiles, pairs)
         timer.count("prefilter", len(pairs))
         timer.count("alignment", len(significant))
         return significant
 
     def align(self, queries: QueryBatch, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
-        """Align the candidate pairs, and return the hits that may reach `evalue`, in the order of their pairs."""
+        """Align the candidate pairs, and return the hits that reach `evalue`, in the order of their pairs."""
         columns = self.column_settings(queries.encoded.fields)
         stage = AlignmentStage(self.targets, self.context, self.calibration, self.aligner, self.settings, columns)
         return stage.align(queries, indices, profiles, pairs)
@@ -231,6 +236,14 @@ class Pipeline:
         truncated -= set(np.flatnonzero(20 * np.bincount(weak) > self.context.max_seqs).tolist())
         return selection.accepted_hits(significant, pairs, self.settings), truncated
 
+    def _assign_chains(self, complexes: Complexes, queries: QueryBatch, hits: Table, timer: StageTimer) -> Table:
+        evalue = max(self.settings.evalue, self.settings.expand_multimer_evalue)
+        lenient = replace(self, settings=replace(self.settings.without_filters(), evalue=evalue))
+        indices = np.arange(len(queries.segments))
+        align = partial(lenient.align, queries, indices, self.make_profiles(queries, indices, timer))
+        with timer.timing("complexes"):
+            return multimers.assigned_hits(hits, complexes, align, self.context, self.settings)
+
     def add_short_orf_hits(self, queries: QueryBatch, table: Table, timer: StageTimer) -> Table:
         """Return the table with the hits of short ORFs that adjoin a hit, and of those that adjoin them in turn."""
         if not (self.context.alphabet.shortest_segment and self.settings.aligns_short_orfs and len(table)):
@@ -267,6 +280,7 @@ class Pipeline:
             has_mmseqs_scale=alphabet.random_background and len(tracks) == 1,
             gaps=self.context.gaps if self.aligner.makes_gaps else None,
             corrects_composition=bool(self.profile_maker.scheme.composition_weight),
+            options={option.name: getattr(alphabet, option.name) for option in alphabet.options},
         )
 
     @property

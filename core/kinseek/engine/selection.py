@@ -35,7 +35,7 @@ def passes_filters(table: Table, settings: SearchSettings) -> Array:
     passes = table.column("evalue") <= settings.evalue
     if settings.min_seq_id:
         passes &= table.column("fident") >= settings.min_seq_id
-    if settings.coverage:
+    if settings.coverage and not settings.multimer:  # There it applies to whole complexes.
         sides = (_covered(side, settings.per_orf) for side in (table.query, table.target))
         (of_query, query_lengths), (of_target, target_lengths) = sides
         covered = coverage_by_mode(of_query, of_target, query_lengths, target_lengths, settings.cov_mode)

@@ -1,6 +1,6 @@
 """A `Table` holds the hits of one batch, and computes their output columns on demand."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Literal
@@ -31,6 +31,8 @@ class ColumnSettings:
     gaps: GapCosts | None
     """This is None for an aligner that makes no gaps."""
     corrects_composition: bool
+    options: Mapping[str, Any]
+    """These are the alphabet's."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,8 +77,21 @@ class Table:
         """Return the same hits, with queries and targets exchanged."""
         runs = self.alignments.runs ^ (self.alignments.runs & 3 != Alignments.MATCH) * np.uint32(3)
         alignments = replace(self.alignments, boxes=self.alignments.boxes[:, [2, 3, 0, 1]], runs=runs)
-        values = {name: self.values[name] for name in ("evalue", "bits", "learned")}
-        return Table(self.target, self.query, self.tracks, alignments, self.column_settings, values)
+        return Table(self.target, self.query, self.tracks, alignments, self.column_settings, self.statistics)
+
+    def with_alignments(self, found: Alignments) -> "Table":
+        """Return the same hits with other alignments."""
+        query, target = replace(self.query, bounds=found.boxes[:, :2]), replace(self.target, bounds=found.boxes[:, 2:])
+        return Table(query, target, self.tracks, found, self.column_settings, self.statistics)
+
+    @property
+    def statistics(self) -> dict[str, Array]:
+        """Return the values that cannot be computed from the alignments."""
+        return {name: self.values[name] for name in ("evalue", "bits", "learned")}
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return self.column_settings.options
 
     def by_query(self) -> Iterator["Table"]:
         """Yield a table for each query, whether it has hits or not."""
@@ -226,13 +241,31 @@ def _diamond_bits(table: Table) -> Array:
     return table.column("mmseqs_bits")
 
 
+def _of_assignment(name: str, table: Table) -> Array:
+    if name not in table.values:
+        raise OptionError(f"the column {name} needs --multimer")
+    return table.values[name]
+
+
 TAXON_COLUMNS = {
     "taxid": _of_taxon(None),
     "taxname": _of_taxon(Taxonomy.name),
     "taxlineage": _of_taxon(Taxonomy.lineage),
 }
+_OF_ASSIGNMENTS = """
+    qcomplex tcomplex qchains tchains complexqtmscore complexttmscore complexu complext qcomplexcoverage
+    tcomplexcoverage qchaintms tchaintms interfacelddt complexassignid
+"""
+ASSIGNMENT_COLUMNS = tuple(_OF_ASSIGNMENTS.split())
+"""A search of multimers fills these in. They are in the order of its report."""
+MULTIMER_COLUMNS = {
+    spelling: partial(_of_assignment, name)
+    for name in ASSIGNMENT_COLUMNS
+    for spelling in (name, name.replace("complex", "multimer"))
+}
 COLUMNS: dict[str, Callable[[Table], Array]] = {
     **TAXON_COLUMNS,
+    **MULTIMER_COLUMNS,
     **_side_columns("query", Alignments.DELETION),
     **_side_columns("target", Alignments.INSERTION),
     "evalue": lambda table: table.values["evalue"],

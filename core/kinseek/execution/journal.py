@@ -18,7 +18,7 @@ from kinseek.base.system import lock
 from kinseek.base.version import __version__
 from kinseek.config.settings import DECLARATIONS
 from kinseek.engine.profile_targets import AnyPipeline
-from kinseek.io.files import require_regular_files
+from kinseek.io.listing import require_regular_files
 from kinseek.jit import Array
 from kinseek.store.encoded_records import EncodedRecords
 

@@ -10,7 +10,7 @@ import numpy as np
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.hit_side import HitSide
 from kinseek.engine.profile_targets import AnyPipeline
-from kinseek.engine.table import Table
+from kinseek.engine.table import ASSIGNMENT_COLUMNS, Table
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Origins, Segments
 from kinseek.store.encoded_records import EncodedRecords
@@ -27,6 +27,7 @@ def pack(result: BatchResult, targets: Segments) -> dict[str, Array]:
         **{f"queries/{name}": values for name, values in queries.arrays.items()},
         **{f"alignments/{field.name}": getattr(table.alignments, field.name) for field in fields(Alignments)},
         **{f"known/{name}": values for name, values in table.values.items() if values.dtype != object},
+        **{f"texts/{name}": table.values[name].astype(str) for name in _assignment_texts(table)},
     }
     usual_segments = queries.segments(table.tracks), targets
     for name, side, usual in zip(_SIDES, (table.query, table.target), usual_segments, strict=True):
@@ -35,6 +36,11 @@ def pack(result: BatchResult, targets: Segments) -> dict[str, Array]:
             arrays |= {f"{name}_origins/{column}": values for column, values in own.origins._asdict().items()}
             arrays |= {f"{name}_segments/codes": np.stack(own.codes), f"{name}_segments/offsets": own.offsets}
     return arrays
+
+
+def _assignment_texts(table: Table) -> list[str]:
+    """Return the columns of strings that cannot be computed again."""
+    return [name for name in ASSIGNMENT_COLUMNS if name in table.values and table.values[name].dtype == object]
 
 
 def unpack(arrays: Mapping[str, Array], pipeline: AnyPipeline, set_names: Sequence[str]) -> BatchResult:
@@ -54,6 +60,5 @@ def unpack(arrays: Mapping[str, Array], pipeline: AnyPipeline, set_names: Sequen
     sides = map(side, _SIDES, (queries, pipeline.targets), (queries.segments(context.tracks), context.targets))
     query, target = sides
     alignments, column_settings = Alignments(**group("alignments")), pipeline.column_settings(queries.fields)
-    return BatchResult(
-        Table(query, target, context.tracks, alignments, column_settings, group("known")), about["filled"]
-    )
+    values = group("known") | {name: texts.astype(object) for name, texts in group("texts").items()}
+    return BatchResult(Table(query, target, context.tracks, alignments, column_settings, values), about["filled"])

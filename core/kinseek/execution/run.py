@@ -12,6 +12,7 @@ from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import StageTimer, count_phrase, log
 from kinseek.engine.batches import BatchResult
+from kinseek.engine.complexes import whole_complexes
 from kinseek.engine.table import Table
 from kinseek.execution.packing import pack, unpack
 from kinseek.execution.parts import records_within
@@ -43,6 +44,7 @@ class SearchRun:
         """Yield the hits of each batch in input order. At the end, warn of queries that were skipped or truncated."""
         pipeline, report = self.runner.pipeline, self.queries.report
         batches = self.queries.batches(pipeline.batch_record_residues(self.queries.fields), pipeline.batch_records)
+        batches = whole_complexes(batches) if pipeline.settings.multimer else batches
         batches = batches if self.part is None else records_within(batches, self.part)
         truncated, skipped = 0, Counter[tuple[str, str]]()
         try:

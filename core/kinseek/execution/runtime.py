@@ -12,7 +12,7 @@ from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.execution.executors import RemoteExecutor
 from kinseek.execution.parts import parse_part
 from kinseek.execution.runners import LocalRunner
-from kinseek.io.files import require_regular_files
+from kinseek.io.listing import require_regular_files
 from kinseek.plugin import Prefilter
 from kinseek.store.targets import Targets
 

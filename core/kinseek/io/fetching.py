@@ -5,6 +5,7 @@ import hashlib
 import http.client
 import io
 import logging
+import shutil
 import time
 import urllib.error
 import urllib.request
@@ -64,13 +65,17 @@ def _with_retries(attempt: Callable[[], Value]) -> Value:
 
 
 class Fetcher:
-    """This downloads into one folder. A location is a host and a path, without the scheme."""
+    """This downloads into one folder. A location is a host and a path, with a scheme only if it is not https."""
 
     def __init__(self, folder: Path, mirror: str | None) -> None:
         if mirror and not mirror.startswith(("http://", "https://")):
             raise OptionError(f"--mirror is {mirror!r}, but must start with http:// or https://")
-        self.folder, self._prefix = folder, f"{mirror.rstrip('/')}/" if mirror else "https://"
+        self.folder, self._mirror = folder, mirror
         self._made: set[Path] = set()
+
+    def _url(self, location: str) -> str:
+        scheme, _, rest = location.rpartition("://")
+        return f"{self._mirror.rstrip('/')}/{rest}" if self._mirror else f"{scheme or 'https'}://{rest}"
 
     def place(self, name: str) -> Path:
         """Return the path for a file in the folder, which `clean` will remove."""
@@ -78,8 +83,15 @@ class Fetcher:
         self._made.add(self.folder / name)
         return self.folder / name
 
+    def subfolder(self, name: str) -> Path:
+        """Return an empty folder within the folder, which `clean` will remove."""
+        shutil.rmtree(path := self.place(name), ignore_errors=True)
+        path.mkdir()
+        return path
+
     def clean(self) -> None:
         for path in self._made:
+            shutil.rmtree(path, ignore_errors=True)
             path.unlink(missing_ok=True)
         with contextlib.suppress(OSError):  # It holds something else.
             self.folder.rmdir()
@@ -89,7 +101,7 @@ class Fetcher:
         try:
             yield
         except urllib.error.HTTPError as error:
-            message = f"{self._prefix}{location}: the server answered {error.code} {error.reason}"
+            message = f"{self._url(location)}: the server answered {error.code} {error.reason}"
             is_transient = error.code in _TRANSIENT_STATUSES
             raise (
                 _TransientError(message, error.headers.get("Retry-After")) if is_transient else InputError(message)
@@ -97,14 +109,14 @@ class Fetcher:
         except (OSError, ValueError, http.client.HTTPException) as error:
             cause = getattr(error, "reason", error)
             raise _TransientError(
-                f"{self._prefix}{location}: {error_reason(cause) if isinstance(cause, Exception) else cause}"
+                f"{self._url(location)}: {error_reason(cause) if isinstance(cause, Exception) else cause}"
             ) from error
 
     def _open(self, location: str, headers: Mapping[str, str]) -> Any:
         with self._network(location):
             try:
                 return urllib.request.urlopen(
-                    urllib.request.Request(self._prefix + location, headers=dict(headers)), timeout=TIMEOUT_SECONDS
+                    urllib.request.Request(self._url(location), headers=dict(headers)), timeout=TIMEOUT_SECONDS
                 )
             except urllib.error.HTTPError as error:
                 if error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE and headers:
@@ -126,27 +138,27 @@ class Fetcher:
     def last_modified(self, location: str) -> str:
         """Return the date that the server gave for a file that has been fetched."""
         with contextlib.suppress(ValueError):
-            return parsedate_to_datetime(self._date_file(location).read_text()).date().isoformat()
+            return parsedate_to_datetime(self._date_file(Path(location).name).read_text()).date().isoformat()
         return "unknown"
 
-    def _date_file(self, location: str) -> Path:
+    def _date_file(self, name: str) -> Path:
         """Return the file with the server's date of a download, so that parts of two releases are never joined."""
-        return self.place(f"{Path(location).name}.date")
+        return self.place(f"{name}.date")
 
-    def file(self, location: str, md5: str | None = None) -> Path:
+    def file(self, location: str, md5: str | None = None, name: str | None = None) -> Path:
         """Download a file, or the rest of it, check it against `md5`, and return its path."""
-        path = self.place(Path(location).name)
+        path = self.place(name or Path(location).name)
         _with_retries(lambda: self._download_rest(location, path))
         with path.open("rb") as file:
             if md5 and hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest() != md5:
                 path.unlink()
-                raise InputError(f"{self._prefix}{location}: does not match its checksum, and was deleted; try again")
+                raise InputError(f"{self._url(location)}: does not match its checksum, and was deleted; try again")
         return path
 
     def _download_rest(self, location: str, path: Path) -> None:
         from tqdm import tqdm
 
-        date_file = self._date_file(location)
+        date_file = self._date_file(path.name)
         date = date_file.read_text() if date_file.exists() and path.exists() else ""
         # The last byte is asked for again, so that the range is valid even if the file is whole.
         start = max(0, path.stat().st_size - 1) if date else 0
@@ -171,5 +183,5 @@ class Fetcher:
                     bar.update(file.write(chunk))
         if total is not None and path.stat().st_size < total:
             raise _TransientError(
-                f"{self._prefix}{location}: the connection ended after {path.stat().st_size:,} of {total:,} bytes"
+                f"{self._url(location)}: the connection ended after {path.stat().st_size:,} of {total:,} bytes"
             )

@@ -3,47 +3,28 @@
 import contextlib
 import io
 import os
-import stat
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinseek.base.byte_sources import LONGEST_RECORD, STDIN, ByteSource, decompress_and_decode, open_source
-from kinseek.base.errors import InputError, OptionError, error_reason
+from kinseek.base.byte_sources import LONGEST_RECORD, ByteSource
+from kinseek.base.errors import InputError, error_reason
 from kinseek.base.report import Report
-from kinseek.config.registry import installed
 from kinseek.io.formats import SourceBatch, read_batches, reader_for
 from kinseek.io.helper_processes import HelperDied, HelperProcesses
+from kinseek.io.listing import Entry, NameFilter, entries_of
 from kinseek.plugin import Reader, Records, Workers
 
 GROUP_FILES, GROUP_BYTES = 128, 1 << 22
 GROUPS_BEFORE_HELPERS = 2
 """Starting a process takes as long as reading this many groups of files."""
-
-
-class _Entry(NamedTuple):
-    """An entry is one file to be read: on disk, or in memory if it has `content`."""
-
-    name: str
-    size: int
-    """This is the size in bytes, or -1 for a pipe."""
-    named: bool
-    """This is true if the user named the file itself, and not just its folder or archive."""
-    content: bytes | None = None
-    reader: Reader | None = None
-    """This is set if a reader knows the name as that of a set of files."""
-
-    def open(self) -> ByteSource:
-        return (
-            open_source(self.name)
-            if self.content is None
-            else decompress_and_decode(ByteSource(self.name, io.BytesIO(self.content).read))
-        )
+_ALL_NAMES = NameFilter()
 
 
 class _Failure(NamedTuple):
@@ -56,9 +37,9 @@ def is_tar(source: ByteSource) -> bool:
     return source.peek(262)[257:] == b"ustar"
 
 
-def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[SourceBatch | _Failure | _Entry]:
+def _read_group(entries: Sequence[Entry], readers: Sequence[Reader]) -> list[SourceBatch | _Failure | Entry]:
     """Read the files that a whole-file reader recognises. The entries of the others come back, to be streamed."""
-    outcomes: list[tuple[Reader | None, SourceBatch | _Failure | _Entry]] = []
+    outcomes: list[tuple[Reader | None, SourceBatch | _Failure | Entry]] = []
     for entry in entries:
         reader = None
         if entry.reader:
@@ -75,7 +56,7 @@ def _read_group(entries: Sequence[_Entry], readers: Sequence[Reader]) -> list[So
                     outcomes.append((None, entry))
         except InputError as error:
             outcomes.append((None, _Failure(str(error), entry.named and not reader)))
-    results: list[SourceBatch | _Failure | _Entry] = []
+    results: list[SourceBatch | _Failure | Entry] = []
     for reader, run in groupby(outcomes, lambda outcome: outcome[0]):
         items = [item for _, item in run]
         results += [_join_files([item for item in items if isinstance(item, SourceBatch)], reader)] if reader else items
@@ -92,16 +73,25 @@ class FileReader:
     """This yields batches whose `new_files` are the files' names, or their relative paths where names repeat."""
 
     def __init__(
-        self, readers: Sequence[Reader], report: Report, workers: Workers, longest_protein: int = LONGEST_RECORD
+        self,
+        readers: Sequence[Reader],
+        report: Report,
+        workers: Workers,
+        longest_protein: int = LONGEST_RECORD,
+        names: NameFilter = _ALL_NAMES,
+        with_members: bool = False,
     ) -> None:
+        """With `with_members`, the name of a clustered set's representatives stands for all of its records."""
+        self._names, self._with_members = names, with_members
         self.readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
         self._unknown_formats: list[str] = []
         self._read_whole_files = False
 
     def read_paths(self, paths: Sequence[str]) -> Iterator[SourceBatch]:
         self._unknown_formats, self._read_whole_files = [], False
-        entries = [entry for path in paths for entry in _entries(path, self.readers)]
-        alone = len(paths) == 1 and not os.path.isdir(paths[0])  # noqa: PTH112
+        entries = [entry for path in paths for entry in entries_of(path, self.readers)]
+        entries = [entry for entry in entries if entry.named or self._names.keeps(entry.name)]
+        alone = len(entries) == 1 and entries[0].named
         yield from _with_short_names(
             self._stream_entry(entries[0]) if alone else self._read_in_groups(entries), entries
         )
@@ -111,30 +101,32 @@ class FileReader:
             self._skip(message)
 
     def from_memory(self, files: Iterable[tuple[str, bytes]]) -> Iterator[SourceBatch]:
-        return self._read_in_groups(_Entry(name, len(content), False, content) for name, content in files)
+        return self._read_in_groups(Entry(name, len(content), False, content) for name, content in files)
 
     def uploaded(self, name: str, content: bytes) -> Iterator[SourceBatch]:
-        entry = _Entry(name, len(content), True, content)
+        entry = Entry(name, len(content), True, content)
         return _with_short_names(self._stream_entry(entry), [entry])
 
     def _skip(self, message: str) -> None:
         self._report.warn("skipped_files", 1, f"skipped {message}")
 
-    def _stream_entry(self, entry: _Entry) -> Iterator[SourceBatch]:
+    def _stream_entry(self, entry: Entry) -> Iterator[SourceBatch]:
         if entry.reader:
             source = ByteSource(entry.name, io.BytesIO().read)
-            source.path = entry.name
-            yield from read_batches(source, entry.reader)
+            source.path = entry.reader.with_members(entry.name) if self._with_members else entry.name
+            annotations = partial(entry.reader.annotations, source.path)
+            for batch in read_batches(source, entry.reader):
+                yield batch._replace(annotations=annotations if batch.new_files else None)
             return
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
             if is_tar(source):
-                yield from self._read_in_groups(_members(source))
+                yield from self._read_in_groups(_members(source, self._names))
             else:
                 yield from read_batches(source, reader_for(source, self.readers))
 
-    def _read_in_groups(self, entries: Iterable[_Entry]) -> Iterator[SourceBatch]:
-        def read(job: tuple[int, list[_Entry]]) -> Sequence[SourceBatch | _Failure | _Entry]:
+    def _read_in_groups(self, entries: Iterable[Entry]) -> Iterator[SourceBatch]:
+        def read(job: tuple[int, list[Entry]]) -> Sequence[SourceBatch | _Failure | Entry]:
             number, group = job
             if group[0].size < 0:
                 return group
@@ -152,7 +144,7 @@ class FileReader:
             contextlib.closing(self._workers.stream(read, enumerate(_group_entries(entries)))) as groups,
         ):
             for outcome in (outcome for group in groups for outcome in group):
-                if isinstance(outcome, _Entry):
+                if isinstance(outcome, Entry):
                     yield from self._stream_entry(outcome)
                 elif isinstance(outcome, SourceBatch):
                     self._read_whole_files = True
@@ -163,7 +155,7 @@ class FileReader:
                     self._skip(outcome.message)
 
 
-def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[_Entry]) -> Iterator[SourceBatch]:
+def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[Entry]) -> Iterator[SourceBatch]:
     """Shorten each file's path to its name, where that is unique.
 
     An archive cannot be listed ahead, so its members keep their paths within it, unless they lie in its top folder.
@@ -187,9 +179,9 @@ def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[_Entry])
         yield batch._replace(new_files=list(map(short_name, batch.new_files)))
 
 
-def _group_entries(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
+def _group_entries(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
     """Yield groups of files of bounded size. A pipe, which can be opened only once, is a group of its own."""
-    group: list[_Entry] = []
+    group: list[Entry] = []
     size = 0
     for entry in entries:
         if group and (len(group) == GROUP_FILES or size >= GROUP_BYTES or min(entry.size, group[0].size) < 0):
@@ -201,69 +193,19 @@ def _group_entries(entries: Iterable[_Entry]) -> Iterator[list[_Entry]]:
         yield group
 
 
-def regular_files(paths: Iterable[str]) -> list[str] | None:
-    """Return all files that these paths lead to, or None if one is a pipe, which can be read only once."""
-    readers = [reader() for reader in installed().all(Reader) if reader.files_of is not Reader.files_of]
-    entries = [entry for path in paths for entry in _entries(path, readers)]
-    if any(entry.size < 0 for entry in entries):
-        return None
-    return [file for entry in entries for file in (entry.reader.files_of(entry.name) if entry.reader else [entry.name])]
-
-
-def require_regular_files(paths: Sequence[str], feature: str, side: str) -> list[str]:
-    """Return all files that the paths lead to, or refuse a `feature` that must read the `side` more than once."""
-    if not paths or (files := regular_files(paths)) is None:
-        raise OptionError(f"{feature} needs the {side} in files, and not from a pipe or from memory")
-    return files
-
-
-def _entry(path: str, named: bool, readers: Sequence[Reader]) -> _Entry:
-    if reader := next((reader for reader in readers if reader.files_of(path)), None):
-        return _Entry(path, 0, named, reader=reader)
-    try:
-        status = None if path == STDIN else os.stat(path)  # noqa: PTH116  (Path takes "" for the current folder.)
-    except (OSError, ValueError) as error:
-        if named:
-            raise InputError(f"{path}: {error_reason(error)}") from error
-        return _Entry(path, 0, named)
-    return _Entry(path, status.st_size if status and stat.S_ISREG(status.st_mode) else -1, named)
-
-
-def _entries(path: str, readers: Sequence[Reader]) -> Iterator[_Entry]:
-    """Yield the file, or all files below the folder in the order of their names, without hidden ones."""
-
-    def refuse(error: OSError) -> None:
-        raise InputError(f"{error.filename}: {error_reason(error)}")
-
-    if path == STDIN or not os.path.isdir(path):  # noqa: PTH112
-        yield _entry(path, True, readers)
-        return
-    seen = set()
-    for parent, folders, files in os.walk(path, onerror=refuse, followlinks=True):
-        if (real := Path(parent).resolve()) in seen:  # A link led back here.
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        paths = (f"{parent.rstrip('/')}/{name}" for name in sorted(files) if not name.startswith("."))
-        entries = [_entry(file, False, readers) for file in paths]
-        parts = {
-            file
-            for entry in entries
-            if entry.reader
-            for file in entry.reader.files_of(entry.name)
-            if file != entry.name
-        }
-        yield from (entry for entry in entries if entry.name not in parts)
-
-
-def _members(source: ByteSource) -> Iterator[_Entry]:
+def _members(source: ByteSource, names: NameFilter) -> Iterator[Entry]:
     for member, size in tar_members(source):
-        yield _Entry(member.name, size, False, member.read())
+        if names.keeps(member.name):
+            yield Entry(member.name, size, False, member.read())
 
 
-def tar_members(source: ByteSource) -> Iterator[tuple[ByteSource, int]]:
-    """Yield an archive's files with their sizes in bytes. Each is readable until the next, and none goes to disk."""
+def tar_members(
+    source: ByteSource, on_link: Callable[[str, str], None] = lambda *_: None
+) -> Iterator[tuple[ByteSource, int]]:
+    """Yield an archive's files with their sizes in bytes. Each is readable until the next, and none goes to disk.
+
+    `on_link` is called with the name and the target of each link.
+    """
     import tarfile
 
     try:
@@ -271,7 +213,11 @@ def tar_members(source: ByteSource) -> Iterator[tuple[ByteSource, int]]:
         with tarfile.open(fileobj=source, mode="r|", bufsize=1 << 16) as archive:
             while member := archive.next():
                 archive.members.clear()  # The library would keep them all.
-                if member.isfile() and not PurePosixPath(member.name).name.startswith("."):
+                if PurePosixPath(member.name).name.startswith("."):
+                    continue
+                if member.issym() or member.islnk():
+                    on_link(member.name, member.linkname)
+                elif member.isfile():
                     yield (
                         ByteSource(f"{source.name}/{member.name}", archive.extractfile(member).read, "tar archive"),
                         member.size,

@@ -3,7 +3,7 @@
 import contextlib
 import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from kinseek.base.byte_sources import STDIN, ByteSource
 from kinseek.base.errors import InputError
-from kinseek.plugin import Reader, Records
+from kinseek.plugin import Annotations, Reader, Records
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -23,6 +23,8 @@ class SourceBatch(NamedTuple):
     source: str
     records: Records
     new_files: Sequence[str]
+    annotations: Callable[[], Annotations] | None = None
+    """The first batch of a set of files has this, which reads the annotations of all its records."""
 
 
 def is_database(path: Any) -> bool:

@@ -1,7 +1,7 @@
 """An `Input` is one side of a search, as a checked stream of records of one type."""
 
 from collections import deque
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +17,9 @@ from kinseek.config.settings import SearchSettings
 from kinseek.io.files import FileReader
 from kinseek.io.formats import SourceBatch
 from kinseek.io.ids import RepeatedIdCounter
-from kinseek.plugin import Records, Texts, Workers
+from kinseek.io.listing import NameFilter
+from kinseek.jit import Array
+from kinseek.plugin import Annotations, Records, Texts, Workers
 from kinseek.plugin.fields import COORDINATES, FIELD_OF_TYPE, UNDECIDED, describe_fields
 
 _SAMPLE_RESIDUES = 1 << 20
@@ -52,6 +54,16 @@ class InputSource(NamedTuple):
     """These are those of the paths that are databases with a taxonomy or clusters."""
 
 
+class AnnotatedFile(NamedTuple):
+    """This is a set of files in an input whose reader may know annotations."""
+
+    first: int
+    """This is the index of its first record in the input."""
+    left_out: list[Array]
+    """These are the indices of its empty records among its own."""
+    read: Callable[[], Annotations]
+
+
 def record_type_of(role: str, settings: SearchSettings) -> str:
     """Return the value of --query-type or --target-type, for the role "query" or "target"."""
     return settings.query_type if role == "query" else settings.target_type
@@ -64,7 +76,9 @@ def make_file_reader(role: str, settings: SearchSettings, report: Report, worker
     as_protein = record_type in ("auto", "protein") and settings.alphabet in (None, "protein")
     longest = longest_protein_query(settings) if role == "query" and as_protein else LONGEST_RECORD
     readers = readers if record_type == "auto" else readers_for_field(readers, record_type)
-    return FileReader(readers, report, workers, longest)
+    names = NameFilter.of(settings.file_include, settings.file_exclude)
+    with_members = role == "target" and (settings.expand or settings.multimer or settings.reads_members)
+    return FileReader(readers, report, workers, longest, names, with_members)
 
 
 class Input:
@@ -79,6 +93,7 @@ class Input:
         self.paths, self.annotated_databases = list(source.paths), source.annotated_databases
         self.set_names: list[str] = []
         """These are the names of the files that have been read so far. A record's `sets` entry indexes them."""
+        self.annotated_files: list[AnnotatedFile] = []
         record_type = record_type_of(role, settings)
         self._type_flag = f"--{role}-type"
         self._declared = record_type != "auto"
@@ -146,6 +161,7 @@ class Input:
     def _checked_records(self) -> Iterator[Records]:
         """Yield the records without the empty ones, name those without an id, and warn of both at the end."""
         ids, empty_count, first_empty, unnamed_count, record_count = RepeatedIdCounter(), 0, "", 0, 0
+        left_out, file_start = list[Array](), 0
         while batch := (self._ahead.popleft() if self._ahead else next(self._source_batches, None)):
             if not self._has_expected_type(batch):
                 continue
@@ -153,11 +169,16 @@ class Input:
                 self._with_decided_field(batch.records), sets=np.asarray(batch.records.sets) + len(self.set_names)
             )
             self.set_names += batch.new_files if self.paths else [""] * len(batch.new_files)
+            if batch.new_files:
+                left_out, file_start = [], record_count
+            if batch.annotations:
+                self.annotated_files.append(AnnotatedFile(record_count - empty_count, left_out, batch.annotations))
             numbers = record_count + 1 + np.arange(len(records))
             record_count += len(records)
             if len(empty := np.flatnonzero(np.diff(records.offsets) == 0)):
                 first_empty = first_empty or f"{records.headers.first_words(empty[:1])[0]!r} in {batch.source}"
                 empty_count += len(empty)
+                left_out.append(numbers[empty] - 1 - file_start)
                 filled = np.flatnonzero(np.diff(records.offsets))
                 records, numbers = records.take(filled), numbers[filled]
             if unnamed := np.count_nonzero(np.diff(records.headers.offsets) == 0):

@@ -1,7 +1,7 @@
 """Kernels use these vector operations. They exist in compiled code only; `vectors.py` holds their LLVM bodies.
 
 A `Vector` is one or more registers of the element type of the array that it came from. Operations act on every
-register, fully unrolled. `+`, `-`, `*`, `&` and `|` work lane by lane, and wrap on integers.
+register, fully unrolled. `+`, `-`, `*`, `&` and `|` work lane by lane, and wrap on integers. `/` is for floats.
 """
 
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ class Vector(Protocol):
     def __add__(self, other: "Vector") -> "Vector": ...
     def __sub__(self, other: "Vector") -> "Vector": ...
     def __mul__(self, other: "Vector") -> "Vector": ...
+    def __truediv__(self, other: "Vector") -> "Vector": ...
     def __and__(self, other: "Vector") -> "Vector": ...
     def __or__(self, other: "Vector") -> "Vector": ...
 
@@ -63,7 +64,7 @@ def lanes(vector: Vector) -> int:
 
 
 def maximum(a: Vector, b: Vector) -> Vector:
-    """Return the greater integer of each lane."""
+    """Return the greater value of each lane. Where either is NaN, that is `b`."""
 
 
 def minimum(a: Vector, b: Vector) -> Vector:

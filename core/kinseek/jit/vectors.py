@@ -101,6 +101,8 @@ class _Emitter:
         return call_overloaded(self.builder, name, a.type, a, b)
 
     def maximum(self, a: Any, b: Any) -> Any:
+        if self.types[0].is_float:
+            return self.builder.select(self.builder.fcmp_ordered(">", a, b), a, b)
         return self.integer(f"{self.types[0].sign}max", a, b)
 
     def add(self, a: Any, b: Any) -> Any:
@@ -372,13 +374,16 @@ def population_count(emit: _Emitter, bits: Any) -> Any:
     return emit.builder.ctpop(bits)
 
 
-def _define_operator(symbol: Any, on_integers: str, on_floats: str | None) -> None:
+def _define_operator(symbol: Any, on_integers: str | None, on_floats: str | None) -> None:
+    def instruction(kind: Any) -> Any:
+        return on_floats if kind.is_float else on_integers
+
     @type_callable(symbol)
     def _(_: Any) -> Any:
-        return lambda a, b: a if isinstance(a, VectorType) and a == b else None
+        return lambda a, b: a if isinstance(a, VectorType) and a == b and instruction(a) else None
 
     def body(emit: _Emitter, a: Any, b: Any) -> Any:
-        return list(map(getattr(emit.builder, on_floats if on_floats and emit.result.is_float else on_integers), a, b))
+        return list(map(getattr(emit.builder, instruction(emit.result)), a, b))
 
     @lower_builtin(symbol, VectorType, VectorType)
     def _lower(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -388,5 +393,6 @@ def _define_operator(symbol: Any, on_integers: str, on_floats: str | None) -> No
 _define_operator(operator.add, "add", "fadd")
 _define_operator(operator.sub, "sub", "fsub")
 _define_operator(operator.mul, "mul", "fmul")
+_define_operator(operator.truediv, None, "fdiv")
 _define_operator(operator.and_, "and_", None)
 _define_operator(operator.or_, "or_", None)

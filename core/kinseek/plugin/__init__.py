@@ -5,8 +5,10 @@ from kinseek.base.workers import Workers
 from kinseek.plugin.aligner import Aligner
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs, Seeds
 from kinseek.plugin.alphabet import Alphabet, Skipped
+from kinseek.plugin.annotations import Annotations, Taxa
 from kinseek.plugin.backend import RANK_SCALE, Backend, Kernels
 from kinseek.plugin.base import Plugin
+from kinseek.plugin.complexes import Assignments, ComplexPairs
 from kinseek.plugin.context import SearchContext, Shard, StoredIndex
 from kinseek.plugin.hits import Columns, HitTable
 from kinseek.plugin.hooks import hookimpl
@@ -27,8 +29,11 @@ __all__ = [
     "Aligner",
     "Alignments",
     "Alphabet",
+    "Annotations",
+    "Assignments",
     "Backend",
     "Columns",
+    "ComplexPairs",
     "GapCosts",
     "HitTable",
     "Hmm",
@@ -52,6 +57,7 @@ __all__ = [
     "Skipped",
     "Source",
     "StoredIndex",
+    "Taxa",
     "Texts",
     "Track",
     "Workers",

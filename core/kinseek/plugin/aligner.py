@@ -7,6 +7,7 @@ from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, Pairs
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.context import SearchContext
+from kinseek.plugin.hits import HitTable
 from kinseek.plugin.segments import Profiles
 
 
@@ -24,3 +25,11 @@ class Aligner(Plugin):
 
         A pair may have several. Each alignment's score must be the one that its CIGAR adds up to.
         """
+
+    def realign(self, hits: HitTable, context: SearchContext) -> Alignments:
+        """Return an alignment for each hit that has reached the E-value, to be reported in place of its local one.
+
+        Here an aligner can use the records, such as their coordinates. Only boxes and CIGARs are taken: the hits keep
+        their scores and E-values. The filters apply afterwards.
+        """
+        return hits.alignments

@@ -3,12 +3,15 @@
 from collections.abc import Collection, Iterable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
-from kinseek.base.errors import PluginError
+import numpy as np
+
+from kinseek.base.errors import OptionError, PluginError
 from kinseek.jit import Array
 from kinseek.plugin.base import Plugin
+from kinseek.plugin.complexes import Assignments, ComplexPairs
 from kinseek.plugin.hits import HitTable
 from kinseek.plugin.records import Records
-from kinseek.plugin.segments import Segments
+from kinseek.plugin.segments import MASK_BIT, Segments
 from kinseek.plugin.tracks import Track
 
 
@@ -61,7 +64,12 @@ class Alphabet(Plugin):
         """Encode records, into new arrays. A record's segments must not depend on the rest of the batch."""
         fields = records.fields
         letters = (fields[track.name] if track.name in fields else self.derive(track, records) for track in self.tracks)
-        return Segments(tuple(map(Track.encode, self.tracks, letters)), records.offsets)
+        segments = Segments(tuple(map(Track.encode, self.tracks, letters)), records.offsets)
+        for track in self.tracks:
+            if track.lower_case_masks and track.name in fields:
+                for codes in segments.codes:
+                    codes[fields[track.name] >= ord("a")] |= MASK_BIT
+        return segments
 
     def derive(self, track: Track, records: Records) -> Array:
         """Compute a track in `derived` that the records lack.
@@ -118,3 +126,11 @@ class Alphabet(Plugin):
         E-value, `-inf` removes the hit, and a higher value is ignored.
         """
         return nats
+
+    def passes_filters(self, hits: HitTable) -> Array:
+        """Return whether each hit, as it would be reported, meets the thresholds among this alphabet's options."""
+        return np.ones(len(hits), bool)
+
+    def assign_chains(self, hits: HitTable, complexes: ComplexPairs) -> Assignments:
+        """Find the ways in which the chains of each pair of complexes correspond, for a search with `multimer`."""
+        raise OptionError(f"--multimer needs structures, and does not apply to the alphabet {self.name}")

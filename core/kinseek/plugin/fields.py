@@ -8,6 +8,8 @@ from kinseek.plugin.tracks import Track
 UNDECIDED = "sequence"
 """A reader puts letters in this field if its format does not say whether they are amino acids or nucleotides."""
 COORDINATES = "ca"
+NUMBERING = "numbering"
+"""This has the author's number of each residue of a structure, times 256, plus the insertion code's byte."""
 FIELD_OF_TYPE = {"protein": "aa", "dna": "nt", "structure": COORDINATES}
 """This maps the values of --query-type and --target-type to fields."""
 _SCORE_PREFIX = "scores."

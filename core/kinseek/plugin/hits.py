@@ -1,6 +1,6 @@
 """Outputs, and plugins that add columns, see hits through these types."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, Protocol
 
@@ -27,6 +27,10 @@ class HitTable(Protocol):
     @property
     def alignments(self) -> Alignments:
         """Return an alignment for each hit, in the coordinates of the segments."""
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        """Return the values of the alphabet's options, by name."""
 
     def __len__(self) -> int: ...
 

@@ -23,6 +23,8 @@ class Overview:
     has_taxonomy: bool = False
     circular: bool = False
     """This is true if a hit may run across the origin of its query, to a position beyond the query's length."""
+    multimer: bool = False
+    """This is true if the hits are the pairs of chains of assignments, and have the columns of complexes."""
 
 
 class Output(Plugin):

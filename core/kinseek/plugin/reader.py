@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import ClassVar, Protocol
 
 from kinseek.jit import Array
+from kinseek.plugin.annotations import Annotations
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.records import Records
 
@@ -50,6 +51,14 @@ class Reader(Plugin):
         The path itself need not exist, and `read` then gets a source that has only a name and a path.
         """
         return ()
+
+    def with_members(self, path: str) -> str:
+        """Return the name of the whole set, if `path` names a set of files with only the representatives of clusters."""
+        return path
+
+    def annotations(self, path: str) -> Annotations:
+        """Return the clusters and taxa of a set of files that `files_of` knows. They are asked for only of targets."""
+        return Annotations()
 
     @abstractmethod
     def read(self, source: Source) -> Iterator[Records]:

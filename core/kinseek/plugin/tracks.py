@@ -51,6 +51,8 @@ class Track:
     """
     undefined_ends: bool = False
     """Set this if a record's first and last letter are arbitrary, and must not keep an alignment from its ends."""
+    lower_case_masks: bool = False
+    """Set this if a lower-case letter in the field marks a residue that seeds nothing, as query or as target."""
 
     def __post_init__(self) -> None:
         letters = self.letters

@@ -8,13 +8,14 @@ runs only on the regions that a fast screen leaves.
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Segments, Track, Workers
+from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Profiles, Segments, Track, Workers
 from kinseek.scoring.repeat_screen import Screen, make_screen, suspect_regions
 
 REPEAT_START, REPEAT_END, PERIOD_DECAY = 0.005, 0.05, 0.9
@@ -162,3 +163,13 @@ def _mask(
                 emitted = repeats * simd.load(table, model.rows[code & CODE_BITS] * stride + place - start, entries)
                 repeats = emitted * stay_in + simd.splat(entries, leave * background)
                 background = background * stay_out + simd.reduce_sum(emitted * entries)
+
+
+def without_masked_positions(profiles: Profiles, tracks: Sequence[Track]) -> Profiles:
+    """Return the profiles as a prefilter gets them: with scores of 0 where the input has masked the query."""
+    marked = [codes for codes, track in zip(profiles.segments.codes, tracks, strict=True) if track.lower_case_masks]
+    if not marked or not (masked := np.bitwise_or.reduce(marked) & MASK_BIT != 0).any():
+        return profiles
+    # Without their mask bits these queries do not pass for repeats, which would see the targets unmasked.
+    segments = replace(profiles.segments, codes=tuple(codes & CODE_BITS for codes in profiles.segments.codes))
+    return replace(profiles, table=profiles.scores * ~masked[:, None, None], segments=segments, by_code=False)

@@ -4,6 +4,7 @@ A decoy is a chain of pieces from random places in real records. It keeps what m
 their composition, their runs and motifs, and the agreement between tracks.
 """
 
+import hashlib
 from collections.abc import Callable
 
 import numpy as np
@@ -24,6 +25,7 @@ SAFETY = 1.3
 """Spreads are widened by what the trimming takes, and by their sampling error."""
 SPREAD_GROWTH = 0.1
 """The spread grows with this power of the target's length, over the range in which edges matter."""
+_MOST_KEPT = 1 << 17
 
 
 def make_decoys(alphabet: Alphabet, targets: Segments) -> Segments:
@@ -52,17 +54,33 @@ def _robust_moments(scores: Array) -> tuple[Array, Array]:
 class QueryCalibration:
     def __init__(self, decoys: Segments, gaps: GapCosts, load: Callable[[Segments], Kernels]) -> None:
         self._gaps, self._count, self._decoys = gaps, len(decoys), load(decoys)
+        self._known: dict[bytes, Array] = {}
+        """Workflows align one query many times, so its fit is kept, under a digest of its profile."""
 
     def chance_scores(self, profiles: Profiles, pairs: Pairs, target_lengths: Array) -> ChanceScores:
         """Return the Gumbel distribution of each pair's chance scores, from its query's scores against the decoys."""
-        scores = self._decoys.score(profiles, Pairs.all(len(profiles), self._count), self._gaps).reshape(
-            -1, self._count
-        )
-        by_length = np.split(scores, np.cumsum(DECOY_COUNTS)[:-1], axis=1)
-        (short, middle, long), variances = zip(*map(_robust_moments, by_length), strict=True)
-        variance = np.mean(variances, axis=0)
-        location, spread = gumbel_from_moments(middle, variance)
-        slope = np.maximum((long - short) / np.log(DECOY_LENGTHS[-1] / DECOY_LENGTHS[0]), spread)
+        queries, places = np.unique(pairs.queries, return_inverse=True)
+        location, slope, spread = self._fits(profiles, queries)[places].T
         distance = np.log(target_lengths.clip(DECOY_LENGTHS[0] // 2) / DECOY_LENGTHS[1])
-        spread = SAFETY * spread[pairs.queries] * np.exp(SPREAD_GROWTH * distance.clip(-1, 2))
-        return ChanceScores(location[pairs.queries] + slope[pairs.queries] * distance, spread, spread)
+        spread = SAFETY * spread * np.exp(SPREAD_GROWTH * distance.clip(-1, 2))
+        return ChanceScores(location + slope * distance, spread, spread)
+
+    def _fits(self, profiles: Profiles, queries: Array) -> Array:
+        """Return each query's location for the middle length, the slope of that by log length, and its spread."""
+        if len(self._known) > _MOST_KEPT:
+            self._known = {}
+        known, rows = self._known, (profiles.scores[slice(*profiles.offsets[at : at + 2])] for at in queries.tolist())
+        digests = [hashlib.sha1(np.ascontiguousarray(row), usedforsecurity=False).digest() for row in rows]
+        if new := {
+            digest: query for digest, query in zip(digests, queries.tolist(), strict=True) if digest not in known
+        }:
+            known.update(zip(new, self._measure(profiles.take(np.array(list(new.values())))), strict=True))
+        return np.array([known[digest] for digest in digests]).reshape(-1, 3)
+
+    def _measure(self, profiles: Profiles) -> Array:
+        scores = self._decoys.score(profiles, Pairs.all(len(profiles), self._count), self._gaps)
+        by_length = np.split(scores.reshape(-1, self._count), np.cumsum(DECOY_COUNTS)[:-1], axis=1)
+        (short, middle, long), variances = zip(*map(_robust_moments, by_length), strict=True)
+        location, spread = gumbel_from_moments(middle, np.mean(variances, axis=0))
+        slope = np.maximum((long - short) / np.log(DECOY_LENGTHS[-1] / DECOY_LENGTHS[0]), spread)
+        return np.column_stack([location, slope, spread])

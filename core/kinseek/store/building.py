@@ -21,22 +21,22 @@ from kinseek.config.settings import SearchSettings
 from kinseek.io.inputs import Input
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Prefilter, Texts, Workers
-from kinseek.plugin.fields import describe_fields
+from kinseek.plugin.fields import NUMBERING, describe_fields
 from kinseek.scoring.scheme import ScoringScheme
+from kinseek.store.annotating import FileAnnotations
 from kinseek.store.concatenation import append_to_sinks
 from kinseek.store.container import Container, GrowingFileArray, file_state, write_container
 from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.store.encoded_records import (
     ANNOTATIONS,
     BATCH_RESIDUES,
-    REPRESENTATIVES,
+    NUMBERING_ARRAY,
     EncodedRecords,
+    counted_from_one,
     report_skipped,
     text_arrays,
     texts_in,
 )
-from kinseek.store.taxonomy.maps import assign_nodes
-from kinseek.store.taxonomy.tree import RECORD_NODES, Taxonomy
 
 
 @dataclass
@@ -47,6 +47,7 @@ class DatabaseBuilder:
     arrays: dict[str, Array]
     manifest: dict[str, Any]
     replaces: Container | None = None
+    _annotations: FileAnnotations = field(default_factory=FileAnnotations)
     _indexes: list[Iterable[tuple[str, Array]]] = field(default_factory=list)
 
     @classmethod
@@ -90,7 +91,10 @@ class DatabaseBuilder:
             )
         if unused := tracks - {track.name for track in alphabet.tracks}:
             raise OptionError(f"the alphabet {alphabet.name} has no track {min(unused)}")
+        first_record = len(self.encoded) if self.arrays else 0
         self._add_records(source, alphabet, workers, report)
+        self._annotations = FileAnnotations.of(source, first_record)
+        self.arrays |= self._annotations.clusters(self.encoded)
         for name in source.annotated_databases:
             report.warn(
                 "dropped_annotations",
@@ -108,9 +112,17 @@ class DatabaseBuilder:
             for name, values in self.arrays.items()
             if not name.startswith((*ANNOTATIONS, "indexes/", "sets/"))
         }
-        files = texts_in(self.arrays, "sets") if stored else Texts.of([])
+        files, folder = texts_in(self.arrays, "sets") if stored else Texts.of([]), Path(self.path).resolve().parent
+        has_own_numbers = NUMBERING_ARRAY in stored
+        if stored and NUMBERING in self.manifest["fields"] and not has_own_numbers:
+            stored[NUMBERING_ARRAY] = _joined_on_disk(
+                (each.fields[NUMBERING] for each in self.encoded.batches()), folder
+            )
 
         def encode(records: Any) -> EncodedRecords:
+            nonlocal has_own_numbers
+            if NUMBERING in records.fields and (records.fields[NUMBERING] != counted_from_one(records.offsets)).any():
+                has_own_numbers = True
             part = EncodedRecords.encode(replace(records, sets=records.sets + np.int32(len(files))), alphabet, workers)
             if stored and (part.arrays.keys() != stored.keys() or set(part.fields) != set(self.manifest["fields"])):
                 held = describe_fields(self.manifest["fields"])
@@ -127,27 +139,19 @@ class DatabaseBuilder:
             [EncodedRecords(stored, self.manifest, ())] if stored else [],
             workers.stream(encode, source.batches(BATCH_RESIDUES)),
         )
-        file_arrays, whole = append_to_sinks(
-            parts, lambda like: GrowingFileArray(Path(self.path).resolve().parent, like)
-        )
+        file_arrays, whole = append_to_sinks(parts, lambda like: GrowingFileArray(folder, like))
         for name, file_array in file_arrays.items():
             with file_array.file:
                 self.arrays[name] = file_array.mapped()
         self.arrays |= text_arrays("sets", Texts.join([files, Texts.of(source.set_names)]))
         self.manifest |= whole.manifest
-        if (clusters := self.arrays.get(REPRESENTATIVES)) is not None:
-            self.arrays[REPRESENTATIVES] = np.append(clusters, np.arange(len(clusters), len(self.encoded)))
+        if not has_own_numbers:
+            self.arrays.pop(NUMBERING_ARRAY, None)
         report_skipped(whole.skipped, "target", report)
 
     def set_taxa(self, tree: Mapping[str, Array], maps: Sequence[str], report: Report) -> None:
-        """Give each record its taxon, from the map files or its header.
-
-        `tree` replaces the stored one unless it is empty.
-        """
-        arrays = self.arrays
-        earlier = arrays["taxonomy/taxids"][arrays[RECORD_NODES]] if RECORD_NODES in arrays else np.zeros(0, np.int64)
-        arrays |= tree
-        arrays[RECORD_NODES] = assign_nodes(Taxonomy(arrays), self.encoded.headers, maps, earlier, report)
+        """Give each record its taxon, if there is a taxonomy. `tree` replaces the stored one unless it is empty."""
+        self.arrays |= self._annotations.taxonomy(self.encoded, tree, maps, report)
 
     def set_index(
         self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: MemoryBudget
@@ -170,10 +174,20 @@ class DatabaseBuilder:
             if self.replaces and name.startswith("indexes/"):
                 self.replaces.verify(name)
         with contextlib.ExitStack() as held, atomic_file(self.path) as file:
-            write_container(file, chain(self.arrays.items(), *self._indexes), self.manifest)
+            # A file keeps the lowest version that describes it, so that earlier releases read it if they can.
+            version = 2 if NUMBERING in self.manifest["fields"] and NUMBERING_ARRAY not in self.arrays else 1
+            write_container(file, chain(self.arrays.items(), *self._indexes), self.manifest, version)
             if self.replaces:
                 held.enter_context(_unchanged(self.replaces))
         Container(os.fspath(self.path)).trust_all()
+
+
+def _joined_on_disk(pieces: Iterable[Array], folder: Path) -> Array:
+    file_array = GrowingFileArray(folder, np.zeros(0, np.int32))
+    with file_array.file:
+        for piece in pieces:
+            file_array.append(piece)
+        return file_array.mapped()
 
 
 @contextlib.contextmanager

@@ -2,6 +2,7 @@
 
 import io
 import json
+import mmap
 import os
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -18,7 +19,7 @@ from kinseek.base.memory import map_file
 from kinseek.io.formats import HDF5_SIGNATURE
 from kinseek.jit import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 ALWAYS_CHECKED_BYTES = 1 << 24
 """A larger array is checked once for each state of its file, which the cache remembers."""
 _ALIGNMENT = 64
@@ -78,20 +79,24 @@ class _Recorder(io.RawIOBase):
         return self.size
 
 
-def _write_array(file: BinaryIO, data: memoryview, flusher: ThreadPoolExecutor) -> int:
+def _write_array(file: BinaryIO, values: Array, flusher: ThreadPoolExecutor) -> int:
     """Write the bytes, and return their checksum. Each piece goes to the disk while the next is written."""
-    checksum, flushes = 0, list[Future[None]]()
+    data, checksum, flushes = bytes_of(values), 0, list[Future[None]]()
     for start in range(0, len(data), _PIECE_BYTES):
         if start and (not flushes or flushes[-1].done()):
             flushes.append(flusher.submit(os.fsync, file.fileno()))
         checksum = crc32(data[start : start + _PIECE_BYTES], checksum)
         file.write(data[start : start + _PIECE_BYTES])
+        if isinstance(values.base, mmap.mmap):  # Its pages would otherwise stay in this process's memory.
+            values.base.madvise(mmap.MADV_DONTNEED)
     for flush in flushes:
         flush.result()  # The system reports a failed write only once.
     return checksum
 
 
-def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array]], manifest: Mapping[str, Any]) -> None:
+def write_container(
+    file: BinaryIO, arrays: Iterable[tuple[str, Array]], manifest: Mapping[str, Any], version: int = 1
+) -> None:
     """Write the arrays as they are yielded, each to the place that HDF5 gives it, and the metadata at the end."""
     import h5py
 
@@ -109,10 +114,10 @@ def write_container(file: BinaryIO, arrays: Iterable[tuple[str, Array]], manifes
             dataset = layout.create_dataset(name, values.shape, values.dtype, dcpl=unfilled, fill_time="never")
             names.append(name)
             file.seek(dataset.id.get_offset() or 0)
-            dataset.attrs["crc32"] = _write_array(file, bytes_of(values), flusher)
+            dataset.attrs["crc32"] = _write_array(file, values, flusher)
             del values  # The next may be as large, and is built only now.
         layout.attrs["format"] = np.bytes_("kinseek")
-        layout.attrs["format_version"] = FORMAT_VERSION
+        layout.attrs["format_version"] = version
         layout.attrs["manifest"] = np.bytes_(json.dumps({**manifest, "arrays": names}))
     for offset, data in recorder.writes:
         file.seek(offset)

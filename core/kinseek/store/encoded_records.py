@@ -17,13 +17,17 @@ from kinseek.base.report import Report, count_phrase
 from kinseek.io.formats import SourceBatch
 from kinseek.io.ids import ids_of
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
+from kinseek.plugin import CODE_BITS, MASK_BIT, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
+from kinseek.plugin.fields import NUMBERING
 from kinseek.scoring.masking import mask_repeats
 from kinseek.store.container import Container, bytes_of
 
 BATCH_RESIDUES = 1 << 20
+_LOWER_CASE = np.uint8(ord("a") - ord("A"))
 ANNOTATIONS = ("taxonomy/", "clusters/")
 REPRESENTATIVES = "clusters/representatives"
+NUMBERING_ARRAY = f"fields/{NUMBERING}"
+"""A database leaves this out if every chain is numbered from 1 on."""
 
 
 @dataclass(eq=False)
@@ -62,6 +66,8 @@ class EncodedRecords:
             "labels": list(records.labels),
             "numbers": list(records.numbers),
         }
+        if cased := [track.name for track in alphabet.tracks if track.lower_case_masks]:
+            manifest["lower case masks"] = cased
         skipped = {(kind, reason): count for kind, count, reason in alphabet.skipped(records, segments) if count}
         return cls(arrays, manifest, (), Counter(skipped))
 
@@ -93,23 +99,33 @@ class EncodedRecords:
     @cached_property
     def _stored_records(self) -> Records:
         """Return the records as they are stored, in which a field that a track holds is still in codes."""
+        places = {name: f"tracks/{name}" if self._in_track(name) else f"fields/{name}" for name in self.fields}
         return Records(
             self.headers,
             self.offsets,
-            {name: self.arrays[f"tracks/{name}" if self._in_track(name) else f"fields/{name}"] for name in self.fields},
-            labels={name: texts_in(self.arrays, f"labels/{name}") for name in self.manifest["labels"]},
+            {name: self.arrays[place] for name, place in places.items() if place in self.arrays or name != NUMBERING},
+            labels={name: self.label(name) for name in self.manifest["labels"]},
             numbers={name: self.arrays[f"numbers/{name}"] for name in self.manifest["numbers"]},
             sets=self.sets,
         )
 
+    def label(self, name: str) -> Texts:
+        return texts_in(self.arrays, f"labels/{name}")
+
     def _in_track(self, name: str) -> bool:
-        return f"fields/{name}" not in self.arrays
+        return f"fields/{name}" not in self.arrays and name in self.manifest["tracks"]
 
     def _decoded(self, records: Records) -> Records:
-        decoded = {
-            name: self._stored_tracks[name].decode(records.fields[name]) for name in self.fields if self._in_track(name)
-        }
-        return replace(records, fields={**records.fields, **decoded})
+        def decoded(name: str) -> Array:
+            if name not in records.fields:
+                return counted_from_one(records.offsets)
+            if not self._in_track(name):
+                return records.fields[name]
+            letters = self._stored_tracks[name].decode(codes := records.fields[name])
+            return letters | (codes >= MASK_BIT) * _LOWER_CASE if name in cased else letters
+
+        cased = self.manifest.get("lower case masks", ())
+        return replace(records, fields={name: decoded(name) for name in self.fields})
 
     def records(self, start: int, stop: int) -> Records:
         return self._decoded(self._stored_records.slice(start, stop))
@@ -195,6 +211,12 @@ class _Group(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
+
+
+def counted_from_one(offsets: Array) -> Array:
+    """Return the numbering of chains whose residues count from 1, without insertion codes."""
+    numbers = np.arange(1, offsets[-1] + 1) - np.repeat(offsets[:-1], np.diff(offsets))
+    return (numbers << 8 | ord(" ")).astype(np.int32)
 
 
 def report_skipped(skipped: Counter[tuple[str, str]], role: str, report: Report) -> None:

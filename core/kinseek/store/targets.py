@@ -18,6 +18,7 @@ from kinseek.io.formats import SourceBatch, is_database
 from kinseek.io.inputs import Input, InputSource, check_declared_type
 from kinseek.plugin import Alphabet, Records, Texts
 from kinseek.scoring.scheme import ScoringScheme
+from kinseek.store.annotating import FileAnnotations
 from kinseek.store.concatenation import concatenate_batches
 from kinseek.store.context import check_alphabet_installed
 from kinseek.store.database_file import DatabaseFile
@@ -85,6 +86,8 @@ def load_targets(
     ScoringScheme.of(alphabet, settings)  # This refuses a wrong matrix before the targets are read.
     batches = source.batches(BATCH_RESIDUES)
     records = encode_targets(batches, source.set_names, alphabet, settings, resources, source.report)
+    found = FileAnnotations.of(source)
+    records.arrays = {**records.arrays, **found.clusters(records), **found.taxonomy(records, {}, (), source.report)}
     return Targets(records, source.name, source.paths)
 
 

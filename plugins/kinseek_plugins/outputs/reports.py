@@ -1,18 +1,34 @@
 """These outputs are for people to read: pairwise text, and a self-contained HTML page."""
 
+import base64
+import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, Literal
 
 import numpy as np
 
-from kinseek.plugin import HitTable, Output, Overview
+from kinseek.jit import Array
+from kinseek.plugin import HitTable, Output, Overview, Records
+
+_SIDES: tuple[Literal["query", "target"], ...] = ("query", "target")
+_OF_STRUCTURES = ("qtmscore", "ttmscore", "rmsd", "lddt", "u", "t")
+_OF_MULTIMERS = (
+    "qcomplex",
+    "tcomplex",
+    "complexassignid",
+    "complexqtmscore",
+    "complexttmscore",
+    "complexu",
+    "complext",
+)
 
 
-def _by_query(hits: HitTable, names: Sequence[str]) -> Iterator[tuple[str, int, list[Any]]]:
-    """Yield each query's header, its length, and the rows of its hits in these columns."""
-    rows, queries = list(zip(*(hits.column(name).tolist() for name in names), strict=True)), hits.queries
+def _by_query(hits: HitTable, names: Sequence[str], *more: Array) -> Iterator[tuple[str, int, list[Any]]]:
+    """Yield each query's header, its length, and the rows of its hits in these columns and in `more`."""
+    columns = [*map(hits.column, names), *more]
+    rows, queries = list(zip(*(column.tolist() for column in columns), strict=True)), hits.queries
     offsets = hits.query_offsets.tolist()
     for query, length in enumerate(np.diff(queries.offsets).tolist()):
         yield queries.headers[query], length, rows[offsets[query] : offsets[query + 1]]
@@ -55,20 +71,47 @@ class HtmlOutput(Output):
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         head, self._tail = Path(__file__).with_name("report.html").read_bytes().split(b"<!-- queries -->\n")
-        has_coordinates = "ca" in overview.query_fields and "ca" in overview.target_fields
-        self._columns = self._COLUMNS + ("qtmscore", "ttmscore", "rmsd", "lddt") * has_coordinates
+        self._has_coordinates = "ca" in overview.query_fields and "ca" in overview.target_fields
+        self._columns = self._COLUMNS + _OF_STRUCTURES * self._has_coordinates + _OF_MULTIMERS * overview.multimer
+        self._chain_numbers: dict[bytes, int] = {}
         stream.write(head + _data_block("about", {"alphabet": overview.alphabet, "columns": self._columns}))
+        if self._has_coordinates:
+            stream.write(b"<script>\n%b</script>\n" % Path(__file__).with_name("superposition.js").read_bytes())
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
-        # A block each, which the page parses only when its query is shown.
-        for header, length, rows in _by_query(hits, self._columns):
+        # A block each, which the page parses only when it is shown.
+        chains = [self._write_chains(*hits.records(side), stream) for side in _SIDES if self._has_coordinates]
+        for header, length, rows in _by_query(hits, self._columns, *chains):
             stream.write(
                 _data_block("query", {"header": header, "length": length, "count": len(rows)})
                 + _data_block("hits", rows)
             )
 
+    def _write_chains(self, records: Records, places: Array, stream: BinaryIO) -> Array:
+        """Write the chains that the page does not have yet, and return the number of the block for each place."""
+        numbers = []
+        for index, name in enumerate(records.headers.first_words()):
+            block = _data_block("chain", {"name": name, **_describe_chain(records.slice(index, index + 1))})
+            if (digest := hashlib.blake2b(block, digest_size=16).digest()) not in self._chain_numbers:
+                self._chain_numbers[digest] = len(self._chain_numbers)
+                stream.write(block)
+            numbers.append(self._chain_numbers[digest])
+        return np.array(numbers, np.int64)[places]
+
     def end(self, stream: BinaryIO) -> None:
         stream.write(self._tail)
+
+
+def _describe_chain(record: Records) -> dict[str, Any]:
+    """Return a chain's atoms as they are stored, and the numbers of the residues that do not follow the one before."""
+    numbering = record.fields["numbering"]
+    jumps = np.flatnonzero(np.diff(numbering, prepend=numbering[0]) != 256)
+    return {
+        "residues": record.letters("aa")[0],
+        "atoms": base64.b64encode(record.fields["ca"].astype("<u2").tobytes()).decode(),
+        "frame": record.numbers["frame"][0].tolist(),
+        "numbers": dict(zip(jumps.tolist(), numbering[jumps].tolist(), strict=True)),
+    }
 
 
 def _data_block(kind: str, value: object) -> bytes:

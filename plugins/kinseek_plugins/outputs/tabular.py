@@ -21,6 +21,14 @@ class _ColumnOutput(Output):
     options = (Option("format_output", str, DEFAULT_COLUMNS, "The columns, separated by commas."),)
     format_output: str
 
+    def __init__(self, **values: Any) -> None:
+        self._has_default_columns = self.options and values.get("format_output") is None
+        super().__init__(**values)
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        if overview.multimer and self._has_default_columns:
+            self.format_output = f"{DEFAULT_COLUMNS},complexassignid"
+
     def _names(self) -> Sequence[str]:
         return self.format_output.replace(",", " ").split() or [self.format_output]
 
@@ -57,6 +65,7 @@ class HeadedOutput(TabularOutput):
     name = "tsv"
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        super().begin(stream, overview)
         stream.write("\t".join(self.needed_columns()).encode() + b"\n")
 
 
@@ -100,6 +109,7 @@ class ParquetOutput(_ColumnOutput):
         return super().needed_columns()
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        super().begin(stream, overview)
         self._writer: Any = None
         self._waiting: list[Any] = []
 

@@ -37,6 +37,7 @@ class SparsePrefilter(KmerPrefilter):
         ],
         buckets=15**4,
     )
+    surcharged_levels = None
 
     @classmethod
     def suits(cls, job: Job) -> bool:

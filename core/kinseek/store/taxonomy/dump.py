@@ -9,16 +9,18 @@ import numpy as np
 
 from kinseek.base.byte_sources import ByteSource, decompress_and_decode, open_source
 from kinseek.base.errors import InputError
-from kinseek.io.files import is_tar, regular_files, tar_members
+from kinseek.io.files import is_tar, tar_members
+from kinseek.io.listing import regular_files
 from kinseek.io.rows import Rows, read_rows
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Texts, offsets_of
+from kinseek.plugin import Taxa, Texts, offsets_of
 from kinseek.store.encoded_records import text_arrays
 from kinseek.store.taxonomy.tree import DELETED, ROOT
 
 _FILE = re.compile(r"(nodes|names|merged|delnodes)\.dmp(\.\w+)?")
 _TAXID = "a taxid"
+_NONE = np.zeros(0, np.int64)
 
 
 def _files(path: str) -> Iterator[tuple[str, ByteSource]]:
@@ -66,23 +68,27 @@ def read_taxdump(path: str) -> dict[str, Array]:
     for kind in ("nodes", "names"):
         if kind not in tables or not len(tables[kind][0]):
             raise InputError(f"{path}: has no {kind}.dmp, or an empty one")
-    taxids, parent_ids, ranks = tables["nodes"]
+    (taxids, parents, ranks), (named, _, names) = tables["nodes"], tables["names"]
+    distinct, name_rows = np.unique(named, return_index=True)
+    if (places := _places(distinct, taxids)).min() < 0 and taxids[places.argmin()]:
+        raise InputError(f"{path}: names.dmp: the taxid {taxids[places.argmin()]} has no scientific name")
+    (merged, successors, _), (deleted, *_) = (tables.get(kind) or _joined([]) for kind in ("merged", "delnodes"))
+    taxa = Taxa(taxids, parents, ranks, names.take(name_rows[places]), merged, successors)
+    return taxonomy_arrays(f"{path}: nodes.dmp", taxa, deleted)
+
+
+def taxonomy_arrays(place: str, taxa: Taxa, deleted: Array = _NONE) -> dict[str, Array]:
+    """Return the arrays of a `Taxonomy`. An error starts with `place`."""
+    taxids, parent_ids, ranks, names, merged, successors = taxa
     known, rows = np.unique(taxids, return_index=True)
     if len(wrong := taxids[(parent_ids != parent_ids[rows][_places(known, taxids)]) | (taxids == 0)]):
         cause = "has two parents" if wrong[0] else "is kept for the unclassified"
-        raise InputError(f"{path}: nodes.dmp: the taxid {wrong[0]} {cause}")
-    order, parents, ends = _tree(f"{path}: nodes.dmp", known, parent_ids[rows])
+        raise InputError(f"{place}: the taxid {wrong[0]} {cause}")
+    order, parents, ends = _tree(place, known, parent_ids[rows])
     numbers = np.argsort(order) + ROOT
-
-    named, _, names = tables["names"]
-    places, name_rows = _places(known, named), np.full(len(known) + 1, -1)
-    name_rows[places[::-1]] = np.arange(len(named))[::-1]
-    if name_rows[:-1].min() < 0:
-        raise InputError(f"{path}: names.dmp: the taxid {known[name_rows[:-1].argmin()]} has no scientific name")
     ranks = Texts.join([Texts.of(["no rank"]), ranks.take(rows[order])])
     distinct, rank_codes = np.unique(SpanIndex(Spans.of(ranks)).firsts, return_inverse=True)
 
-    (merged, successors, _), (deleted, *_) = (tables.get(kind) or _joined([]) for kind in ("merged", "delnodes"))
     by_id = np.argsort(merged)
     for _ in range(8 if len(merged) else 0):  # A successor may have been merged in turn.
         onward = np.where(_places(known, successors) < 0, _places(merged[by_id], successors), -1)
@@ -97,7 +103,7 @@ def read_taxdump(path: str) -> dict[str, Array]:
         "taxonomy/ends": ends,
         "taxonomy/ranks": rank_codes.astype(np.int32),
         **text_arrays("taxonomy/rank_names", ranks.take(distinct)),
-        **text_arrays("taxonomy/names", Texts.join([Texts.of(["unclassified"]), names.take(name_rows[order])])),
+        **text_arrays("taxonomy/names", Texts.join([Texts.of(["unclassified"]), names.take(rows[order])])),
         "taxonomy/lookup/taxids": lookup,
         "taxonomy/lookup/nodes": targets[firsts].astype(np.int32),
     }

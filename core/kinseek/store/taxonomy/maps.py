@@ -8,6 +8,7 @@ import numpy as np
 
 from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError
+from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import Report, count_phrase
 from kinseek.io.ids import accession, first_words
 from kinseek.io.rows import Layout, is_number, layout_of, read_rows
@@ -94,33 +95,34 @@ def _from_maps(headers: Texts, paths: Sequence[str]) -> Array:
     return by_spelling[(by_spelling > 0).argmax(axis=0), np.arange(len(headers))]
 
 
-def _from_headers(headers: Texts) -> Array:
-    taxids = np.zeros(len(headers), np.int64)
+def _from_headers(headers: Texts, chosen: Array) -> list[int]:
+    return [min(int(match[1]), _LARGEST_TAXID) if match else 0 for match in map(_IN_HEADER.search, headers.raw(chosen))]
+
+
+def assign_nodes(
+    taxonomy: Taxonomy, headers: Texts, maps: Sequence[str], known: Sequence[tuple[int, Array]], report: Report
+) -> Array:
+    """Return each record's node. Its taxid comes from the maps, or else from `known`, or else from its header.
+
+    `known` has runs of taxids, each with the index of its first record.
+    """
+    mapped = [(0, _from_maps(headers, maps))] if maps else []
+    nodes = MemoryBudget().empty((len(headers),), np.int32)
     for start in range(0, len(headers), _BATCH):
-        chosen = np.arange(start, min(start + _BATCH, len(headers)))
-        matches = map(_IN_HEADER.search, headers.raw(chosen))
-        taxids[chosen] = [min(int(match[1]), _LARGEST_TAXID) if match else 0 for match in matches]
-    return taxids
-
-
-def assign_nodes(taxonomy: Taxonomy, headers: Texts, maps: Sequence[str], earlier: Array, report: Report) -> Array:
-    """Return each record's node. Its taxid comes from the maps, or else from `earlier`, or else from its header."""
-    taxids = _from_headers(headers)
-    taxids[: len(earlier)] = np.where(earlier > 0, earlier, taxids[: len(earlier)])
-    if maps:
-        mapped = _from_maps(headers, maps)
-        taxids = np.where(mapped > 0, mapped, taxids)
-    nodes = taxonomy.nodes_of(taxids)
+        taxids = np.zeros(min(_BATCH, len(headers) - start), np.int64)
+        for first, run in (*known, *mapped):
+            some = run[max(0, start - first) : max(0, start + len(taxids) - first)]
+            np.copyto(taxids[max(0, first - start) :][: len(some)], some, where=some > 0)
+        taxids[taxids == 0] = _from_headers(headers, start + np.flatnonzero(taxids == 0))
+        nodes[start : start + _BATCH] = taxonomy.nodes_of(taxids)
     for node, kind, cause in (
         (UNCLASSIFIED, "unmapped_records", "no taxid"),
         (DELETED, "deleted_taxids", "a taxid that was deleted"),
         (UNKNOWN, "unknown_taxids", "a taxid that the taxonomy lacks"),
     ):
-        if len(records := np.flatnonzero(nodes == node)):
-            first = headers.first_words(records[:1])[0]
+        if count := int(np.count_nonzero(has_it := nodes == node)):
+            first_id = headers.first_words(has_it.argmax(keepdims=True))[0]
             report.warn(
-                kind,
-                len(records),
-                f"{count_phrase(len(records), 'record')} with {cause} (first: {first}), kept as unclassified",
+                kind, count, f"{count_phrase(count, 'record')} with {cause} (first: {first_id}), kept as unclassified"
             )
-    return nodes.clip(UNCLASSIFIED).astype(np.int32)
+    return nodes.clip(UNCLASSIFIED, out=nodes)

@@ -14,9 +14,9 @@ from kinseek.base.output_files import PathName
 from kinseek.base.report import Report, count_phrase, log
 from kinseek.config.option_sets import CLUSTER_DEFAULTS, cluster_options
 from kinseek.config.resolving import resolve_settings, split_settings
-from kinseek.config.settings import ClusterSettings, SearchSettings
-from kinseek.io.files import regular_files
+from kinseek.config.settings import MULTIMER_CLUSTER_DEFAULTS, ClusterSettings, SearchSettings
 from kinseek.io.ids import all_ids
+from kinseek.io.listing import regular_files
 from kinseek.io.spans import Spans
 from kinseek.jit import Array
 from kinseek.plugin import Texts
@@ -25,6 +25,7 @@ from kinseek.workflows.clustering.clusters import Clusters
 from kinseek.workflows.clustering.comparing import BANDED, Comparer
 from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, SET_COVER, UNASSIGNED, Edges
 from kinseek.workflows.clustering.methods import Clusterer, ranks_by_length
+from kinseek.workflows.clustering.multimers import ComplexClusters
 
 LINEAR_DEFAULTS: dict[str, Any] = {"mask": False, "aligner": BANDED}
 _THRESHOLDS = {"evalue", "coverage", "min_seq_id"}
@@ -44,11 +45,14 @@ def cluster(
 
     `update` is an earlier table of clusters, whose ids are kept. `hits` is a table whose hits are taken as the edges,
     and then `inputs` may be left out. The other options are those of `kinseek cluster`; `coverage` is 0.8 by default.
+    With `multimer`, whole complexes are clustered, by thresholds of their own.
     """
     own, rest = split_settings(ClusterSettings, options)
     defaults = CLUSTER_DEFAULTS | (LINEAR_DEFAULTS if linear else {"mask": False} if hits else {})
+    defaults = MULTIMER_CLUSTER_DEFAULTS if rest.get("multimer") else defaults
     settings, report = resolve_settings(rest, defaults, cluster_options()), Report()
-    methods = {"--linear": linear, "--single-step": single_step, "--update": update, "--hits": hits}
+    methods = {"--linear": linear, "--update": update, "--hits": hits}
+    methods |= {"--multimer": True} if settings.multimer else {"--single-step": single_step}
     if len(chosen := [flag for flag, value in methods.items() if value]) > 1:
         raise OptionError(f"{chosen[0]} and {chosen[1]} cannot be combined")
     if inputs is None and not hits:
@@ -66,6 +70,8 @@ def cluster(
         return _logged(Clusters(representative_of, table_ids.texts(), None, None, table_paths, report))
     session, names = SearchSession.open(settings, inputs, report), None
     try:
+        if settings.multimer:
+            return _logged(ComplexClusters(session, mode, report))
         records = session.targets.records
         ids = all_ids(records.headers, settings.ids)
         if hits:

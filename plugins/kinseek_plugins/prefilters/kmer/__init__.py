@@ -4,6 +4,7 @@ import copy
 import logging
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from typing import Any, ClassVar
 
@@ -14,6 +15,8 @@ from kinseek.jit import Array
 from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, StoredIndex, Track
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import index, seeds
+from kinseek_plugins.prefilters.kmer.background import Background, count_seeds
+from kinseek_plugins.prefilters.kmer.lookups import Surcharged
 from kinseek_plugins.prefilters.kmer.masked_parts import MaskedParts
 from kinseek_plugins.prefilters.kmer.search import IndexSearch, Levels, Thresholds, thresholds_for
 from kinseek_plugins.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
@@ -24,6 +27,8 @@ _SHORTEST_SEEDED_REPEAT = 100
 """A shorter query that is tiny or mostly repeats scans all targets. A longer one scans only their masked parts."""
 _MORE_FOR_REPEATS = 2.5
 """Such a query has few seeds, so its sensitivity is this much higher."""
+_FEWEST_SEEDS = 4
+"""A query with fewer seeds that reach their surcharges, such as one long helix, scans all targets."""
 SENSITIVITY = Option(
     "sensitivity",
     float,
@@ -78,6 +83,10 @@ class KmerPrefilter(ScoreRanked):
         ],
         buckets=20**4,
     )
+    surcharged_levels: ClassVar[Levels | None] = Levels(
+        [(1.0, 8.0, 12.0, 12.0), (5.0, 6.0, 10.0, 9.0), (9.5, 4.2, 8.5, 7.0)], buckets=None
+    )
+    """These apply in place of `levels` if the alphabet has a sample of unrelated records."""
     sensitivity: float
     kmer_length: int
     exact_kmer_matching: bool
@@ -167,6 +176,7 @@ class KmerPrefilter(ScoreRanked):
         _log.debug("k-mer index: k %d, %s", k, "mapped from the database" if stored else "built in memory")
         self._search = IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
         self._masked_parts = MaskedParts()
+        self._background = Background.of(context) if self.surcharged_levels else None
 
     def score_error(self, context: SearchContext) -> int:
         return 0
@@ -181,11 +191,12 @@ class KmerPrefilter(ScoreRanked):
 
     def _thresholds(self, context: SearchContext, more_sensitivity: float = 0) -> Thresholds:
         search, sensitivity = self._search, self.sensitivity + more_sensitivity
-        return thresholds_for(
-            sensitivity, self.levels, context.tracks[search.seeded], search.seed, self.exact_kmer_matching
-        )
+        levels = (self._background and self.surcharged_levels) or self.levels
+        return thresholds_for(sensitivity, levels, context.tracks[search.seeded], search.seed, self.exact_kmer_matching)
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
+        if self._background:
+            return self._select_with_surcharges(self._background, profiles, context)
         search, thresholds = self._search, self._thresholds(context)
         unseedable = needs_unmasked_targets(profiles)
         scanned = unseedable & ((profiles.lengths < _SHORTEST_SEEDED_REPEAT) | context.pairwise)
@@ -201,3 +212,28 @@ class KmerPrefilter(ScoreRanked):
                 for_queries(profiles, scanned, lambda some: scan(some, context, search.bonuses, masked=False)),
             ]
         )
+
+    def _select_with_surcharges(self, background: Background, profiles: Profiles, context: SearchContext) -> Pairs:
+        search, thresholds = self._search, self._thresholds(context)
+        surcharges = background.surcharges(profiles, search.seeded, search.seed)
+        # At any sensitivity, a query must find its copies.
+        assert self.surcharged_levels
+        lenient, strict = (
+            thresholds_for(level[0], self.surcharged_levels, context.tracks[search.seeded], search.seed, False)
+            for level in (self.surcharged_levels.rows[-1], self.surcharged_levels.rows[0])
+        )
+        counts = count_seeds(profiles, search.seeded, search.seed, surcharges, (lenient.kmer, strict.context))
+        unmasked = needs_unmasked_targets(profiles) | (not context.mask)
+        scanned = (counts < _FEWEST_SEEDS) | (
+            needs_unmasked_targets(profiles) & (profiles.lengths < _SHORTEST_SEEDED_REPEAT)
+        )
+
+        def select(chosen: Array, mask: bool) -> list[Pairs]:
+            raised = Surcharged(surcharges[np.repeat(chosen & ~scanned, profiles.lengths)], lenient.kmer)
+            seeded = partial(
+                search.select, context=replace(context, mask=mask), thresholds=thresholds._replace(raised=raised)
+            )
+            scanning = partial(scan, context=context, bonuses=search.bonuses, masked=mask)
+            return [for_queries(profiles, chosen & ~scanned, seeded), for_queries(profiles, chosen & scanned, scanning)]
+
+        return Pairs.join([*select(~unmasked, True), *select(unmasked, False)])

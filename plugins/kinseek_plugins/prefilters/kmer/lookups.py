@@ -1,7 +1,8 @@
 """List the k-mers that are similar to each query position, and sort the lists of a whole batch together.
 
-A look-up is one int64: the bucket in the high half, then the query's place, then the k-mer's score + 128 in a byte.
-Sorted by bucket, the index is read once and in order, however many queries want the same k-mer.
+A look-up is one int64: the bucket in the high half, then the query's place, then the k-mer's score + 128 in a byte,
+less any surcharge of its window. Sorted by bucket, the index is read once and in order, however many queries want
+the same k-mer.
 """
 
 from collections.abc import Iterator
@@ -11,6 +12,7 @@ import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS
+from kinseek_plugins.prefilters.kmer.background import KMER, WINDOW
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, Queries
 from kinseek_plugins.prefilters.kmer.seeds import BUCKET_BITS, CLASSES, NO_DIGIT, Seed
 
@@ -37,6 +39,17 @@ class _Rows(NamedTuple):
     """This maps each column to its digit."""
 
 
+class Surcharged(NamedTuple):
+    """This raises the thresholds position by position; see `background`."""
+
+    surcharges: Array = np.zeros(0, np.int8)
+    own_kmer: int = -EXACT_ONLY
+    """A position's own k-mer is looked up if it reaches this score and its surcharge."""
+
+
+_AS_THEY_ARE = Surcharged()
+
+
 class _Scratch(NamedTuple):
     cursor: Array
     """This has the query and the position to go on from."""
@@ -47,9 +60,15 @@ class _Scratch(NamedTuple):
 
 
 def sorted_lookups(
-    queries: Queries, codes: Array, offsets: Array, seeded: int, seed: Seed, threshold: int
+    queries: Queries,
+    codes: Array,
+    offsets: Array,
+    seeded: int,
+    seed: Seed,
+    threshold: int,
+    raised: Surcharged = _AS_THEY_ARE,
 ) -> Iterator[Array]:
-    """Yield the batch's look-ups, in sorted runs of bounded size. A position's own k-mer is always among them."""
+    """Yield the batch's look-ups, in sorted runs of bounded size. By default a position's own k-mer is among them."""
     room = LONGEST_LIST + MAX_LETTERS
     scratch = _Scratch(
         np.zeros(2, np.int64), np.zeros(len(seed.places) + 1, np.int64), *np.empty((2, 2 * room), np.int64)
@@ -66,7 +85,7 @@ def sorted_lookups(
         rows = _Rows(queries.scores, queries.scores[0].size, seeded * MAX_LETTERS, columns, seed.digits)
     shape = simd.Shape(1, len(rows.digits))
     while scratch.cursor[0] < len(queries.starts):
-        count = _list_lookups(queries, codes, offsets, rows, seed, threshold, scratch, lookups, shape)
+        count = _list_lookups(queries, codes, offsets, rows, seed, threshold, raised, scratch, lookups, shape)
         for shift in range(BUCKET_SHIFT, BUCKET_SHIFT + key_bits, digit_bits):
             sort_by_digit(lookups[:count], shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
             lookups, spare = spare, lookups
@@ -136,6 +155,7 @@ def _list_lookups(
     rows: _Rows,
     seed: Seed,
     threshold: int,
+    raised: Surcharged,
     scratch: _Scratch,
     lookups: Array,
     shape: simd.Shape,
@@ -157,17 +177,21 @@ def _list_lookups(
             for index in range(len(seed.places) - 1, -1, -1):
                 best = simd.reduce_maximum(simd.load(_row(rows, place + seed.places[index]), 0, shape))
                 scratch.reachable[index] = scratch.reachable[index + 1] + best
-            raised_threshold = threshold
+            for_kmer = for_window = 0
+            if len(raised.surcharges):
+                both = raised.surcharges[2 * (offsets[query] + position) :]
+                for_kmer, for_window = both[KMER], both[WINDOW]
+            raised_threshold = threshold + for_kmer
             while raised_threshold <= scratch.reachable[0]:
                 found, count = _similar_kmers(rows, place, seed, real, raised_threshold, scratch, shape)
                 for node in range(count):
-                    lookups[filled + node] = _lookup(found[2 * node], place, found[2 * node + 1])
+                    lookups[filled + node] = _lookup(found[2 * node], place, found[2 * node + 1] - for_window)
                 if count >= 0:
                     filled += count
                     break
                 raised_threshold += 1
-            if known and own_score < raised_threshold:
-                lookups[filled] = _lookup(own_kmer, place, own_score)
+            if known and raised.own_kmer + for_kmer <= own_score < raised_threshold:
+                lookups[filled] = _lookup(own_kmer, place, own_score - for_window)
                 filled += 1
         first = 0
     scratch.cursor[0] = len(queries.starts)

@@ -12,6 +12,7 @@ import numpy as np
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, Pairs, Profiles, SearchContext, Track
 from kinseek_plugins.prefilters.kmer import lookups, matching, rescoring
+from kinseek_plugins.prefilters.kmer.background import WINDOW
 from kinseek_plugins.prefilters.kmer.index import Volume
 from kinseek_plugins.prefilters.kmer.layout import lay_out
 from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS, QUERY, SCORE, TARGET
@@ -24,11 +25,16 @@ class Levels(NamedTuple):
 
     rows: Sequence[tuple[float, float, float, float]]
     """A row has -s, similar k-mers for a position, nats of a k-mer with its context, and excess nats of a diagonal."""
-    buckets: int
-    """The list lengths are for this many possible k-mers. More need longer lists to be as sensitive."""
+    buckets: int | None
+    """The list lengths are for this many possible k-mers. More need longer lists to be as sensitive.
+
+    With None, the rows have in their place the nats of a k-mer of four letters, which grow with the root of k.
+    """
 
 
 SHORT_TARGET = 100
+DIAGONAL_SURCHARGE = 1.0
+"""A diagonal must also exceed this multiple of the mean surcharge of its query's windows."""
 DISTANT_KMER_SHARE, DISTANT_CONTEXT_SHARE = 0.94, 0.88
 """Profiles for distant relatives score short matches lower, so they need only these shares of the thresholds."""
 _TASK_LOOKUPS = 2000
@@ -43,6 +49,7 @@ class Thresholds(NamedTuple):
     """A k-mer and its context together must reach this score."""
     excess_nats: float
     """A diagonal must exceed the logarithm of the product of the two lengths by this many nats."""
+    raised: lookups.Surcharged = lookups.Surcharged()
 
     def for_profiles(self, profiles: Profiles) -> "Thresholds":
         if not profiles.distant:
@@ -55,8 +62,13 @@ class Thresholds(NamedTuple):
 def thresholds_for(sensitivity: float, levels: Levels, track: Track, seed: Seed, exact: bool) -> Thresholds:
     """Return the thresholds for a sensitivity, which means the same list length and evidence in any alphabet."""
     steps, lengths, context_nats, excesses = np.array(levels.rows).T
-    length = math.exp(np.interp(sensitivity, steps, np.log(lengths))) * (seed.buckets / levels.buckets) ** 0.75
-    kmer = lookups.EXACT_ONLY if exact else score_for_list_length(track, seed, length)
+    if exact:
+        kmer = lookups.EXACT_ONLY
+    elif levels.buckets is None:
+        kmer = round(np.interp(sensitivity, steps, lengths) * len(seed.places) ** 0.5 / 2 / track.nats_per_score)
+    else:
+        length = math.exp(np.interp(sensitivity, steps, np.log(lengths))) * (seed.buckets / levels.buckets) ** 0.75
+        kmer = score_for_list_length(track, seed, length)
     context = round(np.interp(sensitivity, steps, context_nats) / track.nats_per_score)
     return Thresholds(kmer, context, float(np.interp(sensitivity, steps, excesses)))
 
@@ -89,6 +101,9 @@ class IndexSearch:
         queries = lay_out(profiles, self.seeded, context.tracks[self.seeded], self.classes)
         thresholds = thresholds.for_profiles(profiles)
         query_nats = np.log(profiles.lengths) + thresholds.excess_nats
+        if len(surcharges := thresholds.raised.surcharges):
+            sums = np.add.reduceat(surcharges[:, WINDOW], profiles.offsets[:-1], dtype=np.int64)
+            query_nats += DIAGONAL_SURCHARGE * sums / profiles.lengths * context.nats_per_score
         min_scores = (
             np.ceil((query_nats + math.log(SHORT_TARGET)) / context.nats_per_score)
             .astype(np.int64)
@@ -124,7 +139,8 @@ class IndexSearch:
             return np.concatenate(list(map(thin_out, each)))
 
         codes = profiles.segments.codes[self.seeded]
-        for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, thresholds.kmer):
+        least, raised = thresholds.kmer, thresholds.raised
+        for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, least, raised):
             parts = np.array_split(run, min(context.workers.threads, len(run) // _TASK_LOOKUPS + 1))
             for volume in self.volumes:
                 yield np.concatenate(context.workers.map(partial(search_all, volume=volume), parts))

@@ -1,0 +1,64 @@
+"""This reader takes Foldcomp's compressed structures (Kim et al. 2023): single files, and databases of them."""
+
+import contextlib
+import struct
+from collections.abc import Iterator, Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+from kinseek import InputError
+from kinseek.plugin import Records, Source
+from kinseek_alphabets.readers.mmseqs import database_files
+from kinseek_alphabets.readers.mmseqs.entries import Entries, data_files
+from kinseek_alphabets.readers.mmseqs.tables import KeyedTable
+from kinseek_alphabets.readers.structures import StructureReader
+from kinseek_alphabets.structure.atoms import Atoms, Part, from_pdb
+
+_MAGIC = b"FCMP"
+_HEADER = struct.Struct("<4xH6xB3xI4xI48x")
+"""This has the counts of the residues, of the anchors, of the side chains' torsions, and of the title's bytes."""
+_BATCH_BYTES = 1 << 19
+
+
+class FoldcompReader(StructureReader):
+    """Structures that Foldcomp has compressed, as .fcz files or as its database; needs the extra foldcomp."""
+
+    name = "foldcomp"
+    is_text = False
+
+    def recognizes(self, head: bytes) -> bool:
+        return head.startswith(_MAGIC)
+
+    def files_of(self, path: str) -> Sequence[str]:
+        if files := database_files(path):
+            with contextlib.suppress(OSError), Path(data_files(path)[0]).open("rb") as file:
+                return files if self.recognizes(file.read(len(_MAGIC))) else ()
+        return ()
+
+    def read(self, source: Source) -> Iterator[Records]:
+        if find_spec("foldcomp") is None:
+            raise InputError(f"{source.name}: is in Foldcomp's format; install kinseek with the extra foldcomp")
+        if not (source.path and self.files_of(source.path)):
+            yield from super().read(source)
+            return
+        entries, lookup = Entries(source.path, source.path), KeyedTable(f"{source.path}.lookup", source.path)
+        for places in entries.batches(_BATCH_BYTES):
+            names = lookup.texts(lookup.find(places.keys), 1)
+            lookup.release()
+            # Only some writers end an entry with a NUL, so the whole of it is read.
+            contents = entries.read(places._replace(sizes=places.sizes + 1), places.sizes).raw()
+            named = zip(names, places.keys.tolist(), contents, strict=True)
+            yield Records.join([self.records_of(f"{source.path}/{name or key}", text) for name, key, text in named])
+
+    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
+        import foldcomp
+
+        # The library trusts the header, and would crash on a file that is shorter.
+        residues, anchors, torsions, title_size = _HEADER.unpack(content[: _HEADER.size].ljust(_HEADER.size, b"\0"))
+        if anchors < 2 or len(content) < _HEADER.size + 40 * anchors + title_size + 9 * residues + torsions + 21:
+            raise ValueError("it is truncated or damaged")
+        try:
+            title, text = foldcomp.decompress(content)
+        except foldcomp.error as error:
+            raise ValueError(error) from error
+        return *from_pdb(text.encode()), " ".join(title.split())

@@ -1,0 +1,144 @@
+"""Each part of a database is a data file, with an index of its entries and a file that gives its type."""
+
+import contextlib
+import itertools
+import os
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek import InputError
+from kinseek.jit import Array
+from kinseek.plugin import Texts, offsets_of
+from kinseek_alphabets.readers.mmseqs.tables import ABSENT, KeyedTable, stretches
+
+PADDED, COMPRESSED = 1 << 19, 1 << 31
+_STORED_PLAIN = 0xFF
+_FRAME_OVERHEAD = 64
+"""A compressed entry takes at most this many bytes more than its content, and one more for every 128 of that."""
+_SKIPPED_BYTES = 1 << 10
+"""Entries that lie no further apart are read in one go."""
+
+
+def data_files(path: str) -> list[str]:
+    parts = itertools.takewhile(os.path.exists, (f"{path}.{number}" for number in itertools.count()))
+    return list(parts) or [path]
+
+
+def exists(part: str) -> bool:
+    return os.path.exists(f"{part}.index")  # noqa: PTH110
+
+
+def _missing(path: str, database: str) -> InputError:
+    return InputError(f"{database}: looks like an MMseqs2 database, but {path} is missing or empty")
+
+
+def type_of(path: str, database: str) -> int:
+    with contextlib.suppress(OSError):
+        if content := Path(f"{path}.dbtype").read_bytes():
+            return int.from_bytes(content[:4], "little")
+    raise _missing(f"{path}.dbtype", database)
+
+
+def _decompress(frame: bytes) -> bytes:
+    """Decompress a zstd frame, or raise `ValueError` if it is damaged."""
+    if sys.version_info >= (3, 14):
+        from compression import zstd
+    else:
+        from backports import zstd
+    try:
+        return zstd.decompress(frame)
+    except zstd.ZstdError as error:
+        raise ValueError from error
+
+
+class Places(NamedTuple):
+    """These are some lines of an index. A size counts the closing NUL, even where an entry is compressed or padded."""
+
+    keys: Array
+    starts: Array
+    sizes: Array
+
+
+class Entries:
+    """This reads the entries of one part. The offsets in its index run on through the data files."""
+
+    def __init__(self, path: str, database: str) -> None:
+        # A thread of MMseqs2 that had no work leaves an empty file.
+        sizes = {file: Path(file).stat().st_size for file in data_files(path) if Path(file).is_file()}
+        self._path, self._files = path, [file for file in sizes if sizes[file]]
+        if not self._files:
+            raise _missing(path, database)
+        self._borders = offsets_of([sizes[file] for file in self._files])
+        self.kind = type_of(path, database) if Path(f"{path}.dbtype").exists() else 0
+        self.index = KeyedTable(f"{path}.index", database)
+
+    def _places(self, lines: Array) -> Places:
+        return Places(*(self.index.numbers(lines, column) for column in range(3)))
+
+    def batches(self, size: int) -> Iterator[Places]:
+        """Yield all entries by rising key, about `size` bytes of them at a time."""
+        for places in map(self._places, self.index.blocks()):
+            cuts = np.flatnonzero(np.diff(offsets_of(places.sizes)[:-1] // size)) + 1
+            yield from map(Places, *(np.split(column, cuts) for column in places))
+
+    def find(self, keys: Array) -> Places:
+        if (absent := (lines := self.index.find(keys)) == ABSENT).any():
+            raise InputError(f"{self.index.path}: has no entry for the key {keys[absent][0]}")
+        places = self._places(lines)
+        self.index.release()
+        return places
+
+    def damaged(self, key: int) -> InputError:
+        return InputError(f"{self._path}: the file is truncated, or its index is damaged, at the key {key}")
+
+    def read(self, places: Places, lengths: Array) -> Texts:
+        """Return the first `lengths` bytes of each entry's content."""
+        files = (np.searchsorted(self._borders, places.starts, "right") - 1).clip(0, len(self._files) - 1)
+        room = self._borders[files + 1] - places.starts
+        is_compressed = self.kind & COMPRESSED
+        if (bad := (lengths < 0) | (lengths >= places.sizes) | (room < (5 if is_compressed else lengths))).any():
+            raise self.damaged(places.keys[bad][0])
+        sizes = np.minimum(room, places.sizes + places.sizes // 128 + _FRAME_OVERHEAD) if is_compressed else lengths
+        stored = self._read_bytes(files, places.starts, places.starts + sizes)
+        if not is_compressed:
+            return stored
+        contents = map(self._unpacked, places.keys.tolist(), stored.raw(), lengths.tolist())
+        return Texts(np.frombuffer(b"".join(contents), np.uint8), offsets_of(lengths))
+
+    def _read_bytes(self, files: Array, starts: Array, stops: Array) -> Texts:
+        """Read these stretches. The files are not mapped, as scattered entries would bring in many pages each."""
+        order = np.argsort(starts, kind="stable")
+        reached = np.maximum.accumulate(stops[order])
+        is_first = np.append(True, (starts[order][1:] > reached[:-1] + _SKIPPED_BYTES) | (np.diff(files[order]) > 0))
+        firsts, lasts = order[is_first], np.append(is_first[1:], True)
+        sizes, pieces = reached[lasts] - starts[firsts], []
+        for number in np.unique(files).tolist():
+            here = files[firsts] == number
+            try:
+                with Path(self._files[number]).open("rb") as file:
+                    positions = (starts[firsts][here] - self._borders[number]).tolist()
+                    for position, size in zip(positions, sizes[here].tolist(), strict=True):
+                        file.seek(position)
+                        pieces.append(file.read(size))
+            except OSError as error:
+                raise InputError(f"{self._files[number]}: {error.strerror}") from error
+        shifts = np.empty(len(order), np.int64)
+        shifts[order] = (offsets_of(sizes)[:-1] - starts[firsts])[np.cumsum(is_first) - 1]
+        if len(data := np.frombuffer(b"".join(pieces), np.uint8)) < sizes.sum():
+            raise InputError(f"{self._path}: was shortened while it was read")
+        return stretches(data, starts + shifts, stops + shifts)
+
+    def _unpacked(self, key: int, stored: bytes, length: int) -> bytes:
+        """A compressed entry has its size in four bytes, the content, and a byte that says if that is a zstd frame."""
+        stop = 4 + int.from_bytes(stored[:4], "little")
+        try:
+            content = stored[4:stop] if stored[stop] == _STORED_PLAIN else _decompress(stored[4:stop])
+        except (IndexError, ValueError) as error:
+            raise self.damaged(key) from error
+        if len(content) < length:
+            raise self.damaged(key)
+        return content[:length]

@@ -1,0 +1,133 @@
+"""A database's index, `.lookup`, `.source` and `_mapping` are text tables whose lines start with a key.
+
+They are sorted by it, so a line is found by bisection in the mapped text, and no table has to fit the memory.
+"""
+
+import mmap
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from kinseek import InputError
+from kinseek.jit import Array, kernel
+from kinseek.plugin import Texts
+
+ABSENT = -1
+_BLOCK_BYTES = 1 << 20
+_TAB, _NEWLINE, _RETURN, _SPACE, _ZERO = b"\t\n\r 0"
+_MOST_DIGITS = 18
+
+
+def stretches(data: Array, starts: Array, stops: Array) -> Texts:
+    """Return a copy of these stretches of the bytes."""
+    return Texts(data, np.column_stack([starts, stops]).ravel()).take(2 * np.arange(len(starts)))
+
+
+class KeyedTable:
+    """A line is given by the position of its first byte."""
+
+    def __init__(self, path: str, database: str) -> None:
+        self.path = path
+        try:
+            with Path(path).open("rb") as file:
+                self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        except (OSError, ValueError) as error:
+            raise InputError(f"{database}: looks like an MMseqs2 database, but {path} is missing or empty") from error
+        self._text = np.frombuffer(self._map, np.uint8)
+        self.line_count, is_sorted, last = 0, True, 0
+        for lines in self.blocks():
+            keys = self.numbers(lines, 0)
+            is_sorted &= bool((np.diff(keys, prepend=last) >= 0).all())
+            self.line_count, last = self.line_count + len(keys), keys[-1]
+        if not is_sorted:
+            text = [line + b"\n" for line in self._map[:].splitlines() if line]
+            self._text = np.frombuffer(b"".join(sorted(text, key=lambda line: int(line.split()[0]))), np.uint8)
+
+    def blocks(self) -> Iterator[Array]:
+        """Yield all lines that are not blank, by rising key."""
+        for start in range(0, len(self._text), _BLOCK_BYTES):
+            ends = np.flatnonzero(self._text[start : min(start + _BLOCK_BYTES, len(self._text) - 1)] == _NEWLINE)
+            lines = np.append(ends[:0] if start else 0, start + ends + 1)
+            if len(lines := lines[self._text[lines] > _RETURN]):
+                yield lines
+            self.release()
+
+    def release(self) -> None:
+        """Give back the pages that have been read."""
+        self._map.madvise(mmap.MADV_DONTNEED)
+
+    def find(self, keys: Array) -> Array:
+        """Return the line of each key, or ABSENT."""
+        lines = np.empty(len(keys), np.int64)
+        _find_lines(self._text, keys, lines)
+        return lines
+
+    def numbers(self, lines: Array, column: int, empty: int = ABSENT) -> Array:
+        """Return a column of whole numbers, with ABSENT for such lines. An empty field needs a value for `empty`."""
+        bounds, values = self._fields(lines, column)
+        values[bounds[:, 0] == bounds[:, 1]] = empty
+        if (wrong := (values == ABSENT) & (lines != ABSENT)).any():
+            number = np.count_nonzero(self._text[: lines[wrong][0]] == _NEWLINE) + 1
+            text = self._text[slice(*bounds[wrong][0])].tobytes()[:40].decode(errors="replace")
+            raise InputError(
+                f"{self.path}: is damaged: line {number} has {text!r} for the number in column {column + 1}"
+            )
+        return values
+
+    def texts(self, lines: Array, column: int) -> list[str]:
+        """Return a column of text, which is empty for ABSENT lines."""
+        return [
+            text.decode(errors="replace") for text in stretches(self._text, *self._fields(lines, column)[0].T).raw()
+        ]
+
+    def _fields(self, lines: Array, column: int) -> tuple[Array, Array]:
+        bounds, values = np.zeros((len(lines), 2), np.int64), np.full(len(lines), ABSENT)
+        _read_fields(self._text, lines, column, bounds, values)
+        return bounds, values
+
+
+def _number_at(text: Array, start: int) -> int:
+    value, at = 0, start
+    while at < len(text) and at - start < _MOST_DIGITS and 0 <= text[at] - _ZERO <= 9:
+        value, at = 10 * value + text[at] - _ZERO, at + 1
+    return value if at > start and (at == len(text) or text[at] <= _SPACE) else ABSENT
+
+
+def _next_line(text: Array, at: int) -> int:
+    """Return the first line that starts at or after a position."""
+    while at < len(text) and ((at and text[at - 1] != _NEWLINE) or text[at] <= _RETURN):
+        at += 1
+    return at
+
+
+@kernel
+def _find_lines(text: Array, keys: Array, lines: Array) -> None:
+    line = 0
+    for index in range(len(keys)):
+        line = _next_line(text, line + 1)  # Keys mostly come in order.
+        if _number_at(text, line) != keys[index]:
+            low, high = 0, len(text)
+            while low < high:
+                middle = (low + high) // 2
+                line = _next_line(text, middle)
+                if line < len(text) and _number_at(text, line) < keys[index]:
+                    low = middle + 1
+                else:
+                    high = middle
+            line = _next_line(text, low)
+        lines[index] = line if line < len(text) and _number_at(text, line) == keys[index] else ABSENT
+
+
+@kernel
+def _read_fields(text: Array, lines: Array, column: int, bounds: Array, values: Array) -> None:
+    for index in range(len(lines)):
+        at, field = lines[index], 0
+        if at == ABSENT:
+            continue
+        while at < len(text) and field < column and text[at] != _NEWLINE:
+            at, field = at + 1, field + (text[at] == _TAB)
+        start = at
+        while at < len(text) and text[at] > _RETURN:
+            at += 1
+        bounds[2 * index], bounds[2 * index + 1], values[index] = start, at, _number_at(text, start)

@@ -1,0 +1,230 @@
+"""Assign the chains of two complexes to each other, and superpose the whole.
+
+The superposition of one pair of chains is a start. Under it, other pairs are matched one to one, those that lie best
+first. The matched chains are superposed together, and matched again. All pairs of complexes take each step together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kinseek.jit import Array, kernel
+from kinseek.plugin import Assignments, ComplexPairs, HitTable, offsets_of
+from kinseek_alphabets.structure import interfaces
+from kinseek_alphabets.structure.coordinates import ChainPairs
+from kinseek_alphabets.structure.superposition import QUICK, Paired, paired_atoms, refine, superpose, tm_scale
+
+START_SHARE = 0.7
+"""A start needs this share of the best score that either of its chains has."""
+LEAST_SHARE = 0.1
+"""Chains are matched if they keep this share of their own score, which means that they are at most 3 d0 apart."""
+SAME_FOLD = 0.5
+"""Two chains that reach this TM-score with each other and with no other chain are matched wherever they lie."""
+REPORTED_SHARE = 0.8
+"""An assignment is reported if it has this share of the best one's score."""
+STARTS_BY_ROUND = (2, 6, 24, 96, 384, 512)
+"""A pair of chains that an assignment superposes is no start in later rounds, which spares most of a capsid's."""
+MATCHINGS, LAST_STEPS = 3, 30
+_RESIDUES_AT_ONCE = 1 << 21
+
+
+class ChainHits(NamedTuple):
+    """This describes each alignment of two chains under its own best superposition."""
+
+    queries: Array
+    targets: Array
+    """These number the chains of each side from 0."""
+    scores: Array
+    rotations: Array
+    centres: Array
+    """This has the centre of the query's aligned atoms, and that of the target's."""
+    spreads: Array
+    """This is the mean square distance of the query's aligned atoms from their centre."""
+    least_shares: Array
+
+
+class _Candidates(NamedTuple):
+    pairs: Array
+    """This is the pair of complexes of each candidate assignment."""
+    hits: Array
+    offsets: Array
+    scores: Array
+    motions: Array
+
+    def take(self, chosen: Array) -> "_Candidates":
+        offsets = offsets_of(counts := np.diff(self.offsets)[chosen])
+        hits = self.hits[np.repeat(self.offsets[chosen] - offsets[:-1], counts) + np.arange(offsets[-1])]
+        return _Candidates(self.pairs[chosen], hits, offsets, self.scores[chosen], self.motions[chosen])
+
+    @property
+    def owners(self) -> Array:
+        return np.repeat(np.arange(len(self.pairs)), np.diff(self.offsets))
+
+    @staticmethod
+    def join(parts: "list[_Candidates]") -> "_Candidates":
+        joined = _Candidates(*map(np.concatenate, zip(*parts, strict=True)))
+        return joined._replace(offsets=offsets_of(np.concatenate([np.diff(part.offsets) for part in parts])))
+
+
+def match_chains(hits: ChainHits, ranges: Array, motions: Array, scales: Array) -> tuple[Array, Array]:
+    """Match chains one to one under each motion, among the hits in its row of `ranges`. Return hits and offsets.
+
+    A hit's score under a motion is estimated from the mean square distance between that and its own superposition.
+    """
+    sizes, chain_counts = np.diff(ranges)[:, 0], [side.max(initial=0) + 1 for side in hits[:2]]
+    chosen, offsets = np.empty(np.minimum(sizes, min(chain_counts)).sum(), np.int64), offsets_of(np.zeros(len(ranges)))
+    _match(
+        hits,
+        ranges,
+        motions,
+        scales,
+        np.empty(sizes.max(initial=0), np.int64),
+        np.empty(len(hits.scores)),
+        chosen,
+        offsets,
+    )
+    chosen = chosen[: offsets[-1]]
+    return chosen[np.lexsort((chosen, np.repeat(np.arange(len(ranges)), np.diff(offsets))))], offsets
+
+
+def _kept_share(hits: ChainHits, hit: int, motion: Array, scale: float) -> float:
+    centres, square, trace = hits.centres[6 * hit :], 0.0, 0.0
+    for axis in range(3):
+        gap = motion[9 + axis] - centres[axis]
+        for other in range(3):
+            gap += motion[3 * axis + other] * centres[3 + other]
+            trace += motion[3 * axis + other] * hits.rotations[9 * hit + 3 * axis + other]
+        square += gap * gap
+    return 1 / (1 + (square + hits.spreads[hit] * (2 - 2 * trace / 3)) / (scale * scale))
+
+
+@kernel
+def _match(
+    hits: ChainHits,
+    ranges: Array,
+    motions: Array,
+    scales: Array,
+    free: Array,
+    scores: Array,
+    chosen: Array,
+    offsets: Array,
+) -> None:
+    filled = 0
+    for candidate in range(len(scales)):
+        count = 0
+        for hit in range(ranges[2 * candidate], ranges[2 * candidate + 1]):
+            share = _kept_share(hits, hit, motions[12 * candidate :], scales[candidate])
+            free[count], scores[hit] = hit, share * hits.scores[hit]
+            count += share >= hits.least_shares[hit]
+        while count:
+            best, left = free[0], 0
+            for at in range(count):
+                best = free[at] if scores[free[at]] > scores[best] else best
+            for at in range(count):
+                free[left] = hit = free[at]
+                left += hits.queries[hit] != hits.queries[best] and hits.targets[hit] != hits.targets[best]
+            chosen[filled], filled, count = best, filled + 1, left
+        offsets[candidate + 1] = filled
+
+
+def _greatest_by(groups: Array, values: Array) -> Array:
+    """Return, for each value, the greatest of its group."""
+    greatest = np.zeros(groups.max(initial=0) + 1)
+    np.maximum.at(greatest, groups, values)
+    return greatest[groups]
+
+
+class _Search:
+    def __init__(self, table: HitTable, complexes: ComplexPairs) -> None:
+        self.found, self.chains, self.complexes = table.alignments, ChainPairs.of(table), complexes
+        self.scales = tm_scale(complexes.lengths.min(axis=1))
+        self.pairs = np.repeat(np.arange(len(self.scales)), np.diff(complexes.offsets))
+        paired, shorter = paired_atoms(self.found, self.chains), np.minimum(*(side.lengths for side in self.chains))
+        self.chain_scales = tm_scale(shorter)
+        self.own_scores, _, self.own_motions = superpose(paired, self.chain_scales, QUICK)
+        queries, targets = (
+            np.unique(self.pairs << 32 | table.records(side)[1], return_inverse=True)[1] for side in ("query", "target")
+        )
+        alike = self.own_scores >= SAME_FOLD * shorter
+        is_sole = alike & (np.bincount(queries, alike)[queries] == 1) & (np.bincount(targets, alike)[targets] == 1)
+        self.hits = ChainHits(
+            queries,
+            targets,
+            refine(paired, self.scales[self.pairs], self.own_motions, 0)[0],
+            np.ascontiguousarray(self.own_motions[:, :9]),
+            paired.centres,
+            _spreads(paired),
+            np.where(is_sole, 0, LEAST_SHARE),
+        )
+
+    def starts(self) -> Array:
+        """Return the hits that may be starts, by pair of complexes and best first."""
+        scores = self.own_scores * self.complexes.significant
+        best = np.maximum(_greatest_by(self.hits.queries, scores), _greatest_by(self.hits.targets, scores))
+        chosen = np.flatnonzero(self.complexes.significant & (scores >= START_SHARE * best))
+        return chosen[np.lexsort((-scores[chosen], self.pairs[chosen]))]
+
+    def superposed(self, candidates: _Candidates, steps: int) -> _Candidates:
+        """Improve each candidate's motion for all of its chains together."""
+        residues = offsets_of(self.chains.query.lengths[candidates.hits])[candidates.offsets[:-1]]
+        parts = []
+        for run in np.split(np.arange(len(residues)), np.flatnonzero(np.diff(residues // _RESIDUES_AT_ONCE)) + 1):
+            some = candidates.take(run)
+            paired = paired_atoms(self.found.take(some.hits), self.chains.take(some.hits), some.offsets)
+            scores, motions = refine(paired, self.scales[some.pairs], some.motions, steps)
+            parts.append(some._replace(scores=scores, motions=motions))
+        return _Candidates.join(parts)
+
+    def grown_from(self, starts: Array) -> _Candidates:
+        candidates = _Candidates(
+            self.pairs[starts], starts, np.arange(len(starts) + 1), 0.0 * starts, self.own_motions[starts]
+        )
+        for _ in range(MATCHINGS):
+            ranges = self.complexes.offsets[candidates.pairs[:, None] + [0, 1]]
+            hits, offsets = match_chains(self.hits, ranges, candidates.motions, self.scales[candidates.pairs])
+            candidates = candidates._replace(hits=hits, offsets=offsets).take(np.flatnonzero(np.diff(offsets)))
+            candidates = _distinct(self.superposed(candidates, 3))
+        return candidates
+
+    def chain_scores(self, candidates: _Candidates, scales: Array) -> Array:
+        """Return the score of each pair of chains under its candidate's motion. `scales` has a d0 for each hit."""
+        paired = paired_atoms(self.found.take(candidates.hits), self.chains.take(candidates.hits))
+        return refine(paired, scales[candidates.hits], candidates.motions[candidates.owners], 0)[0]
+
+
+def _spreads(paired: Paired) -> Array:
+    borders = np.column_stack([paired.offsets[:-1], (paired.offsets[:-1] + paired.offsets[1:]) // 2]).ravel()
+    return np.add.reduceat(paired.points**2, borders)[::2] / paired.counts.clip(1)
+
+
+def _distinct(candidates: _Candidates) -> _Candidates:
+    """Keep the best of the candidates that match the same chains, sorted by pair of complexes and best first."""
+    firsts, offsets = dict[bytes, int](), candidates.offsets.tolist()
+    for index in np.lexsort((-candidates.scores, candidates.pairs)).tolist():
+        firsts.setdefault(candidates.hits[offsets[index] : offsets[index + 1]].tobytes(), index)
+    return candidates.take(np.array(list(firsts.values()), np.int64))
+
+
+def assign_chains(table: HitTable, complexes: ComplexPairs) -> Assignments:
+    if not len(table):
+        return Assignments(np.zeros(0, int), np.zeros(1, int), *(np.zeros((0, n)) for n in (2, 12, 2)), np.zeros(0))
+    search, parts = _Search(table, complexes), []
+    waiting = search.starts()
+    for count in STARTS_BY_ROUND:
+        now = np.arange(len(waiting)) - np.searchsorted(search.pairs[waiting], search.pairs[waiting]) < count
+        parts.append(grown := search.grown_from(waiting[now]))
+        superposed = search.chain_scores(grown, search.chain_scales) >= search.own_scores[grown.hits] / 2
+        if not len(waiting := waiting[~now & ~np.isin(waiting, grown.hits[superposed])]):
+            break
+    found = _distinct(_Candidates.join(parts))
+    found = found.take(np.flatnonzero(found.scores >= REPORTED_SHARE * _greatest_by(found.pairs, found.scores)))
+    found, (query, target) = search.superposed(found, LAST_STEPS), search.chains
+    chain_lengths = np.column_stack([query.lengths, target.lengths])[found.hits]
+    return Assignments(
+        found.hits,
+        found.offsets,
+        found.scores[:, None] / complexes.lengths[found.pairs],
+        found.motions,
+        search.chain_scores(found, tm_scale(target.lengths))[:, None] / chain_lengths,
+        interfaces.interface_lddts(table, complexes, found.hits, found.offsets),
+    )

@@ -1,0 +1,28 @@
+"""A reader may know the clusters and the taxa of its records."""
+
+from typing import NamedTuple
+
+from kinseek.jit import Array
+from kinseek.plugin.records import Texts
+
+
+class Taxa(NamedTuple):
+    """This is a taxonomy, with a row for each taxon. The root is its own parent."""
+
+    taxids: Array
+    parents: Array
+    ranks: Texts
+    names: Texts
+    merged: Array
+    """These are taxids that are no longer used. `successors` has the one that stands for each."""
+    successors: Array
+
+
+class Annotations(NamedTuple):
+    """The arrays have an integer for each record, in the order in which they are read. None stands for unknown."""
+
+    representatives: Array | None = None
+    """This is the index of each record's representative."""
+    taxids: Array | None = None
+    """A record without a taxon has 0."""
+    taxa: Taxa | None = None

@@ -1,0 +1,86 @@
+"""These functions give records the clusters and the taxa that the readers of their files know."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from kinseek.base.errors import InputError
+from kinseek.base.memory import MemoryBudget
+from kinseek.base.report import Report
+from kinseek.io.inputs import Input
+from kinseek.jit import Array
+from kinseek.plugin import Annotations
+from kinseek.store.encoded_records import REPRESENTATIVES, EncodedRecords
+from kinseek.store.taxonomy.dump import taxonomy_arrays
+from kinseek.store.taxonomy.maps import assign_nodes
+from kinseek.store.taxonomy.tree import RECORD_NODES, Taxonomy
+
+_BATCH = 1 << 20
+
+
+@dataclass
+class FileAnnotations:
+    """These are the annotations of an input's files. Each run of values comes with the index of its first record."""
+
+    representatives: list[tuple[int, Array]] = field(default_factory=list)
+    """These count from the run's first record."""
+    taxids: list[tuple[int, Array]] = field(default_factory=list)
+    tree: Mapping[str, Array] = field(default_factory=dict)
+    """These are the arrays of the first taxonomy among the files."""
+
+    @classmethod
+    def of(cls, source: Input, first_record: int = 0) -> "FileAnnotations":
+        """Read them, once the input's records have been read. These will be stored from `first_record` on."""
+        found = cls()
+        for file in source.annotated_files:
+            try:
+                annotations = _without_records(file.read(), file.left_out)
+                if annotations.taxa and not found.tree:
+                    found.tree = taxonomy_arrays(f"{source.name}: its taxonomy", annotations.taxa)
+            except InputError as error:  # The records are of use without them.
+                source.report.warn("dropped_annotations", 1, f"{error}; clusters and taxa are left out")
+                continue
+            for runs, values in (
+                (found.representatives, annotations.representatives),
+                (found.taxids, annotations.taxids),
+            ):
+                runs += [] if values is None else [(first_record + file.first, values)]
+        return found
+
+    def clusters(self, records: EncodedRecords) -> dict[str, Array]:
+        """Return the array of representatives, with those that the records have already, unless there are none."""
+        runs = [(0, records.arrays[REPRESENTATIVES])] if REPRESENTATIVES in records.arrays else []
+        if not (runs := runs + self.representatives):
+            return {}
+        representatives = MemoryBudget().empty((len(records),), np.int64)
+        for start in range(0, len(records), _BATCH):
+            representatives[start : start + _BATCH] = np.arange(start, min(start + _BATCH, len(records)))
+        for first, run in runs:
+            np.add(run, first, out=representatives[first : first + len(run)])
+        return {REPRESENTATIVES: representatives}
+
+    def taxonomy(
+        self, records: EncodedRecords, tree: Mapping[str, Array], maps: Sequence[str], report: Report
+    ) -> dict[str, Array]:
+        """Return the arrays of a taxonomy and of each record's taxon, from map files, these taxids or its header.
+
+        The taxonomy is `tree` unless that is empty, or else the one that the records have, or else the files'.
+        """
+        arrays, known = records.arrays, self.taxids
+        if RECORD_NODES in arrays:
+            known = [(0, arrays["taxonomy/taxids"][arrays[RECORD_NODES]]), *known]
+        elif not (tree := tree or self.tree):
+            return {}
+        return {**tree, RECORD_NODES: assign_nodes(Taxonomy(tree or arrays), records.headers, maps, known, report)}
+
+
+def _without_records(annotations: Annotations, left_out: Sequence[Array]) -> Annotations:
+    """Remove these records. The members of one of them then represent themselves."""
+    if not left_out:
+        return annotations
+    gone, (representatives, taxids, taxa) = np.concatenate(left_out), annotations
+    if representatives is not None:
+        representatives = np.where(np.isin(representatives, gone), np.arange(len(representatives)), representatives)
+        representatives = np.delete(representatives - np.searchsorted(gone, representatives), gone)
+    return Annotations(representatives, None if taxids is None else np.delete(taxids, gone), taxa)

@@ -1,0 +1,48 @@
+"""A source fetches the files of one public database, and says how to build it."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple, TypeAlias
+
+from kinseek.base.byte_sources import ByteSource, decompress_and_decode, open_source
+from kinseek.base.errors import InputError
+from kinseek.io.fetching import Fetcher
+from kinseek.io.files import tar_members
+
+PROTEINS: Mapping[str, Any] = {"alphabet": "protein", "target_type": "protein"}
+NUCLEOTIDES: Mapping[str, Any] = {"alphabet": "dna", "target_type": "dna"}
+_LONGEST_RELEASE = 80
+
+
+class Fetched(NamedTuple):
+    """This is a downloaded source, in the form that `write_database` takes."""
+
+    inputs: Any
+    release: str
+    taxdump: Path | None = None
+    maps: tuple[Path, ...] = ()
+    options: Mapping[str, Any] = PROTEINS
+
+
+Source: TypeAlias = Callable[[Fetcher], Fetched]
+
+
+def find(pattern: str, text: str, location: str, what: str) -> str:
+    if not (match := re.search(pattern, text, re.DOTALL)):
+        raise InputError(f"{location}: does not give {what}")
+    return match[1]
+
+
+def release_in(fetcher: Fetcher, location: str) -> str:
+    """Return the first line of a release note."""
+    return " ".join(find(r"(\S[^\r\n]*)", fetcher.text(location), location, "the release").split())[:_LONGEST_RELEASE]
+
+
+def members_of(archive: Path, pattern: str) -> Iterator[tuple[str, ByteSource]]:
+    """Yield the files of an archive whose names match the pattern, each with what its group matches."""
+    with contextlib.closing(open_source(str(archive))) as source:
+        for member, _ in tar_members(source):
+            if match := re.fullmatch(pattern, PurePosixPath(member.name).name):
+                yield match[1], decompress_and_decode(member)
