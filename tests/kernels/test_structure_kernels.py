@@ -113,5 +113,5 @@ def test_coordinates_keep_their_precision_far_from_the_origin():
 @given(st.lists(st.integers(-999_999, 9_999_999), min_size=3, max_size=3), st.integers(-999, 9999), st.integers(0, 3))
 def test_numbers_in_pdb_columns_are_pythons(thousandths, number, decimals):
     fields = [f"{value / 1000:8.{decimals}f}" for value in thousandths]
-    found, _ = atoms.from_pdb(f"ATOM      1  CA  ALA A{number:4d}    {''.join(fields)}".encode())
+    found, _ = atoms.from_pdb(atoms.pdb_lines(f"ATOM      1  CA  ALA A{number:4d}    {''.join(fields)}".encode()))
     assert (found.positions.tolist(), found.numbering[0] >> 8) == ([list(map(float, fields))], number)

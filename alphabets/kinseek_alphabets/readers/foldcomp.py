@@ -12,7 +12,7 @@ from kinseek_alphabets.readers.mmseqs import database_files
 from kinseek_alphabets.readers.mmseqs.entries import Entries, data_files
 from kinseek_alphabets.readers.mmseqs.tables import KeyedTable
 from kinseek_alphabets.readers.structures import StructureReader
-from kinseek_alphabets.structure.atoms import Atoms, Part, from_pdb
+from kinseek_alphabets.structure.atoms import Chain
 
 _MAGIC = b"FCMP"
 _HEADER = struct.Struct("<4xH6xB3xI4xI48x")
@@ -50,7 +50,7 @@ class FoldcompReader(StructureReader):
             named = zip(names, places.keys.tolist(), contents, strict=True)
             yield Records.join([self.records_of(f"{source.path}/{name or key}", text) for name, key, text in named])
 
-    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
+    def parse(self, content: bytes) -> tuple[list[Chain], str]:
         import foldcomp
 
         # The library trusts the header, and would crash on a file that is shorter.
@@ -61,4 +61,4 @@ class FoldcompReader(StructureReader):
             title, text = foldcomp.decompress(content)
         except foldcomp.error as error:
             raise ValueError(error) from error
-        return *from_pdb(text.encode()), " ".join(title.split())
+        return self.chains_of_pdb(text.encode()), " ".join(title.split())

@@ -13,8 +13,9 @@ from kinseek import InputError
 from kinseek.plugin import Option, Reader, Records, Source, Texts, offsets_of
 from kinseek_alphabets.readers import binary_cif
 from kinseek_alphabets.structure import backbone, coordinates, states
-from kinseek_alphabets.structure.atoms import Atoms, Part, from_gemmi, from_pdb, pdb_title
+from kinseek_alphabets.structure.atoms import Atoms, Chain, Part, from_gemmi, from_pdb, pdb_lines, pdb_title
 from kinseek_alphabets.structure.columns import COLUMNS
+from kinseek_alphabets.structure.plain_pdb import plain_chains
 
 _EXTENSIONS = re.compile(
     r"(\.(pdb\d*|ent|cif|mmcif|pdbx|brk|bcif|json|mmjson|fcz))?(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
@@ -41,19 +42,24 @@ class StructureReader(Reader):
     mask_bfactor_threshold: float
 
     @abstractmethod
-    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
-        """Return the backbone atoms, their parts, and the title."""
+    def parse(self, content: bytes) -> tuple[list[Chain], str]:
+        """Return the protein chains and the title."""
+
+    def chains_of(self, atoms: Atoms, parts: list[Part]) -> list[Chain]:
+        from kinseek_alphabets.structure.chains import protein_chains
+
+        return protein_chains(atoms, parts, self.all_models)
+
+    def chains_of_pdb(self, text: bytes) -> list[Chain]:
+        return plain_chains(lines := pdb_lines(text)) or self.chains_of(*from_pdb(lines))
 
     def read(self, source: Source) -> Iterator[Records]:
         yield self.records_of(source.name, source.read())
 
     def records_of(self, path: str, content: bytes) -> Records:
         """Return the chains of one file, to be given to `finish`."""
-        from kinseek_alphabets.structure.chains import protein_chains
-
         try:
-            backbone_atoms, parts, title = self.parse(_plain_text(content) if self.is_text else content)
-            chains = protein_chains(backbone_atoms, parts, self.all_models)
+            chains, title = self.parse(_plain_text(content) if self.is_text else content)
         except (RuntimeError, ValueError, IndexError) as error:
             cause = re.sub(r"^(?:data|string):(\d+)\S*", r"line \1:", " ".join(str(error).split()))
             raise InputError(f"{path}: is not valid {self.name}: {cause[:200]}") from error
@@ -109,64 +115,65 @@ class PdbReader(StructureReader):
     def recognizes(self, head: bytes) -> bool:
         return bool(re.search(rb"(?:^|[\r\n])(?:%b)" % _PDB_RECORDS, head)) and b"\0" not in head[:1024]
 
-    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
-        return *from_pdb(content), pdb_title(content)
+    def parse(self, content: bytes) -> tuple[list[Chain], str]:
+        return self.chains_of_pdb(content), pdb_title(content)
 
 
-class MmcifReader(StructureReader):
+class _CifReader(StructureReader):
+    priority = 6
+
+    def _parse_document(self, document: Any) -> tuple[list[Chain], str]:
+        import gemmi
+
+        block = next((block for block in document if block.find_values("_atom_site.Cartn_x")), None)
+        if block is None:
+            raise ValueError("it has no atom coordinates")
+        _fill_optional_columns(block)
+        structure = gemmi.make_structure_from_block(block)
+        structure.merge_chain_parts()
+        title = " ".join(dict(structure.info).get("_struct.title", "").split())
+        return self.chains_of(*from_gemmi(structure)), title
+
+
+class MmcifReader(_CifReader):
     """Structures in PDBx/mmCIF format."""
 
     name = "mmcif"
-    priority = 6
 
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"(?:\s*+#[^\r\n]*+)*+\s*+data_", head, re.IGNORECASE))
 
-    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
+    def parse(self, content: bytes) -> tuple[list[Chain], str]:
         import gemmi
 
-        return _parse_document(gemmi.cif.read_string(content))
+        return self._parse_document(gemmi.cif.read_string(content))
 
 
-class MmjsonReader(StructureReader):
+class MmjsonReader(_CifReader):
     """Structures in PDBj's mmJSON format."""
 
     name = "mmjson"
-    priority = 6
 
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb'\s*+\{\s*+"data_', head))
 
-    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
+    def parse(self, content: bytes) -> tuple[list[Chain], str]:
         import gemmi
 
-        return _parse_document(gemmi.cif.read_mmjson_string(content.decode()))
+        return self._parse_document(gemmi.cif.read_mmjson_string(content.decode()))
 
 
-class BinaryCifReader(StructureReader):
+class BinaryCifReader(_CifReader):
     """Structures in BinaryCIF format."""
 
     name = "bcif"
-    priority = 6
     is_text = False
 
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"[\x81-\x8f](\xa7encoder|\xa7version|\xaadataBlocks)", head))
 
-    def parse(self, content: bytes) -> tuple[Atoms, list[Part], str]:
-        return _parse_document(binary_cif.to_document(content))
-
-
-def _parse_document(document: Any) -> tuple[Atoms, list[Part], str]:
-    import gemmi
-
-    block = next((block for block in document if block.find_values("_atom_site.Cartn_x")), None)
-    if block is None:
-        raise ValueError("it has no atom coordinates")
-    _fill_optional_columns(block)
-    structure = gemmi.make_structure_from_block(block)
-    structure.merge_chain_parts()
-    return *from_gemmi(structure), " ".join(dict(structure.info).get("_struct.title", "").split())
+    def parse(self, content: bytes) -> tuple[list[Chain], str]:
+        return self._parse_document(binary_cif.to_document(content))
 
 
 def _fill_optional_columns(block: Any) -> None:

@@ -24,20 +24,32 @@ _ATOM, _HETATM, _TER, _END, _MODEL = (
     int.from_bytes(word, "big") for word in (b"ATOM ", b"HETAT", b"TER", b"END", b"MODEL")
 )
 _SPACE, _NEWLINE, _MINUS, _PLUS, _POINT, _ZERO, _LOWER_N = b" \n-+.0n"
-_WIDTH, _MARK, _NOT_DECIMAL = 80, -1, 1 << 40
+WIDTH, MARK, NOT_DECIMAL = 80, -1, 1 << 40
 
 
-class _Lines(NamedTuple):
+class Lines(NamedTuple):
     """These are the lines of backbone atoms, and the lines that start or end a chain or a model."""
 
     grid: Array
-    """This has `_WIDTH` bytes for each line, padded with spaces."""
+    """This has `WIDTH` bytes for each line, padded with spaces."""
     slots: Array
-    """This has each atom's slot, or `_MARK` for a line that is no atom."""
+    """This has each atom's slot, or `MARK` for a line that is no atom."""
     positions: Array
     numbers: Array
-    """This has each atom's residue number, or `_NOT_DECIMAL`."""
+    """This has each atom's residue number, or `NOT_DECIMAL`."""
     bfactors: Array
+
+
+class Chain(NamedTuple):
+    model: int
+    name: str
+    residues: Array
+    atoms: Array
+    """This has the shape (residues, 4, 3): N, CA, C and CB, in Angstrom, with NaN where an atom is missing."""
+    numbering: Array
+    """This is the author's residue number times 256, plus the insertion code's byte."""
+    bfactors: Array
+    """These are the C-alpha atoms'."""
 
 
 class Part(NamedTuple):
@@ -90,7 +102,7 @@ def _residue_number(text: bytes) -> int:
 
 
 def _numbering(grid: Array, numbers: Array) -> Array:
-    if len(odd := np.flatnonzero(numbers == _NOT_DECIMAL)):
+    if len(odd := np.flatnonzero(numbers == NOT_DECIMAL)):
         numbers[odd] = list(map(_residue_number, _text(grid[odd], 23, 26).tolist()))
     packed = numbers << 8 | grid[:, 26]
     if len(wide := np.flatnonzero(grid[:, 26] - np.uint8(_ZERO) <= 9)):  # A fifth digit in place of the insertion code.
@@ -98,7 +110,7 @@ def _numbering(grid: Array, numbers: Array) -> Array:
     return packed.astype(np.int32)
 
 
-def _decimal(field: Array) -> float:
+def decimal(field: Array) -> float:
     """Return a field's number, NaN if it says so, or infinity if it is anything else."""
     digits = count = decimals = 0
     sign, pointed, ended = 1, False, False
@@ -123,33 +135,33 @@ def _decimal(field: Array) -> float:
 
 
 @kernel
-def _pick_lines(text: Array, keys: Array, key_slots: Array, lines: _Lines) -> int:
+def _pick_lines(text: Array, keys: Array, key_slots: Array, lines: Lines) -> int:
     """Return the number of lines that were kept; or minus the number of the first whose coordinates are unreadable."""
     start = kept = number = 0
     while start < len(text):
-        stop, row, record, name = start, lines.grid[kept * _WIDTH :], 0, 0
+        stop, row, record, name = start, lines.grid[kept * WIDTH :], 0, 0
         while stop < len(text) and text[stop] != _NEWLINE:
             stop += 1
-        for column in range(_WIDTH):
+        for column in range(WIDTH):
             row[column] = max(text[start + column], _SPACE) if start + column < stop else _SPACE
         for column in range(5):
             record = record << 8 | row[column]
-        start, number, lines.slots[kept] = stop + 1, number + 1, _MARK
+        start, number, lines.slots[kept] = stop + 1, number + 1, MARK
         if record != _ATOM and record != _HETATM:
             kept += record == _MODEL or record >> 16 == _END or record >> 16 == _TER
             continue
         for axis in range(3):
-            lines.positions[3 * kept + axis] = _decimal(row[30 + 8 * axis : 38 + 8 * axis])
+            lines.positions[3 * kept + axis] = decimal(row[30 + 8 * axis : 38 + 8 * axis])
             if lines.positions[3 * kept + axis] == math.inf:
                 return -number
         for column in range(12, 16):
             name = name if row[column] == _SPACE else name << 8 | row[column]
         for index in range(len(keys)):
             lines.slots[kept] = key_slots[index] if keys[index] == name else lines.slots[kept]
-        residue = _decimal(row[22:26])
-        lines.numbers[kept] = int(residue) if abs(residue) < _NOT_DECIMAL else _NOT_DECIMAL
-        lines.bfactors[kept] = _decimal(row[60:66])
-        kept += lines.slots[kept] != _MARK
+        residue = decimal(row[22:26])
+        lines.numbers[kept] = int(residue) if abs(residue) < NOT_DECIMAL else NOT_DECIMAL
+        lines.bfactors[kept] = decimal(row[60:66])
+        kept += lines.slots[kept] != MARK
     return kept
 
 
@@ -163,14 +175,19 @@ def _has_long_chain_id(grid: Array) -> Array:
     return (grid[:, 20] != _SPACE) & (np.bincount(kinds["f0"])[runs] > 4)
 
 
-def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
-    """Return the backbone atoms and their parts. Raise `ValueError`, with the line, if coordinates cannot be read."""
+def pdb_lines(text: bytes) -> Lines:
+    """Return the lines that matter. Raise `ValueError`, with the line, if coordinates cannot be read."""
     room = text.count(b"\n") + 2
     slots, numbers = np.empty((2, room), np.int64)
-    lines = _Lines(np.empty((room, _WIDTH), np.uint8), slots, np.empty((room, 3)), numbers, np.empty(room, np.float32))
+    lines = Lines(np.empty((room, WIDTH), np.uint8), slots, np.empty((room, 3)), numbers, np.empty(room, np.float32))
     if (count := _pick_lines(np.frombuffer(text, np.uint8), _SLOT_KEYS, _SLOT_NUMBERS, lines)) < 0:
         raise ValueError(f"line {-count}: the coordinates are not three numbers in columns 31 to 54")
-    rows, marks = np.flatnonzero(lines.slots[:count] != _MARK), np.flatnonzero(lines.slots[:count] == _MARK)
+    return Lines(*(column[:count] for column in lines))
+
+
+def from_pdb(lines: Lines) -> tuple[Atoms, list[Part]]:
+    """Return the backbone atoms and their parts."""
+    rows, marks = np.flatnonzero(lines.slots != MARK), np.flatnonzero(lines.slots == MARK)
     grid = lines.grid[rows]
     names = _text(grid, 18, 21)
     if (grid[:, 20] != _SPACE).any():
@@ -200,7 +217,9 @@ def from_pdb(text: bytes) -> tuple[Atoms, list[Part]]:
         _numbering(grid, lines.numbers[rows]),
     )
     owners, positions = np.cumsum(starts) - 1, lines.positions[rows]
-    return Atoms(owners, slots[rows], positions, names, numbering, alternative, hetero, lines.bfactors[rows]), parts
+    return Atoms(
+        owners, lines.slots[rows], positions, names, numbering, alternative, hetero, lines.bfactors[rows]
+    ), parts
 
 
 def pdb_title(text: bytes) -> str:
@@ -229,7 +248,7 @@ def from_gemmi(structure: Any) -> tuple[Atoms, list[Part]]:
             residue.subchain = residue.entity_id = ""
         flat = gemmi.FlatStructure(structure)
     if not len(flat):
-        return from_pdb(b"")
+        return from_pdb(pdb_lines(b""))
     flat.strings_as_numbers = False
     slots = _slots_of(flat.atom_names)
     rows = np.flatnonzero(slots >= 0)

@@ -11,7 +11,7 @@ import gemmi
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek_alphabets.structure.atoms import LAST_OXYGEN, Atoms, Part
+from kinseek_alphabets.structure.atoms import LAST_OXYGEN, Atoms, Chain, Part
 from kinseek_alphabets.structure.backbone import CA, C, N, dot
 
 # Protonation states, as simulation programs name them.
@@ -30,18 +30,6 @@ without and with a location code.
 _FREE_PEPTIDE, _LIGAND_NUMBERING = 10, 50
 """After a TER, fewer than `_FREE_PEPTIDE` residues are a ligand if their numbers jump by more than this."""
 _NOT_AMINO, _UNLISTED, _MODIFIED, _STANDARD = range(4)
-
-
-class Chain(NamedTuple):
-    model: int
-    name: str
-    residues: Array
-    atoms: Array
-    """This has the shape (residues, 4, 3): N, CA, C and CB, in Angstrom, with NaN where an atom is missing."""
-    numbering: Array
-    """This is the author's residue number times 256, plus the insertion code's byte."""
-    bfactors: Array
-    """These are the C-alpha atoms'."""
 
 
 class _Residues(NamedTuple):

@@ -111,7 +111,9 @@ def decompress_and_decode(source: ByteSource) -> ByteSource:
     """Wrap a stream in the decompressors and the text decoder that its first bytes call for."""
     try:
         for _ in range(_MOST_COMPRESSION_LAYERS):
-            source = _decompressed(source)
+            if (inner := _decompressed(source)) is source:
+                break
+            source = inner
         return _as_utf8(source)
     except BaseException:
         source.close()

@@ -54,7 +54,7 @@ class _StringsById:
         self._waiting: dict[str, list[bytes]] = {}
         self._entries = (
             entry
-            for _, records, _ in _strings_in(path, readers)
+            for _, records, *_ in _strings_in(path, readers)
             for entry in zip(records.headers.first_words(), records.letters().raw(), strict=True)
         )
 

@@ -13,7 +13,7 @@ def offsets_of(lengths: ArrayLike) -> Array:
     """Return where each item starts when items of these lengths are laid end to end, and where the last one ends."""
     lengths = np.asarray(lengths, np.int64)
     offsets = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=offsets[1:])
+    np.add.accumulate(lengths, out=offsets[1:])
     return offsets
 
 

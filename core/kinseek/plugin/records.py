@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from itertools import accumulate
 from typing import Self
 
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin.ragged import join_offsets, offsets_of, take_ragged
+from kinseek.plugin.ragged import join_offsets, take_ragged
 
 _FEW_TEXTS = 400
 """Python handles this many strings in less time than it takes to load a kernel."""
@@ -24,7 +25,8 @@ class Texts:
     @classmethod
     def of(cls, strings: Iterable[str]) -> Self:
         encoded = [string.encode(errors="replace") for string in strings]
-        return cls(np.frombuffer(b"".join(encoded), np.uint8), offsets_of([len(item) for item in encoded]))
+        offsets = np.fromiter(accumulate(map(len, encoded), initial=0), np.int64, len(encoded) + 1)
+        return cls(np.frombuffer(b"".join(encoded), np.uint8), offsets)
 
     def __len__(self) -> int:
         return len(self.offsets) - 1

@@ -37,7 +37,7 @@ class SparsePrefilter(KmerPrefilter):
         ],
         buckets=15**4,
     )
-    surcharged_levels = None
+    has_surcharges = False
 
     @classmethod
     def suits(cls, job: Job) -> bool:

@@ -2,6 +2,7 @@
 
 import copy
 import logging
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -15,14 +16,21 @@ from kinseek.jit import Array
 from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, StoredIndex, Track
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import index, seeds
-from kinseek_plugins.prefilters.kmer.background import Background, count_seeds
-from kinseek_plugins.prefilters.kmer.lookups import Surcharged
+from kinseek_plugins.prefilters.kmer.background import Background
+from kinseek_plugins.prefilters.kmer.lookups import EXACT_ONLY, Surcharged
 from kinseek_plugins.prefilters.kmer.masked_parts import MaskedParts
-from kinseek_plugins.prefilters.kmer.search import IndexSearch, Levels, Thresholds, thresholds_for
+from kinseek_plugins.prefilters.kmer.search import (
+    IndexSearch,
+    Levels,
+    Thresholds,
+    surcharged_thresholds,
+    thresholds_for,
+)
 from kinseek_plugins.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
 
 _log = logging.getLogger("kinseek")
 _TYPICAL_RESIDUES = 1 << 23
+_SECOND_TRACK = "second track"
 _SHORTEST_SEEDED_REPEAT = 100
 """A shorter query that is tiny or mostly repeats scans all targets. A longer one scans only their masked parts."""
 _MORE_FOR_REPEATS = 2.5
@@ -47,6 +55,10 @@ KMER_LENGTH = Option(
     minimum=0,
     maximum=seeds.LONGEST_KMER,
 )
+
+
+def _target_residues(context: SearchContext) -> int:
+    return _TYPICAL_RESIDUES if context.pairwise else context.place.whole_residues
 
 
 class KmerPrefilter(ScoreRanked):
@@ -83,10 +95,8 @@ class KmerPrefilter(ScoreRanked):
         ],
         buckets=20**4,
     )
-    surcharged_levels: ClassVar[Levels | None] = Levels(
-        [(1.0, 8.0, 12.0, 12.0), (5.0, 6.0, 10.0, 9.0), (9.5, 4.2, 8.5, 7.0)], buckets=None
-    )
-    """These apply in place of `levels` if the alphabet has a sample of unrelated records."""
+    has_surcharges: ClassVar[bool] = True
+    """Surcharges take the place of `levels` if the alphabet has a sample of unrelated records; see `background`."""
     sensitivity: float
     kmer_length: int
     exact_kmer_matching: bool
@@ -111,11 +121,22 @@ class KmerPrefilter(ScoreRanked):
         It comes from the alphabet's own matrix, so one index serves every --sub-mat.
         """
         track = context.alphabet.tracks[context.alphabet.seed_track]
-        entries = (_TYPICAL_RESIDUES if context.pairwise else context.place.whole_residues) // self.window
+        entries = _target_residues(context) // self.window
         k = self.kmer_length or seeds.default_kmer(self._radix(track), entries)
         if k < 3:
             raise OptionError(f"-k is {k}, but must be at least 3, or 0 to choose it")
-        return {"version": 1, "track": track.name, "k": k, "mask": context.mask}
+        parameters = {"version": 1, "track": track.name, "k": k, "mask": context.mask}
+        others = [other.name for other in context.alphabet.tracks if other is not track]
+        if others and self.has_surcharges and context.alphabet.unrelated_records():
+            return parameters | {"version": 2, _SECOND_TRACK: others[0]}
+        return parameters
+
+    def _second_track(self, context: SearchContext, stored: StoredIndex | None) -> seeds.SecondTrack | None:
+        if not (name := (stored.parameters if stored else self._index_parameters(context)).get(_SECOND_TRACK)):
+            return None
+        number = [track.name for track in context.tracks].index(name)
+        classes = stored.arrays["second classes"] if stored else seeds.context_classes(context.alphabet.tracks[number])
+        return seeds.SecondTrack(number, classes)
 
     def _span(self, context: SearchContext) -> range:
         """Return the target residues whose seeds this prefilter looks at."""
@@ -125,7 +146,9 @@ class KmerPrefilter(ScoreRanked):
         self, context: SearchContext, seed: seeds.Seed, most_residues: int | None = None
     ) -> Iterator[index.Volume]:
         codes, offsets = context.targets.codes[context.alphabet.seed_track], context.targets.offsets
-        return index.build_volumes(codes, offsets, seed, context.workers, self._span(context), most_residues)
+        second = self._second_track(context, None)
+        letters = (context.targets.codes[second.number], second.classes) if second else None
+        return index.build_volumes(codes, offsets, seed, context.workers, self._span(context), most_residues, letters)
 
     def make_index(self, context: SearchContext, memory: int) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
         parameters, track = self._index_parameters(context), context.alphabet.tracks[context.alphabet.seed_track]
@@ -134,6 +157,8 @@ class KmerPrefilter(ScoreRanked):
 
         def arrays() -> Iterator[tuple[str, Array]]:
             yield "classes", classes
+            if second := self._second_track(context, None):
+                yield "second classes", second.classes
             numbers = count()  # `enumerate` would hold on to a volume while the next is built.
             for volume in self._build(context, seed, int(memory / (index.ENTRY_BYTES / self.window + 1))):
                 yield from zip(map(f"{next(numbers)}/{{}}".format, volume._fields), volume, strict=True)
@@ -146,9 +171,10 @@ class KmerPrefilter(ScoreRanked):
             return None
         wanted, made = self._index_parameters(context), stored.parameters
         wanted["k"] = self.kmer_length or made.get("k")
-        unlike = ", ".join(
-            f"{name} {made.get(name)}, not {wanted[name]}" for name in wanted if made.get(name) != wanted[name]
-        )
+        if made.get("version") == 1:  # It has the seeded track alone, which serves any alphabet.
+            wanted |= {"version": 1, _SECOND_TRACK: None}
+        names = [name for name in made | wanted if made.get(name) != wanted.get(name)]
+        unlike = ", ".join(f"{name} {made.get(name)}, not {wanted.get(name)}" for name in names)
         if unlike and unlike not in self._warnings:
             self._warnings.add(unlike)
             _log.warning(
@@ -174,9 +200,11 @@ class KmerPrefilter(ScoreRanked):
             index.stored_volumes(stored.arrays, self._span(context)) if stored else list(self._build(context, seed))
         )
         _log.debug("k-mer index: k %d, %s", k, "mapped from the database" if stored else "built in memory")
-        self._search = IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
+        self._search = IndexSearch(
+            volumes, seed, classes, seeded, length_bonuses(context), self._second_track(context, stored)
+        )
         self._masked_parts = MaskedParts()
-        self._background = Background.of(context) if self.surcharged_levels else None
+        self._background = Background.of(context, seed, self._search.second) if self.has_surcharges else None
 
     def score_error(self, context: SearchContext) -> int:
         return 0
@@ -191,8 +219,10 @@ class KmerPrefilter(ScoreRanked):
 
     def _thresholds(self, context: SearchContext, more_sensitivity: float = 0) -> Thresholds:
         search, sensitivity = self._search, self.sensitivity + more_sensitivity
-        levels = (self._background and self.surcharged_levels) or self.levels
-        return thresholds_for(sensitivity, levels, context.tracks[search.seeded], search.seed, self.exact_kmer_matching)
+        track, exact = context.tracks[search.seeded], self.exact_kmer_matching
+        if self._background:
+            return surcharged_thresholds(sensitivity, _target_residues(context), track, search.seed, exact)
+        return thresholds_for(sensitivity, self.levels, track, search.seed, exact)
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
         if self._background:
@@ -215,21 +245,18 @@ class KmerPrefilter(ScoreRanked):
 
     def _select_with_surcharges(self, background: Background, profiles: Profiles, context: SearchContext) -> Pairs:
         search, thresholds = self._search, self._thresholds(context)
-        surcharges = background.surcharges(profiles, search.seeded, search.seed)
+        surcharges = background.surcharges(profiles)
         # At any sensitivity, a query must find its copies.
-        assert self.surcharged_levels
-        lenient, strict = (
-            thresholds_for(level[0], self.surcharged_levels, context.tracks[search.seeded], search.seed, False)
-            for level in (self.surcharged_levels.rows[-1], self.surcharged_levels.rows[0])
-        )
-        counts = count_seeds(profiles, search.seeded, search.seed, surcharges, (lenient.kmer, strict.context))
+        lenient, strict = self._thresholds(context, math.inf), self._thresholds(context, -math.inf)
+        own_kmer = -EXACT_ONLY if self.exact_kmer_matching else lenient.kmer
+        counts = background.count_seeds(profiles, surcharges, own_kmer, strict.context)
         unmasked = needs_unmasked_targets(profiles) | (not context.mask)
         scanned = (counts < _FEWEST_SEEDS) | (
             needs_unmasked_targets(profiles) & (profiles.lengths < _SHORTEST_SEEDED_REPEAT)
         )
 
         def select(chosen: Array, mask: bool) -> list[Pairs]:
-            raised = Surcharged(surcharges[np.repeat(chosen & ~scanned, profiles.lengths)], lenient.kmer)
+            raised = Surcharged(surcharges[np.repeat(chosen & ~scanned, profiles.lengths)], own_kmer)
             seeded = partial(
                 search.select, context=replace(context, mask=mask), thresholds=thresholds._replace(raised=raised)
             )

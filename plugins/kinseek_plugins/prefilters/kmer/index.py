@@ -61,11 +61,18 @@ def volume_residues(window: int) -> int:
 
 
 def build_volumes(
-    codes: Array, offsets: Array, seed: Seed, workers: Workers, span: range, most_residues: int | None = None
+    codes: Array,
+    offsets: Array,
+    seed: Seed,
+    workers: Workers,
+    span: range,
+    most_residues: int | None = None,
+    second: tuple[Array, Array] | None = None,
 ) -> Iterator[Volume]:
+    """Yield the index of the span. `second` has the codes of a second track, and their classes."""
     size = min(volume_residues(seed.window), most_residues or len(span) + 1)
     for start in span[::size]:
-        yield _build(codes, offsets, seed, workers, start, min(start + size, span.stop))
+        yield _build(codes, offsets, seed, workers, start, min(start + size, span.stop), second)
 
 
 def stored_volumes(arrays: Mapping[str, Array], span: range) -> list[Volume]:
@@ -79,7 +86,15 @@ def stored_volumes(arrays: Mapping[str, Array], span: range) -> list[Volume]:
     ]
 
 
-def _build(codes: Array, offsets: Array, seed: Seed, workers: Workers, start: int, stop: int) -> Volume:
+def _build(
+    codes: Array,
+    offsets: Array,
+    seed: Seed,
+    workers: Workers,
+    start: int,
+    stop: int,
+    second: tuple[Array, Array] | None,
+) -> Volume:
     """Count the seeds, and then enter them.
 
     Each thread owns some residues and its share of every bucket, which fixes the order.
@@ -92,7 +107,11 @@ def _build(codes: Array, offsets: Array, seed: Seed, workers: Workers, start: in
         def run_part(part: int) -> None:
             segments = offsets[np.searchsorted(offsets, parts[part][0], "right") - 1 :]
             block, shapes = make_block(seed), (simd.Shape(), simd.Shape(4))
-            _count_or_enter(codes, segments, parts[part], seed, slots[part], start, positions, contexts, block, shapes)
+            blocks = block, make_block(seed._replace(classes=second[1].astype(np.int8))) if second else block
+            tracks = (codes, second[0]) if second else (codes,)
+            _count_or_enter(
+                tracks, segments, parts[part], seed, slots[part], start, positions, contexts, blocks, shapes
+            )
 
         workers.map(run_part, range(part_count))
 
@@ -118,7 +137,7 @@ def _counts_to_slots(slots: Array, offsets: Array) -> int:
 
 @kernel
 def _count_or_enter(
-    codes: Array,
+    tracks: tuple[Array, ...],
     offsets: Array,
     part: tuple[int, int],
     seed: Seed,
@@ -126,10 +145,11 @@ def _count_or_enter(
     volume_start: int,
     positions: Array,
     contexts: Array,
-    block: Block,
+    blocks: tuple[Block, Block],
     shapes: tuple[simd.Shape, simd.Shape],
 ) -> None:
     """Count the seeds that start in the part; or, once there is room for them, enter them."""
+    codes, (block, second) = tracks[0], blocks
     buckets, chosen, block_size = block.buckets, block.chosen, BLOCK // seed.window * seed.window
     for segment in range(len(offsets) - 1):
         origin = offsets[segment]
@@ -158,12 +178,14 @@ def _count_or_enter(
             for entry in range(min(filled, _ENTRIES_AHEAD)):
                 simd.prefetch(contexts, buckets[entry])
                 simd.prefetch(positions, 3 * buckets[entry])
-            pair_classes(count, seed, block, shapes[0])
+            for track in range(1, len(tracks)):
+                read_letters(tracks[track][origin : offsets[segment + 1]], first, count, seed, second, shapes[0])
+            pair_classes(count, seed, block, second, shapes[0])
             for entry in range(filled):
                 coming = buckets[min(entry + _ENTRIES_AHEAD, filled - 1)]
                 simd.prefetch(contexts, coming)
                 simd.prefetch(positions, 3 * coming)
                 slot, position = buckets[entry], origin + first + chosen[entry] - volume_start
-                contexts[slot] = context_of(chosen[entry], seed, block) | position >> 24 << 60
+                contexts[slot] = context_of(chosen[entry], seed, block, second) | position >> 24 << 60
                 positions[3 * slot], positions[3 * slot + 1] = position, position >> 8
                 positions[3 * slot + 2] = position >> 16

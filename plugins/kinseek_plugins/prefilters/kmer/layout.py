@@ -1,12 +1,13 @@
 """A batch of queries is laid out with zeros between them, so that no kernel needs to look for their ends."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import MAX_LETTERS, Profiles, Track, offsets_of
-from kinseek_plugins.prefilters.kmer.seeds import BLANK, CLASSES
+from kinseek_plugins.prefilters.kmer.seeds import BLANK, CLASSES, SecondTrack
 
 BLOCK = 16
 """This many query positions share a rescoring window. Each query starts on such a block."""
@@ -24,18 +25,37 @@ class Queries(NamedTuple):
     """This is int8 of shape (places, tracks, codes)."""
     class_scores: Array
     """This is int8 of shape (places, context classes), for the seeded track."""
+    second_scores: Array
+    """These are the same for the second track, or else the same array."""
     starts: Array
     lengths: Array
     owners: Array
     """This has the query of each block."""
 
 
-def lay_out(profiles: Profiles, seeded: int, track: Track, classes: Array) -> Queries:
+def lay_out(
+    profiles: Profiles, seeded: int, tracks: Sequence[Track], classes: Array, second: SecondTrack | None = None
+) -> Queries:
     blocks = (profiles.lengths + MARGIN + BLOCK - 1) // BLOCK
     starts = MARGIN + BLOCK * offsets_of(blocks)
     owners = np.concatenate([np.zeros(MARGIN // BLOCK, np.int64), np.repeat(np.arange(len(profiles)), blocks)])
     scores = np.zeros((starts[-1], *profiles.scores.shape[1:]), np.int8)
-    queries = Queries(scores, np.zeros((starts[-1], CLASSES), np.int8), starts[:-1], profiles.lengths, owners)
+    class_scores = np.zeros((starts[-1], CLASSES), np.int8)
+    queries = Queries(scores, class_scores, class_scores, starts[:-1], profiles.lengths, owners)
+    _fill(queries, profiles, seeded, tracks[seeded], classes)
+    if second:
+        queries = queries._replace(second_scores=np.zeros_like(class_scores))
+        _fill(
+            queries._replace(class_scores=queries.second_scores),
+            profiles,
+            second.number,
+            tracks[second.number],
+            second.classes,
+        )
+    return queries
+
+
+def _fill(queries: Queries, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
     class_shares = np.bincount(classes, track.frequencies, CLASSES)[classes]
     weights = np.rint(np.where(classes == BLANK, 0, track.frequencies / class_shares.clip(1e-9)) * (1 << WEIGHT_BITS))
     # Row r of these tables has each class's r-th letter and its weight.
@@ -44,8 +64,7 @@ def lay_out(profiles: Profiles, seeded: int, track: Track, classes: Array) -> Qu
     for group, codes in enumerate(members):
         letters[: len(codes), group], shares[: len(codes), group] = codes, weights[codes]
     shapes = simd.Shape(1, CLASSES), simd.Shape(4 * CLASSES // simd.register_bytes())
-    _copy_with_class_scores(profiles.scores, profiles.offsets, seeded, letters, shares, queries, shapes)
-    return queries
+    _copy_with_class_scores(profiles.scores, profiles.offsets, number, letters, shares, queries, shapes)
 
 
 @kernel

@@ -35,7 +35,18 @@ def matches(lookups: Array, volume: Volume, queries: Queries, seed: Seed, thresh
     scratch = _Scratch(np.zeros(3, np.int64), aligned_empty(32 * simd.register_bytes(), np.uint8))
     found = np.empty(MOST_MATCHES + PADDING, np.int64)
     while scratch.cursor[0] < len(lookups):
-        yield found[: _match(lookups, volume, queries.class_scores, seed, threshold, scratch, found, simd.Shape(16))]
+        yield found[
+            : _match(
+                lookups,
+                volume,
+                (queries.class_scores, queries.second_scores),
+                seed,
+                threshold,
+                scratch,
+                found,
+                simd.Shape(16),
+            )
+        ]
 
 
 def _unpack(contexts: Array, entry: int, planes: Array, rows: simd.Shape) -> None:
@@ -59,6 +70,7 @@ def _letter_scores(
 
 def _side_scores(
     tables: Array,
+    second: Array,
     gap: int,
     gap_letter: int,
     first: int,
@@ -67,9 +79,11 @@ def _side_scores(
     planes: Array,
     like: simd.Vector,
 ) -> tuple[simd.Vector, simd.Vector]:
-    even, odd = _letter_scores(tables, gap, planes, gap_letter, like)
+    even, odd = _letter_scores(second, gap, planes, gap_letter, like)
     for step in range(count):
-        more_even, more_odd = _letter_scores(tables, first + step, planes, first_letter + step, like)
+        more_even, more_odd = _letter_scores(
+            second if step % 2 else tables, first + step, planes, first_letter + step, like
+        )
         even, odd = even + more_even, odd + more_odd
     return even, odd
 
@@ -89,13 +103,14 @@ def _entries_to_positions(volume: Volume, found: Array) -> int:
 def _match(
     lookups: Array,
     volume: Volume,
-    class_scores: Array,
+    scores: tuple[Array, Array],
     seed: Seed,
     threshold: int,
     scratch: _Scratch,
     found: Array,
     rows: simd.Shape,
 ) -> int:
+    class_scores, second_scores = scores
     cursor, planes, offsets = scratch.cursor, scratch.planes, volume.offsets
     like = simd.last_register(simd.load(planes, 0, rows))
     lanes, entries, filled = simd.lanes(like), len(volume.contexts) // 8 - PADDING, 0
@@ -120,9 +135,9 @@ def _match(
                     cursor[0], cursor[1], cursor[2] = first, entry - start, lookup
                     return _entries_to_positions(volume, found[:filled])
                 place = lookups[lookup] >> PLACE_SHIFT & PLACE_BITS
-                tables = class_scores[(place - BEFORE) * CLASSES :]
-                even_left, odd_left = _side_scores(tables, first_gap, BEFORE, 0, 0, BEFORE, planes, like)
-                even, odd = _side_scores(tables, second_gap, BEFORE + 1, after, BEFORE + 2, AFTER, planes, like)
+                tables, second = class_scores[(place - BEFORE) * CLASSES :], second_scores[(place - BEFORE) * CLASSES :]
+                even_left, odd_left = _side_scores(tables, second, first_gap, BEFORE, 0, 0, BEFORE, planes, like)
+                even, odd = _side_scores(tables, second, second_gap, BEFORE + 1, after, BEFORE + 2, AFTER, planes, like)
                 short = simd.splat(even, min(max(threshold - ((lookups[lookup] & 255) - 128) - 1, -128), 126))
                 passing_even = simd.greater_lanes(simd.add_saturated(even_left, even), short)
                 passing_odd = simd.greater_lanes(simd.add_saturated(odd_left, odd), short)

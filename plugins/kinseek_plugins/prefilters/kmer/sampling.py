@@ -27,7 +27,7 @@ class Block(NamedTuple):
     digits: Array
     classes: Array
     class_pairs: Array
-    """Each byte has the class of one letter, and above it that of the next."""
+    """Each byte has the class of one letter, and above it that of the next, in the second track if there is one."""
     merits: Array
     ranks: Array
     buckets: Array
@@ -92,17 +92,18 @@ def choose_in_windows(first: int, count: int, seed: Seed, block: Block, shape: s
     return filled
 
 
-def pair_classes(count: int, seed: Seed, block: Block, shape: simd.Shape) -> None:
+def pair_classes(count: int, seed: Seed, block: Block, second: Block, shape: simd.Shape) -> None:
     like = simd.load(block.classes, 0, shape)
     for at in range(0, BEFORE + count + seed.span + AFTER, simd.lanes(like)):
-        above = simd.load(block.classes, at + 1, like) * simd.splat(like, 16)
+        above = simd.load(second.classes, at + 1, like) * simd.splat(like, 16)
         simd.store(block.class_pairs, at, simd.load(block.classes, at, like) | above)
 
 
-def context_of(at: int, seed: Seed, block: Block) -> int:
+def context_of(at: int, seed: Seed, block: Block, second: Block) -> int:
     """Return the 15 nibbles of a seed's context. `pair_classes` must have run."""
-    classes, before, after = block.classes[at:], block.class_pairs[at:], block.class_pairs[at + BEFORE + seed.span :]
-    context = classes[BEFORE - 1] | classes[BEFORE + seed.first_gap] << 4 | classes[BEFORE + seed.second_gap] << 8
+    gaps, before = second.classes[at + BEFORE :], block.class_pairs[at:]
+    after = block.class_pairs[at + BEFORE + seed.span :]
+    context = block.classes[at + BEFORE - 1] | gaps[seed.first_gap] << 4 | gaps[seed.second_gap] << 8
     context <<= 4 * (BEFORE - 1)
     for letter in range(0, AFTER, 2):
         context |= (before[letter] & 255) << 4 * letter | (after[letter] & 255) << 4 * (BEFORE + 2 + letter)

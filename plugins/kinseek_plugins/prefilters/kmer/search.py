@@ -12,11 +12,10 @@ import numpy as np
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, Pairs, Profiles, SearchContext, Track
 from kinseek_plugins.prefilters.kmer import lookups, matching, rescoring
-from kinseek_plugins.prefilters.kmer.background import WINDOW
 from kinseek_plugins.prefilters.kmer.index import Volume
 from kinseek_plugins.prefilters.kmer.layout import lay_out
 from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS, QUERY, SCORE, TARGET
-from kinseek_plugins.prefilters.kmer.seeds import Seed, score_for_list_length
+from kinseek_plugins.prefilters.kmer.seeds import SecondTrack, Seed, score_for_list_length
 from kinseek_plugins.ranking import min_score
 
 
@@ -25,16 +24,19 @@ class Levels(NamedTuple):
 
     rows: Sequence[tuple[float, float, float, float]]
     """A row has -s, similar k-mers for a position, nats of a k-mer with its context, and excess nats of a diagonal."""
-    buckets: int | None
-    """The list lengths are for this many possible k-mers. More need longer lists to be as sensitive.
-
-    With None, the rows have in their place the nats of a k-mer of four letters, which grow with the root of k.
-    """
+    buckets: int
+    """The list lengths are for this many possible k-mers. More need longer lists to be as sensitive."""
 
 
+SURCHARGED_LEVELS = {
+    1e6: ((1.0, 6.5, 11.5, 15.0), (5.0, 5.3, 10.0, 14.0), (9.5, 2.0, 5.7, 4.8)),
+    175e6: ((1.0, 6.5, 11.5, 15.0), (5.0, 5.3, 10.0, 14.0), (9.5, 4.1, 8.8, 12.5)),
+}
+"""These apply with surcharges, for two numbers of target residues: among fewer targets, weaker hits are significant.
+
+A row has -s, nats of a k-mer of four letters, nats of that with its context, and excess nats of a diagonal.
+"""
 SHORT_TARGET = 100
-DIAGONAL_SURCHARGE = 1.0
-"""A diagonal must also exceed this multiple of the mean surcharge of its query's windows."""
 DISTANT_KMER_SHARE, DISTANT_CONTEXT_SHARE = 0.94, 0.88
 """Profiles for distant relatives score short matches lower, so they need only these shares of the thresholds."""
 _TASK_LOOKUPS = 2000
@@ -62,15 +64,19 @@ class Thresholds(NamedTuple):
 def thresholds_for(sensitivity: float, levels: Levels, track: Track, seed: Seed, exact: bool) -> Thresholds:
     """Return the thresholds for a sensitivity, which means the same list length and evidence in any alphabet."""
     steps, lengths, context_nats, excesses = np.array(levels.rows).T
-    if exact:
-        kmer = lookups.EXACT_ONLY
-    elif levels.buckets is None:
-        kmer = round(np.interp(sensitivity, steps, lengths) * len(seed.places) ** 0.5 / 2 / track.nats_per_score)
-    else:
-        length = math.exp(np.interp(sensitivity, steps, np.log(lengths))) * (seed.buckets / levels.buckets) ** 0.75
-        kmer = score_for_list_length(track, seed, length)
+    length = math.exp(np.interp(sensitivity, steps, np.log(lengths))) * (seed.buckets / levels.buckets) ** 0.75
+    kmer = lookups.EXACT_ONLY if exact else score_for_list_length(track, seed, length)
     context = round(np.interp(sensitivity, steps, context_nats) / track.nats_per_score)
     return Thresholds(kmer, context, float(np.interp(sensitivity, steps, excesses)))
+
+
+def surcharged_thresholds(sensitivity: float, residues: float, track: Track, seed: Seed, exact: bool) -> Thresholds:
+    """Return the thresholds that positions must exceed by their surcharges, among this many target residues."""
+    sizes, levels = np.log(list(SURCHARGED_LEVELS)), np.array(list(SURCHARGED_LEVELS.values()))
+    by_size = [[np.interp(sensitivity, rows[:, 0], column) for column in rows.T[1:]] for rows in levels]
+    kmer, context, excess = (float(np.interp(math.log(residues), sizes, column)) for column in np.transpose(by_size))
+    least = round(kmer * math.sqrt(len(seed.places) / 4) / track.nats_per_score)
+    return Thresholds(lookups.EXACT_ONLY if exact else least, round(context / track.nats_per_score), excess)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +86,7 @@ class IndexSearch:
     classes: Array
     seeded: int
     bonuses: Array
+    second: SecondTrack | None = None
 
     def select(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
         """Return each query's best targets, by their best diagonal."""
@@ -98,12 +105,9 @@ class IndexSearch:
         self, profiles: Profiles, context: SearchContext, thresholds: Thresholds, thin_out: Callable[[Array], Array]
     ) -> Iterator[Array]:
         """Yield the rescorer's rows for the passing diagonals, some perhaps twice. `thin_out` is applied to many."""
-        queries = lay_out(profiles, self.seeded, context.tracks[self.seeded], self.classes)
+        queries = lay_out(profiles, self.seeded, context.tracks, self.classes, self.second)
         thresholds = thresholds.for_profiles(profiles)
         query_nats = np.log(profiles.lengths) + thresholds.excess_nats
-        if len(surcharges := thresholds.raised.surcharges):
-            sums = np.add.reduceat(surcharges[:, WINDOW], profiles.offsets[:-1], dtype=np.int64)
-            query_nats += DIAGONAL_SURCHARGE * sums / profiles.lengths * context.nats_per_score
         min_scores = (
             np.ceil((query_nats + math.log(SHORT_TARGET)) / context.nats_per_score)
             .astype(np.int64)

@@ -23,6 +23,15 @@ BUCKET_BITS = (1 << 24) - 1
 _ENTRIES_PER_BUCKET, _USEFUL_BUCKETS = 8, 1 << 20
 
 
+class SecondTrack(NamedTuple):
+    """A second track gives the context's letters in the gaps and at every other place, as it tells more than neighbours
+    of the seeded track do.
+    """
+
+    number: int
+    classes: Array
+
+
 class Seed(NamedTuple):
     places: Array
     """These are the k-mer's positions, counted from the seed's start."""
@@ -42,6 +51,18 @@ class Seed(NamedTuple):
     """A target's seeds are cut into windows of this many, and only one of each is indexed."""
     merits: Array
     """This maps each code to a positive int8, or to 0 if it has no digit. A window's seed has the greatest sum."""
+
+
+SEEDED, SECOND = 1, 2
+
+
+def window_tracks(seed: Seed, has_second: bool) -> Array:
+    """Return SEEDED or SECOND for each letter of a seed with its context."""
+    tracks = np.full(BEFORE + seed.span + AFTER, SEEDED)
+    if has_second:
+        tracks[1:BEFORE:2] = tracks[BEFORE + seed.span + 1 :: 2] = SECOND
+        tracks[[BEFORE + seed.first_gap, BEFORE + seed.second_gap]] = SECOND
+    return tracks
 
 
 def real_codes(track: Track) -> Array:
