@@ -139,6 +139,28 @@ def make_structure_sets(data: Path, out: Path) -> None:
     write_fasta(out / "traces.aa.fasta", (domains[name] for name in traces))
 
 
+def write_capsid(domain: Path, out: Path, copies: int) -> int:
+    """Put `copies` of a trace at each of the 60 places of an icosahedral shell, with noise. Return the residues."""
+    lines = [line for line in domain.read_text().splitlines() if line.startswith("ATOM")]
+    points, rng = (
+        np.array([[line[at : at + 8] for at in (30, 38, 46)] for line in lines], float),
+        np.random.default_rng(1),
+    )
+    golden, rotations = (1 + 5**0.5) / 2, [np.eye(3)]
+    fivefold = np.array([[1, -golden, golden - 1], [golden, golden - 1, -1], [golden - 1, 1, golden]]) / 2
+    for known in rotations:
+        for step in (fivefold, np.roll(np.eye(3), 1, axis=0)):
+            if not any(np.allclose(step @ known, other) for other in rotations):
+                rotations.append(step @ known)
+    places = np.array([(20, 15, 80), (-20, 50, 110), (60, 0, 110)])[:copies]
+    with out.open("w") as file:
+        for number, (rotation, place) in enumerate(product(rotations, places)):
+            moved = (points - points.mean(axis=0) + place) @ rotation.T + rng.normal(0, 0.1, points.shape)
+            for line, (x, y, z) in zip(lines, moved, strict=True):
+                file.write(f"{line[:20]}{number:02X}{line[22:30]}{x:8.3f}{y:8.3f}{z:8.3f}{line[54:]}\n")
+    return 60 * copies * len(lines)
+
+
 def make_million_chains(data: Path, out: Path) -> None:
     """SCOPe40's strings among decoys of the same lengths, each spliced from short pieces of random domains."""
     make_structure_sets(data, out)

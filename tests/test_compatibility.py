@@ -58,7 +58,7 @@ def test_objects_that_the_first_release_pickled_are_whole(monkeypatch):
 def test_every_column_is_annotated_with_the_type_that_it_has():
     annotations = _ComputedColumns.__annotations__
     assert annotations.keys() == column_names() - set(HIT_FIELDS)
-    hit = next(kinseek.search(STRUCTURES / "1A8O.cif.gz", STRUCTURES)).hits[0]
+    hit = next(kinseek.search(STRUCTURES / "1A8O.cif.gz", STRUCTURES, multimer=True)).hits[0]
     annotated = kinseek.Database.open(FIXTURES / "v1-annotated.h5")
     with_taxon = next(kinseek.search(annotated, annotated, evalue=np.inf)).hits[0]
     assert {

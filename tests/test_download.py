@@ -3,23 +3,67 @@
 import gzip
 import hashlib
 import http.server
+import io
 import shutil
+import tarfile
 import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import kinseek
-from helpers import fasta_text, hits, run, strings
+from foldseek import entries_of, write_clustered
+from helpers import ROOT, STRUCTURES, fasta_text, hits, random_dna, run, strings
 from kinseek.io import fetching
+from kinseek.workflows.downloads import SOURCES
 from taxa import PROTEINS, TAGGED, write_dump
 
 DATE = "Wed, 02 Dec 2026 10:00:00 GMT"
 
+PROTEIN, GENE = PROTEINS["g0t12"], random_dna(300, np.random.default_rng(1))
+FAMILY = fasta_text({"first": PROTEIN, "second": PROTEINS["g0t21"]})
+
+
+def archive(members):
+    """A member that is a Path is a link to that."""
+    with tarfile.open(fileobj=(stream := io.BytesIO()), mode="w:gz") as tar:
+        for name, content in members.items():
+            info, content = tarfile.TarInfo(name), content.encode() if isinstance(content, str) else content
+            if isinstance(content, Path):
+                info.type, info.linkname, content = tarfile.SYMTYPE, str(content), b""
+            info.size = len(content)
+            tar.addfile(info, io.BytesIO(content))
+    return stream.getvalue()
+
+
+ARCHIVES = {
+    "gtdb_proteins_aa_reps.tar.gz": {
+        "bacteria/RS_GCF_1.1_protein.faa.gz": gzip.compress(f">contig_1 # 1 # 600\n{PROTEIN}*".encode())
+    },
+    "master.tar.gz": {
+        "db/beta-lactam.fsa": f">blaX\n{GENE}\n",
+        "db/all.fsa": f">again\n{GENE}\n",
+        "db/README.md": "text",
+    },
+    "Pfam-B.tgz": {"Pfam-B/B000001.fa": FAMILY, "Pfam-B/B000002.fa": ">ragged\nMKV\n>rows\nMK\n"},
+    "fasta.tar.gz": {"cd00001.FASTA": f">lcl|consensus\n{'W' * 200}\n{FAMILY}"},
+    "vog.raw_algs.tar.gz": {"msa/VOG00001.msa": FAMILY},
+    "dbCAN-fam-aln-V9.tar.gz": {"aln/GH1.aln": FAMILY},
+    "pdb70_from_mmcif_latest.tar.gz": {
+        "pdb70_a3m.ffindex": "x",
+        "pdb70_a3m.ffdata": f">ss_dssp\nCCC\n>1ABC_A\n{PROTEIN}\n\0>2ABC_A\nMKVW\n\0",
+    },
+    **{
+        f"{taxid}_raw_algs.tar": {f"{taxid}/COG{taxid}.raw_alg.faa.gz": gzip.compress(FAMILY.encode())}
+        for taxid in (2, 2157, 2759, 10239)
+    },
+}
+
 
 class Mirror(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
-        name, asked = self.path.rpartition("/")[2], self.headers["Range"]
+        name, asked = self.path.rpartition("/")[2].partition("?")[0], self.headers["Range"]
         if self.server.refusals and "fasta" in name:
             self.send_response(429)
             self.send_header("Retry-After", self.server.refusals.pop(0))
@@ -52,8 +96,25 @@ def mirror(tmp_path, monkeypatch):
         "pdb_chain_taxonomy.tsv.gz": "# 2026/12/01\nPDB\tCHAIN\tTAX_ID\tSCIENTIFIC_NAME\n1abc\tA\t13\tAlpha\n",
         "Pfam-A.seed.gz": f"# STOCKHOLM 1.0\n#=GF ID Fam\na {PROTEINS['g0t12']}\nb {PROTEINS['g0t21']}\n//\n",
         "Pfam.version.gz": "Pfam release       : 38.0\n",
+        "uniprot_trembl.fasta.gz": f">tr|A0|X OX=13\n{PROTEINS['g0t13']}\n",
+        "nr.gz": f">WP_1.1 one [Alpha]\x01WP_2.1 two [Beta]\n{PROTEIN}\n",
+        "prot.accession2taxid.gz": "accession\taccession.version\ttaxid\tgi\nWP_1\tWP_1.1\t12\t5\n",
+        "pdb.accession2taxid.gz": "accession\taccession.version\ttaxid\tgi\n1ABC_A\t1ABC_A\t13\t6\n",
+        "nt.gz": f">X1.1\n{GENE}\n",
+        "VERSION.txt": "v226\n\nReleased in April\n",
+        "bac120_taxonomy.tsv": "GB_GCA_2.1\td__Bacteria;p__One\nRS_GCF_1.1\td__Bacteria;p__Two;s__Two one\n",
+        "ar53_taxonomy.tsv": "GB_GCA_3.1\td__Archaea;p__Three\n",
+        "SILVA_138_SSURef_NR99_tax_silva.fasta.gz": f">AB1.1.300 Bacteria;Two;one\n{GENE.replace('T', 'U')}\n",
+        "tax_slv_ssu_138.txt.gz": "Bacteria;\t3\tdomain\t\t\nBacteria;Two;\t2375\tphylum\t\t138\n",
+        "tax_slv_ssu_138.acc_taxid.gz": "AB1.1.300\t2375\n",
+        "Kalamari_v3.7.tsv": "scientificName\tnuccoreAcc\ttaxid\nBeta prima\tNC_1\t21\nAlpha\tXXXXXX\t11\n",
+        "efetch.fcgi": f">NC_1.2 Beta prima\n{GENE}\n",
+        "cdd.info": "cdd version 3.21\n",
+        "release.txt": "231\n",
     }
+    texts |= {"uniref100.fasta.gz": texts["uniref50.fasta.gz"], "Pfam-A.full.gz": texts["Pfam-A.seed.gz"]}
     files = {name: gzip.compress(text.encode()) for name, text in texts.items()}
+    files |= {name: archive(members) for name, members in ARCHIVES.items()}
     files["taxdump.tar.gz"] = Path(
         shutil.make_archive(tmp_path / "dump", "gztar", write_dump(tmp_path / "dump"))
     ).read_bytes()
@@ -62,7 +123,7 @@ def mirror(tmp_path, monkeypatch):
     )
     files["RELEASE.metalink"] = f"<metalink><version>2026_05</version><files>{entries}</files></metalink>".encode()
     files["taxdump.tar.gz.md5"] = f"{md5('taxdump.tar.gz')}  taxdump.tar.gz\n".encode()
-    files["md5_checksums"] = f"{md5('Pfam-A.seed.gz')}  Pfam-A.seed.gz\n".encode()
+    files["md5_checksums"] = "".join(f"{md5(name)}  {name}\n" for name in ("Pfam-A.seed.gz", "Pfam-A.full.gz")).encode()
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Mirror) as server:
         vars(server).update(files=files, starts=[], most=None, date=DATE, url=f"http://127.0.0.1:{server.server_port}")
@@ -79,13 +140,68 @@ def mirror(tmp_path, monkeypatch):
         ("uniref50", "2026_05", "UniRef50_P1", 21),
         ("pdb", "2026-12-02", "1abc_A", 13),
         ("pfam", "38.0", "Fam", None),
+        ("UniRef100", "2026_05", "UniRef50_P1", 21),
+        ("UniProtKB", "2026_05", "g0t12", 12),
+        ("UniProtKB/TrEMBL", "2026_05", "tr|A0|X", 13),
+        ("NR", "2026-12-02", "WP_1.1", 12),
+        ("GTDB", "v226", "contig_1", 5),
+        ("NT", "2026-12-02", "X1.1", None),
+        ("SILVA", "138", "AB1.1.300", 2375),
+        ("Resfinder", "2026-12-02", "blaX", None),
+        ("Kalamari", "3.7", "NC_1.2", 21),
+        ("Pfam-A.full", "38.0", "Fam", None),
+        ("Pfam-B", "38.0", "B000001", None),
+        ("CDD", "cdd version 3.21", "cd00001", None),
+        ("eggNOG", "5.0", "COG2", None),
+        ("VOGDB", "231", "VOG00001", None),
+        ("dbCAN2", "9", "GH1", None),
+        ("PDB70", "2026-12-02", "1ABC_A", None),
     ],
 )
 def test_each_source_is_built(name, release, best, taxid, mirror, tmp_path):
     database = kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)
-    hit = hits({"q": PROTEINS["g0t12"]}, database)[0]
+    hit = hits({"q": GENE if database.alphabet == "dna" else PROTEIN}, database)[0]
     assert (database.info()["release"], hit.target, taxid and hit.taxid) == (release, best, taxid)
     assert "1abc_B" not in strings(database) and not (tmp_path / "db.h5.download").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "stems"),
+    [
+        ("pdb100", ["pdb100"]),
+        ("Alphafold/UniProt50", ["afdb50", "afdb50clusearch"]),
+        ("BFVD", ["bfvd", "bfvd_foldseekdb"]),
+        ("ESMAtlas30", []),
+    ],
+)
+def test_foldseeks_databases_come_with_clusters_and_taxa(name, stems, mirror, tmp_path):
+    (folder := tmp_path / "made").mkdir()
+    entries = dict(enumerate(entries_of(STRUCTURES)))
+    write_clustered(folder / "db", entries, {0: [0], 1: [1, 2], 4: [4, 3, 5]})
+    (folder / "db_mapping").write_text("".join(f"{key}\t12\n" for key in entries))
+    shutil.copy(ROOT / "tests/fixtures/mmseqs/small_taxonomy", folder / "db_taxonomy")
+    parts = {path.name: path.read_bytes() for path in folder.iterdir()}
+    mirror.files |= parts | {"foldseekdb.txt": "".join(f"https://example.org/esm/{part}\n" for part in parts).encode()}
+    # A link may hold the path on its maker's machine, and no member may be written outside the folder.
+    parts |= {"db_seq_ca": Path("/data/db_seq_ca.0"), "db_seq_ca.0": parts["db_seq_ca"], "../../outside": b"x"}
+    for stem in stems:
+        own = {part: content for part, content in parts.items() if stem != "afdb50" or "_seq" not in part}
+        mirror.files |= {f"{stem}.tar.gz": archive(own), f"{stem}.version": b"2026-01 abc\n"}
+    database = kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)
+    assert [
+        (hit.taxid, hit.qtmscore > 0.9)
+        for hit in hits(STRUCTURES / "d1cih__.pdb.gz", database, expand=True, evalue=1e-3)
+    ] == [(12, True)] * 3
+    assert (
+        database.info()["clusters"] == 3
+        and not (tmp_path / "db.h5.download").exists()
+        and not (tmp_path / "outside").exists()
+    )
+
+
+def test_the_help_and_the_docs_name_every_source():
+    for text in (run("download", "--help").stdout.decode(), (ROOT / "docs/database.md").read_text().replace("`", " ")):
+        assert set(SOURCES) <= set(text.split())
 
 
 @pytest.mark.parametrize("new_release", [False, True])
@@ -103,7 +219,7 @@ def test_it_goes_on_where_it_broke_off(new_release, mirror, tmp_path, monkeypatc
 def test_failures_leave_no_database(mirror, tmp_path):
     mirror.files["uniprot_sprot.fasta.gz"] = gzip.compress(b">a\nMKV\n")
     del mirror.files["pdb_seqres.txt.gz"]
-    for name, cause in (("swissprot", "checksum"), ("pdb", "404"), ("nr", "unknown database")):
+    for name, cause in (("swissprot", "checksum"), ("pdb", "404"), ("nrr", "unknown database")):
         with pytest.raises(kinseek.KinseekError, match=cause):
             kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)
     assert not (tmp_path / "db.h5").exists()

@@ -58,7 +58,7 @@ def test_internal_flags_get_a_notice_and_missing_ones_are_refused(tmp_path):
         ["--seq-id-mode", 1],
         ["--no-such-flag", 1],
         ["--realign"],
-        ["--alignment-type", 1],
+        ["--alignment-type", 3],
     ):
         assert_refused(run("easy-search", QUERIES, TARGETS, tmp_path / "x", "tmp", *flags), flags[0], "not supported")
     assert_refused(run("easy-search", QUERIES, TARGETS, tmp_path / "x"), "QUERY... TARGET OUTPUT TMP")

@@ -1,4 +1,5 @@
 import io
+from unittest import mock
 
 import gemmi
 import numpy as np
@@ -6,7 +7,8 @@ import pytest
 import tmtools
 
 import kinseek
-from helpers import ROOT, STRUCTURES, fasta_text, hits, strings, table
+from helpers import ROOT, STRUCTURES, fasta_text, hits, random_protein, strings, table
+from kinseek_plugins.prefilters.kmer import index
 
 
 def trace(structure):
@@ -121,3 +123,37 @@ def test_format_version_1_keeps_coordinates_and_labels():
     stored.verify()
     query = STRUCTURES / "1A8O.cif.gz"
     assert table(STRUCTURES, stored, columns) == table(STRUCTURES, query, columns) != ""
+
+
+def test_an_index_of_format_version_1_is_used():
+    stored = kinseek.Database.open(ROOT / "tests/fixtures/v1-structure-index.h5")
+    with mock.patch.object(index, "build_volumes", side_effect=AssertionError):
+        found = hits(STRUCTURES, stored, prefilter="kmer", evalue=1e-4)
+    assert found == hits(STRUCTURES, stored, prefilter="none", evalue=1e-4) and len(found) == 3
+
+
+@pytest.mark.parametrize("sensitivity", [1, 9.5])
+def test_strings_with_hardly_a_seed_find_themselves(sensitivity, write, tmp_path):
+    rng = np.random.default_rng(3)
+    states = {"helix": "V" * 150, "coil": "VVLVVVL" * 30, "disorder": "DDDDDDDPPDDDDDDDDDDPDDDD" * 9, "tiny": "DKAFEV"}
+    states |= strings(kinseek.Database.create(tmp_path / "s.h5", STRUCTURES), "3di")
+    residues = {name: random_protein(len(letters), rng) for name, letters in states.items()}
+    tracks = {"3di": write("3di", fasta_text(states)), "aa": write("aa", fasta_text(residues))}
+    database = kinseek.Database.create(tmp_path / "db.h5", tracks=tracks)
+    assert {hit.query for hit in hits(database, database, sensitivity=sensitivity) if hit.query == hit.target} == set(
+        states
+    )
+
+
+def test_seeds_find_nearly_all_that_the_scan_finds(data, write, tmp_path):
+    database = kinseek.Database.create(
+        tmp_path / "t.h5", tracks={name: data / f"scope40_{name}.fasta.gz" for name in ("aa", "3di")}
+    )
+    picked = {
+        name: write(name, fasta_text(dict(list(strings(database, name).items())[::200]))) for name in ("aa", "3di")
+    }
+    queries = kinseek.Database.create(tmp_path / "q.h5", tracks=picked)
+    scanned, seeded = (
+        table(queries, database, "query,target", evalue=0.01, prefilter=name) for name in ("gapless", "kmer")
+    )
+    assert len(set(seeded.splitlines()) & set(scanned.splitlines())) > 0.98 * len(scanned.splitlines()) > 1000

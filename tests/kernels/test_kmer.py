@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from itertools import pairwise
 from unittest import mock
 
 import numpy as np
@@ -11,7 +12,17 @@ from hypothesis import strategies as st
 
 from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, GapCosts, SearchContext, Track
 from kinseek_alphabets.protein import AMINO_ACIDS
-from kinseek_plugins.prefilters.kmer import chains, index, layout, lookups, matching, sampling, search, seeds
+from kinseek_plugins.prefilters.kmer import (
+    background,
+    chains,
+    index,
+    layout,
+    lookups,
+    matching,
+    sampling,
+    search,
+    seeds,
+)
 from kinseek_plugins.ranking import length_bonuses, min_score
 from synthetic import LETTERS, WORKERS, make_case
 
@@ -42,33 +53,46 @@ def indexed_seeds(letters, hidden, seed):
     return chosen & known
 
 
-def plain_diagonals(profile, own, target, finder, context, thresholds):
+def plain_diagonals(profile, own, target, finder, context, thresholds, surcharges):
     """The score, start, diagonal and stop of each diagonal of the pair that passes."""
-    seed, track = finder.seed, context.tracks[finder.seeded]
+    seed = finder.seed
     codes, hidden = target & CODE_BITS, (target & MASK_BIT != 0) & context.mask
     cells = sum(profile[:, t, codes[:, t]] * ~hidden[:, t] for t in range(codes.shape[1]))
     letters, rows = codes[:, finder.seeded], profile[:, finder.seeded]
-    shares = track.frequencies * (finder.classes[letters][:, None] == finder.classes)
-    weights = np.rint(shares / shares.sum(axis=1, keepdims=True).clip(1e-9) * 4096)
-    class_cells = np.floor(rows @ weights.T / 4096 + 0.5).clip(-15, 15)
-    context_cells = np.pad(class_cells * ~hidden[:, finder.seeded], (seeds.BEFORE, seeds.AFTER))
+
+    def scores_by_class(number, classes):
+        shares = context.tracks[number].frequencies * (classes[codes[:, number]][:, None] == classes)
+        weights = np.rint(shares / shares.sum(axis=1, keepdims=True).clip(1e-9) * 4096)
+        return np.floor(profile[:, number] @ weights.T / 4096 + 0.5).clip(-15, 15)
+
+    class_cells = scores_by_class(finder.seeded, finder.classes)
+    context_cells = {
+        role: np.pad(scores_by_class(number, classes) * ~hidden[:, number], (seeds.BEFORE, seeds.AFTER))
+        for role, (number, classes) in (
+            (seeds.SEEDED, (finder.seeded, finder.classes)),
+            (seeds.SECOND, finder.second or (0, finder.classes)),
+        )
+    }
     m, n = len(profile) - seed.span + 1, len(target) - seed.span + 1
     if min(m, n) < 1:
         return set()
     kmer = sum((class_cells if seed.by_class else rows[:, letters])[p : p + m, p : p + n] for p in seed.places)
     same = seed.digits[own][:, None] == seed.digits[letters]
     identical = np.all([same[p : p + m, p : p + n] for p in seed.places], axis=0)
-    seeded = indexed_seeds(letters, hidden[:, finder.seeded], seed) & (identical | (kmer >= thresholds.kmer))
+    for_kmer, for_window = surcharges[:m].T[:, :, None].astype(int)
+    own_kmer = identical & (kmer - for_kmer >= thresholds.raised.own_kmer)
+    seeded = indexed_seeds(letters, hidden[:, finder.seeded], seed) & (own_kmer | (kmer - for_kmer >= thresholds.kmer))
     around = sum(
-        context_cells[p : p + m, p : p + n]
-        for p in range(seeds.BEFORE + seed.span + seeds.AFTER)
+        context_cells[role][p : p + m, p : p + n]
+        for p, role in enumerate(seeds.window_tracks(seed, bool(finder.second)))
         if p - seeds.BEFORE not in seed.places
     )
     nats = math.log(len(profile)) + thresholds.excess_nats
     bar = max(min_score(context), math.ceil((nats + math.log(search.SHORT_TARGET)) / context.nats_per_score))
     found = set()
     for block, diagonal in {
-        (i // layout.BLOCK, j - i) for i, j in np.argwhere(seeded & (kmer + around >= thresholds.context)).tolist()
+        (i // layout.BLOCK, j - i)
+        for i, j in np.argwhere(seeded & (kmer + around - for_window >= thresholds.context)).tolist()
     }:
         along, skipped = cells.diagonal(diagonal).tolist(), max(0, -diagonal)
         first = block * layout.BLOCK - layout.MARGIN - skipped
@@ -101,8 +125,9 @@ def plain_diagonals(profile, own, target, finder, context, thresholds):
     max_seqs=st.sampled_from([2, 50]),
     cramped=st.booleans(),
     window=st.sampled_from([1, 1, 2, 3, 3, sampling.LONGEST_WINDOW]),
+    surcharged=st.booleans(),
 )
-def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cramped, window):
+def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cramped, window, surcharged):
     targets, seeded = case.targets, len(case.tracks) - 1
     context = SearchContext(
         alphabet=None,
@@ -126,6 +151,17 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
         else seeds.make_seed(track, k, mask, classes)
     )
     seed = seed._replace(merits=(case.rng.choice([1, 2, 127], 32) * (seed.merits > 0)).astype(np.int8))
+    second, surcharges = None, np.zeros((case.profiles.offsets[-1], 2), np.int8)
+    if surcharged:
+        second = (
+            seeds.SecondTrack(0, np.where(classes == seeds.BLANK, classes, classes * 7 % seeds.BLANK))
+            if seeded
+            else None
+        )
+        surcharges = (
+            case.rng.choice([-3, 0, 6, background.NO_SEED], surcharges.shape).clip(None, [127, 9]).astype(np.int8)
+        )
+        thresholds = thresholds._replace(raised=lookups.Surcharged(surcharges, 5))
     with contextlib.ExitStack() as patches:
         if cramped:  # Every buffer overflows and every volume ends inside a target.
             for module, name, value in (
@@ -137,10 +173,9 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
                 (search, "_TASK_LOOKUPS", 5),
             ):
                 patches.enter_context(mock.patch.object(module, name, value))
-        volumes = list(
-            index.build_volumes(targets.codes[seeded], targets.offsets, seed, WORKERS, range(targets.residue_count))
-        )
-        finder = search.IndexSearch(volumes, seed, classes, seeded, length_bonuses(context))
+        span, letters = range(targets.residue_count), second and (targets.codes[0], second.classes)
+        volumes = list(index.build_volumes(targets.codes[seeded], targets.offsets, seed, WORKERS, span, None, letters))
+        finder = search.IndexSearch(volumes, seed, classes, seeded, length_bonuses(context), second)
         found = finder.select(case.profiles, context, thresholds)
         parts = finder.diagonals(case.profiles, context, thresholds, chains.distinct_diagonals)
         rows = [row for part in parts for row in part.tolist()]
@@ -150,7 +185,15 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
     for query in range(len(case.profiles)):
         one = case.profiles.take(np.array([query]))
         diagonals = [
-            plain_diagonals(one.scores.astype(int), one.segments.codes[seeded], target, finder, context, thresholds)
+            plain_diagonals(
+                one.scores.astype(int),
+                one.segments.codes[seeded],
+                target,
+                finder,
+                context,
+                thresholds,
+                surcharges[case.profiles.offsets[query] :],
+            )
             for target in sequences
         ]
         expected_rows |= {(query, target, *row) for target, some in enumerate(diagonals) for row in some}
@@ -161,6 +204,56 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
         expected += [(query, target, scores[target]) for target in ranked if scores[target]][:max_seqs]
     assert list(zip(found.queries.tolist(), found.targets.tolist(), found.scores.tolist(), strict=True)) == expected
     assert set(map(tuple, rows)) == expected_rows
+
+
+@settings(max_examples=30)
+@given(
+    st.integers(0, 2**32),
+    st.lists(st.sampled_from([1, 5, 6, 7, 25]), min_size=1, max_size=3),
+    st.sampled_from([3, 21, 32]),
+    st.booleans(),
+)
+def test_surcharges_follow_from_matrix_products(seed, lengths, letters, has_second):
+    case = make_case(seed, lengths, [], track_count=2, letters=letters, match=12, mismatch=-20)
+    transitions, (first, other) = (
+        np.pad(case.rng.dirichlet(np.ones(letters), 32), ((0, 0), (0, 32 - letters))),
+        case.tracks,
+    )
+    odds = np.exp((0.3 * np.arange(-128, 128)).clip(-4, 4))
+    chain = background.Chain(
+        transitions[0].astype(np.float32),
+        transitions.astype(np.float32),
+        letters,
+        first.frequencies.astype(np.float32),
+        odds.astype(np.float32),
+    )
+    shape, second = (
+        seeds.make_seed(other, 4, True, np.zeros(32, int)),
+        seeds.SecondTrack(0, np.zeros(32, int)) if has_second else None,
+    )
+    model, by_position = (
+        background.Background(chain, 0.3, shape, 1, second),
+        odds[case.profiles.scores.astype(int) + 128],
+    )
+
+    def mean(roles):
+        chances = None
+        for position, role in roles:
+            chances = transitions[0] if chances is None else chances @ transitions
+            chances = chances * (1, by_position[position, 1], by_position[position, 0] @ first.frequencies)[role]
+        return chances.sum()
+
+    expected = np.ones((sum(lengths), 2))
+    for start, stop in pairwise(case.profiles.offsets):
+        for at in range(start, stop - shape.span + 1):
+            window = enumerate(seeds.window_tracks(shape, has_second), at - seeds.BEFORE)
+            expected[at] = (
+                mean((at + n, int(n in shape.places)) for n in range(shape.span)),
+                mean(each for each in window if start <= each[0] < stop),
+            )
+    np.testing.assert_allclose(model.mean_odds(case.profiles), expected, rtol=1e-4)
+    surcharges = model.surcharges(case.profiles)
+    assert (np.abs(surcharges - np.log(expected) / 0.3)[surcharges != background.NO_SEED] < 0.501).all()
 
 
 def plain_chain(stretches, gaps):
@@ -201,7 +294,7 @@ def test_chains_are_the_plain_ones(seed, count, gaps):
 def test_a_list_that_is_too_long_keeps_its_best_kmers():
     case = make_case(1, [6], [], letters=32)
     seed = seeds.make_seed(case.tracks[0], 4, True, np.zeros(32, int))
-    queries = layout.lay_out(case.profiles, 0, case.tracks[0], np.zeros(32, int))
+    queries = layout.lay_out(case.profiles, 0, case.tracks, np.zeros(32, int))
     (listed,) = lookups.sorted_lookups(queries, case.profiles.segments.codes[0], case.profiles.offsets, 0, seed, -100)
     rows = case.profiles.scores[seed.places, 0, 1:].astype(int)
     everything = sum(np.ix_(*rows)).ravel()

@@ -62,7 +62,7 @@ class StructureAlphabet(Alphabet):
             "tmscore_threshold_mode",
             int,
             0,
-            "That is 0: alntmscore, 1: qtmscore, 2: ttmscore; or of these two 3: the mean, 4: the lower, 5: the higher.",
+            "That is 0: alntmscore, 1: qtmscore, 2: ttmscore; of these two 3: the mean, 4: the lower, 5: the higher.",
             choices=tuple(range(6)),
         ),
         Option("lddt_threshold", float, 0.0, "Drop hits whose lddt is lower.", minimum=0, maximum=1),

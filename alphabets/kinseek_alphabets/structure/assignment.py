@@ -207,7 +207,8 @@ def _distinct(candidates: _Candidates) -> _Candidates:
 
 def assign_chains(table: HitTable, complexes: ComplexPairs) -> Assignments:
     if not len(table):
-        return Assignments(np.zeros(0, int), np.zeros(1, int), *(np.zeros((0, n)) for n in (2, 12, 2)), np.zeros(0))
+        none = np.zeros((0, 2))
+        return Assignments(np.zeros(0, int), np.zeros(1, int), none, np.zeros((0, 12)), none, np.zeros(0))
     search, parts = _Search(table, complexes), []
     waiting = search.starts()
     for count in STARTS_BY_ROUND:

@@ -26,7 +26,7 @@ from kinseek.base.report import Report, StageTimer
 from kinseek.config.choosing import choose_output
 from kinseek.config.option_sets import output_options
 from kinseek.engine.multimers import report_lines
-from kinseek.engine.table import MULTIMER_COLUMNS, TAXON_COLUMNS, Table, check_columns
+from kinseek.engine.table import ASSIGNMENT_COLUMNS, OTHER_SPELLINGS, TAXON_COLUMNS, Table, check_columns
 from kinseek.execution.run import SearchRun
 from kinseek.plugin import Output, Overview
 from kinseek.store.taxonomy.tree import require_taxonomy
@@ -122,7 +122,9 @@ class Results(Iterator[QueryResult]):
         check_columns(writer.needed_columns(), (hits.overview.query_fields, hits.overview.target_fields))
         if TAXON_COLUMNS.keys() & set(writer.needed_columns()):
             require_taxonomy("the target", hits.overview.has_taxonomy)
-        if not hits.overview.multimer and (stray := MULTIMER_COLUMNS.keys() & set(writer.needed_columns())):
+        if not hits.overview.multimer and (
+            stray := {*ASSIGNMENT_COLUMNS, *OTHER_SPELLINGS} & set(writer.needed_columns())
+        ):
             raise OptionError(f"the column {min(stray)} needs --multimer")
         with self, self._journal(output) if resume else contextlib.nullcontext(), contextlib.ExitStack() as stack:
             batches = hits.iter_tables()

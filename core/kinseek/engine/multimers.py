@@ -104,7 +104,9 @@ def _tabulate(
     table.values.update({name: values[owners] for name, values in zip(ASSIGNMENT_COLUMNS, columns, strict=False)})
     table.values[_QUERY_COMPLEX], table.values[_FIRST_OF_ASSIGNMENT] = numbers[0][owners], places_in_groups(owners) == 0
     passes = _passes_thresholds(found, sizes, settings)
-    passes &= coverage_by_mode(*coverages, *lengths, settings.cov_mode) >= settings.coverage
+    passes &= (
+        coverage_by_mode(coverages[0], coverages[1], lengths[0], lengths[1], settings.cov_mode) >= settings.coverage
+    )
     return table.take(np.flatnonzero(passes[owners]))
 
 

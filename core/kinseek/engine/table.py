@@ -149,6 +149,7 @@ class Table:
         return getattr(self, side).distinct_records
 
     def column(self, name: str) -> Array:
+        name = OTHER_SPELLINGS.get(name, name)
         if name in ("bits", "raw") and self.column_settings.bit_scale == "mmseqs":
             name = f"mmseqs_{name}"
         if name not in self.values:
@@ -258,14 +259,10 @@ _OF_ASSIGNMENTS = """
 """
 ASSIGNMENT_COLUMNS = tuple(_OF_ASSIGNMENTS.split())
 """A search of multimers fills these in. They are in the order of its report."""
-MULTIMER_COLUMNS = {
-    spelling: partial(_of_assignment, name)
-    for name in ASSIGNMENT_COLUMNS
-    for spelling in (name, name.replace("complex", "multimer"))
-}
+OTHER_SPELLINGS = {name.replace("complex", "multimer"): name for name in ASSIGNMENT_COLUMNS if "complex" in name}
 COLUMNS: dict[str, Callable[[Table], Array]] = {
     **TAXON_COLUMNS,
-    **MULTIMER_COLUMNS,
+    **{name: partial(_of_assignment, name) for name in ASSIGNMENT_COLUMNS},
     **_side_columns("query", Alignments.DELETION),
     **_side_columns("target", Alignments.INSERTION),
     "evalue": lambda table: table.values["evalue"],
@@ -299,7 +296,7 @@ def column_names() -> set[str]:
 def check_columns(names: Sequence[str], fields: tuple[Sequence[str], Sequence[str]] | None = None) -> None:
     """Refuse unknown columns; and, given the fields of the queries and the targets, those that they cannot fill."""
     for name in names:
-        if name in COLUMNS:
+        if name in COLUMNS or name in OTHER_SPELLINGS:
             continue
         if not (group := installed().columns.get(name)):
             raise OptionError(f"unknown column {name!r}; the columns are {', '.join(sorted(column_names()))}")

@@ -53,7 +53,7 @@ class Reader(Plugin):
         return ()
 
     def with_members(self, path: str) -> str:
-        """Return the name of the whole set, if `path` names a set of files with only the representatives of clusters."""
+        """Return the name of the whole set, if `path` names one that has only the representatives of clusters."""
         return path
 
     def annotations(self, path: str) -> Annotations:

@@ -70,7 +70,7 @@ class QueryCalibration:
         if len(self._known) > _MOST_KEPT:
             self._known = {}
         known, rows = self._known, (profiles.scores[slice(*profiles.offsets[at : at + 2])] for at in queries.tolist())
-        digests = [hashlib.sha1(np.ascontiguousarray(row), usedforsecurity=False).digest() for row in rows]
+        digests = [hashlib.sha1(row.tobytes(), usedforsecurity=False).digest() for row in rows]
         if new := {
             digest: query for digest, query in zip(digests, queries.tolist(), strict=True) if digest not in known
         }:

@@ -49,7 +49,7 @@ def cluster(
     """
     own, rest = split_settings(ClusterSettings, options)
     defaults = CLUSTER_DEFAULTS | (LINEAR_DEFAULTS if linear else {"mask": False} if hits else {})
-    defaults = MULTIMER_CLUSTER_DEFAULTS if rest.get("multimer") else defaults
+    defaults = dict(MULTIMER_CLUSTER_DEFAULTS) if rest.get("multimer") else defaults
     settings, report = resolve_settings(rest, defaults, cluster_options()), Report()
     methods = {"--linear": linear, "--update": update, "--hits": hits}
     methods |= {"--multimer": True} if settings.multimer else {"--single-step": single_step}

@@ -173,7 +173,7 @@ class KmerPrefilter(ScoreRanked):
         wanted["k"] = self.kmer_length or made.get("k")
         if made.get("version") == 1:  # It has the seeded track alone, which serves any alphabet.
             wanted |= {"version": 1, _SECOND_TRACK: None}
-        names = [name for name in made | wanted if made.get(name) != wanted.get(name)]
+        names = [name for name in {**made, **wanted} if made.get(name) != wanted.get(name)]
         unlike = ", ".join(f"{name} {made.get(name)}, not {wanted.get(name)}" for name in names)
         if unlike and unlike not in self._warnings:
             self._warnings.add(unlike)

@@ -125,7 +125,7 @@ def _forward(chain: Chain, tracks: Array, odds: Array, second_means: Array, stat
             chances = chances * simd.load(odds, at * MAX_LETTERS, like)
         elif tracks[at] == SECOND:
             factor *= second_means[at]
-    return factor * simd.reduce_sum(chances)
+    return float(factor * simd.reduce_sum(chances))
 
 
 @kernel
