@@ -29,6 +29,8 @@ def test_built_in_profile_models(plugin):
 
 @built_in(Aligner)
 def test_built_in_aligners(plugin):
+    if plugin.name == "tmalign":
+        pytest.skip("needs coordinates, and has tests of its own")
     testing.check_aligner(plugin)
 
 
@@ -55,6 +57,8 @@ def test_built_in_readers(plugin, write):
         "hmmer": ROOT / "tests/fixtures/families.hmm",
         "mmseqs": ROOT / "tests/fixtures/mmseqs/proteins",
     }
+    if plugin.name in ("mmjson", "bcif", "foldcomp"):
+        pytest.skip("checked where its files are made, in test_structure_inputs.py")
     testing.check_reader(plugin, samples[plugin.name])
 
 

@@ -114,7 +114,7 @@ def test_a_part_a_wrong_docking_and_a_monomer(folder):
         ({"multimer_tm_threshold": 0.9, "cov_mode": 1}, "one_A two"),
         ({"chain_tm_threshold": 0.7}, "two"),
         ({"chain_tm_threshold": 0.7, "cov_mode": 2, "min_aligned_chains": 2}, "four kin two"),
-        ({"interface_lddt_threshold": 0.95}, "four kin two"),
+        ({"interface_lddt_threshold": 0.95}, "four kin one_A two"),
         ({"coverage": 0.9}, "apart other two"),
         ({"min_assigned_chains_ratio": 1}, "apart four kin other two"),
     ],
@@ -147,7 +147,7 @@ def test_files_of_one_name_stay_apart(folder, tmp_path):
         shutil.copy(folder / source, tmp_path / name / "ranked_0.cif")
     entries = entries_of(tmp_path / "a") + entries_of(tmp_path / "b")
     for target in ([tmp_path / "a", tmp_path / "b"], write_database(tmp_path / "db", dict(enumerate(entries)))):
-        assert [round(float(row[5]), 1) for row in report(folder / "two.cif", target)] == [1.0, 0.8]
+        assert [round(float(row[5]), 1) for row in report(folder / "two.cif", target)] == [1.0, 0.7]
 
 
 def test_a_capsid_has_sixty_ways_to_lie_on_itself(tmp_path):

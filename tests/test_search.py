@@ -12,7 +12,7 @@ import kinseek
 from helpers import QUERIES, TARGETS, hits, mutate, random_protein, random_proteins, read_fasta, table
 from kinseek.config.registry import installed
 from kinseek.config.settings import SEARCH_OPTIONS
-from kinseek.engine.table import COLUMNS
+from kinseek.engine.table import ASSIGNMENT_COLUMNS, COLUMNS, TAXON_COLUMNS
 from kinseek.plugin import Prefilter
 
 PREFILTERS = ["gapless", "kmer", "none"]
@@ -34,7 +34,7 @@ def test_every_column_of_a_known_alignment(write):
     left, right = "MKWCHYFPDERNQWCHMYF", "WYCHPMFKDEWNCQRHYW"
     query = write("q.fa", f">q a\tquery\nGGG{left}AAA{right}\n")
     target = write("t.fa", f">t|1 a target\n{left}{right[:8]}R{right[9:]}PP\n")
-    columns = [name for name in COLUMNS if not name.startswith("tax")]
+    columns = [name for name in COLUMNS if name not in (*TAXON_COLUMNS, *ASSIGNMENT_COLUMNS)]
     line = table(query, target, ",".join(columns), comp_bias_corr=False)
     row = dict(zip(columns, line.rstrip("\n").split("\t"), strict=True))
     assert re.fullmatch(r"\d\.\d{3}E-\d\d", row.pop("evalue")) and 90 < int(row.pop("bits")) < 120

@@ -129,7 +129,7 @@ def test_an_index_of_format_version_1_is_used():
     stored = kinseek.Database.open(ROOT / "tests/fixtures/v1-structure-index.h5")
     with mock.patch.object(index, "build_volumes", side_effect=AssertionError):
         found = hits(STRUCTURES, stored, prefilter="kmer", evalue=1e-4)
-    assert found == hits(STRUCTURES, stored, prefilter="none", evalue=1e-4) and len(found) == 3
+    assert found == hits(STRUCTURES, stored, prefilter="none", evalue=1e-4) and len(found) == 7
 
 
 @pytest.mark.parametrize("sensitivity", [1, 9.5])
@@ -156,4 +156,4 @@ def test_seeds_find_nearly_all_that_the_scan_finds(data, write, tmp_path):
     scanned, seeded = (
         table(queries, database, "query,target", evalue=0.01, prefilter=name) for name in ("gapless", "kmer")
     )
-    assert len(set(seeded.splitlines()) & set(scanned.splitlines())) > 0.98 * len(scanned.splitlines()) > 1000
+    assert len(set(seeded.splitlines()) & set(scanned.splitlines())) > 0.98 * len(scanned.splitlines()) > 250

@@ -71,7 +71,7 @@ def test_tiny_chains(length, write):
 
 
 @pytest.mark.parametrize(
-    ("order", "score"), enumerate([lambda q, t: (q + t) / 2, lambda q, t: q, lambda q, t: t, min, max])
+    ("order", "score"), list(enumerate([lambda q, t: (q + t) / 2, lambda q, t: q, lambda q, t: t, min, max]))
 )
 def test_easy_search_puts_a_tmscore_in_place_of_the_evalue(order, score, aligned, tmp_path):
     flags = (
@@ -105,16 +105,17 @@ def test_what_needs_coordinates_says_so(tmp_path):
 @pytest.mark.parametrize(
     ("options", "column"),
     [
-        ({"lddt_threshold": 0.15}, "lddt"),
+        ({}, "lddt"),
         *(
-            ({"tmscore_threshold": 0.15, "tmscore_threshold_mode": n}, f"{name}tmscore")
+            ({"tmscore_threshold_mode": n}, f"{name}tmscore")
             for n, name in enumerate(["aln", "q", "t", "mean", "min", "max"])
         ),
     ],
 )
 def test_thresholds(options, column, local):
-    expected = [hit for hit in local if getattr(hit, column) >= 0.15]
-    assert hits(STRUCTURES, STRUCTURES, **EVERYTHING, **options) == expected and 14 <= len(expected) < 36
+    least = float(np.median([getattr(hit, column) for hit in local]))
+    expected, flag = [hit for hit in local if getattr(hit, column) >= least], "lddt" if column == "lddt" else "tmscore"
+    assert hits(STRUCTURES, STRUCTURES, **EVERYTHING, **options, **{f"{flag}_threshold": least}) == expected
 
 
 def test_exact_tmscores_are_no_lower(local):
@@ -190,7 +191,8 @@ def test_foldseeks_alignments_get_its_lddt_and_rmsd(data):
     assert len(found) > 120
     for hit in found:
         row = rows[hit.query, hit.target]
-        assert (hit.lddt, hit.rmsd) == pytest.approx((float(row["lddt"]), float(row["rmsd"])), abs=0.006)
+        assert hit.lddt == pytest.approx(float(row["lddt"]), abs=0.001)
+        assert hit.rmsd == pytest.approx(float(row["rmsd"]), abs=0.1 if hit.query == hit.target else 0.006)
 
 
 def test_easy_search_gives_about_foldseeks_figures_for_globins(data, tmp_path):

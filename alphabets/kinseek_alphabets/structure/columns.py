@@ -12,7 +12,7 @@ from kinseek_alphabets.structure import coordinates, lddt, superposition
 from kinseek_alphabets.structure.coordinates import FIELD, ChainPairs, Side
 
 TMSCORES_BY_MODE = ("alntmscore", "qtmscore", "ttmscore", "meantmscore", "mintmscore", "maxtmscore")
-PROBABILITY_FITS = {True: (20.0, 10.0), False: (20.0, 10.0)}
+PROBABILITY_FITS = {True: (30.6, 10.1), False: (29.8, 14.8)}
 """With and without coordinates: the bits at which half of the hits share a SCOPe superfamily with their query, and the
 power of the bits by which the odds of that grow.
 """
