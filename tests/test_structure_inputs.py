@@ -63,6 +63,7 @@ def test_foldcomp_files_and_databases(write, tmp_path):
         assert np.mean(np.array(list(hit.q3di)) == list(expected.q3di)) > 0.9
     check_reader("foldcomp", path)
     assert_refused(run("search", write("cut.fcz", fcz()[:-1]), PDB), "cut.fcz", "truncated")
+    assert_refused(run("search", write("bad.fcz", fcz()[:83] + b"\x7f" + fcz()[84:]), PDB), "anchors")
 
 
 def queries(*arguments, **options):

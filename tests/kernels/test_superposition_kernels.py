@@ -111,10 +111,10 @@ def distances(axes):
     return x * x + y * y + z * z
 
 
-@given(st.lists(st.integers(0, 40), max_size=4), SEEDS, st.sampled_from([0, 0.5, 5]))
+@given(st.lists(st.sampled_from([0, 1, 2, 9, 127, 128, 129, 300]), max_size=4), SEEDS, st.sampled_from([0, 0.5, 5]))
 def test_kept_distances_are_the_plain_ones(lengths, seed, noise):
     rng, offsets = np.random.default_rng(seed), offsets_of(lengths)
-    query = rng.uniform(0, 25, (3, sum(lengths))).astype(F32)
+    query = np.cumsum(rng.normal(0.3, 2.2, (3, sum(lengths))), axis=1).astype(F32)
     target, groups = (
         (query + rng.normal(0, noise, query.shape)).astype(F32),
         np.repeat(np.arange(len(lengths)), lengths),

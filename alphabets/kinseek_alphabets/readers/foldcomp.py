@@ -6,6 +6,8 @@ from collections.abc import Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
+
 from kinseek import InputError
 from kinseek.plugin import Records, Source
 from kinseek_alphabets.readers.mmseqs import database_files
@@ -17,6 +19,9 @@ from kinseek_alphabets.structure.atoms import Chain
 _MAGIC = b"FCMP"
 _HEADER = struct.Struct("<4xH6xB3xI4xI48x")
 """This has the counts of the residues, of the anchors, of the side chains' torsions, and of the title's bytes."""
+_TORSIONS = np.full(32, 1 << 32)
+"""By its type, a residue has a torsion for every atom but N, CA and C. Of the types from 20 on, only UNK is used."""
+_TORSIONS[:20], _TORSIONS[23] = (2, 8, 5, 5, 3, 6, 6, 1, 7, 5, 5, 6, 5, 8, 4, 3, 4, 11, 9, 4), 0
 _BATCH_BYTES = 1 << 19
 
 
@@ -53,12 +58,23 @@ class FoldcompReader(StructureReader):
     def parse(self, content: bytes) -> tuple[list[Chain], str]:
         import foldcomp
 
-        # The library trusts the header, and would crash on a file that is shorter.
-        residues, anchors, torsions, title_size = _HEADER.unpack(content[: _HEADER.size].ljust(_HEADER.size, b"\0"))
-        if anchors < 2 or len(content) < _HEADER.size + 40 * anchors + title_size + 9 * residues + torsions + 21:
-            raise ValueError("it is truncated or damaged")
+        _check_layout(content)
         try:
             title, text = foldcomp.decompress(content)
         except foldcomp.error as error:
             raise ValueError(error) from error
         return self.chains_of_pdb(text.encode()), " ".join(title.split())
+
+
+def _check_layout(content: bytes) -> None:
+    """Raise `ValueError` if the parts of a file do not fit together. The library trusts them, and would crash."""
+    residues, anchors, torsions, title_size = _HEADER.unpack(content[: _HEADER.size].ljust(_HEADER.size, b"\0"))
+    first_residue = _HEADER.size + 40 * anchors + title_size + 13
+    if len(content) < first_residue + 9 * residues + torsions + 8:
+        raise ValueError("it is truncated, or its header is damaged")
+    positions = np.frombuffer(content, "<i4", anchors, _HEADER.size)
+    if anchors < 2 or positions[0] or positions[-1] != residues - 1 or (np.diff(positions.astype(int)) < 0).any():
+        raise ValueError("its anchors are damaged")
+    types = np.frombuffer(content, np.uint8, 8 * residues, first_residue)[::8] >> 3
+    if _TORSIONS[types].sum() > torsions:
+        raise ValueError("its residues are damaged")

@@ -158,11 +158,15 @@ class _Search:
         )
 
     def starts(self) -> Array:
-        """Return the hits that may be starts, by pair of complexes and best first."""
+        """Return the hits that may be starts, by pair of complexes, and best query chain first.
+
+        The starts of one query chain lead to different assignments, so few are wasted on a symmetric complex.
+        """
         scores = self.own_scores * self.complexes.significant
-        best = np.maximum(_greatest_by(self.hits.queries, scores), _greatest_by(self.hits.targets, scores))
+        of_query = _greatest_by(self.hits.queries, scores)
+        best = np.maximum(of_query, _greatest_by(self.hits.targets, scores))
         chosen = np.flatnonzero(self.complexes.significant & (scores >= START_SHARE * best))
-        return chosen[np.lexsort((-scores[chosen], self.pairs[chosen]))]
+        return chosen[np.lexsort((-scores[chosen], self.hits.queries[chosen], -of_query[chosen], self.pairs[chosen]))]
 
     def superposed(self, candidates: _Candidates, steps: int) -> _Candidates:
         """Improve each candidate's motion for all of its chains together."""

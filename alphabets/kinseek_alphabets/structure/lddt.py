@@ -9,6 +9,7 @@ from kinseek.plugin import Alignments, HitTable, Records, offsets_of
 from kinseek_alphabets.structure import coordinates
 
 RADIUS = 15.0
+_BLOCK = 128
 
 
 def matched_residues(found: Alignments) -> tuple[Array, Array, Array]:
@@ -34,28 +35,35 @@ def kept_distances(query: Array, target: Array, offsets: Array) -> Array:
     A distance earns a point for each of 0.5, 1, 2 and 4 Angstrom that its change stays under. `query` and `target` have
     three rows, and a column for each pair of atoms. `offsets` divides them into groups.
     """
-    points = np.zeros(offsets[-1], np.int32)
-    _add_points(tuple(np.ascontiguousarray(query)), tuple(np.ascontiguousarray(target)), offsets, points)
+    points, firsts = np.zeros(offsets[-1], np.int32), np.arange(0, offsets[-1], _BLOCK)
+    if len(points):
+        lows, highs = (ends.reduceat(query, firsts, axis=1).T for ends in (np.minimum, np.maximum))
+        boxes = np.column_stack([lows - (RADIUS + 0.01), highs + (RADIUS + 0.01)]).ravel()
+        _add_points(tuple(np.ascontiguousarray(query)), tuple(np.ascontiguousarray(target)), offsets, boxes, points)
     return points
 
 
 @kernel
-def _add_points(query: tuple[Array, ...], target: tuple[Array, ...], offsets: Array, all_points: Array) -> None:
-    f32 = np.float32
+def _add_points(
+    query: tuple[Array, ...], target: tuple[Array, ...], offsets: Array, boxes: Array, points: Array
+) -> None:
+    """`boxes` has the corners of the space that lies near each block of query atoms."""
+    (x, y, z), (u, v, w), f32 = query, target, np.float32
     for group in range(len(offsets) - 1):
-        start = offsets[group]
-        x, y, z, points = query[0][start:], query[1][start:], query[2][start:], all_points[start:]
-        u, v, w = target[0][start:], target[1][start:], target[2][start:]
-        for i in range(offsets[group + 1] - start):
+        for i in range(offsets[group], offsets[group + 1]):
             xi, yi, zi, ui, vi, wi, total = x[i], y[i], z[i], u[i], v[i], w[i], np.int32(0)
-            for j in range(i):
-                dx, dy, dz, du, dv, dw = x[j] - xi, y[j] - yi, z[j] - zi, u[j] - ui, v[j] - vi, w[j] - wi
-                own = math.sqrt(dx * dx + dy * dy + dz * dz)
-                change = abs(own - math.sqrt(du * du + dv * dv + dw * dw))
-                kept = int(change < f32(0.5)) + int(change < f32(1)) + int(change < f32(2)) + int(change < f32(4))
-                earned = np.int32(kept if own < f32(RADIUS) else 0)
-                points[j] += earned
-                total = np.int32(total + earned)
+            for block in range(offsets[group] // _BLOCK, i // _BLOCK + 1):
+                box = boxes[6 * block :]
+                if not ((box[0] < xi < box[3]) & (box[1] < yi < box[4]) & (box[2] < zi < box[5])):
+                    continue
+                for j in range(max(offsets[group], block * _BLOCK), min(i, (block + 1) * _BLOCK)):
+                    dx, dy, dz, du, dv, dw = x[j] - xi, y[j] - yi, z[j] - zi, u[j] - ui, v[j] - vi, w[j] - wi
+                    own = math.sqrt(dx * dx + dy * dy + dz * dz)
+                    change = abs(own - math.sqrt(du * du + dv * dv + dw * dw))
+                    kept = int(change < f32(0.5)) + int(change < f32(1)) + int(change < f32(2)) + int(change < f32(4))
+                    earned = np.int32(kept if own < f32(RADIUS) else 0)
+                    points[j] += earned
+                    total = np.int32(total + earned)
             points[i] = total
 
 

@@ -24,11 +24,13 @@ class SuperposedOutput(Output):
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         self._models = 0
+        of_complexes = ("query", "target", "complexqtmscore", "complexu", "complext")
+        self._columns = of_complexes if overview.multimer else self.needed_columns()
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         records, places = hits.records("target")
         points = coordinates.alpha_carbons(records)
-        for place, query, target, score, u, t in zip(places, *map(hits.column, self.needed_columns()), strict=True):
+        for place, query, target, score, u, t in zip(places, *map(hits.column, self._columns), strict=True):
             rows = slice(records.offsets[place], records.offsets[place + 1])
             moved = points[rows] @ np.array(u.split(","), float).reshape(3, 3).T + np.array(t.split(","), float)
             chain = records.labels["chain"][place]
