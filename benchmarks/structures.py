@@ -49,8 +49,8 @@ def structures(bench: Bench) -> None:
     runs = [
         ("strings, `-s 9.5`", "scope40_queries.h5 scope40.h5 -s 9.5", "scope40"),
         ("strings, gapless", "scope40_queries.h5 scope40.h5", "scope40"),
-        ("strings, `--num-iterations 0`", "scope40_queries.h5 scope40.h5 --num-iterations 0", "scope40"),
         ("files", "trace_queries traces", "traces"),
+        ("files, `--num-iterations 0`", "trace_queries traces --num-iterations 0", "traces"),
     ]
     rows = []
     for label, inputs, labels in runs:
@@ -125,7 +125,8 @@ def _labels(bench: Bench, depth: int) -> dict[str, str]:
 
 def _groups(bench: Bench, depth: int, least: int) -> list[list[str]]:
     """The groups of SCOPe with this many domains, in the folds that the constants of TM-align were not chosen on."""
-    groups, folds = defaultdict(list), _labels(bench, 2)
+    groups: dict[str, list[str]] = defaultdict(list)
+    folds = _labels(bench, 2)
     used = {folds.get(name) for name in (bench.data / "scope40_queries.txt").read_text().split()}
     for name, label in _labels(bench, depth).items():
         groups[label] += [name] * (folds[name] not in used)
@@ -213,7 +214,8 @@ def _beside_mustang(bench: Bench, rng: random.Random) -> None:
 def structure_clusters(bench: Bench) -> None:
     """The domains' files, with the defaults of easy-cluster."""
     make_structure_sets(bench.data, bench.work)
-    superfamily, rows = _labels(bench, 3), []
+    superfamily = _labels(bench, 3)
+    rows: list[list[str]] = []
     recorded, recorded_yardstick, *result = RECORDED_CLUSTERING
     peer = Timing(recorded * _yardstick(bench).seconds / recorded_yardstick, 0) if bench.has("mmseqs") else None
     for label, flags in (("kinseek", ""), ("kinseek, `-e 0.01` as in Foldseek", "-e 0.01")):
@@ -232,7 +234,8 @@ def structure_clusters(bench: Bench) -> None:
 def capsids(bench: Bench) -> None:
     """An icosahedral shell of domains against itself."""
     make_structure_sets(bench.data, bench.work)
-    domain, rows = next(name for name, label in _labels(bench, 3).items() if label == "b.121.4"), []
+    domain = next(name for name, label in _labels(bench, 3).items() if label == "b.121.4")
+    rows: list[list[str]] = []
     for copies in (1, 3):
         residues = write_capsid(_trace(bench, domain), bench.work / "capsid.pdb", copies)
         timing = bench.time(

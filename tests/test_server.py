@@ -145,3 +145,6 @@ def test_the_page_searches_a_pasted_sequence_and_a_dropped_structure(tmp_path):
         response = client.post(f"/{url}", data=body)
         assert (response.status_code, response.mimetype) == (200, "text/html")
     assert f'"{hits(structure, STRUCTURES, evalue=0.5)[-1].target}'.encode() in response.data
+    assert evaluate(page, 'return [...all("iframe")[0].sandbox];') == ["allow-scripts", "allow-downloads"]
+    page.write_bytes(response.data)
+    assert evaluate(page, 'click(all("tr.hit")[0]); return all("figure canvas, figure a[download]").length;') == 2

@@ -100,14 +100,17 @@ def test_prefilters_backends_and_a_stored_index_agree(alphabet, tmp_path):
         assert table(STRUCTURES, database, evalue=1e-4, prefilter=prefilter) == expected
 
 
-def test_few_hits_of_another_fold_are_significant(data, write, tmp_path):
-    database = kinseek.Database.create(
-        tmp_path / "t.h5", tracks={name: data / f"scope40_{name}.fasta.gz" for name in ("aa", "3di")}
-    )
-    picked = {
-        name: write(name, fasta_text(dict(list(strings(database, name).items())[::200]))) for name in ("aa", "3di")
-    }
-    queries = kinseek.Database.create(tmp_path / "q.h5", tracks=picked)
+@pytest.fixture
+def scope(data, write, tmp_path):
+    """Every 200th domain of SCOPe40, and all of them."""
+    tracks = {name: data / f"scope40_{name}.fasta.gz" for name in ("aa", "3di")}
+    database = kinseek.Database.create(tmp_path / "t.h5", tracks=tracks)
+    picked = {name: write(name, fasta_text(dict(list(strings(database, name).items())[::200]))) for name in tracks}
+    return kinseek.Database.create(tmp_path / "q.h5", tracks=picked), database
+
+
+def test_few_hits_of_another_fold_are_significant(scope):
+    queries, database = scope
     found = hits(queries, database, evalue=1)
     fold = {hit.target: hit.theader.split()[1].split(".")[:2] for hit in found}
     false = np.array([hit.evalue for hit in found if fold[hit.query] != fold[hit.target]])
@@ -145,14 +148,8 @@ def test_strings_with_hardly_a_seed_find_themselves(sensitivity, write, tmp_path
     )
 
 
-def test_seeds_find_nearly_all_that_the_scan_finds(data, write, tmp_path):
-    database = kinseek.Database.create(
-        tmp_path / "t.h5", tracks={name: data / f"scope40_{name}.fasta.gz" for name in ("aa", "3di")}
-    )
-    picked = {
-        name: write(name, fasta_text(dict(list(strings(database, name).items())[::200]))) for name in ("aa", "3di")
-    }
-    queries = kinseek.Database.create(tmp_path / "q.h5", tracks=picked)
+def test_seeds_find_nearly_all_that_the_scan_finds(scope):
+    queries, database = scope
     scanned, seeded = (
         table(queries, database, "query,target", evalue=0.01, prefilter=name) for name in ("gapless", "kmer")
     )

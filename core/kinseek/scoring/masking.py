@@ -171,5 +171,6 @@ def without_masked_positions(profiles: Profiles, tracks: Sequence[Track]) -> Pro
     if not marked or not (masked := np.bitwise_or.reduce(marked) & MASK_BIT != 0).any():
         return profiles
     # Without their mask bits these queries do not pass for repeats, which would see the targets unmasked.
-    segments = replace(profiles.segments, codes=tuple(codes & CODE_BITS for codes in profiles.segments.codes))
+    cleared = tuple(np.where(masked, codes & CODE_BITS, codes) for codes in profiles.segments.codes)
+    segments = replace(profiles.segments, codes=cleared)
     return replace(profiles, table=profiles.scores * ~masked[:, None, None], segments=segments, by_code=False)

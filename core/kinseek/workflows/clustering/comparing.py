@@ -24,6 +24,7 @@ from kinseek.execution.runners import no_setup
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Job, Pairs, offsets_of
 from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_starts
+from kinseek.scoring.masking import without_masked_positions
 from kinseek.workflows.clustering.graphs import Edges
 from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 
@@ -153,6 +154,7 @@ def _find_candidates(
     # A repetitive query costs a scan of all targets once it is masked. In the cascade, the linear step finds its kin.
     queries, record_of_segment = as_queries(pipeline, records, most >= pipeline.context.max_seqs, timer)
     profiles, context = pipeline.make_profiles(queries, np.arange(len(record_of_segment)), timer), pipeline.context
+    profiles = without_masked_positions(profiles, context.tracks)
     with timer.timing("prefilter"):
         pairs = contracts.checked_pairs(
             pipeline.prefilter, pipeline.prefilter.select(profiles, context), profiles, context.targets

@@ -250,10 +250,9 @@ class KmerPrefilter(ScoreRanked):
         lenient, strict = self._thresholds(context, math.inf), self._thresholds(context, -math.inf)
         own_kmer = -EXACT_ONLY if self.exact_kmer_matching else lenient.kmer
         counts = background.count_seeds(profiles, surcharges, own_kmer, strict.context)
-        unmasked = needs_unmasked_targets(profiles) | (not context.mask)
-        scanned = (counts < _FEWEST_SEEDS) | (
-            needs_unmasked_targets(profiles) & (profiles.lengths < _SHORTEST_SEEDED_REPEAT)
-        )
+        repetitive = needs_unmasked_targets(profiles)
+        unmasked = repetitive | (not context.mask)
+        scanned = (counts < _FEWEST_SEEDS) | (repetitive & (profiles.lengths < _SHORTEST_SEEDED_REPEAT))
 
         def select(chosen: Array, mask: bool) -> list[Pairs]:
             raised = Surcharged(surcharges[np.repeat(chosen & ~scanned, profiles.lengths)], own_kmer)
