@@ -82,10 +82,13 @@ def typed_keywords() -> str:
         ("RbhOptions", "`rbh`", option_sets.rbh_options()),
         ("SearchOptions", "`search`, `Searcher` and `search_alphabets`", option_sets.search_options()),
         ("ClassifyOptions", "`classify`", option_sets.classify_options()),
+        ("AlignOptions", "`align_pairs`", option_sets.align_options()),
         ("OutputOptions", "`Results.write`", option_sets.output_options()),
         ("CreateOptions", "`Database.create` and `Database.append`", option_sets.create_options()),
         ("IndexOptions", "`Database.create_index`", index_options),
         ("ExportOptions", "`Database.export`", option_sets.export_options()),
+        ("FilterOptions", "`filter_hits`", option_sets.filter_options()),
+        ("SubsetOptions", "`subset`", option_sets.subset_options()),
     ]
     for name, users, options in classes:
         annotations = {option.name: annotation_of(option) for option in options}

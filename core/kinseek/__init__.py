@@ -16,11 +16,15 @@ if TYPE_CHECKING:
     from kinseek.api.search import Searcher, search
     from kinseek.api.several_alphabets import JoinedHit, JoinedResult, search_alphabets
     from kinseek.base.report import Report
+    from kinseek.workflows.aligning import align_pairs
     from kinseek.workflows.clustering.clusters import Cluster, Clusters
     from kinseek.workflows.clustering.workflow import cluster
     from kinseek.workflows.downloads import download
+    from kinseek.workflows.hit_tables import filter_hits
     from kinseek.workflows.reciprocal import rbh
+    from kinseek.workflows.records import read_records, subset
     from kinseek.workflows.taxonomy.classification import Label, Labels, classify
+    from kinseek.workflows.taxonomy.lookup import Taxonomy
 
 __all__ = [
     "Cluster",
@@ -42,12 +46,17 @@ __all__ = [
     "Report",
     "Results",
     "Searcher",
+    "Taxonomy",
+    "align_pairs",
     "classify",
     "cluster",
     "download",
+    "filter_hits",
     "rbh",
+    "read_records",
     "search",
     "search_alphabets",
+    "subset",
 ]
 
 # Imported on use, so that the command line can print its help without loading NumPy.
@@ -59,6 +68,11 @@ _MODULES = {
     "Label": "workflows.taxonomy.classification",
     "Labels": "workflows.taxonomy.classification",
     "classify": "workflows.taxonomy.classification",
+    "align_pairs": "workflows.aligning",
+    "filter_hits": "workflows.hit_tables",
+    "read_records": "workflows.records",
+    "subset": "workflows.records",
+    "Taxonomy": "workflows.taxonomy.lookup",
     "download": "workflows.downloads",
     "Database": "api.database",
     "Hit": "api.hits",

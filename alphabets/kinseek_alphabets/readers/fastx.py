@@ -2,6 +2,7 @@
 
 import copy
 import re
+import string
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -65,6 +66,9 @@ class _FastxReader(Reader):
             if byte > SPACE and self.meanings[byte] not in (HEADER, QUALITY):
                 reader.meanings[byte] = byte
         return reader
+
+    def with_lower_case(self) -> Reader:
+        return self.with_letters(string.ascii_lowercase)
 
     def read(self, source: Source) -> Iterator[Records]:
         rest, line, last = b"", 1, False

@@ -44,6 +44,8 @@ class _ComputedColumns:
     rmsd: float
     lddt: float
     prob: float
+    qindex: int
+    tindex: int
     complexassignid: int
     complexqtmscore: float
     complexttmscore: float

@@ -27,6 +27,7 @@ class _ComparisonOptions(TypedDict, total=False):
     backend: str | Backend | type[Backend] | None
     max_seqs: int | None
     mask: bool | int | None
+    mask_lower_case: bool | int | None
     sub_mat: PathName | None
     gap_open: int | None
     gap_extend: int | None
@@ -36,6 +37,8 @@ class _ComparisonOptions(TypedDict, total=False):
     cov_mode: int | None
     per_orf: bool | int | None
     min_seq_id: float | None
+    seq_id_mode: int | None
+    min_aln_len: int | None
     split_memory_limit: str | None
     scheduler: Any
     threads: int | None
@@ -90,6 +93,7 @@ class RbhOptions(_ComparisonOptions, total=False):
 class SearchOptions(RbhOptions, total=False):
     """These are the options of `search`, `Searcher` and `search_alphabets`."""
 
+    add_self_matches: bool | int | None
     max_accept: int | None
     max_rejected: int | None
     num_iterations: int | None
@@ -120,6 +124,7 @@ class ClassifyOptions(RbhOptions, total=False):
     blacklist: str | None
     lca_ranks: str | None
     tax_lineage: int | None
+    add_self_matches: bool | int | None
     max_accept: int | None
     max_rejected: int | None
     num_iterations: int | None
@@ -128,6 +133,58 @@ class ClassifyOptions(RbhOptions, total=False):
     expand: bool | int | None
     split_mode: str | None
     part: str | None
+
+
+class AlignOptions(TypedDict, total=False):
+    """These are the options of `align_pairs`."""
+
+    alphabet: str | Alphabet | type[Alphabet] | None
+    profile_model: str | ProfileModel | type[ProfileModel] | None
+    query_type: str | None
+    target_type: str | None
+    reader: str | Reader | type[Reader] | None
+    file_include: str | None
+    file_exclude: str | None
+    ids: str | None
+    bit_scale: str | None
+    aligner: str | Aligner | type[Aligner] | None
+    alignment_type: int | None
+    backend: str | Backend | type[Backend] | None
+    sub_mat: PathName | None
+    gap_open: int | None
+    gap_extend: int | None
+    comp_bias_corr: bool | int | None
+    evalue: float | None
+    coverage: float | None
+    cov_mode: int | None
+    per_orf: bool | int | None
+    min_seq_id: float | None
+    seq_id_mode: int | None
+    min_aln_len: int | None
+    add_self_matches: bool | int | None
+    max_accept: int | None
+    max_rejected: int | None
+    split_memory_limit: str | None
+    threads: int | None
+    tmscore_threshold: float | None
+    tmscore_threshold_mode: int | None
+    lddt_threshold: float | None
+    exact_tmscore: bool | int | None
+    report_residues: bool | int | None
+    strand: str | None
+    wrapped_scoring: bool | int | None
+    translation_table: int | None
+    min_length: int | None
+    orf_start_mode: int | None
+    use_all_table_starts: bool | int | None
+    all_models: bool | int | None
+    chain_name_mode: int | None
+    model_name_mode: int | None
+    mask_bfactor_threshold: float | None
+    context_weights: str | None
+    alt_ali: int | None
+    devices: str | None
+    device_memory: str | None
 
 
 class OutputOptions(TypedDict, total=False):
@@ -144,6 +201,7 @@ class CreateOptions(TypedDict, total=False):
     reader: str | Reader | type[Reader] | None
     file_include: str | None
     file_exclude: str | None
+    mask_lower_case: bool | int | None
     threads: int | None
     strand: str | None
     translation_table: int | None
@@ -172,3 +230,22 @@ class ExportOptions(TypedDict, total=False):
     min_length: int | None
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
+
+
+class FilterOptions(TypedDict, total=False):
+    """These are the options of `filter_hits`."""
+
+    evalue: float | None
+    coverage: float | None
+    cov_mode: int | None
+    min_seq_id: float | None
+    min_aln_len: int | None
+    max_accept: int | None
+
+
+class SubsetOptions(TypedDict, total=False):
+    """These are the options of `subset`."""
+
+    ids: str | None
+    target_type: str | None
+    threads: int | None

@@ -3,7 +3,7 @@
 import click
 
 import kinseek
-from kinseek.cli import databases, diamond, easy, searching, workflows
+from kinseek.cli import databases, diamond, easy, searching, shim, workflows
 from kinseek.cli.framework import Command, print_lines
 
 
@@ -18,7 +18,8 @@ def cli() -> None:
     """
 
 
-for command in (*searching.COMMANDS, *databases.COMMANDS, *workflows.COMMANDS, *easy.COMMANDS, diamond.diamond):
+_IMITATIONS = (*easy.COMMANDS, diamond.diamond, shim.shim)
+for command in (*searching.COMMANDS, *databases.COMMANDS, *workflows.COMMANDS, *_IMITATIONS):
     cli.add_command(command)
 
 

@@ -154,6 +154,21 @@ def export(database: str, output: str, track: tuple[str, ...], **options: Any) -
         opened.export(files.get(name or "", output), track=name, **options)
 
 
+@click.command(cls=Command, declared=lambda sets: sets.subset_options())
+@click.argument("inputs", type=PATH, metavar="INPUT")
+@click.argument("listed", type=PATH, metavar="IDS")
+@output_option("the records go: a database if it ends in .h5, or else FASTA")
+@click.option("--invert", is_flag=True, help="Keep the records that are not listed.")
+def subset(**arguments: Any) -> None:
+    """Copy the records whose ids start the lines of a file.
+
+    \b
+    Example:
+      cut -f 2 hits.m8 | kinseek subset targets.h5 - -o found.fasta
+    """
+    kinseek.subset(**arguments)
+
+
 @click.command(cls=Command, declared=lambda sets: sets.download_options())
 @click.argument("name")
 @click.option("-o", "--output", "path", type=PATH, required=True, metavar="DB.h5", help="The database to write.")
@@ -177,4 +192,4 @@ def download(**arguments: Any) -> None:
     kinseek.download(**arguments)
 
 
-COMMANDS = (createdb, profile, createindex, info, export, download)
+COMMANDS = (createdb, profile, createindex, info, export, subset, download)

@@ -99,7 +99,11 @@ _SEARCH = _options(
 )
 
 
+_VERSION = f"diamond version 2.1.3 (kinseek {kinseek.__version__})"
+
+
 @click.group()
+@click.version_option(kinseek.__version__, message=_VERSION)
 def diamond() -> None:
     """Run DIAMOND's blastp, blastx or makedb command line.
 
@@ -109,6 +113,17 @@ def diamond() -> None:
     Example:
       kinseek diamond blastp -q queries.fasta -d targets -o hits.m8 --sensitive
     """
+
+
+@diamond.command()
+def version() -> None:
+    """Name the release of DIAMOND that is imitated, and kinseek's own.
+
+    \b
+    Example:
+      kinseek diamond version
+    """
+    click.echo(_VERSION)
 
 
 @diamond.command(cls=_DiamondCommand)

@@ -35,26 +35,19 @@ def _easy(
         @click.argument("words", nargs=-1, type=click.UNPROCESSED, metavar=f"{usage} [FLAGS]")
         @click.pass_context
         def command(context: click.Context, /, words: tuple[str, ...]) -> None:
-            from kinseek.cli.mmseqs_flags import SAME, translate
-            from kinseek.config.resolving import ByResidueType
+            from kinseek.config.mmseqs_flags import translate
 
             if words == ("-h",):
                 return print_lines([context.get_help()])
-            flags = {parameter.name or "": parameter for parameter in like.get_params(context)}
-            paths, given, notices, tmscore_column = translate(words, [*flags, *extra])
+            flags = [parameter.name or "" for parameter in like.get_params(context)]
+            paths, options, notices, tmscore_column = translate(words, [*flags, *extra])
             if len(paths) <= others:
                 raise click.UsageError(f"{name} takes {usage}")
             log = logging.getLogger("kinseek")
-            log.setLevel((logging.ERROR, logging.ERROR, logging.WARNING, logging.INFO)[given.pop("verbosity", 3)])
+            log.setLevel((logging.ERROR, logging.ERROR, logging.WARNING, logging.INFO)[options.pop("verbosity", 3)])
             for notice in notices:
                 log.warning("%s", notice)
 
-            def typed(key: str, value: Any) -> Any:
-                if isinstance(value, ByResidueType):
-                    return ByResidueType(*(part and typed(key, part) for part in value))
-                return flags[key].type(value, flags[key], context)
-
-            options = {key: typed(key, value) if key in SAME.values() else value for key, value in given.items()}
             options |= {"tmscore_column": tmscore_column} if "tmscore_column" in extra else {}
             function(paths[:-others], *paths[-others:-1], **options)
 

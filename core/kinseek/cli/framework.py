@@ -20,7 +20,7 @@ OptionChooser: TypeAlias = Callable[[Any], Iterable["Option"]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SECTIONS = {
-    "Input": "taxdump taxon_map append",
+    "Input": "taxdump taxon_map append columns invert",
     "Clustering": "linear single_step update hits",
     "Taxonomy": "",
     "Scoring": "",

@@ -1,12 +1,16 @@
 """These commands search, or serve searches."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import kinseek
 from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, output_option, progress, with_mpi_flag
+
+if TYPE_CHECKING:
+    from kinseek.plugin import Option
 
 
 def _hit_output(function: Callable[..., None]) -> Callable[..., None]:
@@ -105,6 +109,48 @@ def rbh(**arguments: Any) -> None:
     write_hits(kinseek.rbh, **arguments)
 
 
+def _without_evalue_limit(options: Iterable["Option"]) -> list["Option"]:
+    from dataclasses import replace
+
+    changes = {"evalue": "Report hits up to this E-value.  [default: any]"}
+    return [replace(each, help=changes[each.name], default=None) if each.name in changes else each for each in options]
+
+
+@click.command(
+    cls=Command, declared=lambda sets: [*_without_evalue_limit(sets.align_options()), *sets.output_options()]
+)
+@_hit_output
+@click.argument("pairs", type=PATH)
+def align(pairs: str, **arguments: Any) -> None:
+    """Align listed pairs, without a prefilter.
+
+    PAIRS has a query's id and a target's id at the start of each line, as a table of hits or of clusters has.
+
+    \b
+    Example:
+      kinseek align queries.fasta targets.fasta pairs.tsv --format-output query,target,fident,qaln,taln
+    """
+    write_hits(partial(kinseek.align_pairs, pairs=pairs), **arguments)
+
+
+@click.command("filter", cls=Command, declared=lambda sets: _without_evalue_limit(sets.filter_options()))
+@click.argument("hits", type=PATH)
+@output_option("the lines that pass go")
+@click.option(
+    "--columns", help="Those of a table without a header, as in --format-output.  [default: the usual twelve]"
+)
+def filter_(**arguments: Any) -> None:
+    """Filter a saved table of hits: kinseek's, MMseqs2's, BLAST's or DIAMOND's.
+
+    --max-accept keeps each query's first lines.
+
+    \b
+    Example:
+      kinseek filter hits.m8 -e 1e-10 --min-seq-id 0.3 --max-accept 1 -o best.m8
+    """
+    kinseek.filter_hits(**arguments)
+
+
 @click.command(cls=Command, declared=lambda sets: sets.search_options(without=["scheduler", "split_mode", "part"]))
 @click.argument("database", type=PATH, metavar="DB.h5")
 @click.option("--host", default="127.0.0.1", help="The address to listen on.  [default: 127.0.0.1]")
@@ -133,4 +179,4 @@ def serve(**arguments: Any) -> None:
     serve(**arguments)
 
 
-COMMANDS = (search, map_, rbh, serve)
+COMMANDS = (search, map_, rbh, align, filter_, serve)

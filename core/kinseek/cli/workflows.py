@@ -38,9 +38,10 @@ def write_clusters(
     profiles: str | None = None,
     leaks: str | None = None,
     store: bool = False,
+    resume: bool = False,
     **options: Any,
 ) -> None:
-    from kinseek.base.output_files import check_outputs
+    from kinseek.base.output_files import check_outputs, is_device
     from kinseek.io.formats import is_database
 
     check_outputs([output, representatives, members, alignments, profiles, leaks], [*inputs, options.get("hits") or ""])
@@ -51,7 +52,9 @@ def write_clusters(
         raise click.UsageError("--store needs a database as the input; make one with `kinseek createdb`")
     if not inputs and (representatives or members or alignments or profiles or leaks):
         raise click.UsageError("sequences can be written only if INPUT is given")
-    with kinseek.cluster(list(inputs) or None, **options) as clusters:
+    if resume and (output == "-" or is_device(output)):
+        raise click.UsageError("--resume needs an output that is a file")
+    with kinseek.cluster(list(inputs) or None, resume=output if resume else None, **options) as clusters:
         clusters.write(output, representatives=representatives, members=members)
         if alignments:
             clusters.alignments().write(alignments, format=format)
@@ -80,6 +83,7 @@ def write_clusters(
 @_file_option("--profiles", "Write a database with a profile for each cluster.", "DB.h5")
 @_file_option("--leaks", "Search for pairs that meet the thresholds but lie in different clusters, and write them.")
 @click.option("--store", is_flag=True, help="Store the clusters in the input database, for `search --expand 1`.")
+@click.option("--resume", is_flag=True, help="Keep finished steps beside the output, and go on from them.")
 @with_mpi_flag
 def cluster(**arguments: Any) -> None:
     """Cluster proteins, DNA or structures.

@@ -1,5 +1,6 @@
 """These functions say which options each job takes. A function of the API and its command use the same one."""
 
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -23,6 +24,7 @@ _NOT_FOR_RBH = (
     "max_rejected",
     "taxon_list",
     "expand",
+    "add_self_matches",
     "part",
     "split_mode",
 )
@@ -32,6 +34,11 @@ _NOT_FOR_CLUSTERS = (*_NOT_FOR_RBH, "query_type", "start_sens", "sens_steps")
 
 CLUSTER_DEFAULTS: dict[str, Any] = {"coverage": 0.8, "evalue": 0.001}
 """In a clustering, these take the place of a search's defaults."""
+ALIGN_DEFAULTS: dict[str, Any] = {"evalue": math.inf, "max_seqs": 1 << 31, "mask": False, "prefilter": "none"}
+"""These do so where pairs are listed."""
+_NOT_FOR_LISTED_PAIRS = """
+    preset prefilter max_seqs mask mask_lower_case num_iterations e_profile taxon_list expand scheduler split_mode part
+"""
 
 
 def _core_options(*names: str) -> list[Option]:
@@ -54,6 +61,23 @@ def rbh_options() -> list[Option]:
     return search_options(without=(*_NOT_FOR_RBH, *_FOR_MULTIMERS))
 
 
+def align_options() -> list[Option]:
+    """Return the options for aligning listed pairs: those of a search that do not concern the prefilter."""
+    others = {option.name for option in installed().options(*_SEARCH_KINDS[:3], Aligner, Backend)}
+    of_prefilters = [option.name for option in installed().options(Prefilter) if option.name not in others]
+    return search_options(without=(*_NOT_FOR_LISTED_PAIRS.split(), *_FOR_MULTIMERS, *of_prefilters))
+
+
+def filter_options() -> list[Option]:
+    """Return the options for filtering a table of hits."""
+    return _core_options("evalue", "coverage", "cov_mode", "min_seq_id", "min_aln_len", "max_accept")
+
+
+def subset_options() -> list[Option]:
+    """Return the options for copying some records."""
+    return _core_options("ids", "target_type", "threads")
+
+
 def cluster_options() -> list[Option]:
     """Return the options of a clustering, which include most of those of a search."""
     return [*options_of(ClusterSettings), *search_options(without=_NOT_FOR_CLUSTERS)]
@@ -66,7 +90,9 @@ def classify_options() -> list[Option]:
 
 def create_options() -> list[Option]:
     """Return the options for making a database or adding to one."""
-    core = _core_options("alphabet", "target_type", "reader", "file_include", "file_exclude", "threads")
+    core = _core_options(
+        "alphabet", "target_type", "reader", "file_include", "file_exclude", "mask_lower_case", "threads"
+    )
     return [*core, *installed().stored_options(Alphabet), *installed().options(Reader)]
 
 

@@ -55,6 +55,8 @@ def resolve_settings(
         stray := [o for o in MULTIMER_OPTIONS if given.get(o.name, o.default) != o.default]
     ):
         raise OptionError(f"{stray[0].flag} applies only with --multimer")
+    if given.get("multimer") and given.get("add_self_matches"):
+        raise OptionError("--add-self-matches does not apply with --multimer")
     return _merge(given, workflow_defaults or {}, {})
 
 

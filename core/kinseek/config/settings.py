@@ -3,9 +3,9 @@
 After a change here, run `python scripts/write_generated.py` to update the typed keywords and the command reference.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 from kinseek.config.declaring import declarations_of, declare, options_of
 
@@ -31,6 +31,15 @@ MULTIMER_CLUSTER_DEFAULTS: Mapping[str, Any] = {
     "interface_lddt_threshold": 0.3,
     "min_aligned_chains": 2,
 }
+
+
+class ListedPairs(NamedTuple):
+    """These are pairs of records that are to be aligned."""
+
+    targets_of: Callable[[Any, Any], Sequence[Any]]
+    """Given encoded queries and the indices of some of them, this returns an array of distinct targets for each."""
+    usual_count: int
+    """A query has about this many targets."""
 
 
 def _declare_threshold(name: str, text: str) -> Any:
@@ -106,6 +115,9 @@ class SearchSettings:
         section="Prefilter",
         alphabet_may_set=True,
     )
+    mask_lower_case: bool = declare(
+        False, "Hide the targets' lower-case residues from the prefilter, with or without --mask.", section="Prefilter"
+    )
     sub_mat: str | None = declare(
         None,
         "Substitution matrix: a name or a file, as [TRACK:]MATRIX.  [default: the alphabet's]",
@@ -143,6 +155,16 @@ class SearchSettings:
         False, "In a translated search, -c and --max-accept apply to each ORF, as in MMseqs2.", section="Filters"
     )
     min_seq_id: float = declare(0.0, "Least share of identical columns.", section="Filters", minimum=0, maximum=1)
+    seq_id_mode: int = declare(
+        0,
+        "What the identity is a share of: 0 the alignment, 1 the shorter sequence, 2 the longer.",
+        section="Filters",
+        choices=(0, 1, 2),
+    )
+    min_aln_len: int = declare(0, "Fewest columns in an alignment.", section="Filters", minimum=0)
+    add_self_matches: bool = declare(
+        False, "Report each query's hit to the target with its own id, whatever the thresholds.", section="Filters"
+    )
     max_accept: int | None = declare(
         None,
         "Most hits for each query; aligning stops once they are unlikely to change.",
@@ -225,12 +247,22 @@ class SearchSettings:
     """This has a clustered database of another program read whole, as `expand` does. Only workflows set it."""
     ignored_clades: tuple[int, ...] | None = None
     """Targets below these taxonomy nodes, or without a taxon, do not use up `max_seqs`. Only `classify` sets it."""
+    listed_pairs: ListedPairs | None = None
+    """These are aligned in place of a prefilter's candidates. Only workflows set it."""
     plugin_options: Mapping[str, Any] = field(default_factory=dict)
     """These are the values of the options that plugins declare, by name."""
     given: Mapping[str, Any] = field(default_factory=dict)
     """These are the options that the user set, by name."""
     workflow_defaults: Mapping[str, Any] = field(default_factory=dict)
     """These are the defaults that the workflow set, by name."""
+
+    NO_FILTERS: ClassVar[dict[str, Any]] = {
+        "coverage": 0.0,
+        "min_seq_id": 0.0,
+        "min_aln_len": 0,
+        "max_accept": None,
+        "max_rejected": None,
+    }
 
     def as_options(self) -> dict[str, Any]:
         """Return the values of the core's and the plugins' options by name, without those that are None or "auto"."""
@@ -239,7 +271,7 @@ class SearchSettings:
 
     def without_filters(self) -> Self:
         """Return a copy under which every hit that reaches `evalue` is accepted."""
-        return replace(self, coverage=0.0, min_seq_id=0.0, max_accept=None, max_rejected=None)
+        return replace(self, **self.NO_FILTERS)
 
 
 @dataclass(frozen=True, kw_only=True)

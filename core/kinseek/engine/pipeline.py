@@ -14,7 +14,7 @@ from kinseek.base.errors import InputError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import StageTimer
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import contracts, multimers, selection, short_segments, ties
+from kinseek.engine import contracts, listed_pairs, multimers, selection, short_segments, ties
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
 from kinseek.engine.complexes import Complexes
@@ -137,6 +137,10 @@ class Pipeline:
         self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer
     ) -> tuple[Table, set[int]]:
         """Run one round of search. Return the accepted hits, and the query records that filled `max_seqs`."""
+        if listed := self.settings.listed_pairs:
+            align = partial(self._significant_hits, queries, indices, profiles, timer)
+            parts = listed_pairs.segment_pairs(listed, queries, indices, self.context.targets)
+            return Table.join([selection.accepted_hits(align(pairs), pairs, self.settings) for pairs in parts]), set()
         if self.placeholder_targets:
             return self._search_with_placeholders(self.placeholder_targets, queries, profiles, indices, timer)
         tables, truncated, without_hits = [], set[int](), np.arange(len(profiles))
@@ -277,6 +281,7 @@ class Pipeline:
             ids=self.settings.ids,
             track=preferred if preferred and both_have_it else tracks[0],
             bit_scale=self.settings.bit_scale,
+            seq_id_mode=self.settings.seq_id_mode,
             has_mmseqs_scale=alphabet.random_background and len(tracks) == 1,
             gaps=self.context.gaps if self.aligner.makes_gaps else None,
             corrects_composition=bool(self.profile_maker.scheme.composition_weight),
@@ -291,7 +296,7 @@ class Pipeline:
     @property
     def batch_residues(self) -> int:
         """Return the number of residues, counted in query segments, that the prefilter likes to get at once."""
-        return self.prefilter.batch_residues
+        return listed_pairs.BATCH_RESIDUES if self.settings.listed_pairs else self.prefilter.batch_residues
 
     def batch_record_residues(self, query_fields: Sequence[str]) -> int:
         """Return the number of residues, counted in query records, that make a batch.
@@ -308,4 +313,6 @@ class Pipeline:
         targets, pairs = len(self.context.targets), self.memory.limit // _BYTES_PER_PAIR
         if not self.needs_all_memory:
             pairs = min(_MOST_BATCH_PAIRS, pairs // (self.context.workers.threads + 1))
+        if listed := self.settings.listed_pairs:
+            return max(1, pairs // (8 * listed.usual_count))  # Any of them may become a hit, which takes more memory.
         return max(1, pairs // (targets if self.prefilter.exhaustive else min(targets, self.context.max_seqs)))

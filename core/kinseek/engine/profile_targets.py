@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 from kinseek.base.report import StageTimer
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
+from kinseek.engine.listed_pairs import transposed
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import passing_hits, rank_hits
 from kinseek.engine.table import ColumnSettings, Table
@@ -69,11 +70,12 @@ class ProfileTargetPipeline:
         context = replace(
             forward.context, targets=segments, kernels=kernels, max_seqs=len(segments), indexes={}, pairwise=True
         )
-        prefilter = copy.copy(forward.prefilter)
-        prefilter.prepare(context)
-        backward = replace(
-            forward, targets=queries, context=context, prefilter=prefilter, settings=settings.without_filters()
-        )
+        prefilter, lenient = copy.copy(forward.prefilter), settings.without_filters()
+        if settings.listed_pairs:
+            lenient = replace(lenient, listed_pairs=transposed(settings.listed_pairs, queries))
+        else:
+            prefilter.prepare(context)
+        backward = replace(forward, targets=queries, context=context, prefilter=prefilter, settings=lenient)
         backward.check_query_lengths(forward.targets, profiles)
         trials = len(profiles) * segments_per_record(segments)
         batch = QueryBatch(forward.targets, profiles, lambda _, sequences: trials[sequences])
@@ -81,7 +83,7 @@ class ProfileTargetPipeline:
         def search(indices: Array) -> Table:
             return backward.search(batch, backward.make_profiles(batch, indices, timer), indices, timer)[0]
 
-        parts = split_segments(profiles, prefilter.batch_residues, 4 * backward.batch_records)
+        parts = split_segments(profiles, backward.batch_residues, 4 * backward.batch_records)
         table = backward.add_short_orf_hits(batch, Table.join(context.workers.map(search, parts)), timer).swapped()
         table = passing_hits(table, settings)
         hits, truncated = rank_hits(table, forward.context.max_seqs, settings.max_accept, settings.per_orf)

@@ -31,10 +31,12 @@ def _covered(side: HitSide, of_orfs: bool) -> tuple[Array, Array]:
 
 
 def passes_filters(table: Table, settings: SearchSettings) -> Array:
-    """Return, for each hit, whether it meets the thresholds for E-value, identity and coverage."""
+    """Return, for each hit, whether it meets the thresholds for E-value, identity, length and coverage."""
     passes = table.column("evalue") <= settings.evalue
     if settings.min_seq_id:
         passes &= table.column("fident") >= settings.min_seq_id
+    if settings.min_aln_len:
+        passes &= table.column("alnlen") >= settings.min_aln_len
     if settings.coverage and not settings.multimer:  # There it applies to whole complexes.
         sides = (_covered(side, settings.per_orf) for side in (table.query, table.target))
         (of_query, query_lengths), (of_target, target_lengths) = sides
@@ -74,7 +76,8 @@ def accepted_hits(table: Table, pairs: Pairs, settings: SearchSettings) -> Table
 def may_enter_best(upcoming: Array, hits: Alignments, pairs: Pairs, most_hits: int) -> Array:
     """Return whether each `upcoming` pair, which is not yet aligned, could be among its query's best `most_hits`.
 
-    Alignment is expected to add no more to its prefilter score than it did for any of the query's `hits`.
+    Alignment is expected to add no more to its prefilter score than it did for any of the query's `hits`. A score of
+    0 is unknown, so that pair could.
     """
     queries, own, scores = pairs.queries[hits.pairs], pairs.queries[upcoming], pairs.scores[upcoming]
     gains, to_beat = np.zeros(pairs.queries[-1] + 1), np.full(pairs.queries[-1] + 1, -np.inf)
@@ -82,7 +85,7 @@ def may_enter_best(upcoming: Array, hits: Alignments, pairs: Pairs, most_hits: i
     order = lexical_order((queries, -hits.scores))
     last_best = order[places_in_groups(queries[order]) == most_hits - 1]
     to_beat[queries[last_best]] = hits.scores[last_best]
-    return scores + np.minimum(gains[own], LARGEST_GAIN * scores) > to_beat[own]
+    return (scores == 0) | (scores + np.minimum(gains[own], LARGEST_GAIN * scores) > to_beat[own])
 
 
 def rank_hits(

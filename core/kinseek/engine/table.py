@@ -27,6 +27,7 @@ class ColumnSettings:
     track: Track
     """Identities and aligned letters are given in this track. It need not be one that was compared."""
     bit_scale: str
+    seq_id_mode: int
     has_mmseqs_scale: bool
     gaps: GapCosts | None
     """This is None for an aligner that makes no gaps."""
@@ -189,6 +190,7 @@ def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], 
         f"{initial}header": of_side(lambda side: side.per_record(lambda r: map(side.encoded.headers.__getitem__, r))),
         f"{initial}seq": of_side(lambda side: side.per_record(side.sequences)),
         f"{initial}aln": aligned,
+        f"{initial}index": of_side(lambda side: side.encoded.input_indices(side.records)),
         f"{initial}set": of_side(lambda side: side.per_record(side.set_names)),
         f"{initial}setid": of_side(lambda side: side.encoded.sets[side.records]),
     }
@@ -242,6 +244,14 @@ def _diamond_bits(table: Table) -> Array:
     return table.column("mmseqs_bits")
 
 
+def _identity_lengths(table: Table) -> Array:
+    """Return the length that each hit's identity is a share of."""
+    if not (mode := table.column_settings.seq_id_mode):
+        return table.column_counts.columns
+    lengths = [side.segments.lengths[side.indices] for side in (table.query, table.target)]
+    return np.minimum(*lengths) if mode == 1 else np.maximum(*lengths)
+
+
 def _of_assignment(name: str, table: Table) -> Array:
     if name not in table.values:
         raise OptionError(f"the column {name} needs --multimer")
@@ -273,8 +283,8 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     "mmseqs_raw": _mmseqs_raw,
     "alnlen": lambda table: table.column_counts.columns,
     "nident": lambda table: table.column_counts.identical,
-    "fident": lambda table: table.column_counts.identical / table.column_counts.columns,
-    "pident": lambda table: 100 * table.column_counts.identical / table.column_counts.columns,
+    "fident": lambda table: table.column_counts.identical / _identity_lengths(table),
+    "pident": lambda table: 100 * table.column_counts.identical / _identity_lengths(table),
     "mismatch": lambda table: table.column_counts.matched - table.column_counts.identical,
     "gapopen": lambda table: table.column_counts.gaps,
     "cigar": lambda table: string_array(cigars.cigar_strings(table.alignments)),

@@ -27,9 +27,11 @@ _FRAME = struct.Struct("<QI")
 """A frame starts with its length and its checksum. The first describes the search, and each other one is a batch."""
 
 
-def describe_search(query_paths: Sequence[str], targets: EncodedRecords, pipeline: AnyPipeline) -> dict[str, Any]:
+def describe_search(
+    query_paths: Sequence[str], targets: EncodedRecords, pipeline: AnyPipeline, is_clustering: bool = False
+) -> dict[str, Any]:
     """Return everything that shapes the hits, under the names that an error message gives the user."""
-    files = require_regular_files(query_paths, "--resume", "queries")
+    files = require_regular_files(query_paths, "--resume", "queries") if query_paths or not is_clustering else []
     options = {
         f"--{name.replace('_', '-')}": value if isinstance(value, (str, int, float)) else value.name
         for name, value in pipeline.settings.as_options().items()

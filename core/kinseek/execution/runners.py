@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from kinseek.base.report import StageTimer
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.profile_targets import AnyPipeline
+from kinseek.engine.self_matches import with_self_matches
 from kinseek.plugin import Records
 
 BatchPostprocessor: TypeAlias = Callable[[Any, BatchResult], BatchResult] | None
@@ -55,4 +56,6 @@ def search_batch(
 ) -> BatchResult:
     """Run the pipeline on one batch, which is the queries and the names of their files."""
     result = pipeline.run(*batch, timer)
+    if pipeline.settings.add_self_matches:
+        result = result._replace(table=with_self_matches(pipeline, result.table, *batch))
     return postprocess(pipeline, result) if postprocess else result

@@ -2,17 +2,13 @@
 
 import numpy as np
 
+from kinseek.base.accessions import accession
 from kinseek.io.spans import Spans
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Texts
 
 MOST_IDS = 20_000_000
 """Ids past this many are not compared, which bounds the memory at 160 MB."""
-_ACCESSION_PLACES = {
-    **dict.fromkeys(("sp", "tr", "gb", "ref", "pdb", "bbs", "lcl", "cl"), 1),
-    **dict.fromkeys(("pir", "prf", "gnl", "pat"), 2),
-    "gi": 3,
-}
 _SPACE, _TAB = ord(" "), ord("\t")
 
 
@@ -44,13 +40,6 @@ def _cut_at_blanks(words: Spans) -> None:
             if words.data[at] == _SPACE or words.data[at] == _TAB:
                 words.stops[record] = at
                 break
-
-
-def accession(word: str) -> str:
-    """Return the id that MMseqs2 takes from a header's first word: the accession in a well-known form, or the word."""
-    parts = word.removeprefix("consensus_").split("|")
-    place = _ACCESSION_PLACES.get(parts[0], 0)
-    return parts[place] if 0 < place < len(parts) and parts[place] else "|".join(parts) or word
 
 
 def ids_of(headers: Texts, chosen: Array, style: str) -> list[str]:

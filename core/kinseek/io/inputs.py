@@ -18,9 +18,10 @@ from kinseek.io.files import FileReader
 from kinseek.io.formats import SourceBatch
 from kinseek.io.ids import RepeatedIdCounter
 from kinseek.io.listing import NameFilter
+from kinseek.io.lower_case import with_case_apart
 from kinseek.jit import Array
 from kinseek.plugin import Annotations, Records, Texts, Workers
-from kinseek.plugin.fields import COORDINATES, FIELD_OF_TYPE, UNDECIDED, describe_fields
+from kinseek.plugin.fields import COORDINATES, FIELD_OF_TYPE, INPUT_INDEX, UNDECIDED, describe_fields
 
 _SAMPLE_RESIDUES = 1 << 20
 _RESIDUES_TO_OVERRULE = 1000
@@ -76,6 +77,8 @@ def make_file_reader(role: str, settings: SearchSettings, report: Report, worker
     as_protein = record_type in ("auto", "protein") and settings.alphabet in (None, "protein")
     longest = longest_protein_query(settings) if role == "query" and as_protein else LONGEST_RECORD
     readers = readers if record_type == "auto" else readers_for_field(readers, record_type)
+    if settings.mask_lower_case and role == "target":
+        readers = [reader.with_lower_case() for reader in readers]
     names = NameFilter.of(settings.file_include, settings.file_exclude)
     with_members = role == "target" and (settings.expand or settings.multimer or settings.reads_members)
     return FileReader(readers, report, workers, longest, names, with_members)
@@ -98,6 +101,8 @@ class Input:
         self._type_flag = f"--{role}-type"
         self._declared = record_type != "auto"
         self._source_batches = source.batches
+        if settings.mask_lower_case and role == "target":
+            self._source_batches = (batch._replace(records=with_case_apart(batch.records)) for batch in source.batches)
         self._ahead: deque[SourceBatch] = deque()
         self.residues_up_to(_SAMPLE_RESIDUES)
         self.name = ", ".join(self.paths[:2]) + (", ..." if len(self.paths) > 2 else "") or f"the {role} sequences"
@@ -185,6 +190,9 @@ class Input:
                 unnamed_count += int(unnamed)
                 headers = (records.headers[index] or f"record_{number}" for index, number in enumerate(numbers))
                 records = replace(records, headers=Texts.of(headers))
+            if self.role == "query":
+                indices = np.arange(len(records)) + record_count - empty_count - len(records)
+                records = replace(records, numbers={**records.numbers, INPUT_INDEX: indices})
             if len(records):
                 ids.add(records.headers)
                 yield records

@@ -10,6 +10,8 @@ UNDECIDED = "sequence"
 COORDINATES = "ca"
 NUMBERING = "numbering"
 """This has the author's number of each residue of a structure, times 256, plus the insertion code's byte."""
+INPUT_INDEX = "input index"
+"""This is among the `numbers` of queries: each record's place in its whole input, counted from 0."""
 FIELD_OF_TYPE = {"protein": "aa", "dna": "nt", "structure": COORDINATES}
 """This maps the values of --query-type and --target-type to fields."""
 _SCORE_PREFIX = "scores."

@@ -45,6 +45,10 @@ class Reader(Plugin):
         """Return a reader that takes these digits and signs for residues, where it would skip or refuse them."""
         return self
 
+    def with_lower_case(self) -> "Reader":
+        """Return a reader that keeps the case of the residues, for `mask_lower_case`."""
+        return self
+
     def files_of(self, path: str) -> Sequence[str]:
         """Return the files that belong to `path`, if it names a set of files that this reader knows by their names.
 

@@ -62,6 +62,15 @@ def repeat_screen(track: Track) -> Screen:
     return make_screen(step_nats, np.log(odds / (model.entries.astype(float) * REPEAT_END)))
 
 
+def mask_residues(segments: Segments, track: int, record_offsets: Array, is_masked: Array) -> None:
+    """Set one track's mask bit in place, by a bool for each residue of the records. A codon goes by its first base."""
+    if origins := segments.origins:
+        owners = np.arange(len(segments)).repeat(segments.lengths)
+        steps = (np.arange(len(owners)) - segments.offsets[owners]) * origins.step[owners]
+        is_masked = is_masked[(record_offsets[origins.record] + origins.start)[owners] + steps]
+    segments.codes[track][is_masked] |= MASK_BIT
+
+
 def mask_repeats(segments: Segments, tracks: Sequence[Track], workers: Workers | None = None) -> None:
     """Set the mask bit, in place, in the tracks that ask for it."""
     offsets = segments.offsets

@@ -39,6 +39,6 @@ def search_context(
         backend=backend,
         workers=workers,
         max_seqs=settings.max_seqs,
-        mask=settings.mask,
+        mask=settings.mask or settings.mask_lower_case,
         indexes=targets.indexes(),
     )

@@ -15,11 +15,13 @@ from zlib_ng.zlib_ng import crc32
 from kinseek.base.errors import PluginError
 from kinseek.base.report import Report, count_phrase
 from kinseek.io.formats import SourceBatch
-from kinseek.io.ids import ids_of
+from kinseek.io.ids import all_ids, ids_of
+from kinseek.io.lower_case import LOWER_CASE
+from kinseek.io.spans import SpanIndex
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, MASK_BIT, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
-from kinseek.plugin.fields import NUMBERING
-from kinseek.scoring.masking import mask_repeats
+from kinseek.plugin.fields import INPUT_INDEX, NUMBERING
+from kinseek.scoring.masking import mask_repeats, mask_residues
 from kinseek.store.container import Container, bytes_of
 
 BATCH_RESIDUES = 1 << 20
@@ -46,6 +48,8 @@ class EncodedRecords:
         segments = _checked_segments(alphabet, records, as_queries)
         if mask:
             mask_repeats(segments, alphabet.tracks, workers)
+        if LOWER_CASE in records.labels:
+            mask_residues(segments, alphabet.seed_track, records.offsets, records.labels[LOWER_CASE].data != 0)
         arrays = {"records/offsets": records.offsets, "records/sets": np.asarray(records.sets)}
         arrays |= text_arrays("records/headers", records.headers)
         for name, texts in records.labels.items():
@@ -108,6 +112,20 @@ class EncodedRecords:
             numbers={name: self.arrays[f"numbers/{name}"] for name in self.manifest["numbers"]},
             sets=self.sets,
         )
+
+    def input_indices(self, chosen: Array) -> Array:
+        """Return the place of each chosen record in its whole input, of which these records may be one batch."""
+        return self.arrays[f"numbers/{INPUT_INDEX}"][chosen] if INPUT_INDEX in self.manifest["numbers"] else chosen
+
+    def id_index(self, style: str) -> SpanIndex:
+        """Return an index that finds records by their ids, in this style of --ids."""
+        if style not in self._id_indexes:
+            self._id_indexes[style] = SpanIndex(all_ids(self.headers, style))
+        return self._id_indexes[style]
+
+    @cached_property
+    def _id_indexes(self) -> dict[str, SpanIndex]:
+        return {}
 
     def label(self, name: str) -> Texts:
         return texts_in(self.arrays, f"labels/{name}")

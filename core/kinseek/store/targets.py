@@ -7,6 +7,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report
 from kinseek.config.choosing import choose_alphabet
@@ -16,6 +17,7 @@ from kinseek.config.settings import SearchSettings
 from kinseek.io.files import FileReader
 from kinseek.io.formats import SourceBatch, is_database
 from kinseek.io.inputs import Input, InputSource, check_declared_type
+from kinseek.io.lower_case import LOWER_CASE
 from kinseek.plugin import Alphabet, Records, Texts
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.store.annotating import FileAnnotations
@@ -77,6 +79,11 @@ def load_targets(
     """
     if isinstance(source, DatabaseFile):
         check_declared_type(source.name, source.records.fields, "target", settings.target_type)
+        if settings.mask_lower_case and not (settings.mask and LOWER_CASE in source.records.manifest["labels"]):
+            raise OptionError(
+                f"{source.name}: its masks are stored, so --mask-lower-case 1 needs --mask 1, and must be given to "
+                "`createdb` too"
+            )
         if "alphabet" not in settings.given:
             check_alphabet_installed(source.name, source.records)
         return Targets(source.records, source.name, [source.name], source)
@@ -101,8 +108,8 @@ def encode_targets(
 ) -> EncodedRecords:
     """Encode and mask the batches on all threads, join them, and warn of the records that gave no segment."""
     workers = resources.workers
-    # Only a workflow that does without masks is spared the time that they take.
-    mask = settings.mask or "mask" not in settings.workflow_defaults
+    # Only a workflow that does without masks is spared their time. With lower case alone, repeats must stay unmasked.
+    mask = settings.mask or not ("mask" in settings.workflow_defaults or settings.mask_lower_case)
     parts = workers.stream(lambda records: EncodedRecords.encode(records, alphabet, workers, mask=mask), batches)
     targets = concatenate_batches(parts, set_names, resources.memory)
     report_skipped(targets.skipped, "target", report)

@@ -1,5 +1,6 @@
 """This reader takes the databases of MMseqs2 and Foldseek, given by the path of their data file."""
 
+import copy
 import logging
 import os
 import re
@@ -14,9 +15,11 @@ from kinseek.plugin import Annotations, Reader, Records, Source, Texts
 from kinseek_alphabets.readers.mmseqs.annotations import MEMBERS_SUFFIX, read_annotations
 from kinseek_alphabets.readers.mmseqs.chains import ChainReader
 from kinseek_alphabets.readers.mmseqs.entries import PADDED, Entries, Places, data_files, exists, type_of
+from kinseek_alphabets.readers.mmseqs.profiles import profile_fields
 from kinseek_alphabets.readers.mmseqs.tables import stretches
 
 _FIELD_OF_TYPE = {0: "aa", 1: "nt"}
+_PROFILES = 2
 _PARTS = ("", "_h", "_ss", "_ss_h", "_ca", "_id", "_clu")
 _COMPANIONS = (".index", ".dbtype", ".lookup", ".source", ".version", "_mapping", "_taxonomy")
 _BATCH_RESIDUES = 1 << 19
@@ -32,6 +35,12 @@ class MmseqsReader(Reader):
 
     name = "mmseqs"
     priority = 3
+    _keeps_case = False
+
+    def with_lower_case(self) -> Reader:
+        reader = copy.copy(self)
+        vars(reader)["_keeps_case"] = True
+        return reader
 
     def recognizes(self, head: bytes) -> bool:
         """Recognise a data file without its companions, so that the error can name what is missing."""
@@ -51,9 +60,13 @@ class MmseqsReader(Reader):
     def read(self, source: Source) -> Iterator[Records]:
         if not (path := source.path):
             raise InputError(f"{source.name}: looks like an MMseqs2 database, which must be given by its path")
-        if (kind := type_of(path, path)) & 0xFFFF not in _FIELD_OF_TYPE:
-            raise InputError(f"{path}: this MMseqs2 database does not hold sequences")
+        if (kind := type_of(path, path)) & 0xFFFF not in (*_FIELD_OF_TYPE, _PROFILES):
+            raise InputError(f"{path}: this MMseqs2 database does not hold sequences or profiles")
         residues, headers = Entries(path, path), Entries(f"{path}_h", path)
+        if kind & 0xFFFF == _PROFILES:
+            for places in residues.batches(8 * _BATCH_RESIDUES):
+                yield Records(_headers(headers, places.keys), *profile_fields(path, residues, places))
+            return
         states = Entries(f"{path}_ss", path) if exists(f"{path}_ss") else None
         chains = ChainReader(path) if states and exists(f"{path}_ca") else None
         # Padding marks nucleotides as amino acids, so the letters must tell.
@@ -61,13 +74,15 @@ class MmseqsReader(Reader):
         for places in residues.batches(_BATCH_RESIDUES):
             stored = _strings(residues, places)
             fields = {field: _letters(residues, stored)}
+            # Foldseek lower-cases both strings where it masks, and padding changes only the states.
+            if states or (self._keeps_case and not kind & PADDED):
+                case_bits = ((stored.data >= _LOWER_A) & (stored.data <= _LOWER_Z)) * np.uint8(_LOWER_A - ord("A"))
+                fields[field] = fields[field] | case_bits if self._keeps_case else fields[field]
             if states:
                 strings = _strings(states, states.find(places.keys))
                 if not np.array_equal(strings.offsets, stored.offsets):
                     raise InputError(f"{path}_ss: its strings are not as long as the sequences")
-                # Foldseek lower-cases both strings where it masks, and padding changes only the states.
-                masked = (stored.data >= _LOWER_A) & (stored.data <= _LOWER_Z)
-                fields["3di"] = _letters(states, strings) | masked * np.uint8(_LOWER_A - ord("A"))
+                fields["3di"] = _letters(states, strings) | case_bits
             records = Records(_headers(headers, places.keys), stored.offsets, fields)
             yield chains.completed(records, places.keys) if chains else records
 

@@ -54,6 +54,12 @@ class Taxonomy:
         places = np.searchsorted(known, taxids).clip(0, len(known) - 1)
         return np.where(known[places] == taxids, self._arrays["taxonomy/lookup/nodes"][places], UNKNOWN)
 
+    def merged(self) -> tuple[Array, Array]:
+        """Return the taxids that were merged into others, and their successors."""
+        taxids, nodes = self._arrays["taxonomy/lookup/taxids"], self._arrays["taxonomy/lookup/nodes"]
+        chosen = (nodes > UNCLASSIFIED) & (self.taxids[nodes.clip(0)] != taxids)
+        return taxids[chosen], self.taxids[nodes[chosen]]
+
     def parse(self, text: str, flag: str) -> list[int]:
         """Return the nodes of a comma-separated list of taxids. `flag` is for the error message."""
         nodes = []

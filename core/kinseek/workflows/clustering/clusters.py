@@ -74,6 +74,11 @@ class Clusters:
         return f"<Clusters: {count_phrase(len(self._ids), 'record')} in {count_phrase(len(self), 'cluster')}>"
 
     @property
+    def representative_indices(self) -> Array:
+        """Return the index of each record's representative. Unlike ids, indices never repeat."""
+        return self._representative_of.copy()
+
+    @property
     def _session_with_sequences(self) -> SearchSession:
         if not self._session:
             raise OptionError("clusters of a hit table have no sequences; give the input too")

@@ -1,8 +1,9 @@
 """A `Comparer` finds candidate pairs among the targets and aligns given pairs, on this machine or on workers."""
 
+import contextlib
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -12,6 +13,7 @@ import numpy as np
 
 from kinseek.api.session import SearchSession
 from kinseek.base.errors import OptionError
+from kinseek.base.output_files import PathName
 from kinseek.base.report import Report, StageTimer
 from kinseek.config.choosing import choose_prefilter, instance_of
 from kinseek.config.settings import SearchSettings
@@ -20,9 +22,11 @@ from kinseek.engine.batches import QueryBatch
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.shards import SubsetPrefilter, shard_to_fit, without_shards
 from kinseek.engine.table import Table
+from kinseek.execution.journal import Journal, describe_search
 from kinseek.execution.runners import no_setup
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Job, Pairs, offsets_of
+from kinseek.plugin.fields import INPUT_INDEX
 from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_starts
 from kinseek.scoring.masking import without_masked_positions
 from kinseek.workflows.clustering.graphs import Edges
@@ -59,7 +63,9 @@ def split_by_size(sizes: Array, most: int, most_items: int = 1 << 30) -> Iterato
 
 def as_queries(pipeline: Pipeline, records: Array, mask: bool, timer: StageTimer) -> tuple[QueryBatch, Array]:
     """Encode these target records as queries. Also return, for each query segment, its record's index in `records`."""
-    queries = pipeline.encode_queries(pipeline.targets.take(records), pipeline.targets.set_names, timer, mask)
+    chosen = pipeline.targets.take(records)
+    chosen = replace(chosen, numbers={**chosen.numbers, INPUT_INDEX: records})
+    queries = pipeline.encode_queries(chosen, pipeline.targets.set_names, timer, mask)
     segments = queries.segments
     pipeline.check_query_lengths(queries.encoded, segments)
     return queries, segments.origins.record.astype(np.int64) if segments.origins else np.arange(len(segments))
@@ -188,6 +194,26 @@ class Comparer:
         self.lengths, self.ratios = pipeline.context.targets.lengths, length_ratios(pipeline.settings)
         self._near: list[Edges] | None = None
         self._failed = Edges.join([])
+        self._journal: Journal | None = None
+        self._finished: Iterator[Mapping[str, Array]] = iter(())
+
+    @contextlib.contextmanager
+    def resuming(self, output: PathName, method: Mapping[str, Any]) -> Iterator[None]:
+        """Keep the result of each search and each round of alignments in a journal, until the `with` block succeeds."""
+        description = {**describe_search([], self.pipeline.targets, self.pipeline, is_clustering=True), **method}
+        with contextlib.closing(Journal(output, description)) as journal:
+            self._journal, self._finished = journal, journal.finished_batches()
+            yield
+            journal.remove()
+
+    def _kept(self, compute: Callable[[], Sequence[Array]]) -> Sequence[Array]:
+        """Return the journal's next step, or else compute and keep it. A clustering always takes the same steps."""
+        if (stored := next(self._finished, None)) is not None:
+            return [stored[str(place)] for place in range(len(stored))]
+        arrays = compute()
+        if self._journal:
+            self._journal.add({str(place): values for place, values in enumerate(arrays)})
+        return arrays
 
     def keep_near_edges(self) -> None:
         self._near = []
@@ -216,8 +242,8 @@ class Comparer:
     def scores(self, edges: Edges) -> Array:
         """Return each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
         scores = np.zeros(len(edges.members), np.int64)
-        scores[np.argsort(edges.representatives, kind="stable")] = np.concatenate(
-            [scores[:0], *self.for_each_run(_screened_scores, edges)]
+        (scores[np.argsort(edges.representatives, kind="stable")],) = self._kept(
+            lambda: [np.concatenate([scores[:0], *self.for_each_run(_screened_scores, edges)])]
         )
         if self._near is not None:
             self._near.append(edges.take(scores != 0))
@@ -234,6 +260,12 @@ class Comparer:
         self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
     ) -> tuple[Edges, Array]:
         """Search the `targets` with the `queries`, both indices of records. Return what `_find_candidates` does."""
+        *edges, last = self._kept(partial(self._search, queries, targets, sensitivity, ratios, most))
+        return Edges(*edges), last
+
+    def _search(
+        self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
+    ) -> list[Array]:
         pipeline = self.pipeline
         residues = min(
             pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * pipeline.context.workers.threads) + 1
@@ -254,4 +286,4 @@ class Comparer:
                 self.timer,
             )
         )
-        return Edges.join([edges for edges, _ in found]), np.concatenate([last for _, last in found])
+        return [*Edges.join([edges for edges, _ in found]), np.concatenate([last for _, last in found])]

@@ -1,7 +1,9 @@
 """`cluster` checks its options, loads the input, and runs the chosen method."""
 
+import contextlib
 import os
 from typing import Any, Unpack
+from zlib import crc32
 
 import numpy as np
 
@@ -26,9 +28,9 @@ from kinseek.workflows.clustering.comparing import BANDED, Comparer
 from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, SET_COVER, UNASSIGNED, Edges
 from kinseek.workflows.clustering.methods import Clusterer, ranks_by_length
 from kinseek.workflows.clustering.multimers import ComplexClusters
+from kinseek.workflows.hit_tables import THRESHOLDS
 
 LINEAR_DEFAULTS: dict[str, Any] = {"mask": False, "aligner": BANDED}
-_THRESHOLDS = {"evalue", "coverage", "min_seq_id"}
 
 
 @with_options_in_signature(cluster_options(), core_defaults=False)
@@ -39,13 +41,15 @@ def cluster(
     single_step: bool = False,
     update: PathName | None = None,
     hits: PathName | None = None,
+    resume: PathName | None = None,
     **options: Unpack[ClusterOptions],
 ) -> Clusters:
     """Cluster proteins, DNA or structures: by a cascade of searches, in `linear` time, or in a `single_step`.
 
     `update` is an earlier table of clusters, whose ids are kept. `hits` is a table whose hits are taken as the edges,
     and then `inputs` may be left out. The other options are those of `kinseek cluster`; `coverage` is 0.8 by default.
-    With `multimer`, whole complexes are clustered, by thresholds of their own.
+    With `multimer`, whole complexes are clustered, by thresholds of their own. With `resume`, finished steps are kept
+    in the file `resume`.resume, from which the same call goes on after a kill.
     """
     own, rest = split_settings(ClusterSettings, options)
     defaults = CLUSTER_DEFAULTS | (LINEAR_DEFAULTS if linear else {"mask": False} if hits else {})
@@ -55,6 +59,8 @@ def cluster(
     methods |= {"--multimer": True} if settings.multimer else {"--single-step": single_step}
     if len(chosen := [flag for flag, value in methods.items() if value]) > 1:
         raise OptionError(f"{chosen[0]} and {chosen[1]} cannot be combined")
+    if resume and (hits or settings.multimer):
+        raise OptionError("--resume does not apply with --hits or --multimer")
     if inputs is None and not hits:
         raise OptionError("give an input to cluster, or --hits")
     if (mode := own.cluster_mode) is None:
@@ -81,13 +87,15 @@ def cluster(
             comparer = Comparer(session, report)
             log.info("clustering %s", session.summary(comparer.pipeline))
             clusterer = Clusterer(comparer, mode, own)
-            if earlier:
-                representative_of, continued = clusterer.update(earlier.groups, earlier.was_representative)
-                names = _cluster_ids(representative_of, continued, earlier, ids.texts())
-            else:
-                representative_of = (
-                    clusterer.linear if linear else clusterer.single_step if single_step else clusterer.cascade
-                )()
+            method = {**methods, "--cluster-mode": mode, "--update": earlier and crc32(earlier.groups.tobytes() + earlier.was_representative.tobytes()), **vars(own)}
+            with comparer.resuming(resume, method) if resume else contextlib.nullcontext():
+                if earlier:
+                    representative_of, continued = clusterer.update(earlier.groups, earlier.was_representative)
+                    names = _cluster_ids(representative_of, continued, earlier, ids.texts())
+                else:
+                    representative_of = (
+                        clusterer.linear if linear else clusterer.single_step if single_step else clusterer.cascade
+                    )()
     except BaseException:
         session.close()
         raise
@@ -108,7 +116,7 @@ def _from_hits(
     if mode == BY_LENGTH and lengths is None:
         raise OptionError("--cluster-mode 2 needs the input too, for its lengths")
     edges, ids = tables.read_hits(
-        path, ids, lengths, settings, {name for name in _THRESHOLDS if settings.given.get(name)}
+        path, ids, lengths, settings, {name for name in THRESHOLDS if settings.given.get(name)}
     )
     ranks = np.arange(len(ids.starts)) if lengths is None else ranks_by_length(lengths)
     edges = (

@@ -60,7 +60,7 @@ class Label:
     """This share of the votes' weight is at or below the taxon."""
 
 
-def _blacklist(taxonomy: Taxonomy, given: str | None) -> list[int]:
+def blacklisted_nodes(taxonomy: Taxonomy, given: str | None) -> list[int]:
     """Return the nodes of the given taxids, or else those of NCBI's unclassified clades that this taxonomy has."""
     if given is not None:
         return taxonomy.parse(given, "--blacklist")
@@ -94,7 +94,7 @@ class Labels(Iterator[Label]):
         self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own
         if score_fields_among(opened.records.fields):
             raise OptionError(f"{opened.path}: holds profiles, but classifying needs sequences or structures")
-        self._blacklist = _blacklist(self._taxonomy, own.blacklist)
+        self._blacklist = blacklisted_nodes(self._taxonomy, own.blacklist)
         ranks = [rank.strip() for rank in (own.lca_ranks or "").replace(";", ",").split(",") if rank.strip()]
         self._ranks = self._taxonomy.names_at(ranks) if ranks else None
         settings = resolve_settings(options, {**CLASSIFY_DEFAULTS, "ignored_clades": tuple(self._blacklist)})

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from kinseek.base.errors import OptionError
+from kinseek.config import option_sets
 from kinseek.config.resolving import ByResidueType
 from kinseek.config.settings import ALIGNMENT_TYPES
 
@@ -12,7 +13,7 @@ _SAME = """
     -e=evalue -c=coverage -s=sensitivity --cov-mode --min-seq-id --max-seqs --max-accept --max-rejected --alt-ali
     --mask --comp-bias-corr --exact-kmer-matching --num-iterations --e-profile --start-sens --sens-steps --sub-mat
     --gap-open --gap-extend --min-length --orf-start-mode --translation-table --strand --tmscore-threshold
-    --use-all-table-starts --wrapped-scoring
+    --use-all-table-starts --wrapped-scoring --min-aln-len --add-self-matches --mask-lower-case --seq-id-mode
     --format-output --threads --split-memory-limit --taxon-list --cluster-steps --kmer-per-seq --majority
     --vote-mode --lca-ranks --tax-lineage --blacklist
     --tmscore-threshold-mode --lddt-threshold --exact-tmscore --mask-bfactor-threshold --chain-name-mode
@@ -65,6 +66,7 @@ MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
         "2": {"alphabet": "protein"},
         "3": {"alphabet": "dna"},
     },
+    "--dbtype": {"0": {}} | {n: {"query_type": t, "target_type": t} for n, t in (("1", "protein"), ("2", "dna"))},
     "--prefilter-mode": {
         "0": {},
         "1": {"prefilter": "gapless"},
@@ -104,6 +106,7 @@ _NO_EFFECT_VALUES = {
     "--taxon-list": "",
     "--start-sens": "4",
     "--sens-steps": "1",
+    "--max-seqs": "300",
 }
 """At these values the flags do nothing, so they are accepted even where a command lacks them."""
 _SEEDING = {
@@ -117,7 +120,6 @@ _SEEDING = {
 class Translation(NamedTuple):
     paths: list[str]
     options: dict[str, Any]
-    """The values of the flags in `SAME` are still text."""
     notices: list[str]
     tmscore_column: str | None
     """In TM-align mode, hits are ranked by this column."""
@@ -161,6 +163,26 @@ def _option_value(flag: str, value: str, search_type: str | None) -> str | ByRes
     return aa if aa == nucl else ByResidueType(aa, nucl)
 
 
+def _typed(flag: str, value: str | ByResidueType) -> Any:
+    if isinstance(value, ByResidueType):
+        return ByResidueType(*(part and _typed(flag, part) for part in value))
+    options = (*option_sets.classify_options(), *option_sets.cluster_options())
+    kind = next((option.type for option in options if option.name == SAME[flag]), str)
+    try:
+        return int(value) if kind is bool else kind(value)
+    except ValueError:
+        raise OptionError(f"{flag} is {value!r}, but must be a {'' if kind is float else 'whole '}number") from None
+
+
+def _is_implied(flag: str, flags: Mapping[str, str]) -> bool:
+    """Return whether this is a --cov, the least coverage of a profile's rows, that all hits meet already by -c."""
+    try:
+        covers_query = flags.get("--cov-mode", "0") in ("0", "2")
+        return flag == "--cov" and covers_query and float(flags[flag]) <= float(flags.get("-c", 0))
+    except ValueError:
+        return False
+
+
 def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
     """Translate a command line. `takes` has the names of the options that the kinseek command has."""
     parsed = list(_split(words))
@@ -168,14 +190,14 @@ def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
     options: dict[str, Any] = {"ids": "accession", "bit_scale": "mmseqs", "per_orf": True}
     ignored, takes = [], {*takes, "verbosity", "hit_order"}
     for flag, value in flags.items():
-        if flag in NEUTRAL and _is_same(value, NEUTRAL[flag]):
+        if (flag in NEUTRAL and _is_same(value, NEUTRAL[flag])) or _is_implied(flag, flags):
             continue
         if flag in SAME and SAME[flag] not in takes:
             if not _is_same(value, _NO_EFFECT_VALUES.get(flag, "2147483647")):
                 raise OptionError(f"{flag} does not apply to this command")
         elif flag in SAME:
             if (own := _option_value(flag, value, flags.get("--search-type"))) is not None:
-                options[SAME[flag]] = own
+                options[SAME[flag]] = _typed(flag, own)
         elif flag in MODES and value in MODES[flag]:
             if not MODES[flag][value].keys() - {"query_type"} <= takes:
                 raise OptionError(f"{flag} {value} does not apply to this command")
@@ -185,7 +207,7 @@ def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
         else:
             raise OptionError(f"{flag} {value} is not supported: it would change the results, and kinseek lacks it")
     if options.get("prefilter") == "none":
-        options["max_seqs"] = str(1 << 31)
+        options["max_seqs"] = 1 << 31
     if "prefilter" in options:
         ignored += [flag for name, flag in _SEEDING.items() if options.pop(name, None) is not None]
     if options.get("format", "tsv") != "tsv" and options.pop("format_output", None):

@@ -1,0 +1,144 @@
+"""These functions read the records of any input, and copy some of them."""
+
+import contextlib
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import BinaryIO, Unpack
+
+import numpy as np
+
+from kinseek.api.inputs import SearchInput, open_input, open_targets
+from kinseek.api.keywords import CreateOptions, SubsetOptions
+from kinseek.api.signatures import with_options_in_signature
+from kinseek.base.byte_sources import open_source
+from kinseek.base.errors import InputError
+from kinseek.base.output_files import PathName, as_output_error, check_outputs, open_output
+from kinseek.base.report import Report, count_phrase, log
+from kinseek.config.option_sets import create_options, subset_options
+from kinseek.config.resolving import resolve_settings
+from kinseek.config.settings import SearchSettings
+from kinseek.io.formats import SourceBatch
+from kinseek.io.ids import all_ids
+from kinseek.io.inputs import Input, InputSource
+from kinseek.io.lower_case import with_case_restored
+from kinseek.io.rows import layout_of, read_rows
+from kinseek.io.spans import SpanIndex, Spans
+from kinseek.jit import Array
+from kinseek.plugin import Records, Texts, Workers
+from kinseek.store.building import DatabaseBuilder
+from kinseek.store.database_file import DatabaseFile
+from kinseek.store.encoded_records import BATCH_RESIDUES
+from kinseek.store.exporting import fasta_entries
+from kinseek.store.taxonomy.tree import RECORD_NODES
+
+_DATABASE_SUFFIXES = (".h5", ".hdf5")
+
+
+@with_options_in_signature(create_options())
+def read_records(inputs: SearchInput, **options: Unpack[CreateOptions]) -> Iterator[Records]:
+    """Yield the records of any input that `search` takes, in batches of `kinseek.plugin.Records`.
+
+    The label `set` names each record's file. Letters are in upper case, unless `mask_lower_case` is given.
+    """
+    settings = resolve_settings(options, {"reads_members": True}, create_options())
+    with Workers(settings.threads) as workers:
+        source = open_input(inputs, "target", settings, Report(), workers)
+        for records in map(with_case_restored, source.batches(BATCH_RESIDUES)):
+            files = Texts.of(source.set_names[index] for index in np.asarray(records.sets).tolist())
+            yield replace(records, labels={**records.labels, "set": files})
+
+
+def _ids_in(path: str) -> Iterator[str]:
+    """Yield the first word of each line, without the > of a FASTA header."""
+    with contextlib.closing(open_source(path)) as source:
+        for rows in read_rows(source, layout_of(source).separator, 1):
+            yield from (word.removeprefix(">") for word in rows.column(0).texts().first_words())
+
+
+class _Chooser:
+    """This picks records by their ids, and notes which ids it has met and which records it has kept."""
+
+    def __init__(self, ids: Iterable[str], style: str, invert: bool) -> None:
+        self.ids, self._style, self._invert = Texts.of(dict.fromkeys(ids)), style, invert
+        self._index, self.is_met = SpanIndex(Spans.of(self.ids)), np.zeros(len(self.ids), bool)
+        self.kept: list[Array] = []
+
+    def choose(self, batches: Iterable[Records]) -> Iterator[Records]:
+        done = 0
+        for records in batches:
+            found = self._index.find(all_ids(records.headers, self._style))
+            self.is_met[found[found >= 0]] = True
+            chosen = np.flatnonzero((found >= 0) != self._invert)
+            self.kept.append(done + chosen)
+            done += len(records)
+            yield records.take(chosen)
+
+
+def _write_database(
+    path: PathName,
+    source: DatabaseFile | Input,
+    batches: Iterable[Records],
+    chooser: _Chooser,
+    settings: SearchSettings,
+    workers: Workers,
+) -> None:
+    names, report = source.records.set_names if isinstance(source, DatabaseFile) else source.set_names, Report()
+
+    def with_files() -> Iterator[SourceBatch]:
+        known = 0
+        for records in filter(len, batches):
+            sets = np.asarray(records.sets)
+            new_files = [names[index] for index in range(known, sets[-1] + 1)]
+            yield SourceBatch(source.name, replace(records, sets=sets - known), new_files)
+            known += len(new_files)
+        if not known:
+            raise InputError(f"{source.name}: no record is chosen, and a database cannot be empty")
+
+    if isinstance(source, DatabaseFile):
+        alphabet = DatabaseBuilder(source.path, {}, dict(source.records.manifest))
+        alphabet.arrays = source.records.arrays  # type: ignore[assignment]
+        settings = resolve_settings({"alphabet": alphabet.stored_alphabet(None)})
+    builder = DatabaseBuilder(path, {}, {})
+    with as_output_error(path):
+        chosen = Input(InputSource(with_files(), [source.name]), "target", settings, report)
+        builder.add(chosen, settings, set(), workers, report)
+        if isinstance(source, DatabaseFile) and RECORD_NODES in (stored := source.records.annotations):
+            builder.arrays |= {name: values for name, values in stored.items() if name.startswith("taxonomy/")}
+            builder.arrays[RECORD_NODES] = stored[RECORD_NODES][np.concatenate(chooser.kept)]
+        builder.write()
+
+
+@with_options_in_signature(subset_options())
+def subset(
+    inputs: SearchInput,
+    listed: PathName | Iterable[str],
+    output: PathName | BinaryIO,
+    *,
+    invert: bool = False,
+    **options: Unpack[SubsetOptions],
+) -> int:
+    """Copy the records with the `listed` ids, or with `invert` the others, in input order. Return their number.
+
+    `listed` may be a file with an id at the start of each line. An `output` that ends in .h5 becomes a database, with
+    all tracks, the coordinates and a database's taxonomy. Any other gets FASTA.
+    """
+    settings, report = resolve_settings(options, {"reads_members": True}, subset_options()), Report()
+    lists = [os.fspath(listed)] if isinstance(listed, (str, os.PathLike)) else []
+    chooser = _Chooser(_ids_in(lists[0]) if isinstance(listed, (str, os.PathLike)) else listed, settings.ids, invert)
+    with Workers(settings.threads) as workers:
+        source = open_targets(inputs, settings, report, workers)
+        is_database = isinstance(source, DatabaseFile)
+        check_outputs([output], [*lists, *([source.name] if isinstance(source, DatabaseFile) else source.paths)])
+        batches = chooser.choose(source.records.batches() if is_database else source.batches(BATCH_RESIDUES))  # type: ignore[union-attr]
+        if isinstance(output, (str, os.PathLike)) and os.fspath(output).endswith(_DATABASE_SUFFIXES):
+            _write_database(output, source, batches, chooser, settings, workers)
+        else:
+            with open_output(output) as stream:
+                for records in batches:
+                    stream.writelines(fasta_entries(records))
+    if len(absent := np.flatnonzero(~chooser.is_met)):
+        log.warning("%s: lacks %s, such as %s", source.name, count_phrase(len(absent), "id"), chooser.ids[absent[0]])
+    count = sum(map(len, chooser.kept))
+    log.info("kept %s", count_phrase(count, "record"))
+    return count

@@ -1,0 +1,5 @@
+"""The launcher `mmseqs` runs this."""
+
+from kinseek_mmseqs.main import main
+
+main()

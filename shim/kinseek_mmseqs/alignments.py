@@ -1,0 +1,155 @@
+"""`Alignments` holds lines of an alignment result, column by column."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple, TypeVar
+
+from kinseek import InputError
+from kinseek_mmseqs.reading import Database
+
+(
+    TARGET,
+    BITS,
+    IDENTITY,
+    EVALUE,
+    QSTART,
+    QEND,
+    QLEN,
+    TSTART,
+    TEND,
+    TLEN,
+    QORFSTART,
+    QORFEND,
+    TORFSTART,
+    TORFEND,
+    CIGAR,
+) = range(15)
+Value = TypeVar("Value")
+_BATCH_BYTES = 1 << 18
+_WIDTHS = (10, 11, 14, 15)
+"""A line may have the ends of ORFs, and a CIGAR."""
+_CIGAR = re.compile(rb"(?:\d*[MID])*")
+
+
+def runs_of(cigar: bytes) -> list[tuple[int, bytes]]:
+    """Return a CIGAR's lengths and operations. I is a query residue against a gap, and D a target residue."""
+    return [(int(length or 1), operation) for length, operation in re.findall(rb"(\d*)([MID])", cigar)]
+
+
+class Counts(NamedTuple):
+    columns: int
+    matches: int
+    gaps: int
+    query: int
+    """This many of the query's residues are aligned."""
+    target: int
+
+
+@lru_cache(1 << 14)
+def counts_of(cigar: bytes) -> Counts:
+    sums, runs = {b"M": 0, b"I": 0, b"D": 0}, runs_of(cigar)
+    for length, operation in runs:
+        sums[operation] += length
+    gaps = cigar.count(b"I") + cigar.count(b"D")
+    return Counts(sum(sums.values()), sums[b"M"], gaps, sums[b"M"] + sums[b"I"], sums[b"M"] + sums[b"D"])
+
+
+def gapped(letters: bytes, cigar: bytes, gap: bytes) -> bytes:
+    """Return one side's aligned letters, with dashes in the columns of the operation `gap`."""
+    pieces, done = [], 0
+    for length, operation in runs_of(cigar):
+        pieces.append(b"-" * length if operation == gap else letters[done : done + length])
+        done += length * (operation != gap)
+    return b"".join(pieces)
+
+
+def _completed(fields: list[bytes]) -> list[bytes]:
+    has_cigar = len(fields) % 2
+    return [*fields[: len(fields) - has_cigar], *[b"-1"] * 4][:CIGAR] + [fields[-1] if has_cigar else b""]
+
+
+class Alignments:
+    """These are the lines of some whole entries. Each column has a value for each line."""
+
+    def __init__(self, result: str, entries: Sequence[tuple[int, bytes]]) -> None:
+        self._result, self.keys = result, [key for key, _ in entries]
+        texts = [text if text.endswith(b"\n") or not text else text + b"\n" for _, text in entries]
+        self.counts = [text.count(b"\n") for text in texts]
+        text, lines = b"".join(texts), sum(self.counts)
+        cells, width = text.replace(b"\n", b"\t").split(b"\t")[:-1], text.partition(b"\n")[0].count(b"\t") + 1
+        if width not in _WIDTHS or len(cells) != width * lines:  # Results of several searches may have been merged.
+            rows = [line.split(b"\t") for line in text.splitlines()]
+            if any(len(row) not in _WIDTHS for row in rows):
+                raise self._damaged(next(place for place, row in enumerate(rows) if len(row) not in _WIDTHS))
+            cells, width = [cell for row in rows for cell in _completed(row)], CIGAR + 1
+        self.texts = [cells[place::width] for place in range(width - width % 2)]
+        self.texts += [[b"-1"] * lines] * (CIGAR - len(self.texts))
+        self.texts.append(cells[width - 1 :: width] if width % 2 else [b""] * lines)
+        self._numbers: dict[int, list[int]] = {}
+
+    def _damaged(self, line: int) -> InputError:
+        return InputError(f"{self._result}, entry {self.queries[line]}: holds no alignments, or is damaged; run align")
+
+    def __len__(self) -> int:
+        return len(self.texts[TARGET])
+
+    @cached_property
+    def queries(self) -> list[int]:
+        return self.for_each_line(self.keys)
+
+    def for_each_line(self, by_entry: Iterable[Value]) -> list[Value]:
+        values = []
+        for value, count in zip(by_entry, self.counts, strict=True):
+            values += [value] * count
+        return values
+
+    def _parsed(self, column: int, kind: Callable[[bytes], Value]) -> list[Value]:
+        values: list[Value] = []
+        try:
+            values += map(kind, self.texts[column])
+        except ValueError:
+            raise self._damaged(len(values)) from None
+        return values
+
+    def integers(self, column: int) -> list[int]:
+        if column not in self._numbers:
+            self._numbers[column] = self._parsed(column, int)
+        return self._numbers[column]
+
+    def floats(self, column: int) -> list[float]:
+        return self._parsed(column, float)
+
+    @cached_property
+    def cigars(self) -> list[bytes]:
+        """Return the CIGARs, which are empty where the search was made without -a."""
+        if not _CIGAR.fullmatch(b"".join(cigars := self.texts[CIGAR])):
+            raise self._damaged(next(line for line, cigar in enumerate(cigars) if not _CIGAR.fullmatch(cigar)))
+        return cigars
+
+    def spans(self, start: int) -> list[int]:
+        """Return the residues from QSTART or TSTART to its end. A start that was not computed is -1."""
+        pairs = zip(self.integers(start), self.integers(start + 1), strict=True)
+        return [abs(last - first) + 1 if first > 0 else last + 1 for first, last in pairs]
+
+    def by_entry(self, lines: Sequence[bytes]) -> Iterator[tuple[int, Sequence[bytes]]]:
+        done = 0
+        for key, count in zip(self.keys, self.counts, strict=True):
+            yield key, lines[done : done + count]
+            done += count
+
+
+def batches(result: str, entries: Iterable[tuple[int, bytes]]) -> Iterator[Alignments]:
+    some, size = [], 0
+    for entry in entries:
+        some.append(entry)
+        if (size := size + len(entry[1]) + 1) >= _BATCH_BYTES:
+            yield Alignments(result, some)
+            some, size = [], 0
+    if some:
+        yield Alignments(result, some)
+
+
+def has_cigars(result: Database) -> bool:
+    """Return whether the first line of every entry ends with a CIGAR."""
+    return all(entry.partition(b"\n")[0].endswith((b"M", b"I", b"D")) for _, entry in result if entry)

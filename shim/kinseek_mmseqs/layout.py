@@ -1,0 +1,53 @@
+"""These are the types of MMseqs2's databases, and the names of their files."""
+
+import itertools
+import os
+from pathlib import Path
+
+PROTEINS, NUCLEOTIDES, PROFILES = 0, 1, 2
+ALIGNMENTS, CLUSTERS, CANDIDATES, TAXA, INDEX, MSAS, GENERIC, STRANDED_CANDIDATES = 5, 6, 7, 8, 9, 11, 12, 14
+COORDINATES = 101
+SEQUENCE_KINDS = (PROTEINS, NUCLEOTIDES, PROFILES)
+KIND_BITS, PADDED, COMPRESSED = 0xFFFF, 1 << 19, 1 << 31
+STRUCTURE_PARTS = ("_ss", "_ca", "_id")
+"""These are databases with the same keys as a Foldseek database's amino acids."""
+TABLES = (".lookup", ".source", "_mapping", "_taxonomy", "_nodes.dmp", "_names.dmp", "_merged.dmp", "_delnodes.dmp")
+_CACHE_INFIX = ".kinseek-"
+
+
+def exists(path: str) -> bool:
+    return Path(f"{path}.dbtype").exists()
+
+
+def numbered_parts(path: str) -> list[str]:
+    return list(itertools.takewhile(os.path.lexists, (f"{path}.{number}" for number in itertools.count())))
+
+
+def data_files(path: str) -> list[str]:
+    """Return the files that hold the entries. As in MMseqs2, DB.0, DB.1 and so on come before DB."""
+    return numbered_parts(path) or [path]
+
+
+def own_files(path: str) -> list[str]:
+    """Return the data files, the index and the type, as far as they exist. The type comes last."""
+    return list(filter(os.path.lexists, [path, *numbered_parts(path), f"{path}.index", f"{path}.dbtype"]))
+
+
+def companions(path: str) -> list[str]:
+    """Return the files with the headers, the names and the taxa of the database's keys."""
+    return [*own_files(f"{path}_h"), *filter(os.path.exists, (path + suffix for suffix in TABLES))]
+
+
+def structure_files(path: str) -> list[str]:
+    return [file for part in (*STRUCTURE_PARTS, "_ss_h") for file in own_files(path + part)]
+
+
+def cache_path(path: str, stamp: str) -> str:
+    return f"{path}{_CACHE_INFIX}{stamp}.h5"
+
+
+def caches(path: str) -> list[str]:
+    """Return the caches of this database, of any age."""
+    import glob
+
+    return glob.glob(cache_path(glob.escape(path), "?" * 16))  # noqa: PTH207

@@ -1,0 +1,212 @@
+"""`convertalis` turns an alignment result into a table. The usual columns need only its text and the headers."""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, cached_property, partial
+from typing import TYPE_CHECKING
+
+from kinseek import OptionError
+from kinseek_mmseqs import alignments, layout
+from kinseek_mmseqs.alignments import BITS, EVALUE, IDENTITY, QORFSTART, QSTART, TARGET, TORFSTART, TSTART, Alignments
+from kinseek_mmseqs.arguments import one_of
+from kinseek_mmseqs.reading import Database, Headers, table_rows, whole_database
+from kinseek_mmseqs.writing import Outputs, write_text
+
+if TYPE_CHECKING:
+    from kinseek_mmseqs.realigning import ComputedColumns
+
+USUAL_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
+_OTHER_FORMATS = {1: "sam", 3: "html", 5: "pdb"}
+_WITH_LENGTHS, _WITH_TITLES = 2, 4
+Column = Callable[[Alignments], Iterable[bytes]]
+
+_integer: Callable[[int], bytes] = cache(b"%d".__mod__)
+_decimal: Callable[[float], bytes] = b"%.3f".__mod__
+_from_one: Callable[[int], bytes] = cache(lambda position: b"%d" % (position + 1))
+
+
+class _Side:
+    """These are the columns of the query or of the target."""
+
+    def __init__(self, path: str, is_query: bool, translation_table: int) -> None:
+        self._path, self._is_query, self._translation_table = path, is_query, translation_table
+        self.sequences, self._headers = Database(path, *layout.SEQUENCE_KINDS), Headers(path)
+        self._start, self._orf = (QSTART, QORFSTART) if is_query else (TSTART, TORFSTART)
+
+    def _of_key(self, describe: Callable[[int], bytes], lines: Alignments) -> Iterable[bytes]:
+        if not self._is_query:
+            return map(describe, lines.integers(TARGET))
+        pairs = zip(lines.keys, lines.counts, strict=True)
+        return lines.for_each_line(describe(key) if count else b"" for key, count in pairs)
+
+    @cached_property
+    def _set_ids(self) -> dict[int, bytes]:
+        return {int(key): number for key, _, number, *_ in table_rows(f"{self._path}.lookup", 3)}
+
+    @cached_property
+    def _set_names(self) -> dict[bytes, bytes]:
+        return {number: name for number, name, *_ in table_rows(f"{self._path}.source", 2)}
+
+    def _aligned(self, lines: Alignments) -> Iterator[bytes]:
+        keys = lines.queries if self._is_query else lines.integers(TARGET)
+        ends = lines.integers(self._start), lines.integers(self._start + 1)
+        for key, first, last, cigar in zip(keys, *ends, lines.cigars, strict=True):
+            letters = self.sequences.sequence(key)[min(first, last) : max(first, last) + 1]
+            if self.sequences.kind == layout.NUCLEOTIDES:
+                from kinseek_mmseqs.modules.translation import reverse_complement, translated
+
+                letters, counts = reverse_complement(letters) if first > last else letters, alignments.counts_of(cigar)
+                if len(letters) > (counts.query if self._is_query else counts.target):
+                    letters = translated(letters, self._translation_table)
+            yield alignments.gapped(letters, cigar, b"D" if self._is_query else b"I")
+
+    def _coverages(self, lines: Alignments) -> Iterable[bytes]:
+        return map(_decimal, map(int.__truediv__, lines.spans(self._start), lines.integers(self._start + 2)))
+
+    def _frames(self, lines: Alignments) -> Iterator[bytes]:
+        """Give BLAST's frames for the hits of nucleotides with proteins, and otherwise the strand."""
+        is_dna = self.sequences.kind == layout.NUCLEOTIDES
+        for first, last, length in zip(*(lines.integers(self._start + place) for place in range(3)), strict=True):
+            yield _integer(is_dna * (first % 3 + 1 if first <= last else -((length - 1 - first) % 3 + 1)))
+
+    def columns(self) -> dict[str, Column]:
+        of_keys: dict[str, Callable[[int], bytes]] = {
+            "header": self._headers.__getitem__,
+            "seq": self.sequences.sequence,
+            "setid": lambda key: self._set_ids.get(key, b"0"),
+            "set": lambda key: self._set_names.get(self._set_ids.get(key, b"0"), b""),
+            "key": _integer,
+        }
+        columns: dict[str, Column] = {
+            **{name: partial(self._of_key, describe) for name, describe in of_keys.items()},
+            "start": lambda lines: map(_from_one, lines.integers(self._start)),
+            "end": lambda lines: map(_from_one, lines.integers(self._start + 1)),
+            "len": lambda lines: lines.texts[self._start + 2],
+            "orfstart": lambda lines: lines.texts[self._orf],
+            "orfend": lambda lines: lines.texts[self._orf + 1],
+            "cov": self._coverages,
+            "frame": self._frames,
+            "aln": self._aligned,
+        }
+        role = "query" if self._is_query else "target"
+        return {role: partial(self._of_key, self._headers.id)} | {role[0] + name: columns[name] for name in columns}
+
+
+def _lengths(lines: Alignments) -> list[int]:
+    """Return the columns of each alignment. Without a CIGAR, MMseqs2 takes the longer of the two stretches."""
+    if all(lines.cigars):
+        return [alignments.counts_of(cigar).columns for cigar in lines.cigars]
+    longer = map(max, lines.spans(QSTART), lines.spans(TSTART))
+    return [
+        alignments.counts_of(cigar).columns if cigar else size for cigar, size in zip(lines.cigars, longer, strict=True)
+    ]
+
+
+def _identical(lines: Alignments) -> list[int]:
+    return [int(share * size + 0.5) for share, size in zip(lines.floats(IDENTITY), _lengths(lines), strict=True)]
+
+
+def _mismatches(lines: Alignments) -> Iterator[bytes]:
+    shorter = map(min, lines.spans(QSTART), lines.spans(TSTART))
+    for cigar, share, size in zip(lines.cigars, lines.floats(IDENTITY), shorter, strict=True):
+        if cigar:
+            counts = alignments.counts_of(cigar)
+            yield _integer(max(0, counts.matches - int(share * counts.columns + 0.5)))
+        else:
+            yield _integer(int((size - 1) * (1 - share) + 0.5))
+
+
+def _cigars_in_bases(lines: Alignments) -> Iterator[bytes]:
+    for cigar, size in zip(lines.cigars, lines.spans(QSTART), strict=True):
+        is_translated = size > alignments.counts_of(cigar).query
+        yield re.sub(rb"\d+", lambda count: b"%d" % (3 * int(count[0])), cigar) if is_translated else cigar
+
+
+_COLUMNS: dict[str, Column] = {
+    "evalue": lambda lines: lines.texts[EVALUE],
+    "bits": lambda lines: lines.texts[BITS],
+    "fident": lambda lines: map(cache(_decimal), lines.floats(IDENTITY)),
+    "pident": lambda lines: (_decimal(100 * share) for share in lines.floats(IDENTITY)),
+    "alnlen": lambda lines: map(_integer, _lengths(lines)),
+    "nident": lambda lines: map(_integer, _identical(lines)),
+    "mismatch": _mismatches,
+    "gapopen": lambda lines: (_integer(cigar.count(b"I") + cigar.count(b"D")) for cigar in lines.cigars),
+    "cigar": lambda lines: lines.cigars,
+    "empty": lambda lines: [b"-"] * len(lines),
+}
+_NEED_CIGARS = {"qaln", "taln", "cigar"}
+
+
+def _taxon_columns(target: str) -> dict[str, Column]:
+    from kinseek_mmseqs.modules.taxonomy import KeyedTaxonomy
+
+    taxa = KeyedTaxonomy(target)
+
+    def column(describe: Callable[[int], str]) -> Column:
+        text = cache(lambda taxid: describe(taxid).encode())
+        return lambda lines: map(text, taxa.taxids_of(lines.integers(TARGET)))
+
+    return {"taxid": column(str), "taxname": column(taxa.tree.name), "taxlineage": column(taxa.tree.lineage)}
+
+
+def convertalis(
+    query: str,
+    target: str,
+    result: str,
+    output: str,
+    *,
+    format_mode: int = 0,
+    format_output: str = USUAL_COLUMNS,
+    db_output: bool = False,
+    translation_table: int = 1,
+    search_type: int = 0,
+    sub_mat: str = "",
+    gap_open: str = "",
+    gap_extend: str = "",
+    exact_tmscore: str = "",
+    threads: str = "",
+) -> None:
+    """QUERY TARGET RESULT OUTPUT: write the hits as a table, SAM or HTML."""
+    one_of("--format-mode", format_mode, range(6))
+    hits, whole = Database(result), whole_database(target)
+    given = {"--sub-mat": sub_mat, "--gap-open": gap_open, "--gap-extend": gap_extend, "--threads": threads}
+    given |= {"--exact-tmscore": exact_tmscore, "--translation-table": str(translation_table) * (translation_table > 1)}
+    given |= {"--search-type": str(search_type).replace("4", "2")}
+    flags = [word for pair in given.items() if pair[1] for word in pair]
+    if format_mode in _OTHER_FORMATS:
+        from kinseek_mmseqs.realigning import realign
+
+        one_of("--db-output", int(db_output), [0])
+        with Outputs(query, target, result) as outputs:
+            realign(query, target, hits, flags)[0].write(outputs.file(output), format=_OTHER_FORMATS[format_mode])
+        return
+    names = (f"{USUAL_COLUMNS},qlen,tlen" if format_mode == _WITH_LENGTHS else format_output).replace(",", " ").split()
+    sides = _Side(query, True, translation_table), _Side(whole, False, translation_table)
+    known = _COLUMNS | sides[0].columns() | sides[1].columns()
+    if all(side.sequences.kind == layout.NUCLEOTIDES for side in sides):
+        known["cigar"] = _cigars_in_bases
+    if {"taxid", "taxname", "taxlineage"} & set(names):
+        known |= _taxon_columns(target)
+    if not names or (_NEED_CIGARS & set(names) and not alignments.has_cigars(hits)):
+        raise OptionError(f"{result}: has no CIGARs, which --format-output {format_output} needs; search with -a")
+    entries: Iterable[tuple[int, bytes]] = hits
+    if set(names) - known.keys():
+        computed = _computed_columns(query, target, hits, flags)
+        known = {name: partial(computed.column, name) for name in names} | known
+        entries = ((key, hits[key]) for key in hits.keys())  # noqa: SIM118
+
+    def texts() -> Iterator[tuple[int, bytes]]:
+        if format_mode == _WITH_TITLES and not db_output:
+            yield 0, "\t".join(names).encode() + b"\n"
+        for lines in alignments.batches(result, entries):
+            rows = list(map(b"\t".join, zip(*(known[name](lines) for name in names), strict=True)))
+            for key, some in lines.by_entry(rows):
+                yield key, b"\n".join([*some, b""])
+
+    write_text(output, texts(), db_output, query, target, result)
+
+
+def _computed_columns(query: str, target: str, result: Database, flags: Sequence[str]) -> "ComputedColumns":
+    from kinseek_mmseqs.realigning import ComputedColumns
+
+    return ComputedColumns(query, target, result, flags)

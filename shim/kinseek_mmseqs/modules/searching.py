@@ -1,0 +1,98 @@
+"""These modules compare two databases, and write a result with an entry for each query."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import kinseek
+from kinseek_mmseqs import layout
+from kinseek_mmseqs.arguments import one_of, usable_cores
+from kinseek_mmseqs.comparing import Sequences, align_listed, as_targets, options_for
+from kinseek_mmseqs.reading import Database
+from kinseek_mmseqs.result_output import AlignmentOutput, CandidateOutput
+from kinseek_mmseqs.writing import Outputs
+
+_IN_BASES = 4
+"""This --search-type translates both sides, and gives the alignments of their codons."""
+Search = Callable[[Sequences, dict[str, Any]], tuple[kinseek.Results, Sequences]]
+
+
+def _write_alignments(
+    function: Callable[..., Any], run: Search, paths: Sequence[str], flags: Sequence[str], a: bool, search_type: int
+) -> None:
+    """Write the result of a search, whose `paths` are the query, the target, other inputs, and the output."""
+    one_of("--search-type", search_type, range(5))
+    query, target, output = Sequences(paths[0]), Database(paths[1], *layout.SEQUENCE_KINDS), AlignmentOutput()
+    options = options_for(function, [*flags, "--search-type", str(search_type).replace("4", "2")], query, target)
+    # As in MMseqs2, a database that is searched against itself has every record's own hit.
+    if paths[0] == paths[1] and function is kinseek.search and not options.get("taxon_list"):
+        options.setdefault("add_self_matches", True)
+    output.has_cigars = a
+    output.counts_bases = search_type == _IN_BASES and query.kind == target.kind == layout.NUCLEOTIDES
+    output.tmscore_mode = options.get("tmscore_threshold_mode") if options.get("aligner") == "tmalign" else None
+    with Outputs(*paths[:-1]) as outputs:
+        writer = outputs.database(paths[-1], layout.ALIGNMENTS, options.get("threads", usable_cores()) > 1)
+        if len(query.record_keys):
+            results, targets = run(query, options)
+            output.write_entries(results, query, targets, writer.add)
+        else:
+            writer.add_all((key, b"") for key in query.empty_keys)
+
+
+def refuse_existing(result: str) -> None:
+    if layout.exists(result):
+        raise kinseek.OutputError(f"{result}: exists already; remove it with rmdb")
+
+
+def _searching(function: Callable[..., kinseek.Results], target: str) -> Search:
+    def run(query: Sequences, options: dict[str, Any]) -> tuple[kinseek.Results, Sequences]:
+        source, targets = as_targets(target, options)
+        return function(query.path, source, **options), targets
+
+    return run
+
+
+def search(
+    query: str, target: str, result: str, tmp: str, *, a: bool = False, search_type: int = 0, flags: Sequence[str] = ()
+) -> None:
+    """QUERY TARGET RESULT TMP: search sequences, structures or profiles."""
+    refuse_existing(result)
+    _write_alignments(
+        kinseek.search, _searching(kinseek.search, target), (query, target, result), flags, a, search_type
+    )
+
+
+def rbh(
+    query: str, target: str, result: str, tmp: str, *, a: bool = False, search_type: int = 0, flags: Sequence[str] = ()
+) -> None:
+    """QUERY TARGET RESULT TMP: find reciprocal best hits."""
+    refuse_existing(result)
+    _write_alignments(kinseek.rbh, _searching(kinseek.rbh, target), (query, target, result), flags, a, search_type)
+
+
+def align(query: str, target: str, pairs: str, result: str, *, a: bool = False, flags: Sequence[str] = ()) -> None:
+    """QUERY TARGET RESULT OUTPUT: align the pairs of any result."""
+
+    def run(queries: Sequences, options: dict[str, Any]) -> tuple[kinseek.Results, Sequences]:
+        # MMseqs2 gives a profile one alignment with each sequence, unless it is asked for more.
+        defaults = {"evalue": 0.001, "alt_ali": 0}
+        return align_listed(queries, target, Database(pairs), defaults | options)
+
+    _write_alignments(kinseek.align_pairs, run, (query, target, pairs, result), flags, a, 0)
+
+
+def prefilter(query: str, target: str, result: str, *, min_ungapped_score: int = 15, flags: Sequence[str] = ()) -> None:
+    """QUERY TARGET RESULT: list each query's candidates, by their ungapped scores."""
+    queries, output = Sequences(query), CandidateOutput()
+    options = options_for(kinseek.search, flags, queries, Database(target, *layout.SEQUENCE_KINDS))
+    # The gapless scan has no threshold, and so would list every pair for a high --max-seqs.
+    seeding = {} if "prefilter" in options else {"sensitivity": 4.0}
+    options = {"add_self_matches": query == target, **seeding, **options, "evalue": math.inf, "aligner": "ungapped"}
+    if coverage := options.pop("coverage", 0):  # As in MMseqs2, the lengths alone can tell.
+        mode = {0: 5, 1: 0, 2: 0}.get(options.get("cov_mode", 0), options.get("cov_mode"))
+        options |= {"coverage": coverage if mode else 0, "cov_mode": mode}
+    output.least_score = min_ungapped_score
+    with Outputs(query, target) as outputs:
+        writer = outputs.database(result, layout.CANDIDATES, options.get("threads", usable_cores()) > 1)
+        results, targets = _searching(kinseek.search, target)(queries, options)
+        output.write_entries(results, queries, targets, writer.add)
