@@ -6,6 +6,7 @@ from pathlib import Path
 import clusters
 import large_jobs
 import nucleotides
+import pipelines
 import profiles
 import proteins
 import scale
@@ -22,6 +23,7 @@ SUITES = {
         proteins.indexed,
         proteins.proteome,
         proteins.startup,
+        pipelines.modules,
         large_jobs.fast,
         large_jobs.sensitive,
         large_jobs.growth,

@@ -6,7 +6,18 @@ import numpy as np
 import pytest
 
 import kinseek
-from helpers import QUERIES, STRUCTURES, TARGETS, assert_refused, fasta_text, hits, mutate, random_proteins, read_fasta, run
+from helpers import (
+    QUERIES,
+    STRUCTURES,
+    TARGETS,
+    assert_refused,
+    fasta_text,
+    hits,
+    mutate,
+    random_proteins,
+    read_fasta,
+    run,
+)
 from kinseek.workflows.clustering.comparing import Comparer
 
 
@@ -39,7 +50,9 @@ def test_listed_pairs_of_structures_and_of_profiles():
     assert flat(kinseek.align_pairs(STRUCTURES, STRUCTURES, pairs, aligner="tmalign")) == expected
     profiles = [kinseek.Profile.from_result(result) for result in kinseek.search(QUERIES, TARGETS)]
     expected = hits(TARGETS, profiles)[::2]
-    assert flat(kinseek.align_pairs(TARGETS, profiles, [(h.query, h.target) for h in expected], evalue=0.001)) == expected
+    assert (
+        flat(kinseek.align_pairs(TARGETS, profiles, [(h.query, h.target) for h in expected], evalue=0.001)) == expected
+    )
 
 
 def test_max_accept_finds_the_best_among_pairs_without_scores():
@@ -78,7 +91,9 @@ def test_lower_case_hides_targets_from_the_prefilter_only(alphabet, letters, tmp
     for given, mask in ((targets, 0), (targets, 1), (database, 1)):
         (hit,) = hits({"q": text}, given, mask_lower_case=True, mask=mask, **options)
         assert (hit.target, hit.alnlen, hit.fident) == ("half", 400, 1)
-    assert [records.letters()[1] for records in kinseek.read_records(targets, mask_lower_case=True)] == [targets["half"]]
+    assert [records.letters()[1] for records in kinseek.read_records(targets, mask_lower_case=True)] == [
+        targets["half"]
+    ]
     with pytest.raises(kinseek.OptionError, match="createdb"):
         hits({"q": text}, kinseek.Database.create(tmp_path / "u.h5", targets), mask_lower_case=True)
 
@@ -88,7 +103,9 @@ def test_a_subset_keeps_the_order_and_counts_absent_ids(write, tmp_path):
     chosen = list(records)[5:1:-1]
     listed = write("ids.txt", "".join(f">{name} more\r\n" for name in [*chosen, "absent"]).encode("utf-16"))
     process = run("subset", TARGETS, listed, "-o", tmp_path / "some.fa")
-    assert list(read_fasta(tmp_path / "some.fa").items()) == list(records.items())[2:6] and b"lacks 1 id" in process.stderr
+    assert (
+        list(read_fasta(tmp_path / "some.fa").items()) == list(records.items())[2:6] and b"lacks 1 id" in process.stderr
+    )
     assert kinseek.subset(TARGETS, chosen, io.BytesIO(), invert=True) == len(records) - 4
     assert_refused(run("subset", TARGETS, write("none.txt", "x\n"), "-o", tmp_path / "x.h5"), "no record is chosen")
 
@@ -122,7 +139,9 @@ def test_filtering_a_table_equals_searching_with_the_thresholds(format, columns,
 def test_a_clustering_goes_on_after_a_failure(write, tmp_path, monkeypatch):
     rng = np.random.default_rng(60)
     families = random_proteins(20, (100, 200), 6).items()
-    path = write("in.fa", fasta_text({f"{n}_{k}": mutate(text, 0.12 * k, rng) for n, text in families for k in range(5)}))
+    path = write(
+        "in.fa", fasta_text({f"{n}_{k}": mutate(text, 0.12 * k, rng) for n, text in families for k in range(5)})
+    )
     expected, search, calls = list(kinseek.cluster(path, min_seq_id=0.3, sensitivity=6)), Comparer._search, []
 
     def counted(*arguments):

@@ -148,7 +148,9 @@ def test_createdb_writes_the_same_files(here):
 def test_swapped_results_differ_in_their_evalues_only(here):
     for result in ("r", "nt", "pre"):
         both(f"swapresults {'n' if result == 'nt' else 'q'} t {result} OUT")
-        found, expected = (sorted(line[:4] + line[5:11] + line[-1:] for line in lines_of(name)) for name in ("ours", "theirs"))
+        found, expected = (
+            sorted(line[:4] + line[5:11] + line[-1:] for line in lines_of(name)) for name in ("ours", "theirs")
+        )
         assert found == expected != []
 
 
@@ -212,7 +214,9 @@ def test_new_filters_mean_the_same(flags, here):
 
 
 def test_alignments_of_codons_are_the_same(here):
-    both("easy-search n.fa m.fa OUT tmp --search-type 4 -k 5 -e 1e-60 --format-output qstart,qend,tstart,tend,alnlen,qaln")
+    both(
+        "easy-search n.fa m.fa OUT tmp --search-type 4 -k 5 -e 1e-60 --format-output qstart,qend,tstart,tend,alnlen,qaln"
+    )
     assert {tuple(row) for row in rows("theirs")} & {tuple(row) for row in rows("ours")}
     assert all(re.fullmatch("[ACGTN-]+", row[5]) and len(row[5]) == int(row[4]) for row in rows("ours"))
 

@@ -1,5 +1,6 @@
 """`Alignments` holds lines of an alignment result, column by column."""
 
+import operator
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cached_property, lru_cache
@@ -25,16 +26,37 @@ from kinseek_mmseqs.reading import Database
     TORFEND,
     CIGAR,
 ) = range(15)
-Value = TypeVar("Value")
+Key, Value = TypeVar("Key"), TypeVar("Value")
+_MEMO_SIZE = 1 << 18
+_CIGAR_BYTES = b"0123456789MID"
 _BATCH_BYTES = 1 << 18
 _WIDTHS = (10, 11, 14, 15)
 """A line may have the ends of ORFs, and a CIGAR."""
-_CIGAR = re.compile(rb"(?:\d*[MID])*")
+_RUN = re.compile(rb"(\d*)([MID])")
+
+
+class Memo(dict[Key, Value]):
+    """This keeps a function's values. With `map`, looking one up takes a third of the time of `functools.cache`."""
+
+    def __init__(self, function: Callable[[Key], Value]) -> None:
+        self._function = function
+
+    def __missing__(self, key: Key) -> Value:
+        if len(self) >= _MEMO_SIZE:
+            self.clear()
+        self[key] = value = self._function(key)
+        return value
+
+    def of_all(self, keys: Iterable[Key]) -> Iterator[Value]:
+        return map(self.__getitem__, keys)
+
+
+_INTEGERS, _FLOATS = Memo[bytes, int](int), Memo[bytes, float](float)
 
 
 def runs_of(cigar: bytes) -> list[tuple[int, bytes]]:
     """Return a CIGAR's lengths and operations. I is a query residue against a gap, and D a target residue."""
-    return [(int(length or 1), operation) for length, operation in re.findall(rb"(\d*)([MID])", cigar)]
+    return [(_INTEGERS[length or b"1"], operation) for length, operation in _RUN.findall(cigar)]
 
 
 class Counts(NamedTuple):
@@ -53,6 +75,11 @@ def counts_of(cigar: bytes) -> Counts:
         sums[operation] += length
     gaps = cigar.count(b"I") + cigar.count(b"D")
     return Counts(sum(sums.values()), sums[b"M"], gaps, sums[b"M"] + sums[b"I"], sums[b"M"] + sums[b"D"])
+
+
+def in_bases(cigar: str) -> str:
+    """Turn a CIGAR of codons into one of bases."""
+    return re.sub(r"\d+", lambda count: str(3 * int(count[0])), cigar)
 
 
 def gapped(letters: bytes, cigar: bytes, gap: bytes) -> bytes:
@@ -87,6 +114,7 @@ class Alignments:
         self.texts += [[b"-1"] * lines] * (CIGAR - len(self.texts))
         self.texts.append(cells[width - 1 :: width] if width % 2 else [b""] * lines)
         self._numbers: dict[int, list[int]] = {}
+        self._distances: dict[int, list[int]] = {}
 
     def _damaged(self, line: int) -> InputError:
         return InputError(f"{self._result}, entry {self.queries[line]}: holds no alignments, or is damaged; run align")
@@ -104,33 +132,41 @@ class Alignments:
             values += [value] * count
         return values
 
-    def _parsed(self, column: int, kind: Callable[[bytes], Value]) -> list[Value]:
+    def converted(self, column: int, memo: Memo[bytes, Value]) -> list[Value]:
+        """Return a value for each field of a column. The memo's function raises `ValueError` for a damaged one."""
         values: list[Value] = []
         try:
-            values += map(kind, self.texts[column])
+            values += memo.of_all(self.texts[column])
         except ValueError:
             raise self._damaged(len(values)) from None
         return values
 
     def integers(self, column: int) -> list[int]:
         if column not in self._numbers:
-            self._numbers[column] = self._parsed(column, int)
+            self._numbers[column] = self.converted(column, _INTEGERS)
         return self._numbers[column]
 
     def floats(self, column: int) -> list[float]:
-        return self._parsed(column, float)
+        return self.converted(column, _FLOATS)
 
     @cached_property
     def cigars(self) -> list[bytes]:
         """Return the CIGARs, which are empty where the search was made without -a."""
-        if not _CIGAR.fullmatch(b"".join(cigars := self.texts[CIGAR])):
-            raise self._damaged(next(line for line, cigar in enumerate(cigars) if not _CIGAR.fullmatch(cigar)))
+        if b"".join(cigars := self.texts[CIGAR]).translate(None, _CIGAR_BYTES):
+            raise self._damaged(next(line for line, cigar in enumerate(cigars) if cigar.translate(None, _CIGAR_BYTES)))
         return cigars
 
-    def spans(self, start: int) -> list[int]:
-        """Return the residues from QSTART or TSTART to its end. A start that was not computed is -1."""
-        pairs = zip(self.integers(start), self.integers(start + 1), strict=True)
-        return [abs(last - first) + 1 if first > 0 else last + 1 for first, last in pairs]
+    def distances(self, start: int) -> list[int]:
+        """Return how far QSTART or TSTART is from its end: one less than the residues. An unknown start is -1."""
+        if start not in self._distances:
+            firsts = self.integers(start)
+            firsts = [max(0, first) for first in firsts] if -1 in firsts else firsts
+            self._distances[start] = list(map(abs, map(operator.sub, self.integers(start + 1), firsts)))
+        return self._distances[start]
+
+    @cached_property
+    def counts_of_cigars(self) -> list[Counts]:
+        return list(map(counts_of, self.cigars))
 
     def by_entry(self, lines: Sequence[bytes]) -> Iterator[tuple[int, Sequence[bytes]]]:
         done = 0
@@ -139,15 +175,15 @@ class Alignments:
             done += count
 
 
-def batches(result: str, entries: Iterable[tuple[int, bytes]]) -> Iterator[Alignments]:
+def batches(entries: Iterable[tuple[int, bytes]]) -> Iterator[list[tuple[int, bytes]]]:
     some, size = [], 0
     for entry in entries:
         some.append(entry)
         if (size := size + len(entry[1]) + 1) >= _BATCH_BYTES:
-            yield Alignments(result, some)
+            yield some
             some, size = [], 0
     if some:
-        yield Alignments(result, some)
+        yield some
 
 
 def has_cigars(result: Database) -> bool:

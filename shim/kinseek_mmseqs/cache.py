@@ -12,8 +12,10 @@ from typing import Any
 
 import kinseek
 from kinseek_mmseqs import layout
-from kinseek_mmseqs.reading import whole_database
+from kinseek_mmseqs.reading import Database, whole_database
 
+MASK_PERIOD = 16
+"""MMseqs2 masks few repeated domains, whose hits would be lost with kinseek's usual masks of proteins."""
 _log = logging.getLogger("kinseek")
 
 
@@ -29,13 +31,13 @@ def _sources(path: str) -> list[str]:
     return [file for file in (*files, *layout.own_files(f"{path}_clu")) if Path(file).exists()]
 
 
-def adopt(path: str, built: str) -> None:
-    """Remove the database's other caches, once `built` has been made."""
-    for old in set(layout.caches(path)) - {built}:
-        Path(old).unlink(missing_ok=True)
+def has_states(path: str) -> bool:
+    return layout.exists(f"{path}_ss")
 
 
 def _build(path: str, destination: str, options: dict[str, Any]) -> None:
+    is_dna = Database(path).kind == layout.NUCLEOTIDES and options.get("alphabet") != "protein"
+    options = options if is_dna or has_states(path) else {"mask_period": MASK_PERIOD, **options}
     with tempfile.TemporaryDirectory() as folder:
         dumps = [name for name in ("nodes", "names", "merged") if Path(f"{path}_{name}.dmp").exists()]
         if dumps and not Path(f"{path}_taxonomy").exists():
@@ -59,7 +61,8 @@ def cached(path: str, spare_folder: str | None = None, *, rebuild: bool = False,
     if os.access(Path(name).parent, os.W_OK):
         try:
             _build(path, name, options)
-            adopt(path, name)
+            for old in set(layout.caches(path)) - {name}:
+                Path(old).unlink(missing_ok=True)
             return name
         except kinseek.OutputError as error:
             _log.warning("%s; doing without this cache", error)

@@ -61,7 +61,7 @@ def realign(
     options: dict[str, Any] = options_for(kinseek.align_pairs, flags, queries, targets)
     if layout.NUCLEOTIDES in (queries.kind, targets.kind):
         # Their frames and strands have many chance alignments, so the result's own E-values must set a limit.
-        batches = alignments.batches(result.path, result)
+        batches = (Alignments(result.path, some) for some in alignments.batches(result))
         options["evalue"] = 1000 * max([1e-6, *(max(each.floats(alignments.EVALUE), default=0) for each in batches)])
     elif result.kind == layout.ALIGNMENTS and alignments.has_cigars(result):
         options |= {"evalue": math.inf, "aligner": _stored_aligner(result, queries.record_keys, targets.record_keys)}

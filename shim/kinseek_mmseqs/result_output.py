@@ -1,7 +1,6 @@
 """These outputs turn kinseek's hits into the entries of MMseqs2's results, whose positions count from 0."""
 
 import io
-import re
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from itertools import chain, pairwise
@@ -11,16 +10,13 @@ import numpy as np
 
 import kinseek
 from kinseek.plugin import HitTable, Output
+from kinseek_mmseqs.alignments import in_bases
 from kinseek_mmseqs.comparing import Sequences
 
 _IDENTITIES = np.array([*(f"0.{number:03}" for number in range(1000)), "1.00"], object)
 """MMseqs2 cuts an identity off after three places."""
 _TMSCORES = {3: "meantmscore", 1: "qtmscore", 2: "ttmscore", 4: "mintmscore", 5: "maxtmscore"}
 """These are the columns by which TM-align mode ranks, by their `tmscore_threshold_mode`."""
-
-
-def in_bases(cigar: str) -> str:
-    return re.sub(r"\d+", lambda count: str(3 * int(count[0])), cigar)
 
 
 class _EntryOutput(Output):

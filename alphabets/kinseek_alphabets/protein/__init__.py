@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -28,6 +30,11 @@ AMINO_ACIDS = Track(
 )
 
 
+@cache
+def _with_mask_period(track: Track, period: int) -> Track:
+    return replace(track, repeat_period=period)
+
+
 class ProteinAlphabet(Alphabet):
     """Amino acids, scored with BLOSUM62 and gaps of 11/1. Nucleotides are translated in six frames."""
 
@@ -47,15 +54,25 @@ class ProteinAlphabet(Alphabet):
         ),
         Option("use_all_table_starts", bool, False, "Take every start codon of the genetic code, and not only ATG."),
         STRAND,
+        Option(
+            "mask_period",
+            int,
+            AMINO_ACIDS.repeat_period,
+            "The longest unit of a masked repeat in proteins. 16 leaves repeated domains, such as PPR, unmasked.",
+            choices=(8, 16, 24, 32, 40, 48),
+        ),
     )
     translation_table: int
     min_length: int
     orf_start_mode: int
     use_all_table_starts: bool
     strand: str
+    mask_period: int
 
     def __init__(self, **values: Any) -> None:
         super().__init__(**values)
+        if self.mask_period != AMINO_ACIDS.repeat_period:
+            vars(self)["tracks"] = tuple(_with_mask_period(track, self.mask_period) for track in self.tracks)
         self.shortest_segment = self.min_length if self.orf_start_mode == orfs.FROM_ANYWHERE else 0
 
     @classmethod
@@ -71,7 +88,8 @@ class ProteinAlphabet(Alphabet):
         parameters = dict(super().parameters(fields)) if "nt" in fields else {}
         if self.orf_start_mode == orfs.FROM_ANYWHERE:
             parameters.pop("use_all_table_starts", None)
-        return parameters
+        parameters.pop("mask_period", None)
+        return parameters | ({} if self.mask_period == AMINO_ACIDS.repeat_period else {"mask_period": self.mask_period})
 
     def segments(self, records: Records) -> Segments:
         return self._translated(records, bridge=False) if "nt" in records.fields else super().segments(records)

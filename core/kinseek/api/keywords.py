@@ -53,6 +53,7 @@ class _ComparisonOptions(TypedDict, total=False):
     min_length: int | None
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
+    mask_period: int | None
     all_models: bool | int | None
     chain_name_mode: int | None
     model_name_mode: int | None
@@ -177,6 +178,7 @@ class AlignOptions(TypedDict, total=False):
     min_length: int | None
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
+    mask_period: int | None
     all_models: bool | int | None
     chain_name_mode: int | None
     model_name_mode: int | None
@@ -208,6 +210,7 @@ class CreateOptions(TypedDict, total=False):
     min_length: int | None
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
+    mask_period: int | None
     all_models: bool | int | None
     chain_name_mode: int | None
     model_name_mode: int | None
@@ -230,6 +233,7 @@ class ExportOptions(TypedDict, total=False):
     min_length: int | None
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
+    mask_period: int | None
 
 
 class FilterOptions(TypedDict, total=False):

@@ -19,7 +19,7 @@ _SAME = """
     --tmscore-threshold-mode --lddt-threshold --exact-tmscore --mask-bfactor-threshold --chain-name-mode
     --model-name-mode --file-include --file-exclude --cluster-search=expand --multimer-tm-threshold
     --chain-tm-threshold --interface-lddt-threshold --min-aligned-chains --min-assigned-chains-ratio
-    --monomer-include-mode --expand-multimer-evalue
+    --monomer-include-mode --expand-multimer-evalue --mask-period
 """
 _INTERNAL = """
     -a -k --seed-sub-mat --target-search-mode --k-score --alph-size --split --split-mode

@@ -1,28 +1,36 @@
 """`convertalis` turns an alignment result into a table. The usual columns need only its text and the headers."""
 
-import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from functools import cache, cached_property, partial
-from typing import TYPE_CHECKING
+from itertools import chain
+from operator import attrgetter
 
 from kinseek import OptionError
 from kinseek_mmseqs import alignments, layout
-from kinseek_mmseqs.alignments import BITS, EVALUE, IDENTITY, QORFSTART, QSTART, TARGET, TORFSTART, TSTART, Alignments
-from kinseek_mmseqs.arguments import one_of
+from kinseek_mmseqs.alignments import (
+    BITS,
+    EVALUE,
+    IDENTITY,
+    QORFSTART,
+    QSTART,
+    TARGET,
+    TORFSTART,
+    TSTART,
+    Alignments,
+    Memo,
+)
+from kinseek_mmseqs.arguments import one_of, usable_cores
+from kinseek_mmseqs.parallel import mapped
 from kinseek_mmseqs.reading import Database, Headers, table_rows, whole_database
 from kinseek_mmseqs.writing import Outputs, write_text
-
-if TYPE_CHECKING:
-    from kinseek_mmseqs.realigning import ComputedColumns
 
 USUAL_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _OTHER_FORMATS = {1: "sam", 3: "html", 5: "pdb"}
 _WITH_LENGTHS, _WITH_TITLES = 2, 4
 Column = Callable[[Alignments], Iterable[bytes]]
 
-_integer: Callable[[int], bytes] = cache(b"%d".__mod__)
-_decimal: Callable[[float], bytes] = b"%.3f".__mod__
-_from_one: Callable[[int], bytes] = cache(lambda position: b"%d" % (position + 1))
+_INTEGERS, _DECIMALS = Memo[int, bytes](b"%d".__mod__), Memo[float, bytes](b"%.3f".__mod__)
+_FROM_ONE = Memo[bytes, bytes](lambda position: b"%d" % (int(position) + 1))
 
 
 class _Side:
@@ -61,13 +69,14 @@ class _Side:
             yield alignments.gapped(letters, cigar, b"D" if self._is_query else b"I")
 
     def _coverages(self, lines: Alignments) -> Iterable[bytes]:
-        return map(_decimal, map(int.__truediv__, lines.spans(self._start), lines.integers(self._start + 2)))
+        pairs = zip(lines.distances(self._start), lines.integers(self._start + 2), strict=True)
+        return [b"%.3f" % ((distance + 1) / (length or 1)) for distance, length in pairs]
 
     def _frames(self, lines: Alignments) -> Iterator[bytes]:
-        """Give BLAST's frames for the hits of nucleotides with proteins, and otherwise the strand."""
+        """Give the frame of the first base as BLAST counts it, or 0 for a protein."""
         is_dna = self.sequences.kind == layout.NUCLEOTIDES
         for first, last, length in zip(*(lines.integers(self._start + place) for place in range(3)), strict=True):
-            yield _integer(is_dna * (first % 3 + 1 if first <= last else -((length - 1 - first) % 3 + 1)))
+            yield _INTEGERS[is_dna * (first % 3 + 1 if first <= last else -((length - 1 - first) % 3 + 1))]
 
     def columns(self) -> dict[str, Column]:
         of_keys: dict[str, Callable[[int], bytes]] = {
@@ -75,12 +84,12 @@ class _Side:
             "seq": self.sequences.sequence,
             "setid": lambda key: self._set_ids.get(key, b"0"),
             "set": lambda key: self._set_names.get(self._set_ids.get(key, b"0"), b""),
-            "key": _integer,
+            "key": _INTEGERS.__getitem__,
         }
         columns: dict[str, Column] = {
             **{name: partial(self._of_key, describe) for name, describe in of_keys.items()},
-            "start": lambda lines: map(_from_one, lines.integers(self._start)),
-            "end": lambda lines: map(_from_one, lines.integers(self._start + 1)),
+            "start": lambda lines: lines.converted(self._start, _FROM_ONE),
+            "end": lambda lines: lines.converted(self._start + 1, _FROM_ONE),
             "len": lambda lines: lines.texts[self._start + 2],
             "orfstart": lambda lines: lines.texts[self._orf],
             "orfend": lambda lines: lines.texts[self._orf + 1],
@@ -94,43 +103,39 @@ class _Side:
 
 def _lengths(lines: Alignments) -> list[int]:
     """Return the columns of each alignment. Without a CIGAR, MMseqs2 takes the longer of the two stretches."""
-    if all(lines.cigars):
-        return [alignments.counts_of(cigar).columns for cigar in lines.cigars]
-    longer = map(max, lines.spans(QSTART), lines.spans(TSTART))
-    return [
-        alignments.counts_of(cigar).columns if cigar else size for cigar, size in zip(lines.cigars, longer, strict=True)
-    ]
+    rows = zip(lines.counts_of_cigars, lines.distances(QSTART), lines.distances(TSTART), strict=True)
+    return [counts.columns or (query if query > target else target) + 1 for counts, query, target in rows]
 
 
 def _identical(lines: Alignments) -> list[int]:
     return [int(share * size + 0.5) for share, size in zip(lines.floats(IDENTITY), _lengths(lines), strict=True)]
 
 
-def _mismatches(lines: Alignments) -> Iterator[bytes]:
-    shorter = map(min, lines.spans(QSTART), lines.spans(TSTART))
-    for cigar, share, size in zip(lines.cigars, lines.floats(IDENTITY), shorter, strict=True):
-        if cigar:
-            counts = alignments.counts_of(cigar)
-            yield _integer(max(0, counts.matches - int(share * counts.columns + 0.5)))
-        else:
-            yield _integer(int((size - 1) * (1 - share) + 0.5))
+def _mismatches(lines: Alignments) -> list[int]:
+    """Without a CIGAR, MMseqs2 estimates them from the shorter stretch."""
+    columns = lines.counts_of_cigars, lines.floats(IDENTITY), lines.distances(QSTART), lines.distances(TSTART)
+    return [
+        max(0, counts.matches - int(share * counts.columns + 0.5))
+        if counts.columns
+        else int((query if query < target else target) * (1 - share) + 0.5)
+        for counts, share, query, target in zip(*columns, strict=True)
+    ]
 
 
 def _cigars_in_bases(lines: Alignments) -> Iterator[bytes]:
-    for cigar, size in zip(lines.cigars, lines.spans(QSTART), strict=True):
-        is_translated = size > alignments.counts_of(cigar).query
-        yield re.sub(rb"\d+", lambda count: b"%d" % (3 * int(count[0])), cigar) if is_translated else cigar
+    for cigar, counts, distance in zip(lines.cigars, lines.counts_of_cigars, lines.distances(QSTART), strict=True):
+        yield alignments.in_bases(cigar.decode()).encode() if distance >= counts.query else cigar
 
 
 _COLUMNS: dict[str, Column] = {
     "evalue": lambda lines: lines.texts[EVALUE],
     "bits": lambda lines: lines.texts[BITS],
-    "fident": lambda lines: map(cache(_decimal), lines.floats(IDENTITY)),
-    "pident": lambda lines: (_decimal(100 * share) for share in lines.floats(IDENTITY)),
-    "alnlen": lambda lines: map(_integer, _lengths(lines)),
-    "nident": lambda lines: map(_integer, _identical(lines)),
-    "mismatch": _mismatches,
-    "gapopen": lambda lines: (_integer(cigar.count(b"I") + cigar.count(b"D")) for cigar in lines.cigars),
+    "fident": lambda lines: _DECIMALS.of_all(lines.floats(IDENTITY)),
+    "pident": lambda lines: _DECIMALS.of_all(100 * share for share in lines.floats(IDENTITY)),
+    "alnlen": lambda lines: _INTEGERS.of_all(_lengths(lines)),
+    "nident": lambda lines: _INTEGERS.of_all(_identical(lines)),
+    "mismatch": lambda lines: _INTEGERS.of_all(_mismatches(lines)),
+    "gapopen": lambda lines: _INTEGERS.of_all(map(attrgetter("gaps"), lines.counts_of_cigars)),
     "cigar": lambda lines: lines.cigars,
     "empty": lambda lines: [b"-"] * len(lines),
 }
@@ -164,12 +169,12 @@ def convertalis(
     gap_open: str = "",
     gap_extend: str = "",
     exact_tmscore: str = "",
-    threads: str = "",
+    threads: int = usable_cores(),
 ) -> None:
     """QUERY TARGET RESULT OUTPUT: write the hits as a table, SAM or HTML."""
     one_of("--format-mode", format_mode, range(6))
     hits, whole = Database(result), whole_database(target)
-    given = {"--sub-mat": sub_mat, "--gap-open": gap_open, "--gap-extend": gap_extend, "--threads": threads}
+    given = {"--sub-mat": sub_mat, "--gap-open": gap_open, "--gap-extend": gap_extend, "--threads": str(threads)}
     given |= {"--exact-tmscore": exact_tmscore, "--translation-table": str(translation_table) * (translation_table > 1)}
     given |= {"--search-type": str(search_type).replace("4", "2")}
     flags = [word for pair in given.items() if pair[1] for word in pair]
@@ -183,30 +188,27 @@ def convertalis(
     names = (f"{USUAL_COLUMNS},qlen,tlen" if format_mode == _WITH_LENGTHS else format_output).replace(",", " ").split()
     sides = _Side(query, True, translation_table), _Side(whole, False, translation_table)
     known = _COLUMNS | sides[0].columns() | sides[1].columns()
-    if all(side.sequences.kind == layout.NUCLEOTIDES for side in sides):
+    if (kinds := {side.sequences.kind for side in sides}) == {layout.NUCLEOTIDES}:
         known["cigar"] = _cigars_in_bases
+    text_columns = set(known) - ({"qaln", "taln"} if layout.NUCLEOTIDES in kinds else set())
     if {"taxid", "taxname", "taxlineage"} & set(names):
         known |= _taxon_columns(target)
     if not names or (_NEED_CIGARS & set(names) and not alignments.has_cigars(hits)):
         raise OptionError(f"{result}: has no CIGARs, which --format-output {format_output} needs; search with -a")
     entries: Iterable[tuple[int, bytes]] = hits
+    processes = threads if set(names) <= text_columns else 1
     if set(names) - known.keys():
-        computed = _computed_columns(query, target, hits, flags)
+        from kinseek_mmseqs.realigning import ComputedColumns
+
+        computed = ComputedColumns(query, target, hits, flags)
         known = {name: partial(computed.column, name) for name in names} | known
         entries = ((key, hits[key]) for key in hits.keys())  # noqa: SIM118
 
-    def texts() -> Iterator[tuple[int, bytes]]:
-        if format_mode == _WITH_TITLES and not db_output:
-            yield 0, "\t".join(names).encode() + b"\n"
-        for lines in alignments.batches(result, entries):
-            rows = list(map(b"\t".join, zip(*(known[name](lines) for name in names), strict=True)))
-            for key, some in lines.by_entry(rows):
-                yield key, b"\n".join([*some, b""])
+    def format_batch(batch: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
+        lines = Alignments(result, batch)
+        rows = list(map(b"\t".join, zip(*(known[name](lines) for name in names), strict=True)))
+        return [(key, b"\n".join([*some, b""])) for key, some in lines.by_entry(rows)]
 
-    write_text(output, texts(), db_output, query, target, result)
-
-
-def _computed_columns(query: str, target: str, result: Database, flags: Sequence[str]) -> "ComputedColumns":
-    from kinseek_mmseqs.realigning import ComputedColumns
-
-    return ComputedColumns(query, target, result, flags)
+    titles = [(0, "\t".join(names).encode() + b"\n")] * (format_mode == _WITH_TITLES and not db_output)
+    texts = chain.from_iterable(mapped(format_batch, alignments.batches(entries), processes))
+    write_text(output, chain(titles, texts), db_output, query, target, result)

@@ -91,7 +91,10 @@ def createdb(*paths: str, dbtype: int = 0, id_offset: int = 0, flags: Sequence[s
     """INPUT... DB: make a database of sequences or structures. Keys follow the order of the input."""
     one_of("--dbtype", dbtype, range(len(_TYPES)))
     inputs = ["-" if path == "stdin" else path for path in paths[:-1]]
-    options: dict[str, Any] = keywords(flags, kinseek.read_records) | {"target_type": _TYPES[dbtype], "mask_lower_case": True}
+    options: dict[str, Any] = keywords(flags, kinseek.read_records) | {
+        "target_type": _TYPES[dbtype],
+        "mask_lower_case": True,
+    }
     with Outputs(*inputs) as outputs:
         _write_records(kinseek.read_records(inputs, **options), paths[-1], outputs, id_offset)
 

@@ -6,11 +6,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from kinseek.base.accessions import accession
 from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import Report, count_phrase
-from kinseek.base.accessions import accession
 from kinseek.io.ids import first_words
 from kinseek.io.rows import Layout, is_number, layout_of, read_rows
 from kinseek.io.spans import SpanIndex, Spans

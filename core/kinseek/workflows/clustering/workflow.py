@@ -87,7 +87,12 @@ def cluster(
             comparer = Comparer(session, report)
             log.info("clustering %s", session.summary(comparer.pipeline))
             clusterer = Clusterer(comparer, mode, own)
-            method = {**methods, "--cluster-mode": mode, "--update": earlier and crc32(earlier.groups.tobytes() + earlier.was_representative.tobytes()), **vars(own)}
+            method = {
+                **methods,
+                "--cluster-mode": mode,
+                "--update": earlier and crc32(earlier.groups.tobytes() + earlier.was_representative.tobytes()),
+                **vars(own),
+            }
             with comparer.resuming(resume, method) if resume else contextlib.nullcontext():
                 if earlier:
                     representative_of, continued = clusterer.update(earlier.groups, earlier.was_representative)
