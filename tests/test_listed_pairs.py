@@ -161,3 +161,18 @@ def test_a_clustering_goes_on_after_a_failure(write, tmp_path, monkeypatch):
         kinseek.cluster(path, min_seq_id=0.4, sensitivity=6, resume=tmp_path / "out")
     assert list(kinseek.cluster(path, min_seq_id=0.3, sensitivity=6, resume=tmp_path / "out", threads=1)) == expected
     assert whole > 1 and len(calls) == whole + 1 and not (tmp_path / "out.resume").exists()
+
+
+def test_a_shorter_mask_period_leaves_repeated_domains_unmasked(tmp_path):
+    (unit, flank), rng = random_proteins(2, (35, 36), 7).values(), np.random.default_rng(70)
+    query, targets = {"q": flank + unit + flank[::-1]}, {"t": "".join(mutate(unit, 0.1, rng) for _ in range(12))}
+    usual, short = (kinseek.Database.create(tmp_path / f"{n}.h5", targets, mask_period=n) for n in (48, 16))
+    short.create_index()
+    short.append({"more": flank})
+    masked = [np.count_nonzero(each._internal.records.arrays["tracks/aa"] >= 128) for each in (usual, short)]
+    assert (
+        masked[0] > 300 and masked[1] == 0 and short.info()["mask_period"] == 16 and "mask_period" not in usual.info()
+    )
+    assert (
+        hits(query, short, sensitivity=4) == hits(query, targets | {"more": flank}, sensitivity=4, mask_period=16) != []
+    )

@@ -29,7 +29,7 @@ from kinseek_mmseqs.reading import Database
 Key, Value = TypeVar("Key"), TypeVar("Value")
 _MEMO_SIZE = 1 << 18
 _CIGAR_BYTES = b"0123456789MID"
-_BATCH_BYTES = 1 << 18
+_BATCH_BYTES = 1 << 16
 _WIDTHS = (10, 11, 14, 15)
 """A line may have the ends of ORFs, and a CIGAR."""
 _RUN = re.compile(rb"(\d*)([MID])")
@@ -93,7 +93,8 @@ def gapped(letters: bytes, cigar: bytes, gap: bytes) -> bytes:
 
 def _completed(fields: list[bytes]) -> list[bytes]:
     has_cigar = len(fields) % 2
-    return [*fields[: len(fields) - has_cigar], *[b"-1"] * 4][:CIGAR] + [fields[-1] if has_cigar else b""]
+    numbers = [*fields[: len(fields) - has_cigar], *[b"-1"] * 4]
+    return [*numbers[:CIGAR], fields[-1] if has_cigar else b""]
 
 
 class Alignments:

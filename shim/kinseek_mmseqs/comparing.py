@@ -11,7 +11,7 @@ import kinseek
 from kinseek import InputError
 from kinseek.mmseqs import keywords
 from kinseek_mmseqs import layout
-from kinseek_mmseqs.cache import cached
+from kinseek_mmseqs.cache import MASK_PERIOD, cached, has_states
 from kinseek_mmseqs.reading import Database, whole_database
 
 Keys = NDArray[np.int64]
@@ -64,6 +64,8 @@ def options_for(
         options.pop(name, None)
     if layout.NUCLEOTIDES in (query.kind, target.kind):
         options.setdefault("alphabet", "dna" if query.kind == target.kind else "protein")
+    if options.get("alphabet", "protein") == "protein" and not has_states(target.path):
+        options.setdefault("mask_period", MASK_PERIOD)
     return options
 
 

@@ -1,4 +1,4 @@
-"""The `easy-` workflows are kinseek's own commands, which run in a child process so that their messages can be sorted."""
+"""The `easy-` workflows are kinseek's own commands. They run as a child process, whose messages are then sorted."""
 
 import subprocess
 import sys
@@ -9,6 +9,8 @@ from pathlib import Path
 from kinseek import OptionError
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import joined, set_verbosity, split, typed
+from kinseek_mmseqs.cache import MASK_PERIOD, cached, has_states
+from kinseek_mmseqs.reading import Database
 
 _ERROR = "kinseek: error: "
 _LINSEARCH_SENSITIVITY = "2"
@@ -66,8 +68,8 @@ def run_workflow(name: str, words: Sequence[str], run: Callable[..., None]) -> N
         if name == "easy-search" and (as_database or flags.get("--search-type") == "4"):
             return _search_by_modules(paths, flags, run)
         if has_target and layout.exists(target := paths[-3]) and _takes_cache(name, target, flags):
-            from kinseek_mmseqs.cache import cached
-
+            if not has_states(target) and Database(target).kind != layout.NUCLEOTIDES:
+                flags.setdefault("--mask-period", str(MASK_PERIOD))
             threads = typed("--threads", flags["--threads"], 1) if "--threads" in flags else None
             paths[-3] = cached(target, paths[-1] if name == "easy-taxonomy" else None, threads=threads)
     return _run_kinseek([name, *paths, *joined(flags)])
@@ -76,4 +78,4 @@ def run_workflow(name: str, words: Sequence[str], run: Callable[..., None]) -> N
 def _takes_cache(name: str, target: str, flags: dict[str, str | None]) -> bool:
     """Return whether the cache gives the hits that the database itself would, or is needed."""
     is_plain = "--mask-lower-case" not in flags and not layout.exists(f"{target}_clu")
-    return name == "easy-taxonomy" or (is_plain and Path(f"{target}.dbtype").read_bytes()[:1] != b"\x01")
+    return name == "easy-taxonomy" or (is_plain and Database(target).kind != layout.NUCLEOTIDES)

@@ -6,7 +6,7 @@ from itertools import chain, islice
 from typing import Any, TypeVar
 
 Item, Value = TypeVar("Item"), TypeVar("Value")
-_FEW_ITEMS = 8
+_FEW_ITEMS = 16
 """Starting processes takes longer than this many items do."""
 _function: Callable[[Any], Any]
 """A forked worker inherits this, so that it need not be pickled."""

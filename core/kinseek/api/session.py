@@ -32,18 +32,14 @@ _LOOK_AHEAD_RESIDUES = 1 << 22
 
 
 def search_once(settings: SearchSettings, query: Any, target: Any, postprocess: BatchPostprocessor = None) -> Results:
-    """Load the targets in the alphabet that suits the queries, and search. The session ends with the results."""
+    """Load the targets, and search. The session ends with the results."""
     with contextlib.ExitStack() as on_failure:
         runtime, report = on_failure.enter_context(Runtime(settings)), Report()
         if isinstance(query, str) and query == target == "-":
             raise OptionError("stdin can be the query or the target, but not both")
         queries = open_input(query, "query", settings, report, runtime.resources.workers)
-        with StageTimer(report).timing("targets"):
-            source = open_targets(target, settings, report, runtime.resources.workers)
-            if isinstance(source, Input):
-                queries.match_other_side(source.fields)
-            targets = load_targets(source, settings, runtime.resources, queries.fields, queries.name)
-        results = SearchSession(runtime, targets).search_input(queries, postprocess=postprocess, then_close=True)
+        session = SearchSession.for_queries(runtime, queries, target)
+        results = session.search_input(queries, postprocess=postprocess, then_close=True)
         on_failure.pop_all()
     return results
 
@@ -74,6 +70,16 @@ class SearchSession:
             targets = load_targets(source, settings, runtime.resources, query_fields, query_name)
             on_failure.pop_all()
         return cls(runtime, targets)
+
+    @classmethod
+    def for_queries(cls, runtime: Runtime, queries: Input, target: Any) -> Self:
+        """Load the targets in the alphabet that suits these queries."""
+        settings, resources = runtime.settings, runtime.resources
+        with StageTimer(queries.report).timing("targets"):
+            source = open_targets(target, settings, queries.report, resources.workers)
+            if isinstance(source, Input):
+                queries.match_other_side(source.fields)
+            return cls(runtime, load_targets(source, settings, resources, queries.fields, queries.name))
 
     @property
     def builder(self) -> PipelineBuilder:

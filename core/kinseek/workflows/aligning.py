@@ -2,8 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Generator, Iterable, Iterator, Mapping
-from functools import partial
+from collections.abc import Generator, Iterable, Mapping
 from itertools import islice
 from typing import Any, Unpack
 
@@ -19,11 +18,11 @@ from kinseek.api.signatures import with_options_in_signature
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report, count_phrase
-from kinseek.base.workers import Workers
 from kinseek.config.option_sets import ALIGN_DEFAULTS, align_options
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.settings import ListedPairs
 from kinseek.engine.table import Table
+from kinseek.execution.runtime import Runtime
 from kinseek.io.ids import ids_of
 from kinseek.io.spans import Spans
 from kinseek.jit import Array
@@ -34,24 +33,9 @@ from kinseek.workflows.hit_tables import read_pairs
 _SAMPLED_QUERIES = 100
 
 
-class _PairsById:
-    """This gives each query the targets that are listed with its id. Of targets that share an id, it takes the first."""
-
-    def __init__(self, pairs: Iterable[tuple[str, str]], targets: EncodedRecords, style: str, report: Report) -> None:
-        listed: dict[str, dict[str, None]] = {}
-        for pair in pairs:
-            if isinstance(pair, str) or len(pair) != 2 or not all(isinstance(name, str) for name in pair):
-                raise InputError(f"the pairs: expected a query's id and a target's id, got {pair!r:.60}")
-            listed.setdefault(pair[0], {})[pair[1]] = None
-        names = [name for some in listed.values() for name in some]
-        found = targets.id_index(style).find(Spans.of(Texts.of(names)))
-        _warn_of_absent([names[place] for place in np.flatnonzero(found < 0)], "targets", report)
-        parts = np.split(found, np.cumsum([len(some) for some in listed.values()])[:-1])
-        self.targets = {query: part[part >= 0] for query, part in zip(listed, parts, strict=False)}
-        self.unseen, self._style = dict.fromkeys(listed), style
-
-    def __call__(self, queries: EncodedRecords, chosen: Array) -> list[Array]:
-        return [self.targets.get(name, chosen[:0]) for name in ids_of(queries.headers, chosen, self._style)]
+def _usual_count(lists: Iterable[Any]) -> int:
+    sizes = [len(some) for some in islice(lists, _SAMPLED_QUERIES)]
+    return 1 + sum(sizes) // max(1, len(sizes))
 
 
 def _warn_of_absent(ids: Iterable[str], side: str, report: Report) -> None:
@@ -60,12 +44,40 @@ def _warn_of_absent(ids: Iterable[str], side: str, report: Report) -> None:
         report.warn("absent_ids", len(distinct), f"skipped the pairs of {some} not among the {side}: {distinct[0]}")
 
 
-def _by_index(pairs: Mapping[int, ArrayLike], count: int, queries: EncodedRecords, chosen: Array) -> Iterator[Array]:
-    for query in queries.input_indices(chosen).tolist():
+def _targets_by_id(
+    pairs: Iterable[tuple[str, str]], targets: EncodedRecords, style: str, report: Report
+) -> dict[str, Array]:
+    """Return the indices of each query's targets. Of targets that share an id, the first is meant."""
+    listed: dict[str, dict[str, None]] = {}
+    for pair in pairs:
+        if not isinstance(pair, (tuple, list)) or len(pair) != 2 or not all(isinstance(name, str) for name in pair):
+            raise InputError(f"the pairs: expected a query's id and a target's id, got {pair!r:.60}")
+        listed.setdefault(pair[0], {})[pair[1]] = None
+    names = [name for some in listed.values() for name in some]
+    found = targets.id_index(style).find(Spans.of(Texts.of(names)))
+    _warn_of_absent([names[place] for place in np.flatnonzero(found < 0)], "targets", report)
+    parts = np.split(found, np.cumsum([len(some) for some in listed.values()], dtype=int)[:-1])
+    return {query: part[part >= 0] for query, part in zip(listed, parts, strict=False)}
+
+
+def _listed_by_id(targets: Mapping[str, Array], style: str) -> ListedPairs:
+    def targets_of(queries: EncodedRecords, chosen: Array) -> list[Array]:
+        return [targets.get(name, chosen[:0]) for name in ids_of(queries.headers, chosen, style)]
+
+    return ListedPairs(targets_of, _usual_count(targets.values()))
+
+
+def _listed_by_index(pairs: Mapping[int, ArrayLike], target_count: int) -> ListedPairs:
+    def distinct_targets(query: int) -> Array:
         targets = np.asarray(pairs.get(query, ()), np.int64)
-        if len(targets) and not 0 <= targets.min() <= targets.max() < count:
-            raise InputError(f"the pairs: query {query} has a target that is not between 0 and {count - 1}")
-        yield targets[np.sort(np.unique(targets, return_index=True)[1])]
+        if len(targets) and not 0 <= targets.min() <= targets.max() < target_count:
+            raise InputError(f"the pairs: query {query} has a target that is not between 0 and {target_count - 1}")
+        return targets[np.sort(np.unique(targets, return_index=True)[1])]
+
+    def targets_of(queries: EncodedRecords, chosen: Array) -> list[Array]:
+        return list(map(distinct_targets, queries.input_indices(chosen).tolist()))
+
+    return ListedPairs(targets_of, _usual_count(pairs.values()))
 
 
 @with_options_in_signature(align_options(), core_defaults=False)
@@ -81,20 +93,17 @@ def align_pairs(
     to the indices of its targets, which count as the columns `qindex` and `tindex` do.
     """
     settings, report = resolve_settings(options, ALIGN_DEFAULTS, align_options()), Report()
+    table_paths, unseen = [os.fspath(pairs)] if isinstance(pairs, (str, os.PathLike)) else [], dict[str, Array]()
     with contextlib.ExitStack() as on_failure:
-        queries = open_input(query, "query", settings, report, on_failure.enter_context(Workers(1)))
-        session = SearchSession.open(settings, target, report, queries.fields, queries.name)
-        on_failure.callback(session.close)
-        targets, by_id = session.targets.records, None
-        table_paths = [os.fspath(pairs)] if isinstance(pairs, (str, os.PathLike)) else []
+        runtime = on_failure.enter_context(Runtime(settings))
+        queries = open_input(query, "query", settings, report, runtime.resources.workers)
+        session = SearchSession.for_queries(runtime, queries, target)
         if isinstance(pairs, Mapping):
-            targets_of: Any = lambda *batch: list(partial(_by_index, pairs, len(targets))(*batch))  # noqa: E731
+            listed = _listed_by_index(pairs, len(session.targets.records))
         else:
             ids = read_pairs(table_paths[0]) if isinstance(pairs, (str, os.PathLike)) else pairs
-            targets_of = by_id = _PairsById(ids, targets, settings.ids, report)
-        lists: Mapping[Any, Any] = by_id.targets if by_id else pairs  # type: ignore[assignment]
-        sizes = [len(some) for some in islice(lists.values(), _SAMPLED_QUERIES)]
-        listed = ListedPairs(targets_of, 1 + sum(sizes) // max(1, len(sizes)))
+            unseen = _targets_by_id(ids, session.targets.records, settings.ids, report)
+            listed = _listed_by_id(dict(unseen), settings.ids)
         results = session.search_input(queries, overrides={"listed_pairs": listed}, then_close=True)
         on_failure.pop_all()
     stream = internal_of(results)
@@ -102,9 +111,9 @@ def align_pairs(
     def tables() -> Generator[Table, None, None]:
         with results:
             for table in stream.iter_tables():
-                for name in table.query_ids if by_id else ():
-                    by_id.unseen.pop(name, None)  # type: ignore[union-attr]
+                for name in table.query_ids if unseen else ():
+                    unseen.pop(name, None)
                 yield table
-        _warn_of_absent(by_id.unseen if by_id else (), "queries", report)
+        _warn_of_absent(unseen, "queries", report)
 
     return Results(tables(), report, [*stream.input_paths, *table_paths], stream.overview)

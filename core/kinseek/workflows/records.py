@@ -96,9 +96,7 @@ def _write_database(
             raise InputError(f"{source.name}: no record is chosen, and a database cannot be empty")
 
     if isinstance(source, DatabaseFile):
-        alphabet = DatabaseBuilder(source.path, {}, dict(source.records.manifest))
-        alphabet.arrays = source.records.arrays  # type: ignore[assignment]
-        settings = resolve_settings({"alphabet": alphabet.stored_alphabet(None)})
+        settings = resolve_settings({"alphabet": source.start_change().stored_alphabet(None)})
     builder = DatabaseBuilder(path, {}, {})
     with as_output_error(path):
         chosen = Input(InputSource(with_files(), [source.name]), "target", settings, report)
@@ -128,9 +126,11 @@ def subset(
     chooser = _Chooser(_ids_in(lists[0]) if isinstance(listed, (str, os.PathLike)) else listed, settings.ids, invert)
     with Workers(settings.threads) as workers:
         source = open_targets(inputs, settings, report, workers)
-        is_database = isinstance(source, DatabaseFile)
-        check_outputs([output], [*lists, *([source.name] if isinstance(source, DatabaseFile) else source.paths)])
-        batches = chooser.choose(source.records.batches() if is_database else source.batches(BATCH_RESIDUES))  # type: ignore[union-attr]
+        if isinstance(source, DatabaseFile):
+            paths, batches = [source.name], chooser.choose(source.records.batches())
+        else:
+            paths, batches = source.paths, chooser.choose(source.batches(BATCH_RESIDUES))
+        check_outputs([output], [*lists, *paths])
         if isinstance(output, (str, os.PathLike)) and os.fspath(output).endswith(_DATABASE_SUFFIXES):
             _write_database(output, source, batches, chooser, settings, workers)
         else:

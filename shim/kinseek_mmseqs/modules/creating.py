@@ -1,8 +1,6 @@
 """These modules make databases of sequences and structures, and their indexes."""
 
 import logging
-import os
-import shutil
 import struct
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import count, pairwise
@@ -133,5 +131,4 @@ def databases(name: str, database: str, tmp: str, *, mirror: str = "", threads: 
         _write_records(kinseek.read_records(built), database, outputs)
         if "taxa" in built.info():
             add_taxonomy(database, range(len(built)), kinseek.Taxonomy(built), outputs)
-    moved = shutil.move(os.fspath(built.path), f"{cache.cache_of(database)}.partial")
-    Path(moved).replace(cache.cache_of(database))
+    built.path.unlink()

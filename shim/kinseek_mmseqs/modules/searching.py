@@ -7,6 +7,7 @@ from typing import Any
 import kinseek
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import one_of, usable_cores
+from kinseek_mmseqs.cache import has_states
 from kinseek_mmseqs.comparing import Sequences, align_listed, as_targets, options_for
 from kinseek_mmseqs.reading import Database
 from kinseek_mmseqs.result_output import AlignmentOutput, CandidateOutput
@@ -14,6 +15,8 @@ from kinseek_mmseqs.writing import Outputs
 
 _IN_BASES = 4
 """This --search-type translates both sides, and gives the alignments of their codons."""
+_CANDIDATES = 450
+"""In a large family, the 300 candidates that MMseqs2 keeps by default are among this many of kinseek's."""
 Search = Callable[[Sequences, dict[str, Any]], tuple[kinseek.Results, Sequences]]
 
 
@@ -27,6 +30,8 @@ def _write_alignments(
     # As in MMseqs2, a database that is searched against itself has every record's own hit.
     if paths[0] == paths[1] and function is kinseek.search and not options.get("taxon_list"):
         options.setdefault("add_self_matches", True)
+    if function is kinseek.search and not has_states(target.path):
+        options.setdefault("max_seqs", _CANDIDATES)
     output.has_cigars = a
     output.counts_bases = search_type == _IN_BASES and query.kind == target.kind == layout.NUCLEOTIDES
     output.tmscore_mode = options.get("tmscore_threshold_mode") if options.get("aligner") == "tmalign" else None

@@ -1,4 +1,4 @@
-"""A profile entry has 25 bytes a position: 20 scores, the query's and the consensus letter, and three for its own use."""
+"""A profile entry has 25 bytes a position: 20 scores, the query's and the consensus letter, and three more."""
 
 import numpy as np
 

@@ -66,8 +66,9 @@ def read_hits(
     with contextlib.closing(open_source(path)) as source:
         table = HitTableFile(source)
         for rows in table.blocks():
-            for side in table.id_columns if index else ():
-                rows.require(index.find(rows.column(side)) >= 0, side, "the id of an input record")  # type: ignore[union-attr]
+            for side in table.id_columns:
+                if index:
+                    rows.require(index.find(rows.column(side)) >= 0, side, "the id of an input record")
             names.append(Spans(rows.data, *rows.bounds[:, table.id_columns].reshape(-1, 2).T.copy()).texts())
             for name, column in table.numbers(rows).items():
                 values.setdefault(name, []).append(column)
