@@ -17,6 +17,7 @@ from foldseek import entries_of, write_clustered
 from helpers import ROOT, STRUCTURES, fasta_text, hits, random_dna, run, strings
 from kinseek.io import fetching
 from kinseek.workflows.downloads import SOURCES
+from mmseqs_files import ours, rows
 from taxa import PROTEINS, TAGGED, write_dump
 
 DATE = "Wed, 02 Dec 2026 10:00:00 GMT"
@@ -163,6 +164,15 @@ def test_each_source_is_built(name, release, best, taxid, mirror, tmp_path):
     hit = hits({"q": GENE if database.alphabet == "dna" else PROTEIN}, database)[0]
     assert (database.info()["release"], hit.target, taxid and hit.taxid) == (release, best, taxid)
     assert "1abc_B" not in strings(database) and not (tmp_path / "db.h5.download").exists()
+
+
+@pytest.mark.parametrize(("name", "columns", "best"), [("GTDB", "target,taxid", ["contig_1", "5"]), ("Pfam-A.seed", "target", ["Fam"])])  # fmt: skip
+def test_the_module_databases_writes_mmseqs_format(name, columns, best, mirror, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("q.fa").write_text(fasta_text({"q": PROTEIN}))
+    ours(f"databases {name} db tmp --mirror {mirror.url}\ncreatedb q.fa q\nsearch q db r tmp")
+    ours(f"convertalis q db r out --format-output {columns}")
+    assert rows("out")[0] == best and not list(Path("tmp").iterdir())
 
 
 @pytest.mark.parametrize(

@@ -49,12 +49,12 @@ def test_format_modes(mode, start, columns, tmp_path):
 
 
 def test_internal_flags_get_a_notice_and_missing_ones_are_refused(tmp_path):
-    found, messages = easy(tmp_path, "--db-load-mode", 2, "--min-aln-len", 0, "--prefilter-mode", 1, "--gpu", 0)
+    found, messages = easy(tmp_path, "--db-load-mode", 2, "--score-bias", 0, "--prefilter-mode", 1, "--gpu", 0)
     assert "--db-load-mode has no effect here" in messages and "prefilter gapless" in messages and found
     assert easy(tmp_path, "-v", 0, "--db-load-mode", 2)[1] == ""
     for flags in (
-        ["--min-aln-len", 50],
-        ["--min-aln-len", 100],
+        ["--score-bias", 50],
+        ["--score-bias", 100],
         ["--seq-id-mode", 1],
         ["--no-such-flag", 1],
         ["--realign"],

@@ -26,10 +26,11 @@ from kinseek_mmseqs.reading import Database
     TORFEND,
     CIGAR,
 ) = range(15)
-Key, Value = TypeVar("Key"), TypeVar("Value")
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 _MEMO_SIZE = 1 << 18
 _CIGAR_BYTES = b"0123456789MID"
-_BATCH_BYTES = 1 << 16
+_BATCH_BYTES = 1 << 18
 _WIDTHS = (10, 11, 14, 15)
 """A line may have the ends of ORFs, and a CIGAR."""
 _RUN = re.compile(rb"(\d*)([MID])")

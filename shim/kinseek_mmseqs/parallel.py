@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import chain, islice
 from typing import Any, TypeVar
 
-Item, Value = TypeVar("Item"), TypeVar("Value")
-_FEW_ITEMS = 16
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+_FEW_ITEMS = 4
 """Starting processes takes longer than this many items do."""
 _function: Callable[[Any], Any]
 """A forked worker inherits this, so that it need not be pickled."""

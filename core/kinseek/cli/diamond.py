@@ -99,7 +99,7 @@ _SEARCH = _options(
 )
 
 
-_VERSION = f"diamond version 2.1.3 (kinseek {kinseek.__version__})"
+_VERSION = f"diamond version 2.1.3+kinseek-{kinseek.__version__}"
 
 
 @click.group()

@@ -1,5 +1,6 @@
 """This module translates the flags of MMseqs2's and Foldseek's `easy-` commands into kinseek's options."""
 
+import contextlib
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -51,6 +52,8 @@ _NEUTRAL = """
 _FOR_AMINO_ACIDS = ("--alt-ali", "--exact-kmer-matching", "--start-sens", "--sens-steps")
 _FOR_NUCLEOTIDES = ("--strand", "--wrapped-scoring")
 _FOR_ORFS = ("--min-length", "--orf-start-mode", "--translation-table", "--use-all-table-starts")
+_FOR_PROFILES = "--pca --pcb --mask-profile --wg --filter-msa --filter-min-enable --max-seq-id --qid --qsc --cov --diff"
+"""These shape the profiles between the rounds of a search."""
 _OWN_DEFAULTS = ("", "2147483647", "nucleotide.out", "3di.out")
 """These values stand for the default."""
 SAME = {flag: name or flag[2:].replace("-", "_") for flag, _, name in (word.partition("=") for word in _SAME.split())}
@@ -106,7 +109,6 @@ _NO_EFFECT_VALUES = {
     "--taxon-list": "",
     "--start-sens": "4",
     "--sens-steps": "1",
-    "--max-seqs": "300",
 }
 """At these values the flags do nothing, so they are accepted even where a command lacks them."""
 _SEEDING = {
@@ -174,13 +176,14 @@ def _typed(flag: str, value: str | ByResidueType) -> Any:
         raise OptionError(f"{flag} is {value!r}, but must be a {'' if kind is float else 'whole '}number") from None
 
 
-def _is_implied(flag: str, flags: Mapping[str, str]) -> bool:
-    """Return whether this is a --cov, the least coverage of a profile's rows, that all hits meet already by -c."""
-    try:
-        covers_query = flags.get("--cov-mode", "0") in ("0", "2")
-        return flag == "--cov" and covers_query and float(flags[flag]) <= float(flags.get("-c", 0))
-    except ValueError:
-        return False
+def _has_no_effect(flag: str, flags: Mapping[str, str]) -> bool:
+    """Return whether a flag does nothing at its value, or beside the others."""
+    if flag in _FOR_PROFILES.split() and flags.get("--num-iterations", "1") == "1":
+        return True
+    if flag == "--cov" and flags.get("--cov-mode", "0") in ("0", "2"):  # All hits may meet it already, by -c.
+        with contextlib.suppress(ValueError):
+            return float(flags[flag]) <= float(flags.get("-c", 0))
+    return flag in NEUTRAL and _is_same(flags[flag], NEUTRAL[flag])
 
 
 def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
@@ -190,7 +193,7 @@ def translate(words: Sequence[str], takes: Collection[str]) -> Translation:
     options: dict[str, Any] = {"ids": "accession", "bit_scale": "mmseqs", "per_orf": True}
     ignored, takes = [], {*takes, "verbosity", "hit_order"}
     for flag, value in flags.items():
-        if (flag in NEUTRAL and _is_same(value, NEUTRAL[flag])) or _is_implied(flag, flags):
+        if _has_no_effect(flag, flags):
             continue
         if flag in SAME and SAME[flag] not in takes:
             if not _is_same(value, _NO_EFFECT_VALUES.get(flag, "2147483647")):
