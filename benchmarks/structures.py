@@ -164,8 +164,11 @@ def tmalign(bench: Bench) -> None:
     rng, groups = random.Random(1), _groups(bench, 3, TARGETS_PER_QUERY + 1)
     samples = [rng.sample(rng.choice(groups), TARGETS_PER_QUERY + 1) for _ in range(PAIRED_QUERIES)]
     assert _hits(bench, samples[0][:1], samples[0], "tmalign")[0].qtmscore  # This compiles the kernels.
+    pairs = [(query, target) for query, *targets in samples for target in targets]
+    files = ([_trace(bench, name) for name in dict.fromkeys(side)] for side in zip(*pairs, strict=True))
     start = time.perf_counter()
-    hits = [hit for query, *targets in samples for hit in _hits(bench, [query], targets, "tmalign")]
+    results = kinseek.align_pairs(next(files), next(files), pairs, aligner="tmalign", threads=1)
+    hits = [hit for result in results for hit in result.hits]
     ours = np.array([(hit.qtmscore, hit.ttmscore) for hit in hits])
     elapsed, theirs = time.perf_counter() - start, np.array([_tmtools(hit)[:3] for hit in hits])
     lead = (ours - theirs[:, 1:]).mean(axis=1)

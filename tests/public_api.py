@@ -8,7 +8,7 @@ import click
 
 from kinseek.cli.commands import cli
 
-MODULES = ["kinseek", "kinseek.plugin", "kinseek.jit", "kinseek.jit.simd", "kinseek.testing"]
+MODULES = ["kinseek", "kinseek.plugin", "kinseek.jit", "kinseek.jit.simd", "kinseek.mmseqs", "kinseek.testing"]
 # Users get these from a function, and cannot make their arguments.
 RETURNED_ONLY = ["kinseek.Clusters", "kinseek.Labels", "kinseek.Results"]
 SPECIAL_METHODS = ["__enter__", "__getitem__", "__iter__", "__len__", "__next__"]

@@ -54,8 +54,7 @@ def test_internal_flags_get_a_notice_and_missing_ones_are_refused(tmp_path):
     assert easy(tmp_path, "-v", 0, "--db-load-mode", 2)[1] == ""
     for flags in (
         ["--score-bias", 50],
-        ["--score-bias", 100],
-        ["--seq-id-mode", 1],
+        ["--mask-n-repeat", 5],
         ["--no-such-flag", 1],
         ["--realign"],
         ["--alignment-type", 3],

@@ -360,6 +360,22 @@ def test_databases_are_moved_linked_unpacked_and_removed():
     assert entries("moved") == {0: b"MKV\n", 1: b"MKL\n"} and not Path("link.index").exists() and not Path("e").exists()
 
 
+def test_a_link_back_to_its_own_source_loses_nothing():
+    headers = entries("t_h")
+    ours("cluster t c tmp\nresult2repseq t c leaders\ncluster leaders own tmp\nresult2repseq leaders own t")
+    assert entries("t_h") == headers and len(entries("t")) == len(FAMILIES)
+
+
+def test_masks_by_case_and_by_b_factor_pass_through_createdb():
+    Path("cased.fa").write_text(fasta_text({name: text.lower() if name.endswith("0") else text for name, text in MEMBERS.items()}))  # fmt: skip
+    ours("createdb cased.fa db\nsearch q db r tmp -s 4 --mask-lower-case 1\nconvertalis q db r out")
+    assert pairs("out") == {pair for pair in FAMILY_PAIRS if not pair[1].endswith("0")}
+    ours(f"createdb {STRUCTURES} masked --mask-bfactor-threshold 20", main.FOLDSEEK)
+    found, expected = (kinseek.read_records(*each[:1], **each[1]) for each in (("masked", {}), (STRUCTURES, {"mask_bfactor_threshold": 20})))  # fmt: skip
+    states = [b"".join(records.fields["3di"].tobytes() for records in batches) for batches in (found, expected)]
+    assert states[0] == states[1] != states[1].upper()
+
+
 @pytest.mark.parametrize(
     "line, message",
     [

@@ -7,7 +7,7 @@ from functools import cached_property, lru_cache
 from typing import NamedTuple, TypeVar
 
 from kinseek import InputError
-from kinseek_mmseqs.reading import Database
+from kinseek_mmseqs.reading import Database, Place
 
 (
     TARGET,
@@ -148,8 +148,13 @@ class Alignments:
             self._numbers[column] = self.converted(column, _INTEGERS)
         return self._numbers[column]
 
-    def floats(self, column: int) -> list[float]:
-        return self.converted(column, _FLOATS)
+    @cached_property
+    def identities(self) -> list[float]:
+        return self.converted(IDENTITY, _FLOATS)
+
+    @property
+    def evalues(self) -> list[float]:
+        return self.converted(EVALUE, _FLOATS)
 
     @cached_property
     def cigars(self) -> list[bytes]:
@@ -168,7 +173,7 @@ class Alignments:
 
     @cached_property
     def counts_of_cigars(self) -> list[Counts]:
-        return list(map(counts_of, self.cigars))
+        return list(map(counts_of, self.cigars)) if any(self.cigars) else [counts_of(b"")] * len(self)
 
     def by_entry(self, lines: Sequence[bytes]) -> Iterator[tuple[int, Sequence[bytes]]]:
         done = 0
@@ -177,11 +182,12 @@ class Alignments:
             done += count
 
 
-def batches(entries: Iterable[tuple[int, bytes]]) -> Iterator[list[tuple[int, bytes]]]:
+def batches(places: Iterable[Place]) -> Iterator[list[Place]]:
+    """Split the lines of an index into runs whose entries are worth handling at once."""
     some, size = [], 0
-    for entry in entries:
-        some.append(entry)
-        if (size := size + len(entry[1]) + 1) >= _BATCH_BYTES:
+    for place in places:
+        some.append(place)
+        if (size := size + place[2]) >= _BATCH_BYTES:
             yield some
             some, size = [], 0
     if some:

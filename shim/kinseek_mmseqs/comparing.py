@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -24,20 +25,24 @@ class Sequences(Database):
         super().__init__(path, *layout.SEQUENCE_KINDS)
 
     @cached_property
-    def _keys_and_sizes(self) -> tuple[Keys, Keys]:
-        places = np.fromiter(self.places(), (np.int64, 3)).reshape(-1, 3)
+    def _keys_and_whether_filled(self) -> tuple[Keys, NDArray[np.bool_]]:
+        try:
+            is_empty = not Path(index := f"{self.path}.index").stat().st_size
+            places = np.zeros((0, 3), np.int64) if is_empty else np.loadtxt(index, np.int64, usecols=range(3), ndmin=2)
+        except ValueError:  # The slower way names the damaged line.
+            places = np.fromiter(self.places(), (np.int64, 3))
         keys, _, sizes = places[np.argsort(places[:, 0], kind="stable")].T
         return keys, sizes > 2
 
     @property
     def record_keys(self) -> Keys:
         """Return the key of each record. kinseek reads the entries by rising key, and skips the empty ones."""
-        keys, is_filled = self._keys_and_sizes
+        keys, is_filled = self._keys_and_whether_filled
         return keys[is_filled]
 
     @property
     def empty_keys(self) -> list[int]:
-        keys, is_filled = self._keys_and_sizes
+        keys, is_filled = self._keys_and_whether_filled
         return keys[~is_filled].tolist()
 
     @cached_property
@@ -58,7 +63,7 @@ class Sequences(Database):
 def options_for(
     function: Callable[..., Any], flags: Sequence[str], query: Database, target: Database
 ) -> dict[str, Any]:
-    """Return the keywords of a function of the API. They name the alphabet, which a cache's own would otherwise be."""
+    """Return the keywords of a function of the API. They leave nothing to a cache, whose stored values would apply."""
     options = keywords(flags, function)
     for name in ("query_type", "target_type"):
         options.pop(name, None)
@@ -66,6 +71,8 @@ def options_for(
         options.setdefault("alphabet", "dna" if query.kind == target.kind else "protein")
     if options.get("alphabet", "protein") == "protein" and not has_states(target.path):
         options.setdefault("mask_period", MASK_PERIOD)
+    if target.kind == layout.PROFILES:  # MMseqs2 gives one of a profile's matches, unless it is asked for more.
+        options.setdefault("alt_ali", 0)
     return options
 
 

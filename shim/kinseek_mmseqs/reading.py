@@ -3,7 +3,7 @@
 import bisect
 import mmap
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import cached_property, lru_cache
 from itertools import accumulate
 from pathlib import Path
@@ -12,6 +12,8 @@ from kinseek import InputError
 from kinseek.mmseqs import accession
 from kinseek_mmseqs import layout
 
+Place = tuple[int, int, int]
+"""This is a line of an index: a key, an offset, and a size that counts the NUL."""
 _LOADED_INDEX_BYTES = 1 << 25
 """A larger index is searched by bisection, and not loaded."""
 _STORED_PLAIN = 0xFF
@@ -52,8 +54,7 @@ class Database:
         self._starts = list(accumulate(map(len, self._parts[:-1]), initial=0))
         self._index = _mapped(f"{path}.index")
 
-    def places(self) -> Iterator[tuple[int, int, int]]:
-        """Yield each line of the index: a key, an offset, and a size that counts the NUL."""
+    def places(self) -> Iterator[Place]:
         with Path(f"{self.path}.index").open("rb") as file:
             for number, line in enumerate(file, 1):
                 try:
@@ -67,7 +68,10 @@ class Database:
         return sorted(key for key, _, _ in self.places())
 
     def __iter__(self) -> Iterator[tuple[int, bytes]]:
-        return ((key, self._read(key, offset, size)) for key, offset, size in self.places())
+        return self.entries_at(self.places())
+
+    def entries_at(self, places: Iterable[Place]) -> Iterator[tuple[int, bytes]]:
+        return ((key, self._read(key, offset, size)) for key, offset, size in places)
 
     @cached_property
     def _loaded(self) -> dict[int, tuple[int, int]]:
@@ -96,10 +100,6 @@ class Database:
         if not (place := self.place(key)):
             raise InputError(f"{self.path}: has no entry with the key {key}; were the databases mixed up?")
         return self._read(key, *place)
-
-    def get(self, key: int) -> bytes:
-        """Return an entry, which is empty if it is missing."""
-        return self._read(key, *place) if (place := self.place(key)) else b""
 
     def _read(self, key: int, offset: int, size: int) -> bytes:
         number = max(0, bisect.bisect_right(self._starts, offset) - 1)
@@ -165,10 +165,3 @@ def table_rows(path: str, columns: int) -> Iterator[list[bytes]]:
                 yield fields
             elif line.strip():
                 raise InputError(f"{path}, line {number}: must have {columns} columns, and a key in the first")
-
-
-def first_words(path: str) -> list[bytes]:
-    """Return the first word of each line of a list that a user made, whatever its line ends and its encoding."""
-    text = Path(path).read_bytes()
-    text = text.decode("utf-16", "replace").encode() if text[:2] in (b"\xff\xfe", b"\xfe\xff") else text
-    return [words[0] for line in text.removeprefix(b"\xef\xbb\xbf").splitlines() if (words := line.split())]

@@ -61,12 +61,15 @@ def realign(
     options: dict[str, Any] = options_for(kinseek.align_pairs, flags, queries, targets)
     if layout.NUCLEOTIDES in (queries.kind, targets.kind):
         # Their frames and strands have many chance alignments, so the result's own E-values must set a limit.
-        batches = (Alignments(result.path, some) for some in alignments.batches(result))
-        options["evalue"] = 1000 * max([1e-6, *(max(each.floats(alignments.EVALUE), default=0) for each in batches)])
+        batches = (
+            Alignments(result.path, list(result.entries_at(some))) for some in alignments.batches(result.places())
+        )
+        options["evalue"] = 1000 * max([1e-6, *(max(each.evalues, default=0) for each in batches)])
     elif result.kind == layout.ALIGNMENTS and alignments.has_cigars(result):
+        options.pop("alt_ali", None)
         options |= {"evalue": math.inf, "aligner": _stored_aligner(result, queries.record_keys, targets.record_keys)}
     else:
-        options |= {"evalue": math.inf, "alt_ali": 0}
+        options["evalue"] = math.inf
     return align_listed(queries, target, result, options, keep)[0], queries, targets
 
 

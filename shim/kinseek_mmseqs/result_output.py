@@ -3,13 +3,14 @@
 import io
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from itertools import chain, pairwise
-from typing import Any, BinaryIO
+from itertools import pairwise
+from typing import BinaryIO
 
 import numpy as np
 
 import kinseek
-from kinseek.plugin import HitTable, Output
+from kinseek.jit import Array
+from kinseek.plugin import HitTable, Output, format_rows
 from kinseek_mmseqs.alignments import in_bases
 from kinseek_mmseqs.comparing import Sequences
 
@@ -32,17 +33,17 @@ class _EntryOutput(Output):
             add(key, b"")
 
     @abstractmethod
-    def _fields(self, hits: HitTable) -> tuple[str, Sequence[Any], Any]:
-        """Return the format of a line after its key, the columns for it, and the rows to write, by query."""
+    def _fields(self, hits: HitTable) -> tuple[Sequence[Array], Array]:
+        """Return the columns of a line after its key, and the rows to write, by query."""
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
-        form, columns, rows = self._fields(hits)
-        columns = [column[rows].tolist() for column in (self._target_keys[hits.column("tindex")], *columns)]
-        cells, line = tuple(chain.from_iterable(zip(*columns, strict=True))), f"%d\t{form}\n"
+        columns, rows = self._fields(hits)
+        columns = [column[rows] for column in (self._target_keys[hits.column("tindex")], *columns)]
+        text = format_rows(columns, ["%.3E" if column.dtype.kind == "f" else "%s" for column in columns])
+        line_starts = np.append(0, np.flatnonzero(np.frombuffer(text, np.uint8) == ord("\n")) + 1)
         owners = np.arange(len(hits.query_offsets) - 1).repeat(np.diff(hits.query_offsets))[rows]
-        for start, stop in pairwise(np.searchsorted(owners, np.arange(len(hits.query_offsets))).tolist()):
-            text = line * (stop - start) % cells[start * len(columns) : stop * len(columns)]
-            self._add(next(self._query_keys), text.encode())
+        for start, stop in pairwise(line_starts[np.searchsorted(owners, np.arange(len(hits.query_offsets)))].tolist()):
+            self._add(next(self._query_keys), text[start:stop])
 
 
 class CandidateOutput(_EntryOutput):
@@ -50,12 +51,12 @@ class CandidateOutput(_EntryOutput):
 
     least_score = 0
 
-    def _fields(self, hits: HitTable) -> tuple[str, Sequence[Any], Any]:
+    def _fields(self, hits: HitTable) -> tuple[Sequence[Array], Array]:
         scores, queries, targets = (hits.column(name) for name in ("raw", "qindex", "tindex"))
         rows = np.lexsort((targets, -scores, queries))
         rows = rows[np.sort(np.unique((queries << 32 | targets)[rows], return_index=True)[1])]
         diagonals = hits.column("qstart") - hits.column("tstart")
-        return "%d\t%d", (scores, diagonals), rows[scores[rows] >= self.least_score]
+        return (scores, diagonals), rows[scores[rows] >= self.least_score]
 
 
 class AlignmentOutput(_EntryOutput):
@@ -65,7 +66,7 @@ class AlignmentOutput(_EntryOutput):
     tmscore_mode: int | None = None
     """In Foldseek's TM-align mode, a TM-score takes the place of the E-value."""
 
-    def _fields(self, hits: HitTable) -> tuple[str, Sequence[Any], Any]:
+    def _fields(self, hits: HitTable) -> tuple[Sequence[Array], Array]:
         bits, evalues, rows = np.floor(hits.column("bits") + 0.5), hits.column("evalue"), np.arange(len(hits))
         if self.tmscore_mode is not None:
             bits, evalues = np.floor(100 * hits.column("qtmscore").round(5)), hits.column(_TMSCORES[self.tmscore_mode])
@@ -84,10 +85,7 @@ class AlignmentOutput(_EntryOutput):
         is_dna = {"q": "nt" in hits.fields("query"), "t": "nt" in hits.fields("target")}
         if any(is_dna.values()):  # MMseqs2 has the ends of the ORFs here, for which the aligned stretches stand in.
             columns += [end if is_dna[side] else np.full(len(hits), -1) for side in "qt" for end in ends[side]]
-        form = "%d\t%s\t%.3E" + "\t%d" * (len(columns) - 3)
-        if not self.has_cigars:
-            return form, columns, rows
-        cigars = (
-            np.array(list(map(in_bases, hits.column("cigar"))), object) if self.counts_bases else hits.column("cigar")
-        )
-        return f"{form}\t%s", [*columns, cigars], rows
+        if self.has_cigars:
+            cigars = hits.column("cigar")
+            columns.append(np.array(list(map(in_bases, cigars)), object) if self.counts_bases else cigars)
+        return columns, rows

@@ -12,6 +12,11 @@ from kinseek import OutputError
 from kinseek_mmseqs import layout
 
 
+def _is_file_of(name: str, other: str) -> bool:
+    """Return whether replacing `name` would replace the file that `other` leads to."""
+    return Path(name).parent.resolve() / Path(name).name == Path(other).resolve()
+
+
 class Writer:
     """This appends entries to a data file, in any order of their keys."""
 
@@ -44,13 +49,14 @@ class Outputs:
         self._staged: dict[str, Path] = {}
         self._writers: list[Writer] = []
         self._replaced: list[str] = []
+        self._kept: set[str] = set()
 
     def _stage(self, name: str) -> Path:
         path = Path(name)
         if path.is_dir() or not path.parent.is_dir():
             cause = "it is a folder" if path.is_dir() else "its folder does not exist"
             raise OutputError(f"{name}: cannot write: {cause}")
-        if any(os.path.realpath(path.parent) + f"/{path.name}" == os.path.realpath(each) for each in self._inputs):
+        if any(_is_file_of(name, each) for each in self._inputs):
             raise OutputError(f"{name}: is also an input; choose another output")
         if not os.access(path.parent, os.W_OK):
             raise OutputError(f"{name}: cannot write: Permission denied")
@@ -64,7 +70,9 @@ class Outputs:
         return self._files.enter_context(self._stage(name).open("wb", 1 << 20))
 
     def link(self, name: str, source: str) -> None:
-        if os.path.realpath(Path(name).parent) + f"/{Path(name).name}" != os.path.realpath(source):
+        if _is_file_of(name, source):  # The source is itself a link to this file, which must therefore stay.
+            self._kept.add(name)
+        else:
             self._stage(name).symlink_to(os.path.realpath(source))
 
     def link_all(self, path: str, source: str, files: Iterable[str]) -> None:
@@ -117,7 +125,8 @@ class Outputs:
 
     def _commit(self) -> None:
         for name in self._replaced:
-            Path(name).unlink(missing_ok=True)
+            if name not in self._kept:
+                Path(name).unlink(missing_ok=True)
         # The shortest name of a type is that of the main database.
         for name in sorted(self._staged, key=lambda name: (name.endswith(".dbtype"), -len(name))):
             self._staged[name].replace(name)

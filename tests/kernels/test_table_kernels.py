@@ -6,9 +6,8 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.plugin import Texts, offsets_of, records, sorting, tracks
+from kinseek.plugin import Texts, formatting, offsets_of, records, sorting, tracks
 from kinseek_alphabets.protein import AMINO_ACIDS
-from kinseek_plugins.outputs import formatting
 
 HALFWAY = st.builds(lambda n, power: (n + 0.5) * 10.0**power, st.integers(-1001, 10001), st.integers(-9, 3))
 NEAR_POWERS = st.builds(

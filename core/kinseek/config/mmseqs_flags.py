@@ -109,6 +109,7 @@ _NO_EFFECT_VALUES = {
     "--taxon-list": "",
     "--start-sens": "4",
     "--sens-steps": "1",
+    "--mask": "1",
 }
 """At these values the flags do nothing, so they are accepted even where a command lacks them."""
 _SEEDING = {

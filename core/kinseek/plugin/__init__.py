@@ -10,6 +10,7 @@ from kinseek.plugin.backend import RANK_SCALE, Backend, Kernels
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.complexes import Assignments, ComplexPairs
 from kinseek.plugin.context import SearchContext, Shard, StoredIndex
+from kinseek.plugin.formatting import format_rows
 from kinseek.plugin.hits import Columns, HitTable
 from kinseek.plugin.hooks import hookimpl
 from kinseek.plugin.output import Output, Overview
@@ -61,6 +62,7 @@ __all__ = [
     "Texts",
     "Track",
     "Workers",
+    "format_rows",
     "hookimpl",
     "offsets_of",
 ]

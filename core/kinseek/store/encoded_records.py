@@ -28,6 +28,8 @@ BATCH_RESIDUES = 1 << 20
 _LOWER_CASE = np.uint8(ord("a") - ord("A"))
 ANNOTATIONS = ("taxonomy/", "clusters/")
 REPRESENTATIVES = "clusters/representatives"
+MASKED_BY_CASE = "mask_lower_case"
+"""A manifest has this key if its records were masked with that option."""
 NUMBERING_ARRAY = f"fields/{NUMBERING}"
 """A database leaves this out if every chain is numbered from 1 on."""
 
@@ -48,11 +50,12 @@ class EncodedRecords:
         segments = _checked_segments(alphabet, records, as_queries)
         if mask:
             mask_repeats(segments, alphabet.tracks, workers)
-        if LOWER_CASE in records.labels:
-            mask_residues(segments, alphabet.seed_track, records.offsets, records.labels[LOWER_CASE].data != 0)
+        labels = dict(records.labels)
+        if case_bits := labels.pop(LOWER_CASE, None):
+            mask_residues(segments, alphabet.seed_track, records.offsets, case_bits.data != 0)
         arrays = {"records/offsets": records.offsets, "records/sets": np.asarray(records.sets)}
         arrays |= text_arrays("records/headers", records.headers)
-        for name, texts in records.labels.items():
+        for name, texts in labels.items():
             arrays |= text_arrays(f"labels/{name}", texts)
         arrays |= {f"numbers/{name}": values for name, values in records.numbers.items()}
         arrays |= {f"tracks/{track.name}": codes for track, codes in zip(alphabet.tracks, segments.codes, strict=True)}
@@ -62,16 +65,18 @@ class EncodedRecords:
         for name, values in records.fields.items():
             if segments.origins or f"tracks/{name}" not in arrays:
                 arrays[f"fields/{name}"] = values
-        manifest = {
+        manifest: dict[str, Any] = {
             "alphabet": alphabet.name,
             "parameters": dict(alphabet.parameters(records.fields)),
             "tracks": {track.name: _describe_track(track) for track in alphabet.tracks},
             "fields": list(records.fields),
-            "labels": list(records.labels),
+            "labels": list(labels),
             "numbers": list(records.numbers),
         }
         if cased := [track.name for track in alphabet.tracks if track.lower_case_masks]:
             manifest["lower case masks"] = cased
+        if case_bits:
+            manifest[MASKED_BY_CASE] = True
         skipped = {(kind, reason): count for kind, count, reason in alphabet.skipped(records, segments) if count}
         return cls(arrays, manifest, (), Counter(skipped))
 

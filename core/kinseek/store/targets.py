@@ -17,14 +17,13 @@ from kinseek.config.settings import SearchSettings
 from kinseek.io.files import FileReader
 from kinseek.io.formats import SourceBatch, is_database
 from kinseek.io.inputs import Input, InputSource, check_declared_type
-from kinseek.io.lower_case import LOWER_CASE
 from kinseek.plugin import Alphabet, Records, Texts
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.store.annotating import FileAnnotations
 from kinseek.store.concatenation import concatenate_batches
 from kinseek.store.context import check_alphabet_installed
 from kinseek.store.database_file import DatabaseFile
-from kinseek.store.encoded_records import BATCH_RESIDUES, EncodedRecords, report_skipped
+from kinseek.store.encoded_records import BATCH_RESIDUES, MASKED_BY_CASE, EncodedRecords, report_skipped
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +78,7 @@ def load_targets(
     """
     if isinstance(source, DatabaseFile):
         check_declared_type(source.name, source.records.fields, "target", settings.target_type)
-        if settings.mask_lower_case and not (settings.mask and LOWER_CASE in source.records.manifest["labels"]):
+        if settings.mask_lower_case and not (settings.mask and MASKED_BY_CASE in source.records.manifest):
             raise OptionError(
                 f"{source.name}: its masks are stored, so --mask-lower-case 1 needs --mask 1, and must be given to "
                 "`createdb` too"

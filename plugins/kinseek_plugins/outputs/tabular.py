@@ -9,8 +9,7 @@ import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import HitTable, Option, Output, Overview
-from kinseek_plugins.outputs.formatting import format_rows
+from kinseek.plugin import HitTable, Option, Output, Overview, format_rows
 
 DEFAULT_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _ROW_GROUP = 1 << 16

@@ -1,6 +1,7 @@
 """These modules cluster. An entry of their results has a representative's key, and lists it and then its members."""
 
 import hashlib
+import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -51,9 +52,10 @@ def linclust(database: str, result: str, tmp: str, *, flags: Sequence[str] = ())
 
 
 def _named_by_key(sequences: Sequences, names: Iterable[int]) -> Iterator[tuple[str, str]]:
-    """Yield the records with numbers for ids, as their own ids may repeat."""
+    """Yield the records with numbers for ids, as their own ids may repeat. None of them may be read as empty."""
+    unknown = b"N" if sequences.kind == layout.NUCLEOTIDES else b"X"
     for name, key in zip(names, sequences.record_keys.tolist(), strict=True):
-        yield str(name), sequences.sequence(key).decode("latin-1")
+        yield str(name), re.sub(rb"[^A-Za-z]", unknown, sequences.sequence(key)).decode()
 
 
 def _type_of(sequences: Sequences) -> str:

@@ -10,7 +10,6 @@ from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import (
     BITS,
     EVALUE,
-    IDENTITY,
     QORFSTART,
     QSTART,
     TARGET,
@@ -21,7 +20,7 @@ from kinseek_mmseqs.alignments import (
 )
 from kinseek_mmseqs.arguments import one_of, usable_cores
 from kinseek_mmseqs.parallel import mapped
-from kinseek_mmseqs.reading import Database, Headers, table_rows, whole_database
+from kinseek_mmseqs.reading import Database, Headers, Place, table_rows, whole_database
 from kinseek_mmseqs.writing import Outputs, write_text
 
 USUAL_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
@@ -108,12 +107,12 @@ def _lengths(lines: Alignments) -> list[int]:
 
 
 def _identical(lines: Alignments) -> list[int]:
-    return [int(share * size + 0.5) for share, size in zip(lines.floats(IDENTITY), _lengths(lines), strict=True)]
+    return [int(share * size + 0.5) for share, size in zip(lines.identities, _lengths(lines), strict=True)]
 
 
 def _mismatches(lines: Alignments) -> list[int]:
     """Without a CIGAR, MMseqs2 estimates them from the shorter stretch."""
-    columns = lines.counts_of_cigars, lines.floats(IDENTITY), lines.distances(QSTART), lines.distances(TSTART)
+    columns = lines.counts_of_cigars, lines.identities, lines.distances(QSTART), lines.distances(TSTART)
     return [
         max(0, counts.matches - int(share * counts.columns + 0.5))
         if counts.columns
@@ -130,8 +129,8 @@ def _cigars_in_bases(lines: Alignments) -> Iterator[bytes]:
 _COLUMNS: dict[str, Column] = {
     "evalue": lambda lines: lines.texts[EVALUE],
     "bits": lambda lines: lines.texts[BITS],
-    "fident": lambda lines: _DECIMALS.of_all(lines.floats(IDENTITY)),
-    "pident": lambda lines: _DECIMALS.of_all(100 * share for share in lines.floats(IDENTITY)),
+    "fident": lambda lines: _DECIMALS.of_all(lines.identities),
+    "pident": lambda lines: _DECIMALS.of_all(100 * share for share in lines.identities),
     "alnlen": lambda lines: _INTEGERS.of_all(_lengths(lines)),
     "nident": lambda lines: _INTEGERS.of_all(_identical(lines)),
     "mismatch": lambda lines: _INTEGERS.of_all(_mismatches(lines)),
@@ -195,20 +194,20 @@ def convertalis(
         known |= _taxon_columns(target)
     if not names or (_NEED_CIGARS & set(names) and not alignments.has_cigars(hits)):
         raise OptionError(f"{result}: has no CIGARs, which --format-output {format_output} needs; search with -a")
-    entries: Iterable[tuple[int, bytes]] = hits
+    places: Iterable[Place] = hits.places()
     processes = threads if set(names) <= text_columns else 1
     if set(names) - known.keys():
         from kinseek_mmseqs.realigning import ComputedColumns
 
         computed = ComputedColumns(query, target, hits, flags)
         known = {name: partial(computed.column, name) for name in names} | known
-        entries = ((key, hits[key]) for key in hits.keys())  # noqa: SIM118
+        places = sorted(places)
 
-    def format_batch(batch: list[tuple[int, bytes]]) -> list[tuple[int, bytes]]:
-        lines = Alignments(result, batch)
+    def format_batch(batch: list[Place]) -> list[tuple[int, bytes]]:
+        lines = Alignments(result, list(hits.entries_at(batch)))
         rows = list(map(b"\t".join, zip(*(known[name](lines) for name in names), strict=True)))
         return [(key, b"\n".join([*some, b""])) for key, some in lines.by_entry(rows)]
 
     titles = [(0, "\t".join(names).encode() + b"\n")] * (format_mode == _WITH_TITLES and not db_output)
-    texts = chain.from_iterable(mapped(format_batch, alignments.batches(entries), processes))
+    texts = chain.from_iterable(mapped(format_batch, alignments.batches(places), processes))
     write_text(output, chain(titles, texts), db_output, query, target, result)

@@ -12,7 +12,7 @@ import numpy as np
 import kinseek
 from kinseek.jit import Array
 from kinseek.mmseqs import keywords
-from kinseek.plugin import Records
+from kinseek.plugin import Records, Texts
 from kinseek_mmseqs import cache, layout
 from kinseek_mmseqs.arguments import one_of
 from kinseek_mmseqs.modules.profiles import profile_entry
@@ -21,6 +21,7 @@ from kinseek_mmseqs.reading import Database, id_of
 from kinseek_mmseqs.writing import Outputs, Writer
 
 _TYPES = (None, "protein", "dna")
+_CASE_BIT = ord("a") ^ ord("A")
 _INDEX_NOTE = b"kinseek keeps its index in the file that ends in .h5.\n\0"
 _log = logging.getLogger("kinseek")
 
@@ -47,7 +48,10 @@ def _parts(records: Records) -> Iterator[tuple[str, int, Iterable[bytes]]]:
         )
         return
     kind = layout.NUCLEOTIDES if "nt" in records.fields else layout.PROTEINS
-    yield "", kind, (letters + b"\n" for letters in records.letters().raw())
+    residues = records.letters()
+    if "3di" in records.fields:  # Foldseek's masks are in the case of both strings.
+        residues = Texts(residues.data | records.fields["3di"] & _CASE_BIT, residues.offsets)
+    yield "", kind, (letters + b"\n" for letters in residues.raw())
     if "3di" in records.fields:
         yield "_ss", layout.PROTEINS, (states + b"\n" for states in records.letters("3di").raw())
     if "ca" in records.fields:

@@ -10,14 +10,15 @@ from pathlib import Path
 from kinseek import InputError, OptionError
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import one_of, usable_cores
-from kinseek_mmseqs.reading import Database, first_words, table_rows
+from kinseek_mmseqs.reading import Database, table_rows
+from kinseek_mmseqs.text_files import first_words
 from kinseek_mmseqs.writing import Outputs, new_database
 
 _log = logging.getLogger("kinseek")
 
 
 def _listed_keys(listing: str, database: str, by_id: bool) -> list[int]:
-    words = first_words(f"{listing}.index" if Path(f"{listing}.index").exists() else listing)
+    words = first_words(listing)
     if by_id:
         keys = {name: key for key, name, *_ in reversed(list(table_rows(f"{database}.lookup", 2)))}
         if absent := [word for word in words if word not in keys]:

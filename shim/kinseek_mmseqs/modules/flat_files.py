@@ -18,7 +18,9 @@ def createtsv(
     """QUERY [TARGET] RESULT OUTPUT: write each line of a result after its query's id, with the target's for its key."""
     *target, result, output = paths
     database, queries = Database(result), Headers(query)
-    targets = Headers(whole_database(target[0])) if target and target_column > 0 else None
+    targets = (
+        Headers(whole_database(target[0])) if target and target_column > 0 and database.kind != layout.TAXA else None
+    )
 
     def name(headers: Headers, key: int) -> bytes:
         return b'"%b"' % headers[key] if full_header else headers.id(key)

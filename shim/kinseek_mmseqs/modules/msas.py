@@ -1,9 +1,7 @@
 """These modules make multiple alignments."""
 
-import gzip
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import NamedTuple
 
 from kinseek import InputError, OptionError
@@ -11,6 +9,7 @@ from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import EVALUE, QEND, QSTART, TARGET, TEND, TLEN, TSTART, Alignments
 from kinseek_mmseqs.arguments import one_of
 from kinseek_mmseqs.reading import QUERY_LETTER, Database, Headers
+from kinseek_mmseqs.text_files import open_text
 from kinseek_mmseqs.writing import Outputs, new_database
 
 _FASTA, _STOCKHOLM, _A3M, _A3M_WITH_SCORES = 2, 4, 5, 6
@@ -116,12 +115,10 @@ def result2msa(
 
 
 def _stockholm_entries(path: str, tag: bytes) -> Iterator[bytes]:
-    with Path(path).open("rb") as file:
-        is_compressed = file.read(2) == b"\x1f\x8b"
     rows, name, count = dict[bytes, list[bytes]](), b"", 0
-    with (gzip.open if is_compressed else open)(path, "rt", encoding="latin-1") as text:
+    with open_text(path) as text:
         for number, line in enumerate(text, 1):
-            words = line.encode("latin-1").removeprefix(b"\xef\xbb\xbf").split()
+            words = line.encode(errors="surrogateescape").split()
             if words[:2] == [b"#=GF", tag] and len(words) > 2:
                 name = words[2] + b" "
             elif words[:1] == [b"//"] and rows:
@@ -137,11 +134,6 @@ def _stockholm_entries(path: str, tag: bytes) -> Iterator[bytes]:
 
 def convertmsa(stockholm: str, output: str, *, identifier_field: int = 1) -> None:
     """STOCKHOLM OUTPUT: write each alignment as an entry of aligned FASTA, named by 0: its ID, or 1: its AC."""
-    import zlib
-
     one_of("--identifier-field", identifier_field, (0, 1))
     with new_database(output, layout.MSAS, stockholm) as writer:
-        try:
-            writer.add_all(enumerate(_stockholm_entries(stockholm, (b"ID", b"AC")[identifier_field])))
-        except (EOFError, gzip.BadGzipFile, zlib.error):
-            raise InputError(f"{stockholm}: the compressed file is truncated or damaged") from None
+        writer.add_all(enumerate(_stockholm_entries(stockholm, (b"ID", b"AC")[identifier_field])))

@@ -4,12 +4,12 @@ import operator
 import re
 from collections import defaultdict
 from collections.abc import Callable
-from pathlib import Path
 
 from kinseek import InputError, OptionError
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import one_of
-from kinseek_mmseqs.reading import Database, first_words
+from kinseek_mmseqs.reading import Database
+from kinseek_mmseqs.text_files import first_words
 from kinseek_mmseqs.writing import new_database
 
 _COMPARISONS = {"ge": operator.ge, "le": operator.le, "e": operator.eq}
@@ -50,18 +50,11 @@ def filterdb(
         passing = (line for line in lines[beats_first:] if _COMPARISONS[comparison_operator](float(field(line)), limit))
         return [*lines[:beats_first], *passing]
 
-    listed = (
-        set(first_words(f"{filter_file}.index" if Path(f"{filter_file}.index").exists() else filter_file))
-        if filter_file
-        else None
-    )
+    listed = set(first_words(filter_file) if filter_file else ())
     # As in MMseqs2, only the first of these that is asked for applies.
     filters: list[tuple[object, Callable[[Lines], Lines]]] = [
         (sort_entries, lambda lines: sorted(lines, key=lambda line: float(field(line)), reverse=sort_entries == 2)),
-        (
-            listed is not None,
-            lambda lines: [line for line in lines if (field(line) in (listed or ())) == positive_filter],
-        ),
+        (filter_file, lambda lines: [line for line in lines if (field(line) in listed) == positive_filter]),
         (extract_lines, lambda lines: lines[:extract_lines]),
         (comparison_operator, compared),
         (True, lambda lines: [line for line in lines if pattern.search(field(line))]),

@@ -79,9 +79,7 @@ def align(query: str, target: str, pairs: str, result: str, *, a: bool = False, 
     """QUERY TARGET RESULT OUTPUT: align the pairs of any result."""
 
     def run(queries: Sequences, options: dict[str, Any]) -> tuple[kinseek.Results, Sequences]:
-        # MMseqs2 gives a profile one alignment with each sequence, unless it is asked for more.
-        defaults = {"evalue": 0.001, "alt_ali": 0}
-        return align_listed(queries, target, Database(pairs), defaults | options)
+        return align_listed(queries, target, Database(pairs), {"evalue": 0.001} | options)
 
     _write_alignments(kinseek.align_pairs, run, (query, target, pairs, result), flags, a, 0)
 
@@ -93,6 +91,7 @@ def prefilter(query: str, target: str, result: str, *, min_ungapped_score: int =
     # The gapless scan has no threshold, and so would list every pair for a high --max-seqs.
     seeding = {} if "prefilter" in options else {"sensitivity": 4.0}
     options = {"add_self_matches": query == target, **seeding, **options, "evalue": math.inf, "aligner": "ungapped"}
+    options.pop("alt_ali", None)
     if coverage := options.pop("coverage", 0):  # As in MMseqs2, the lengths alone can tell.
         mode = {0: 5, 1: 0, 2: 0}.get(options.get("cov_mode", 0), options.get("cov_mode"))
         options |= {"coverage": coverage if mode else 0, "cov_mode": mode}

@@ -19,7 +19,7 @@ def profile_fields(path: str, entries: Entries, places: Places) -> tuple[Array, 
     stored = entries.read(places, places.sizes - 1)
     is_whole = not (stored.offsets % _POSITION_BYTES).any()
     if not is_whole or stored.data[_CONSENSUS::_POSITION_BYTES].max(initial=0) >= len(_LETTERS):
-        raise InputError(f"{path}: its profiles are damaged, or were made by MMseqs2 13 or earlier; make them again")
+        raise InputError(f"{path}: its profiles are damaged, or are in the layout of an old MMseqs2; make them again")
     rows = stored.data.view(np.int8).reshape(-1, _POSITION_BYTES)
     scores = np.empty((len(rows), MAX_LETTERS), np.int8)
     scores[:, :_SCORES] = rows[:, :_SCORES]

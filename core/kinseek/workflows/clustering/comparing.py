@@ -105,7 +105,7 @@ def _needed_identities(pipeline: Pipeline, edges: Edges) -> Array | None:
     settings, context = pipeline.settings, pipeline.context
     share, lengths = settings.min_seq_id * settings.coverage, context.targets.lengths
     same_letters = not context.tracks[0].complements and context.alphabet.reported_track() is None
-    if share < _MIN_SCREENED_SHARE or settings.cov_mode > 2 or not same_letters:
+    if share < _MIN_SCREENED_SHARE or settings.cov_mode > 2 or settings.seq_id_mode == 1 or not same_letters:
         return None
     query, target = lengths[edges.representatives], lengths[edges.members]
     return share * (np.maximum(query, target), target, query)[settings.cov_mode]
