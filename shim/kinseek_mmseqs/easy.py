@@ -14,7 +14,8 @@ from kinseek_mmseqs.reading import Database
 
 _ERROR = "kinseek: error: "
 _LINSEARCH_SENSITIVITY = "2"
-"""At this -s, a search finds more than MMseqs2's linsearch does."""
+"""MMseqs2's linsearch is for close relatives, for which a low -s is enough."""
+_TUNING_OF_LINSEARCH = ("--pick-n-sim-kmer", "--result-direction", "--kmer-per-seq")
 _OF_CONVERTALIS = ("--format-mode", "--format-output", "--db-output")
 _SHARED = ("--translation-table", "--search-type", "--threads", "-v")
 
@@ -53,11 +54,8 @@ def run_workflow(name: str, words: Sequence[str], run: Callable[..., None]) -> N
     """Run an `easy-` workflow. `run` runs a module, given its name and its arguments."""
     paths, flags = split(words)
     if name == "easy-linsearch":
-        dropped = ("--pick-n-sim-kmer", "--result-direction", "--kmer-per-seq")
-        name, flags = (
-            "easy-search",
-            {"-s": _LINSEARCH_SENSITIVITY} | {f: v for f, v in flags.items() if f not in dropped},
-        )
+        kept = {flag: value for flag, value in flags.items() if flag not in _TUNING_OF_LINSEARCH}
+        name, flags = "easy-search", {"-s": _LINSEARCH_SENSITIVITY, **kept}
     if "-h" in flags or "--help" in flags:
         return _run_kinseek([name, "--help"])
     set_verbosity(dict(flags))

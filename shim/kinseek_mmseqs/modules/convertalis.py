@@ -1,7 +1,7 @@
 """`convertalis` turns an alignment result into a table. The usual columns need only its text and the headers."""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from itertools import chain
 from operator import attrgetter
 
@@ -26,6 +26,8 @@ from kinseek_mmseqs.writing import Outputs, write_text
 USUAL_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _OTHER_FORMATS = {1: "sam", 3: "html", 5: "pdb"}
 _WITH_LENGTHS, _WITH_TITLES = 2, 4
+_KEPT_SEQUENCES = 8
+"""A chromosome has many hits, and must not be read again for each."""
 Column = Callable[[Alignments], Iterable[bytes]]
 
 _INTEGERS, _DECIMALS = Memo[int, bytes](b"%d".__mod__), Memo[float, bytes](b"%.3f".__mod__)
@@ -38,6 +40,7 @@ class _Side:
     def __init__(self, path: str, is_query: bool, translation_table: int) -> None:
         self._path, self._is_query, self._translation_table = path, is_query, translation_table
         self.sequences, self._headers = Database(path, *layout.SEQUENCE_KINDS), Headers(path)
+        self._sequence = lru_cache(_KEPT_SEQUENCES)(self.sequences.sequence)
         self._start, self._orf = (QSTART, QORFSTART) if is_query else (TSTART, TORFSTART)
 
     def _of_key(self, describe: Callable[[int], bytes], lines: Alignments) -> Iterable[bytes]:
@@ -58,7 +61,7 @@ class _Side:
         keys = lines.queries if self._is_query else lines.integers(TARGET)
         ends = lines.integers(self._start), lines.integers(self._start + 1)
         for key, first, last, cigar in zip(keys, *ends, lines.cigars, strict=True):
-            letters = self.sequences.sequence(key)[min(first, last) : max(first, last) + 1]
+            letters = self._sequence(key)[min(first, last) : max(first, last) + 1]
             if self.sequences.kind == layout.NUCLEOTIDES:
                 from kinseek_mmseqs.modules.translation import reverse_complement, translated
 

@@ -1,7 +1,8 @@
 """These modules make multiple alignments."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from kinseek import InputError, OptionError
@@ -45,9 +46,10 @@ def query_centred(query: str, target: str, result: str, flags: Sequence[str]) ->
         from kinseek_mmseqs.realigning import traced_entries
 
         entries = traced_entries(query, target, hits, flags)
+    target_letters = lru_cache(1)(targets.sequence)
     for key, entry in entries:
         letters, lines = queries.sequence(key, QUERY_LETTER).upper(), Alignments(result, [(key, entry)])
-        rows = [_row(lines, line, len(letters), targets) for line in range(len(lines))]
+        rows = [_row(lines, line, len(letters), target_letters) for line in range(len(lines))]
         if any(len(row.matches) != len(letters) for row in rows):
             raise InputError(
                 f"{result}, entry {key}: its alignments do not fit the sequences; were the databases mixed up?"
@@ -55,10 +57,10 @@ def query_centred(query: str, target: str, result: str, flags: Sequence[str]) ->
         yield key, letters, [row for row in rows if not (query == target and row.key == key)]
 
 
-def _row(lines: Alignments, line: int, length: int, targets: Database) -> Row:
+def _row(lines: Alignments, line: int, length: int, target_letters: Callable[[int], bytes]) -> Row:
     key, first, last, start, end = (lines.integers(column)[line] for column in (TARGET, QSTART, QEND, TSTART, TEND))
     letters, runs = (
-        targets.sequence(key)[min(start, end) : max(start, end) + 1].upper(),
+        target_letters(key)[min(start, end) : max(start, end) + 1].upper(),
         alignments.runs_of(lines.cigars[line]),
     )
     if (first > last) != (start > end):

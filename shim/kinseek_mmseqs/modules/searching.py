@@ -15,8 +15,8 @@ from kinseek_mmseqs.writing import Outputs
 
 _IN_BASES = 4
 """This --search-type translates both sides, and gives the alignments of their codons."""
-_CANDIDATES = 450
-"""In a large family, the 300 candidates that MMseqs2 keeps by default are among this many of kinseek's."""
+_CANDIDATES = 400
+"""In a large family, the 300 candidates that MMseqs2 keeps by default are nearly all among this many of kinseek's."""
 Search = Callable[[Sequences, dict[str, Any]], tuple[kinseek.Results, Sequences]]
 
 

@@ -1,6 +1,7 @@
 """These modules translate nucleotides, by kinseek's genetic codes and its rules for ORFs."""
 
 import io
+import logging
 import re
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -37,7 +38,12 @@ def reverse_complement(bases: bytes) -> bytes:
 def _orfs(records: Iterable[tuple[int, bytes]], **options: Any) -> Iterator[_Orf]:
     with tempfile.TemporaryDirectory() as folder:
         named, text = [(str(key), bases.decode("latin-1")) for key, bases in records], io.BytesIO()
-        kinseek.Database.create(Path(folder, "dna.h5"), named, target_type="dna").export(text, orfs=True, **options)
+        logging.disable(logging.INFO)  # This database is of no concern to the user.
+        try:
+            database = kinseek.Database.create(Path(folder, "dna.h5"), named, target_type="dna")
+        finally:
+            logging.disable(logging.NOTSET)
+        database.export(text, orfs=True, **options)
     for found in re.finditer(rb">(\d+)_\d+ start=(\d+) end=(\d+) frame=(-?\d)\n(\S+)", text.getvalue()):
         yield _Orf(int(found[1]), int(found[2]) - 1, int(found[3]) - 1, int(found[4]), found[5])
 
