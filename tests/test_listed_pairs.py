@@ -107,6 +107,9 @@ def test_a_subset_keeps_the_order_and_counts_absent_ids(write, tmp_path):
         list(read_fasta(tmp_path / "some.fa").items()) == list(records.items())[2:6] and b"lacks 1 id" in process.stderr
     )
     assert kinseek.subset(TARGETS, chosen, io.BytesIO(), invert=True) == len(records) - 4
+    for listed in (write("odd.txt", "a;size=1,2\n"), write("odd.csv", '"a;size=1,2",7\n')):
+        assert kinseek.subset({"a": "MKV", "a;size=1,2": "MKL"}, listed, found := io.BytesIO()) == 1
+        assert found.getvalue() == b">a;size=1,2\nMKL\n"
     assert_refused(run("subset", TARGETS, write("none.txt", "x\n"), "-o", tmp_path / "x.h5"), "no record is chosen")
 
 

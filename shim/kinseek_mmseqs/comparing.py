@@ -89,8 +89,8 @@ def as_targets(path: str, options: Mapping[str, Any], spare_folder: str | None =
 class ListedPairs(Mapping[int, Keys]):
     """This maps the index of each query's record to those of the targets that a result lists for it."""
 
-    def __init__(self, result: Database, query: Sequences, target: Sequences, keep: Callable[[bytes], bool]) -> None:
-        self._result, self._query_keys, self._target, self._keep = result, query.record_keys, target, keep
+    def __init__(self, result: Database, query: Sequences, target: Sequences) -> None:
+        self._result, self._query_keys, self._target = result, query.record_keys, target
         self._latest: tuple[object, Keys] = None, self._query_keys[:0]
 
     def __getitem__(self, query: int) -> Keys:
@@ -98,7 +98,7 @@ class ListedPairs(Mapping[int, Keys]):
         if (place := self._result.place(key := int(self._query_keys[query]))) is None:
             return self._query_keys[:0]
         if (latest := self._latest)[0] != place:
-            keys = [target for target, rest in self._result.lines(self._result[key], key) if self._keep(rest)]
+            keys = [target for target, _ in self._result.lines(self._result[key], key)]
             self._latest = latest = place, self._target.records_of(keys, self._result.path)
         return latest[1]
 
@@ -110,13 +110,9 @@ class ListedPairs(Mapping[int, Keys]):
 
 
 def align_listed(
-    query: Sequences,
-    target: str,
-    result: Database,
-    options: Mapping[str, Any],
-    keep: Callable[[bytes], bool] = lambda _: True,
+    query: Sequences, target: str, result: Database, options: Mapping[str, Any]
 ) -> tuple[kinseek.Results, Sequences]:
-    """Align the pairs of a result. `keep` judges a line by its text after the key. Also return the targets' keys."""
+    """Align the pairs of a result. Also return the database that has the targets' keys."""
     source, targets = as_targets(target, {**options, "expand": True})
     source = targets.path if source == target else source
-    return kinseek.align_pairs(query.path, source, ListedPairs(result, query, targets, keep), **options), targets
+    return kinseek.align_pairs(query.path, source, ListedPairs(result, query, targets), **options), targets

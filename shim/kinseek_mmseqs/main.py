@@ -52,7 +52,7 @@ MMSEQS = Program(
 )
 FOLDSEEK = Program(
     "foldseek",
-    "10.d5b1d3d",
+    "d5b1d3d4",
     {
         "creating": "createdb createindex",
         "searching": "search",

@@ -1,7 +1,7 @@
 """Some outputs need more than a result's lines hold. Its pairs are then aligned again."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import accumulate
 from typing import Any
@@ -54,7 +54,7 @@ def _stored_aligner(result: Database, query_keys: Array, target_keys: Array) -> 
 
 
 def realign(
-    query: str, target: str, result: Database, flags: Sequence[str], keep: Callable[[bytes], bool] = lambda _: True
+    query: str, target: str, result: Database, flags: Sequence[str]
 ) -> tuple[kinseek.Results, Sequences, Sequences]:
     """Return a hit for each pair of the result, and the databases of the queries and the targets."""
     queries, targets = Sequences(query), Sequences(whole_database(target))
@@ -70,7 +70,7 @@ def realign(
         options |= {"evalue": math.inf, "aligner": _stored_aligner(result, queries.record_keys, targets.record_keys)}
     else:
         options["evalue"] = math.inf
-    return align_listed(queries, target, result, options, keep)[0], queries, targets
+    return align_listed(queries, target, result, options)[0], queries, targets
 
 
 def traced_entries(query: str, target: str, result: Database, flags: Sequence[str]) -> Iterator[tuple[int, bytes]]:

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import BinaryIO, Unpack
 
 import numpy as np
@@ -22,7 +23,7 @@ from kinseek.io.formats import SourceBatch
 from kinseek.io.ids import all_ids
 from kinseek.io.inputs import Input, InputSource
 from kinseek.io.lower_case import with_case_restored
-from kinseek.io.rows import layout_of, read_rows
+from kinseek.io.rows import BLANKS, layout_of, read_rows
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.jit import Array
 from kinseek.plugin import Records, Texts, Workers
@@ -50,9 +51,10 @@ def read_records(inputs: SearchInput, **options: Unpack[CreateOptions]) -> Itera
 
 
 def _ids_in(path: str) -> Iterator[str]:
-    """Yield the first word of each line, without the > of a FASTA header."""
+    """Yield the first word of each line, without the > of a FASTA header. Only in a .csv file may a comma end it."""
     with contextlib.closing(open_source(path)) as source:
-        for rows in read_rows(source, layout_of(source).separator, 1):
+        separator = layout_of(source).separator if ".csv" in Path(path.lower()).suffixes else BLANKS
+        for rows in read_rows(source, separator, 1):
             yield from (word.removeprefix(">") for word in rows.column(0).texts().first_words())
 
 
