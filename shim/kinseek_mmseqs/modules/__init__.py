@@ -1,1 +1,1 @@
-"""Each public function here is a module of MMseqs2. `kinseek_mmseqs.arguments` tells how it gets its arguments."""
+"""These files hold the modules of MMseqs2 that `main` lists. `arguments` tells how each gets its arguments."""
