@@ -1,5 +1,6 @@
 """Run `kinseek-mmseqs` and MMseqs2 itself, and read their files without kinseek's help."""
 
+import logging
 import shlex
 import shutil
 import subprocess
@@ -16,8 +17,13 @@ needs_mmseqs = pytest.mark.skipif(not shutil.which("mmseqs"), reason="needs mmse
 
 def ours(lines, program=main.MMSEQS):
     """Run a command on each line, in this process."""
-    for line in lines.strip().splitlines():
-        main.run(shlex.split(line), program)
+    log = logging.getLogger("kinseek")
+    level = log.level
+    try:
+        for line in lines.strip().splitlines():
+            main.run(shlex.split(line), program)
+    finally:
+        log.setLevel(level)  # Other tests count the messages.
 
 
 def theirs(lines):
