@@ -1,5 +1,6 @@
 """Time whole processes, and put tables into the benchmark page."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -7,7 +8,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -58,6 +59,24 @@ class Bench:
     def time_once(self, command: str) -> Timing:
         """The timing from earlier in this run, if there is one."""
         return self.timed.get(command) or self.time(command)
+
+    @contextlib.contextmanager
+    def running(self, command: str, ready: str) -> Iterator[str]:
+        """A process, once its log matches."""
+        program, *arguments = command.split()
+        with (log := self.work / f"{arguments[0]}.log").open("w") as file:
+            process = subprocess.Popen(
+                [Path(sys.executable).with_name(program), *arguments], cwd=self.work, stderr=file
+            )
+        try:
+            while not (match := re.search(ready, log.read_text())):
+                if process.poll() is not None:
+                    raise SystemExit(f"{command} failed:\n{log.read_text()}")
+                time.sleep(0.1)
+            yield match[1]
+        finally:
+            process.terminate()
+            process.wait()
 
     def publish(self, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
         """Print a table, and put it between its markers in the page."""

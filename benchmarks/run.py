@@ -3,6 +3,7 @@
 import argparse
 from pathlib import Path
 
+import alignments
 import clusters
 import large_jobs
 import nucleotides
@@ -24,6 +25,8 @@ SUITES = {
         proteins.proteome,
         proteins.startup,
         pipelines.modules,
+        alignments.msa,
+        alignments.row_filter,
         large_jobs.fast,
         large_jobs.sensitive,
         large_jobs.growth,

@@ -1,12 +1,9 @@
 """Memory limits, growth, workers, the server and the Python API."""
 
-import contextlib
 import filecmp
-import re
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 import kinseek
@@ -57,23 +54,6 @@ def limited(bench: Bench) -> None:
     bench.publish("limited", ["Targets", "Seconds", "MB", "The same bytes"], rows)
 
 
-@contextlib.contextmanager
-def _running(bench: Bench, command: str, ready: str) -> Iterator[str]:
-    """A process, once its log matches."""
-    program, *arguments = command.split()
-    with (log := bench.work / f"{arguments[0]}.log").open("w") as file:
-        process = subprocess.Popen([_BIN / program, *arguments], cwd=bench.work, stderr=file)
-    try:
-        while not (match := re.search(ready, log.read_text())):
-            if process.poll() is not None:
-                raise SystemExit(f"{command} failed:\n{log.read_text()}")
-            time.sleep(0.1)
-        yield match[1]
-    finally:
-        process.terminate()
-        process.wait()
-
-
 def workers(bench: Bench) -> None:
     """Two workers of one thread, against two threads."""
     _databases(bench)
@@ -87,13 +67,12 @@ def workers(bench: Bench) -> None:
         same = filecmp.cmp(bench.work / "hits.m8", bench.work / "local.m8", False)
         rows.append([label, seconds(timing), f"{timing.seconds / local.seconds:.2f}x", "yes" if same else "NO"])
 
-    with _running(
-        bench,
+    with bench.running(
         "dask scheduler --host 127.0.0.1 --port 0 --no-dashboard --dashboard-address 127.0.0.1:0",
         r"Scheduler at:\s+(\S+)",
     ) as address:
         flags = "--nworkers 2 --nthreads 1 --host 127.0.0.1 --no-dashboard"
-        with _running(bench, f"dask worker {address} {flags}", r"(?s)(Registered to).*Registered to"):
+        with bench.running(f"dask worker {address} {flags}", r"(?s)(Registered to).*Registered to"):
             run("Dask, by query", f"{search} --scheduler {address}")
             run("Dask, by target", f"{search} --scheduler {address} --split-mode target")
     run("MPI, by query", f"mpiexec -n 3 {search} --mpi --threads 1")
@@ -103,7 +82,7 @@ def workers(bench: Bench) -> None:
 def resident(bench: Bench) -> None:
     """One query: through the server, and in a running Python."""
     _databases(bench)
-    with _running(bench, f"kinseek serve targets.h5 --port 0 --threads {bench.threads}", r"at (http\S+)") as url:
+    with bench.running(f"kinseek serve targets.h5 --port 0 --threads {bench.threads}", r"at (http\S+)") as url:
         client = bench.time(f"kinseek search query1.fasta --server {url}", repeats=15, warm_up=True)
     alone, peer = bench.time("kinseek search query1.fasta targets.h5 --threads {threads}", repeats=9), None
     if bench.has("mmseqs"):

@@ -1,5 +1,7 @@
+import contextlib
 import io
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -20,6 +22,17 @@ def run(*arguments, env=None, **options):
     return subprocess.run(
         [*COMMAND, *map(str, arguments)], capture_output=True, env={**os.environ, **(env or {})}, **options
     )
+
+
+@contextlib.contextmanager
+def serving(*arguments):
+    with subprocess.Popen(
+        [*COMMAND, "serve", *map(str, arguments), "--port", "0"], stderr=subprocess.PIPE, text=True
+    ) as process:
+        try:
+            yield next(match[1] for line in process.stderr if (match := re.search(r"at (http://127.0.0.1:\d+)", line)))
+        finally:
+            process.terminate()
 
 
 def assert_refused(process, *fragments):

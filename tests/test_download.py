@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import families
 import kinseek
 from foldseek import entries_of, write_clustered
 from helpers import ROOT, STRUCTURES, fasta_text, hits, random_dna, run, strings
@@ -173,6 +174,23 @@ def test_the_module_databases_writes_mmseqs_format(name, columns, best, mirror, 
     ours(f"databases {name} db tmp --mirror {mirror.url}\ncreatedb q.fa q\nsearch q db r tmp")
     ours(f"convertalis q db r out --format-output {columns}")
     assert rows("out")[0] == best and not list(Path("tmp").iterdir())
+
+
+@pytest.mark.parametrize(
+    ("name", "stem"), [("uniref30", "uniref30_2302"), ("colabfold-envdb", "colabfold_envdb_202108")]
+)
+def test_colabfolds_databases_come_with_clusters(name, stem, mirror, tmp_path):
+    (folder := tmp_path / "made").mkdir()
+    families.write_tables(folder / stem)
+    mirror.files[f"{stem}.db.tar.gz"] = archive({path.name: path.read_bytes() for path in folder.iterdir()})
+    taxa = {
+        f"{stem}_db_mapping": "5\t12\n",
+        f"{stem}_db_taxonomy": (ROOT / "tests/fixtures/mmseqs/small_taxonomy").read_bytes(),
+    }
+    mirror.files[f"{stem}_newtaxonomy.tar.gz"] = archive(taxa)
+    facts = kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url).info()
+    assert (facts["records"], facts["clusters"]) == (len(families.MEMBERS), len(families.CLUSTERS))
+    assert ("taxa" in facts, facts["release"]) == ((True, "2302") if name == "uniref30" else (False, "202108"))
 
 
 @pytest.mark.parametrize(

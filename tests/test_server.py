@@ -1,32 +1,19 @@
 """Servers of the tests' own, on loopback."""
 
-import contextlib
 import gzip
 import re
-import subprocess
 import threading
 
 import pytest
 
 from browser import evaluate, needs_browser
-from helpers import COMMAND, QUERIES, STRUCTURES, TARGETS, assert_refused, hits, read_fasta, run, table
+from helpers import QUERIES, STRUCTURES, TARGETS, assert_refused, hits, read_fasta, run, serving, table
 from kinseek.api.session import SearchSession
 from kinseek.base.report import Report
 from kinseek.config.settings import SearchSettings
 from kinseek.server.app import create_app
 
 NAME, SEQUENCE = next(iter(read_fasta(QUERIES).items()))
-
-
-@contextlib.contextmanager
-def serving(*arguments):
-    with subprocess.Popen(
-        [*COMMAND, "serve", *map(str, arguments), "--port", "0"], stderr=subprocess.PIPE, text=True
-    ) as process:
-        try:
-            yield next(match[1] for line in process.stderr if (match := re.search(r"at (http://127.0.0.1:\d+)", line)))
-        finally:
-            process.terminate()
 
 
 @pytest.fixture(scope="module")

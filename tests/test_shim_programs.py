@@ -379,7 +379,7 @@ def test_masks_by_case_and_by_b_factor_pass_through_createdb():
 @pytest.mark.parametrize(
     "line, message",
     [
-        ("expandaln q t r c out", "the module expandaln is not supported"),
+        ("expand2profile q t r c out", "the module expand2profile is not supported"),
         ("search q t out tmp --score-bias 1", "--score-bias 1 is not supported"),
         ("search q t out tmp --cov 0.5 --num-iterations 2", "--cov 0.5 is not supported"),
         ("search q t out tmp --threads 0", "--threads is 0"),

@@ -8,6 +8,7 @@ from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
 from kinseek_alphabets.readers.foldcomp import FoldcompReader
 from kinseek_alphabets.readers.hmmer import HmmerReader
 from kinseek_alphabets.readers.mmseqs import MmseqsReader
+from kinseek_alphabets.readers.mmseqs.colabfold import ColabfoldReader
 from kinseek_alphabets.readers.pir import PirReader
 from kinseek_alphabets.readers.structures import BinaryCifReader, MmcifReader, MmjsonReader, PdbReader
 from kinseek_alphabets.structure import THREE_DI, StructureAlphabet, ThreeDiAlphabet, ThreeDiWithResiduesAlphabet
@@ -26,7 +27,7 @@ def register_alphabets() -> list[type[Alphabet]]:
 @hookimpl
 def register_readers() -> list[type[Reader]]:
     structures = PdbReader, MmcifReader, MmjsonReader, BinaryCifReader, FoldcompReader
-    return [FastaReader, FastqReader, PirReader, *structures, MmseqsReader, HmmerReader]
+    return [FastaReader, FastqReader, PirReader, *structures, MmseqsReader, ColabfoldReader, HmmerReader]
 
 
 @hookimpl

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from kinseek.api.hits import Hit, QueryResult
     from kinseek.api.profile import Profile
     from kinseek.api.results import Results
+    from kinseek.api.rows import filter_rows
     from kinseek.api.search import Searcher, search
     from kinseek.api.several_alphabets import JoinedHit, JoinedResult, search_alphabets
     from kinseek.base.report import Report
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from kinseek.workflows.clustering.workflow import cluster
     from kinseek.workflows.downloads import download
     from kinseek.workflows.hit_tables import filter_hits
+    from kinseek.workflows.msa.workflow import Msa, Msas, msa
     from kinseek.workflows.reciprocal import rbh
     from kinseek.workflows.records import read_records, subset
     from kinseek.workflows.taxonomy.classification import Label, Labels, classify
@@ -38,6 +40,8 @@ __all__ = [
     "KinseekError",
     "Label",
     "Labels",
+    "Msa",
+    "Msas",
     "OptionError",
     "OutputError",
     "PluginError",
@@ -52,6 +56,8 @@ __all__ = [
     "cluster",
     "download",
     "filter_hits",
+    "filter_rows",
+    "msa",
     "rbh",
     "read_records",
     "search",
@@ -64,6 +70,10 @@ _MODULES = {
     "Cluster": "workflows.clustering.clusters",
     "Clusters": "workflows.clustering.clusters",
     "cluster": "workflows.clustering.workflow",
+    "filter_rows": "api.rows",
+    "Msa": "workflows.msa.workflow",
+    "Msas": "workflows.msa.workflow",
+    "msa": "workflows.msa.workflow",
     "rbh": "workflows.reciprocal",
     "Label": "workflows.taxonomy.classification",
     "Labels": "workflows.taxonomy.classification",

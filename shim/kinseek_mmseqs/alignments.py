@@ -106,6 +106,7 @@ class Alignments:
         texts = [text if text.endswith(b"\n") or not text else text + b"\n" for _, text in entries]
         self.counts = [text.count(b"\n") for text in texts]
         text, lines = b"".join(texts), sum(self.counts)
+        text = text if b"\t" in text else text.replace(b" ", b"\t")  # ColabFold's padded databases have spaces.
         cells, width = text.replace(b"\n", b"\t").split(b"\t")[:-1], text.partition(b"\n")[0].count(b"\t") + 1
         if width not in _WIDTHS or len(cells) != width * lines:  # Results of several searches may have been merged.
             rows = [line.split(b"\t") for line in text.splitlines()]

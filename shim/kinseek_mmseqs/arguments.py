@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from kinseek import OptionError
+from kinseek_mmseqs import layout
 
 _TUNING = """
     --threads --compressed --db-load-mode --remove-tmp-files --force-reuse --mpi-runner --split-memory-limit
@@ -94,6 +95,12 @@ def _is_neutral(flag: str, value: str | None) -> bool:
         return value == default
 
 
+def refuse_unless_neutral(module: str, flags: dict[str, str | None]) -> None:
+    for flag, value in flags.items():
+        if flag not in _TUNING.split() and not _is_neutral(flag, value):
+            raise OptionError(f"{module} lacks {' '.join(joined({flag: value}))}, which could change the result")
+
+
 def set_verbosity(flags: dict[str, str | None]) -> None:
     one_of("-v", level := flags.pop("-v", "3"), list(_LOG_LEVELS))
     logging.getLogger("kinseek").setLevel(_LOG_LEVELS[str(level)])
@@ -120,14 +127,14 @@ def call(module: str, function: Callable[..., None], words: Sequence[str]) -> No
     if "flags" in own:
         keywords["flags"] = joined(others)
     else:
-        for flag, value in others.items():
-            if flag not in _TUNING.split() and not _is_neutral(flag, value):
-                raise OptionError(f"{module} lacks {' '.join(joined({flag: value}))}, which could change the result")
+        refuse_unless_neutral(module, others)
     required = [word for word in usage.split() if word != "--" and not word.startswith("[")]
     if len(paths) < len(required) or ("..." not in usage and len(paths) > len(usage.split())):
         raise OptionError(f"{module} takes {usage}")
     if required[-1:] == ["TMP"]:
         Path(paths[-1]).mkdir(parents=True, exist_ok=True)
+    if required[:1] == ["QUERY"]:
+        paths = [*map(layout.without_index, paths[:-1]), paths[-1]]
     return function(*paths, **keywords)
 
 

@@ -38,6 +38,7 @@ def has_states(path: str) -> bool:
 def _build(path: str, destination: str, options: dict[str, Any]) -> None:
     is_dna = Database(path).kind == layout.NUCLEOTIDES and options.get("alphabet") != "protein"
     options = options if is_dna or has_states(path) else {"mask_period": MASK_PERIOD, **options}
+    options = {**options, "members": layout.members_of(path) == path}  # ColabFold's have a cache of their own.
     with tempfile.TemporaryDirectory() as folder:
         dumps = [name for name in ("nodes", "names", "merged") if Path(f"{path}_{name}.dmp").exists()]
         if dumps and not Path(f"{path}_taxonomy").exists():

@@ -19,6 +19,16 @@ def exists(path: str) -> bool:
     return Path(f"{path}.dbtype").exists()
 
 
+def members_of(path: str) -> str:
+    """Return the database with all members, if ColabFold's layout has one beside this one, or else this one."""
+    return f"{path}_seq" if exists(f"{path}_aln") and exists(f"{path}_seq") else path
+
+
+def without_index(path: str) -> str:
+    """MMseqs2's DB.idx holds the sequences too, and may stand for them. Return the database that has them."""
+    return members_of(stem) if (stem := path.removesuffix(".idx")) != path and exists(stem) else path
+
+
 def numbered_parts(path: str) -> list[str]:
     return list(itertools.takewhile(os.path.lexists, (f"{path}.{number}" for number in itertools.count())))
 

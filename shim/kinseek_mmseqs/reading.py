@@ -146,7 +146,7 @@ class Headers:
 
     def __init__(self, path: str) -> None:
         self._entries = Database(f"{path}_h")
-        self.id: Callable[[int], bytes] = lru_cache(1 << 20)(lambda key: id_of(self._entries[key]))
+        self.id: Callable[[int], bytes] = lru_cache(1 << 20)(lambda key: id_of(self[key]))
 
     def __getitem__(self, key: int) -> bytes:
         return self._entries[key].rstrip(b"\r\n")

@@ -1,12 +1,11 @@
-from unittest import mock
-
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kinseek.plugin import CODE_BITS, Alignments
 from kinseek.profiles import estimation, stacking
-from kinseek.profiles.estimation import GAP, WINDOW
+from kinseek.profiles.diversity import GAP
+from kinseek.profiles.estimation import WINDOW
 from kinseek.scoring.scheme import as_scores
 from kinseek_alphabets.protein import AMINO_ACIDS
 from synthetic import make_case
@@ -29,21 +28,6 @@ def alignments(draw):
             )
         )
     return np.array(rows, np.uint8)
-
-
-@settings(max_examples=60)
-@given(alignments(), st.sampled_from([3, 1000]))
-def test_the_diversity_filter(rows, most):
-    for identity in estimation.IDENTITIES:
-        kept = [rows[0]]
-        for row in rows[1:]:
-            present = row != GAP
-            if present.any() and all((row == other)[present].sum() <= identity * present.sum() for other in kept):
-                kept.append(row)
-        if len(kept) <= most:
-            break
-    with mock.patch.object(estimation, "MOST_ROWS", most):
-        np.testing.assert_array_equal(estimation.diverse_rows(rows[None])[0], kept[: most + 1])
 
 
 @settings(max_examples=60)

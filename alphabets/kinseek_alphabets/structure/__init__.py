@@ -104,6 +104,11 @@ class StructureAlphabet(Alphabet):
             passes &= hits.column("lddt") >= self.lddt_threshold
         return passes
 
+    def as_mmcif(self, name: str, chains: Records) -> bytes:
+        from kinseek_alphabets.structure.mmcif_writing import as_mmcif
+
+        return as_mmcif(name, chains)
+
     def assign_chains(self, hits: HitTable, complexes: ComplexPairs) -> Assignments:
         return assignment.assign_chains(hits, complexes)
 

@@ -11,7 +11,7 @@ from kinseek_alphabets.structure import coordinates
 _RESIDUE_NAMES = (
     "ALA ASX CYS ASP GLU PHE GLY HIS ILE UNK LYS LEU MET ASN PYL PRO GLN ARG SER THR SEC VAL TRP UNK TYR GLX"
 )
-_NAME_OF = dict(enumerate(_RESIDUE_NAMES.split(), ord("A")))
+NAME_OF_LETTER = dict(enumerate(_RESIDUE_NAMES.split(), ord("A")))
 
 
 class SuperposedOutput(Output):
@@ -44,7 +44,9 @@ class SuperposedOutput(Output):
                 strict=True,
             )
             for serial, (letter, number, point) in enumerate(residues, 1):
-                residue = f"{_NAME_OF.get(letter, 'UNK')} {chain}{_fitted(number >> 8):4d}{chr(number & 127 or 32)}"
+                residue = (
+                    f"{NAME_OF_LETTER.get(letter, 'UNK')} {chain}{_fitted(number >> 8):4d}{chr(number & 127 or 32)}"
+                )
                 position = "".join(f"{value:8.3f}"[:8] for value in point)
                 lines.append(f"ATOM  {serial % 100_000:5d}  CA  {residue}   {position}  1.00  0.00           C")
             stream.write("\n".join([*lines, "ENDMDL\n"]).encode())

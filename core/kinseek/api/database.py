@@ -26,7 +26,7 @@ from kinseek.plugin.fields import describe_fields
 from kinseek.store import exporting
 from kinseek.store.building import DatabaseBuilder
 from kinseek.store.database_file import DatabaseFile
-from kinseek.store.encoded_records import REPRESENTATIVES
+from kinseek.store.encoded_records import OF_REPRESENTATIVES, REPRESENTATIVES
 from kinseek.store.taxonomy.dump import read_taxdump
 from kinseek.store.taxonomy.tree import RECORD_NODES, records_in_taxa
 
@@ -115,8 +115,8 @@ class Database:
             builder.set_index(plugin, builder.stored_alphabet(alphabet), workers, given, memory)
             builder.write()
         self._internal.reopen()
-        parameters = _describe(builder.manifest["indexes"][plugin.name])
-        log.info("%s: stored the %s index, %s", self.path, plugin.name, parameters)
+        name = plugin.name + OF_REPRESENTATIVES * given.get("expand", False)
+        log.info("%s: stored the %s index, %s", self.path, name, _describe(builder.manifest["indexes"][name]))
 
     def __len__(self) -> int:
         return len(self._internal.container.unchecked("records/offsets")) - 1
@@ -203,7 +203,7 @@ def write_database(
 ) -> Report:
     """Add the records and the taxa to the builder, and write its file. The arguments are those of `Database.create`."""
     path, report = builder.path, Report()
-    settings = resolve_settings(options, {"reads_members": True}, create_options())
+    settings = resolve_settings(options, {"members": True}, create_options())
     maps = [os.fspath(file) for file in ([taxon_map] if isinstance(taxon_map, (str, os.PathLike)) else taxon_map)]
     has_inputs, has_taxonomy = inputs not in ((), []), RECORD_NODES in builder.arrays
     if bool(tracks) == has_inputs and (has_inputs or not (builder.replaces and (taxdump or maps))):

@@ -3,18 +3,20 @@
 import contextlib
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import Self, TypeAlias
+from typing import Any, Self, TypeAlias, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kinseek.api.hits import QueryResult, table_of
+from kinseek.api.keywords import RowFilterOptions
 from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError, OptionError
 from kinseek.base.output_files import PathName
 from kinseek.base.residue_types import guess_sequence_field
 from kinseek.config.choosing import choose_alphabet, choose_readers, instance_of
 from kinseek.config.declaring import options_of
+from kinseek.config.option_sets import row_filter_options
 from kinseek.config.registry import installed
 from kinseek.config.resolving import check_options
 from kinseek.config.settings import MatchSettings, SearchSettings
@@ -22,7 +24,7 @@ from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track
 from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among
 from kinseek.plugin.profile_model import stored_gaps, stored_scores
-from kinseek.profiles import estimation, formats, prediction, stacking
+from kinseek.profiles import diversity, estimation, formats, prediction, stacking
 
 AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
 ModelChoice: TypeAlias = str | ProfileModel | type[ProfileModel]
@@ -48,6 +50,8 @@ class Profile:
 
     Where an alphabet has several tracks, rows and arrays come as a dict by track name. With a `profile_model`, such as
     "context", that model gives the pseudocounts and the gap costs, and the profile is an HMM, scored by Forward.
+    The methods that take alignments also take the options of `filter_rows`, by default 0.9 and 1000 for `max_seq_id`
+    and `diff`.
     """
 
     def __init__(
@@ -114,8 +118,16 @@ class Profile:
         return cls(header, tracks, [estimate], consensus, gaps)
 
     @classmethod
-    def _from_rows(cls, header: str, tracks: Sequence[Track], rows: Array, profile_model: ModelChoice | None) -> Self:
-        rows = estimation.diverse_rows(rows)
+    def _from_rows(
+        cls,
+        header: str,
+        tracks: Sequence[Track],
+        rows: Array,
+        profile_model: ModelChoice | None,
+        options: Mapping[str, Any],
+    ) -> Self:
+        row_filter = diversity.FOR_PROFILES.with_options(check_options(row_filter_options(), options))
+        rows = rows[:, row_filter.kept(rows[0], tracks[0])]
         observed = list(map(estimation.observed_frequencies, rows, tracks))
         return cls._from_frequencies(header, tracks, observed, profile_model, rows)
 
@@ -143,6 +155,7 @@ class Profile:
         match_mode: int = MatchSettings.match_mode,
         match_ratio: float = MatchSettings.match_ratio,
         profile_model: ModelChoice | None = None,
+        **options: Unpack[RowFilterOptions],
     ) -> Self:
         """Make a profile from aligned rows of equal length.
 
@@ -164,13 +177,13 @@ class Profile:
         tracks = _tracks_of(alphabet or ("dna" if guess_sequence_field([first[present]]) == "nt" else "protein"))
         strings = [letters_of(track) for track in _by_track(rows, tracks, name)]  # type: ignore[arg-type]
         codes = np.array(
-            [np.where(present, track.encode(text), estimation.GAP) for track, text in zip(tracks, strings, strict=True)]
+            [np.where(present, track.encode(text), diversity.GAP) for track, text in zip(tracks, strings, strict=True)]
         )
         present = present.reshape(shape)
         columns = present.any(axis=0) & (present.mean(axis=0) >= match_ratio) if match_mode else present[0]
         if not columns.any():
             raise InputError(f"{name}: no column qualifies as a position; see --match-mode and --match-ratio")
-        return cls._from_rows(name, tracks, codes.reshape(-1, *shape)[:, :, columns], profile_model)
+        return cls._from_rows(name, tracks, codes.reshape(-1, *shape)[:, :, columns], profile_model, options)
 
     @classmethod
     def read(
@@ -181,6 +194,7 @@ class Profile:
         match_mode: int = MatchSettings.match_mode,
         match_ratio: float = MatchSettings.match_ratio,
         profile_model: ModelChoice | None = None,
+        **options: Unpack[RowFilterOptions],
     ) -> Iterator[Self]:
         """Yield the profiles of a Stockholm, A3M, aligned FASTA, HHM or HMMER3 file, compressed or not.
 
@@ -207,13 +221,19 @@ class Profile:
                         match_mode=match_mode,
                         match_ratio=match_ratio,
                         profile_model=profile_model,
+                        **options,
                     )
                 except InputError as error:
                     raise InputError(f"{found.place}{str(error).removeprefix(found.header)}") from None
 
     @classmethod
     def from_result(
-        cls, result: QueryResult, *, evalue: float = SearchSettings.e_profile, profile_model: ModelChoice | None = None
+        cls,
+        result: QueryResult,
+        *,
+        evalue: float = SearchSettings.e_profile,
+        profile_model: ModelChoice | None = None,
+        **options: Unpack[RowFilterOptions],
     ) -> Self:
         """Make a profile from a query and its hits up to this E-value, in the alphabet that they were found in."""
         table, query = table_of(result)
@@ -231,7 +251,7 @@ class Profile:
             segments, chosen.query.indices, chosen.target.segments, chosen.target.indices, chosen.alignments
         )
         _, rows = next(stacked, (0, np.array(segments.take(own[:1]).codes)[:, None] & (MAX_LETTERS - 1)))
-        return cls._from_rows(table.query.encoded.headers[query], table.tracks, rows, profile_model)
+        return cls._from_rows(table.query.encoded.headers[query], table.tracks, rows, profile_model, options)
 
     @classmethod
     def from_scores(

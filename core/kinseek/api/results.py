@@ -2,8 +2,6 @@
 
 import contextlib
 import os
-import re
-from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,6 +13,7 @@ from kinseek.api.signatures import with_options_in_signature
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.output_files import (
     STDOUT,
+    FileNames,
     PathName,
     as_output_error,
     check_outputs,
@@ -172,15 +171,9 @@ class Results(Iterator[QueryResult]):
             raise OptionError("--per-query needs a folder as the output")
         with as_output_error(folder):
             Path(folder).mkdir(exist_ok=True)
-        taken = Counter[str]()
+        names = FileNames()
         for table in (single for batch in batches for single in batch.by_query()):
-            # An id is the user's text, and must not lead out of the folder. Some file systems ignore case.
-            name = re.sub(r"^[.-]|[^\w.-]", "_", table.query_ids[0], flags=re.ASCII)[:200]
-            taken[name.lower()] += 1
-            yield (
-                Path(folder, f"{name}{f'~{count}' if (count := taken[name.lower()]) > 1 else ''}.{extension}"),
-                [table],
-            )
+            yield Path(folder, f"{names.stem_for(table.query_ids[0])}.{extension}"), [table]
 
     def close(self) -> None:
         """Stop the search."""

@@ -23,6 +23,7 @@ from kinseek.io.inputs import Input
 from kinseek.io.listing import require_regular_files
 from kinseek.plugin import Job, Overview
 from kinseek.plugin.fields import describe_fields, holds_profiles
+from kinseek.profiles.diversity import RowFilter
 from kinseek.store.encoded_records import BATCH_RESIDUES
 from kinseek.store.targets import Targets, load_targets
 from kinseek.store.taxonomy.tree import RECORD_NODES
@@ -165,15 +166,17 @@ class SearchSession:
     def overview(self, pipeline: AnyPipeline, query_fields: Sequence[str]) -> Overview:
         """Return what an output format is told about the search before the first hit."""
         alphabet, targets = pipeline.context.alphabet, pipeline.targets
+        track, row_filter = pipeline.column_settings(query_fields).track, RowFilter().with_options(self.settings.given)
         return Overview(
             alphabet=alphabet.name,
-            track=pipeline.column_settings(query_fields).track.name,
+            track=track.name,
             query_fields=query_fields,
             target_fields=targets.fields,
             targets=partial(targets.ids_and_lengths, self.settings.ids),
             has_taxonomy=RECORD_NODES in targets.arrays,
             circular=alphabet.circular_queries,
             multimer=pipeline.settings.multimer,
+            keep_rows=None if row_filter == RowFilter() else partial(row_filter.kept_letters, track=track),
         )
 
     def summary(self, pipeline: AnyPipeline) -> str:

@@ -43,6 +43,10 @@ def _folders() -> tuple[list[Path], Path | None]:
     return readable, None
 
 
+def writable_folder() -> Path | None:
+    return _folders()[1]
+
+
 def _checksum(content: bytes) -> bytes:
     return zlib.crc32(content).to_bytes(4, "little")
 

@@ -2,8 +2,8 @@
 
 import numbers
 import os
-from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 from kinseek.base.errors import OptionError
@@ -23,6 +23,8 @@ class Option:
     minimum: float | None = None
     maximum: float | None = None
     choices: tuple[Any, ...] | None = None
+    is_list: bool = False
+    """Such an option has rising numbers, as text with commas. Its keyword takes a number or a sequence too."""
 
     @property
     def flag(self) -> str:
@@ -35,6 +37,8 @@ class Option:
     def check(self, value: Any) -> Any:
         """Return `value` converted to this option's type, or raise `OptionError` if it is not allowed."""
         value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        if self.is_list:
+            return self._check_list(value)
         if self.type is bool:
             fits, wanted = value in (0, 1), "0 or 1"
         elif self.type is int:
@@ -52,3 +56,13 @@ class Option:
         if not fits:
             raise OptionError(f"{'/'.join(self.flags)} is {value!r}, but must be {wanted}")
         return self.type(value)
+
+    def _check_list(self, value: Any) -> str:
+        words = value.split(",") if isinstance(value, str) else value if isinstance(value, Iterable) else [value]
+        try:
+            values = [float(word) for word in words]
+        except (TypeError, ValueError):
+            values = []
+        if not values or values != sorted(set(values)):
+            raise OptionError(f"{self.flag} is {value!r}, but must be a number, or rising numbers separated by commas")
+        return ",".join(map(str, map(replace(self, type=float, is_list=False).check, values)))

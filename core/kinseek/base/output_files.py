@@ -3,9 +3,11 @@
 import contextlib
 import errno
 import os
+import re
 import shutil
 import stat
 import sys
+from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import BinaryIO, TypeAlias, cast
@@ -142,6 +144,18 @@ def check_outputs(outputs: Iterable[PathName | BinaryIO | None], inputs: Iterabl
             if (path := os.path.realpath(output)) in taken and not is_device(output):
                 raise OutputError(f"{os.fspath(output)}: is named for two outputs")
             taken.add(path)
+
+
+class FileNames:
+    """This turns ids into distinct names of files. An id is the user's text, and must not lead out of a folder."""
+
+    def __init__(self) -> None:
+        self._taken = Counter[str]()
+
+    def stem_for(self, name: str) -> str:
+        stem = re.sub(r"^[.-]|[^\w.-]", "_", name, flags=re.ASCII)[:200]
+        self._taken[stem.lower()] += 1  # Some file systems ignore case.
+        return f"{stem}~{count}" if (count := self._taken[stem.lower()]) > 1 else stem
 
 
 def tab_separated(rows: Iterable[Iterable[object]]) -> bytes:

@@ -64,7 +64,7 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
     """Make a database of profiles, to search with or against.
 
     MSA is Stockholm, A3M, aligned FASTA, HH-suite's HHM or HMMER3. With --preset remote, the context model gives the
-    pseudocounts, which helps alignments of few rows. The other options of `search` apply with --search.
+    pseudocounts, which helps alignments of few rows. The options of `search` apply with --search.
 
     \b
     Examples:
@@ -73,6 +73,7 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
     """
     from kinseek.base.output_files import check_writable, refuse_overwriting
     from kinseek.config.choosing import choose_profile_model
+    from kinseek.config.option_sets import row_filter_options
     from kinseek.config.registry import installed
     from kinseek.config.resolving import resolve_settings
     from kinseek.plugin import ProfileModel
@@ -81,24 +82,27 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
     refuse_overwriting(output, [*inputs, target or ""])
     given = {name: value for name, value in options.items() if value is not None}
     matching = {name: given.pop(name) for name in ("match_mode", "match_ratio") if name in given}
+    filtering: dict[str, Any] = {option.name: given.get(option.name) for option in row_filter_options()}
     model = choose_profile_model(settings := resolve_settings(given))
     of_model = (
         {"preset", "profile_model", *(option.name for option in installed().options(ProfileModel))} if model else ()
     )
-    if stray := sorted(matching if target else given.keys() - {"alphabet", "threads", *of_model}):
+    if stray := sorted(matching if target else given.keys() - {"alphabet", "threads", *of_model, *filtering}):
         raise click.UsageError(
             f"--{stray[0].replace('_', '-')} applies only {'without' if target else 'with'} --search"
         )
     if target:
         profiles = (
-            kinseek.Profile.from_result(result, evalue=settings.e_profile, profile_model=model)
+            kinseek.Profile.from_result(result, evalue=settings.e_profile, profile_model=model, **filtering)
             for result in kinseek.search(inputs, target, **given)
         )
     else:
         profiles = (
             found
             for path in inputs
-            for found in kinseek.Profile.read(path, alphabet=given.get("alphabet"), profile_model=model, **matching)
+            for found in kinseek.Profile.read(
+                path, alphabet=given.get("alphabet"), profile_model=model, **matching, **filtering
+            )
         )
     kinseek.Database.create(output, profiles, threads=given.get("threads"))
 
@@ -111,8 +115,9 @@ def createindex(database: str, **options: Any) -> None:
     """Store the k-mer index in a database, so that searches need not build it.
 
     \b
-    Example:
+    Examples:
       kinseek createindex targets.h5
+      kinseek createindex uniref30.h5 --expand 1
     """
     kinseek.Database.open(database).create_index(**options)
 
@@ -180,6 +185,7 @@ def download(**arguments: Any) -> None:
 
     \b
       Proteins    swissprot trembl uniprotkb uniref50 uniref90 uniref100 pdb nr gtdb
+      Clustered   uniref30 colabfold-envdb
       DNA         nt silva resfinder kalamari
       Profiles    pfam pfam-a.full pfam-b cdd eggnog vogdb dbcan2 pdb70
       Structures  pdb100 cath50 bfmd bfvd ted ted50 esmatlas30 alphafold/swiss-prot

@@ -20,7 +20,7 @@ OptionChooser: TypeAlias = Callable[[Any], Iterable["Option"]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _SECTIONS = {
-    "Input": "taxdump taxon_map append columns invert",
+    "Input": "env templates taxdump taxon_map append columns invert",
     "Clustering": "linear single_step update hits",
     "Taxonomy": "",
     "Scoring": "",
@@ -28,6 +28,7 @@ _SECTIONS = {
     "Alignment": "",
     "Filters": "",
     "Iteration": "",
+    "Diversity": "",
     "Multimers": "multimer_report",
     "Output": "output format per_query representatives members alignments profiles leaks store report html "
     "tophit_report tophit_aln",
@@ -141,21 +142,39 @@ def _show_messages() -> None:
 
 
 @contextlib.contextmanager
-def progress(results: "Results | Labels", output: str) -> Iterator[None]:
-    """Show a progress bar during the `with` block, if stderr is a terminal and the hits are not printed there too."""
+def progress_bar(output: str, unit: str, total: Callable[[], int | None]) -> Iterator[Callable[[int], object]]:
+    """Yield a function that advances a bar. That shows if stderr is a terminal and the output does not go there too."""
     quiet = not logging.getLogger("kinseek").isEnabledFor(logging.INFO)
     if quiet or not sys.stderr.isatty() or (output == "-" and sys.stdout.isatty()):
-        yield
+        yield lambda _: None
         return
     from tqdm import tqdm
 
+    with tqdm(desc="searching", total=total(), unit=unit, unit_scale=True, leave=False) as bar:
+        yield bar.update
+
+
+@contextlib.contextmanager
+def progress(results: "Results | Labels", output: str) -> Iterator[None]:
+    """Show the progress of a search during the `with` block."""
     from kinseek.api.internals import internal_of
 
     hits = internal_of(results)
-    total = hits.run.queries.expected_residues() if hits.run else None
-    with tqdm(desc="searching", total=total, unit=" residues", unit_scale=True, leave=False) as bar:
-        hits.on_table_done = lambda table: bar.update(int(table.query.encoded.offsets[-1]))
+    with progress_bar(
+        output, " residues", lambda: hits.run.queries.expected_residues() if hits.run else None
+    ) as advance:
+        hits.on_table_done = lambda table: advance(int(table.query.encoded.offsets[-1]))
         yield
+
+
+def with_defaults(options: Iterable["Option"], defaults: Mapping[str, Any], helps: Mapping[str, str]) -> list["Option"]:
+    """Return the options with the defaults and the help that they have in one command."""
+    from dataclasses import replace
+
+    return [
+        replace(each, default=defaults.get(each.name, each.default), help=helps.get(each.name, each.help))
+        for each in options
+    ]
 
 
 def check_output_format(format: str, options: Mapping[str, Any]) -> None:

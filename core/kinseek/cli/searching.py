@@ -7,7 +7,16 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import kinseek
-from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, output_option, progress, with_mpi_flag
+from kinseek.cli.framework import (
+    PATH,
+    Command,
+    check_output_format,
+    log_stages,
+    output_option,
+    progress,
+    with_defaults,
+    with_mpi_flag,
+)
 
 if TYPE_CHECKING:
     from kinseek.plugin import Option
@@ -40,9 +49,16 @@ def write_hits(
     """Check the output, start a search with `find`, and write its hits."""
     from kinseek.base.output_files import check_writable
     from kinseek.config import option_sets
+    from kinseek.config.choosing import choose_output
 
     output_options = {option.name: options.pop(option.name, None) for option in option_sets.output_options()}
     check_output_format(format, output_options)
+    if not choose_output(format, output_options).filters_rows and options.get("num_iterations") in (None, 1):
+        for option in option_sets.row_filter_options():
+            if options.get(option.name) is not None:
+                raise click.UsageError(
+                    f"{option.flag} applies only with --format a3m or stockholm, or --num-iterations"
+                )
     if not per_query:
         check_writable(output)
     if multimer_report:
@@ -110,10 +126,7 @@ def rbh(**arguments: Any) -> None:
 
 
 def _without_evalue_limit(options: Iterable["Option"]) -> list["Option"]:
-    from dataclasses import replace
-
-    changes = {"evalue": "Report hits up to this E-value.  [default: any]"}
-    return [replace(each, help=changes[each.name], default=None) if each.name in changes else each for each in options]
+    return with_defaults(options, {"evalue": None}, {"evalue": "Report hits up to this E-value.  [default: any]"})
 
 
 @click.command(
@@ -164,10 +177,19 @@ def filter_(**arguments: Any) -> None:
     "--max-request", default="8M", metavar="SIZE", help="The largest request, once decompressed.  [default: 8M]"
 )
 @click.option(
-    "--max-queue", type=click.IntRange(1, 256), default=8, help="Most searches that run or wait.  [default: 8]"
+    "--max-queue",
+    type=click.IntRange(1, 256),
+    default=8,
+    help="Most searches, and most tickets, that run or wait.  [default: 8]",
 )
+@click.option("--env", type=PATH, metavar="DB", help="For ColabFold's protocol: a second database.")
+@click.option("--templates", type=PATH, metavar="DB", help="For ColabFold's protocol: a database of structures.")
+@click.option(
+    "--jobs", type=PATH, metavar="DIR", help="Where its tickets and results are kept.  [default: in the cache]"
+)
+@click.option("--max-disk", default="2G", metavar="SIZE", help="The room for those results.  [default: 2G]")
 def serve(**arguments: Any) -> None:
-    """Keep a database loaded, and answer searches over HTTP.
+    """Keep a database loaded, and answer searches over HTTP, and the MSA requests of Boltz, Chai and ColabFold.
 
     \b
     Example:

@@ -1,4 +1,4 @@
-"""These commands cluster and classify."""
+"""These commands cluster, classify, and make multiple alignments."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,17 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import kinseek
-from kinseek.cli.framework import PATH, Command, check_output_format, log_stages, output_option, progress, with_mpi_flag
+from kinseek.cli.framework import (
+    PATH,
+    Command,
+    check_output_format,
+    log_stages,
+    output_option,
+    progress,
+    progress_bar,
+    with_defaults,
+    with_mpi_flag,
+)
 
 if TYPE_CHECKING:
     from kinseek.plugin import Option
@@ -18,14 +28,11 @@ def _file_option(flag: str, text: str, metavar: str = "FILE") -> Callable[[Any],
 
 def _cluster_options(option_sets: Any) -> Iterable["Option"]:
     """Return the options of a clustering, with the defaults and the help that differ from those of a search."""
-    from dataclasses import replace
-
-    changes: dict[str, dict[str, Any]] = {
-        "coverage": {"default": option_sets.CLUSTER_DEFAULTS["coverage"]},
-        "evalue": {"help": "The highest E-value of a member.", "default": option_sets.CLUSTER_DEFAULTS["evalue"]},
-        "sensitivity": {"help": "Of the last search.  [default: from --min-seq-id]", "default": None},
+    helps = {
+        "evalue": "The highest E-value of a member.",
+        "sensitivity": "Of the last search.  [default: from --min-seq-id]",
     }
-    return [replace(option, **changes.get(option.name, {})) for option in option_sets.cluster_options()]
+    return with_defaults(option_sets.cluster_options(), {**option_sets.CLUSTER_DEFAULTS, "sensitivity": None}, helps)
 
 
 def write_clusters(
@@ -134,4 +141,41 @@ def taxonomy(**arguments: Any) -> None:
     write_labels(**arguments)
 
 
-COMMANDS = (cluster, taxonomy)
+def _msa_options(option_sets: Any) -> Iterable["Option"]:
+    """Return the options of `msa`, with the defaults and the help that differ from those of a search."""
+    helps = {
+        "evalue": "Representatives need this E-value, and their members 100 times that.",
+        "max_seqs": "Most representatives per chain that pass the prefilter.",
+        "max_accept": "Most hits for each chain and database, before the filter.  [default: 100,000]",
+        "max_seq_id": "Drop a row that is more identical than this to a kept one.  [default: 0.95]",
+        "diff": "Keep only the most diverse rows, but this many in every stretch of each bin.  [default: 3000]",
+    }
+    return with_defaults(option_sets.msa_options(), option_sets.MSA_DEFAULTS, helps)
+
+
+@click.command(cls=Command, declared=_msa_options)
+@click.argument("query", type=PATH)
+@click.argument("database", type=PATH, metavar="DB")
+@click.option("-o", "--output", type=PATH, required=True, metavar="DIR", help="The folder for the alignments.")
+@_file_option("--env", "A second database, whose rows follow those of the first.", "DB")
+@_file_option("--templates", "Also write a table of the hits in this database.", "DB")
+@click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # It is always in effect.
+def msa(output: str, **arguments: Any) -> None:
+    """Make an A3M for each protein or complex, for structure prediction.
+
+    A complex has its chains joined by colons. After a kill, the same command goes on.
+
+    \b
+    Example:
+      kinseek msa queries.fasta uniref30.h5 --env envdb.h5 --templates pdb100.h5 -o msas
+    """
+    from kinseek.api.internals import internal_of
+
+    with kinseek.msa(**arguments) as alignments:
+        run = internal_of(alignments)
+        with progress_bar(output, " queries", lambda: len(run.queries)) as run.on_done:
+            alignments.write(output)
+    log_stages(alignments.report)
+
+
+COMMANDS = (cluster, taxonomy, msa)

@@ -32,6 +32,7 @@ def declare(
     changes_results: bool = True,
     accepts_path: bool = False,
     is_switch: bool = False,
+    is_list: bool = False,
 ) -> Any:
     """Return a dataclass field that is also an option, with the field's name and type.
 
@@ -41,7 +42,9 @@ def declare(
     With `is_switch`, the flag takes no value.
     """
     shown = None if alphabet_may_set else default
-    option = Option("", str, shown, help, short=short, minimum=minimum, maximum=maximum, choices=choices)
+    option = Option(
+        "", str, shown, help, short=short, minimum=minimum, maximum=maximum, choices=choices, is_list=is_list
+    )
     declaration = Declaration(option, section, changes_results, accepts_path, is_switch)
     return dataclasses.field(default=default, metadata={Declaration: declaration})
 

@@ -1,6 +1,7 @@
 """This module translates the flags of MMseqs2's and Foldseek's `easy-` commands into kinseek's options."""
 
 import contextlib
+import functools
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -21,6 +22,7 @@ _SAME = """
     --model-name-mode --file-include --file-exclude --cluster-search=expand --multimer-tm-threshold
     --chain-tm-threshold --interface-lddt-threshold --min-aligned-chains --min-assigned-chains-ratio
     --monomer-include-mode --expand-multimer-evalue --mask-period
+    --filter-min-enable --max-seq-id --qid --qsc --cov --diff
 """
 _INTERNAL = """
     -a -k --seed-sub-mat --target-search-mode --k-score --alph-size --split --split-mode
@@ -77,6 +79,7 @@ MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
         "3": {"prefilter": "gapless"},
     },
     "--exhaustive-search": {"0": {}, "1": {"prefilter": "none"}},
+    "--filter-msa": {"0": {"max_seq_id": 1.0, "diff": 0}},
     "--gpu": {"0": {"backend": "cpu"}, "1": {"backend": "cuda", "prefilter": "gapless"}},
     "--alignment-mode": {"0": {}, "1": {}, "2": {}, "3": {}, "4": {"aligner": "ungapped"}},
     "--alignment-type": {str(number): options for number, options in ALIGNMENT_TYPES.items()},
@@ -103,6 +106,7 @@ _SWITCHES = """
 """
 _MMSEQS_BLACKLIST = "12908:unclassified sequences,28384:other sequences"
 _BOOLEAN_WORDS = {"true": "1", "false": "0"}
+_OTHER_BOOLEAN_WORDS = dict.fromkeys(("t", "y", "yes", "on"), "1") | dict.fromkeys(("f", "n", "no", "off"), "0")
 _NO_EFFECT_VALUES = {
     "--num-iterations": "1",
     "--e-profile": "0.001",
@@ -166,13 +170,17 @@ def _option_value(flag: str, value: str, search_type: str | None) -> str | ByRes
     return aa if aa == nucl else ByResidueType(aa, nucl)
 
 
+@functools.cache
+def _option_types() -> dict[str, Any]:
+    return {option.name: option.type for option in (*option_sets.classify_options(), *option_sets.cluster_options())}
+
+
 def _typed(flag: str, value: str | ByResidueType) -> Any:
     if isinstance(value, ByResidueType):
         return ByResidueType(*(part and _typed(flag, part) for part in value))
-    options = (*option_sets.classify_options(), *option_sets.cluster_options())
-    kind = next((option.type for option in options if option.name == SAME[flag]), str)
+    kind = _option_types().get(SAME[flag], str)
     try:
-        return int(value) if kind is bool else kind(value)
+        return int(_OTHER_BOOLEAN_WORDS.get(value.lower(), value)) if kind is bool else kind(value)
     except ValueError:
         raise OptionError(f"{flag} is {value!r}, but must be a {'' if kind is float else 'whole '}number") from None
 

@@ -12,12 +12,15 @@ from kinseek.config.settings import (
     SEARCH_OPTIONS,
     ClusterSettings,
     MatchSettings,
+    MsaSettings,
     TaxonomySettings,
 )
 from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, ProfileModel, Reader
 
 _SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend)
+_OF_ROW_FILTER = tuple(option.name for option in SEARCH_OPTIONS if DECLARATIONS[option.name].section == "Diversity")
 _NOT_FOR_RBH = (
+    *_OF_ROW_FILTER,
     "num_iterations",
     "e_profile",
     "max_accept",
@@ -38,6 +41,21 @@ ALIGN_DEFAULTS: dict[str, Any] = {"evalue": math.inf, "max_seqs": 1 << 31, "mask
 """These do so where pairs are listed."""
 _NOT_FOR_LISTED_PAIRS = """
     preset prefilter max_seqs mask mask_lower_case num_iterations e_profile taxon_list expand scheduler split_mode part
+"""
+
+
+MSA_DEFAULTS: dict[str, Any] = {
+    "alphabet": "protein",
+    "prefilter": "kmer",
+    "sensitivity": 8.0,
+    "num_iterations": 3,
+    "max_seqs": 10_000,
+    "evalue": 0.1,
+}
+"""These do so in the searches that make alignments for structure prediction."""
+_NOT_FOR_MSAS = """
+    alphabet alignment_type bit_scale target_type aligner expand per_orf add_self_matches max_rejected scheduler
+    split_mode part mask_lower_case start_sens sens_steps
 """
 
 
@@ -73,6 +91,17 @@ def filter_options() -> list[Option]:
     return _core_options("evalue", "coverage", "cov_mode", "min_seq_id", "min_aln_len", "max_accept")
 
 
+def row_filter_options() -> list[Option]:
+    """Return the options of the diversity filter."""
+    return [option for option in SEARCH_OPTIONS if option.name in _OF_ROW_FILTER]
+
+
+def msa_options() -> list[Option]:
+    """Return the options for making alignments for structure prediction: most of those of a search of proteins."""
+    of_others = [option.name for option in installed().options(Alphabet, Aligner) if option.name != "mask_period"]
+    return [*options_of(MsaSettings), *search_options(without=(*_NOT_FOR_MSAS.split(), *_FOR_MULTIMERS, *of_others))]
+
+
 def subset_options() -> list[Option]:
     """Return the options for copying some records."""
     return _core_options("ids", "target_type", "threads")
@@ -93,12 +122,16 @@ def create_options() -> list[Option]:
     core = _core_options(
         "alphabet", "target_type", "reader", "file_include", "file_exclude", "mask_lower_case", "threads"
     )
+    core.append(
+        Option("members", bool, True, "0 takes only the representatives of another program's clustered database.")
+    )
     return [*core, *installed().stored_options(Alphabet), *installed().options(Reader)]
 
 
 def index_options() -> list[Option]:
     """Return the options for building a prefilter's index."""
-    return [*_core_options("mask", "split_memory_limit", "threads"), *installed().stored_options(Prefilter)]
+    expand = Option("expand", bool, False, "Index the representatives of the clusters, for `msa` and --expand 1.")
+    return [*_core_options("mask", "split_memory_limit", "threads"), expand, *installed().stored_options(Prefilter)]
 
 
 def export_options() -> list[Option]:

@@ -187,6 +187,36 @@ class SearchSettings:
         minimum=0,
         alphabet_may_set=True,
     )
+    max_seq_id: float | None = declare(
+        None,
+        "Drop a row that is more identical than this to a kept one.  [default: 1; for profiles 0.9]",
+        section="Diversity",
+        minimum=0,
+        maximum=1,
+    )
+    qid: str | None = declare(
+        None,
+        "A row's least identity to the query; or the edges of bins of it, such as 0,0.5,1, each filtered alone.",
+        section="Diversity",
+        minimum=0,
+        maximum=1,
+        is_list=True,
+    )
+    qsc: float | None = declare(
+        None, "A row's least score against the query, in half bits for each residue.", section="Diversity"
+    )
+    cov: float | None = declare(
+        None, "The least share of the query's columns that a row fills.", section="Diversity", minimum=0, maximum=1
+    )
+    diff: int | None = declare(
+        None,
+        "Keep the most diverse rows, and this many in every stretch; 0 keeps all.  [default: 0; for profiles 1000]",
+        section="Diversity",
+        minimum=0,
+    )
+    filter_min_enable: int | None = declare(
+        None, "Keep an alignment or a bin whole if it has fewer rows than this.", section="Diversity", minimum=0
+    )
     taxon_list: str | None = declare(
         None, "Search only below these taxids, separated by commas; !ID leaves one out.", section="Prefilter"
     )
@@ -243,8 +273,10 @@ class SearchSettings:
 
     aligns_short_orfs: bool = True
     """This turns the search of short ORFs beside a hit on or off. Only workflows set it."""
-    reads_members: bool = False
-    """This has a clustered database of another program read whole, as `expand` does. Only workflows set it."""
+    members: bool = False
+    """This has a clustered database of another program read whole, as `expand` does. It is no option of a search."""
+    kept_signs: str = ""
+    """The readers of queries take these signs for residues. Only `msa` sets it."""
     ignored_clades: tuple[int, ...] | None = None
     """Targets below these taxonomy nodes, or without a taxon, do not use up `max_seqs`. Only `classify` sets it."""
     listed_pairs: ListedPairs | None = None
@@ -344,7 +376,20 @@ class ClusterSettings:
     )
 
 
-SETTINGS_CLASSES = (SearchSettings, MatchSettings, TaxonomySettings, ClusterSettings)
+@dataclass(frozen=True, kw_only=True)
+class MsaSettings:
+    """`msa` takes these options beside those of its searches."""
+
+    pairing: str = declare(
+        "greedy",
+        "A complex gets a paired row for a species that two chains have (greedy), or that all have (complete).",
+        section="Output",
+        choices=("greedy", "complete", "none"),
+    )
+    filter: bool = declare(True, "0 keeps every row that was found.", section="Diversity")
+
+
+SETTINGS_CLASSES = (SearchSettings, MatchSettings, TaxonomySettings, ClusterSettings, MsaSettings)
 DECLARATIONS = {name: each for settings in SETTINGS_CLASSES for name, each in declarations_of(settings).items()}
 SEARCH_OPTIONS = options_of(SearchSettings)
 MULTIMER_OPTIONS = tuple(each.option for each in DECLARATIONS.values() if each.section == "Multimers")

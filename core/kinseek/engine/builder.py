@@ -34,7 +34,7 @@ from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.context import search_context
-from kinseek.store.encoded_records import EncodedRecords
+from kinseek.store.encoded_records import OF_REPRESENTATIVES, EncodedRecords
 from kinseek.store.targets import Targets, encode_targets
 
 
@@ -95,7 +95,11 @@ class PipelineBuilder:
             if mask.any() and not members:
                 apart = SubsetPrefilter(prefilter, np.flatnonzero(mask) if subset is None else subset[mask[subset]])
                 placeholders = PlaceholderTargets(mask, shard_to_fit(apart, context, room))
-            prefilter = shard_to_fit(prefilter if subset is None else SubsetPrefilter(prefilter, subset), context, room)
+            if subset is not None:
+                are_representatives = members and settings.taxon_list is None
+                index = context.indexes.get(prefilter.name + OF_REPRESENTATIVES) if are_representatives else None
+                prefilter = SubsetPrefilter(prefilter, subset, index)
+            prefilter = shard_to_fit(prefilter, context, room)
         if context.alphabet.circular_queries and (targets_are_profiles or settings.num_iterations > 1):
             raise OptionError("--wrapped-scoring does not apply to profiles or to --num-iterations")
         ignored = ignored_targets(name, records, context.targets, settings)

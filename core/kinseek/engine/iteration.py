@@ -1,6 +1,6 @@
 """In an iterated search, each round's hits make the next round's profile."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from kinseek.engine.selection import has_one_hit_per_pair, overlapping
 from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
-from kinseek.profiles import estimation, stacking
+from kinseek.profiles import diversity, stacking
 
 OVEREXTENSION_NATS = 0.07
 """This, 0.1 bit, is subtracted from every aligned pair when hits are stacked, to keep them out of unrelated flanks."""
@@ -30,23 +30,32 @@ def search_iteratively(
     context: SearchContext,
     settings: SearchSettings,
     timer: StageTimer,
+    earlier: Sequence[Array] = (),
 ) -> Table:
     """Run `num_iterations` rounds of `search`, which takes profiles and the sorted indices of their segments.
 
     A hit that enters a profile is reported with the score that it had then, because any sequence would look significant
-    against a profile that holds it.
+    against a profile that holds it. `earlier` may have an alignment for each segment, to which its hits are added.
     """
     latest = search(profiles, indices)
     if settings.num_iterations == 1:
         return latest
     one_per_pair = has_one_hit_per_pair(profiles.segments, context.targets, settings)
+    row_filter = diversity.FOR_PROFILES.with_options(settings.given)
     accepted, final = latest.take(np.zeros(0, np.int64)), []
     for _ in range(settings.num_iterations - 1):
         entering = latest.column("evalue") <= settings.e_profile
         accepted = Table.join([accepted, latest.take(np.flatnonzero(entering))])
         with timer.timing("profiles"):
             changed = accepted.take(np.flatnonzero(np.isin(accepted.query.indices, latest.query.indices[entering])))
-            continuing, profiles = _next_profiles(profiles, indices, changed, maker, context)
+            alignments = {
+                query: kept
+                for query, rows in _stacked(profiles, indices, changed, context)
+                for joined in [np.concatenate([earlier[indices[query]], rows[:, 1:]], axis=1) if earlier else rows]
+                if (kept := joined[:, row_filter.kept(joined[0], context.tracks[0])]).shape[1] > 1
+            }
+            continuing = np.array(list(alignments), np.int64)
+            profiles = maker.of_alignments(profiles.segments.take(continuing), list(alignments.values()))
         indices = indices[continuing]
         final.append(latest.take(np.flatnonzero(~entering & ~np.isin(latest.query.indices, indices))))
         latest = _not_yet_accepted(search(profiles, indices), accepted, one_per_pair)
@@ -61,19 +70,14 @@ def _not_yet_accepted(table: Table, accepted: Table, one_per_pair: bool) -> Tabl
     return table.take(np.flatnonzero(~overlapping(keys, table.alignments.boxes, old_keys, accepted.alignments.boxes)))
 
 
-def _next_profiles(
-    profiles: Profiles, indices: Array, hits: Table, maker: ProfileMaker, context: SearchContext
-) -> tuple[Array, Profiles]:
-    """Return the queries whose hits add something to their own sequence, and their new profiles."""
+def _stacked(profiles: Profiles, indices: Array, hits: Table, context: SearchContext) -> Iterator[tuple[int, Array]]:
+    """Yield the index of each profile that has hits, with its alignment."""
     hits = hits.take(np.lexsort((hits.target.indices, hits.column("evalue"), hits.query.indices)))
     pairs = Pairs(np.searchsorted(indices, hits.query.indices), hits.target.indices, hits.alignments.scores)
     found = _realigned(profiles, pairs, replace(hits.alignments, pairs=np.arange(len(hits))), context)
-    stacked = stacking.stack(
+    return stacking.stack(
         profiles.segments, pairs.queries[found.pairs], context.targets, pairs.targets[found.pairs], found
     )
-    alignments = {query: kept for query, rows in stacked if (kept := estimation.diverse_rows(rows)).shape[1] > 1}
-    chosen = np.array(list(alignments), np.int64)
-    return chosen, maker.of_alignments(profiles.segments.take(chosen), list(alignments.values()))
 
 
 def _realigned(profiles: Profiles, pairs: Pairs, found: Alignments, context: SearchContext) -> Alignments:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import MAX_LETTERS, Pairs, Prefilter, Profiles, SearchContext, Segments, Shard
+from kinseek.plugin import MAX_LETTERS, Pairs, Prefilter, Profiles, SearchContext, Segments, Shard, StoredIndex
 from kinseek.plugin.segments import split_segments
 
 SHARD_SHARE = 0.7
@@ -51,9 +51,10 @@ def _with_targets(context: SearchContext, targets: Segments, shard: Shard) -> Se
 class SubsetPrefilter(PrefilterWrapper):
     """This searches a copy of some of the targets, which are given by their sorted indices."""
 
-    def __init__(self, inner: Prefilter, chosen: Array) -> None:
+    def __init__(self, inner: Prefilter, chosen: Array, index: StoredIndex | None = None) -> None:
+        """`index` is the inner prefilter's for exactly these targets, if one is stored."""
         super().__init__(inner)
-        self._chosen = chosen
+        self._chosen, self._indexes = chosen, {inner.name: index} if index else {}
 
     def _chosen_in(self, context: SearchContext) -> Array:
         first = context.place.first_target
@@ -61,7 +62,7 @@ class SubsetPrefilter(PrefilterWrapper):
 
     def shard_residues(self, context: SearchContext, memory: int) -> int | None:
         fitting = self.inner.shard_residues(replace(context, indexes={}), memory)
-        fits = fitting and fitting >= context.targets.lengths[self._chosen_in(context)].sum()
+        fits = self._indexes or (fitting and fitting >= context.targets.lengths[self._chosen_in(context)].sum())
         return context.place.whole_residues if fits else fitting
 
     def prepare(self, context: SearchContext) -> None:
@@ -69,7 +70,8 @@ class SubsetPrefilter(PrefilterWrapper):
         if len(self._indices):
             targets = context.targets.take(self._indices)
             shard = Shard(0, range(targets.residue_count), context.place.whole_residues)
-            self._context = _with_targets(replace(context, indexes={}), targets, shard)
+            indexes = self._indexes if len(self._indices) == len(self._chosen) else {}
+            self._context = _with_targets(replace(context, indexes=indexes), targets, shard)
             self.inner = copy.copy(self.inner)
             self.inner.prepare(self._context)
 

@@ -16,7 +16,7 @@ from kinseek.base.errors import OptionError, OutputError
 from kinseek.base.output_files import PathName, as_output_error
 from kinseek.base.system import lock
 from kinseek.base.version import __version__
-from kinseek.config.settings import DECLARATIONS
+from kinseek.config.settings import DECLARATIONS, SearchSettings
 from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.io.listing import require_regular_files
 from kinseek.jit import Array
@@ -27,23 +27,29 @@ _FRAME = struct.Struct("<QI")
 """A frame starts with its length and its checksum. The first describes the search, and each other one is a batch."""
 
 
-def describe_search(
-    query_paths: Sequence[str], targets: EncodedRecords, pipeline: AnyPipeline, is_clustering: bool = False
-) -> dict[str, Any]:
-    """Return everything that shapes the hits, under the names that an error message gives the user."""
-    files = require_regular_files(query_paths, "--resume", "queries") if query_paths or not is_clustering else []
-    options = {
+def describe_queries(paths: Sequence[str]) -> dict[str, Any]:
+    """Return what `describe_search` does for the queries, which must be in files."""
+    files = require_regular_files(paths, "--resume", "queries")
+    return {"the queries": [(Path(file).name, _file_checksum(file)) for file in files]}
+
+
+def describe_options(settings: SearchSettings) -> dict[str, Any]:
+    """Return what `describe_search` does for the options."""
+    return {
         f"--{name.replace('_', '-')}": value if isinstance(value, (str, int, float)) else value.name
-        for name, value in pipeline.settings.as_options().items()
+        for name, value in settings.as_options().items()
         if name not in DECLARATIONS or DECLARATIONS[name].changes_results
     }
+
+
+def describe_search(targets: EncodedRecords, pipeline: AnyPipeline) -> dict[str, Any]:
+    """Return everything but the queries that shapes the hits, under the names that an error message gives the user."""
     return {
         "kinseek's version": __version__,
-        "the queries": [(Path(file).name, _file_checksum(file)) for file in files],
         "the targets": targets.fingerprint(),
         "the prefilter": pipeline.prefilter.name,
         "the matrix": [track.scores.tobytes().hex() for track in pipeline.context.tracks],
-        **options,
+        **describe_options(pipeline.settings),
     }
 
 

@@ -90,9 +90,9 @@ class SearchRun:
     @contextlib.contextmanager
     def resuming(self, output: PathName) -> Iterator[None]:
         """Keep a journal beside the output during the `with` block, and remove it if the block succeeds."""
-        from kinseek.execution.journal import Journal, describe_search
+        from kinseek.execution.journal import Journal, describe_queries, describe_search
 
-        description = describe_search(self.queries.paths, self.targets, self.runner.pipeline)
+        description = describe_queries(self.queries.paths) | describe_search(self.targets, self.runner.pipeline)
         with contextlib.closing(Journal(output, description)) as self._journal:
             yield
             self._journal.remove()

@@ -79,8 +79,10 @@ def make_file_reader(role: str, settings: SearchSettings, report: Report, worker
     readers = readers if record_type == "auto" else readers_for_field(readers, record_type)
     if settings.mask_lower_case and role == "target":
         readers = [reader.with_lower_case() for reader in readers]
+    if settings.kept_signs and role == "query":
+        readers = [reader.with_letters(settings.kept_signs) for reader in readers]
     names = NameFilter.of(settings.file_include, settings.file_exclude)
-    with_members = role == "target" and (settings.expand or settings.multimer or settings.reads_members)
+    with_members = role == "target" and (settings.expand or settings.multimer or settings.members)
     return FileReader(readers, report, workers, longest, names, with_members)
 
 

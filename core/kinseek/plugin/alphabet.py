@@ -131,6 +131,10 @@ class Alphabet(Plugin):
         """Return whether each hit, as it would be reported, meets the thresholds among this alphabet's options."""
         return np.ones(len(hits), bool)
 
+    def as_mmcif(self, name: str, chains: Records) -> bytes:
+        """Return these chains as the mmCIF file of one entry, for programs that take templates."""
+        raise OptionError(f"templates need structures, which the alphabet {self.name} cannot write")
+
     def assign_chains(self, hits: HitTable, complexes: ComplexPairs) -> Assignments:
         """Find the ways in which the chains of each pair of complexes correspond, for a search with `multimer`."""
         raise OptionError(f"--multimer needs structures, and does not apply to the alphabet {self.name}")

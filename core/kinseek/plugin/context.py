@@ -70,16 +70,22 @@ class SearchContext:
 
     def align_within(self, profiles: Profiles, pairs: Pairs, limits: Array, min_scores: Array) -> Alignments:
         """Align like `Kernels.align`, but keep each pair inside its row of `limits`, laid out as `Alignments.boxes`."""
-        # The sequences are copied, so a run of pairs is kept small.
-        sizes = np.cumsum(MAX_LETTERS * (limits[:, 1] - limits[:, 0]) + limits[:, 3] - limits[:, 2])
+        # The sequences are copied, so a run of pairs is kept small. Whole queries need no copy, and stay side by side.
+        heights = limits[:, 1] - limits[:, 0]
+        are_whole, order = (heights == profiles.lengths[pairs.queries]).all(), np.argsort(pairs.queries, kind="stable")
+        sizes = np.cumsum((MAX_LETTERS * heights * (not are_whole) + limits[:, 3] - limits[:, 2])[order])
         parts = []
-        for run in np.split(np.arange(len(pairs)), np.flatnonzero(np.diff(sizes >> 25)) + 1):
-            queries = profiles.parts(pairs.queries[run], limits[run, 0], limits[run, 1])
-            targets = self.targets.parts(pairs.targets[run], limits[run, 2], limits[run, 3])
-            numbers = np.arange(len(run))
-            kernels = self.backend.load(targets, self.tracks, self.workers)
-            found = kernels.align(queries, Pairs(numbers, numbers, 0 * numbers), self.gaps, min_scores[run])
+        for run in np.split(order, np.flatnonzero(np.diff(sizes >> 25)) + 1):
+            queries = profiles if are_whole else profiles.parts(pairs.queries[run], limits[run, 0], limits[run, 1])
+            targets, numbers = (
+                self.targets.parts(pairs.targets[run], limits[run, 2], limits[run, 3]),
+                np.arange(len(run)),
+            )
+            some = Pairs(pairs.queries[run] if are_whole else numbers, numbers, 0 * numbers)
+            found = self.backend.load(targets, self.tracks, self.workers).align(
+                queries, some, self.gaps, min_scores[run]
+            )
             parts.append(
                 replace(found, pairs=run[found.pairs], boxes=found.boxes + limits[run[found.pairs]][:, [0, 0, 2, 2]])
             )
-        return Alignments.join(parts)
+        return Alignments.join(parts).by_pair()

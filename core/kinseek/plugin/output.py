@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import BinaryIO, ClassVar
 
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.hits import HitTable
@@ -25,12 +25,16 @@ class Overview:
     """This is true if a hit may run across the origin of its query, to a position beyond the query's length."""
     multimer: bool = False
     """This is true if the hits are the pairs of chains of assignments, and have the columns of complexes."""
+    keep_rows: Callable[[Sequence[bytes]], Sequence[int]] | None = None
+    """This is the diversity filter, if the user set one. It returns the indices of the rows of A3M to write."""
 
 
 class Output(Plugin):
     """An output streams hits to a file. Its methods are called in order, from one thread."""
 
     kind = "output"
+    filters_rows: ClassVar[bool] = False
+    """Set this if the output applies `Overview.keep_rows`."""
 
     def needed_columns(self) -> Sequence[str]:
         """Return the columns that `write` will ask for, so that a wrong name is refused before the search."""

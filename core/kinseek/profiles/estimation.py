@@ -9,50 +9,12 @@ import numpy as np
 
 from kinseek.jit import Array, kernel
 from kinseek.plugin import MAX_LETTERS, Track
+from kinseek.profiles.diversity import GAP
 
-GAP = 255
-IDENTITIES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.4)
-MOST_ROWS = 1000
-"""A row is dropped if an earlier one has the first of `IDENTITIES` to it.
-
-Lower ones apply while more than this remain.
-"""
 WINDOW = 40
 """A row's weight and a column's diversity are judged from this many columns on each side."""
 PSEUDOCOUNTS = 4.0
 """At this diversity, in effective sequences beyond the first, observed and expected letters weigh the same."""
-
-
-def diverse_rows(rows: Array) -> Array:
-    """Return the first row, and the rows that are not too similar to one before them."""
-    kept, letters = np.empty(MOST_ROWS + 1, np.int64), np.ascontiguousarray(rows[0])
-    for identity in IDENTITIES:
-        if (count := _keep_diverse(letters, rows.shape[2], identity, kept)) <= MOST_ROWS:
-            break
-    return rows[:, kept[:count]]
-
-
-@kernel
-def _keep_diverse(rows: Array, width: int, identity: float, kept: Array) -> int:
-    count = 0
-    for row in range(len(rows) // width):
-        own, first, last, residues = rows[row * width :], width, 0, 0
-        for column in range(width):
-            if own[column] != GAP:
-                first, last, residues = min(first, column), column + 1, residues + 1
-        redundant = residues == 0 and row > 0
-        for earlier in range(count):
-            other, same = rows[kept[earlier] * width :], np.int32(0)
-            for column in range(first, last):
-                same = np.int32(same + ((own[column] == other[column]) & (own[column] != GAP)))
-            if same > identity * residues:
-                redundant = True
-                break
-        if not redundant:
-            kept[count], count = row, count + 1
-            if count == len(kept):
-                break
-    return count
 
 
 def observed_frequencies(rows: Array, track: Track) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, Hmm, ProfileModel, Segments, Track
 from kinseek.plugin.profile_model import USUAL_GAPS
 from kinseek.profiles import estimation
+from kinseek.profiles.diversity import GAP
 
 PREDICTED_ROWS = 6
 """The model predicts from this many of an alignment's rows, evenly spaced."""
@@ -57,11 +58,11 @@ def estimate(
     The pseudocounts are the geometric mean of the model's predictions for some rows, so one row gives its prediction.
     """
     rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), PREDICTED_ROWS)).astype(np.int64)]
-    present = rows != estimation.GAP
+    present = rows != GAP
     # Where a row has a gap, the model sees the first row's residue, or else the column's commonest.
     filler = np.where(present[0], rows[0], estimation.consensus(frequencies, track))
     present[0] |= ~present.any(axis=0)
-    filled = np.where(rows == estimation.GAP, filler, rows).astype(np.uint8)
+    filled = np.where(rows == GAP, filler, rows).astype(np.uint8)
     predicted = predict(model, Segments((filled.ravel(),), np.arange(len(rows) + 1) * rows.shape[1]), track)
     counts = present.sum(axis=0)[:, None]
     nats, gaps = ((each.reshape(*rows.shape, -1) * present[:, :, None]).sum(axis=0) / counts for each in predicted)

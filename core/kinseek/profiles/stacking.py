@@ -7,7 +7,7 @@ import numpy as np
 
 from kinseek.jit import Array, kernel
 from kinseek.plugin import CODE_BITS, Alignments, Segments
-from kinseek.profiles.estimation import GAP
+from kinseek.profiles.diversity import GAP
 
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
 

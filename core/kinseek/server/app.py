@@ -1,4 +1,4 @@
-"""`kinseek serve` keeps one database ready behind a JSON API and a web page."""
+"""`kinseek serve` keeps one database ready behind a JSON API, a web page and ColabFold's protocol."""
 
 import contextlib
 import hmac
@@ -30,6 +30,7 @@ from kinseek.base.report import Report, log
 from kinseek.config.resolving import check_options, resolve_settings
 from kinseek.engine.table import check_columns
 from kinseek.io.files import is_tar
+from kinseek.server import msa_routes
 from kinseek.server.protocol import REQUEST_OPTIONS, WARNINGS_HEADER
 
 OPTION_LIMITS = {"max_seqs": 100_000, "num_iterations": 10}
@@ -94,19 +95,28 @@ def _write_json(results: Results, columns: str | None, stream: BinaryIO) -> None
     stream.write(b'],"warnings":%b}' % json.dumps(results.report.warnings).encode())
 
 
+def _has_token(request: Any, token: str) -> bool:
+    """Return whether the token was sent as a bearer token, as a Basic password, or as X-API-Key."""
+    sent = [request.headers.get(name, "").encode("latin-1", "replace") for name in ("Authorization", "X-API-Key")]
+    password = request.authorization.password if request.authorization else None
+    pairs = zip([*sent, (password or "").encode()], (f"Bearer {token}", token, token), strict=True)
+    return any(hmac.compare_digest(given, expected.encode()) for given, expected in pairs)
+
+
 def create_app(session: SearchSession, token: str | None, max_request: int, max_queue: int) -> Any:
     """Return the Flask app. `max_request` is in bytes, and `max_queue` counts the searches that run or wait."""
     flask = import_optional("flask", "serve")
     app, request, places = flask.Flask(__name__, static_folder=None), flask.request, threading.Semaphore(max_queue)
-    app.config["MAX_CONTENT_LENGTH"] = max_request
+    app.config["MAX_CONTENT_LENGTH"] = app.config["MAX_FORM_MEMORY_SIZE"] = max_request
 
     def refuse(status: int, message: str) -> Any:
-        return flask.jsonify(error=message), status
+        # ColabFold's clients look only at the field status.
+        for_clients = {"status": "ERROR", "reason": message} if request.path.startswith(msa_routes.ROUTES) else {}
+        return flask.jsonify(error=message, **for_clients), status
 
     def guard() -> Any:
         if token:
-            sent = request.headers.get("Authorization", "").encode("latin-1", "replace")
-            if request.path != "/" and not hmac.compare_digest(sent, f"Bearer {token}".encode()):
+            if request.path != "/" and not _has_token(request, token):
                 return refuse(HTTPStatus.UNAUTHORIZED, "the token is missing or wrong")
         # Without a token, a page of another site must not get here through the user's browser.
         elif (
@@ -200,14 +210,25 @@ def create_app(session: SearchSession, token: str | None, max_request: int, max_
 
 
 def serve(
-    database: str, host: str, port: int, token: str | None, max_request: str, max_queue: int, **options: Any
+    database: str,
+    host: str,
+    port: int,
+    token: str | None,
+    max_request: str,
+    max_queue: int,
+    env: str | None = None,
+    templates: str | None = None,
+    jobs: str | None = None,
+    max_disk: str = "2G",
+    **options: Any,
 ) -> None:
     if not token and not is_loopback(host):
         raise OptionError(f"--host {host} is open to other machines, so it needs --token or $KINSEEK_TOKEN")
     waitress, limit = import_optional("waitress", "serve"), parse_size(max_request, "--max-request")
-    import_optional("flask", "serve")
+    flask, disk = import_optional("flask", "serve"), parse_size(max_disk, "--max-disk")
     session = SearchSession.open(resolve_settings(options), database, Report())
     app = create_app(session, token, limit, max_queue)
+    msa_routes.add_routes(flask, app, msa_routes.MsaService(session, env, templates, jobs, disk, max_queue))
     logging.getLogger("waitress").setLevel(logging.ERROR)
     _warm_up(session)
     try:

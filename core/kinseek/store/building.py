@@ -31,6 +31,8 @@ from kinseek.store.encoded_records import (
     ANNOTATIONS,
     BATCH_RESIDUES,
     NUMBERING_ARRAY,
+    OF_REPRESENTATIVES,
+    REPRESENTATIVES,
     EncodedRecords,
     counted_from_one,
     report_skipped,
@@ -101,10 +103,19 @@ class DatabaseBuilder:
                 1,
                 f"{name}: its taxonomy or clusters are not copied; --append keeps a database's own",
             )
-        for name, given in self.manifest.get("index options", {}).items():
-            self.set_index(
-                configure_plugin(resolve_plugin(Prefilter, name), given), alphabet, workers, given, MemoryBudget()
-            )
+        self._rebuild_indexes(list(self.manifest.get("indexes", ())), alphabet, workers)
+
+    def _rebuild_indexes(self, names: Iterable[str], alphabet: Alphabet, workers: Workers) -> None:
+        for name in names:
+            given = self.manifest["index options"][name]
+            plugin = configure_plugin(resolve_plugin(Prefilter, name.removesuffix(OF_REPRESENTATIVES)), given)
+            self.set_index(plugin, alphabet, workers, given, MemoryBudget())
+
+    def set_clusters(self, representatives: Array, workers: Workers) -> None:
+        """Replace the clusters, and rebuild the indexes of their representatives."""
+        self.arrays[REPRESENTATIVES] = representatives
+        if names := [name for name in self.manifest.get("indexes", ()) if name.endswith(OF_REPRESENTATIVES)]:
+            self._rebuild_indexes(names, self.stored_alphabet(None), workers)
 
     def _add_records(self, source: Input, alphabet: Alphabet, workers: Workers, report: Report) -> None:
         stored = {
@@ -156,16 +167,27 @@ class DatabaseBuilder:
     def set_index(
         self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: MemoryBudget
     ) -> None:
-        """Arrange for a prefilter's index to be built and stored while the file is written."""
-        prefix, settings = f"indexes/{plugin.name}/", SearchSettings(mask=options.get("mask", True))
+        """Arrange for a prefilter's index to be built and stored while the file is written.
+
+        With the option `expand`, it covers only the representatives.
+        """
+        stored_name = plugin.name + OF_REPRESENTATIVES * options.get("expand", False)
+        prefix, settings = f"indexes/{stored_name}/", SearchSettings(mask=options.get("mask", True))
         scheme, backend = ScoringScheme.of(alphabet, settings), choose_backend(settings)
         self.arrays = {name: values for name, values in self.arrays.items() if not name.startswith(prefix)}
         context = search_context(os.fspath(self.path), self.encoded, alphabet, scheme, backend, workers, settings)
+        if options.get("expand"):
+            if REPRESENTATIVES not in self.arrays or context.targets.origins:
+                raise OptionError(f"{self.path}: --expand 1 needs stored clusters, of records that are not translated")
+            targets = context.targets.take(np.unique(self.arrays[REPRESENTATIVES]))
+            context = replace(
+                context, targets=targets, kernels=backend.load(targets, scheme.tracks, workers), indexes={}
+            )
         made = plugin.make_index(context, memory.room(workers.threads))
         if made is None:
             raise OptionError(f"the prefilter {plugin.name} uses no index")
-        self.manifest["indexes"] = {**self.manifest.get("indexes", {}), plugin.name: dict(made[0])}
-        self.manifest["index options"] = {**self.manifest.get("index options", {}), plugin.name: dict(options)}
+        self.manifest["indexes"] = {**self.manifest.get("indexes", {}), stored_name: dict(made[0])}
+        self.manifest["index options"] = {**self.manifest.get("index options", {}), stored_name: dict(options)}
         self._indexes.append((prefix + name, values) for name, values in made[1])
 
     def write(self) -> None:

@@ -7,9 +7,10 @@ from pathlib import Path
 from kinseek.base.errors import DatabaseError
 from kinseek.base.output_files import PathName
 from kinseek.jit import Array
+from kinseek.plugin import Workers
 from kinseek.store.building import DatabaseBuilder
 from kinseek.store.container import Container
-from kinseek.store.encoded_records import REPRESENTATIVES, EncodedRecords, texts_in
+from kinseek.store.encoded_records import EncodedRecords, texts_in
 
 
 class DatabaseFile:
@@ -49,6 +50,7 @@ class DatabaseFile:
         builder = self.start_change()
         if self.records.fingerprint(annotations=False) != clustered.fingerprint(annotations=False):
             raise DatabaseError(f"{self.path}: was changed since it was clustered; cluster it again")
-        builder.arrays[REPRESENTATIVES] = representatives
-        builder.write()
+        with Workers() as workers:
+            builder.set_clusters(representatives, workers)
+            builder.write()
         self.reopen()

@@ -28,6 +28,8 @@ BATCH_RESIDUES = 1 << 20
 _LOWER_CASE = np.uint8(ord("a") - ord("A"))
 ANNOTATIONS = ("taxonomy/", "clusters/")
 REPRESENTATIVES = "clusters/representatives"
+OF_REPRESENTATIVES = " of representatives"
+"""The name of an index that covers only the representatives is its prefilter's, followed by this."""
 MASKED_BY_CASE = "mask_lower_case"
 """A manifest has this key if its records were masked with that option."""
 NUMBERING_ARRAY = f"fields/{NUMBERING}"

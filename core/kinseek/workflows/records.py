@@ -42,7 +42,7 @@ def read_records(inputs: SearchInput, **options: Unpack[CreateOptions]) -> Itera
 
     The label `set` names each record's file. Letters are in upper case, unless `mask_lower_case` is given.
     """
-    settings = resolve_settings(options, {"reads_members": True}, create_options())
+    settings = resolve_settings(options, {"members": True}, create_options())
     with Workers(settings.threads) as workers:
         source = open_input(inputs, "target", settings, Report(), workers)
         for records in map(with_case_restored, source.batches(BATCH_RESIDUES)):
@@ -123,7 +123,7 @@ def subset(
     `listed` may be a file with an id at the start of each line. An `output` that ends in .h5 becomes a database, with
     all tracks, the coordinates and a database's taxonomy. Any other gets FASTA.
     """
-    settings, report = resolve_settings(options, {"reads_members": True}, subset_options()), Report()
+    settings, report = resolve_settings(options, {"members": True}, subset_options()), Report()
     lists = [os.fspath(listed)] if isinstance(listed, (str, os.PathLike)) else []
     chooser = _Chooser(_ids_in(lists[0]) if isinstance(listed, (str, os.PathLike)) else listed, settings.ids, invert)
     with Workers(settings.threads) as workers:

@@ -20,10 +20,12 @@ class _Row(NamedTuple):
 
 
 class _AlignmentOutput(Output):
+    filters_rows = True
+
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         if overview.track not in overview.query_fields:
             raise OptionError(f"--format {self.name} needs queries that are not translated; see `export --orfs`")
-        self._track, self._written = overview.track, 0
+        self._track, self._keep_rows, self._written = overview.track, overview.keep_rows, 0
 
     def _alignments(self, hits: HitTable) -> Iterator[list[_Row]]:
         """Yield the rows of each query's alignment. The first row is the query, unchanged."""
@@ -56,7 +58,7 @@ class _AlignmentOutput(Output):
                         b"-" * (qstart - 1) + text + b"-" * (len(letters) - qend),
                     )
                 )
-            yield rows
+            yield [rows[n] for n in self._keep_rows([row.letters for row in rows])] if self._keep_rows else rows
 
 
 def _split(header: str) -> tuple[str, str]:

@@ -1,19 +1,22 @@
 """These modules make multiple alignments."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import kinseek
 from kinseek import InputError, OptionError
 from kinseek_mmseqs import alignments, layout
-from kinseek_mmseqs.alignments import EVALUE, QEND, QSTART, TARGET, TEND, TLEN, TSTART, Alignments
-from kinseek_mmseqs.arguments import one_of
+from kinseek_mmseqs.alignments import EVALUE, QEND, QLEN, QSTART, TARGET, TEND, TLEN, TSTART, Alignments
+from kinseek_mmseqs.arguments import joined, one_of, refuse_unless_neutral, split, typed
 from kinseek_mmseqs.reading import QUERY_LETTER, Database, Headers
 from kinseek_mmseqs.text_files import open_text
 from kinseek_mmseqs.writing import Outputs, new_database
 
 _FASTA, _STOCKHOLM, _A3M, _A3M_WITH_SCORES = 2, 4, 5, 6
+_FILTER_DEFAULTS = {"max_seq_id": 0.9, "qid": "0", "qsc": -20.0, "cov": 0.0, "diff": 1000, "filter_min_enable": 0}
+_ABSENT = -1
 _LOWER_CASE = bytes(range(ord("a"), ord("z") + 1))
 
 
@@ -24,6 +27,8 @@ class Row(NamedTuple):
     evalue: float
     scores: bytes
     """These are the fields of its line, without the key and the CIGAR."""
+    line: int = -1
+    """This is the index of that line in its entry."""
 
     @property
     def matches(self) -> bytes:
@@ -49,7 +54,7 @@ def query_centred(query: str, target: str, result: str, flags: Sequence[str]) ->
     target_letters = lru_cache(1)(targets.sequence)
     for key, entry in entries:
         letters, lines = queries.sequence(key, QUERY_LETTER).upper(), Alignments(result, [(key, entry)])
-        rows = [_row(lines, line, len(letters), target_letters) for line in range(len(lines))]
+        rows = [row_of(lines, line, len(letters), target_letters) for line in range(len(lines))]
         if any(len(row.matches) != len(letters) for row in rows):
             raise InputError(
                 f"{result}, entry {key}: its alignments do not fit the sequences; were the databases mixed up?"
@@ -57,8 +62,10 @@ def query_centred(query: str, target: str, result: str, flags: Sequence[str]) ->
         yield key, letters, [row for row in rows if not (query == target and row.key == key)]
 
 
-def _row(lines: Alignments, line: int, length: int, target_letters: Callable[[int], bytes]) -> Row:
+def row_of(lines: Alignments, line: int, length: int, target_letters: Callable[[int], bytes]) -> Row:
     key, first, last, start, end = (lines.integers(column)[line] for column in (TARGET, QSTART, QEND, TSTART, TEND))
+    if not lines.integers(QLEN)[line]:  # pairaln writes such a line for a species that a chain lacks.
+        return Row(_ABSENT, b"-" * length, 0, b"", line)
     letters, runs = (
         target_letters(key)[min(start, end) : max(start, end) + 1].upper(),
         alignments.runs_of(lines.cigars[line]),
@@ -73,7 +80,46 @@ def _row(lines: Alignments, line: int, length: int, target_letters: Callable[[in
         pieces.append(piece.replace(b"*", b"X").lower() if operation == b"D" else piece)
         done += size * (operation != b"I")
     scores = b"\t".join(column[line] for column in lines.texts[TARGET + 1 : TLEN + 1])
-    return Row(key, b"".join(pieces) + b"-" * (length - 1 - max(first, last)), float(lines.texts[EVALUE][line]), scores)
+    return Row(
+        key, b"".join(pieces) + b"-" * (length - 1 - max(first, last)), float(lines.texts[EVALUE][line]), scores, line
+    )
+
+
+class _WithAbsent(Headers):
+    def __getitem__(self, key: int) -> bytes:
+        return b"DUMMY" if key == _ABSENT else super().__getitem__(key)
+
+
+def split_filter_flags(flags: Sequence[str], is_on: int = 1, module: str = "") -> tuple[dict[str, Any], list[str]]:
+    """Return the keywords of the diversity filter, with MMseqs2's defaults, and the other flags.
+
+    A `module` that is named takes no others that could change its result.
+    """
+    others, options = split(flags)[1], dict(_FILTER_DEFAULTS)
+    for name, default in _FILTER_DEFAULTS.items():
+        if (flag := f"--{name.replace('_', '-')}") in others:
+            options[name] = typed(flag, others.pop(flag), default)
+    if module:
+        refuse_unless_neutral(module, others)
+        others = {flag: value for flag, value in others.items() if flag == "--threads"}
+    return options if is_on else {"max_seq_id": 1.0, "diff": 0}, joined(others)
+
+
+def _diverse(query: str, letters: bytes, rows: list[Row], options: Mapping[str, Any]) -> list[Row]:
+    alphabet = "dna" if Database(query).kind == layout.NUCLEOTIDES else "protein"
+    kept = kinseek.filter_rows([letters, *(row.letters for row in rows)], alphabet=alphabet, **options)
+    return [rows[place - 1] for place in kept[1:]]
+
+
+def filterresult(query: str, target: str, result: str, output: str, *, flags: Sequence[str] = ()) -> None:
+    """QUERY TARGET RESULT OUTPUT: keep the lines whose rows pass --max-seq-id, --qid, --qsc, --cov and --diff."""
+    (options, flags), hits = split_filter_flags(flags, module="filterresult"), Database(result)
+    if not alignments.has_cigars(hits):
+        raise InputError(f"{result}: has no CIGARs, which filterresult needs; search or align with -a")
+    with new_database(output, hits.kind, query, target, result) as writer:
+        for key, letters, rows in query_centred(query, target, result, flags):
+            lines = hits[key].splitlines(keepends=True)
+            writer.add(key, b"".join(lines[row.line] for row in _diverse(query, letters, rows, options)))
 
 
 def result2msa(
@@ -89,13 +135,17 @@ def result2msa(
 ) -> None:
     """QUERY TARGET RESULT OUTPUT: write each query's alignment, as 2: FASTA, 4: Stockholm, 5: A3M, 6: with scores."""
     one_of("--msa-format-mode", msa_format_mode, (_FASTA, _STOCKHOLM, _A3M, _A3M_WITH_SCORES))
-    one_of("--filter-msa", filter_msa, [0])
+    one_of("--filter-msa", filter_msa, (0, 1))
+    options, flags = split_filter_flags(flags)
     if stray := [flag for flag in flags if flag == "--allow-deletion"]:
         raise OptionError(f"result2msa lacks {stray[0]}; A3M has the insertions")
-    queries, targets = Headers(query), Headers(target)
+    queries, targets = Headers(query), _WithAbsent(target)
 
     def text(key: int, letters: bytes, rows: list[Row]) -> bytes:
-        named = [(queries, Row(key, letters, 0, b""))] * (not skip_query) + [(targets, row) for row in rows]
+        rows = _diverse(query, letters, rows, options) if filter_msa else rows
+        named: list[tuple[Headers, Row]] = [(queries, Row(key, letters, 0, b""))] * (not skip_query) + [
+            (targets, row) for row in rows
+        ]
         if msa_format_mode == _FASTA:
             return b"".join(b">%b\n%b\n" % (headers[row.key], row.matches) for headers, row in named)
         if msa_format_mode == _STOCKHOLM:

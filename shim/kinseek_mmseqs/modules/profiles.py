@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import kinseek
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import one_of
-from kinseek_mmseqs.modules.msas import query_centred
+from kinseek_mmseqs.modules.msas import query_centred, split_filter_flags
 from kinseek_mmseqs.reading import CONSENSUS_LETTER, POSITION_BYTES, QUERY_LETTER, Database
 from kinseek_mmseqs.writing import Outputs
 
@@ -37,13 +37,24 @@ def _entry_of(profile: "kinseek.Profile", query: bytes | None = None) -> bytes:
 
 
 def result2profile(
-    query: str, target: str, result: str, output: str, *, e_profile: float = 0.001, e: float = 0.001, threads: str = ""
+    query: str,
+    target: str,
+    result: str,
+    output: str,
+    *,
+    e_profile: float = 0.001,
+    e: float = 0.001,
+    filter_msa: int = 1,
+    flags: Sequence[str] = (),
 ) -> None:
     """QUERY TARGET RESULT OUTPUT: make a profile of each query and its hits, or of each cluster."""
     for path in (query, target):
         Database(path, layout.PROTEINS, layout.PROFILES)
     limit = min(e, e_profile)
-    is_scored, flags = Database(result).kind == layout.ALIGNMENTS, ["--threads", threads] * bool(threads)
+    is_scored, (options, flags) = (
+        Database(result).kind == layout.ALIGNMENTS,
+        split_filter_flags(flags, filter_msa, "result2profile"),
+    )
     with Outputs(query, target, result) as outputs:
         writer = outputs.sequences(output, layout.PROFILES, query)
         for key, letters, rows in query_centred(query, target, result, flags):
@@ -52,7 +63,9 @@ def result2profile(
                 *(row.matches for row in rows if row.evalue <= limit or not is_scored),
             ]
             if letters:
-                profile = kinseek.Profile.from_alignment([text.decode("latin-1") for text in texts], alphabet="protein")
+                profile = kinseek.Profile.from_alignment(
+                    [text.decode("latin-1") for text in texts], alphabet="protein", **options
+                )
                 writer.add(key, _entry_of(profile, letters))
 
 
@@ -65,17 +78,27 @@ def _rows_of(entry: bytes, is_a3m: bool) -> tuple[bytes, Sequence[str]]:
 
 
 def msa2profile(
-    msas: str, output: str, *, match_mode: int = 0, match_ratio: float = 0.5, msa_type: int = _FASTA
+    msas: str,
+    output: str,
+    *,
+    match_mode: int = 0,
+    match_ratio: float = 0.5,
+    msa_type: int = _FASTA,
+    filter_msa: int = 1,
+    flags: Sequence[str] = (),
 ) -> None:
     """MSAS OUTPUT: make a profile of each alignment, which is 1: A3M, or 2: aligned FASTA."""
     one_of("--msa-type", msa_type, (_A3M, _FASTA))
+    options: dict[str, Any] = split_filter_flags(flags, filter_msa, "msa2profile")[0] | {
+        "match_mode": match_mode,
+        "match_ratio": match_ratio,
+    }
     with Outputs(msas) as outputs:
         outputs.replace_sequences(output)
         profiles, headers = outputs.database(output, layout.PROFILES), outputs.database(f"{output}_h", layout.GENERIC)
         for key, entry in Database(msas):
             header, rows = _rows_of(entry, msa_type == _A3M)
-            matching = {"match_mode": match_mode, "match_ratio": match_ratio}
-            profile = kinseek.Profile.from_alignment(rows, name=f"{msas}, entry {key}", alphabet="protein", **matching)  # type: ignore[arg-type]
+            profile = kinseek.Profile.from_alignment(rows, name=f"{msas}, entry {key}", alphabet="protein", **options)
             profiles.add(key, _entry_of(profile))
             headers.add(key, header + b"\n")
 

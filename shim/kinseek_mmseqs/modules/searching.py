@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import kinseek
 from kinseek_mmseqs import layout
-from kinseek_mmseqs.arguments import one_of, usable_cores
+from kinseek_mmseqs.arguments import one_of, split, usable_cores
 from kinseek_mmseqs.cache import has_states
 from kinseek_mmseqs.comparing import Sequences, align_listed, as_targets, options_for
-from kinseek_mmseqs.reading import Database
+from kinseek_mmseqs.reading import Database, whole_database
 from kinseek_mmseqs.result_output import AlignmentOutput, CandidateOutput
 from kinseek_mmseqs.writing import Outputs
 
@@ -65,6 +66,13 @@ def search(
     _write_alignments(
         kinseek.search, _searching(kinseek.search, target), (query, target, result), flags, a, search_type
     )
+    rounds, kinds = int(split(flags)[1].get("--num-iterations") or 1), {Database(path).kind for path in (query, target)}
+    if rounds > 1 and a and layout.NUCLEOTIDES not in kinds and not has_states(target):
+        from kinseek_mmseqs.modules.profiles import result2profile
+
+        # ColabFold takes the profile of the last round from here.
+        Path(tmp, "latest").mkdir(exist_ok=True)
+        result2profile(query, whole_database(target), result, f"{tmp}/latest/profile_{rounds - 2}")
 
 
 def rbh(

@@ -12,18 +12,17 @@ import numpy as np
 from kinseek import InputError
 from kinseek.jit import Array
 from kinseek.plugin import Annotations, Reader, Records, Source, Texts
-from kinseek_alphabets.readers.mmseqs.annotations import MEMBERS_SUFFIX, read_annotations
+from kinseek_alphabets.readers.mmseqs.annotations import MEMBERS_SUFFIX, clusters_of, read_annotations
 from kinseek_alphabets.readers.mmseqs.chains import ChainReader
-from kinseek_alphabets.readers.mmseqs.entries import PADDED, Entries, Places, data_files, exists, type_of
+from kinseek_alphabets.readers.mmseqs.entries import LETTERS, PADDED, Entries, Places, data_files, exists, type_of
 from kinseek_alphabets.readers.mmseqs.profiles import profile_fields
 from kinseek_alphabets.readers.mmseqs.tables import stretches
 
 _FIELD_OF_TYPE = {0: "aa", 1: "nt"}
 _PROFILES = 2
-_PARTS = ("", "_h", "_ss", "_ss_h", "_ca", "_id", "_clu")
+_PARTS = ("", "_h", "_ss", "_ss_h", "_ca", "_id", "_clu", "_aln")
 _COMPANIONS = (".index", ".dbtype", ".lookup", ".source", ".version", "_mapping", "_taxonomy")
 _BATCH_RESIDUES = 1 << 19
-_LETTERS = bytes(byte if chr(byte) in "ABCDEFGHIJKLMNOPQRSTUVWXYZ*" else ord("X") for byte in bytes(range(256)).upper())
 # A padded database has codes in place of letters, and adds 32 where it masks.
 _LETTERS_OF_CODES = b"ACDEFGHIKLMNPQRSTVWY".ljust(32, b"X") * 8
 _RETURN, _LOWER_A, _LOWER_Z = b"\raz"
@@ -50,7 +49,7 @@ class MmseqsReader(Reader):
         return database_files(path)
 
     def with_members(self, path: str) -> str:
-        return path + MEMBERS_SUFFIX if exists(f"{path}_clu") and exists(path + MEMBERS_SUFFIX) else path
+        return path + MEMBERS_SUFFIX if clusters_of(path) and exists(path + MEMBERS_SUFFIX) else path
 
     def annotations(self, path: str) -> Annotations:
         if self.with_members(path) != path:
@@ -107,7 +106,7 @@ def _strings(entries: Entries, places: Places) -> Texts:
 
 
 def _letters(entries: Entries, strings: Texts) -> Array:
-    table = _LETTERS_OF_CODES if entries.kind & PADDED else _LETTERS
+    table = _LETTERS_OF_CODES if entries.kind & PADDED else LETTERS
     return np.frombuffer(strings.data.tobytes().translate(table), np.uint8)
 
 

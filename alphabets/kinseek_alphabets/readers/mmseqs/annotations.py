@@ -1,16 +1,16 @@
-"""A database may have clusters in `_clu`, a taxid for each key in `_mapping`, and a taxonomy in `_taxonomy`."""
+"""A database may have clusters, a taxid for each key in `_mapping`, and a taxonomy in `_taxonomy`."""
 
 import struct
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array
-from kinseek.plugin import Annotations, Taxa
-from kinseek_alphabets.readers.mmseqs.entries import Entries, exists
+from kinseek.plugin import Annotations, Taxa, offsets_of
+from kinseek_alphabets.readers.mmseqs.entries import PADDED, Entries, exists, type_of
 from kinseek_alphabets.readers.mmseqs.tables import KeyedTable, stretches
 
 MEMBERS_SUFFIX = "_seq"
@@ -20,23 +20,42 @@ _NODE = np.dtype([("index", "<i4"), ("taxid", "<i4"), ("parent", "<i4"), ("rank"
 _BATCH = 1 << 18
 
 
+def clusters_of(path: str) -> str | None:
+    """Return the part that lists the members of each cluster: Foldseek's `_clu`, or ColabFold's `_aln`."""
+    return next((path + suffix for suffix in ("_clu", "_aln") if exists(path + suffix)), None)
+
+
 def read_annotations(path: str) -> Annotations:
     """Return those of the database at `path`. The one with the members of clusters shares its representatives'."""
     stem = path.removesuffix(MEMBERS_SUFFIX)
-    has_clusters = stem != path and exists(f"{stem}_clu")
+    listing = clusters_of(stem) if stem != path else None
+    # Padding gives ColabFold's representatives new keys. A cluster then lists its representative first.
+    by_first = bool(listing and listing.endswith("_aln") and exists(stem) and type_of(stem, path) & PADDED)
+    clusters = _listed_members(Entries(listing, path), by_first) if listing else None
+    return annotations_of(f"{path}.index", path, clusters, (path, stem))
+
+
+def annotations_of(
+    table: str, database: str, clusters: Iterable[tuple[Array, Array]] | None, names: Sequence[str]
+) -> Annotations:
+    """Return the annotations of the keys of a table.
+
+    `clusters` has blocks of the keys of representatives and of their members. The files of taxa start with the first
+    of the `names` that has them.
+    """
     mapping, taxonomy = (
-        next((name + suffix for name in (path, stem) if Path(name + suffix).is_file()), None)
+        next((name + suffix for name in names if Path(name + suffix).is_file()), None)
         for suffix in ("_mapping", "_taxonomy")
     )
     mapping = mapping if mapping and Path(mapping).stat().st_size else None
-    if not (has_clusters or mapping):
+    if not (clusters or mapping):
         return Annotations()
-    index = KeyedTable(f"{path}.index", path)
+    index = KeyedTable(table, database)
     keys, done = _on_disk(index.line_count), 0
     for lines in index.blocks():
         keys[done : done + len(lines)], done = index.numbers(lines, 0), done + len(lines)
     return Annotations(
-        _representatives(Entries(f"{stem}_clu", path), keys) if has_clusters else None,
+        _representatives(clusters, keys) if clusters else None,
         _taxids(mapping, keys) if mapping else None,
         read_taxonomy(taxonomy) if mapping and taxonomy else None,
     )
@@ -54,17 +73,23 @@ def _records_of(wanted: Array, keys: Array) -> Array:
     return np.where(keys[places] == wanted, places, -1)
 
 
-def _representatives(clusters: Entries, keys: Array) -> Array:
-    representatives = _on_disk(len(keys))
-    for start in range(0, len(keys), _BATCH):
-        representatives[start : start + _BATCH] = np.arange(start, min(start + _BATCH, len(keys)))
+def _listed_members(clusters: Entries, by_first: bool) -> Iterator[tuple[Array, Array]]:
     for places in clusters.batches(_BATCH):
         lines = [text.splitlines() for text in clusters.read(places, places.sizes - 1).raw()]
         try:
-            members = np.array([int(line.partition(b"\t")[0]) for entry in lines for line in entry], np.int64)
-        except (ValueError, OverflowError) as error:
+            members = np.array([int(line.split(None, 1)[0]) for entry in lines for line in entry], np.int64)
+        except (ValueError, IndexError, OverflowError) as error:
             raise clusters.damaged(places.keys[0]) from error
-        members, leaders = _records_of(members, keys), _records_of(places.keys, keys).repeat(list(map(len, lines)))
+        sizes = list(map(len, lines))
+        yield members[offsets_of(sizes)[:-1].repeat(sizes)] if by_first else places.keys.repeat(sizes), members
+
+
+def _representatives(clusters: Iterable[tuple[Array, Array]], keys: Array) -> Array:
+    representatives = _on_disk(len(keys))
+    for start in range(0, len(keys), _BATCH):
+        representatives[start : start + _BATCH] = np.arange(start, min(start + _BATCH, len(keys)))
+    for block in clusters:
+        leaders, members = (_records_of(some, keys) for some in block)
         known = (members >= 0) & (leaders >= 0)
         representatives[members[known]] = leaders[known]
     return representatives

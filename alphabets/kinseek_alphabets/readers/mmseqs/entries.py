@@ -16,6 +16,8 @@ from kinseek.plugin import Texts, offsets_of
 from kinseek_alphabets.readers.mmseqs.tables import ABSENT, KeyedTable, stretches
 
 PADDED, COMPRESSED = 1 << 19, 1 << 31
+LETTERS = bytes(byte if chr(byte) in "ABCDEFGHIJKLMNOPQRSTUVWXYZ*" else ord("X") for byte in bytes(range(256)).upper())
+"""This translates the bytes of a sequence to upper-case letters."""
 _STORED_PLAIN = 0xFF
 _FRAME_OVERHEAD = 64
 """A compressed entry takes at most this many bytes more than its content, and one more for every 128 of that."""

@@ -4,6 +4,7 @@ They are sorted by it, so a line is found by bisection in the mapped text, and n
 """
 
 import mmap
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,7 +15,7 @@ from kinseek.jit import Array, kernel
 from kinseek.plugin import Texts
 
 ABSENT = -1
-_BLOCK_BYTES = 1 << 20
+_BLOCK_BYTES, _SORTED_AT_ONCE = 1 << 20, 1 << 16
 _TAB, _NEWLINE, _RETURN, _SPACE, _ZERO = b"\t\n\r 0"
 _MOST_DIGITS = 18
 
@@ -41,8 +42,21 @@ class KeyedTable:
             is_sorted &= bool((np.diff(keys, prepend=last) >= 0).all())
             self.line_count, last = self.line_count + len(keys), keys[-1]
         if not is_sorted:
-            text = [line + b"\n" for line in self._map[:].splitlines() if line]
-            self._text = np.frombuffer(b"".join(sorted(text, key=lambda line: int(line.split()[0]))), np.uint8)
+            self._sort()
+
+    def _sort(self) -> None:
+        """Put a sorted copy in a nameless file in place of the text. This takes 32 bytes of memory a line."""
+        starts = np.concatenate(list(self.blocks()))
+        order = np.argsort(np.concatenate([self.numbers(lines, 0) for lines in self.blocks()]), kind="stable")
+        with tempfile.TemporaryFile() as file:
+            for some in np.array_split(order, len(order) // _SORTED_AT_ONCE + 1):
+                stops = np.where(some + 1 < len(starts), starts[(some + 1) % len(starts)], len(self._text))
+                file.writelines(
+                    line.rstrip(b"\r\n") + b"\n" for line in stretches(self._text, starts[some], stops).raw()
+                )
+            file.flush()
+            self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        self._text = np.frombuffer(self._map, np.uint8)
 
     def blocks(self) -> Iterator[Array]:
         """Yield all lines that are not blank, by rising key."""
@@ -77,9 +91,10 @@ class KeyedTable:
 
     def texts(self, lines: Array, column: int) -> list[str]:
         """Return a column of text, which is empty for ABSENT lines."""
-        return [
-            text.decode(errors="replace") for text in stretches(self._text, *self._fields(lines, column)[0].T).raw()
-        ]
+        return [text.decode(errors="replace") for text in self.column(lines, column).raw()]
+
+    def column(self, lines: Array, column: int) -> Texts:
+        return stretches(self._text, *self._fields(lines, column)[0].T)
 
     def _fields(self, lines: Array, column: int) -> tuple[Array, Array]:
         bounds, values = np.zeros((len(lines), 2), np.int64), np.full(len(lines), ABSENT)

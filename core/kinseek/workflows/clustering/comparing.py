@@ -200,7 +200,7 @@ class Comparer:
     @contextlib.contextmanager
     def resuming(self, output: PathName, method: Mapping[str, Any]) -> Iterator[None]:
         """Keep the result of each search and each round of alignments in a journal, until the `with` block succeeds."""
-        description = {**describe_search([], self.pipeline.targets, self.pipeline, is_clustering=True), **method}
+        description = {**describe_search(self.pipeline.targets, self.pipeline), **method}
         with contextlib.closing(Journal(output, description)) as journal:
             self._journal, self._finished = journal, journal.finished_batches()
             yield

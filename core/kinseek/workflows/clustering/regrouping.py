@@ -18,7 +18,7 @@ from kinseek.engine.selection import coverage_by_mode
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Aligner
 from kinseek.plugin.ragged import run_starts
-from kinseek.profiles.estimation import GAP
+from kinseek.profiles.diversity import GAP
 from kinseek.profiles.stacking import stack
 from kinseek.workflows.clustering import graphs
 from kinseek.workflows.clustering.comparing import BANDED, SKIP_SCREENING_SCORE, Comparer, align_edges

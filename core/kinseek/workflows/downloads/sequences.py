@@ -13,7 +13,7 @@ from kinseek.base.errors import InputError
 from kinseek.base.output_files import open_output
 from kinseek.io.fetching import Fetcher
 from kinseek.io.rows import read_rows
-from kinseek.workflows.downloads.sources import NUCLEOTIDES, Fetched, Source, find, members_of, release_in
+from kinseek.workflows.downloads.sources import NUCLEOTIDES, Fetched, Source, find, members_of, release_in, unpack
 
 _UNIPROT = "ftp.uniprot.org/pub/databases/uniprot/current_release"
 _NCBI = "ftp.ncbi.nlm.nih.gov"
@@ -26,6 +26,7 @@ _SILVA = f"ftp.arb-silva.de/release_{_SILVA_RELEASE}/Exports"
 _RESFINDER = "bitbucket.org/genomicepidemiology/resfinder_db/get/master.tar.gz"
 _KALAMARI = "raw.githubusercontent.com/lskatz/Kalamari/18d71da740546ba4a5117682e1ae2a037379afe0/src/Kalamari_v3.7.tsv"
 _EFETCH = "eutils.ncbi.nlm.nih.gov/entrez/eutils/efetch.fcgi?db=nucleotide&rettype=fasta&retmode=text&id="
+_COLABFOLD = "opendata.mmseqs.org/colabfold"
 _GENOMES_AT_ONCE = 20
 
 
@@ -147,11 +148,26 @@ def _kalamari(fetcher: Fetcher) -> Fetched:
     return Fetched(genomes, "3.7", _ncbi_taxonomy(fetcher), (taxa,), NUCLEOTIDES)
 
 
+def _colabfold(name: str, *more_archives: str) -> Source:
+    """ColabFold's databases bring their own clusters. A later archive replaces files of an earlier one."""
+
+    def fetch(fetcher: Fetcher) -> Fetched:
+        archives = [fetcher.file(f"{_COLABFOLD}/{each}.tar.gz") for each in (f"{name}.db", *more_archives)]
+        folder = fetcher.subfolder("unpacked")
+        for archive in archives:
+            unpack(archive, folder)
+        return Fetched(folder / (name if (folder / f"{name}.tsv").exists() else f"{name}_db"), name.rpartition("_")[2])
+
+    return fetch
+
+
 SOURCES: dict[str, Source] = {
     "swissprot": _uniprot("knowledgebase/complete", "uniprot_sprot.fasta.gz"),
     "trembl": _uniprot("knowledgebase/complete", "uniprot_trembl.fasta.gz"),
     "uniprotkb": _uniprot("knowledgebase/complete", "uniprot_sprot.fasta.gz", "uniprot_trembl.fasta.gz"),
     **{name: _uniprot(f"uniref/{name}", f"{name}.fasta.gz") for name in ("uniref50", "uniref90", "uniref100")},
+    "uniref30": _colabfold("uniref30_2302", "uniref30_2302_newtaxonomy"),
+    "colabfold-envdb": _colabfold("colabfold_envdb_202108"),
     "pdb": _pdb,
     "nr": _nr,
     "gtdb": _gtdb,

@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+import shutil
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple, TypeAlias
@@ -38,6 +39,22 @@ def find(pattern: str, text: str, location: str, what: str) -> str:
 def release_in(fetcher: Fetcher, location: str) -> str:
     """Return the first line of a release note."""
     return " ".join(find(r"(\S[^\r\n]*)", fetcher.text(location), location, "the release").split())[:_LONGEST_RELEASE]
+
+
+def unpack(archive: Path, folder: Path) -> None:
+    """Unpack flat. Only the last part of a name or a link counts, so nothing leads out of the folder."""
+
+    def cleared(name: str) -> Path:
+        (path := folder / PurePosixPath(name).name).unlink(missing_ok=True)
+        return path
+
+    def link(name: str, target: str) -> None:
+        cleared(name).symlink_to(PurePosixPath(target).name)
+
+    with contextlib.closing(open_source(str(archive))) as source:
+        for member, _ in tar_members(source, on_link=link):
+            with cleared(member.name).open("wb") as file:
+                shutil.copyfileobj(member, file, 1 << 20)
 
 
 def members_of(archive: Path, pattern: str) -> Iterator[tuple[str, ByteSource]]:

@@ -1,36 +1,16 @@
 """These sources are Foldseek's ready-made databases, which bring their own clusters and taxonomy."""
 
-import contextlib
 import re
-import shutil
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
-from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import InputError
 from kinseek.io.fetching import Fetcher
-from kinseek.io.files import tar_members
-from kinseek.workflows.downloads.sources import Fetched, Source, release_in
+from kinseek.workflows.downloads.sources import Fetched, Source, release_in, unpack
 
 _FOLDSEEK = "foldseek.steineggerlab.workers.dev"
 _BFVD = "bfvd.steineggerlab.workers.dev"
 _ESM_ATLAS = "raw.githubusercontent.com/facebookresearch/esm/main/scripts/atlas/v0/highquality_clust30/foldseekdb.txt"
 _STATES_TYPE = "_ss.dbtype"
-
-
-def _unpack(archive: Path, folder: Path) -> None:
-    """Unpack flat. Only the last part of a name or a link counts, so nothing leads out of the folder."""
-
-    def cleared(name: str) -> Path:
-        (path := folder / PurePosixPath(name).name).unlink(missing_ok=True)
-        return path
-
-    def link(name: str, target: str) -> None:
-        cleared(name).symlink_to(PurePosixPath(target).name)
-
-    with contextlib.closing(open_source(str(archive))) as source:
-        for member, _ in tar_members(source, on_link=link):
-            with cleared(member.name).open("wb") as file:
-                shutil.copyfileobj(member, file, 1 << 20)
 
 
 def _database_in(folder: Path, location: str) -> str:
@@ -44,7 +24,7 @@ def _archives(*stems: str, host: str = _FOLDSEEK, note: str | None = None) -> So
         release = release_in(fetcher, f"{host}/{note or stems[0]}.version")
         archives, folder = [fetcher.file(f"{host}/{stem}.tar.gz") for stem in stems], fetcher.subfolder("unpacked")
         for archive in archives:
-            _unpack(archive, folder)
+            unpack(archive, folder)
         return Fetched(_database_in(folder, f"{host}/{archives[0].name}"), release, options={})
 
     return fetch
