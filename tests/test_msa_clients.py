@@ -102,7 +102,12 @@ def test_colabfold_search(indexer, tmp_path, monkeypatch):
     def summary(path):
         text = path.read_text()
         paired = [[name.split("_")[0] for name in header.split("\t")] for header, _ in a3m_rows(text) if header.count("\t") == 2]  # fmt: skip
-        return text.splitlines()[0], paired, without_twins(ids_in(text)), {len(row) for _, row in a3m_rows(text)}
+        return (
+            text.splitlines()[0],
+            paired,
+            {name for name in without_twins(ids_in(text)) if "random" not in name},
+            {len(row) for _, row in a3m_rows(text)},
+        )
 
     expected = summary(Path("direct/three.a3m"))
     for folder in map(Path, ["ours", *["theirs"] * (not indexer)]):

@@ -5,7 +5,6 @@ from pathlib import Path
 import kinseek
 
 examples = Path(__file__).parent.parent
-results = kinseek.search(examples / "queries.fasta", examples / "targets.fasta", num_iterations=2, max_seqs=10_000)
-results.write("msas", format="a3m", per_query=True)
+kinseek.msa(examples / "queries.fasta", examples / "targets.fasta").write("msas")
 for path in sorted(Path("msas").iterdir()):
     print(f"{path}: {path.read_text().count('>')} rows")

@@ -1,4 +1,4 @@
-"""The diversity filter against a plain reference, which follows docs/methods.md."""
+"""The diversity filter against a plain reference, which follows docs/profiles.md."""
 
 import re
 from fractions import Fraction

@@ -144,7 +144,8 @@ def taxonomy(**arguments: Any) -> None:
 def _msa_options(option_sets: Any) -> Iterable["Option"]:
     """Return the options of `msa`, with the defaults and the help that differ from those of a search."""
     helps = {
-        "evalue": "Representatives need this E-value, and their members 100 times that.",
+        "evalue": "Representatives need this E-value, and their members 1,000 times that.",
+        "e_profile": "Hits up to this E-value enter the profile.",
         "max_seqs": "Most representatives per chain that pass the prefilter.",
         "max_accept": "Most hits for each chain and database, before the filter.  [default: 100,000]",
         "max_seq_id": "Drop a row that is more identical than this to a kept one.  [default: 0.95]",

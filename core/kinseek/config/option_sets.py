@@ -50,7 +50,8 @@ MSA_DEFAULTS: dict[str, Any] = {
     "sensitivity": 8.0,
     "num_iterations": 3,
     "max_seqs": 10_000,
-    "evalue": 0.1,
+    "evalue": 0.01,
+    "e_profile": 0.001,
 }
 """These do so in the searches that make alignments for structure prediction."""
 _NOT_FOR_MSAS = """

@@ -1,4 +1,4 @@
-"""The diversity filter thins the rows of a query-centred alignment. docs/methods.md describes it.
+"""The diversity filter thins the rows of a query-centred alignment. docs/profiles.md describes it.
 
 Rows are uint8 of shape (sequences, columns): codes, or GAP. The first row is the query. Only a track's real letters
 count as residues, so a wildcard is neither identical to anything nor different.
@@ -137,34 +137,35 @@ def query_scores(track: Track) -> Array:
 
 
 def _describe(rows: Array, track: Track) -> _Rows:
-    words = -(-rows.shape[1] // _BLOCK) * _BLOCK_WORDS
-    described = _Rows._make([*np.zeros((5, len(rows)), np.int64), np.zeros((len(rows), words), np.int64)])
     is_real = np.zeros(256, np.uint8)
     is_real[:MAX_LETTERS] = track.frequencies > 0
+    planes = np.empty((len(rows), -(-rows.shape[1] // _BLOCK) * _BLOCK // _WORD, 1 + _CODE_PLANES), np.int64)
+    marked = np.zeros((len(rows), planes.shape[1] * _WORD), np.uint8)
+    marking = ((2 * np.arange(256) + 1) * is_real).astype(np.uint8).tobytes()
+    marked[:, : rows.shape[1]] = np.frombuffer(rows.tobytes().translate(marking), np.uint8).reshape(rows.shape)
+    for plane in range(planes.shape[2]):
+        planes[:, :, plane] = np.packbits(marked & 1 << plane, axis=1).view(np.int64)
+    described = _Rows._make([*np.zeros((5, len(rows)), np.int64), planes.reshape(len(rows), -1)])
     _describe_rows(np.ascontiguousarray(rows), is_real, query_scores(track), described)
     return described
 
 
 @kernel
 def _describe_rows(rows: Array, is_real: Array, scores: Array, out: _Rows) -> None:
-    width, words = len(rows) // len(out.residues), len(out.planes) // len(out.residues)
+    width = len(rows) // len(out.residues)
     for row in range(len(out.residues)):
-        own, planes = rows[row * width :], out.planes[row * words :]
-        start = stop = score = gap_cost = gap_length = 0
+        own, start, stop, residues, identical, score, gap_cost, gap_length = rows[row * width :], 0, 0, 0, 0, 0, 0, 0
         for column in range(width):
             code, of_query = own[column], rows[column]
             if is_real[code]:
                 start, stop = column if stop == 0 else start, column + 1
-                out.residues[row] += 1
-                out.identical[row] += code == of_query
-                word, bit = column // _WORD * (1 + _CODE_PLANES), column % _WORD
-                for plane in range(1 + _CODE_PLANES):
-                    planes[word + plane] |= ((2 * code + 1) >> plane & 1) << bit
+                residues, identical = residues + 1, identical + (code == of_query)
                 # A gap is paid for only once a residue follows it.
                 score += (scores[of_query * MAX_LETTERS + code] if of_query != GAP else 0) - gap_cost
                 gap_cost = gap_length = 0
             elif code == GAP and stop and is_real[of_query]:
                 gap_cost, gap_length = gap_cost + (GAP_EXTEND if gap_length else GAP_OPEN), gap_length + 1
+        out.residues[row], out.identical[row] = residues, identical
         out.starts[row], out.stops[row], out.scores[row] = start, stop, score
 
 
@@ -201,6 +202,16 @@ def _compare_word(own: Array, other: Array, at: int) -> tuple[int, int]:
     return simd.population_count(both), simd.population_count(both & differ)
 
 
+def _next_alike(own: Array, kept: Array, other: int, count: int, enough: int) -> int:
+    """Pass over the kept rows that have enough differences in this one block. Most pairs end in this short loop."""
+    while other < count and enough:
+        theirs = kept[other * _BLOCK_WORDS :]
+        if _compare_word(own, theirs, 0)[1] + _compare_word(own, theirs, _BLOCK_WORDS // 2)[1] < enough:
+            return other
+        other += 1
+    return count
+
+
 @kernel
 def _add_unlike(described: _Rows, job: tuple[Array, Array, Array, Array], limit: int, kept: Array, count: int) -> None:
     rows, groups, passed, is_added = job
@@ -212,7 +223,10 @@ def _add_unlike(described: _Rows, job: tuple[Array, Array, Array, Array], limit:
         first, stop = described.starts[row] // _BLOCK, (described.stops[row] + _BLOCK - 1) // _BLOCK
         # This many differences are enough however many columns the two rows share.
         enough = ((WHOLE - limit) * described.residues[row] + WHOLE - 1) // WHOLE
-        while other < count:
+        while True:
+            other = _next_alike(own[first * _BLOCK_WORDS :], kept[first * block_size :], other, count, enough)
+            if other == count:
+                break
             shared = different = 0
             for block in range(first, stop):
                 mine, theirs = own[block * _BLOCK_WORDS :], kept[block * block_size + other * _BLOCK_WORDS :]

@@ -12,8 +12,9 @@ import kinseek
 from kinseek import InputError
 from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import BITS, EVALUE, QLEN, QSTART, TARGET, TLEN, TSTART, Alignments
-from kinseek_mmseqs.arguments import one_of
+from kinseek_mmseqs.arguments import one_of, usable_cores
 from kinseek_mmseqs.modules.msas import row_of
+from kinseek_mmseqs.parallel import mapped
 from kinseek_mmseqs.reading import Database, table_rows
 from kinseek_mmseqs.writing import new_database
 
@@ -27,7 +28,8 @@ Block = tuple[int, int, int]
 def _blocks(lines: Alignments, line: int) -> list[Block]:
     blocks, i, j = [], lines.integers(QSTART)[line], lines.integers(TSTART)[line]
     for length, operation in alignments.runs_of(lines.cigars[line]):
-        blocks += [(i, j, length)] * (operation == b"M")
+        if operation == b"M":
+            blocks.append((i, j, length))
         i, j = i + length * (operation != b"D"), j + length * (operation != b"I")
     return blocks
 
@@ -46,15 +48,13 @@ def _chained(first: list[Block], second: list[Block]) -> Iterator[Block]:
 
 
 def _cigar(blocks: list[Block]) -> bytes:
-    runs, (i, j, _) = list[list[int]](), blocks[0]
+    runs, matches, (i, j, _) = [], 0, blocks[0]
     for k, m, size in blocks:
-        for length, operation in zip((k - i, m - j, size), b"IDM", strict=True):
-            if runs and runs[-1][1] == operation:
-                runs[-1][0] += length
-            elif length:
-                runs.append([length, operation])
-        i, j = k + size, m + size
-    return b"".join(b"%d%c" % tuple(run) for run in runs)
+        if k > i or m > j:
+            runs.append(b"%dM%b%b" % (matches, b"%dI" % (k - i) if k > i else b"", b"%dD" % (m - j) if m > j else b""))
+            matches = 0
+        i, j, matches = k + size, m + size, matches + size
+    return b"%b%dM" % (b"".join(runs), matches)
 
 
 def expandaln(
@@ -68,6 +68,7 @@ def expandaln(
     expansion_mode: int = 0,
     expand_filter_clusters: int = 0,
     max_seq_id: float = 0.9,
+    threads: int = usable_cores(),
 ) -> None:
     """QUERY MEMBERS RESULT CLUSTERS OUTPUT: replace each hit by its cluster's members, which keep its scores."""
     one_of("--expansion-mode", expansion_mode, [0])
@@ -101,8 +102,11 @@ def expandaln(
                     ends = i, k + size - 1, lines.texts[QLEN][line], j, m + size - 1, length
                     yield b"%b\t%b\t%d\t%d\t%b\t%d\t%d\t%b\t%b\n" % (member, scores, *ends, _cigar(chain))
 
+    def expand_entry(entry: tuple[int, bytes]) -> tuple[int, bytes]:
+        return entry[0], b"".join(expanded(Alignments(result, [entry])))
+
     with new_database(output, layout.ALIGNMENTS, query, members, result, clusters) as writer:
-        writer.add_all((key, b"".join(expanded(Alignments(result, [(key, entry)])))) for key, entry in hits)
+        writer.add_all(mapped(expand_entry, hits, threads))
 
 
 def _taxids_of(database: str, keys: set[int]) -> dict[int, int]:

@@ -18,6 +18,8 @@ _IN_BASES = 4
 """This --search-type translates both sides, and gives the alignments of their codons."""
 _CANDIDATES = 400
 """In a large family, the 300 candidates that MMseqs2 keeps by default are nearly all among this many of kinseek's."""
+_K_SCORE_SENSITIVITY = 8.0
+"""ColabFold gives --k-score in place of -s, and means about this."""
 Search = Callable[[Sequences, dict[str, Any]], tuple[kinseek.Results, Sequences]]
 
 
@@ -33,6 +35,8 @@ def _write_alignments(
         options.setdefault("add_self_matches", True)
     if function is kinseek.search and not has_states(target.path):
         options.setdefault("max_seqs", _CANDIDATES)
+    if "--k-score" in flags and "prefilter" not in options and function is kinseek.search:
+        options.setdefault("sensitivity", _K_SCORE_SENSITIVITY)
     output.has_cigars = a
     output.counts_bases = search_type == _IN_BASES and query.kind == target.kind == layout.NUCLEOTIDES
     output.tmscore_mode = options.get("tmscore_threshold_mode") if options.get("aligner") == "tmalign" else None

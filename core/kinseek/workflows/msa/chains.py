@@ -26,7 +26,7 @@ from kinseek.workflows.msa.templates import Templates
 LONGEST_CHAIN = 40_000
 MOST_HITS, MOST_UNFILTERED_HITS, MOST_CELLS = 100_000, 1_000_000, 1 << 30
 """A chain keeps this many of its best hits in each database, and no more than give this many cells."""
-_TEMPLATE_SEARCH = {"num_iterations": 1, "max_seqs": 300}
+_TEMPLATE_SEARCH = {"num_iterations": 1, "max_seqs": 300, "evalue": 0.1}
 _NOT_FOR_TEMPLATES = (*_TEMPLATE_SEARCH, "taxon_list", "coverage", "min_seq_id", "min_aln_len", "max_accept")
 _BATCH_RESIDUES = 2000
 

@@ -24,7 +24,7 @@ from kinseek.plugin.fields import describe_fields, score_fields_among
 from kinseek.store.encoded_records import REPRESENTATIVES
 from kinseek.store.targets import Targets, load_targets
 
-MEMBER_EVALUE_FACTOR = 100
+MEMBER_EVALUE_FACTOR = 1000
 """A member of a cluster that was found needs only this many times the E-value that its representative needed."""
 FURTHER_MATCHES = 10
 _FIELDS = ("aa",)
