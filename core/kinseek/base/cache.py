@@ -4,9 +4,14 @@ import contextlib
 import functools
 import hashlib
 import os
+import time
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
+
+from kinseek.base.system import lock
+
+_LONGEST_WAIT_SECONDS = 30
 
 
 def _candidate_folders() -> Iterator[Path]:
@@ -51,18 +56,25 @@ def _checksum(content: bytes) -> bytes:
     return zlib.crc32(content).to_bytes(4, "little")
 
 
-def cached(name: str, identity: bytes, make: Callable[[], bytes]) -> bytes:
-    """Return what `make` returns, from disk if it ran before for this `identity`. A damaged entry is made again."""
-    (readable, writable), file = _folders(), f"{name}-{hashlib.blake2b(identity, digest_size=12).hexdigest()}"
-    for folder in readable:
+def _file_name(name: str, identity: bytes) -> str:
+    return f"{name}-{hashlib.blake2b(identity, digest_size=12).hexdigest()}"
+
+
+def read_entry(name: str, identity: bytes) -> bytes | None:
+    """Return what was written for this `identity`, unless it is missing or damaged."""
+    for folder in _folders()[0]:
         with contextlib.suppress(OSError):
-            stored = (folder / file).read_bytes()
+            stored = (folder / _file_name(name, identity)).read_bytes()
             if stored[:4] == _checksum(stored[4:]) and stored[4:]:
                 return stored[4:]
-    content = make()
-    if writable is None:
-        return content
-    path = writable / file
+    return None
+
+
+def write_entry(name: str, identity: bytes, content: bytes) -> None:
+    """Keep the content, if that is possible."""
+    if (folder := writable_folder()) is None:
+        return
+    path = folder / _file_name(name, identity)
     partial = path.with_name(f".{path.name}.{os.urandom(6).hex()}")
     try:
         partial.write_bytes(_checksum(content) + content)
@@ -70,4 +82,32 @@ def cached(name: str, identity: bytes, make: Callable[[], bytes]) -> bytes:
     except OSError:
         with contextlib.suppress(OSError):
             partial.unlink()
+
+
+@contextlib.contextmanager
+def _alone(name: str) -> Iterator[None]:
+    """Wait while another process makes this entry; but not for ever, as that process may have been suspended."""
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):
+            if folder := writable_folder():
+                file = held.enter_context((path := folder / f".{name}.lock").open("ab"))
+                held.callback(_remove, path)
+                deadline = time.monotonic() + _LONGEST_WAIT_SECONDS
+                while not lock(file, wait=False) and time.monotonic() < deadline:
+                    time.sleep(0.02)
+        yield
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
+
+
+def cached(name: str, identity: bytes, make: Callable[[], bytes]) -> bytes:
+    """Return what `make` returns, from disk if it ran before for this `identity`. A damaged entry is made again."""
+    if content := read_entry(name, identity):
+        return content
+    with _alone(_file_name(name, identity)):
+        if not (content := read_entry(name, identity)):
+            write_entry(name, identity, content := make())
     return content

@@ -7,6 +7,7 @@ import sys
 from typing import NoReturn
 
 from kinseek.base.errors import KinseekError
+from kinseek.base.generated_code import caching_generated_code
 from kinseek.base.system import require_supported
 
 USAGE_STATUS = 2
@@ -18,7 +19,8 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # Collections during the imports find nothing, and take a tenth of a short run.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    status = _run(sys.argv[1:])
+    with caching_generated_code():
+        status = _run(sys.argv[1:])
     try:
         sys.stdout.flush()
         sys.stderr.flush()

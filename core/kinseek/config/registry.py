@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Iterable, Iterator
-from importlib import metadata
 from typing import Any, TypeVar
 
 import pluggy
 
 from kinseek.base.errors import OptionError, error_reason
 from kinseek.base.report import log
+from kinseek.config.entry_points import EntryPoint, entry_points
 from kinseek.config.settings import SEARCH_OPTIONS
 from kinseek.plugin import (
     Aligner,
@@ -34,20 +34,16 @@ Kind = TypeVar("Kind", bound=Plugin)
 class Registry:
     """The registry holds the usable plugins by kind and name. `problems` has a message for each of the others."""
 
-    def __init__(self, entry_points: Iterable[metadata.EntryPoint]) -> None:
+    def __init__(self, entry_points: Iterable[EntryPoint]) -> None:
         self._plugins: dict[type[Plugin], dict[str, Any]] = {kind: {} for kind in KINDS}
         self.packages: dict[type[Plugin], str] = {}
         self.problems: list[str] = []
         self._options = {option.name: option for option in SEARCH_OPTIONS}
-        # Reading a package's name parses its metadata, which takes a millisecond, so it is done once for each.
-        found = [
-            (entry_point.dist.name if entry_point.dist else "unknown", entry_point) for entry_point in entry_points
-        ]
         # Built-ins come first, so that another package's duplicate never displaces one.
-        for package, entry_point in sorted(found, key=lambda each: (each[0] != "kinseek", each[0], each[1].name)):
-            self._load(entry_point, package)
+        for entry_point in sorted(entry_points, key=lambda each: (each.package != "kinseek", each)):
+            self._load(entry_point, entry_point.package)
 
-    def _load(self, entry_point: metadata.EntryPoint, package: str) -> None:
+    def _load(self, entry_point: EntryPoint, package: str) -> None:
         origin = f"{entry_point.value} (package {package})"
         # A manager each, so that one plugin's failure cannot end a hook call for the others.
         manager = pluggy.PluginManager(hooks.PROJECT)
@@ -123,7 +119,7 @@ class Registry:
 @functools.cache
 def installed() -> Registry:
     """Return the registry of the installed plugins, which is made on first use."""
-    registry = Registry(metadata.entry_points(group=hooks.PROJECT))
+    registry = Registry(entry_points(hooks.PROJECT))
     for problem in registry.problems:
         log.warning("%s", problem)
     return registry

@@ -1,5 +1,6 @@
 """A `Runtime` owns what a job runs on: the backend, the threads, the memory limit and the remote scheduler."""
 
+import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,6 +12,7 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.execution.executors import RemoteExecutor
 from kinseek.execution.parts import parse_part
+from kinseek.execution.precompiling import compiling_ahead
 from kinseek.execution.runners import LocalRunner
 from kinseek.io.listing import require_regular_files
 from kinseek.plugin import Prefilter
@@ -27,6 +29,8 @@ class Runtime:
         self.part = None if settings.part is None else parse_part(settings.part)
         self.resources = acquire_resources(settings)
         self.executor = None if settings.scheduler is None else RemoteExecutor(settings.scheduler)
+        self._helpers = contextlib.ExitStack()
+        self._helpers.enter_context(compiling_ahead(self.resources))
 
     def make_runner(
         self,
@@ -52,6 +56,7 @@ class Runtime:
         return make_remote_runner(pipeline, self.executor, spec)
 
     def close(self) -> None:
+        self._helpers.close()
         self.resources.workers.close()
         if self.executor:
             self.executor.close()

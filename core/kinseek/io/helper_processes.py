@@ -19,6 +19,23 @@ class HelperDied(Exception):
     pass
 
 
+def start_python(code: str) -> Any:
+    """Start a process with pipes for its input and output. Return None where Python cannot be started again."""
+    import subprocess
+
+    environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
+    with contextlib.suppress(OSError):
+        # In a session of its own, Ctrl-C does not reach it.
+        return subprocess.Popen(
+            [sys.executable, "-P", "-c", code],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=environment,
+            start_new_session=True,
+        )
+    return None
+
+
 class HelperProcesses:
     """This starts a process for each thread that calls at the same time."""
 
@@ -45,20 +62,10 @@ class HelperProcesses:
         return value if succeeded else function(*args)
 
     def _start(self) -> Any:
-        """Start a helper. Return None where Python cannot be started again, as in a frozen program."""
-        import subprocess
-
-        command = [sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"]
-        environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
-        with contextlib.suppress(OSError):
-            # In a session of its own, Ctrl-C does not reach it.
-            process = subprocess.Popen(
-                command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment, start_new_session=True
-            )
-            self._started.append(process)
-            if process.stdout and process.stdout.read(1) == b"!":
-                return process
-        return None
+        if (process := start_python(f"from {__name__} import serve; serve()")) is None:
+            return None
+        self._started.append(process)
+        return process if process.stdout.read(1) == b"!" else None
 
     def __enter__(self) -> Self:
         return self

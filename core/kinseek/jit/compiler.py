@@ -1,5 +1,6 @@
 """Turn a kernel into a self-contained object file, with Numba as the front end."""
 
+import functools
 from collections.abc import Iterator
 from itertools import count
 from types import FunctionType
@@ -10,6 +11,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
 from kinseek.jit import simd
@@ -19,12 +21,21 @@ from kinseek.jit.spans import INT64, Span, make_span
 from kinseek.jit.vectors import ShapeType, compiled_simd
 
 _SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-_helpers: dict[FunctionType, Any] = {}
 
 
 def compile_kernel(function: FunctionType, signature: Any) -> bytes:
     """Return object code whose entry point takes the arguments as the block of words that `dispatch` lays out."""
-    body, argument_types = _compiled(function), _numba_type(signature)
+    try:
+        from kinseek.jit import quick_numba
+
+        with quick_numba.remembering_call_types():
+            return _compile(function, signature, quick_numba.EntryCompiler, quick_numba.HelperCompiler)
+    except Exception:  # Another version of Numba may differ inside. A fault of the kernel itself is raised again below.
+        return _compile(function, signature, Compiler, Compiler)
+
+
+def _compile(function: FunctionType, signature: Any, entry_compiler: type, helper_compiler: type) -> bytes:
+    body, argument_types = _compiled(function, helper_compiler), _numba_type(signature)
 
     @intrinsic
     def unpack(_: Any, block: Any) -> Any:
@@ -44,7 +55,7 @@ def compile_kernel(function: FunctionType, signature: Any) -> bytes:
     def enter(block: Any) -> Any:
         return as_integer(body(*unpack(block)))
 
-    entry = numba.njit(types.int64(types.CPointer(types.int64)), **_SETTINGS)(enter)
+    entry = numba.njit(types.int64(types.CPointer(types.int64)), pipeline_class=entry_compiler, **_SETTINGS)(enter)
     (compiled,) = entry.overloads.values()
     module = llvm.parse_assembly(compiled.library.get_llvm_str())
     module.get_function(compiled.fndesc.llvm_func_name).name = ENTRY_SYMBOL
@@ -66,20 +77,19 @@ def _emit(module: Any) -> bytes:
     return target.emit_object(module)
 
 
-def _compiled(function: FunctionType) -> Any:
+@functools.cache
+def _compiled(function: FunctionType, compiler: type) -> Any:
     """Return a Numba function in whose globals `simd` and plain functions are replaced by their compiled forms."""
-    if function not in _helpers:
-        namespace = dict(function.__globals__)
-        for name in global_names(function.__code__):
-            value = namespace.get(name)
-            value = getattr(value, "__wrapped__", value)
-            if value is simd:
-                namespace[name] = compiled_simd
-            elif isinstance(value, FunctionType) and value is not function:
-                namespace[name] = _compiled(value)
-        twin = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__)
-        _helpers[function] = numba.njit(forceinline=True, **_SETTINGS)(twin)
-    return _helpers[function]
+    namespace = dict(function.__globals__)
+    for name in global_names(function.__code__):
+        value = namespace.get(name)
+        value = getattr(value, "__wrapped__", value)
+        if value is simd:
+            namespace[name] = compiled_simd
+        elif isinstance(value, FunctionType) and value is not function:
+            namespace[name] = _compiled(value, compiler)
+    twin = FunctionType(function.__code__, namespace, function.__name__, function.__defaults__)
+    return numba.njit(forceinline=True, pipeline_class=compiler, **_SETTINGS)(twin)
 
 
 def _numba_type(signature: Any) -> Any:

@@ -19,8 +19,9 @@ from numpy.typing import DTypeLike
 
 from kinseek.base.arrays import Array
 from kinseek.base.cache import cached
-from kinseek.jit.abi import ENTRY_SYMBOL, global_names
-from kinseek.jit.machine import machine, target_machine
+from kinseek.jit.abi import global_names
+from kinseek.jit.loading import load_object
+from kinseek.jit.machine import machine
 from kinseek.jit.simd import Shape
 
 # Numba's calling convention: a status comes back, and the result and any exception go through pointers.
@@ -87,21 +88,17 @@ def _flatten(value: Any, words: list[int]) -> Any:
 
 
 def _load(function: FunctionType, signature: Any) -> Any:
-    import llvmlite.binding as llvm
-
     def compile_now() -> bytes:
         _announce_compiling()
         from kinseek.jit.compiler import compile_kernel
 
         return compile_kernel(function, signature)
 
-    identity = repr((_toolchain(), machine(), _describe_type(signature), list(_describe_code(function))))
+    identity = repr((toolchain(), _describe_type(signature), list(_describe_code(function))))
     code = cached(function.__name__, identity.encode(), compile_now)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target_machine())
-    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    entry: Any = _ENTRY_TYPE(engine.get_function_address(ENTRY_SYMBOL))
-    entry.engine = engine  # It owns the code's memory.
+    loaded = load_object(code)
+    entry: Any = _ENTRY_TYPE(loaded.address)
+    entry.owner = loaded.owner
     return entry
 
 
@@ -111,12 +108,12 @@ def _announce_compiling() -> None:
 
 
 @functools.cache
-def _toolchain() -> str:
-    """Return a text that changes whenever LLVM or a module of this package does, so that no stale code is loaded."""
+def toolchain() -> str:
+    """Return a text that changes with LLVM, the processor and this package, so that no stale code is loaded."""
     import llvmlite
 
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return f"{llvmlite.__version__} {hashlib.blake2b(sources).hexdigest()}"
+    return f"{llvmlite.__version__} {machine()} {hashlib.blake2b(sources).hexdigest()}"
 
 
 def _describe_type(signature: Any) -> Any:

@@ -5,8 +5,10 @@ import json
 import mmap
 import os
 import tempfile
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -23,6 +25,7 @@ FORMAT_VERSION = 2
 ALWAYS_CHECKED_BYTES = 1 << 24
 """A larger array is checked once for each state of its file, which the cache remembers."""
 _ALIGNMENT = 64
+_SETTLED_NANOSECONDS = 2 * 10**9
 _PIECE_BYTES = 1 << 23
 
 
@@ -144,6 +147,8 @@ class Container(Mapping[str, Array]):
     def __init__(self, path: str) -> None:
         self.path = path
         self._checked: set[str] = set()
+        self.version: int
+        self.manifest: dict[str, Any]
         try:
             with Path(path).open("rb") as file:
                 if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
@@ -154,6 +159,18 @@ class Container(Mapping[str, Array]):
             raise DatabaseError(f"{path}: {error_reason(error)}") from error
 
     def _read_layout(self, file: BinaryIO) -> None:
+        """Importing HDF5 is slow, so the cache keeps the layout of a file whose next change would show in its times."""
+        is_settled = time.time_ns() - max(self.state[2:]) > _SETTLED_NANOSECONDS
+        ask = partial(self._ask_hdf5, file)
+        text = cached("layout", repr((self.state, FORMAT_VERSION)).encode(), ask) if is_settled else ask()
+        self.version, self.manifest, entries = json.loads(text)
+        self._entries = {
+            name: _Entry(offset, np.dtype(dtype), tuple(shape), checksum)
+            for name, (offset, dtype, shape, checksum) in entries.items()
+        }
+
+    def _ask_hdf5(self, file: BinaryIO) -> bytes:
+        """Return the version, the manifest and the entries, as JSON."""
         import h5py
 
         try:
@@ -161,24 +178,24 @@ class Container(Mapping[str, Array]):
             with h5py.File(file, "r") as layout:
                 if layout.attrs.get("format") not in (b"kinseek", "kinseek"):
                     raise DatabaseError(f"{self.path}: an HDF5 file, but not a kinseek database")
-                self.version = int(layout.attrs["format_version"])
-                if self.version > FORMAT_VERSION:
+                if (version := int(layout.attrs["format_version"])) > FORMAT_VERSION:
                     raise DatabaseError(
-                        f"{self.path}: has format version {self.version}, which is newer than this kinseek reads "
+                        f"{self.path}: has format version {version}, which is newer than this kinseek reads "
                         f"({FORMAT_VERSION}); upgrade kinseek"
                     )
-                self.manifest: dict[str, Any] = json.loads(layout.attrs["manifest"])
-                self._entries = {name: self._entry(layout[name]) for name in self.manifest.pop("arrays")}
+                manifest = json.loads(layout.attrs["manifest"])
+                entries = {name: self._describe(layout[name]) for name in manifest.pop("arrays")}
+                return json.dumps([version, manifest, entries]).encode()
         except DatabaseError:
             raise
         except Exception as error:  # HDF5 reports damage as any of half a dozen types.
             raise self.damaged(error_reason(error)) from error
 
-    def _entry(self, dataset: Any) -> _Entry:
+    def _describe(self, dataset: Any) -> tuple[int, str, tuple[int, ...], int]:
         offset = dataset.id.get_offset() if dataset.size else 0
         if offset is None or offset + dataset.nbytes > len(self._map):
             raise self.damaged(f"{dataset.name} is truncated, or was rewritten in chunks")
-        return _Entry(offset, dataset.dtype, dataset.shape, int(dataset.attrs["crc32"]))
+        return offset, dataset.dtype.str, dataset.shape, int(dataset.attrs["crc32"])
 
     def damaged(self, cause: str) -> DatabaseError:
         return DatabaseError(f"{self.path}: the database is damaged: {cause}")

@@ -1,0 +1,44 @@
+"""Python writes the methods of each dataclass and named tuple as text, and compiles that in every process.
+
+For kinseek's classes that is an eighth of a small search. A command therefore keeps the compiled code in the cache. The
+library never does this, as it changes two modules of the standard library for the whole process.
+"""
+
+import collections
+import contextlib
+import dataclasses
+import marshal
+import sys
+from collections.abc import Callable, Iterator
+from types import CodeType
+from typing import Any
+
+from kinseek.base.cache import read_entry, write_entry
+
+_ENTRY = "generated"
+_MOST_TEXTS = 2000
+
+
+@contextlib.contextmanager
+def caching_generated_code() -> Iterator[None]:
+    identity = repr((sys.implementation.cache_tag, sys.version, sys.flags.optimize)).encode()
+    known: dict[str, CodeType] = marshal.loads(stored) if (stored := read_entry(_ENTRY, identity)) else {}
+    known = known if len(known) < _MOST_TEXTS else {}
+    count = len(known)
+
+    def compiling_once(run: Callable[..., Any]) -> Callable[..., Any]:
+        def run_text(text: Any, *namespaces: Any) -> Any:
+            if isinstance(text, str) and text not in known:
+                known[text] = compile(text, "<string>", run.__name__)
+            return run(known[text] if isinstance(text, str) else text, *namespaces)
+
+        return run_text
+
+    # These names hide the built-in functions within the two modules.
+    vars(dataclasses)["exec"], vars(collections)["eval"] = compiling_once(exec), compiling_once(eval)
+    try:
+        yield
+    finally:
+        del vars(dataclasses)["exec"], vars(collections)["eval"]
+        if len(known) > count:
+            write_entry(_ENTRY, identity, marshal.dumps(dict(known)))
