@@ -5,12 +5,16 @@ from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 from kinseek_alphabets.protein.context_model import ContextModel
 from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
+from kinseek_alphabets.readers.flat_files import EmblReader, GenbankReader
 from kinseek_alphabets.readers.foldcomp import FoldcompReader
+from kinseek_alphabets.readers.gff import GffReader
 from kinseek_alphabets.readers.hmmer import HmmerReader
 from kinseek_alphabets.readers.mmseqs import MmseqsReader
 from kinseek_alphabets.readers.mmseqs.colabfold import ColabfoldReader
 from kinseek_alphabets.readers.pir import PirReader
+from kinseek_alphabets.readers.sam import BamReader, SamReader
 from kinseek_alphabets.readers.structures import BinaryCifReader, MmcifReader, MmjsonReader, PdbReader
+from kinseek_alphabets.readers.tables import CsvReader
 from kinseek_alphabets.structure import THREE_DI, StructureAlphabet, ThreeDiAlphabet, ThreeDiWithResiduesAlphabet
 from kinseek_alphabets.structure.coordinates import alpha_carbons
 from kinseek_alphabets.structure.superposed import SuperposedOutput
@@ -27,7 +31,8 @@ def register_alphabets() -> list[type[Alphabet]]:
 @hookimpl
 def register_readers() -> list[type[Reader]]:
     structures = PdbReader, MmcifReader, MmjsonReader, BinaryCifReader, FoldcompReader
-    return [FastaReader, FastqReader, PirReader, *structures, MmseqsReader, ColabfoldReader, HmmerReader]
+    others = GenbankReader, EmblReader, GffReader, SamReader, BamReader, CsvReader
+    return [FastaReader, FastqReader, PirReader, *others, *structures, MmseqsReader, ColabfoldReader, HmmerReader]
 
 
 @hookimpl

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from kinseek import InputError
 from kinseek.jit import Array
 from kinseek.plugin import Reader, Records, Source
+from kinseek_alphabets.readers.entry_reader import with_line_feeds
 from kinseek_alphabets.readers.fastx import FastaReader
 
 _HEADER = rb">(?:P1|F1|D[1LC]|R[LC]|N[13]|XX);"
@@ -20,7 +21,7 @@ class PirReader(Reader):
     priority = 11
 
     def recognizes(self, head: bytes) -> bool:
-        start = re.match(rb"(?:\s*+[CR];.*+)*+\s*+" + _HEADER + rb".*\n(.*)\n(.*)", _with_line_feeds(head))
+        start = re.match(rb"(?:\s*+[CR];.*+)*+\s*+" + _HEADER + rb".*\n(.*)\n(.*)", with_line_feeds(head))
         if not start:
             return False
         # FASTA may have such ids too. Its second line is then residues: the last, or as many as the third has or more.
@@ -30,10 +31,6 @@ class PirReader(Reader):
 
     def read(self, source: Source) -> Iterator[Records]:
         return FastaReader().read(_AsFasta(source))
-
-
-def _with_line_feeds(text: bytes) -> bytes:
-    return text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
 class _AsFasta:
@@ -66,4 +63,4 @@ def _as_fasta(text: bytes) -> bytes:
         # In MODELLER's files, / is a break between chains.
         return b">%b %b\n\n%b%b" % (name.strip(), title, residues.replace(b"/", b""), b"\n" * notes.count(b"\n"))
 
-    return _ENTRY.sub(entry, re.sub(rb"(?m)^[CR];.*", b"", _with_line_feeds(text)))
+    return _ENTRY.sub(entry, re.sub(rb"(?m)^[CR];.*", b"", with_line_feeds(text)))

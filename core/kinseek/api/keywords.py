@@ -59,6 +59,9 @@ class _ComparisonOptions(TypedDict, total=False):
     chain_name_mode: int | None
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
+    cds: bool | int | None
+    sequence_column: str | None
+    id_column: str | None
     context_weights: str | None
     sensitivity: float | None
     kmer_length: int | None
@@ -202,6 +205,9 @@ class AlignOptions(TypedDict, total=False):
     chain_name_mode: int | None
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
+    cds: bool | int | None
+    sequence_column: str | None
+    id_column: str | None
     context_weights: str | None
     alt_ali: int | None
     devices: str | None
@@ -235,6 +241,9 @@ class CreateOptions(TypedDict, total=False):
     chain_name_mode: int | None
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
+    cds: bool | int | None
+    sequence_column: str | None
+    id_column: str | None
 
 
 class IndexOptions(TypedDict, total=False):
@@ -316,6 +325,9 @@ class MsaOptions(RowFilterOptions, total=False):
     chain_name_mode: int | None
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
+    cds: bool | int | None
+    sequence_column: str | None
+    id_column: str | None
     context_weights: str | None
     sensitivity: float | None
     kmer_length: int | None

@@ -196,7 +196,7 @@ class Profile:
         profile_model: ModelChoice | None = None,
         **options: Unpack[RowFilterOptions],
     ) -> Iterator[Self]:
-        """Yield the profiles of a Stockholm, A3M, aligned FASTA, HHM or HMMER3 file, compressed or not.
+        """Yield the profiles of a Stockholm, A3M, aligned FASTA, Clustal, PHYLIP, HHM or HMMER3 file.
 
         HMMER's are taken as they are, whatever the other arguments.
         """

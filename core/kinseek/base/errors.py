@@ -12,6 +12,10 @@ class InputError(KinseekError, ValueError):
     """An input file or record cannot be read."""
 
 
+class NoRecordsError(InputError):
+    """A file holds nothing to read. In a folder, an archive or a list, it is skipped with a warning."""
+
+
 class DatabaseError(InputError):
     """A database is damaged, too new, or made for something else."""
 

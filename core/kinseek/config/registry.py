@@ -39,9 +39,14 @@ class Registry:
         self.packages: dict[type[Plugin], str] = {}
         self.problems: list[str] = []
         self._options = {option.name: option for option in SEARCH_OPTIONS}
+        self._yielding: list[tuple[type[Plugin], type[Plugin]]] = []
         # Built-ins come first, so that another package's duplicate never displaces one.
         for entry_point in sorted(entry_points, key=lambda each: (each.package != "kinseek", each)):
             self._load(entry_point, entry_point.package)
+        # Those of a negative priority are newer than some other packages, which keep their names and options.
+        for kind, plugin in self._yielding:
+            if not self._fault(kind, plugin):
+                self._add(kind, plugin, "kinseek")
 
     def _load(self, entry_point: EntryPoint, package: str) -> None:
         origin = f"{entry_point.value} (package {package})"
@@ -63,14 +68,19 @@ class Registry:
             )
             return
         for kind, plugin in offered:
-            if fault := self._fault(kind, plugin):
+            if package == "kinseek" and plugin.priority < 0:
+                self._yielding.append((kind, plugin))
+            elif fault := self._fault(kind, plugin):
                 self.problems.append(
                     f"{kind.kind} {getattr(plugin, 'name', plugin)!r} of {origin} is not used: {fault}"
                 )
             else:
-                self._plugins[kind][plugin.name] = plugin
-                self.packages[plugin] = package
-                self._options |= {option.name: option for option in plugin.options}
+                self._add(kind, plugin, package)
+
+    def _add(self, kind: type[Plugin], plugin: type[Plugin], package: str) -> None:
+        self._plugins[kind][plugin.name] = plugin
+        self.packages[plugin] = package
+        self._options |= {option.name: option for option in plugin.options}
 
     def _fault(self, kind: type[Plugin], plugin: Any) -> str | None:
         """Return why a plugin cannot be used, or None if it can."""

@@ -19,6 +19,11 @@ def first_list_length(max_seqs: int) -> int:
     return max_seqs + max(16, max_seqs // 2)
 
 
+def _distinct(indices: Array) -> Array:
+    """Do as `np.unique`, which would import `numpy.ma`: that takes 3% of a small search's time."""
+    return np.flatnonzero(np.bincount(indices))
+
+
 @dataclass(frozen=True, eq=False)
 class TieSearch:
     """This follows the ties at the end of the candidate lists of one batch."""
@@ -39,7 +44,7 @@ class TieSearch:
         `listed` has up to `first_list_length` candidates for each query, of which `first` are the first `max_seqs`.
         """
         limit, found = self.context.max_seqs, significant.alignments
-        full_queries = np.unique(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
+        full_queries = _distinct(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
         full_queries = full_queries[np.isin(full_queries, listed.queries[listed.places() == limit])]
         if len(full_queries):
             listed = listed.take(np.flatnonzero(np.isin(listed.queries, full_queries)))
@@ -67,8 +72,8 @@ class TieSearch:
         yield table.take(np.flatnonzero(counts[chosen[table.alignments.pairs]]))
         ends = chosen[table.alignments.pairs][places[chosen[table.alignments.pairs]] == length - 1]
         continuing, unbeatable = (
-            np.unique(listed.queries[ends]),
-            unbeatable + self._count_unbeatable(pairs, table, np.unique(pairs.queries)),
+            _distinct(listed.queries[ends]),
+            unbeatable + self._count_unbeatable(pairs, table, _distinct(pairs.queries)),
         )
         continuing = continuing[unbeatable[continuing] < context.max_seqs]
         size = max(1, _PAIRS_AT_ONCE // (GROWTH * length))
@@ -91,6 +96,6 @@ class TieSearch:
             by_position = best.sum(axis=1)
         highest[queries] = np.diff(offsets_of(by_position)[profiles.offsets])
         highest -= max(0, self.context.gaps.open - self.prefilter.score_error(self.context))
-        perfect = np.unique(found.pairs[found.scores >= highest[pairs.queries[found.pairs]]])
+        perfect = _distinct(found.pairs[found.scores >= highest[pairs.queries[found.pairs]]])
         perfect = perfect if self.ignored is None else perfect[~self.ignored[pairs.targets[perfect]]]
         return np.bincount(pairs.queries[perfect], minlength=len(highest))

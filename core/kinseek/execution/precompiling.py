@@ -4,7 +4,7 @@ import contextlib
 import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -47,7 +47,7 @@ def run_helper(first_step: int) -> None:
     targets = Segments((np.zeros(_TARGETS * _LENGTH, np.uint8),), np.arange(_TARGETS + 1) * _LENGTH)
     profiles = Profiles(np.full((_LENGTH, 1, MAX_LETTERS), 4, np.int8), targets.slice(0, 1))
     kernels, bonuses = instance_of(Backend, "cpu").load(targets, tracks, Workers(1)), np.zeros(_TARGETS, np.uint16)
-    steps = [
+    steps: list[Callable[[], object]] = [
         lambda: kernels.align(profiles, Pairs.all(1, 1), gaps, np.zeros(1, np.int64)),
         lambda: kernels.top_gapless(profiles, bonuses=bonuses, keep=1, min_score=1, masked=True),
         lambda: kernels.score(profiles, Pairs.all(1, _TARGETS), gaps),

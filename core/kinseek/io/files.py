@@ -1,21 +1,22 @@
-"""A `FileReader` reads records from files, folders and tar archives. It reads many small files on all cores."""
+"""A `FileReader` reads records from files, folders and archives. It reads many small files on all cores."""
 
 import contextlib
 import io
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import groupby
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.base.byte_sources import LONGEST_RECORD, ByteSource
-from kinseek.base.errors import InputError, error_reason
-from kinseek.base.report import Report
+from kinseek.base.errors import InputError, NoRecordsError
+from kinseek.base.report import Report, count_phrase
+from kinseek.io.archives import is_archive, is_zip, of_ncbi_package, tar_members, zip_members
 from kinseek.io.formats import SourceBatch, read_batches, reader_for
 from kinseek.io.helper_processes import HelperDied, HelperProcesses
 from kinseek.io.listing import Entry, NameFilter, entries_of
@@ -33,10 +34,6 @@ class _Failure(NamedTuple):
     """The user named a file of no known format. That is fatal, unless it is among files that are read whole."""
 
 
-def is_tar(source: ByteSource) -> bool:
-    return source.peek(262)[257:] == b"ustar"
-
-
 def _read_group(entries: Sequence[Entry], readers: Sequence[Reader]) -> list[SourceBatch | _Failure | Entry]:
     """Read the files that a whole-file reader recognises. The entries of the others come back, to be streamed."""
     outcomes: list[tuple[Reader | None, SourceBatch | _Failure | Entry]] = []
@@ -47,7 +44,7 @@ def _read_group(entries: Sequence[Entry], readers: Sequence[Reader]) -> list[Sou
             continue
         try:
             with contextlib.closing(entry.open()) as source:
-                reader = None if is_tar(source) else reader_for(source, readers)
+                reader = None if is_archive(source) else reader_for(source, readers)
                 if reader and reader.whole_files:
                     outcomes += [
                         (reader, SourceBatch(entry.name, Records.join(list(reader.read(source))), [entry.name]))
@@ -80,9 +77,13 @@ class FileReader:
         longest_protein: int = LONGEST_RECORD,
         names: NameFilter = _ALL_NAMES,
         with_members: bool = False,
+        wants_dna: bool = False,
     ) -> None:
-        """With `with_members`, the name of a clustered set's representatives stands for all of its records."""
-        self._names, self._with_members = names, with_members
+        """With `with_members`, the name of a clustered set's representatives stands for all of its records.
+
+        `wants_dna` chooses the nucleotides of a package that has proteins too.
+        """
+        self._names, self._with_members, self._wants_dna = names, with_members, wants_dna
         self.readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
         self._unknown_formats: list[str] = []
         self._read_whole_files = False
@@ -120,10 +121,32 @@ class FileReader:
             return
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
-            if is_tar(source):
-                yield from self._read_in_groups(_members(source, self._names))
+            if is_zip(source):
+                yield from self._read_in_groups(self._zip_entries(source))
+            elif is_archive(source):
+                yield from self._read_in_groups(_tar_entries(source, self._names))
             else:
                 yield from read_batches(source, reader_for(source, self.readers))
+
+    def _zip_entries(self, source: ByteSource) -> Iterator[Entry]:
+        members = [member for member in zip_members(source) if self._names.keeps(member.name)]
+        members, others = of_ncbi_package(members, self._wants_dna) or (members, [])
+        if others:
+            read, left = (PurePosixPath(some[0].name).name for some in (members, others))
+            folders = {PurePosixPath(each.name).parent for each in members}
+            lacking = {PurePosixPath(each.name).parent for each in others} - folders
+            message = (
+                f"{source.name}: read {count_phrase(len(members), 'file')} such as {read}, and left out {len(others)} "
+                f"such as {left}; choose with --file-include"
+            )
+            message += f". Nothing was read from {count_phrase(len(lacking), 'folder')}" * bool(lacking)
+            self._report.warn("skipped_files", len(others), message)
+        for member in members:
+            if member.size > GROUP_BYTES:
+                yield Entry(member.name, -1, False, member.open)
+            else:
+                with contextlib.closing(member.open()) as file:
+                    yield Entry(member.name, member.size, False, file.read())
 
     def _read_in_groups(self, entries: Iterable[Entry]) -> Iterator[SourceBatch]:
         def read(job: tuple[int, list[Entry]]) -> Sequence[SourceBatch | _Failure | Entry]:
@@ -145,7 +168,12 @@ class FileReader:
         ):
             for outcome in (outcome for group in groups for outcome in group):
                 if isinstance(outcome, Entry):
-                    yield from self._stream_entry(outcome)
+                    try:
+                        yield from self._stream_entry(outcome)
+                    except NoRecordsError as error:
+                        if outcome.named:
+                            raise
+                        self._skip(str(error))
                 elif isinstance(outcome, SourceBatch):
                     self._read_whole_files = True
                     yield outcome
@@ -193,39 +221,7 @@ def _group_entries(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
         yield group
 
 
-def _members(source: ByteSource, names: NameFilter) -> Iterator[Entry]:
+def _tar_entries(source: ByteSource, names: NameFilter) -> Iterator[Entry]:
     for member, size in tar_members(source):
         if names.keeps(member.name):
             yield Entry(member.name, size, False, member.read())
-
-
-def tar_members(
-    source: ByteSource, on_link: Callable[[str, str], None] = lambda *_: None
-) -> Iterator[tuple[ByteSource, int]]:
-    """Yield an archive's files with their sizes in bytes. Each is readable until the next, and none goes to disk.
-
-    `on_link` is called with the name and the target of each link.
-    """
-    import tarfile
-
-    try:
-        archive: Any
-        with tarfile.open(fileobj=source, mode="r|", bufsize=1 << 16) as archive:
-            while member := archive.next():
-                archive.members.clear()  # The library would keep them all.
-                if PurePosixPath(member.name).name.startswith("."):
-                    continue
-                if member.issym() or member.islnk():
-                    on_link(member.name, member.linkname)
-                elif member.isfile():
-                    yield (
-                        ByteSource(f"{source.name}/{member.name}", archive.extractfile(member).read, "tar archive"),
-                        member.size,
-                    )
-            # The library ends quietly at a cut or damaged header, where a whole archive has a block of zeros.
-            if archive.fileobj.tell() - archive.offset < tarfile.BLOCKSIZE or archive.fileobj.read(1 << 24).strip(
-                b"\0"
-            ):
-                raise tarfile.ReadError("it does not end properly")
-    except tarfile.TarError as error:
-        raise InputError(f"{source.name}: the tar archive is truncated or damaged: {error_reason(error)}") from error

@@ -2,7 +2,9 @@
 
 import contextlib
 import io
+import os
 import re
+import shlex
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,11 +12,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from kinseek.base.alignment_formats import ALIGNMENT_START
 from kinseek.base.byte_sources import STDIN, ByteSource
-from kinseek.base.errors import InputError
+from kinseek.base.errors import InputError, NoRecordsError
 from kinseek.plugin import Annotations, Reader, Records
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_DIAMOND_SIGNATURE = (0x24AF8A415EE186D).to_bytes(8, "little")
 
 
 class SourceBatch(NamedTuple):
@@ -28,14 +32,16 @@ class SourceBatch(NamedTuple):
 
 
 def is_database(path: Any) -> bool:
-    """Return whether the path is an HDF5 file.
+    """Return whether the path is an HDF5 file."""
+    return _starts_with(path, HDF5_SIGNATURE)
 
-    Only regular files are read, as reading a pipe would use its bytes up.
-    """
+
+def _starts_with(path: Any, signature: bytes) -> bool:
+    """Only regular files are read, as reading a pipe would use its bytes up."""
     with contextlib.suppress(OSError, TypeError, ValueError):
         if path != STDIN and Path(path).is_file():
             with Path(path).open("rb") as file:
-                return file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
+                return file.read(len(signature)) == signature
     return False
 
 
@@ -45,7 +51,18 @@ def reader_for(source: ByteSource, readers: Sequence[Reader]) -> Reader:
     for reader in readers:
         if reader.recognizes(head):
             return reader
-    raise InputError(f"{source.name}: {_explain_unknown_format(head, readers)}")
+    advice = foreign_database_advice(source.name, head)
+    raise NoRecordsError(f"{source.name}: {advice or _explain_unknown_format(head, readers)}")
+
+
+def foreign_database_advice(path: str, head: bytes = b"") -> str | None:
+    """Say how to export a database of BLAST or DIAMOND, if the path is its name or that of one of its files."""
+    stem = re.sub(r"(\.\d+)?\.[pn](al|in|hr|sq|db|js|og|os|ot|tf|to)$", "", path)
+    if any(os.path.isfile(f"{stem}.{kind}{ending}") for kind in "pn" for ending in ("al", "in")):  # noqa: PTH113
+        return f"is a BLAST database; export it with `blastdbcmd -db {shlex.quote(stem)} -entry all > db.fasta`"
+    if head.startswith(_DIAMOND_SIGNATURE) or (not head and _starts_with(f"{path}.dmnd", _DIAMOND_SIGNATURE)):
+        return f"is a DIAMOND database; export it with `diamond getseq -d {shlex.quote(path)} > db.fasta`"
+    return None
 
 
 def read_batches(source: ByteSource, reader: Reader) -> Iterator[SourceBatch]:
@@ -61,8 +78,12 @@ def _explain_unknown_format(head: bytes, readers: Sequence[Reader]) -> str:
         return "the file is empty"
     if head.startswith(HDF5_SIGNATURE):
         return "a database must be given as an uncompressed file, by its own path"
-    if re.match(rb"\s*(# STOCKHOLM|HHsearch)", head):
+    if re.match(ALIGNMENT_START, head):
         return "this is an alignment; make a database of it with `kinseek profile`, and search with that"
+    if head.startswith(b"CRAM"):
+        return "this is CRAM; take its reads out with `samtools fasta`"
+    if head.startswith(b"\xd0\xcf\x11\xe0"):
+        return "this is a spreadsheet or another office document; save it as CSV or as text"
     if re.match(rb"\s*<(!doctype|html|head|body|\?xml)", head, re.IGNORECASE):
         return "this is an HTML or XML page, not sequence data; did a download fail?"
     if re.search(rb"[\x00\x02-\x08\x0e-\x19]", head):

@@ -83,7 +83,7 @@ def make_file_reader(role: str, settings: SearchSettings, report: Report, worker
         readers = [reader.with_letters(settings.kept_signs) for reader in readers]
     names = NameFilter.of(settings.file_include, settings.file_exclude)
     with_members = role == "target" and (settings.expand or settings.multimer or settings.members)
-    return FileReader(readers, report, workers, longest, names, with_members)
+    return FileReader(readers, report, workers, longest, names, with_members, record_type == "dna")
 
 
 class Input:
@@ -231,6 +231,8 @@ class Input:
 
 
 def _sequence_field(batches: Sequence[Records], beside_dna: bool = False) -> str:
-    return guess_sequence_field(
-        [records.fields[UNDECIDED] for records in batches if UNDECIDED in records.fields], beside_dna
-    )
+    """Return the field for the letters whose type the format does not tell: of these batches, and of later ones."""
+    undecided = [records.fields[UNDECIDED] for records in batches if UNDECIDED in records.fields]
+    if not undecided and any("nt" in records.fields for records in batches):
+        return "nt"
+    return guess_sequence_field(undecided, beside_dna)

@@ -5,37 +5,38 @@ import io
 import os
 import re
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from kinseek.base.byte_sources import STDIN, ByteSource, decompress_and_decode, open_source
 from kinseek.base.errors import InputError, OptionError, error_reason
 from kinseek.config.registry import installed
+from kinseek.io.formats import foreign_database_advice
 from kinseek.plugin import Reader
 
 _LIST_NAME = re.compile(r"\.(tsv|csv|txt|list|lst)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
 _SAMPLE_LINES = 5
+_CELL_WITH_SEQUENCE = rb"\t[A-Z]{30}"
 
 
 class Entry(NamedTuple):
-    """An entry is one file to be read: on disk, or in memory if it has `content`."""
+    """An entry is one file to be read: on disk, unless it has its `content` or a function that opens it."""
 
     name: str
     size: int
-    """This is the size in bytes, or -1 for a pipe."""
+    """This is the size in bytes, or -1 for a pipe or another file that is only to be streamed."""
     named: bool
     """This is true if the user named the file itself, and not just its folder, archive or list."""
-    content: bytes | None = None
+    content: bytes | Callable[[], ByteSource] | None = None
     reader: Reader | None = None
     """This is set if a reader knows the name as that of a set of files."""
 
     def open(self) -> ByteSource:
-        return (
-            open_source(self.name)
-            if self.content is None
-            else decompress_and_decode(ByteSource(self.name, io.BytesIO(self.content).read))
-        )
+        if self.content is None:
+            return open_source(self.name)
+        packed = self.content() if callable(self.content) else ByteSource(self.name, io.BytesIO(self.content).read)
+        return decompress_and_decode(packed)
 
 
 class NameFilter(NamedTuple):
@@ -84,7 +85,7 @@ def _entry(path: str, named: bool, readers: Sequence[Reader]) -> Entry:
         status = None if path == STDIN else os.stat(path)  # noqa: PTH116  (Path takes "" for the current folder.)
     except (OSError, ValueError) as error:
         if named:
-            raise InputError(f"{path}: {error_reason(error)}") from error
+            raise InputError(f"{path}: {foreign_database_advice(path) or error_reason(error)}") from error
         return Entry(path, 0, named)
     return Entry(path, status.st_size if status and stat.S_ISREG(status.st_mode) else -1, named)
 
@@ -137,10 +138,12 @@ def _listed_paths(text: bytes, list_path: str) -> Iterator[tuple[int, str, str |
 
 
 def _is_list(path: str) -> bool:
-    """Return whether one of the first lines names a file or a folder, and the file is no FASTA or FASTQ."""
+    """Return whether one of the first lines names a file or a folder, and the file has no sequences itself."""
     with contextlib.suppress(InputError), contextlib.closing(open_source(path)) as source:
         lines = list(zip(range(_SAMPLE_LINES), _listed_paths(source.peek(), path), strict=False))
-        return any(found for _, (*_, found) in lines) and not lines[0][1][1].startswith((">", "@"))
+        return any(found for _, (*_, found) in lines) and not (
+            lines[0][1][1].startswith((">", "@")) or re.search(_CELL_WITH_SEQUENCE, source.peek())
+        )
     return False
 
 

@@ -67,7 +67,8 @@ class HelperCompiler(EntryCompiler):
 @contextlib.contextmanager
 def remembering_call_types() -> Iterator[None]:
     """Numba tries dozens of rules for each + or <, in every pass over a function. Try them once for each type."""
-    resolve = types.BaseFunction.get_call_type
+    function_type: Any = types.BaseFunction
+    resolve = function_type.get_call_type
 
     def remembered(function: Any, context: Any, arguments: Any, keywords: Any) -> Any:
         if keywords:
@@ -77,8 +78,8 @@ def remembering_call_types() -> Iterator[None]:
         return _call_types[key]
 
     with global_compiler_lock:  # Nobody else's code is compiled meanwhile.
-        types.BaseFunction.get_call_type = remembered
+        function_type.get_call_type = remembered
         try:
             yield
         finally:
-            types.BaseFunction.get_call_type = resolve
+            function_type.get_call_type = resolve

@@ -1,5 +1,6 @@
 """A plugin imports all that it needs from here: the interfaces, the arrays that they exchange, and the hook marker."""
 
+from kinseek.base.errors import NoRecordsError
 from kinseek.base.option import Option
 from kinseek.base.workers import Workers
 from kinseek.plugin.aligner import Aligner
@@ -40,6 +41,7 @@ __all__ = [
     "Hmm",
     "Job",
     "Kernels",
+    "NoRecordsError",
     "Option",
     "Origins",
     "Output",

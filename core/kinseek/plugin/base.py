@@ -22,7 +22,7 @@ class Plugin(ABC):
     columns: ClassVar[tuple[Columns, ...]] = ()
     """The plugin adds these output columns to every search whose records have the fields that they need."""
     priority: ClassVar[int] = 0
-    """Of the plugins that fit, `auto` takes the highest. Built-ins are above 0, so a new plugin changes no default."""
+    """Of the plugins that fit, `auto` takes the highest. Built-in defaults are above 0, and so stay the defaults."""
 
     def __init__(self, **values: Any) -> None:
         for option in self.options:

@@ -1,16 +1,17 @@
-"""Read alignment files: Stockholm, A3M, aligned FASTA, and HH-suite's .hhm."""
+"""Read alignment files: Stockholm, A3M, aligned FASTA, Clustal, PHYLIP, and HH-suite's .hhm."""
 
 import contextlib
 import io
 import re
 import string
-from collections.abc import Iterable, Iterator
-from itertools import chain
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain, product
 from pathlib import PurePath
 from typing import NamedTuple
 
 import numpy as np
 
+from kinseek.base.alignment_formats import ALIGNMENT_START, CLUSTAL, HHM, PHYLIP, STOCKHOLM
 from kinseek.base.byte_sources import ByteSource
 from kinseek.base.errors import InputError
 from kinseek.jit import Array
@@ -20,7 +21,8 @@ _ANNOTATION_ROW = re.compile(r">(ss|sa|aa)_(dssp|pred|conf)\b")
 _WITHOUT_INSERTIONS = str.maketrans("", "", string.ascii_lowercase + ".")
 _FOREIGN = re.compile(r"[^A-Za-z*?.~_-]")
 _HHM_SCALE = 1000
-UNKNOWN_FORMAT = "is not Stockholm, A3M, aligned FASTA, HHM or HMMER3"
+_STRICT_NAME = 10
+UNKNOWN_FORMAT = "is not Stockholm, A3M, aligned FASTA, Clustal, PHYLIP, HHM or HMMER3"
 
 
 class Msa(NamedTuple):
@@ -44,7 +46,7 @@ class ColumnFrequencies(NamedTuple):
 
 def looks_like_alignment(head: bytes) -> bool:
     """Return whether a file that starts with these bytes could be in one of these formats."""
-    return bool(re.match(rb"[\s\0]*+(>|# STOCKHOLM|HHsearch)|(?:\s*+[#;][^\r\n]*+)++\s*+>", head, re.IGNORECASE))
+    return bool(re.match(ALIGNMENT_START + rb"|(?:\s*+[#;][^\r\n]*+)*+[\s\0]*+>", head))
 
 
 def read_alignments(source: ByteSource) -> Iterator[Msa | ColumnFrequencies]:
@@ -52,14 +54,14 @@ def read_alignments(source: ByteSource) -> Iterator[Msa | ColumnFrequencies]:
     lines = ((number, _clean_line(line).strip()) for number, line in enumerate(text, 1) if line.strip())
     first = next(lines, (1, ""))
     start = first[1].lstrip("\0")
-    read = (
-        _read_stockholm
-        if start.upper().startswith("# STOCKHOLM")
-        else _read_hhm
-        if start.startswith("HHsearch")
-        else _read_fasta
-    )
-    if read is _read_fasta and not start.startswith((">", "#")):
+    readers: dict[str, Callable[[str, Lines], Iterator[Msa | ColumnFrequencies]]] = {
+        STOCKHOLM: _read_stockholm,
+        HHM: _read_hhm,
+        CLUSTAL: _read_clustal,
+        PHYLIP: _read_phylip,
+        "[>#;]": _read_fasta,
+    }
+    if not (read := next((read for pattern, read in readers.items() if re.match(pattern, start)), None)):
         raise InputError(f"{name}: {UNKNOWN_FORMAT if start else 'the file is empty'}")
     found = False
     for alignment in read(name, chain([first], lines)):
@@ -93,6 +95,76 @@ def _equal_rows(rows: Iterable[tuple[str, str]], place: str) -> list[str]:
     return [row for _, row in rows]
 
 
+def _name_by_file(path: str, number: int) -> str:
+    return "_".join(PurePath(path).name.split(".")[0].split()) + (f"_{number}" if number > 1 else "")
+
+
+def _split_before(pattern: str, lines: Lines) -> Iterator[list[tuple[int, str]]]:
+    """Yield the lines of each alignment of a file, given the pattern of an alignment's first line."""
+    part: list[tuple[int, str]] = []
+    for line in lines:
+        if part and re.match(pattern, line[1]):
+            yield part
+            part = []
+        part.append(line)
+    yield part
+
+
+def _read_clustal(name: str, lines: Lines) -> Iterator[Msa]:
+    for count, ((start, _), *body) in enumerate(_split_before(CLUSTAL, lines), 1):
+        # Clustal cuts names short, so rows may share one. They are told apart by their places in a block.
+        rows: list[tuple[str, list[str]]] = []
+        previous = at = 0
+        for number, line in body:
+            if not line.strip("*:. \t"):  # These mark the conserved columns.
+                continue
+            label, *text = line.split()
+            is_repeat = bool(rows) and label == rows[0][0] and (number > previous + 1 or label != rows[-1][0])
+            at, previous = 0 if not rows or is_repeat else at + 1, number
+            if at == len(rows):
+                rows.append((label, []))
+            if label != rows[at][0]:
+                raise InputError(f"{name}, line {number}: has the row {label}, where the first block has {rows[at][0]}")
+            rows[at][1].append(_residues("".join(text).rstrip(string.digits), name, number))
+        place = f"{name}, alignment at line {start}"
+        if not rows:
+            raise InputError(f"{place}: has no sequences")
+        yield Msa(_name_by_file(name, count), _equal_rows(((row[0], "".join(row[1])) for row in rows), place), place)
+
+
+def _read_phylip(name: str, lines: Lines) -> Iterator[Msa]:
+    """Read PHYLIP, whose files do not say how they are laid out.
+
+    The layout that gives the stated size counts, and of several, the one whose rows agree best.
+    """
+    for count, ((start, sizes), *body) in enumerate(_split_before(PHYLIP, lines), 1):
+        height, width = (int(word[:18]) for word in sizes.split()[:2])
+        place, texts = f"{name}, alignment at line {start}", [line for _, line in body]
+        readings = [
+            rows
+            for is_strict, is_interleaved in product((False, True), repeat=2)
+            if len(rows := _phylip_rows(texts, height, width, is_strict, is_interleaved)) == height > 0
+            and all(len(row) == width and not _FOREIGN.search(row) for row in rows)
+        ]
+        if not readings:
+            raise InputError(f"{place}: does not have the {height} rows of {width} residues or gaps that it states")
+        rows = max(readings, key=lambda rows: sum(sum(map(str.__eq__, rows[0], row)) for row in rows[1:20]))
+        if "." not in rows[0]:  # A dot then repeats the first row.
+            rows = ["".join(a if b == "." else b for a, b in zip(rows[0], row, strict=True)) for row in rows]
+        yield Msa(_name_by_file(name, count), rows, place)
+
+
+def _phylip_rows(lines: list[str], height: int, width: int, is_strict: bool, is_interleaved: bool) -> list[str]:
+    """Return the rows by one layout. A name has ten characters if it is strict, and otherwise ends at a space."""
+    rows: list[str] = []
+    for index, line in enumerate(lines if height else ()):
+        if index < height if is_interleaved else not rows or len(rows[-1]) >= width:
+            rows.append("".join(line[_STRICT_NAME:].split() if is_strict else line.split()[1:]))
+        else:
+            rows[index % height if is_interleaved else -1] += "".join(line.split())
+    return rows
+
+
 def _read_stockholm(name: str, lines: Lines) -> Iterator[Msa]:
     rows: dict[str, list[str]] = {}
     features: dict[str, str] = {}
@@ -103,8 +175,7 @@ def _read_stockholm(name: str, lines: Lines) -> Iterator[Msa]:
             features.setdefault(words[1], words[2])
         elif line.startswith("//"):
             count += 1
-            stem = "_".join(PurePath(name).name.split(".")[0].split()) + (f"_{count}" if count > 1 else "")
-            labels = [features[tag] for tag in ("ID", "AC") if tag in features] or [stem]
+            labels = [features[tag] for tag in ("ID", "AC") if tag in features] or [_name_by_file(name, count)]
             place = f"{name}, alignment {labels[0]} at line {start}"
             if not rows:
                 raise InputError(f"{place}: has no sequences")

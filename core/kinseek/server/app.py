@@ -29,7 +29,7 @@ from kinseek.base.memory import parse_size
 from kinseek.base.report import Report, log
 from kinseek.config.resolving import check_options, resolve_settings
 from kinseek.engine.table import check_columns
-from kinseek.io.files import is_tar
+from kinseek.io.archives import is_archive
 from kinseek.server import msa_routes
 from kinseek.server.protocol import REQUEST_OPTIONS, WARNINGS_HEADER
 
@@ -57,7 +57,7 @@ def _upload(name: str, content: bytes, limit: int) -> Upload:
     if len(plain) > limit:
         raise _TooLarge(f"{name}: is over the server's limit of {limit:,} bytes")
     source = ByteSource(name, io.BytesIO(plain).read)
-    if decompress_and_decode(source) is not source or is_tar(source):
+    if decompress_and_decode(source) is not source or is_archive(source):
         raise InputError(f"{name}: is an archive, but the server takes one file at a time")
     is_bare_sequence = plain.translate(None, b"* \t\r\n").isalpha()
     return Upload(name, b">query\n" * is_bare_sequence + plain)

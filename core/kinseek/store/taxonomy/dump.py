@@ -9,7 +9,7 @@ import numpy as np
 
 from kinseek.base.byte_sources import ByteSource, decompress_and_decode, open_source
 from kinseek.base.errors import InputError
-from kinseek.io.files import is_tar, tar_members
+from kinseek.io.archives import archive_members, is_archive
 from kinseek.io.listing import regular_files
 from kinseek.io.rows import Rows, read_rows
 from kinseek.io.spans import SpanIndex, Spans
@@ -31,9 +31,9 @@ def _files(path: str) -> Iterator[tuple[str, ByteSource]]:
                     yield match[1], source
         return
     with contextlib.closing(open_source(path)) as archive:
-        if not is_tar(archive):
-            raise InputError(f"{path}: must be a folder or a tar archive with nodes.dmp and names.dmp")
-        for member, _ in tar_members(archive):
+        if not is_archive(archive):
+            raise InputError(f"{path}: must be a folder or an archive with nodes.dmp and names.dmp")
+        for member in archive_members(archive):
             if match := _FILE.fullmatch(Path(member.name).name):
                 yield match[1], decompress_and_decode(member)
 

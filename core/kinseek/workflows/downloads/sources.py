@@ -9,8 +9,8 @@ from typing import Any, NamedTuple, TypeAlias
 
 from kinseek.base.byte_sources import ByteSource, decompress_and_decode, open_source
 from kinseek.base.errors import InputError
+from kinseek.io.archives import tar_members
 from kinseek.io.fetching import Fetcher
-from kinseek.io.files import tar_members
 
 PROTEINS: Mapping[str, Any] = {"alphabet": "protein", "target_type": "protein"}
 NUCLEOTIDES: Mapping[str, Any] = {"alphabet": "dna", "target_type": "dna"}
