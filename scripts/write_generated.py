@@ -59,6 +59,8 @@ def _sections(group: click.Group, parent: click.Context) -> Iterator[str]:
 
 def annotation_of(option: Option) -> str:
     """Return the type that the option's keyword accepts, as source code."""
+    if option.name == "format_output":
+        return "str | Sequence[str] | None"
     if option.name == "scheduler":
         return "Any"
     if kind := next((kind.__name__ for kind in KINDS if kind.kind == option.name), None):
@@ -86,6 +88,8 @@ def typed_keywords() -> str:
         ("SearchOptions", "`search`, `Searcher` and `search_alphabets`", option_sets.search_options()),
         ("ClassifyOptions", "`classify`", option_sets.classify_options()),
         ("AlignOptions", "`align_pairs`", option_sets.align_options()),
+        ("PairOptions", "`align`", option_sets.pair_options()),
+        ("CallOptions", "`Searcher.search`", option_sets.call_options()),
         ("OutputOptions", "`Results.write`", option_sets.output_options()),
         ("CreateOptions", "`Database.create` and `Database.append`", option_sets.create_options()),
         ("IndexOptions", "`Database.create_index`", index_options),

@@ -86,6 +86,7 @@ def test_several_alphabets_keep_their_evidence_and_rank_together():
         ("structure_search", "1emd_A: E "),
         ("several_alphabets", "d1cih__ - d1lfma_: combined"),
         ("alignment_for_prediction", ".a3m: "),
+        ("annotate_proteome", "both: 2, sequence: 0, structure: 0, neither: 1"),
     ],
 )
 def test_the_example_scripts_run(script, printed, tmp_path):

@@ -11,11 +11,15 @@ from kinseek.moved_modules import MOVED_MODULES, MovedModuleFinder
 if TYPE_CHECKING:
     from kinseek.api.database import Database
     from kinseek.api.hits import Hit, QueryResult
+    from kinseek.api.joined_hits import JoinedHit, JoinedResult
+    from kinseek.api.joined_results import JoinedResultList, JoinedResults
     from kinseek.api.profile import Profile
+    from kinseek.api.records import Record
+    from kinseek.api.result_lists import ResultList
     from kinseek.api.results import Results
     from kinseek.api.rows import filter_rows
     from kinseek.api.search import Searcher, search
-    from kinseek.api.several_alphabets import JoinedHit, JoinedResult, search_alphabets
+    from kinseek.api.several_alphabets import search_alphabets
     from kinseek.base.report import Report
     from kinseek.workflows.aligning import align_pairs
     from kinseek.workflows.clustering.clusters import Cluster, Clusters
@@ -23,12 +27,14 @@ if TYPE_CHECKING:
     from kinseek.workflows.downloads import download
     from kinseek.workflows.hit_tables import filter_hits
     from kinseek.workflows.msa.workflow import Msa, Msas, msa
+    from kinseek.workflows.pairwise import Alignment, align
     from kinseek.workflows.reciprocal import rbh
     from kinseek.workflows.records import read_records, subset
     from kinseek.workflows.taxonomy.classification import Label, Labels, classify
     from kinseek.workflows.taxonomy.lookup import Taxonomy
 
 __all__ = [
+    "Alignment",
     "Cluster",
     "Clusters",
     "Database",
@@ -37,6 +43,8 @@ __all__ = [
     "InputError",
     "JoinedHit",
     "JoinedResult",
+    "JoinedResultList",
+    "JoinedResults",
     "KinseekError",
     "Label",
     "Labels",
@@ -47,10 +55,13 @@ __all__ = [
     "PluginError",
     "Profile",
     "QueryResult",
+    "Record",
     "Report",
+    "ResultList",
     "Results",
     "Searcher",
     "Taxonomy",
+    "align",
     "align_pairs",
     "classify",
     "cluster",
@@ -86,8 +97,14 @@ _MODULES = {
     "download": "workflows.downloads",
     "Database": "api.database",
     "Hit": "api.hits",
-    "JoinedHit": "api.several_alphabets",
-    "JoinedResult": "api.several_alphabets",
+    "JoinedHit": "api.joined_hits",
+    "JoinedResult": "api.joined_hits",
+    "JoinedResultList": "api.joined_results",
+    "JoinedResults": "api.joined_results",
+    "Record": "api.records",
+    "ResultList": "api.result_lists",
+    "Alignment": "workflows.pairwise",
+    "align": "workflows.pairwise",
     "search_alphabets": "api.several_alphabets",
     "Profile": "api.profile",
     "QueryResult": "api.hits",

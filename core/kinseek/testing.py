@@ -23,7 +23,6 @@ from kinseek.base.output_files import PathName
 from kinseek.base.report import Report
 from kinseek.config.choosing import choose_alphabet, instance_of
 from kinseek.config.resolving import resolve_settings
-from kinseek.config.settings import SearchSettings
 from kinseek.config.verification import first_difference
 from kinseek.plugin import (
     Aligner,
@@ -127,30 +126,37 @@ def check_backend(backend: Backend | type[Backend]) -> None:
     _require(difference is None, f"{difference} must equal the reference backend's")
 
 
-def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: SearchInput) -> None:
-    """Check an alphabet in searches and in a database. `sample` is a few real records, given as for `search`."""
+def check_alphabet(alphabet: Alphabet | type[Alphabet], sample: SearchInput, *, sample_type: str = "auto") -> None:
+    """Check an alphabet in searches and in a database.
+
+    `sample` is a few real records, given as for `search`. If they are strings of a track, name it as `sample_type`.
+    """
+    options: dict[str, Any] = {"alphabet": alphabet, "query_type": sample_type, "target_type": sample_type}
     with Workers(1) as workers:
-        source = open_input(sample, "query", SearchSettings(), Report(), workers)
+        source = open_input(sample, "query", resolve_settings(options), Report(), workers)
         records = Records.join(list(source.batches(1 << 30)))
     tested = choose_alphabet(resolve_settings({"alphabet": alphabet}), {source.name: source.fields})
+    options |= {"alphabet": tested, "evalue": 1e-3}
     alone = [tested.segments(records.slice(index, index + 1)) for index in range(len(records))]
     for track, codes in enumerate(tested.segments(records).codes):
         _require(
             np.array_equal(codes, np.concatenate([part.codes[track] for part in alone])),
             "segments must not depend on the batch",
         )
-    expected = _hits(sample, sample, alphabet=tested, evalue=1e-3, prefilter="none")
+    expected = _hits(sample, sample, prefilter="none", **options)
     selves = {hit.query for hit in expected if hit.query == hit.target}
     _require(selves == set(records.headers.first_words()), "each record must find itself at E 0.001")
     with tempfile.TemporaryDirectory() as folder:
-        database = Database.create(Path(folder, "sample.h5"), sample, alphabet=tested)
-        database.create_index(alphabet=tested)
+        database = Database.create(Path(folder, "sample.h5"), sample, alphabet=tested, target_type=sample_type)
+        is_wide = any(track.is_wide for track in tested.tracks)
+        if not is_wide:
+            database.create_index(alphabet=tested)
         _require(
-            _hits(sample, database, alphabet=tested, evalue=1e-3, prefilter="none") == expected,
+            _hits(sample, database, prefilter="none", **options) == expected,
             "a database must give the same hits",
         )
-        for prefilter in ("gapless", "kmer"):
-            found = _hits(sample, database, alphabet=tested, evalue=1e-3, prefilter=prefilter)
+        for prefilter in ["gapless"] if is_wide else ["gapless", "kmer"]:
+            found = _hits(sample, database, prefilter=prefilter, **options)
             _require(
                 {hit.query for hit in found if hit.query == hit.target} == selves,
                 f"the {prefilter} prefilter must find each record",

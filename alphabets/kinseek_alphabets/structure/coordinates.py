@@ -26,8 +26,7 @@ def pack(points: Array, offsets: Array) -> tuple[Array, Array]:
 
 def alpha_carbons(records: Records) -> Array:
     """Return the C-alpha coordinates in Angstrom, as an array of shape (residues, 3)."""
-    frames = np.repeat(records.numbers[FRAME], np.diff(records.offsets), axis=0)
-    return frames[:, :3] + frames[:, 3:] * records.fields[FIELD]
+    return records.coordinates()
 
 
 def has_coordinates(hits: HitTable) -> bool:

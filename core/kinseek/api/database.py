@@ -1,14 +1,17 @@
 """A `Database` is the file that holds encoded targets, with their indexes, taxonomy and clusters."""
 
+import operator
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, BinaryIO, Self, Unpack
+from typing import IO, Any, Self, Unpack
 
 import numpy as np
 
 from kinseek.api.inputs import SearchInput, open_input
+from kinseek.api.internals import internal_of
 from kinseek.api.keywords import CreateOptions, ExportOptions, IndexOptions
+from kinseek.api.records import Record
 from kinseek.api.signatures import with_options_in_signature
 from kinseek.base.errors import OptionError
 from kinseek.base.memory import MemoryBudget
@@ -20,8 +23,10 @@ from kinseek.config.option_sets import create_options, export_options, index_opt
 from kinseek.config.resolving import check_options, resolve_settings
 from kinseek.config.settings import PRESETS
 from kinseek.io.listing import regular_files
+from kinseek.io.spans import Spans
 from kinseek.io.track_files import TrackFiles
-from kinseek.plugin import Alphabet, Prefilter, Workers
+from kinseek.jit import Array
+from kinseek.plugin import Alphabet, Prefilter, Records, Texts, Workers
 from kinseek.plugin.fields import describe_fields
 from kinseek.store import exporting
 from kinseek.store.building import DatabaseBuilder
@@ -32,7 +37,10 @@ from kinseek.store.taxonomy.tree import RECORD_NODES, records_in_taxa
 
 
 class Database:
-    """This is a file of encoded targets in HDF5, mapped into memory. Make one with `create`, or `open` it."""
+    """This is a file of encoded targets in HDF5, mapped into memory. Make one with `create`, or `open` it.
+
+    It holds a `Record` for each sequence or chain: iterate over it, or index it by an id or a place.
+    """
 
     def __init__(self, path: PathName) -> None:
         self.path = Path(path)
@@ -65,6 +73,7 @@ class Database:
         report = write_database(DatabaseBuilder(path, {}, {}), inputs, tracks, taxdump, taxon_map, options)
         database = cls(path)
         database.report = report
+        internal_of(database).remember(options.get("alphabet"))
         return database
 
     @with_options_in_signature(create_options())
@@ -75,13 +84,17 @@ class Database:
         tracks: Mapping[str, PathName] | None = None,
         taxdump: PathName | None = None,
         taxon_map: PathName | Sequence[PathName] = (),
+        prefilter: Prefilter | type[Prefilter] | None = None,
         **options: Unpack[CreateOptions],
     ) -> None:
         """Add records, a taxonomy or taxids, with the arguments of `create`. Stored indexes are built again.
 
         The file is written anew and then renamed, so it stays whole whatever happens, and searches may go on meanwhile.
+        Pass as `prefilter` the class of one that has an index here and is not installed.
         """
-        self.report = write_database(self._internal.start_change(), inputs, tracks, taxdump, taxon_map, options)
+        self._internal.remember(options.get("alphabet"), prefilter)
+        given = {**options, "alphabet": options.get("alphabet") or self._internal.uninstalled_alphabet}
+        self.report = write_database(self._internal.start_change(), inputs, tracks, taxdump, taxon_map, given)
         self._internal.reopen()
 
     @with_options_in_signature(index_options())
@@ -107,8 +120,10 @@ class Database:
             if prefilter not in ("kmer", indexed):
                 raise OptionError(f"--preset {preset} has its own prefilter, so --prefilter does not apply")
             prefilter, mask = indexed, PRESETS[preset].get("mask", mask)
-        given = check_options(index_options(), {"mask": mask, **options})
-        plugin = configure_plugin(resolve_plugin(Prefilter, prefilter), given)
+        chosen = resolve_plugin(Prefilter, prefilter)
+        given = check_options([*index_options(), *chosen.options], {"mask": mask, **options})
+        plugin = configure_plugin(chosen, given)
+        self._internal.remember(alphabet, prefilter)
         memory = MemoryBudget(given.pop("split_memory_limit", None))
         with Workers(memory.threads(given.pop("threads", None) or usable_cores())) as workers:
             builder = self._internal.start_change()
@@ -120,6 +135,52 @@ class Database:
 
     def __len__(self) -> int:
         return len(self._internal.container.unchecked("records/offsets")) - 1
+
+    def __iter__(self) -> Iterator[Record]:
+        for batch in self._internal.records.with_derived_tracks.batches():
+            yield from self._as_records(batch)
+
+    def __getitem__(self, key: str | int) -> Record:
+        """Return the record at a place, or the first with an id. An accession finds `sp|P12345|NAME` too."""
+        if isinstance(key, str):
+            if (place := int(self._places([key])[0])) < 0:
+                raise KeyError(f"{self.path} has no record {key}")
+        elif not -len(self) <= (place := operator.index(key)) < len(self):
+            raise IndexError(f"{self.path} has no record {place}, as it has {len(self):,}")
+        place %= len(self)
+        return next(self._as_records(self._internal.records.with_derived_tracks.records(place, place + 1)))
+
+    def __contains__(self, item: object) -> bool:
+        """Return whether there is a record with this id, or with the id of this `Record`."""
+        name = item.id if isinstance(item, Record) else item
+        return isinstance(name, str) and bool(self._places([name])[0] >= 0)
+
+    def _as_records(self, batch: Records) -> Iterator[Record]:
+        stored = self._internal.records
+        own_fields, tracks = stored.fields, stored.with_derived_tracks.letter_fields
+        return (Record(batch, index, own_fields, tracks) for index in range(len(batch)))
+
+    def _places(self, ids: Sequence[str]) -> Array:
+        """Return the place of the first record with each id or else accession, or -1."""
+        wanted, records = Spans.of(Texts.of(ids)), self._internal.records
+        places = records.id_index("word").find(wanted)
+        return (
+            np.where(places < 0, records.id_index("accession").find(wanted), places) if (places < 0).any() else places
+        )
+
+    def subset(self, ids: Iterable[str], path: PathName) -> Self:
+        """Write a database of the records with these ids, in their order here, and return it.
+
+        It has their tracks, coordinates, masks and taxa, but no index and no clusters. A missing id raises `KeyError`.
+        """
+        places = self._places(ids := [ids] if isinstance(ids, str) else list(ids))
+        if (places < 0).any():
+            raise KeyError(f"{self.path} has no record {ids[places.argmin()]}")
+        firsts = self._internal.records.id_index("word").firsts
+        self._internal.write_subset(np.flatnonzero(np.isin(firsts, firsts[places])), path)
+        subset = type(self)(path)
+        internal_of(subset).remember(*self._internal.plugins.values())
+        return subset
 
     @property
     def residue_count(self) -> int:
@@ -163,7 +224,7 @@ class Database:
     @with_options_in_signature(export_options())
     def export(
         self,
-        output: PathName | BinaryIO,
+        output: PathName | IO[Any],
         *,
         track: str | None = None,
         orfs: bool = False,
@@ -177,7 +238,7 @@ class Database:
         frames. Profiles give their consensus, or with `pssm` their scores in bits.
         """
         given = check_options(export_options(), options)
-        name, encoded, done = os.fspath(self.path), self._internal.records, 0
+        name, encoded, done = os.fspath(self.path), self._internal.records.with_derived_tracks, 0
         as_text = exporting.formatter(name, encoded, track, orfs, pssm, given)
         chosen = None if taxon_list is None else records_in_taxa(name, encoded, taxon_list)
         refuse_overwriting(output, [self.path])
@@ -215,7 +276,7 @@ def write_database(
     tree = read_taxdump(os.fspath(taxdump)) if taxdump else {}
     with as_output_error(path), Workers(settings.threads) as workers:
         if tracks or has_inputs:
-            source = open_input(TrackFiles(tracks) if tracks else inputs, "target", settings, report, workers)
+            source = open_input(TrackFiles(tracks, settings) if tracks else inputs, "target", settings, report, workers)
             refuse_overwriting(path, source.paths)
             builder.add(source, settings, set(tracks or ()), workers, report)
         builder.set_taxa(tree, maps, report)

@@ -4,14 +4,19 @@ import html
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from kinseek.api.hit_sources import HitSource, SearchFacts
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.report import count_phrase
 from kinseek.engine import display
 from kinseek.engine.table import Table, column_names
+from kinseek.jit import Array
+
+_LOST = "it was pickled without its sequences, which were too long or of an earlier release; pickle a ResultList"
+Result = TypeVar("Result")
 
 
 class _MissingColumn(OptionError, AttributeError):
@@ -100,8 +105,7 @@ class _ComputedColumns:
 class Hit(_ComputedColumns):
     """A hit is one local alignment of a query with a target. Its coordinates count from 1, and include both ends.
 
-    Every other output column, such as `qaln` or `theader`, is an attribute too, and is computed when it is asked for. A
-    pickled hit keeps only the fields below.
+    Every other output column, such as `qaln` or `theader`, is an attribute too, and is computed when it is asked for.
     """
 
     query: str
@@ -122,10 +126,11 @@ class Hit(_ComputedColumns):
     if not TYPE_CHECKING:  # A type checker must not see this, or it would accept any attribute.
 
         def __getattr__(self, name: str) -> Any:
-            if "_row" not in self.__dict__ or name not in column_names():
-                raise AttributeError(f"a hit has no {name!r}")
+            source = self.__dict__.get("_source")
+            if not (source and source.table.has_column(name)):
+                raise AttributeError(f"a hit has no {name!r}" + f": {_LOST}" * (name in column_names()))
             try:
-                return self._source[0].column(name).item(self._row)
+                return source.table.column(name).item(source.first_row + self._row)
             except OptionError as error:
                 raise _MissingColumn(str(error)) from None
 
@@ -133,11 +138,9 @@ class Hit(_ComputedColumns):
         title = f"{self.query} against {self.target}: E {self.evalue:.2g}, {self.fident:.0%} identical"
         return f"<p>{html.escape(title)}</p><pre>{html.escape(getattr(self, 'pairwise', self.cigar))}</pre>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in HIT_FIELDS}
-
 
 HIT_FIELDS = [hit_field.name for hit_field in fields(Hit)]
+SHOWN_COLUMNS = ["target", "evalue", "bits", "fident", "qstart", "qend", "tstart", "tend"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,47 +150,72 @@ class QueryResult:
     query: str
     hits: list[Hit] = field(default_factory=list)
 
-    def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
+    def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
         """Return a `DataFrame` with a row for each hit. The default columns are the fields of a `Hit`."""
         return as_data_frame([table_of(self)[0]], columns)
 
     def _repr_html_(self) -> str:
-        names = ["target", "evalue", "bits", "fident", "qstart", "qend", "tstart", "tend"]
-        return display.html_table(self.query, names, [[getattr(hit, name) for name in names] for hit in self.hits])
+        return display.html_table(self.query, SHOWN_COLUMNS, self.hits, getattr)
 
     def __repr__(self) -> str:
         best = f", best {self.hits[0].target} at E {self.hits[0].evalue:.2g}" if self.hits else ""
         return f"<QueryResult {self.query}: {count_phrase(len(self.hits), 'hit')}{best}>"
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"query": self.query, "hits": self.hits}
+
+def with_hits(result: Result, hits: list[Any]) -> Result:
+    """Return a copy of a query's result with other hits."""
+    copy = object.__new__(type(result))
+    vars(copy).update(vars(result), hits=hits)
+    return copy
+
+
+def source_of(result: QueryResult) -> HitSource:
+    """Return the source of the hits that are in `result.hits` now."""
+    if not isinstance(result, QueryResult):
+        raise OptionError(f"expected the QueryResult of a search, got {result!r:.60}")
+    sources: list[Any] = [vars(hit).get("_source") for hit in result.hits] or [vars(result).get("_source")]
+    if not all(sources):
+        raise OptionError(f"{result.query}: this result cannot be used so: {_LOST}")
+    if any(source is not sources[0] for source in sources):
+        raise OptionError(f"{result.query}: this result has hits of another query or another search")
+    return sources[0]
+
+
+def rows_of(result: QueryResult) -> Array:
+    return np.array([vars(hit)["_row"] for hit in result.hits], np.int64)
 
 
 def table_of(result: QueryResult) -> tuple[Table, int]:
     """Return a table of the hits that are in `result.hits` now, and the index of the query's record in its batch."""
-    sources = [vars(hit).get("_source") for hit in result.hits] or [vars(result).get("_source")]
-    if not all(sources):
-        raise OptionError(f"{result.query}: this result was copied or pickled, and no longer has its sequences")
-    if any(source is not sources[0] for source in sources):
-        raise OptionError(f"{result.query}: this result has hits of another query or another search")
-    table, query = sources[0]  # type: ignore[misc]
-    return table.take(np.array([vars(hit)["_row"] for hit in result.hits], np.int64)), query
+    source = source_of(result)
+    return source.table_of(rows_of(result)), source.query
 
 
-def as_data_frame(tables: Iterable[Table], columns: Sequence[str] | None) -> Any:
-    pandas, names = import_optional("pandas", "pandas"), list(columns or HIT_FIELDS)
-    parts = zip(*([table.column(name) for name in names] for table in tables), strict=True)
-    return pandas.DataFrame(dict(zip(names, map(np.concatenate, parts), strict=True)))
+def column_list(columns: str | Sequence[str] | None, default: Sequence[str] = HIT_FIELDS) -> list[str]:
+    """Return the names of the columns, which may be given as one string, as `format_output` has them."""
+    return list((columns.replace(",", " ").split() if isinstance(columns, str) else columns) or default)
 
 
-def query_results(table: Table) -> Iterator[QueryResult]:
+def as_data_frame(tables: Iterable[Table], columns: str | Sequence[str] | None) -> Any:
+    pandas, names = import_optional("pandas", "pandas"), column_list(columns)
+    parts = list(zip(*([table.column(name) for name in names] for table in tables), strict=True))
+    return pandas.DataFrame(dict(zip(names, map(np.concatenate, parts), strict=True)) if parts else None, columns=names)
+
+
+def as_arrow_table(tables: Iterable[Table], columns: str | Sequence[str] | None) -> Any:
+    pyarrow, names = import_optional("pyarrow", "parquet"), column_list(columns)
+    parts = [table.to_arrow(names) for table in tables]
+    return pyarrow.concat_tables(parts) if parts else pyarrow.table({name: [] for name in names})
+
+
+def query_results(table: Table, search: SearchFacts) -> Iterator[QueryResult]:
     """Yield a result for each query of the table. Its hits refer to the table for their other columns."""
     rows = list(zip(*(table.column(name).tolist() for name in HIT_FIELDS), strict=True))
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
         result = QueryResult(query=table.query_ids[index])
-        source = result.__dict__["_source"] = table, index
+        source = result.__dict__["_source"] = HitSource(table, index, start, search)
         for row in range(start, stop):
             hit = object.__new__(Hit)
-            hit.__dict__.update(zip(HIT_FIELDS, rows[row], strict=True), _source=source, _row=row)
+            hit.__dict__.update(zip(HIT_FIELDS, rows[row], strict=True), _source=source, _row=row - start)
             result.hits.append(hit)
         yield result

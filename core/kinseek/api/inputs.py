@@ -1,6 +1,7 @@
 """These functions turn whatever a user passes as queries or targets into one stream of records."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import chain, islice
@@ -9,27 +10,31 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from kinseek.api.internals import Wrapper, unwrapped
+from kinseek.base.byte_sources import STDIN
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report
 from kinseek.config.settings import SearchSettings
 from kinseek.io.files import FileReader
-from kinseek.io.formats import SourceBatch
+from kinseek.io.formats import SourceBatch, read_pairs
 from kinseek.io.inputs import Input, InputSource, make_file_reader
 from kinseek.io.objects import is_single_object, read_objects
 from kinseek.io.track_files import TrackFiles
-from kinseek.plugin import Records, Workers
+from kinseek.plugin import Records, Texts, Workers
+from kinseek.plugin.fields import score_fields_among
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.encoded_records import EncodedRecords
 from kinseek.store.targets import as_single_database, read_files_and_databases
 
 SearchInput: TypeAlias = PathName | Wrapper[DatabaseFile] | Wrapper[Records] | Mapping[str, str] | Iterable[Any]
-"""This is a path, a `Database`, a `Profile`, a dict from ids to sequences, or another library's record or structure.
+"""This is a path, a `Database`, a `Record`, a `Profile`, a sequence, FASTA text, or another library's object.
 
-It may also be an iterable of paths and databases, of profiles, of other libraries' objects, or of (id, sequence) pairs.
+It may also be an iterable of one of these kinds or of (id, sequence) pairs, or a dict from ids to sequences.
 """
 
-_PROFILES_PER_BATCH = 256
+_RECORDS_PER_BATCH = 256
+_SHORTEST_SURE, _SHORT_QUERY = 30, r"[ACDEFGHIKLMNPQRSTVWY]{8,}\*?|[ACGU]{8,}|[acgtu]{8,}"
+"""A string of this many letters is a sequence. So is a shorter query of standard residues."""
 
 
 class Upload(NamedTuple):
@@ -64,23 +69,52 @@ def _source_of(given: Any, role: str, files: FileReader) -> InputSource:
     if isinstance(unwrapped(given), (str, os.PathLike, DatabaseFile, Records)) or is_single_object(given):
         given = [given]
     elif not isinstance(given, Iterable) or isinstance(given, bytes):
-        raise InputError(f"the {role} must be a path, a Database or a dict, not {type(given).__name__}")
-    items: Iterator[Any] = map(unwrapped, given.items() if isinstance(given, Mapping) else given)
+        raise InputError(
+            f"the {role} must be a path, a sequence, a Database, a list or a dict, not {type(given).__name__}"
+        )
+    items: Iterator[Any] = map(_unwrapped_item, given.items() if isinstance(given, Mapping) else given)
     if not (first := list(islice(items, 1))):
         return InputSource(iter(()))
     if isinstance(first[0], Records):
-        return InputSource(_profile_batches(f"the {role} profiles", chain(first, items)))
+        kind = "profiles" if score_fields_among(first[0].fields) else "records"
+        return InputSource(_joined_batches(f"the {role} {kind}", chain(first, items)))
     if isinstance(first[0], (str, os.PathLike, DatabaseFile)):
-        return read_files_and_databases([*first, *items], files)
+        listed = [*first, *items]
+        if strange := [item for item in listed if not isinstance(item, (str, os.PathLike, DatabaseFile))]:
+            raise InputError(f"cannot read {strange[0]!r:.60} among paths or strings; give one kind of input")
+        if all(map(_is_fasta_text, listed)):
+            return InputSource(files.uploaded(name, "\n".join(map(str, listed)).encode(errors="replace")))
+        if not _are_sequences(listed, role):
+            return read_files_and_databases(listed, files)
+        return InputSource(read_pairs(name, ((f"{role}_{n}", text) for n, text in enumerate(listed, 1)), files.readers))
     return InputSource(read_objects(name, chain(first, items), files))
 
 
-def _profile_batches(name: str, profiles: Iterator[Any]) -> Iterator[SourceBatch]:
-    """Join profiles, each of which is given as its one record, into batches."""
+def _unwrapped_item(item: Any) -> Any:
+    """Unwrap an item. A `Record` or a `Profile` that comes with an id gets that id."""
+    if isinstance(item, tuple) and len(item) == 2 and isinstance(records := unwrapped(item[1]), Records):
+        return replace(records, headers=Texts.of([str(item[0])]))
+    return unwrapped(item)
+
+
+def _is_fasta_text(item: object) -> bool:
+    return isinstance(item, str) and item.lstrip().startswith(">") and "\n" in item.strip()
+
+
+def _are_sequences(items: list[Any], role: str) -> bool:
+    """Return whether these strings are sequences: none names a file, and one could hardly be a mistyped name."""
+    if not all(isinstance(item, str) and re.fullmatch(r"[A-Za-z*:\s-]*", item) and item != STDIN for item in items):
+        return False
+    is_sure = rf"[A-Za-z*:-]{{{_SHORTEST_SURE},}}" + f"|{_SHORT_QUERY}" * (role == "query")
+    return any(re.fullmatch(is_sure, "".join(item.split())) for item in items) and not any(map(os.path.exists, items))
+
+
+def _joined_batches(name: str, items: Iterator[Any]) -> Iterator[SourceBatch]:
+    """Join profiles or a database's records, each of which is given as a batch of one."""
     new_files = [name]
-    while batch := list(islice(profiles, _PROFILES_PER_BATCH)):
-        if len({tuple(item.fields) if isinstance(item, Records) else None for item in batch}) > 1:
-            raise InputError(f"{name}: must all be profiles, of one alphabet, and all or none of them HMMs")
+    while batch := list(islice(items, _RECORDS_PER_BATCH)):
+        if len({(*item.fields, *item.labels) if isinstance(item, Records) else None for item in batch}) > 1:
+            raise InputError(f"{name}: must all be profiles or all records, of one alphabet, and all or none HMMs")
         records = Records.join(batch)
         yield SourceBatch(name, replace(records, sets=np.full(len(records), len(new_files) - 1, np.int32)), new_files)
         new_files = []

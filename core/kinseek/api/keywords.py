@@ -214,10 +214,86 @@ class AlignOptions(TypedDict, total=False):
     device_memory: str | None
 
 
+class PairOptions(TypedDict, total=False):
+    """These are the options of `align`."""
+
+    alphabet: str | Alphabet | type[Alphabet] | None
+    profile_model: str | ProfileModel | type[ProfileModel] | None
+    query_type: str | None
+    target_type: str | None
+    reader: str | Reader | type[Reader] | None
+    ids: str | None
+    aligner: str | Aligner | type[Aligner] | None
+    alignment_type: int | None
+    backend: str | Backend | type[Backend] | None
+    sub_mat: PathName | None
+    gap_open: int | None
+    gap_extend: int | None
+    comp_bias_corr: bool | int | None
+    seq_id_mode: int | None
+    threads: int | None
+    tmscore_threshold: float | None
+    tmscore_threshold_mode: int | None
+    lddt_threshold: float | None
+    exact_tmscore: bool | int | None
+    report_residues: bool | int | None
+    strand: str | None
+    wrapped_scoring: bool | int | None
+    translation_table: int | None
+    min_length: int | None
+    orf_start_mode: int | None
+    use_all_table_starts: bool | int | None
+    mask_period: int | None
+    all_models: bool | int | None
+    chain_name_mode: int | None
+    model_name_mode: int | None
+    mask_bfactor_threshold: float | None
+    cds: bool | int | None
+    sequence_column: str | None
+    id_column: str | None
+    context_weights: str | None
+    alt_ali: int | None
+    devices: str | None
+    device_memory: str | None
+
+
+class CallOptions(TypedDict, total=False):
+    """These are the options of `Searcher.search`."""
+
+    query_type: str | None
+    ids: str | None
+    bit_scale: str | None
+    aligner: str | Aligner | type[Aligner] | None
+    max_seqs: int | None
+    evalue: float | None
+    coverage: float | None
+    cov_mode: int | None
+    per_orf: bool | int | None
+    min_seq_id: float | None
+    seq_id_mode: int | None
+    min_aln_len: int | None
+    add_self_matches: bool | int | None
+    max_accept: int | None
+    max_rejected: int | None
+    num_iterations: int | None
+    e_profile: float | None
+    max_seq_id: float | None
+    qid: str | float | Sequence[float] | None
+    qsc: float | None
+    cov: float | None
+    diff: int | None
+    filter_min_enable: int | None
+    sensitivity: float | None
+    exact_kmer_matching: bool | int | None
+    start_sens: float | None
+    sens_steps: int | None
+    alt_ali: int | None
+
+
 class OutputOptions(TypedDict, total=False):
     """These are the options of `Results.write`."""
 
-    format_output: str | None
+    format_output: str | Sequence[str] | None
 
 
 class CreateOptions(TypedDict, total=False):

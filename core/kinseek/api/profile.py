@@ -24,6 +24,7 @@ from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track
 from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among
 from kinseek.plugin.profile_model import stored_gaps, stored_scores
+from kinseek.plugin.tracks import require_narrow
 from kinseek.profiles import diversity, estimation, formats, prediction, stacking
 
 AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
@@ -33,7 +34,9 @@ _MIN_NATS = -8.0
 
 
 def _tracks_of(alphabet: AlphabetChoice) -> tuple[Track, ...]:
-    return (installed().get(Alphabet, alphabet) if isinstance(alphabet, str) else alphabet).tracks
+    tracks = (installed().get(Alphabet, alphabet) if isinstance(alphabet, str) else alphabet).tracks
+    require_narrow(tracks, "a profile")
+    return tracks
 
 
 def _by_track(values: object, tracks: Sequence[Track], name: str) -> list[object]:
@@ -237,6 +240,7 @@ class Profile:
     ) -> Self:
         """Make a profile from a query and its hits up to this E-value, in the alphabet that they were found in."""
         table, query = table_of(result)
+        require_narrow(table.tracks, "a profile")
         segments = table.query.segments
         own = np.flatnonzero(segments.origins.record == query) if segments.origins else np.array([query])
         length = np.diff(table.query.encoded.offsets)[query]

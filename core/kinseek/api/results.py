@@ -3,34 +3,27 @@
 import contextlib
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, BinaryIO, Self, Unpack
+from dataclasses import dataclass, field
+from itertools import chain, islice
+from typing import IO, Any, BinaryIO, NoReturn, Self, Unpack
 
-from kinseek.api.hits import HIT_FIELDS, QueryResult, as_data_frame, query_results
+from kinseek.api.hit_sources import SearchFacts
+from kinseek.api.hits import SHOWN_COLUMNS, QueryResult, as_arrow_table, as_data_frame, query_results
 from kinseek.api.keywords import OutputOptions
+from kinseek.api.result_lists import ResultList
 from kinseek.api.signatures import with_options_in_signature
-from kinseek.base.errors import OptionError, import_optional
-from kinseek.base.output_files import (
-    STDOUT,
-    FileNames,
-    PathName,
-    as_output_error,
-    check_outputs,
-    is_device,
-    open_output,
-    refuse_overwriting,
-)
+from kinseek.api.writing import checked_output, write_tables
+from kinseek.base.errors import OptionError
+from kinseek.base.output_files import STDOUT, PathName, check_outputs, is_device, open_output, refuse_overwriting
 from kinseek.base.report import Report, StageTimer
-from kinseek.config.choosing import choose_output
 from kinseek.config.option_sets import output_options
+from kinseek.engine import display
 from kinseek.engine.multimers import report_lines
-from kinseek.engine.table import ASSIGNMENT_COLUMNS, OTHER_SPELLINGS, TAXON_COLUMNS, Table, check_columns
+from kinseek.engine.table import Table
 from kinseek.execution.run import SearchRun
 from kinseek.plugin import Output, Overview
-from kinseek.store.taxonomy.tree import require_taxonomy
 
-_SPENT = "these results have been read, written or closed already; search again, or keep them with list()"
+_SPENT = "these results have been read, written or closed already; search again, and keep them with collect()"
 
 
 @dataclass(eq=False)
@@ -48,13 +41,30 @@ class HitStream:
     """This is called after each table has been used, to show progress."""
     is_started: bool = False
     is_spent: bool = False
+    ahead: list[Table] = field(default_factory=list)
+    """A notebook has looked at these tables before the reading started."""
+
+    @property
+    def facts(self) -> SearchFacts:
+        return SearchFacts(self.overview, self.input_paths)
+
+    def report_progress(self, progress: Callable[[int, int | None], object]) -> None:
+        """Have `progress` called after each batch, with the number of queries done, and that of all if it is known."""
+        done, total = 0, self.run.queries.expected_records() if self.run and self.run.part is None else None
+
+        def on_table_done(table: Table) -> None:
+            nonlocal done
+            done += len(table.query.encoded)
+            progress(done, total)
+
+        self.on_table_done = on_table_done
 
     def iter_tables(self) -> Iterator[Table]:
         """Run the search, and yield the hits of each batch of queries. This works only once."""
         if self.is_started:
             raise OptionError(_SPENT)
         self.is_started = True
-        for table in self.tables:
+        for table in chain(self.ahead, self.tables):
             yield table
             self.on_table_done(table)
 
@@ -71,7 +81,10 @@ def _with_report(tables: Iterable[Table], report: BinaryIO) -> Iterator[Table]:
 
 
 class Results(Iterator[QueryResult]):
-    """This is a running search, with a `QueryResult` for each query, in order. Iterate over it once, or `write` it."""
+    """This is a running search, with a `QueryResult` for each query, in order.
+
+    Iterate over it once, `write` it, or `collect` it.
+    """
 
     def __init__(
         self,
@@ -84,8 +97,9 @@ class Results(Iterator[QueryResult]):
         """Do not call this: `search` returns the results."""
         self.report = report
         self._internal = stream = HitStream(tables, report, input_paths, overview, run)
+        facts = stream.facts
         self._results: Iterator[QueryResult] = (
-            result for table in stream.iter_tables() for result in query_results(table)
+            result for table in stream.iter_tables() for result in query_results(table, facts)
         )
 
     def __iter__(self) -> Self:
@@ -103,28 +117,22 @@ class Results(Iterator[QueryResult]):
     @with_options_in_signature(output_options())
     def write(
         self,
-        output: PathName | BinaryIO,
+        output: PathName | IO[Any],
         *,
         format: str | Output | type[Output] = "tab",
         per_query: bool = False,
         resume: bool = False,
-        multimer_report: PathName | BinaryIO | None = None,
+        multimer_report: PathName | IO[Any] | None = None,
         **options: Unpack[OutputOptions],
     ) -> None:
-        """Run the search into a binary stream, stdout for `-`, or a file, which appears only once it is whole.
+        """Run the search into an open file, stdout for `-`, or a path, which appears only once it is whole.
 
         With `per_query`, `output` is a folder, which gets a file for each query, named after it. With `resume`,
         finished batches are kept beside the output, and the same call goes on from them after a kill.
         `multimer_report` gets a line for each assignment of a search with `multimer`.
         """
-        writer, hits = choose_output(format, options), self._internal
-        check_columns(writer.needed_columns(), (hits.overview.query_fields, hits.overview.target_fields))
-        if TAXON_COLUMNS.keys() & set(writer.needed_columns()):
-            require_taxonomy("the target", hits.overview.has_taxonomy)
-        if not hits.overview.multimer and (
-            stray := {*ASSIGNMENT_COLUMNS, *OTHER_SPELLINGS} & set(writer.needed_columns())
-        ):
-            raise OptionError(f"the column {min(stray)} needs --multimer")
+        hits = self._internal
+        writer = checked_output(format, options, hits.overview)
         with self, self._journal(output) if resume else contextlib.nullcontext(), contextlib.ExitStack() as stack:
             batches = hits.iter_tables()
             if multimer_report is not None:
@@ -132,48 +140,43 @@ class Results(Iterator[QueryResult]):
                     raise OptionError("--multimer-report needs --multimer")
                 check_outputs([None if per_query else output, multimer_report], hits.input_paths)
                 batches = _with_report(batches, stack.enter_context(open_output(multimer_report)))
-            for destination, tables in (
-                self._files_per_query(batches, output, writer.name) if per_query else [(output, batches)]
-            ):
-                refuse_overwriting(destination, hits.input_paths)
-                with open_output(destination) as stream:
-                    writer.begin(stream, hits.overview)
-                    for table in tables:
-                        with StageTimer(self.report).timing("output"):
-                            writer.write(table, stream)
-                    writer.end(stream)
+            write_tables(batches, hits.facts, output, writer, {}, per_query=per_query, timer=StageTimer(self.report))
 
-    def _journal(self, output: PathName | BinaryIO) -> contextlib.AbstractContextManager[None]:
+    def _journal(self, output: PathName | IO[Any]) -> contextlib.AbstractContextManager[None]:
         run = self._internal.run
         if not run or not isinstance(output, (str, os.PathLike)) or output == STDOUT or is_device(output):
             raise OptionError("--resume needs a search whose output is a file")
+        if self._internal.ahead:
+            raise OptionError("`resume` needs results that have not been shown yet")
         refuse_overwriting(output, self._internal.input_paths)
         return run.resuming(output)
 
-    def to_pandas(self, columns: Sequence[str] | None = None) -> Any:
+    def collect(self) -> ResultList:
+        """Run the search, and keep its results, to filter, sort, write or pickle them."""
+        with self:
+            return ResultList(self, self.report)
+
+    def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
         with self:
             return as_data_frame(self._internal.iter_tables(), columns)
 
-    def to_arrow(self, columns: Sequence[str] | None = None) -> Any:
+    def to_arrow(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `pyarrow.Table`, with the same columns as `to_pandas`."""
         with self:
-            pyarrow = import_optional("pyarrow", "parquet")
-            return pyarrow.concat_tables(
-                [table.to_arrow(columns or HIT_FIELDS) for table in self._internal.iter_tables()]
-            )
+            return as_arrow_table(self._internal.iter_tables(), columns)
 
-    def _files_per_query(
-        self, batches: Iterable[Table], folder: PathName | BinaryIO, extension: str
-    ) -> Iterator[tuple[PathName | BinaryIO, Iterable[Table]]]:
-        """Yield the path of each query's file in the folder, with that query's hits."""
-        if not isinstance(folder, (str, os.PathLike)) or folder == STDOUT:
-            raise OptionError("--per-query needs a folder as the output")
-        with as_output_error(folder):
-            Path(folder).mkdir(exist_ok=True)
-        names = FileNames()
-        for table in (single for batch in batches for single in batch.by_query()):
-            yield Path(folder, f"{names.stem_for(table.query_ids[0])}.{extension}"), [table]
+    def _repr_html_(self) -> str | None:
+        """Show the first batch, which stays to be read."""
+        stream = self._internal
+        if stream.is_started:
+            return None
+        stream.ahead += islice(stream.tables, 1 - len(stream.ahead))
+        first = ResultList(result for table in stream.ahead for result in query_results(table, stream.facts))
+        return display.html_table(f"The first {len(first)} queries", ["query", *SHOWN_COLUMNS], first.hits, getattr)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a running search cannot be pickled or copied; use what its collect() returns")
 
     def close(self) -> None:
         """Stop the search."""

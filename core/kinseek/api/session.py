@@ -10,9 +10,10 @@ from kinseek.api.inputs import open_input, open_targets
 from kinseek.api.results import Results
 from kinseek.base.errors import OptionError
 from kinseek.base.report import Report, StageTimer, count_phrase, log
-from kinseek.config.choosing import choose_prefilter
+from kinseek.config.choosing import choose_prefilter, resolve_plugin
+from kinseek.config.resolving import settings_for_alphabet, settings_for_call
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.builder import PipelineBuilder
+from kinseek.engine.builder import PipelineBuilder, check_rounds
 from kinseek.engine.complexes import require_structures
 from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.engine.shards import ShardedPrefilter
@@ -21,8 +22,9 @@ from kinseek.execution.runners import BatchPostprocessor, LocalRunner
 from kinseek.execution.runtime import Runtime
 from kinseek.io.inputs import Input
 from kinseek.io.listing import require_regular_files
-from kinseek.plugin import Job, Overview
+from kinseek.plugin import Job, Overview, Prefilter
 from kinseek.plugin.fields import describe_fields, holds_profiles
+from kinseek.plugin.tracks import require_narrow
 from kinseek.profiles.diversity import RowFilter
 from kinseek.store.encoded_records import BATCH_RESIDUES
 from kinseek.store.targets import Targets, load_targets
@@ -98,23 +100,26 @@ class SearchSession:
         query: Any,
         report: Report | None = None,
         *,
+        options: Mapping[str, Any] | None = None,
         overrides: Mapping[str, Any] | None = None,
         postprocess: BatchPostprocessor = None,
     ) -> Results:
-        """Start a search. `overrides` are checked values for options that need no new preparation, such as filters."""
-        queries = open_input(query, "query", self.settings, report or Report(), self.runtime.resources.workers)
-        return self.search_input(queries, overrides=overrides, postprocess=postprocess)
+        """Start a search, with the user's `options` for this call, or a workflow's `overrides` of the settings."""
+        settings = settings_for_call(self.settings, options) if options else self.settings
+        queries = open_input(query, "query", settings, report or Report(), self.runtime.resources.workers)
+        return self.search_input(queries, settings=settings, overrides=overrides, postprocess=postprocess)
 
     def search_input(
         self,
         queries: Input,
         *,
+        settings: SearchSettings | None = None,
         overrides: Mapping[str, Any] | None = None,
         postprocess: BatchPostprocessor = None,
         then_close: bool = False,
     ) -> Results:
         """Start a search with queries that are open already. No batch runs until the results are read."""
-        runner = self._prepared_runner(queries)
+        runner = self._prepared_runner(queries, settings or self.settings)
         runner = LocalRunner(runner.pipeline.with_settings(**overrides)) if overrides else runner
         run = SearchRun(
             runner,
@@ -129,7 +134,7 @@ class SearchSession:
         paths, overview = [*queries.paths, *self.targets.paths], self.overview(runner.pipeline, queries.fields)
         return Results(run.tables(), queries.report, paths, overview, run)
 
-    def _prepared_runner(self, queries: Input) -> LocalRunner:
+    def _prepared_runner(self, queries: Input, settings: SearchSettings) -> LocalRunner:
         """Choose the alphabet and the prefilter for these queries. Each combination of the two is prepared once."""
         queries.match_other_side(self.targets.records.fields)
         if self.settings.multimer:
@@ -142,8 +147,10 @@ class SearchSession:
                 target_residues=context.targets.residue_count,
                 indexes=set(context.indexes),
             )
-            prefilter = choose_prefilter(scored.settings, job)
-            queries_are_profiles = holds_profiles(queries.fields, context.tracks) or scored.settings.num_iterations > 1
+            own = scored.settings if settings is self.settings else settings_for_alphabet(settings, context.alphabet)
+            prefilter = choose_prefilter(own, job, context.tracks)
+            check_rounds(context, own)
+            queries_are_profiles = holds_profiles(queries.fields, context.tracks) or own.num_iterations > 1
             if queries_are_profiles and holds_profiles(scored.records.fields, context.tracks):
                 raise OptionError(f"{self.targets.name}: holds profiles, which only sequences can search, in one round")
             if (key := (context.alphabet.name, prefilter.name)) not in self._runners:
@@ -151,7 +158,13 @@ class SearchSession:
                 runner = self.runtime.make_runner(pipeline, self.targets, queries.fields, prefilter)
                 runner.prepare()
                 self._runners[key] = runner
-            return self._runners[key]
+            runner = self._runners[key]
+        return runner if own is scored.settings else LocalRunner(runner.pipeline.with_options(own, prefilter))
+
+    def unprepared_pipeline(self, queries: Input) -> AnyPipeline:
+        """Return a pipeline that can align these queries, but not pick their candidates."""
+        scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
+        return self.builder.build(scored, resolve_plugin(Prefilter, "none"))
 
     def _residues_of_part(self, queries: Input) -> range | None:
         """With --part, count the queries' residues in a pass of its own, and return those that belong to the part."""
@@ -166,17 +179,21 @@ class SearchSession:
     def overview(self, pipeline: AnyPipeline, query_fields: Sequence[str]) -> Overview:
         """Return what an output format is told about the search before the first hit."""
         alphabet, targets = pipeline.context.alphabet, pipeline.targets
-        track, row_filter = pipeline.column_settings(query_fields).track, RowFilter().with_options(self.settings.given)
+        columns, row_filter = pipeline.column_settings(query_fields), RowFilter().with_options(pipeline.settings.given)
+        track = columns.track
+        if row_filter != RowFilter():
+            require_narrow([track], "the diversity filter")
         return Overview(
             alphabet=alphabet.name,
             track=track.name,
             query_fields=query_fields,
             target_fields=targets.fields,
-            targets=partial(targets.ids_and_lengths, self.settings.ids),
+            targets=partial(targets.ids_and_lengths, pipeline.settings.ids),
             has_taxonomy=RECORD_NODES in targets.arrays,
             circular=alphabet.circular_queries,
             multimer=pipeline.settings.multimer,
             keep_rows=None if row_filter == RowFilter() else partial(row_filter.kept_letters, track=track),
+            extra_columns=tuple(columns.extra_columns),
         )
 
     def summary(self, pipeline: AnyPipeline) -> str:

@@ -1,49 +1,23 @@
 """Search in several alphabets, and join the hits of each pair."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from typing import Unpack
 
 from kinseek.api.hits import Hit, QueryResult, table_of
 from kinseek.api.inputs import SearchInput
 from kinseek.api.internals import internal_of
+from kinseek.api.joined_hits import JoinedHit, JoinedResult, joined_result
+from kinseek.api.joined_results import JoinedResults
 from kinseek.api.keywords import SearchOptions
 from kinseek.api.results import Results
 from kinseek.api.session import search_once
 from kinseek.base.errors import OptionError
 from kinseek.config.resolving import resolve_settings
-from kinseek.engine import display
 from kinseek.plugin import Alphabet
 
-
-@dataclass(frozen=True, kw_only=True)
-class JoinedHit:
-    """This joins the hits of one query and one target across alphabets."""
-
-    query: str
-    target: str
-    evalue: float
-    """This is the best E-value times the number of alphabets searched, which holds however alike they are."""
-    evidence: Mapping[str, Hit]
-    """This has the pair's best hit in each alphabet that found it."""
-
-
-@dataclass(frozen=True, kw_only=True)
-class JoinedResult:
-    """This holds a query's joined hits, sorted by E-value, then by bits summed over the alphabets, then by target."""
-
-    query: str
-    hits: list[JoinedHit]
-
-    def _repr_html_(self) -> str:
-        names = list(dict.fromkeys(name for hit in self.hits for name in hit.evidence))
-        rows = [
-            [hit.target, hit.evalue, *(hit.evidence[n].evalue if n in hit.evidence else "" for n in names)]
-            for hit in self.hits
-        ]
-        return display.html_table(self.query, ["target", "combined", *names], rows)
+__all__ = ["JoinedHit", "JoinedResult", "search_alphabets"]  # Earlier pickles look for the classes here.
 
 
 def search_alphabets(
@@ -51,8 +25,9 @@ def search_alphabets(
     target: SearchInput,
     *,
     alphabets: Sequence[str | Alphabet | type[Alphabet]],
+    progress: Callable[[int, int | None], object] | None = None,
     **search_options: Unpack[SearchOptions],
-) -> Iterator[JoinedResult]:
+) -> JoinedResults:
     """Run `search` in each alphabet, with the same other options, and yield a joined result for each query."""
     names = [alphabet if isinstance(alphabet, str) else alphabet.name for alphabet in alphabets]
     if isinstance(alphabets, str) or not names or len(set(names)) < len(names) or "alphabet" in search_options:
@@ -68,12 +43,14 @@ def search_alphabets(
         running = starting.pop_all()
     limits = {name: _evalue_limit(each) for name, each in zip(names, searches, strict=True)}
 
-    def joined() -> Iterator[JoinedResult]:
+    def joined() -> Generator[JoinedResult, None, None]:
         with running:
             for results in zip(*searches, strict=True):
                 yield _join(dict(zip(names, results, strict=True)), limits)
 
-    return joined()
+    if progress:
+        internal_of(searches[-1]).report_progress(progress)
+    return JoinedResults(joined(), searches[0].report)
 
 
 def _evalue_limit(results: Results) -> float:
@@ -90,10 +67,9 @@ def _join(results: Mapping[str, QueryResult], limits: Mapping[str, float]) -> Jo
         records = table_of(result)[0].target.records.tolist()  # Records, since ids may repeat.
         for record, hit in zip(records, result.hits, strict=True):
             by_record[record].setdefault(name, hit)
-    hits = []
+    pairs = []
     for _, evidence in sorted(by_record.items()):
-        best = min(evidence.values(), key=lambda hit: hit.evalue)
-        if (evalue := best.evalue * len(results)) <= max(limits[name] for name in evidence):
-            hits.append(JoinedHit(query=best.query, target=best.target, evalue=evalue, evidence=evidence))
-    hits.sort(key=lambda hit: (hit.evalue, -sum(each.bits for each in hit.evidence.values())))
-    return JoinedResult(query=next(iter(results.values())).query, hits=hits)
+        evalue = min(hit.evalue for hit in evidence.values()) * len(results)
+        if evalue <= max(limits[name] for name in evidence):
+            pairs.append((evalue, evidence))
+    return joined_result(results, sorted(pairs, key=lambda pair: (pair[0], -sum(hit.bits for hit in pair[1].values()))))

@@ -1,7 +1,9 @@
 """These functions write files that appear whole or not at all."""
 
+import codecs
 import contextlib
 import errno
+import io
 import os
 import re
 import shutil
@@ -10,7 +12,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import BinaryIO, TypeAlias, cast
+from typing import IO, Any, BinaryIO, TypeAlias, cast
 
 from kinseek.base.errors import KinseekError, OutputError, error_reason
 
@@ -20,7 +22,7 @@ _SEPARATORS = str.maketrans("\t\n\r", "   ")
 _COMPRESSED_SUFFIXES = (".gz", ".bz2", ".xz", ".zst")
 
 
-def refuse_overwriting(output: PathName | BinaryIO, inputs: Iterable[PathName]) -> None:
+def refuse_overwriting(output: PathName | IO[Any], inputs: Iterable[PathName]) -> None:
     """Raise `OutputError` if the output is the same file as one of the inputs."""
     if not isinstance(output, (str, os.PathLike)):
         return
@@ -43,11 +45,31 @@ def as_output_error(name: PathName) -> Iterator[None]:
         raise OutputError(f"{os.fspath(name)}: cannot write: {error_reason(error)}") from error
 
 
+class _TextWriter(io.RawIOBase):
+    """This takes bytes for a file that is open in text mode."""
+
+    def __init__(self, file: IO[Any]) -> None:
+        self._file, self._decoder = file, codecs.getincrementaldecoder("utf-8")()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        try:
+            self._file.write(self._decoder.decode(data := bytes(data)))
+        except UnicodeDecodeError:
+            raise OutputError("this format is binary, so open its file with the mode 'wb'") from None
+        return len(data)
+
+
 @contextlib.contextmanager
-def open_output(destination: PathName | BinaryIO) -> Iterator[BinaryIO]:
-    """Open a file for writing, compressed if its name says so, or stdout for "-". A stream is passed through."""
+def open_output(destination: PathName | IO[Any]) -> Iterator[BinaryIO]:
+    """Open a file for writing, compressed if its name says so, or stdout for "-". An open file stays open."""
     if not isinstance(destination, (str, os.PathLike)):
-        yield destination
+        if not hasattr(destination, "write"):
+            raise OutputError(f"the output must be a path or an open file, not {type(destination).__name__}")
+        is_text = isinstance(destination, io.TextIOBase) or getattr(destination, "encoding", None)
+        yield cast(BinaryIO, _TextWriter(destination) if is_text else destination)
     elif destination == STDOUT:
         with as_output_error("stdout"):
             yield sys.stdout.buffer
@@ -134,7 +156,7 @@ def _give_name(file: BinaryIO, path: Path) -> None:
             os.fsync(copy.fileno())
 
 
-def check_outputs(outputs: Iterable[PathName | BinaryIO | None], inputs: Iterable[PathName]) -> None:
+def check_outputs(outputs: Iterable[PathName | IO[Any] | None], inputs: Iterable[PathName]) -> None:
     """Refuse outputs that cannot be made, or that are inputs or each other."""
     taken, inputs = set(), list(inputs)
     for output in outputs:

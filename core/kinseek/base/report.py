@@ -35,6 +35,12 @@ class Report:
             if not self._silent:
                 log.warning("%s", message)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_lock"}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state, _lock=threading.Lock())
+
     def __repr__(self) -> str:
         return f"Report(counts={dict(self.counts)}, survivors={dict(self.survivors)})"
 

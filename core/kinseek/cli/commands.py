@@ -42,6 +42,21 @@ def plugins() -> None:
     )
 
 
+@cli.command("compile", cls=Command)
+@click.argument("jobs", nargs=-1, type=click.Choice(["proteins", "profiles", "dna", "structures", "clusters"]))
+def compile_ahead(jobs: tuple[str, ...]) -> None:
+    """Compile the kernels now, and not in the first search: for all kinds of job, or for the named ones.
+
+    \b
+    Example, for a container's image or a cluster's shared folder:
+      KINSEEK_CACHE_DIR=/opt/kinseek-cache kinseek compile
+    """
+    from kinseek.base.report import log
+    from kinseek.workflows.compiling import JOBS, compile_kernels
+
+    log.info("the kernels are in %s", compile_kernels(jobs or JOBS))
+
+
 @cli.command(cls=Command)
 @click.argument("shell", type=click.Choice(["bash", "zsh", "fish"]))
 def completion(shell: str) -> None:

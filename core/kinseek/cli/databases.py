@@ -63,8 +63,8 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, appen
 def profile(inputs: tuple[str, ...], output: str, target: str | None, **options: Any) -> None:
     """Make a database of profiles, to search with or against.
 
-    MSA is Stockholm, A3M, aligned FASTA, HH-suite's HHM or HMMER3. With --preset remote, the context model gives the
-    pseudocounts, which helps alignments of few rows. The options of `search` apply with --search.
+    MSA is Stockholm, A3M, aligned FASTA, Clustal, PHYLIP, HHM or HMMER3. With --preset remote, the context model gives
+    the pseudocounts, which helps alignments of few rows. The options of `search` apply with --search.
 
     \b
     Examples:

@@ -9,10 +9,24 @@ from kinseek.config.option_sets import output_options
 from kinseek.config.registry import installed
 from kinseek.config.resolving import ByResidueType, check_options, given_for_alphabet
 from kinseek.config.settings import SearchSettings
-from kinseek.plugin import Aligner, Alphabet, Backend, Job, Output, Plugin, Prefilter, ProfileModel, Reader, Track
+from kinseek.plugin import (
+    Aligner,
+    Alphabet,
+    Backend,
+    Columns,
+    Job,
+    Output,
+    Plugin,
+    Prefilter,
+    ProfileModel,
+    Reader,
+    Track,
+)
 from kinseek.plugin.fields import describe_fields, score_field, score_fields_among
+from kinseek.plugin.tracks import require_narrow
 
 Kind = TypeVar("Kind", bound=Plugin)
+Able = TypeVar("Able", bound=Prefilter | type[Prefilter] | Aligner | type[Aligner])
 
 
 def resolve_plugin(kind: type[Kind], given: Any) -> Kind | type[Kind]:
@@ -65,9 +79,29 @@ def check_plugin_choices(settings: SearchSettings) -> None:
     _named_profile_model(settings)
 
 
-def installed_tracks() -> list[Track]:
-    """Return the tracks of all installed alphabets."""
-    return [track for alphabet in installed().all(Alphabet) for track in getattr(alphabet, "tracks", ())]
+def known_tracks(settings: SearchSettings) -> list[Track]:
+    """Return the tracks of the named alphabet, which need not be installed, and of all installed ones."""
+    named = [] if settings.alphabet is None else [resolve_plugin(Alphabet, settings.alphabet)]
+    return [track for alphabet in (*named, *installed().all(Alphabet)) for track in getattr(alphabet, "tracks", ())]
+
+
+def passed_columns(settings: SearchSettings) -> dict[str, Columns]:
+    """Return, by name, the columns of the plugins that were passed as classes or instances and are not installed."""
+    groups = (group for value in settings.given.values() if _is_plugin(value) for group in value.columns)
+    return {name: group for group in groups for name in group.names if installed().columns.get(name) is not group}
+
+
+def _is_plugin(value: object) -> bool:
+    return issubclass(value if isinstance(value, type) else type(value), Plugin)
+
+
+def _able_to_take(tracks: Sequence[Track], plugins: list[Able]) -> list[Able]:
+    """Return those of the prefilters or aligners that can take these tracks, or refuse if none can."""
+    if not any(track.is_wide for track in tracks):
+        return plugins
+    if not (able := [plugin for plugin in plugins if plugin.takes_wide_tracks]):
+        require_narrow(tracks, f"the {plugins[0].kind} {plugins[0].name}")
+    return able
 
 
 def choose_readers(settings: SearchSettings) -> Sequence[Reader]:
@@ -76,17 +110,23 @@ def choose_readers(settings: SearchSettings) -> Sequence[Reader]:
     readers = [configure_plugin(reader, settings.given) for reader in (*first, *installed().all(Reader))]
     if settings.alphabet is None:
         return readers
-    return _readers_for_tracks(readers, getattr(resolve_plugin(Alphabet, settings.alphabet), "tracks", ()))
+    alphabet = resolve_plugin(Alphabet, settings.alphabet)
+    # The letters of a derived track are not in the file, unless the input's type names that track.
+    return _readers_for_tracks(readers, [t for t in getattr(alphabet, "tracks", ()) if t.name not in alphabet.derived])
 
 
-def readers_for_field(readers: Sequence[Reader], field: str) -> Sequence[Reader]:
-    """Return the readers, set to accept every letter of the installed tracks that have this name."""
-    return _readers_for_tracks(readers, (track for track in installed_tracks() if track.name == field))
+def readers_for_field(readers: Sequence[Reader], field: str, settings: SearchSettings) -> Sequence[Reader]:
+    """Return the readers, set to accept every letter of the known tracks that have this name."""
+    tracks = [track for track in known_tracks(settings) if track.name == field]
+    return _readers_for_tracks(readers, tracks, with_case=True)
 
 
-def _readers_for_tracks(readers: Sequence[Reader], tracks: Iterable[Track]) -> Sequence[Reader]:
-    """Return the readers, set to keep the digits and signs that these tracks use as letters."""
-    signs = {letter for track in tracks for letter in track.letters if not letter.isalpha()}
+def _readers_for_tracks(
+    readers: Sequence[Reader], tracks: Iterable[Track], with_case: bool = False
+) -> Sequence[Reader]:
+    """Return the readers, set to keep the digits and signs that these tracks use as letters, and their lower case."""
+    letters = {letter for track in tracks for letter in track.letters}
+    signs = {letter for letter in letters if not letter.isalpha() or (with_case and letter.islower())}
     return [reader.with_letters("".join(sorted(signs))) for reader in readers] if signs else readers
 
 
@@ -117,15 +157,16 @@ def choose_alphabet(
     )
 
 
-def choose_prefilter(settings: SearchSettings, job: Job) -> Prefilter | type[Prefilter]:
+def choose_prefilter(settings: SearchSettings, job: Job, tracks: Sequence[Track] = ()) -> Prefilter | type[Prefilter]:
     """Return the prefilter that the settings prefer if it is eligible, or else the first that suits the job."""
-    plugins = _eligible_plugins(Prefilter, settings)
-    return min(plugins, key=lambda plugin: (plugin.name != settings.prefilter, not plugin.suits(job)))
+    plugins, is_wide = _able_to_take(tracks, _eligible_plugins(Prefilter, settings)), any(t.is_wide for t in tracks)
+    return min(plugins, key=lambda plugin: (plugin.name != settings.prefilter, not (is_wide or plugin.suits(job))))
 
 
-def choose_aligner(settings: SearchSettings) -> Aligner:
+def choose_aligner(settings: SearchSettings, tracks: Sequence[Track] = ()) -> Aligner:
     """Return the aligner that the settings prefer if it is eligible, or else the one of highest priority."""
-    plugin = min(_eligible_plugins(Aligner, settings), key=lambda plugin: plugin.name != settings.aligner)
+    plugins = _able_to_take(tracks, _eligible_plugins(Aligner, settings))
+    plugin = min(plugins, key=lambda plugin: plugin.name != settings.aligner)
     return configure_plugin(plugin, settings.as_options())
 
 

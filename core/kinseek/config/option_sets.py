@@ -42,6 +42,12 @@ ALIGN_DEFAULTS: dict[str, Any] = {"evalue": math.inf, "max_seqs": 1 << 31, "mask
 _NOT_FOR_LISTED_PAIRS = """
     preset prefilter max_seqs mask mask_lower_case num_iterations e_profile taxon_list expand scheduler split_mode part
 """
+_FOR_ONE_PAIR = {"ids", "seq_id_mode", "aligner", "query_type"}
+_OF_EACH_CALL = (
+    *(option.name for option in SEARCH_OPTIONS if DECLARATIONS[option.name].section in ("Filters", "Iteration")),
+    *_OF_ROW_FILTER,
+    *("max_seqs", "max_accept", "max_rejected", "aligner", "ids", "bit_scale", "query_type"),
+)
 
 
 MSA_DEFAULTS: dict[str, Any] = {
@@ -85,6 +91,19 @@ def align_options() -> list[Option]:
     others = {option.name for option in installed().options(*_SEARCH_KINDS[:3], Aligner, Backend)}
     of_prefilters = [option.name for option in installed().options(Prefilter) if option.name not in others]
     return search_options(without=(*_NOT_FOR_LISTED_PAIRS.split(), *_FOR_MULTIMERS, *of_prefilters))
+
+
+def pair_options() -> list[Option]:
+    """Return the options for aligning one pair: those that decide its scores."""
+    unwanted = {*_OF_EACH_CALL, "split_memory_limit", "file_include", "file_exclude"} - _FOR_ONE_PAIR
+    return [option for option in align_options() if option.name not in unwanted]
+
+
+def call_options() -> list[Option]:
+    """Return the options that each search of a `Searcher` may set, as they leave the prepared targets as they are."""
+    of_prefilters = (option for plugin in installed().all(Prefilter) for option in plugin.select_options)
+    names = {*_OF_EACH_CALL, *(option.name for option in (*of_prefilters, *installed().options(Aligner)))}
+    return [option for option in search_options() if option.name in names]
 
 
 def filter_options() -> list[Option]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from kinseek.base.errors import OptionError
 from kinseek.config.declaring import options_of
-from kinseek.config.option_sets import search_options
+from kinseek.config.option_sets import call_options, search_options
 from kinseek.config.settings import (
     ALIGNMENT_TYPES,
     AUTOMATIC_ROUNDS,
@@ -58,6 +58,19 @@ def resolve_settings(
     if given.get("multimer") and given.get("add_self_matches"):
         raise OptionError("--add-self-matches does not apply with --multimer")
     return _merge(given, workflow_defaults or {}, {})
+
+
+def settings_for_call(settings: SearchSettings, options: Mapping[str, Any]) -> SearchSettings:
+    """Return a `Searcher`'s settings with the options of one call, which must need no new preparation."""
+    options = {name: value for name, value in options.items() if value is not None}
+    merged = resolve_settings({**settings.given, **options}, settings.workflow_defaults)
+    brought = (*getattr(merged.aligner, "options", ()), *getattr(merged.prefilter, "select_options", ()))
+    for name in sorted(options.keys() - {option.name for option in (*call_options(), *brought)}):
+        if options[name] != settings.given.get(name):
+            raise OptionError(f"{name} decides how the targets are prepared; give it to Searcher(), not to search()")
+    if options and settings.scheduler is not None:
+        raise OptionError("with a scheduler, give all options to Searcher(), as its workers keep them")
+    return merged
 
 
 def settings_for_alphabet(settings: SearchSettings, alphabet: Alphabet) -> SearchSettings:

@@ -27,12 +27,14 @@ from kinseek.engine.shards import SubsetPrefilter, shard_to_fit
 from kinseek.engine.target_subsets import ignored_targets, select_target_subset
 from kinseek.plugin import Alphabet, Backend, Kernels, Prefilter, SearchContext, Segments
 from kinseek.plugin.fields import holds_profiles
+from kinseek.plugin.tracks import require_narrow
 from kinseek.profiles import prediction
 from kinseek.scoring.grid_calibration import GridCalibration
 from kinseek.scoring.placeholders import placeholder_targets
 from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.scoring.statistics import Calibration
+from kinseek.scoring.wide_tracks import backend_for
 from kinseek.store.context import search_context
 from kinseek.store.encoded_records import OF_REPRESENTATIVES, EncodedRecords
 from kinseek.store.targets import Targets, encode_targets
@@ -70,6 +72,7 @@ class PipelineBuilder:
         settings = settings_for_alphabet(self._settings, alphabet)
         scheme, model = ScoringScheme.of(alphabet, settings), choose_profile_model(settings)
         if model:
+            require_narrow(scheme.tracks, "a profile model")
             prediction.check_tracks(model, scheme.tracks)
         if not records.is_encoded_as(alphabet):
             unused = ", without its index" if records.indexes() else ""
@@ -85,7 +88,8 @@ class PipelineBuilder:
         targets_are_profiles = holds_profiles(records.fields, context.tracks)
         if targets_are_profiles:
             settings = replace(settings, plugin_options={**PLUGIN_DEFAULTS, **settings.plugin_options})
-        aligner, prefilter = choose_aligner(settings), configure_plugin(prefilter_plugin, settings.as_options())
+        aligner = choose_aligner(settings, context.tracks)
+        prefilter = configure_plugin(prefilter_plugin, settings.as_options())
         subset, members = select_target_subset(name, records, context.targets, settings)
         if targets_are_profiles and subset is not None:
             raise OptionError(f"{name}: holds profiles, to which --taxon-list and --expand do not apply")
@@ -100,8 +104,8 @@ class PipelineBuilder:
                 index = context.indexes.get(prefilter.name + OF_REPRESENTATIVES) if are_representatives else None
                 prefilter = SubsetPrefilter(prefilter, subset, index)
             prefilter = shard_to_fit(prefilter, context, room)
-        if context.alphabet.circular_queries and (targets_are_profiles or settings.num_iterations > 1):
-            raise OptionError("--wrapped-scoring does not apply to profiles or to --num-iterations")
+        if context.alphabet.circular_queries and targets_are_profiles:
+            raise OptionError("--wrapped-scoring does not apply to profiles")
         ignored = ignored_targets(name, records, context.targets, settings)
         pipeline = Pipeline(
             records, context, maker, calibration, prefilter, aligner, settings, memory, members, ignored, placeholders
@@ -110,6 +114,14 @@ class PipelineBuilder:
             require_structures(name, records.fields)
             return replace(pipeline, complexes=Complexes.of(records))
         return ProfileTargetPipeline(pipeline) if targets_are_profiles else pipeline
+
+
+def check_rounds(context: SearchContext, settings: SearchSettings) -> None:
+    """Refuse an iterated search where its profiles cannot be made."""
+    if settings.num_iterations > 1:
+        if context.alphabet.circular_queries:
+            raise OptionError("--wrapped-scoring does not apply to --num-iterations")
+        require_narrow(context.tracks, "--num-iterations")
 
 
 def _calibrate(scheme: ScoringScheme, context: SearchContext) -> Calibration:
@@ -121,7 +133,7 @@ def _calibrate(scheme: ScoringScheme, context: SearchContext) -> Calibration:
         backend = instance_of(Backend, "cpu")
 
     def load_sample(sample: Segments) -> Kernels:
-        return backend.load(sample, scheme.tracks, context.workers)
+        return backend_for(scheme.tracks, backend).load(sample, scheme.tracks, context.workers)
 
     if alphabet.random_background:
         return GridCalibration(scheme, load_sample, backend)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import CODE_BITS, Alignments, Texts, Track, offsets_of
+from kinseek.plugin import MASK_BIT, Alignments, Texts, Track, offsets_of
 
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
 GAP = ord("-")
@@ -54,7 +54,7 @@ def _count_columns(
             if operation == MATCH:
                 identical = 0
                 for step in range(length):
-                    identical += (query[i + step] ^ target[j + step]) & CODE_BITS == 0
+                    identical += (query[i + step] ^ target[j + step]) & ~MASK_BIT == 0
                 counts.matched[hit] += length
                 counts.identical[hit] += identical
             else:

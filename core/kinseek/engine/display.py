@@ -1,13 +1,15 @@
 """These functions format alignments and tables for people to read."""
 
 import html
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
 from kinseek.plugin import Track
 
 LINE_COLUMNS = 60
+_SHOWN_HITS = 20
 _GAP = ord("-")
 
 
@@ -38,10 +40,13 @@ def pairwise(query: tuple[str, int, int], target: tuple[str, int, int], middle: 
     return "\n\n".join(map("\n".join, zip(lines("Query ", *query), middles, lines("Target", *target), strict=True)))
 
 
-def html_table(caption: str, names: Sequence[str], rows: Sequence[Sequence[object]], most: int = 20) -> str:
-    def cell(value: object) -> str:
-        return html.escape(f"{value:.3g}" if isinstance(value, float) else str(value))
+def html_table(caption: str, names: Sequence[str], hits: Sequence[Any], value_of: Callable[[Any, str], object]) -> str:
+    """Return a table of the first hits, for a notebook. `value_of` takes a hit and the name of a column."""
 
-    body = "".join("<tr>" + "".join(f"<td>{cell(value)}</td>" for value in row) + "</tr>" for row in rows[:most])
-    head, rest = "".join(f"<th>{cell(name)}</th>" for name in names), f", the first {most} shown" * (len(rows) > most)
-    return f"<table><caption>{cell(caption)}: {len(rows)} hits{rest}</caption><tr>{head}</tr>{body}</table>"
+    def cell(value: object) -> str:
+        return html.escape(str(value) if not isinstance(value, float) else "" if np.isnan(value) else f"{value:.3g}")
+
+    rows = ("".join(f"<td>{cell(value_of(hit, name))}</td>" for name in names) for hit in hits[:_SHOWN_HITS])
+    head, body = "".join(f"<th>{cell(name)}</th>" for name in names), "".join(f"<tr>{row}</tr>" for row in rows)
+    rest = f", the first {_SHOWN_HITS} shown" * (len(hits) > _SHOWN_HITS)
+    return f"<table><caption>{cell(caption)}: {len(hits)} hits{rest}</caption><tr>{head}</tr>{body}</table>"

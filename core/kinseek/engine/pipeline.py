@@ -13,6 +13,7 @@ import numpy as np
 from kinseek.base.errors import InputError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import StageTimer
+from kinseek.config.choosing import choose_aligner, configure_plugin, passed_columns
 from kinseek.config.settings import SearchSettings
 from kinseek.engine import contracts, listed_pairs, multimers, selection, short_segments, ties
 from kinseek.engine.alignment import AlignmentStage
@@ -20,7 +21,7 @@ from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
 from kinseek.engine.complexes import Complexes
 from kinseek.engine.iteration import search_iteratively
 from kinseek.engine.profile_making import ProfileMaker
-from kinseek.engine.shards import SequentialShards
+from kinseek.engine.shards import SequentialShards, with_options_of
 from kinseek.engine.table import ColumnSettings, Table
 from kinseek.engine.target_subsets import ClusterMembers
 from kinseek.jit import Array
@@ -272,6 +273,21 @@ class Pipeline:
         settings = replace(self.settings, **changes)
         return replace(self, context=replace(self.context, max_seqs=settings.max_seqs), settings=settings)
 
+    def with_options(self, settings: SearchSettings, prefilter: Prefilter | type[Prefilter]) -> "Pipeline":
+        """Return such a pipeline for the settings of one call, by which this prefilter plugin was chosen."""
+        settings = replace(settings, plugin_options={**self.settings.plugin_options, **settings.plugin_options})
+        aligner = choose_aligner(settings, self.context.tracks)
+        wanted = configure_plugin(prefilter, settings.as_options())
+        apart = self.placeholder_targets
+        return replace(
+            self,
+            context=replace(self.context, max_seqs=settings.max_seqs),
+            settings=settings,
+            aligner=aligner,
+            prefilter=with_options_of(wanted, self.prefilter),
+            placeholder_targets=apart and apart._replace(prefilter=with_options_of(wanted, apart.prefilter)),
+        )
+
     def column_settings(self, query_fields: Sequence[str]) -> ColumnSettings:
         """Return how the output columns are computed for queries with these fields."""
         alphabet, tracks = self.context.alphabet, self.context.tracks
@@ -286,6 +302,7 @@ class Pipeline:
             gaps=self.context.gaps if self.aligner.makes_gaps else None,
             corrects_composition=bool(self.profile_maker.scheme.composition_weight),
             options={option.name: getattr(alphabet, option.name) for option in alphabet.options},
+            extra_columns=passed_columns(self.settings),
         )
 
     @property

@@ -51,6 +51,9 @@ class ProfileTargetPipeline:
     def with_settings(self, **changes: Any) -> "ProfileTargetPipeline":
         return ProfileTargetPipeline(self.forward.with_settings(**changes))
 
+    def with_options(self, settings: SearchSettings, prefilter: Prefilter | type[Prefilter]) -> "ProfileTargetPipeline":
+        return ProfileTargetPipeline(self.forward.with_options(settings, prefilter))
+
     def batch_record_residues(self, query_fields: Sequence[str]) -> int:
         return self.batch_residues
 

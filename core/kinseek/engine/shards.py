@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from kinseek.base.errors import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Pairs, Prefilter, Profiles, SearchContext, Segments, Shard, StoredIndex
 from kinseek.plugin.segments import split_segments
@@ -158,6 +159,22 @@ def shard_to_fit(prefilter: Prefilter, context: SearchContext, memory: int) -> P
     query_residues = int((1 - SHARD_SHARE) * memory) // (2 * MAX_LETTERS * len(context.tracks))
     vars(sharded)["batch_residues"] = min(query_residues, MAX_BATCH_FACTOR * prefilter.batch_residues)
     return sharded
+
+
+def with_options_of(wanted: Prefilter, prepared: Prefilter) -> Prefilter:
+    """Return a copy of a prepared prefilter, wrapped or not, with the option values of another of its class."""
+    changed = copy.copy(prepared)
+    if isinstance(changed, PrefilterWrapper):
+        changed.inner = with_options_of(wanted, changed.inner)
+        return changed
+    for option in wanted.options:
+        if (value := getattr(wanted, option.name)) != getattr(prepared, option.name):
+            if option not in wanted.select_options:
+                raise OptionError(
+                    f"the prefilter {wanted.name} prepares the targets by {option.name}; give that to Searcher()"
+                )
+            setattr(changed, option.name, value)
+    return changed
 
 
 def without_shards(prefilter: Prefilter) -> Prefilter:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
@@ -13,7 +14,7 @@ from kinseek.engine import cigars, display
 from kinseek.engine.hit_side import HitSide, string_array
 from kinseek.io.ids import ids_of
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, GapCosts, Records, Track
+from kinseek.plugin import Alignments, Columns, GapCosts, Records, Track
 from kinseek.plugin.fields import describe_fields
 from kinseek.scoring import mmseqs_scale
 from kinseek.store.taxonomy.tree import Taxonomy
@@ -34,6 +35,8 @@ class ColumnSettings:
     corrects_composition: bool
     options: Mapping[str, Any]
     """These are the alphabet's."""
+    extra_columns: Mapping[str, Columns] = field(default_factory=dict)
+    """These come from plugins that were passed without being installed."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +99,8 @@ class Table:
 
     def by_query(self) -> Iterator["Table"]:
         """Yield a table for each query, whether it has hits or not."""
-        return (replace(self.take(self.rows_of(query)), only_query=query) for query in range(len(self.query_ids)))
+        queries = enumerate(self.query_records.tolist())
+        return (replace(self.take(self.rows_of(place)), only_query=query) for place, query in queries)
 
     def rows_of(self, query: int) -> Array:
         return np.arange(self.query_offsets[query], self.query_offsets[query + 1])
@@ -117,9 +121,14 @@ class Table:
             else np.array([self.only_query, self.only_query + 1])
         )
 
+    @property
+    def query_records(self) -> Array:
+        """Return the indices of the records that the table is about."""
+        return self._query_records[:-1]
+
     @cached_property
     def query_ids(self) -> list[str]:
-        return ids_of(self.query.encoded.headers, self._query_records[:-1], self.column_settings.ids)
+        return ids_of(self.query.encoded.headers, self.query_records, self.column_settings.ids)
 
     @property
     def queries(self) -> Records:
@@ -139,9 +148,8 @@ class Table:
 
     @cached_property
     def column_counts(self) -> cigars.ColumnCounts:
-        return cigars.column_counts(
-            self.alignments, *self.reported_codes(self.query), *self.reported_codes(self.target)
-        )
+        sides = *self.reported_codes(self.query), *self.reported_codes(self.target)
+        return cigars.column_counts(self.alignments, *sides)
 
     def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
         return getattr(self, side).encoded.fields
@@ -149,16 +157,20 @@ class Table:
     def records(self, side: Literal["query", "target"]) -> tuple[Records, Array]:
         return getattr(self, side).distinct_records
 
+    def has_column(self, name: str) -> bool:
+        return name in self.values or name in self.column_settings.extra_columns or name in column_names()
+
     def column(self, name: str) -> Array:
         name = OTHER_SPELLINGS.get(name, name)
         if name in ("bits", "raw") and self.column_settings.bit_scale == "mmseqs":
             name = f"mmseqs_{name}"
         if name not in self.values:
-            check_columns([name], (self.fields("query"), self.fields("target")))
+            extra = self.column_settings.extra_columns
+            check_columns([name], (self.fields("query"), self.fields("target")), extra)
             if name in COLUMNS:
                 self.values[name] = COLUMNS[name](self)
             else:
-                group = installed().columns[name]
+                group = extra.get(name) or installed().columns[name]
                 self.values.update(zip(group.names, group.compute(self), strict=True))
         return self.values[name]
 
@@ -303,13 +315,19 @@ def column_names() -> set[str]:
     return COLUMNS.keys() | installed().columns.keys()
 
 
-def check_columns(names: Sequence[str], fields: tuple[Sequence[str], Sequence[str]] | None = None) -> None:
+def check_columns(
+    names: Sequence[str],
+    fields: tuple[Sequence[str], Sequence[str]] | None = None,
+    extra: Mapping[str, Columns] = MappingProxyType({}),
+) -> None:
     """Refuse unknown columns; and, given the fields of the queries and the targets, those that they cannot fill."""
     for name in names:
         if name in COLUMNS or name in OTHER_SPELLINGS:
             continue
-        if not (group := installed().columns.get(name)):
-            raise OptionError(f"unknown column {name!r}; the columns are {', '.join(sorted(column_names()))}")
+        if not (group := extra.get(name) or installed().columns.get(name)):
+            raise OptionError(
+                f"unknown column {name!r}; the columns are {', '.join(sorted({*column_names(), *extra}))}"
+            )
         for role, needed, present in zip(
             ("queries", "targets"), (group.query_fields, group.target_fields), fields or (), strict=False
         ):

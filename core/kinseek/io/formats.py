@@ -15,7 +15,7 @@ import numpy as np
 from kinseek.base.alignment_formats import ALIGNMENT_START
 from kinseek.base.byte_sources import STDIN, ByteSource
 from kinseek.base.errors import InputError, NoRecordsError
-from kinseek.plugin import Annotations, Reader, Records
+from kinseek.plugin import Annotations, Reader, Records, Texts
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _DIAMOND_SIGNATURE = (0x24AF8A415EE186D).to_bytes(8, "little")
@@ -29,6 +29,16 @@ class SourceBatch(NamedTuple):
     new_files: Sequence[str]
     annotations: Callable[[], Annotations] | None = None
     """The first batch of a set of files has this, which reads the annotations of all its records."""
+
+
+def as_source_batches(name: str, batches: Iterable[Records], files: Sequence[str] | Texts) -> Iterator[SourceBatch]:
+    """Yield records whose `sets` index `files` as a reader would, so that they can be an input again."""
+    known = 0
+    for records in batches:
+        sets = np.asarray(records.sets)
+        new_files = [files[index] for index in range(known, sets[-1] + 1)]
+        yield SourceBatch(name, replace(records, sets=sets - known), new_files)
+        known += len(new_files)
 
 
 def is_database(path: Any) -> bool:

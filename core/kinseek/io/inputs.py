@@ -12,7 +12,7 @@ from kinseek.base.byte_sources import LONGEST_RECORD
 from kinseek.base.errors import InputError, OptionError
 from kinseek.base.report import Report, count_phrase
 from kinseek.base.residue_types import guess_sequence_field
-from kinseek.config.choosing import choose_readers, installed_tracks, longest_protein_query, readers_for_field
+from kinseek.config.choosing import choose_readers, known_tracks, longest_protein_query, readers_for_field
 from kinseek.config.settings import SearchSettings
 from kinseek.io.files import FileReader
 from kinseek.io.formats import SourceBatch
@@ -23,15 +23,15 @@ from kinseek.jit import Array
 from kinseek.plugin import Annotations, Records, Texts, Workers
 from kinseek.plugin.fields import COORDINATES, FIELD_OF_TYPE, INPUT_INDEX, UNDECIDED, describe_fields
 
-_SAMPLE_RESIDUES = 1 << 20
+_SAMPLE_RESIDUES, _READ_AHEAD = 1 << 20, 1 << 23
 _RESIDUES_TO_OVERRULE = 1000
 
 
-def _declared_field(record_type: str, flag: str) -> str | None:
+def _declared_field(record_type: str, flag: str, settings: SearchSettings) -> str | None:
     """Return the field that plain sequences of this type go to, or None if their letters must decide."""
     if record_type in ("auto", "structure"):
         return None
-    tracks = {track.name for track in installed_tracks()}
+    tracks = {track.name for track in known_tracks(settings)}
     if record_type not in {*FIELD_OF_TYPE, *tracks}:
         raise OptionError(
             f"{flag} is {record_type!r}, but must be one of auto, {', '.join([*FIELD_OF_TYPE, *sorted(tracks)])}"
@@ -76,7 +76,7 @@ def make_file_reader(role: str, settings: SearchSettings, report: Report, worker
     # A plugin's alphabet may choose a prefilter that takes longer queries.
     as_protein = record_type in ("auto", "protein") and settings.alphabet in (None, "protein")
     longest = longest_protein_query(settings) if role == "query" and as_protein else LONGEST_RECORD
-    readers = readers if record_type == "auto" else readers_for_field(readers, record_type)
+    readers = readers if record_type == "auto" else readers_for_field(readers, record_type, settings)
     if settings.mask_lower_case and role == "target":
         readers = [reader.with_lower_case() for reader in readers]
     if settings.kept_signs and role == "query":
@@ -110,7 +110,7 @@ class Input:
         self.name = ", ".join(self.paths[:2]) + (", ..." if len(self.paths) > 2 else "") or f"the {role} sequences"
         if not any(batch.records.residue_count for batch in self._ahead):
             raise InputError(f"{self.name}: no sequences or structures found")
-        self._field = _declared_field(record_type, self._type_flag) or _sequence_field(
+        self._field = _declared_field(record_type, self._type_flag, settings) or _sequence_field(
             [batch.records for batch in self._ahead]
         )
         self.fields = self._fields_ahead()
@@ -135,13 +135,19 @@ class Input:
 
     def expected_residues(self) -> int | None:
         """Estimate the input's residues for a progress bar, or return None. Call this before reading any batch."""
-        ahead = self.residues_up_to(1 << 23)
-        if ahead < 1 << 23:
+        ahead = self.residues_up_to(_READ_AHEAD)
+        if ahead < _READ_AHEAD:
             return ahead
         plain = self.paths and all(
             Path(path).is_file() and path.endswith(("fa", "fasta", "faa", "fna")) for path in self.paths
         )
         return sum(Path(path).stat().st_size for path in self.paths) if plain else None
+
+    def expected_records(self) -> int | None:
+        """Return the number of records, if the input is small enough to read ahead. Call this before any batch."""
+        if self.residues_up_to(_READ_AHEAD) == _READ_AHEAD:
+            return None
+        return sum(int(np.count_nonzero(np.diff(batch.records.offsets))) for batch in self._ahead)
 
     def _with_decided_field(self, records: Records) -> Records:
         fields = {self._field if name == UNDECIDED else name: values for name, values in records.fields.items()}

@@ -85,7 +85,9 @@ def _entry(path: str, named: bool, readers: Sequence[Reader]) -> Entry:
         status = None if path == STDIN else os.stat(path)  # noqa: PTH116  (Path takes "" for the current folder.)
     except (OSError, ValueError) as error:
         if named:
-            raise InputError(f"{path}: {foreign_database_advice(path) or error_reason(error)}") from error
+            hint = f"; if it is a sequence, give it an id, as in {{'id': '{path[:40]}'}} or FASTA"
+            cause = error_reason(error) + hint * bool(re.fullmatch("[A-Z]+", path))
+            raise InputError(f"{path[:300]}: {foreign_database_advice(path) or cause}") from error
         return Entry(path, 0, named)
     return Entry(path, status.st_size if status and stat.S_ISREG(status.st_mode) else -1, named)
 

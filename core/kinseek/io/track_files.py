@@ -10,6 +10,7 @@ from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import PathName
 from kinseek.config.choosing import readers_for_field
+from kinseek.config.settings import SearchSettings
 from kinseek.io.formats import SourceBatch, read_batches, reader_for
 from kinseek.plugin import Reader
 
@@ -17,12 +18,13 @@ from kinseek.plugin import Reader
 class TrackFiles:
     """The first file gives the order and the headers. The others are matched to it by id."""
 
-    def __init__(self, paths: Mapping[str, PathName]) -> None:
+    def __init__(self, paths: Mapping[str, PathName], settings: SearchSettings) -> None:
+        self._settings = settings
         self.names, self.paths = list(paths), [os.fspath(path) for path in paths.values()]
 
     def read(self, readers: Sequence[Reader]) -> Iterator[SourceBatch]:
         first, *rest = self.paths
-        first_readers, *other_readers = (readers_for_field(readers, name) for name in self.names)
+        first_readers, *other_readers = (readers_for_field(readers, name, self._settings) for name in self.names)
         others = list(map(_StringsById, rest, other_readers))
         for batch in _strings_in(first, first_readers):
             records = batch.records

@@ -18,6 +18,8 @@ class Aligner(Plugin):
     longest_query: ClassVar[int] = 250_000
     """A query segment with more residues than this is refused."""
     makes_gaps: ClassVar[bool] = True
+    takes_wide_tracks: ClassVar[bool] = False
+    """Set this if it works with a track of over 32 letters, as it does if it leaves the scores to the kernels."""
 
     @abstractmethod
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:

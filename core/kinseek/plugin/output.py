@@ -27,6 +27,8 @@ class Overview:
     """This is true if the hits are the pairs of chains of assignments, and have the columns of complexes."""
     keep_rows: Callable[[Sequence[bytes]], Sequence[int]] | None = None
     """This is the diversity filter, if the user set one. It returns the indices of the rows of A3M to write."""
+    extra_columns: Sequence[str] = ()
+    """The hits have these columns too, beside those of the core and the installed plugins."""
 
 
 class Output(Plugin):

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from kinseek.base.option import Option
 from kinseek.jit import Array
 from kinseek.plugin.alignments import Pairs
 from kinseek.plugin.base import Plugin
@@ -32,6 +33,10 @@ class Prefilter(Plugin):
     """A query segment with more residues than this is refused."""
     exhaustive: ClassVar[bool] = False
     """Set this if `select` ignores `max_seqs`. The core then applies that limit to the hits."""
+    select_options: ClassVar[tuple[Option, ...]] = ()
+    """These are those of its options that `prepare` does not read. Each search of a `Searcher` may set them anew."""
+    takes_wide_tracks: ClassVar[bool] = False
+    """Set this if it works with a track of over 32 letters, as it does if it leaves the scores to the kernels."""
 
     @classmethod
     def suits(cls, job: Job) -> bool:

@@ -116,6 +116,16 @@ class Records:
         name = field or next((name for name in ("nt", "aa") if name in self.fields), next(iter(self.fields)))
         return Texts(self.fields[name], self.offsets)
 
+    def coordinates(self) -> Array:
+        """Return the C-alpha atoms of structures in Angstrom, as an array of shape (residues, 3).
+
+        The field holds steps from a corner of each record's box. Its `frame` has that corner and the size of a step.
+        """
+        if "frame" not in self.numbers:
+            return self.fields["ca"]
+        frames = np.repeat(self.numbers["frame"], np.diff(self.offsets), axis=0)
+        return frames[:, :3] + frames[:, 3:] * self.fields["ca"]
+
     def slice(self, start: int, stop: int) -> "Records":
         offsets = self.offsets[start : stop + 1]
         return Records(

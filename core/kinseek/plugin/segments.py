@@ -6,8 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kinseek.base.errors import PluginError
 from kinseek.jit import Array
 from kinseek.plugin.ragged import copy_ranges, offsets_of
+from kinseek.plugin.records import Texts
 
 MAX_LETTERS = 32
 CODE_BITS = MAX_LETTERS - 1
@@ -46,6 +48,21 @@ class Segments:
     offsets: Array
     origins: Origins | None = None
     """This is None if the segments are the records themselves."""
+    headers: Texts | None = None
+    """These are the headers of the records, which `ids` reads. Decoys and samples have none."""
+    taken_from: Array | None = None
+    """If the segments are some of the records, and so have no origins, this has the index of each."""
+
+    def ids(self) -> list[str]:
+        """Return the id of each segment's record: the first word of its header."""
+        if self.headers is None:
+            raise PluginError("these segments were made up, and have no ids")
+        return self.headers.first_words(self.origins.record if self.origins else self._records(np.arange(len(self))))
+
+    def _records(self, chosen: Array) -> Array | None:
+        if self.origins or self.headers is None:
+            return None
+        return chosen if self.taken_from is None else self.taken_from[chosen]
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -61,7 +78,8 @@ class Segments:
     def slice(self, start: int, stop: int) -> "Segments":
         """Return consecutive segments. This copies nothing, so their offsets need not start at 0."""
         origins = self.origins and Origins(*(column[start:stop] for column in self.origins))
-        return Segments(self.codes, self.offsets[start : stop + 1], origins)
+        records = self._records(np.arange(start, min(stop, len(self))))
+        return Segments(self.codes, self.offsets[start : stop + 1], origins, self.headers, records)
 
     def take(self, chosen: Array) -> "Segments":
         return self.parts(chosen, np.zeros(len(chosen), np.int64), self.lengths[chosen])
@@ -70,9 +88,8 @@ class Segments:
         """Return a stretch of each chosen segment, as a segment of its own."""
         firsts, origins = self.offsets[chosen], self.origins and self.origins.take(chosen)
         codes = tuple(copy_ranges(codes, firsts + starts, firsts + stops) for codes in self.codes)
-        return Segments(
-            codes, offsets_of(stops - starts), origins and origins._replace(start=origins.start + starts * origins.step)
-        )
+        origins = origins and origins._replace(start=origins.start + starts * origins.step)
+        return Segments(codes, offsets_of(stops - starts), origins, self.headers, self._records(chosen))
 
 
 @dataclass(frozen=True, eq=False)

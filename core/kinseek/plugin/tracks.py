@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, cached_property
 from itertools import combinations
@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from kinseek.base.errors import OptionError, PluginError
 from kinseek.jit import Array, kernel
 from kinseek.plugin.matrices import load_matrix
-from kinseek.plugin.segments import CODE_BITS, MAX_LETTERS
+from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS
 
 _MANY_LETTERS = 1 << 18
 """From this many on, encoding is worth a kernel, which lets other threads run."""
@@ -26,7 +26,10 @@ class Track:
     name: str
     """The letters are read from the record's field of this name, unless the alphabet derives them."""
     letters: str
-    """These are up to 32 upper-case ASCII characters. A letter's index is its code."""
+    """These are ASCII characters, whose case counts only if some are in lower case. A letter's index is its code.
+
+    A track with over 32 is wide, and takes a slower path: see docs/plugins.md.
+    """
     matrix: str | os.PathLike[str] | ArrayLike
     """This is the name or the file of a substitution matrix, or scores with a row and a column for each letter."""
     _: KW_ONLY
@@ -56,12 +59,26 @@ class Track:
 
     def __post_init__(self) -> None:
         letters = self.letters
-        if not (len(set(letters)) == len(letters) <= MAX_LETTERS and letters.isascii() and letters == letters.upper()):
-            raise PluginError(f"track {self.name}: needs up to {MAX_LETTERS} distinct upper-case ASCII letters")
+        if not (len(set(letters)) == len(letters) and letters.isascii()) or (self.is_wide and "\0" in letters):
+            raise PluginError(f"track {self.name}: needs distinct ASCII letters")
+        if self.lower_case_masks and letters != letters.upper():
+            raise PluginError(f"track {self.name}: with lower_case_masks, its letters must be in upper case")
+        for feature in ("repeat_period", "lower_case_masks"):
+            if self.is_wide and getattr(self, feature):
+                raise PluginError(f"track {self.name}: has over {MAX_LETTERS} letters, and so can have no {feature}")
         if absent := {self.wildcard, *(self.background or ())} - set(letters):
             raise PluginError(
                 f"track {self.name}: its wildcard or background names {min(absent)!r}, which is no letter"
             )
+
+    @property
+    def is_wide(self) -> bool:
+        return len(self.letters) > MAX_LETTERS
+
+    @property
+    def code_bits(self) -> int:
+        """Return the bits of a residue's byte that hold its code. Arrays by code have one more entry than this."""
+        return MASK_BIT - 1 if self.is_wide else CODE_BITS
 
     @property
     def wildcard_code(self) -> int:
@@ -69,14 +86,14 @@ class Track:
 
     @cached_property
     def frequencies(self) -> Array:
-        """Return the background by code, as MAX_LETTERS floats that sum to 1."""
+        """Return the background by code, as floats that sum to 1."""
         background = self.background or dict.fromkeys(self.letters.replace(self.wildcard, ""), 1.0)
-        weights = np.array([background.get(letter, 0.0) for letter in self.letters.ljust(MAX_LETTERS, "\0")])
+        weights = np.array([background.get(letter, 0.0) for letter in self.letters.ljust(self.code_bits + 1, "\0")])
         return weights / weights.sum()
 
     @cached_property
     def scores(self) -> Array:
-        """Return the weighted matrix by code, as int8 of shape (32, 32). Unused codes score as the wildcard."""
+        """Return the weighted matrix by code, as a square of int8. Unused codes score as the wildcard."""
         count = len(self.letters)
         if isinstance(self.matrix, (str, os.PathLike)):
             values = self._by_code(*load_matrix(os.fspath(self.matrix)))
@@ -85,7 +102,7 @@ class Track:
         values = np.floor(values * self.weight + 0.5)
         if not np.all(np.abs(values) <= 127):
             raise OptionError(f"{self.matrix_name}: scores must lie between -127 and 127")
-        codes = [*range(count), *[self.wildcard_code] * (MAX_LETTERS - count)]
+        codes = [*range(count), *[self.wildcard_code] * (self.code_bits + 1 - count)]
         return values[np.ix_(codes, codes)].astype(np.int8)
 
     @cached_property
@@ -117,9 +134,8 @@ class Track:
 
     @cached_property
     def _encoding(self) -> bytes:
-        codes = (
-            self.letters.find(self.synonyms.get(letter, letter)) for letter in map(str.upper, map(chr, range(256)))
-        )
+        spellings = (letter if letter in self.letters else letter.upper() for letter in map(chr, range(256)))
+        codes = (self.letters.find(self.synonyms.get(letter, letter)) for letter in spellings)
         return bytes(self.wildcard_code if code < 0 else code for code in codes)
 
     def encode(self, letters: Array) -> Array:
@@ -136,14 +152,21 @@ class Track:
 
     @cached_property
     def _decoding(self) -> bytes:
-        letters = self.letters.ljust(MAX_LETTERS, self.wildcard).encode()
-        return bytes(letters[byte & CODE_BITS] for byte in range(256))
+        letters = self.letters.ljust(self.code_bits + 1, self.wildcard).encode()
+        return bytes(letters[byte & self.code_bits] for byte in range(256))
 
 
 @kernel
 def _translate(letters: Array, table: Array, codes: Array) -> None:
     for at in range(len(letters)):
         codes[at] = table[letters[at]]
+
+
+def require_narrow(tracks: Iterable[Track], feature: str) -> None:
+    """Refuse a feature that works only with tracks of up to 32 letters."""
+    for track in tracks:
+        if track.is_wide:
+            raise OptionError(f"{feature} takes up to 32 letters, but the track {track.name} has {len(track.letters)}")
 
 
 def nats_per_score(tracks: Sequence[Track]) -> float:

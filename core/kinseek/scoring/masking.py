@@ -180,6 +180,6 @@ def without_masked_positions(profiles: Profiles, tracks: Sequence[Track]) -> Pro
     if not marked or not (masked := np.bitwise_or.reduce(marked) & MASK_BIT != 0).any():
         return profiles
     # Without their mask bits these queries do not pass for repeats, which would see the targets unmasked.
-    cleared = tuple(np.where(masked, codes & CODE_BITS, codes) for codes in profiles.segments.codes)
+    cleared = tuple(np.where(masked, codes & ~np.uint8(MASK_BIT), codes) for codes in profiles.segments.codes)
     segments = replace(profiles.segments, codes=cleared)
     return replace(profiles, table=profiles.scores * ~masked[:, None, None], segments=segments, by_code=False)

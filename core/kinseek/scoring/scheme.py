@@ -11,8 +11,9 @@ from kinseek.config.settings import SearchSettings
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track
 from kinseek.plugin.fields import SCORE_UNIT
-from kinseek.plugin.tracks import nats_per_score
+from kinseek.plugin.tracks import nats_per_score, require_narrow
 from kinseek.scoring.placeholders import placeholder_positions
+from kinseek.scoring.wide_tracks import narrow_scores
 
 WINDOW = 30
 """This many residues on each side make up a position's local composition."""
@@ -54,7 +55,15 @@ class ScoringScheme:
                 f"--gap-open ({gaps.open}) is the whole cost of a gap of one residue, "
                 f"so it must be at least --gap-extend ({gaps.extend}), and at most 127"
             )
-        weight = alphabet.composition_weight if settings.comp_bias_corr else 0.0
+        features = {
+            "random_background": alphabet.random_background,
+            "shortest_segment": alphabet.shortest_segment,
+            **{name: any(getattr(track, name) for track in tracks) for name in ("placeholders", "undefined_ends")},
+        }
+        for name in filter(features.get, features):
+            require_narrow(tracks, f"an alphabet with {name}")
+        corrects = settings.comp_bias_corr and not any(track.is_wide for track in tracks)
+        weight = alphabet.composition_weight if corrects else 0.0
         return cls(tuple(tracks), gaps, weight, nats_per_score(tracks))
 
     @cached_property
@@ -72,6 +81,8 @@ class ScoringScheme:
 
     def profiles(self, segments: Segments, given: Array | None = None) -> Profiles:
         """Return each position's matrix row, or its `given` scores, less the bias of its local composition."""
+        if any(track.is_wide for track in self.tracks):
+            return Profiles(narrow_scores(segments, self.tracks), segments)
         profiles = self._corrected_profiles(segments, given)
         for index, track in enumerate(self.tracks):
             if track.placeholders and len(unknown := placeholder_positions(segments, index, track)):

@@ -15,13 +15,19 @@ from kinseek.base.memory import MemoryBudget
 from kinseek.base.output_files import PathName, atomic_file
 from kinseek.base.report import Report
 from kinseek.base.system import lock
-from kinseek.config.choosing import choose_alphabet, choose_backend, configure_plugin, resolve_plugin
+from kinseek.config.choosing import (
+    choose_alphabet,
+    choose_backend,
+    configure_plugin,
+    resolve_plugin,
+)
 from kinseek.config.registry import installed
 from kinseek.config.settings import SearchSettings
 from kinseek.io.inputs import Input
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Prefilter, Texts, Workers
 from kinseek.plugin.fields import NUMBERING, describe_fields
+from kinseek.plugin.tracks import require_narrow
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.store.annotating import FileAnnotations
 from kinseek.store.concatenation import append_to_sinks
@@ -39,6 +45,7 @@ from kinseek.store.encoded_records import (
     text_arrays,
     texts_in,
 )
+from kinseek.store.taxonomy.tree import RECORD_NODES
 
 
 @dataclass
@@ -49,6 +56,8 @@ class DatabaseBuilder:
     arrays: dict[str, Array]
     manifest: dict[str, Any]
     replaces: Container | None = None
+    plugins: dict[tuple[str, str], Any] = field(default_factory=dict)
+    """These were passed as classes or instances, and need not be installed. They are listed by kind and name."""
     _annotations: FileAnnotations = field(default_factory=FileAnnotations)
     _indexes: list[Iterable[tuple[str, Array]]] = field(default_factory=list)
 
@@ -67,7 +76,7 @@ class DatabaseBuilder:
     def stored_alphabet(self, given: Any) -> Alphabet:
         """Return the alphabet that the database was made with. `given` is the user's, which must be the same one."""
         name = os.fspath(self.path)
-        if given is None:
+        if (given := given or self.plugins.get((Alphabet.kind, self.manifest["alphabet"]))) is None:
             check_alphabet_installed(name, self.encoded)
         plugin = resolve_plugin(Alphabet, given or self.manifest["alphabet"])
         alphabet = configure_plugin(plugin, plugin.stored_parameters(self.manifest["parameters"]))
@@ -108,8 +117,13 @@ class DatabaseBuilder:
     def _rebuild_indexes(self, names: Iterable[str], alphabet: Alphabet, workers: Workers) -> None:
         for name in names:
             given = self.manifest["index options"][name]
-            plugin = configure_plugin(resolve_plugin(Prefilter, name.removesuffix(OF_REPRESENTATIVES)), given)
-            self.set_index(plugin, alphabet, workers, given, MemoryBudget())
+            prefilter = name.removesuffix(OF_REPRESENTATIVES)
+            try:
+                plugin = resolve_plugin(Prefilter, self.plugins.get((Prefilter.kind, prefilter), prefilter))
+            except OptionError as error:
+                advice = "install it, or pass its class as `prefilter`"
+                raise OptionError(f"{self.path}: has an index of the prefilter {prefilter}; {advice}") from error
+            self.set_index(configure_plugin(plugin, given), alphabet, workers, given, MemoryBudget())
 
     def set_clusters(self, representatives: Array, workers: Workers) -> None:
         """Replace the clusters, and rebuild the indexes of their representatives."""
@@ -150,15 +164,34 @@ class DatabaseBuilder:
             [EncodedRecords(stored, self.manifest, ())] if stored else [],
             workers.stream(encode, source.batches(BATCH_RESIDUES)),
         )
+        whole = self._set_records(parts)
+        self.arrays |= text_arrays("sets", Texts.join([files, Texts.of(source.set_names)]))
+        if not has_own_numbers:
+            self.arrays.pop(NUMBERING_ARRAY, None)
+        report_skipped(whole.skipped, "target", report)
+
+    def _set_records(self, parts: Iterable[EncodedRecords]) -> EncodedRecords:
+        """Join the parts in temporary files. Return records with their manifest and their counts."""
+        folder = Path(self.path).resolve().parent
         file_arrays, whole = append_to_sinks(parts, lambda like: GrowingFileArray(folder, like))
         for name, file_array in file_arrays.items():
             with file_array.file:
                 self.arrays[name] = file_array.mapped()
-        self.arrays |= text_arrays("sets", Texts.join([files, Texts.of(source.set_names)]))
         self.manifest |= whole.manifest
-        if not has_own_numbers:
-            self.arrays.pop(NUMBERING_ARRAY, None)
-        report_skipped(whole.skipped, "target", report)
+        return whole
+
+    def copy_records(self, source: "DatabaseBuilder", chosen: Array) -> None:
+        """Take some records of another database as they are, with their taxonomy."""
+        records = source.encoded
+        if not len(chosen):
+            raise InputError(f"{source.path}: no record is chosen, and a database cannot be empty")
+        sizes = np.cumsum(records.offsets[chosen + 1] - records.offsets[chosen]) // (8 * BATCH_RESIDUES)
+        self._set_records(map(records.subset, np.split(chosen, np.flatnonzero(np.diff(sizes)) + 1)))
+        self.arrays |= {
+            name: values for name, values in source.arrays.items() if name.startswith(("sets/", "taxonomy/"))
+        }
+        if RECORD_NODES in self.arrays:
+            self.arrays[RECORD_NODES] = self.arrays[RECORD_NODES][chosen]
 
     def set_taxa(self, tree: Mapping[str, Array], maps: Sequence[str], report: Report) -> None:
         """Give each record its taxon, if there is a taxonomy. `tree` replaces the stored one unless it is empty."""
@@ -183,6 +216,8 @@ class DatabaseBuilder:
             context = replace(
                 context, targets=targets, kernels=backend.load(targets, scheme.tracks, workers), indexes={}
             )
+        if not plugin.takes_wide_tracks:
+            require_narrow(scheme.tracks, f"the prefilter {plugin.name}")
         made = plugin.make_index(context, memory.room(workers.threads))
         if made is None:
             raise OptionError(f"the prefilter {plugin.name} uses no index")

@@ -5,6 +5,7 @@ from kinseek.config.registry import installed
 from kinseek.config.settings import SearchSettings
 from kinseek.plugin import Alphabet, Backend, SearchContext, Workers
 from kinseek.scoring.scheme import ScoringScheme
+from kinseek.scoring.wide_tracks import backend_for
 from kinseek.store.encoded_records import EncodedRecords
 
 
@@ -12,7 +13,9 @@ def check_alphabet_installed(name: str, database: EncodedRecords) -> None:
     alphabet = database.manifest["alphabet"]
     if alphabet not in (plugin.name for plugin in installed().all(Alphabet)):
         package = database.manifest["package"]
-        raise DatabaseError(f"{name}: was made with the alphabet {alphabet}; install the package {package}")
+        raise DatabaseError(
+            f"{name}: was made with the alphabet {alphabet}; install the package {package}, or pass its class"
+        )
 
 
 def search_context(
@@ -25,7 +28,7 @@ def search_context(
     settings: SearchSettings,
 ) -> SearchContext:
     """Load the targets into the backend, and return their context. They must be encoded in this alphabet."""
-    segments = targets.segments(scheme.tracks)
+    segments, backend = targets.segments(scheme.tracks), backend_for(scheme.tracks, backend)
     if not len(segments):
         reasons = " or ".join(reason for _, reason in targets.skipped) or "without anything to compare"
         raise InputError(f"{name}: has only records {reasons}")

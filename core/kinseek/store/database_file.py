@@ -1,13 +1,16 @@
 """A `DatabaseFile` is an open database as the core sees it. The public `Database` wraps one."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 from kinseek.base.errors import DatabaseError
-from kinseek.base.output_files import PathName
+from kinseek.base.output_files import PathName, as_output_error, check_outputs
+from kinseek.config.registry import installed
 from kinseek.jit import Array
-from kinseek.plugin import Workers
+from kinseek.plugin import Alphabet, Workers
 from kinseek.store.building import DatabaseBuilder
 from kinseek.store.container import Container
 from kinseek.store.encoded_records import EncodedRecords, texts_in
@@ -19,6 +22,21 @@ class DatabaseFile:
     def __init__(self, path: PathName) -> None:
         self.path = Path(path)
         self.container = Container(os.fspath(path))
+        self.plugins: dict[tuple[str, str], Any] = {}
+        """These were passed as classes or instances, for use in later changes. They are listed by kind and name."""
+
+    def remember(self, *given: Any) -> None:
+        """Keep those of these plugins that are not given by name."""
+        self.plugins |= {
+            (each.kind, each.name): each for each in given if hasattr(each, "kind") and hasattr(each, "name")
+        }
+
+    @property
+    def uninstalled_alphabet(self) -> Any:
+        """Return the database's alphabet if it was passed and is not installed, and otherwise None."""
+        name = self.container.manifest["alphabet"]
+        is_installed = any(plugin.name == name for plugin in installed().all(Alphabet))
+        return None if is_installed else self.plugins.get((Alphabet.kind, name))
 
     @property
     def name(self) -> str:
@@ -43,7 +61,15 @@ class DatabaseFile:
     def start_change(self) -> DatabaseBuilder:
         """Return a builder that holds the file's present content. Call `reopen` once it has written."""
         self.reopen()
-        return DatabaseBuilder.of(self.path, self.container)
+        return replace(DatabaseBuilder.of(self.path, self.container), plugins=self.plugins)
+
+    def write_subset(self, chosen: Array, path: PathName) -> None:
+        """Write a database with these records, their tracks, masks and taxa."""
+        check_outputs([path], [self.path])
+        with as_output_error(path):
+            builder = DatabaseBuilder(path, {}, {})
+            builder.copy_records(DatabaseBuilder.of(self.path, self.container), chosen)
+            builder.write()
 
     def store_clusters(self, representatives: Array, clustered: EncodedRecords) -> None:
         """Store the index of each record's representative, unless the records differ from the `clustered` ones."""

@@ -5,7 +5,7 @@ It serves for a batch of queries, for targets that were read into memory, and fo
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,13 +14,14 @@ from zlib_ng.zlib_ng import crc32
 
 from kinseek.base.errors import PluginError
 from kinseek.base.report import Report, count_phrase
-from kinseek.io.formats import SourceBatch
+from kinseek.io.formats import SourceBatch, as_source_batches
 from kinseek.io.ids import all_ids, ids_of
 from kinseek.io.lower_case import LOWER_CASE
 from kinseek.io.spans import SpanIndex
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, MASK_BIT, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
+from kinseek.plugin import MASK_BIT, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
 from kinseek.plugin.fields import INPUT_INDEX, NUMBERING
+from kinseek.plugin.ragged import concatenate_ranges, take_ragged
 from kinseek.scoring.masking import mask_repeats, mask_residues
 from kinseek.store.container import Container, bytes_of
 
@@ -158,6 +159,54 @@ class EncodedRecords:
     def take(self, chosen: Array) -> Records:
         return self._decoded(self._stored_records.take(chosen))
 
+    def subset(self, chosen: Array, with_segments: bool = True) -> "EncodedRecords":
+        """Copy some records as they are encoded and masked, without indexes, taxonomy or clusters."""
+        stored = self._stored_records.take(chosen)
+        arrays = {"records/offsets": stored.offsets, "records/sets": np.asarray(stored.sets)}
+        arrays |= text_arrays("records/headers", stored.headers)
+        for name, texts in stored.labels.items():
+            arrays |= text_arrays(f"labels/{name}", texts)
+        arrays |= {f"numbers/{name}": values for name, values in stored.numbers.items()}
+        arrays |= {f"{'tracks' if self._in_track(name) else 'fields'}/{name}": v for name, v in stored.fields.items()}
+        if with_segments:
+            arrays |= self._segment_arrays(chosen)
+        manifest = {key: value for key, value in self.manifest.items() if key not in ("indexes", "index options")}
+        return EncodedRecords(arrays, manifest, self.set_names)
+
+    def _segment_arrays(self, chosen: Array) -> dict[str, Array]:
+        names, offsets, arrays = [f"tracks/{name}" for name in self.manifest["tracks"]], self.offsets, {}
+        if "segments/offsets" in self.arrays:
+            starts, stops = (
+                np.searchsorted(self.arrays["segments/record"], chosen, side) for side in ("left", "right")
+            )
+            owners = np.arange(len(chosen), dtype=self.arrays["segments/record"].dtype).repeat(stops - starts)
+            offsets, chosen = self.arrays["segments/offsets"], concatenate_ranges(starts, stops - starts)
+            arrays = {f"segments/{name}": self.arrays[f"segments/{name}"][chosen] for name in Origins._fields}
+            arrays |= {"segments/record": owners, "segments/offsets": take_ragged(offsets, chosen)[0]}
+        return arrays | dict(
+            zip(names, take_ragged(offsets, chosen, *map(self.arrays.__getitem__, names))[1:], strict=True)
+        )
+
+    def with_input_indices(self, indices: Array) -> "EncodedRecords":
+        """Return the records with their places in the input that they were taken from, and only their own files."""
+        manifest = {**self.manifest, "numbers": list(dict.fromkeys([*self.manifest["numbers"], INPUT_INDEX]))}
+        names: Any = {index: self.set_names[index] for index in set(self.sets.tolist())}
+        return EncodedRecords({**self.arrays, f"numbers/{INPUT_INDEX}": indices}, manifest, names)
+
+    @cached_property
+    def with_derived_tracks(self) -> "EncodedRecords":
+        """Return the records with a field for each track that the alphabet derived, if it has a letter per residue."""
+        derived = () if "segments/offsets" in self.arrays else self.manifest["tracks"]
+        return replace(self, manifest={**self.manifest, "fields": list(dict.fromkeys([*self.fields, *derived]))})
+
+    @property
+    def letter_fields(self) -> list[str]:
+        """Return the fields that hold strings."""
+        return [name for name in self.fields if name in {"aa", "nt", *self.manifest["tracks"]}]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     def batches(self) -> Iterator[Records]:
         start = 0
         while start < len(self):
@@ -167,12 +216,7 @@ class EncodedRecords:
 
     def source_batches(self, name: str) -> Iterator[SourceBatch]:
         """Yield the records as their input files gave them, so that they can be an input again."""
-        known = 0
-        for records in self.batches():
-            sets = np.asarray(records.sets)
-            new_files = [self.set_names[index] for index in range(known, sets[-1] + 1)]
-            yield SourceBatch(name, replace(records, sets=sets - known), new_files)
-            known += len(new_files)
+        return as_source_batches(name, self.batches(), self.set_names)
 
     @property
     def annotations(self) -> dict[str, Array]:
@@ -217,9 +261,9 @@ class EncodedRecords:
     def segments(self, tracks: Iterable[Track]) -> Segments:
         codes = tuple(self.arrays[f"tracks/{track.name}"] for track in tracks)
         if "segments/offsets" not in self.arrays:
-            return Segments(codes, self.offsets)
+            return Segments(codes, self.offsets, None, self.headers)
         origins = Origins(*(self.arrays[f"segments/{name}"] for name in Origins._fields))
-        return Segments(codes, self.arrays["segments/offsets"], origins)
+        return Segments(codes, self.arrays["segments/offsets"], origins, self.headers)
 
 
 class _Group(Mapping[str, Array]):
@@ -277,6 +321,6 @@ def _checked_segments(alphabet: Alphabet, records: Records, as_queries: bool) ->
         )
     codes = tuple(np.require(codes, np.uint8, ["C", "W"]) for codes in segments.codes)
     for track, values in zip(alphabet.tracks, codes, strict=True):
-        if values.max(initial=0) >= len(track.letters) and (values & CODE_BITS).max() >= len(track.letters):
+        if values.max(initial=0) >= len(track.letters) and (values & track.code_bits).max() >= len(track.letters):
             raise PluginError(f"alphabet {alphabet.name}: gave a code beyond the letters of track {track.name}")
     return Segments(codes, offsets, segments.origins)

@@ -28,8 +28,7 @@ def formatter(
         raise OptionError(f"{name}: --orfs needs nucleotides, and no --track")
     if options and not orfs:
         raise OptionError(f"{', '.join(options)}: applies only with --orfs")
-    names = [field for field in encoded.fields if field in {"aa", "nt", *manifest["tracks"]}]
-    if track is not None and track not in names:
+    if track is not None and track not in (names := encoded.letter_fields):
         raise OptionError(f"{name}: has no track {track}, only {', '.join(names)}")
     if pssm:
         check_alphabet_installed(name, encoded)

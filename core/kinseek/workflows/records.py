@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO, Unpack
 
@@ -19,7 +20,7 @@ from kinseek.base.report import Report, count_phrase, log
 from kinseek.config.option_sets import create_options, subset_options
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.settings import SearchSettings
-from kinseek.io.formats import SourceBatch
+from kinseek.io.formats import as_source_batches
 from kinseek.io.ids import all_ids
 from kinseek.io.inputs import Input, InputSource
 from kinseek.io.lower_case import with_case_restored
@@ -31,7 +32,6 @@ from kinseek.store.building import DatabaseBuilder
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.encoded_records import BATCH_RESIDUES
 from kinseek.store.exporting import fasta_entries
-from kinseek.store.taxonomy.tree import RECORD_NODES
 
 _DATABASE_SUFFIXES = (".h5", ".hdf5")
 
@@ -59,53 +59,33 @@ def _ids_in(path: str) -> Iterator[str]:
 
 
 class _Chooser:
-    """This picks records by their ids, and notes which ids it has met and which records it has kept."""
+    """This picks records by their ids, and notes which ids it has met and how many records it has kept."""
 
     def __init__(self, ids: Iterable[str], style: str, invert: bool) -> None:
         self.ids, self._style, self._invert = Texts.of(dict.fromkeys(ids)), style, invert
         self._index, self.is_met = SpanIndex(Spans.of(self.ids)), np.zeros(len(self.ids), bool)
-        self.kept: list[Array] = []
+        self.count = 0
+
+    def places(self, headers: Texts) -> Array:
+        found = self._index.find(all_ids(headers, self._style))
+        self.is_met[found[found >= 0]] = True
+        chosen = np.flatnonzero((found >= 0) != self._invert)
+        self.count += len(chosen)
+        return chosen
 
     def choose(self, batches: Iterable[Records]) -> Iterator[Records]:
-        done = 0
-        for records in batches:
-            found = self._index.find(all_ids(records.headers, self._style))
-            self.is_met[found[found >= 0]] = True
-            chosen = np.flatnonzero((found >= 0) != self._invert)
-            self.kept.append(done + chosen)
-            done += len(records)
-            yield records.take(chosen)
+        return (records.take(self.places(records.headers)) for records in batches)
 
 
 def _write_database(
-    path: PathName,
-    source: DatabaseFile | Input,
-    batches: Iterable[Records],
-    chooser: _Chooser,
-    settings: SearchSettings,
-    workers: Workers,
+    path: PathName, source: Input, batches: Iterable[Records], settings: SearchSettings, workers: Workers
 ) -> None:
-    names, report = source.records.set_names if isinstance(source, DatabaseFile) else source.set_names, Report()
-
-    def with_files() -> Iterator[SourceBatch]:
-        known = 0
-        for records in filter(len, batches):
-            sets = np.asarray(records.sets)
-            new_files = [names[index] for index in range(known, sets[-1] + 1)]
-            yield SourceBatch(source.name, replace(records, sets=sets - known), new_files)
-            known += len(new_files)
-        if not known:
-            raise InputError(f"{source.name}: no record is chosen, and a database cannot be empty")
-
-    if isinstance(source, DatabaseFile):
-        settings = resolve_settings({"alphabet": source.start_change().stored_alphabet(None)})
-    builder = DatabaseBuilder(path, {}, {})
+    report, builder = Report(), DatabaseBuilder(path, {}, {})
+    if (first := next(chosen := filter(len, batches), None)) is None:
+        raise InputError(f"{source.name}: no record is chosen, and a database cannot be empty")
     with as_output_error(path):
-        chosen = Input(InputSource(with_files(), [source.name]), "target", settings, report)
-        builder.add(chosen, settings, set(), workers, report)
-        if isinstance(source, DatabaseFile) and RECORD_NODES in (stored := source.records.annotations):
-            builder.arrays |= {name: values for name, values in stored.items() if name.startswith("taxonomy/")}
-            builder.arrays[RECORD_NODES] = stored[RECORD_NODES][np.concatenate(chooser.kept)]
+        again = InputSource(as_source_batches(source.name, chain([first], chosen), source.set_names), [source.name])
+        builder.add(Input(again, "target", settings, report), settings, set(), workers, report)
         builder.write()
 
 
@@ -134,13 +114,15 @@ def subset(
             paths, batches = source.paths, chooser.choose(source.batches(BATCH_RESIDUES))
         check_outputs([output], [*lists, *paths])
         if isinstance(output, (str, os.PathLike)) and os.fspath(output).endswith(_DATABASE_SUFFIXES):
-            _write_database(output, source, batches, chooser, settings, workers)
+            if isinstance(source, DatabaseFile):
+                source.write_subset(chooser.places(source.records.headers), output)
+            else:
+                _write_database(output, source, batches, settings, workers)
         else:
             with open_output(output) as stream:
                 for records in batches:
                     stream.writelines(fasta_entries(records))
     if len(absent := np.flatnonzero(~chooser.is_met)):
         log.warning("%s: lacks %s, such as %s", source.name, count_phrase(len(absent), "id"), chooser.ids[absent[0]])
-    count = sum(map(len, chooser.kept))
-    log.info("kept %s", count_phrase(count, "record"))
-    return count
+    log.info("kept %s", count_phrase(chooser.count, "record"))
+    return chooser.count

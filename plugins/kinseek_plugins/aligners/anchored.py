@@ -18,6 +18,7 @@ class AnchoredAligner(GotohAligner):
     """Gotoh in a band around the prefilter's seeds, and in full where they or the path leave the band."""
 
     name = "anchored"
+    takes_wide_tracks = False
     priority = 3
     shortest_rest = 30
 

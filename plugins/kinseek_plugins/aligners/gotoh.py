@@ -26,6 +26,7 @@ class GotohAligner(Aligner):
 
     name = "gotoh"
     priority = 10
+    takes_wide_tracks = True
     options = (
         Option(
             "alt_ali",

@@ -7,6 +7,7 @@ class AllPairs(Prefilter):
     """Align every query with every target."""
 
     name = "none"
+    takes_wide_tracks = True
     priority = 1
     batch_residues = 2048
     longest_query = 1 << 31

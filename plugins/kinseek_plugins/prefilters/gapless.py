@@ -26,6 +26,7 @@ class GaplessPrefilter(ScoreRanked):
 
     name = "gapless"
     priority = 20
+    takes_wide_tracks = True
 
     @classmethod
     def suits(cls, job: Job) -> bool:

@@ -184,7 +184,7 @@ class Comparer:
         fields, residues = targets.records.fields, int(targets.records.offsets[-1])
         scored = session.builder.score_targets(fields, targets.name, report)
         job = Job(query_residues=_SCAN_PENALTY * residues, target_residues=residues, indexes=())
-        prefilter = choose_prefilter(scored.settings, job)
+        prefilter = choose_prefilter(scored.settings, job, scored.context.tracks)
         pipeline = session.builder.build(scored, prefilter)
         if not isinstance(pipeline, Pipeline) or pipeline.context.targets.origins:
             raise OptionError(

@@ -11,7 +11,7 @@ import numpy as np
 
 from kinseek.base.memory import MemoryBudget
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, Segments, Track, Workers
+from kinseek.plugin import Segments, Track, Workers
 from kinseek.workflows.clustering import graphs
 from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, split_by_size
 from kinseek.workflows.clustering.graphs import UNASSIGNED, Edges
@@ -44,7 +44,7 @@ class KmerShape(NamedTuple):
 
 def choose_kmer_shape(track: Track, residues: int, identity: float, hash_seed: int) -> KmerShape:
     """Choose k for an input of this many residues and for this least identity."""
-    groups, digits = track.groups(LETTER_GROUPS), np.full(MAX_LETTERS, -1)
+    groups, digits = track.groups(LETTER_GROUPS), np.full(track.code_bits + 1, -1)
     for digit, group in enumerate(groups):
         digits[group] = digit
     partners = [digits[track.letters.index(track.complements[group[0]])] for group in groups if track.complements]
@@ -67,7 +67,7 @@ def _lowest_hashes(codes: Array, offsets: Array, records: Array, kmer: KmerShape
         forward = backward = known = 0
         largest_kept = HASHED
         for at in range(offsets[records[row]], offsets[records[row] + 1]):
-            digit = kmer.digits[codes[at] & CODE_BITS]
+            digit = kmer.digits[codes[at] & (len(kmer.digits) - 1)]
             if digit < 0:
                 known = 0
                 continue

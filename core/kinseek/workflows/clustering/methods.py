@@ -134,10 +134,10 @@ class Clusterer:
         if self._mode == COMPONENTS:  # Components need the edges of members too.
             return self.single_step()
         pipeline, records = self._comparer.pipeline, self._unassigned
-        # Regrouping goes by identity, and compares rows on one strand.
-        regroups = (
-            self._mode == SET_COVER and pipeline.settings.min_seq_id and not pipeline.context.tracks[0].complements
-        )
+        # Regrouping goes by identity, and compares rows of up to 32 letters on one strand.
+        tracks = pipeline.context.tracks
+        is_stackable = not (tracks[0].complements or any(track.is_wide for track in tracks))
+        regroups = self._mode == SET_COVER and pipeline.settings.min_seq_id and is_stackable
         if regroups:
             self._comparer.keep_near_edges()
         self._cluster_unassigned()

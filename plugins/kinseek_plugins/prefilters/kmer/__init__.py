@@ -82,6 +82,7 @@ class KmerPrefilter(ScoreRanked):
         ),
     )
     stored_options = (KMER_LENGTH,)
+    select_options = tuple(option for option in options if option is not KMER_LENGTH)
     window: ClassVar[int] = 1
     """One seed in this many is indexed."""
     levels: ClassVar[Levels] = Levels(

@@ -1,0 +1,198 @@
+"""These classes hold the hits of a search in several alphabets."""
+
+import math
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain, islice
+from typing import IO, Any, Self, Unpack
+
+import numpy as np
+
+from kinseek.api.hit_sources import SearchFacts
+from kinseek.api.hits import QueryResult, column_list, source_of, table_of, with_hits
+from kinseek.api.joined_hits import JoinedHit, JoinedResult, joined_result, searches_of
+from kinseek.api.keywords import OutputOptions
+from kinseek.api.result_lists import KeptResults, ResultList, detached_runs, from_tables, tables_of
+from kinseek.api.writing import write_tables
+from kinseek.base.errors import OptionError, import_optional
+from kinseek.base.output_files import PathName
+from kinseek.base.report import Report
+from kinseek.engine import display
+from kinseek.engine.table import Table
+from kinseek.plugin import Alignments, Output
+
+_PEEKED_QUERIES = 20
+
+
+def _own_columns(alphabets: Iterable[str]) -> list[str]:
+    return ["evalue", "alphabet", *(f"{column}_{name}" for name in alphabets for column in ("evalue", "bits"))]
+
+
+def _value(hit: JoinedHit, column: str, alphabets: Iterable[str]) -> Any:
+    """Return a column of the joined hit, of its hit in the alphabet that ends the name, or else of its best hit."""
+    if column in ("evalue", "alphabet"):
+        return getattr(hit, column)
+    if name := max((name for name in alphabets if column.endswith(f"_{name}")), key=len, default=""):
+        found, column = hit.evidence.get(name), column.removesuffix(f"_{name}")
+    else:
+        found = hit.best
+    try:
+        return math.nan if found is None else getattr(found, column)
+    except AttributeError as error:
+        raise OptionError(str(error)) from None
+
+
+class JoinedResultList(KeptResults[JoinedResult, JoinedHit]):
+    """This holds a `JoinedResult` for each query. Get one from `JoinedResults.collect`."""
+
+    @property
+    def alphabets(self) -> list[str]:
+        return list(searches_of(self[0])) if len(self) else []
+
+    def in_alphabet(self, name: str) -> ResultList:
+        """Return the hits that these pairs have in one alphabet."""
+        if name not in self.alphabets:
+            raise OptionError(f"the alphabet {name} was not searched, only {', '.join(self.alphabets)}")
+        return ResultList((_in_alphabet(result, name) for result in self), self.report)
+
+    def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
+        """Return a `DataFrame` with a row for each pair.
+
+        A column is that of the pair's best hit. One such as `bits_3di` is that of one alphabet's, or NaN.
+        """
+        hits, alphabets = self.hits, self.alphabets
+        names = column_list(columns, ["query", "target", *_own_columns(alphabets)])
+        frame = {name: [_value(hit, name, alphabets) for hit in hits] for name in names}
+        return import_optional("pandas", "pandas").DataFrame(frame)
+
+    def write(
+        self,
+        output: PathName | IO[Any],
+        *,
+        format: str | Output | type[Output] = "tab",
+        per_query: bool = False,
+        **options: Unpack[OutputOptions],
+    ) -> None:
+        """Write each pair's best alignment in the letters of the first alphabet, with the joined E-value."""
+        _write(iter(self), output, format, per_query, options)
+
+    def _repr_html_(self) -> str:
+        return _as_html(self._summary(), self)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        pairs = [[(hit.evalue, list(hit.evidence)) for hit in result.hits] for result in self]
+        runs = {name: list(tables_of(self.in_alphabet(name))) for name in self.alphabets}
+        # All alphabets keep the same targets, so that one table can hold the hits of them all.
+        targets = [table.target.records for each in runs.values() for table, _ in each]
+        kept = {name: detached_runs(each, np.concatenate(targets)) for name, each in runs.items()}
+        return _from_alphabets, (kept, pairs, self.report)
+
+
+def _from_alphabets(
+    runs: Mapping[str, Sequence[tuple[Table, SearchFacts]]],
+    pairs: Sequence[Sequence[tuple[float, list[str]]]],
+    report: Report,
+) -> JoinedResultList:
+    """Restore a pickled list. Pickles name this function, so it must stay where it is."""
+    results, lists = [], {name: from_tables(each, report) for name, each in runs.items()}
+    for index, some in enumerate(pairs):
+        searches = {name: each[index] for name, each in lists.items()}
+        hits = {name: iter(result.hits) for name, result in searches.items()}
+        results.append(joined_result(searches, [(e, {name: next(hits[name]) for name in names}) for e, names in some]))
+    return JoinedResultList(results, report)
+
+
+def _in_alphabet(result: JoinedResult, name: str) -> QueryResult:
+    return with_hits(searches_of(result)[name], [hit.evidence[name] for hit in result.hits if name in hit.evidence])
+
+
+def _as_html(caption: str, results: JoinedResultList) -> str:
+    alphabets = results.alphabets
+    names = ["query", "target", "evalue", *(f"evalue_{name}" for name in alphabets)]
+    return display.html_table(caption, names, results.hits, lambda hit, name: _value(hit, name, alphabets))
+
+
+def _best_hits(result: JoinedResult) -> Table:
+    """Return the best hit of each pair, as a table in the first alphabet."""
+    searches = searches_of(result)
+    places = [[place for place, hit in enumerate(result.hits) if hit.alphabet == name] for name in searches]
+    first, *others = parts = [
+        table_of(with_hits(search, [result.hits[place].best for place in some]))[0]
+        for search, some in zip(searches.values(), places, strict=True)
+    ]
+    if others and any(side.segments.origins for part in parts for side in (part.query, part.target)):
+        raise OptionError("hits of DNA in several alphabets do not fit one file; use to_pandas or in_alphabet")
+    found = Alignments.join([part.alignments for part in parts])
+    query = replace(first.query, indices=np.full(len(found), first.only_query), bounds=found.boxes[:, :2])
+    target = replace(first.target, indices=np.concatenate([part.target.indices for part in parts]))
+    target = replace(target, bounds=found.boxes[:, 2:])
+    values = {name: np.concatenate([part.values[name] for part in parts]) for name in first.statistics}
+    settings = replace(first.column_settings, has_mmseqs_scale=False)
+    table = Table(query, target, first.tracks, found, settings, values).take(np.argsort(np.concatenate(places)))
+    for name in _own_columns(searches):
+        column = [_value(hit, name, searches) for hit in result.hits]
+        table.values[name] = np.array(column, object if name == "alphabet" else float)
+    return replace(table, only_query=first.only_query)
+
+
+def _write(
+    results: Iterator[JoinedResult],
+    output: PathName | IO[Any],
+    format: str | Output | type[Output],
+    per_query: bool,
+    options: Mapping[str, Any],
+) -> None:
+    if (first := next(results, None)) is None:
+        raise OptionError("there are no results to write; a search can be read only once")
+    searches = searches_of(first)
+    overview, paths = source_of(next(iter(searches.values()))).search
+    facts = SearchFacts(replace(overview, extra_columns=_own_columns(searches)), paths)
+    write_tables(map(_best_hits, chain([first], results)), facts, output, format, options, per_query=per_query)
+
+
+class JoinedResults(Iterator[JoinedResult]):
+    """This is a running search in several alphabets. Iterate over it once, `write` it, or `collect` it."""
+
+    def __init__(self, results: Generator[JoinedResult, None, None], report: Report) -> None:
+        """Do not call this: `search_alphabets` returns the results."""
+        self.report = report
+        """This is the report of the first alphabet's search."""
+        self._results, self._ahead = results, list[JoinedResult]()
+
+    def __next__(self) -> JoinedResult:
+        return self._ahead.pop(0) if self._ahead else next(self._results)
+
+    def collect(self) -> JoinedResultList:
+        """Run the search, and keep its results."""
+        return JoinedResultList(self, self.report)
+
+    def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
+        """Run the search into a `DataFrame`, as `JoinedResultList.to_pandas` describes it."""
+        return self.collect().to_pandas(columns)
+
+    def write(
+        self,
+        output: PathName | IO[Any],
+        *,
+        format: str | Output | type[Output] = "tab",
+        per_query: bool = False,
+        **options: Unpack[OutputOptions],
+    ) -> None:
+        """Run the search into a file, as `JoinedResultList.write` describes it."""
+        with self:
+            _write(self, output, format, per_query, options)
+
+    def _repr_html_(self) -> str:
+        self._ahead += islice(self._results, _PEEKED_QUERIES - len(self._ahead))
+        return _as_html("The next queries", JoinedResultList(self._ahead))
+
+    def close(self) -> None:
+        """Stop the search."""
+        self._ahead.clear()
+        self._results.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()

@@ -1,0 +1,78 @@
+"""The shortcuts that make a process start quickly, each against the library that it stands in for."""
+
+import ctypes
+import math
+import os
+import platform
+import struct
+import sys
+
+import numpy as np
+import pytest
+
+import kinseek
+from helpers import QUERIES, ROOT, TARGETS, install, run, table
+from kinseek.cli.commands import compile_ahead
+from kinseek.config import entry_points
+from kinseek.jit import Array, compiler, dispatch, loading, quick_numba
+from kinseek.store import container
+from kinseek.workflows import compiling
+
+
+def _scaled(value: float) -> float:
+    return value * 2.5
+
+
+def _sum_of_logs(values: Array, sums: Array) -> int:
+    for at in range(len(values)):
+        sums[0] += math.log(_scaled(values[at]))
+    return len(values)
+
+
+@pytest.mark.parametrize("link", [loading.link_directly, loading.link_with_llvm])
+def test_both_linkers_run_a_kernel_of_the_quick_compiler(link):
+    if link is loading.link_directly and (sys.platform, platform.machine()) != ("linux", "x86_64"):
+        pytest.skip("only x86-64 Linux is linked directly")
+    words, values, sums = [], np.arange(1.0, 9), np.zeros(1)
+    signature = dispatch._flatten((values, sums), words)
+    with quick_numba.remembering_call_types():  # This fails where `compile_kernel` would fall back to plain Numba.
+        code = compiler._compile(_sum_of_logs, signature, quick_numba.EntryCompiler, quick_numba.HelperCompiler)
+    loaded, result = link(code), ctypes.c_int64()
+    entry = dispatch._ENTRY_TYPE(loaded.address)
+    assert not entry(ctypes.byref(result), ctypes.byref(ctypes.c_void_p()), struct.pack("4q", *words))
+    assert (result.value, sums[0]) == (8, pytest.approx(np.log(2.5 * values).sum()))
+
+
+def test_entry_points_are_those_that_the_library_finds(tmp_path, monkeypatch):
+    install(ROOT / "examples/plugin", tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    for group in ("kinseek", "console_scripts", "absent"):
+        assert sorted(entry_points.found_in_folders(group)) == sorted(entry_points.found_by_library(group))
+    assert len({each.package for each in entry_points.found_in_folders("kinseek")}) == 2
+
+
+def test_a_database_s_layout_is_remembered_until_the_file_changes(tmp_path, monkeypatch):
+    monkeypatch.setattr(container, "_SETTLED_NANOSECONDS", -(10**12))
+    database = kinseek.Database.create(tmp_path / "t.h5", TARGETS)
+    with monkeypatch.context() as patch:
+        patch.setitem(sys.modules, "h5py", None)
+        assert table(QUERIES, database.path) == table(QUERIES, TARGETS)
+    other, times = kinseek.Database.create(tmp_path / "q.h5", QUERIES), database.path.stat()
+    database.path.write_bytes(other.path.read_bytes())
+    os.utime(database.path, ns=(times.st_atime_ns, times.st_mtime_ns))
+    assert len(kinseek.Database.open(database.path)) == 4
+
+
+def test_after_compile_a_search_compiles_nothing(tmp_path):
+    environment = {"KINSEEK_CACHE_DIR": str(tmp_path), "KINSEEK_CHECK_BOUNDS": "0"}
+    assert str(tmp_path) in run("compile", "proteins", env=environment).stderr.decode()
+    entries = set(tmp_path.iterdir())
+    for options in ([], ["-s", "7.5"], ["--preset", "fast"]):
+        assert run("search", QUERIES, TARGETS, *options, env=environment).stdout
+    assert set(tmp_path.iterdir()) == entries
+
+
+def test_every_job_of_compile_runs_quietly(caplog):
+    assert list(compile_ahead.params[0].type.choices) == list(compiling.JOBS)
+    compiling.compile_kernels(list(compiling.JOBS)[1:])
+    assert all(record.message.startswith("compiling for") for record in caplog.records)
