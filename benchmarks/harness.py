@@ -29,6 +29,8 @@ class Bench:
     threads: int
     skipped_peers: Sequence[str]
     timed: dict[str, Timing] = field(default_factory=dict)
+    suite: str = ""
+    """This one is running."""
 
     def has(self, peer: str) -> bool:
         return peer not in self.skipped_peers and shutil.which(peer) is not None
@@ -79,9 +81,10 @@ class Bench:
             process.wait()
 
     def publish(self, name: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-        """Print a table, and put it between its markers in the page."""
+        """Print a table, and put it between its markers in the page, with the command that makes it."""
         table = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
         print(table, flush=True)
+        table += f"\n`benchmarks/run.py DATA --suites {self.suite}`\n"
         page = self.docs / "benchmarks.md"
         text, found = re.subn(
             f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + table + m[2], page.read_text()
@@ -95,5 +98,5 @@ def seconds(timing: Timing | None) -> str:
     return f"{timing.seconds:.{2 if timing.seconds < 10 else 1}f}" if timing else "not run"
 
 
-def speed_up(ours: Timing, peer: Timing | None) -> str:
-    return f"{peer.seconds / ours.seconds:.1f}x" if peer else "-"
+def speed_up(ours: Timing, peer: Timing | None, digits: int = 1) -> str:
+    return f"{peer.seconds / ours.seconds:.{digits}f}x" if peer else "-"

@@ -174,4 +174,6 @@ def startup(bench: Bench) -> None:
         ["The example search, first run", seconds(bench.time(example, KINSEEK_CACHE_DIR=str(cache)))],
         ["The example search, later runs", seconds(bench.time(example, repeats=9, KINSEEK_CACHE_DIR=str(cache)))],
     ]
+    shutil.rmtree(cache)
+    rows.append(["`kinseek compile`", seconds(bench.time("kinseek compile", KINSEEK_CACHE_DIR=str(cache)))])
     bench.publish("startup", ["Command", "Seconds"], rows)

@@ -1,6 +1,7 @@
 """Run kinseek beside the installed peers, and write the tables and the plot of docs/benchmarks.md."""
 
 import argparse
+from dataclasses import replace
 from pathlib import Path
 
 import alignments
@@ -69,7 +70,7 @@ def main() -> None:
     args.work.mkdir(parents=True, exist_ok=True)
     bench = Bench(args.data.resolve(), args.work.resolve(), args.docs, args.threads, args.skip)
     for name in args.suites:
-        SUITES[name](bench)
+        SUITES[name](replace(bench, suite=name))
 
 
 if __name__ == "__main__":

@@ -84,13 +84,15 @@ def resident(bench: Bench) -> None:
     _databases(bench)
     with bench.running(f"kinseek serve targets.h5 --port 0 --threads {bench.threads}", r"at (http\S+)") as url:
         client = bench.time(f"kinseek search query1.fasta --server {url}", repeats=15, warm_up=True)
-    alone, peer = bench.time("kinseek search query1.fasta targets.h5 --threads {threads}", repeats=9), None
+    commands = ["kinseek search query1.fasta targets.h5 --threads {threads}"]
     if bench.has("mmseqs"):
         for name in ("query1", "targets"):
             bench.time(f"mmseqs createdb {name}.fasta {name}.mm")
-        peer = bench.time(
-            "mmseqs search query1.mm targets.mm tmp/hits tmp --prefilter-mode 1 --threads {threads}", repeats=15
-        )
+        commands.append("mmseqs search query1.mm targets.mm tmp/hits tmp --prefilter-mode 1 --threads {threads}")
+    # They take turns, as the machine's speed drifts.
+    turns = [[bench.time(command) for command in commands] for _ in range(31)]
+    alone, peer = [*(sorted(runs)[15] for runs in zip(*turns, strict=True)), None][:2]
+    assert alone
     timings, query = [], dict(read_fasta(bench.work / "query1.fasta"))
     with kinseek.Searcher(bench.work / "targets.h5", threads=bench.threads) as searcher:
         for _ in range(21):
@@ -99,9 +101,9 @@ def resident(bench: Bench) -> None:
             timings.append(time.perf_counter() - start)
     rows = [
         ["`kinseek search --server`, the whole client", f"{client.seconds:.3f}", speed_up(client, peer)],
-        ["`kinseek search`, without a server", seconds(alone), speed_up(alone, peer)],
+        ["`kinseek search`, without a server", f"{alone.seconds:.3f}", speed_up(alone, peer, digits=2)],
         ["A warm `Searcher`", f"{sorted(timings)[10]:.3f}", "-"],
-        ["`mmseqs search --prefilter-mode 1`", seconds(peer), ""],
+        ["`mmseqs search --prefilter-mode 1`", f"{peer.seconds:.3f}" if peer else "not run", ""],
     ]
     bench.publish("resident", ["Run", "Seconds", "Speed-up"], rows)
 

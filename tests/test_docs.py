@@ -7,7 +7,7 @@ import pytest
 from helpers import QUERIES, ROOT, TARGETS, install, run
 from kinseek.engine.table import column_names
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 # A page's snippets run as one program.
 SNIPPETS = {
     page.name: code for page in PAGES if (code := "\n".join(re.findall(r"(?s)```python\n(.*?)```", page.read_text())))

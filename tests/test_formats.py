@@ -264,6 +264,7 @@ def test_reads_are_those_of_samtools_fasta(tmp_path, mode):
     theirs = {**read_fasta(tmp_path / "single"), **read_fasta(tmp_path / "paired")}
     assert len(theirs) == 6
     assert read(path) == theirs
+    testing.check_reader("bam" if mode == "wb" else "sam", path)
 
 
 def test_a_cut_bam_file_is_refused(tmp_path, write):

@@ -381,7 +381,6 @@ def test_masks_by_case_and_by_b_factor_pass_through_createdb():
     [
         ("expand2profile q t r c out", "the module expand2profile is not supported"),
         ("search q t out tmp --score-bias 1", "--score-bias 1 is not supported"),
-        ("search q t out tmp --cov 0.5 --num-iterations 2", "--cov 0.5 is not supported"),
         ("search q t out tmp --threads 0", "--threads is 0"),
         ("search q t out tmp -e many", "-e is 'many'"),
         ("search q t r tmp", "r: exists already"),

@@ -5,6 +5,7 @@ import math
 import os
 import platform
 import struct
+import subprocess
 import sys
 
 import numpy as np
@@ -76,3 +77,20 @@ def test_every_job_of_compile_runs_quietly(caplog):
     assert list(compile_ahead.params[0].type.choices) == list(compiling.JOBS)
     compiling.compile_kernels(list(compiling.JOBS)[1:])
     assert all(record.message.startswith("compiling for") for record in caplog.records)
+
+
+def test_a_module_comes_from_the_cache_until_its_source_changes(write, tmp_path):
+    write("kinseek_probe/__init__.py", "")
+    script = (
+        "from kinseek.base.import_cache import caching_modules\n"
+        "with caching_modules():\n"
+        "    from kinseek_probe import part\n"
+        "print(part.VALUE, type(part.__loader__).__name__)"
+    )
+    environment = {**os.environ, "KINSEEK_CACHE_DIR": str(tmp_path / "cache"), "PYTHONDONTWRITEBYTECODE": "1"}
+    printed = []
+    for value in (1, 2):
+        write("kinseek_probe/part.py", f"VALUE = {value}")
+        for _ in range(2):
+            printed += subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment).split()
+    assert printed == [b"1", b"SourceFileLoader", b"1", b"_Loader", b"2", b"SourceFileLoader", b"2", b"_Loader"]

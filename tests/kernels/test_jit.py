@@ -115,7 +115,7 @@ def test_cached_code_is_reused_until_a_helper_or_constant_changes_or_it_is_damag
 
     assert output() == ["16", "True"]
     assert output() == ["16", "False"]
-    (entry,) = tmp_path.iterdir()
+    (entry,) = tmp_path.glob("shifted-*")
     entry.write_bytes(entry.read_bytes()[:100])
     assert output() == ["16", "True"]
     assert output(step=2) == ["17", "True"]

@@ -1,7 +1,6 @@
 """The context model predicts a protein's profile from each residue's neighbours. docs/remote.md describes it."""
 
 import functools
-import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +33,8 @@ class ContextModel(ProfileModel):
 @functools.lru_cache(maxsize=4)
 def load_weights(path: str | Path) -> convolution.Weights:
     """Read a file that training/train.py wrote, and check it, as the kernel trusts the shapes."""
+    import zipfile
+
     try:
         with np.load(path) as stored:
             weights = convolution.Weights(**stored)

@@ -106,8 +106,11 @@ def _letter_table(track: Track, masked: bool) -> Array:
 
 
 def _chunks(targets: Segments, profiles: Profiles, threads: int) -> list[tuple[int, int]]:
-    """Split the targets into runs that are long enough to repay each tile's table, and short enough to share out."""
-    size = min(_CHUNK_CELLS // profiles.segments.residue_count, targets.residue_count // (4 * threads))
+    """Split the targets into runs that are long enough to repay each tile's table, and short enough to share out.
+
+    Each thread gets many, as later ones reuse the memory of the first, whose pages are slow to come by.
+    """
+    size = min(_CHUNK_CELLS // profiles.segments.residue_count, targets.residue_count // (16 * threads))
     size = np.clip(size, *_CHUNK_RESIDUES)
     by_residues = np.searchsorted(targets.offsets, np.arange(targets.offsets[0], targets.offsets[-1], size))
     by_count = np.arange(0, len(targets), max(1, _CHUNK_PAIRS // len(profiles)))

@@ -1,6 +1,5 @@
 """A `Hit` is one alignment, and a `QueryResult` holds the hits of one query."""
 
-import html
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, fields
 from itertools import pairwise
@@ -135,6 +134,8 @@ class Hit(_ComputedColumns):
                 raise _MissingColumn(str(error)) from None
 
     def _repr_html_(self) -> str:
+        import html
+
         title = f"{self.query} against {self.target}: E {self.evalue:.2g}, {self.fident:.0%} identical"
         return f"<p>{html.escape(title)}</p><pre>{html.escape(getattr(self, 'pairwise', self.cigar))}</pre>"
 

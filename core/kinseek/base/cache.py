@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import hashlib
+import mmap
 import os
 import time
 import zlib
@@ -52,7 +53,7 @@ def writable_folder() -> Path | None:
     return _folders()[1]
 
 
-def _checksum(content: bytes) -> bytes:
+def _checksum(content: bytes | memoryview) -> bytes:
     return zlib.crc32(content).to_bytes(4, "little")
 
 
@@ -60,14 +61,18 @@ def _file_name(name: str, identity: bytes) -> str:
     return f"{name}-{hashlib.blake2b(identity, digest_size=12).hexdigest()}"
 
 
-def read_entry(name: str, identity: bytes) -> bytes | None:
-    """Return what was written for this `identity`, unless it is missing or damaged."""
+def map_entry(name: str, identity: bytes) -> memoryview | None:
+    """Return what was written for this `identity`, without copying it, unless it is missing or damaged."""
     for folder in _folders()[0]:
-        with contextlib.suppress(OSError):
-            stored = (folder / _file_name(name, identity)).read_bytes()
-            if stored[:4] == _checksum(stored[4:]) and stored[4:]:
+        with contextlib.suppress(OSError, ValueError), (folder / _file_name(name, identity)).open("rb") as file:
+            stored = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+            if len(stored) > 4 and stored[:4] == _checksum(stored[4:]):
                 return stored[4:]
     return None
+
+
+def read_entry(name: str, identity: bytes) -> bytes | None:
+    return bytes(content) if (content := map_entry(name, identity)) else None
 
 
 def write_entry(name: str, identity: bytes, content: bytes) -> None:

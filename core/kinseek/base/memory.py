@@ -5,7 +5,6 @@ import ctypes
 import mmap
 import os
 import re
-import tempfile
 import threading
 import time
 import weakref
@@ -116,6 +115,8 @@ class MemoryBudget:
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Return an uninitialised array, which is backed by a temporary file if it is large."""
+        import tempfile
+
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if size <= self.largest_array:
             return np.empty(shape, dtype)

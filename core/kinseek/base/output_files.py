@@ -6,7 +6,6 @@ import errno
 import io
 import os
 import re
-import shutil
 import stat
 import sys
 from collections import Counter
@@ -120,6 +119,8 @@ def atomic_file(name: PathName) -> Iterator[BinaryIO]:
     Where the system allows it, the file has no name until it is whole, so that even a killed process leaves nothing
     behind.
     """
+    import shutil
+
     with as_output_error(name):
         if name == STDOUT or is_device(name):
             raise OSError(errno.EINVAL, "it is not a regular file")
@@ -145,6 +146,8 @@ def atomic_file(name: PathName) -> Iterator[BinaryIO]:
 
 
 def _give_name(file: BinaryIO, path: Path) -> None:
+    import shutil
+
     try:
         # A directory argument makes Python call linkat, which follows the link in /proc.
         os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())

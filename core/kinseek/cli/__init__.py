@@ -8,6 +8,7 @@ from typing import NoReturn
 
 from kinseek.base.errors import KinseekError
 from kinseek.base.generated_code import caching_generated_code
+from kinseek.base.import_cache import caching_modules
 from kinseek.base.system import require_supported
 
 USAGE_STATUS = 2
@@ -19,7 +20,7 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # Collections during the imports find nothing, and take a tenth of a short run.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    with caching_generated_code():
+    with caching_modules(), caching_generated_code():
         status = _run(sys.argv[1:])
     try:
         sys.stdout.flush()
@@ -42,6 +43,11 @@ def _run(arguments: list[str]) -> int:
             from kinseek.server.client import search
 
             return search.main(arguments[1:], "kinseek search", standalone_mode=False) or 0
+        if arguments[:1] == ["search"]:  # This spares the most common command the others' modules.
+            from kinseek.cli.framework import CONTEXT_SETTINGS
+            from kinseek.cli.searching import search as local_search
+
+            return local_search.main(arguments[1:], "kinseek search", standalone_mode=False, **CONTEXT_SETTINGS) or 0
         from kinseek.cli.commands import cli
 
         return cli.main(arguments, "kinseek", standalone_mode=False) or 0

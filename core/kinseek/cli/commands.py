@@ -4,10 +4,10 @@ import click
 
 import kinseek
 from kinseek.cli import databases, diamond, easy, searching, shim, workflows
-from kinseek.cli.framework import Command, print_lines
+from kinseek.cli.framework import CONTEXT_SETTINGS, Command, print_lines
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(context_settings=CONTEXT_SETTINGS)
 @click.version_option(kinseek.__version__, prog_name="kinseek")
 def cli() -> None:
     """Find relatives of biological sequences.

@@ -19,6 +19,7 @@ OptionChooser: TypeAlias = Callable[[Any], Iterable["Option"]]
 """This picks a command's options from the module `config.option_sets`, which it is given."""
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+CONTEXT_SETTINGS: dict[str, Any] = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
 _SECTIONS = {
     "Input": "env templates taxdump taxon_map append columns invert",
     "Clustering": "linear single_step update hits",

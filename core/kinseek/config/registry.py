@@ -27,6 +27,7 @@ from kinseek.plugin import (
 KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend, Output)
 _COMMAND_FLAGS = {"-o", "--output", "-v", "--verbose", "-q", "--quiet", "-h", "--help", "--format", "--track"}
 _COMMAND_ARGUMENTS = {"query", "target", "output", "verbose", "quiet", "format", "tracks", "inputs", "path"}
+_CORE_NAMES = {option.name for option in SEARCH_OPTIONS}
 
 Kind = TypeVar("Kind", bound=Plugin)
 
@@ -39,6 +40,7 @@ class Registry:
         self.packages: dict[type[Plugin], str] = {}
         self.problems: list[str] = []
         self._options = {option.name: option for option in SEARCH_OPTIONS}
+        self._flags = _COMMAND_FLAGS.union(*(option.flags for option in SEARCH_OPTIONS))
         self._yielding: list[tuple[type[Plugin], type[Plugin]]] = []
         # Built-ins come first, so that another package's duplicate never displaces one.
         for entry_point in sorted(entry_points, key=lambda each: (each.package != "kinseek", each)):
@@ -81,6 +83,7 @@ class Registry:
         self._plugins[kind][plugin.name] = plugin
         self.packages[plugin] = package
         self._options |= {option.name: option for option in plugin.options}
+        self._flags.update(*(option.flags for option in plugin.options))
 
     def _fault(self, kind: type[Plugin], plugin: Any) -> str | None:
         """Return why a plugin cannot be used, or None if it can."""
@@ -95,9 +98,9 @@ class Registry:
         if not isinstance(plugin.options, (tuple, list)) or not all(isinstance(o, Option) for o in plugin.options):
             return "its options are not a tuple of Option"
         for option in plugin.options:
-            others = [other for other in self._options.values() if other != option or other in SEARCH_OPTIONS]
-            names = _COMMAND_ARGUMENTS.union(other.name for other in others)
-            if option.name in names or _COMMAND_FLAGS.union(*(other.flags for other in others)) & set(option.flags):
+            is_shared = self._options.get(option.name) == option and option.name not in _CORE_NAMES
+            is_taken = option.name in self._options or option.name in _COMMAND_ARGUMENTS
+            if not is_shared and (is_taken or self._flags & set(option.flags)):
                 return f"its option {option.flag} is taken"
         return None
 

@@ -1,6 +1,5 @@
 """These functions format alignments and tables for people to read."""
 
-import html
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -44,6 +43,8 @@ def html_table(caption: str, names: Sequence[str], hits: Sequence[Any], value_of
     """Return a table of the first hits, for a notebook. `value_of` takes a hit and the name of a column."""
 
     def cell(value: object) -> str:
+        import html
+
         return html.escape(str(value) if not isinstance(value, float) else "" if np.isnan(value) else f"{value:.3g}")
 
     rows = ("".join(f"<td>{cell(value_of(hit, name))}</td>" for name in names) for hit in hits[:_SHOWN_HITS])

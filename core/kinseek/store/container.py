@@ -4,7 +4,6 @@ import io
 import json
 import mmap
 import os
-import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -33,6 +32,8 @@ class GrowingFileArray:
     """This array grows in a nameless file, because a contiguous dataset needs its size before its first byte."""
 
     def __init__(self, folder: Path, like: Array) -> None:
+        import tempfile
+
         self.dtype, self.shape = like.dtype, (0, *like.shape[1:])
         self.file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
 

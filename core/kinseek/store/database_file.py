@@ -4,16 +4,18 @@ import os
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from kinseek.base.errors import DatabaseError
 from kinseek.base.output_files import PathName, as_output_error, check_outputs
 from kinseek.config.registry import installed
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Workers
-from kinseek.store.building import DatabaseBuilder
 from kinseek.store.container import Container
 from kinseek.store.encoded_records import EncodedRecords, texts_in
+
+if TYPE_CHECKING:  # A search does not need it, and starts sooner without.
+    from kinseek.store.building import DatabaseBuilder
 
 
 class DatabaseFile:
@@ -58,13 +60,17 @@ class DatabaseFile:
         self.container = Container(self.name)
         vars(self).pop("records", None)
 
-    def start_change(self) -> DatabaseBuilder:
+    def start_change(self) -> "DatabaseBuilder":
         """Return a builder that holds the file's present content. Call `reopen` once it has written."""
+        from kinseek.store.building import DatabaseBuilder
+
         self.reopen()
         return replace(DatabaseBuilder.of(self.path, self.container), plugins=self.plugins)
 
     def write_subset(self, chosen: Array, path: PathName) -> None:
         """Write a database with these records, their tracks, masks and taxa."""
+        from kinseek.store.building import DatabaseBuilder
+
         check_outputs([path], [self.path])
         with as_output_error(path):
             builder = DatabaseBuilder(path, {}, {})

@@ -19,8 +19,6 @@ from kinseek.io.formats import SourceBatch, is_database
 from kinseek.io.inputs import Input, InputSource, check_declared_type
 from kinseek.plugin import Alphabet, Records, Texts
 from kinseek.scoring.scheme import ScoringScheme
-from kinseek.store.annotating import FileAnnotations
-from kinseek.store.concatenation import concatenate_batches
 from kinseek.store.context import check_alphabet_installed
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.encoded_records import BATCH_RESIDUES, MASKED_BY_CASE, EncodedRecords, report_skipped
@@ -86,6 +84,8 @@ def load_targets(
         if "alphabet" not in settings.given:
             check_alphabet_installed(source.name, source.records)
         return Targets(source.records, source.name, [source.name], source)
+    from kinseek.store.annotating import FileAnnotations  # A search of a database starts sooner without.
+
     source.match_other_side(query_fields or ())
     alphabet = choose_alphabet(settings, {query_name: query_fields or source.fields, source.name: source.fields})
     settings = settings_for_alphabet(settings, alphabet)
@@ -106,6 +106,8 @@ def encode_targets(
     report: Report,
 ) -> EncodedRecords:
     """Encode and mask the batches on all threads, join them, and warn of the records that gave no segment."""
+    from kinseek.store.concatenation import concatenate_batches
+
     workers = resources.workers
     # Only a workflow that does without masks is spared their time. With lower case alone, repeats must stay unmasked.
     mask = settings.mask or not ("mask" in settings.workflow_defaults or settings.mask_lower_case)

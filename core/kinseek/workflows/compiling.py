@@ -66,7 +66,7 @@ def _structure(proteins: Iterable[str], rng: np.random.Generator) -> str:
     return "".join(f"{line:76} C\n" for line in lines)
 
 
-def _search(query: Any, target: Any, columns: str = "", **options: Any) -> None:
+def _search(query: Any, target: Any, columns: str = "", /, **options: Any) -> None:
     names = f"query,target,fident,alnlen,evalue,bits,qaln,theader,mmseqs_bits,{columns}"
     search(query, target, **options).write(io.BytesIO(), format_output=names)
 

@@ -1,7 +1,6 @@
 """A database may have clusters, a taxid for each key in `_mapping`, and a taxonomy in `_taxonomy`."""
 
 import struct
-import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
@@ -63,6 +62,8 @@ def annotations_of(
 
 def _on_disk(count: int) -> Array:
     """Return zeros in a nameless file, so that the system can take their memory back."""
+    import tempfile
+
     with tempfile.TemporaryFile() as file:
         return np.memmap(file, np.int64, "w+", shape=count)
 

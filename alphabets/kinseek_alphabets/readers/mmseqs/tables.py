@@ -4,7 +4,6 @@ They are sorted by it, so a line is found by bisection in the mapped text, and n
 """
 
 import mmap
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -46,6 +45,8 @@ class KeyedTable:
 
     def _sort(self) -> None:
         """Put a sorted copy in a nameless file in place of the text. This takes 32 bytes of memory a line."""
+        import tempfile
+
         starts = np.concatenate(list(self.blocks()))
         order = np.argsort(np.concatenate([self.numbers(lines, 0) for lines in self.blocks()]), kind="stable")
         with tempfile.TemporaryFile() as file:
