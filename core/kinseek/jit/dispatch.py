@@ -27,6 +27,8 @@ from kinseek.jit.simd import Shape
 # Numba's calling convention: a status comes back, and the result and any exception go through pointers.
 _ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
 _CACHE_LINE = 64
+_DATA_POINTER = object.__basicsize__
+"""NumPy's C interface has an array's data pointer here. Asking the array for it takes several times as long."""
 _loading = threading.RLock()
 _log = logging.getLogger("kinseek")
 
@@ -72,7 +74,7 @@ def _flatten(value: Any, words: list[int]) -> Any:
     if isinstance(value, np.ndarray):
         if not value.flags.c_contiguous:
             raise TypeError("kernels take contiguous arrays only")
-        words += (value.__array_interface__["data"][0], value.size)
+        words += (ctypes.c_int64.from_address(id(value) + _DATA_POINTER).value, value.size)
         return value.dtype
     if isinstance(value, tuple):
         return (type(value), *[_flatten(item, words) for item in value])
