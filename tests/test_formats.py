@@ -374,3 +374,27 @@ def test_a_tar_archive_may_hold_any_of_them(write, tmp_path):
         archive.add(write("u.dat", UNIPROT), "u.dat")
         archive.add(write("p.zip", zipped({"p.csv": table_text(["id", "seq"], lambda *row: row)})), "p.zip")
     assert list(read(tmp_path / "in.tar")) == ["P00001", *PROTEINS]
+
+
+def test_a_table_of_hits_may_have_a_title_and_be_in_latin_1(write):
+    records = write("p.fa", f">protéine\n{PROTEINS['p0']}\n")
+    pairs = write("hits.csv", "Résultats\r\n\r\nquery;target\r\nprotéine;protéine\r\n".encode("latin-1"))
+    assert next(kinseek.align_pairs(records, records, pairs)).hits[0].target == "protéine"
+
+
+def test_msa_takes_a_table_of_complexes(write):
+    queries = write("q.csv", f"id,sequence\npair,{PROTEINS['p0']}:{PROTEINS['p1']}\n")
+    (found,) = kinseek.msa(queries, PROTEINS)
+    assert (found.query, list(found.chains)) == ("pair", [PROTEINS["p0"], PROTEINS["p1"]])
+
+
+@pytest.mark.parametrize("separator", ["\t|\t", "|", "\t", ",", ";"])
+def test_a_taxdump_may_be_saved_by_a_spreadsheet(write, tmp_path, separator):
+    def saved(*rows):
+        return "".join(f"{separator.join(row)}\r\n" for row in (["Our taxa"], [], ["tax_id", "more"], *rows))
+
+    write("dump/nodes.dmp", saved(["1", "1", "no rank"], ["9", "1", "species"]).encode("utf-16"))
+    names = saved(["1", "root", "", "scientific name"], ["9", "Buchnéra sp.", "", "scientific name"])
+    dump = write("dump/names.dmp", names.encode("latin-1")).parent
+    database = kinseek.Database.create(tmp_path / "db.h5", {"p OX=9": PROTEINS["p0"]}, taxdump=dump)
+    assert next(kinseek.search(PROTEINS["p0"], database)).hits[0].taxname == "Buchnéra sp."

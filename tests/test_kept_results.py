@@ -99,6 +99,9 @@ def test_results_of_several_searches_go_into_one_file(tmp_path):
     assert written(kept).decode() == written(again(kept)).decode() == table(QUERIES, TARGETS)
     kept.write(tmp_path, format="a3m", per_query=True)
     assert len(list(tmp_path.iterdir())) == len(kept)
+    database = kinseek.Database.create(tmp_path / "t.h5", TARGETS)
+    apart = kinseek.ResultList(next(kinseek.search([query], database)) for query in read_fasta(QUERIES).items())
+    assert written(again(apart)) == written(kept)
     with pytest.raises(kinseek.OutputError, match="also an input"):
         kept.write(TARGETS)
     with pytest.raises(kinseek.OptionError, match="different types"):
@@ -148,6 +151,11 @@ def test_joined_results_are_kept_too():
     for format in ("tab", "pairwise", "a3m"):
         assert written(again(others), format=format) == written(others, format=format) != b""
     assert again(others) == others
+    with pytest.raises(kinseek.OptionError, match="pickle a JoinedResultList"):
+        written(kinseek.JoinedResultList(again(list(kept))))
+    list(spent := search())
+    with pytest.raises(kinseek.OptionError, match="read, written or closed"):
+        spent.collect()
 
 
 @pytest.mark.parametrize(
@@ -248,4 +256,5 @@ def test_a_record_of_a_structure_has_its_tracks_and_coordinates(tmp_path):
     ]
     assert np.allclose(record.coordinates, atoms, atol=0.002)
     assert record.tracks.keys() == {"aa", "3di"} and record.sequence == record.tracks["aa"]
+    assert kinseek.Database.create(tmp_path / "p.h5", path, alphabet="protein")[0] == record
     assert table(record, STRUCTURES, "target,evalue,lddt") == table(path, STRUCTURES, "target,evalue,lddt")

@@ -1,4 +1,7 @@
-"""These readers take the flat files of the sequence databases: GenBank and GenPept, EMBL, and UniProt's text."""
+"""These readers take the flat files of the sequence databases: GenBank and GenPept, EMBL, and UniProt's text.
+
+Biopython's parser, which the tests compare with, builds every feature and takes about three times as long.
+"""
 
 import re
 from abc import abstractmethod

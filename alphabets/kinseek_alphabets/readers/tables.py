@@ -5,7 +5,7 @@ import re
 import string
 from collections.abc import Iterator, Sequence
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from kinseek import InputError
 from kinseek.plugin import NoRecordsError, Option, Reader, Source
@@ -45,7 +45,7 @@ def _mostly_match(pattern: str, rows: Sequence[Sequence[str]], column: int) -> b
     return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) >= max(1, len(cells))
 
 
-def _rows(lines: Iterator[str], separator: str) -> "csv._reader":  # type: ignore[name-defined]
+def _rows(lines: Iterator[str], separator: str) -> Any:
     csv.field_size_limit((1 << 31) - 1)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
 
@@ -89,7 +89,7 @@ class CsvReader(EntryReader):
         return next(filter(None, (self._untitled_layout(*sample) for sample in samples.items())), None)
 
     def _untitled_layout(self, separator: str, rows: list[list[str]]) -> _Layout | None:
-        width, pattern = max(map(len, rows), default=0), rf"[A-Z*-]{{{_SHORTEST_UNTITLED},}}|[acgtun]{{15,}}"
+        width, pattern = max(map(len, rows), default=0), rf"[A-Z*:-]{{{_SHORTEST_UNTITLED},}}|[acgtun]{{15,}}"
         columns = [column for column in range(width) if _mostly_match(pattern, rows, column)]
         if (self.sequence_column or "").isdecimal():
             columns, pattern = [int(self.sequence_column or 0) - 1], "[A-Z*-]+|[acgtun]+"
@@ -160,7 +160,7 @@ def _titled_columns(titles: list[str], below: list[list[str]], pattern: str, sep
         column
         for column, title in enumerate(titles)
         if re.fullmatch(pattern, _plain(title))
-        and _mostly_match(r"[A-Za-z*?.-]+|[A-Z][A-Z\d\s*.-]+|[a-z\s]{20,}|(?i:[acgtun\d\s]+[acgtun])", below, column)
+        and _mostly_match(r"[A-Za-z*?.:-]+|[A-Z][A-Z\d\s*.-]+|[a-z\s]{20,}|(?i:[acgtun\d\s]+[acgtun])", below, column)
     ]
     return [column for column in columns if _plain(titles[column]) in ("sequence", "seq")] or columns
 

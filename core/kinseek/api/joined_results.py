@@ -1,5 +1,6 @@
 """These classes hold the hits of a search in several alphabets."""
 
+import inspect
 import math
 from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,6 +14,7 @@ from kinseek.api.hits import QueryResult, column_list, source_of, table_of, with
 from kinseek.api.joined_hits import JoinedHit, JoinedResult, joined_result, searches_of
 from kinseek.api.keywords import OutputOptions
 from kinseek.api.result_lists import KeptResults, ResultList, detached_runs, from_tables, tables_of
+from kinseek.api.results import SPENT
 from kinseek.api.writing import write_tables
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.output_files import PathName
@@ -20,6 +22,7 @@ from kinseek.base.report import Report
 from kinseek.engine import display
 from kinseek.engine.table import Table
 from kinseek.plugin import Alignments, Output
+from kinseek.store.encoded_records import EncodedRecords
 
 _PEEKED_QUERIES = 20
 
@@ -112,6 +115,13 @@ def _as_html(caption: str, results: JoinedResultList) -> str:
     return display.html_table(caption, names, results.hits, lambda hit, name: _value(hit, name, alphabets))
 
 
+def _have_same_records(one: EncodedRecords, other: EncodedRecords) -> bool:
+    if len(one) != len(other) or not one.is_selection:
+        return len(one) == len(other)
+    everything = np.arange(len(one))
+    return np.array_equal(one.input_indices(everything), other.input_indices(everything))
+
+
 def _best_hits(result: JoinedResult) -> Table:
     """Return the best hit of each pair, as a table in the first alphabet."""
     searches = searches_of(result)
@@ -122,6 +132,8 @@ def _best_hits(result: JoinedResult) -> Table:
     ]
     if others and any(side.segments.origins for part in parts for side in (part.query, part.target)):
         raise OptionError("hits of DNA in several alphabets do not fit one file; use to_pandas or in_alphabet")
+    if not all(_have_same_records(first.target.encoded, part.target.encoded) for part in others):
+        raise OptionError(f"{result.query}: was pickled on its own, and cannot be written; pickle a JoinedResultList")
     found = Alignments.join([part.alignments for part in parts])
     query = replace(first.query, indices=np.full(len(found), first.only_query), bounds=found.boxes[:, :2])
     target = replace(first.target, indices=np.concatenate([part.target.indices for part in parts]))
@@ -143,7 +155,7 @@ def _write(
     options: Mapping[str, Any],
 ) -> None:
     if (first := next(results, None)) is None:
-        raise OptionError("there are no results to write; a search can be read only once")
+        raise OptionError("there are no results to write, not even one without hits")
     searches = searches_of(first)
     overview, paths = source_of(next(iter(searches.values()))).search
     facts = SearchFacts(replace(overview, extra_columns=_own_columns(searches)), paths)
@@ -159,11 +171,16 @@ class JoinedResults(Iterator[JoinedResult]):
         """This is the report of the first alphabet's search."""
         self._results, self._ahead = results, list[JoinedResult]()
 
+    def _require_unspent(self) -> None:
+        if not self._ahead and inspect.getgeneratorstate(self._results) == inspect.GEN_CLOSED:
+            raise OptionError(SPENT)
+
     def __next__(self) -> JoinedResult:
         return self._ahead.pop(0) if self._ahead else next(self._results)
 
     def collect(self) -> JoinedResultList:
         """Run the search, and keep its results."""
+        self._require_unspent()
         return JoinedResultList(self, self.report)
 
     def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
@@ -179,11 +196,12 @@ class JoinedResults(Iterator[JoinedResult]):
         **options: Unpack[OutputOptions],
     ) -> None:
         """Run the search into a file, as `JoinedResultList.write` describes it."""
+        self._require_unspent()
         with self:
             _write(self, output, format, per_query, options)
 
     def _repr_html_(self) -> str:
-        self._ahead += islice(self._results, _PEEKED_QUERIES - len(self._ahead))
+        self._ahead += list(islice(self._results, _PEEKED_QUERIES - len(self._ahead)))
         return _as_html("The next queries", JoinedResultList(self._ahead))
 
     def close(self) -> None:

@@ -23,7 +23,7 @@ from kinseek.engine.table import Table
 from kinseek.execution.run import SearchRun
 from kinseek.plugin import Output, Overview
 
-_SPENT = "these results have been read, written or closed already; search again, and keep them with collect()"
+SPENT = "these results have been read, written or closed already; search again, and keep them with collect()"
 
 
 @dataclass(eq=False)
@@ -62,7 +62,7 @@ class HitStream:
     def iter_tables(self) -> Iterator[Table]:
         """Run the search, and yield the hits of each batch of queries. This works only once."""
         if self.is_started:
-            raise OptionError(_SPENT)
+            raise OptionError(SPENT)
         self.is_started = True
         for table in chain(self.ahead, self.tables):
             yield table
@@ -104,7 +104,7 @@ class Results(Iterator[QueryResult]):
 
     def __iter__(self) -> Self:
         if self._internal.is_spent:
-            raise OptionError(_SPENT)
+            raise OptionError(SPENT)
         return self
 
     def __next__(self) -> QueryResult:
@@ -171,7 +171,11 @@ class Results(Iterator[QueryResult]):
         stream = self._internal
         if stream.is_started:
             return None
-        stream.ahead += islice(stream.tables, 1 - len(stream.ahead))
+        try:
+            stream.ahead += islice(stream.tables, 1 - len(stream.ahead))
+        except BaseException:
+            self.close()  # Otherwise the failed search would look empty.
+            raise
         first = ResultList(result for table in stream.ahead for result in query_results(table, stream.facts))
         return display.html_table(f"The first {len(first)} queries", ["query", *SHOWN_COLUMNS], first.hits, getattr)
 

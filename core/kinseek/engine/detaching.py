@@ -1,10 +1,12 @@
 """These functions give tables a copy of just the records that they use, so that they can be pickled."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from kinseek.base.errors import OptionError
 from kinseek.engine.hit_side import HitSide
 from kinseek.engine.table import TAXON_COLUMNS, Table
 from kinseek.jit import Array
@@ -18,8 +20,12 @@ def detached(tables: Sequence[Table], more_targets: Array | None = None) -> list
     The target records in `more_targets` are kept too.
     """
     targets: dict[int, HitSide] = {}
-    for encoded in {table.target.encoded for table in tables}:
-        places = [place for place, table in enumerate(tables) if table.target.encoded is encoded]
+    by_targets: dict[tuple[object, ...], list[int]] = {}
+    for place, table in enumerate(tables):
+        # The segments of a batch with short ORFs are its own, but can be joined with those of the other batches.
+        segments = table.tracks[0].name if table.target.segments.origins else table.target.segments
+        by_targets.setdefault((table.target.encoded, segments), []).append(place)
+    for places in by_targets.values():
         whole = HitSide.join([tables[place].target for place in places])
         records = np.unique(whole.records) if more_targets is None else np.union1d(whole.records, more_targets)
         copied = _copied(whole, records, np.unique(whole.indices) if whole.segments.origins else records)
@@ -32,10 +38,8 @@ def _with_targets(table: Table, targets: HitSide) -> Table:
     # These columns need what is left behind: the taxonomy, and the code of plugins that are not installed.
     for name in TAXON_COLUMNS if RECORD_NODES in table.target.encoded.arrays else ():
         table.column(name)
-    for name, group in table.column_settings.extra_columns.items():
-        if set(group.query_fields) <= set(table.fields("query")) and set(group.target_fields) <= set(
-            table.fields("target")
-        ):
+    for name in table.column_settings.extra_columns:
+        with contextlib.suppress(OptionError):  # These records lack a field that it needs.
             table.column(name)
     records, origins = table.query_records, table.query.segments.origins
     queries = _copied(table.query, records, np.flatnonzero(np.isin(origins.record, records)) if origins else records)

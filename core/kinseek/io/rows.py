@@ -152,6 +152,7 @@ def read_rows(
             raise InputError(f"{source.name}, line {line}: is over the limit of {LONGEST_LINE >> 20} MB")
         if b"\r" in text:
             text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        text = text if text.isascii() else _as_utf8(text)
         if (nul := text.find(0)) >= 0:
             raise InputError(
                 f"{source.name}, line {line + text.count(_NEWLINE, 0, nul)}: holds a NUL byte, and so is no text"
@@ -162,6 +163,19 @@ def read_rows(
         if (skipped := np.searchsorted(lines[:filled], first_line - line)) < filled:
             yield Rows(source.name, data, lines[skipped:filled] + line, bounds[skipped:filled])
         line += count
+
+
+def _as_utf8(text: bytes) -> bytes:
+    """Treat Latin-1 and no-break spaces as they are treated in the headers of FASTA, so that the ids match."""
+
+    def converted(line: bytes) -> bytes:
+        try:
+            return line.decode().encode()
+        except UnicodeDecodeError:
+            return line.decode("latin-1").encode()
+
+    text = text if converted(text) == text else b"\n".join(map(converted, text.split(b"\n")))
+    return text.replace("\u00a0".encode(), b" ")
 
 
 def _is_blank(byte: int) -> bool:

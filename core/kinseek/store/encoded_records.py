@@ -14,6 +14,8 @@ from zlib_ng.zlib_ng import crc32
 
 from kinseek.base.errors import PluginError
 from kinseek.base.report import Report, count_phrase
+from kinseek.config.choosing import known_tracks
+from kinseek.config.settings import SearchSettings
 from kinseek.io.formats import SourceBatch, as_source_batches
 from kinseek.io.ids import all_ids, ids_of
 from kinseek.io.lower_case import LOWER_CASE
@@ -121,9 +123,14 @@ class EncodedRecords:
             sets=self.sets,
         )
 
+    @property
+    def is_selection(self) -> bool:
+        """Return whether these are some records of an input, which know their places in it."""
+        return INPUT_INDEX in self.manifest["numbers"]
+
     def input_indices(self, chosen: Array) -> Array:
         """Return the place of each chosen record in its whole input, of which these records may be one batch."""
-        return self.arrays[f"numbers/{INPUT_INDEX}"][chosen] if INPUT_INDEX in self.manifest["numbers"] else chosen
+        return self.arrays[f"numbers/{INPUT_INDEX}"][chosen] if self.is_selection else chosen
 
     def id_index(self, style: str) -> SpanIndex:
         """Return an index that finds records by their ids, in this style of --ids."""
@@ -199,10 +206,11 @@ class EncodedRecords:
         derived = () if "segments/offsets" in self.arrays else self.manifest["tracks"]
         return replace(self, manifest={**self.manifest, "fields": list(dict.fromkeys([*self.fields, *derived]))})
 
-    @property
+    @cached_property
     def letter_fields(self) -> list[str]:
         """Return the fields that hold strings."""
-        return [name for name in self.fields if name in {"aa", "nt", *self.manifest["tracks"]}]
+        known = {"aa", "nt", *self.manifest["tracks"], *(track.name for track in known_tracks(SearchSettings()))}
+        return [name for name in self.fields if name in known]
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}

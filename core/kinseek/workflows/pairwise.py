@@ -70,16 +70,13 @@ def align(
     """
     if mode not in ("local", "global"):
         raise OptionError(f"mode is {mode!r}, but must be local or global")
-    strings = {
-        role: side
-        for role, side in (("query", query), ("target", target))
-        if isinstance(side, str) and not _names_a_file(side)
-    }
+    sides: dict[str, Any] = {"query": query, "target": target}
+    strings = {role: side for role, side in sides.items() if isinstance(side, str) and not _names_a_file(side)}
     given: dict[str, Any] = {**_types_of(strings, options.get("alphabet")), **options}
     if "alignment_type" not in given:
         given.setdefault("aligner", "gotoh")
     settings = resolve_settings(given, {**ALIGN_DEFAULTS, "comp_bias_corr": False, "alt_ali": 0}, pair_options())
-    query, target = ({role: strings[role]} if role in strings else side for role, side in _by_role(query, target))
+    query, target = ({role: strings[role]} if role in strings else side for role, side in sides.items())
     with contextlib.closing(Runtime(settings)) as runtime:
         queries = open_input(query, "query", settings, Report(), runtime.resources.workers)
         session = SearchSession.for_queries(runtime, queries, target)
@@ -95,10 +92,6 @@ def align(
     alignment = object.__new__(Alignment)
     vars(alignment).update(vars(result.hits[0]) if result.hits else _without_columns(table))
     return alignment
-
-
-def _by_role(query: SearchInput, target: SearchInput) -> tuple[tuple[str, Any], ...]:
-    return ("query", query), ("target", target)
 
 
 def _names_a_file(text: str) -> bool:
@@ -128,16 +121,14 @@ def _aligned(pipeline: Pipeline, query: Records, set_names: list[str], mode: str
     """Return a table with the best alignment, or with none."""
     batch, targets = pipeline.encode_queries(query, set_names, StageTimer(), mask=False), pipeline.context.targets
     pipeline.check_query_lengths(batch.encoded, batch.segments)
-    if (
-        mode == "global"
-        and (cells := query.residue_count * int(pipeline.targets.offsets[-1])) > global_alignment.MOST_CELLS
-    ):
+    lengths = query.residue_count, int(pipeline.targets.offsets[-1])
+    if mode == "global" and (cells := math.prod(lengths)) > global_alignment.MOST_CELLS:
         raise InputError(f"the product of the lengths, {cells:,}, is over the limit of 2^30 for a global alignment")
     indices = np.arange(len(batch.segments))
     profiles = pipeline.make_profiles(batch, indices, StageTimer())
     pairs = Pairs.all(len(profiles), len(targets))
     if mode == "global":
-        ends = _whole(batch.segments, query.residue_count), _whole(targets, int(pipeline.targets.offsets[-1]))
+        ends = _whole(batch.segments, lengths[0]), _whole(targets, lengths[1])
         pairs = pairs.take(np.array([ends[0] * len(targets) + ends[1]]))
     local = pipeline.align(batch, indices, profiles, pairs)
     local = local.take(np.argsort(-local.alignments.scores, kind="stable")[:1])

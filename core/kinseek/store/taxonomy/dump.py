@@ -19,7 +19,7 @@ from kinseek.store.encoded_records import text_arrays
 from kinseek.store.taxonomy.tree import DELETED, ROOT
 
 _FILE = re.compile(r"(nodes|names|merged|delnodes)\.dmp(\.\w+)?")
-_TAXID = "a taxid"
+_TAXID, _MOST_TITLE_LINES = "a taxid", 10
 _NONE = np.zeros(0, np.int64)
 
 
@@ -36,6 +36,15 @@ def _files(path: str) -> Iterator[tuple[str, ByteSource]]:
         for member in archive_members(archive):
             if match := _FILE.fullmatch(Path(member.name).name):
                 yield match[1], decompress_and_decode(member)
+
+
+def _rows(source: ByteSource) -> Iterator[Rows]:
+    """Yield the rows below any title or header. A spreadsheet may have put its own separator in place of the bars."""
+    lines = source.peek().splitlines()[:_MOST_TITLE_LINES]
+    starts = (re.match(rb'\s*"?\d+"?[ \t]*([|,;\t]|$)', line) for line in lines)
+    number, start = next(((number, start) for number, start in enumerate(starts, 1) if start), (1, None))
+    separator = start[1] if start and start[1] else b"|"
+    return read_rows(source, ord(separator), 4, quotes=separator != b"|", first_line=number)
 
 
 def _columns(kind: str, rows: Rows) -> tuple[Array, Array, Texts]:
@@ -61,10 +70,7 @@ def _places(known: Array, taxids: Array) -> Array:
 
 def read_taxdump(path: str) -> dict[str, Array]:
     """Read a folder or an archive of .dmp files into the arrays of a `Taxonomy`."""
-    tables = {
-        kind: _joined([_columns(kind, rows) for rows in read_rows(source, ord("|"), 4, quotes=False)])
-        for kind, source in _files(path)
-    }
+    tables = {kind: _joined([_columns(kind, rows) for rows in _rows(source)]) for kind, source in _files(path)}
     for kind in ("nodes", "names"):
         if kind not in tables or not len(tables[kind][0]):
             raise InputError(f"{path}: has no {kind}.dmp, or an empty one")
