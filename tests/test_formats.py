@@ -234,6 +234,13 @@ def test_a_table_keeps_names_with_spaces_apart_and_skips_rows_without_a_sequence
     assert "clone_2" in caplog.text
 
 
+def test_short_peptides_are_found_by_their_title_and_an_open_quote_is_refused(write):
+    text = "allele,note,Peptide\na,,SIINFEKL\nb,,GILGFVFTL\nc,,NLVPMVATV\n"
+    assert read(write("t.csv", text)) == {"a": "SIINFEKL", "b": "GILGFVFTL", "c": "NLVPMVATV"}
+    with pytest.raises(kinseek.InputError, match="a quote is never closed"):
+        read(write("t.csv", text.replace("b,,", 'b,"5 uM,')))
+
+
 def test_the_user_chooses_among_columns(write):
     path = write("t.csv", table_text(["a", "heavy", "light", "b"], lambda name, seq: [1, seq[::-1], seq, name]))
     assert_refused(run("search", path, path), "heavy and light", "--sequence-column")

@@ -14,7 +14,10 @@ from kinseek_alphabets.readers.entry_reader import Entry, EntryReader, decoded, 
 _SEPARATORS = "\t,;| "
 _SAMPLE_BYTES, _SAMPLE_ROWS, _ROWS_ABOVE_HEADER = 1 << 16, 50, 30
 # Titles are compared in lower case, without spaces and signs.
-_SEQUENCE_TITLE = r".*(sequences?|sequenz|secuencia)(aa|nt|53|5to3)?|(aa|nt|dna|rna|prot|protein|peptide)?seqs?(aa|nt)?"
+_SEQUENCE_TITLE = (
+    r".*(sequences?|sequenz|secuencia)(aa|nt|53|5to3)?|(aa|nt|dna|rna|prot|protein|peptide)?seqs?(aa|nt)?"
+    r"|peptide|epitope|translation"
+)
 _ID_TITLES = (r"(seq|sequence)?_?id|identifier|accession|entry", r".*(id|name|accession|label)|header")
 _DESCRIPTION_TITLE = r"description|definition|product|proteinnames?|title"
 _MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "None", "null", "NULL", "\\N"}
@@ -117,6 +120,8 @@ class CsvReader(EntryReader):
         columns = None
         for row in data:
             sequences, ids, descriptions = columns = columns or self._columns(source.name, layout, row)
+            if sequences >= len(row) and "\n" in row[-1]:
+                raise InputError(f"{source.name}: a quote is never closed, in the cell that starts {row[-1][:30]!r}")
             name = _cell(row, ids).removeprefix(">") or (row[ids].strip() if ids is not None and ids < len(row) else "")
             if layout.titles and ids is not None and _plain(_cell(layout.titles, ids)) != "header":
                 name = "_".join(name.split())
