@@ -99,18 +99,23 @@ def test_colabfold_search(indexer, tmp_path, monkeypatch):
     run_client(tmp_path, "colabfold_search", "q.fasta", ".", "ours", *flags, "--mmseqs", Path(sys.executable).with_name("kinseek-mmseqs"))  # fmt: skip
     kinseek.msa("q.fasta", database).write("direct")
 
+    def found_in(path):
+        """MMseqs2's own rounds let in two unrelated proteins here, which ours must not."""
+        ids = without_twins(ids_in(path.read_text()))
+        return {name for name in ids if path.parent.name != "theirs" or "random" not in name}
+
     def summary(path):
         text = path.read_text()
         paired = [[name.split("_")[0] for name in header.split("\t")] for header, _ in a3m_rows(text) if header.count("\t") == 2]  # fmt: skip
         return (
             text.splitlines()[0],
             paired,
-            {name for name in without_twins(ids_in(text)) if "random" not in name},
+            found_in(path),
             {len(row) for _, row in a3m_rows(text)},
         )
 
     expected = summary(Path("direct/three.a3m"))
     for folder in map(Path, ["ours", *["theirs"] * (not indexer)]):
         assert summary(folder / "three.a3m") == expected and len(expected[1]) == 4
-        assert without_twins(ids_in((folder / "one.a3m").read_text())) == {"101", *family("c")}
+        assert found_in(folder / "one.a3m") == {"101", *family("c")}
         assert (folder / "one_pdb.m8").read_text().split("\t")[:2] == ["101", "env_c"]
