@@ -93,11 +93,51 @@ def test_evalues_are_honest(kind, request, write):
     assert kind == "skewed" or len(evalues) >= 0.05 * len(queries)
 
 
+BIASES = {
+    "coiled coil": ("LIVMA", "EKQAS", "EKQAD", "LLLAY", "EKQR", "EKQASN", "EKQRL"),
+    "mucin": ("TTTTSSPPAEV",) * 7,
+    "membrane": ("LLLIIVVFFAAGSTMWY",) * 7,
+}
+
+
+def biased(kind, heptads, rng):
+    return "".join(rng.choice(list(letters)) for letters in BIASES[kind] * heptads)
+
+
 def test_unrelated_coiled_coils_are_no_hits():
-    rng, heptad = np.random.default_rng(1), ("LIVMA", "EKQAS", "EKQAD", "LLLAY", "EKQR", "EKQASN", "EKQRL")
-    coils = {f"c{n}": "".join(rng.choice(list(letters)) for letters in heptad * 50) for n in range(20)}
+    rng = np.random.default_rng(1)
+    coils = {f"c{n}": biased("coiled coil", 50, rng) for n in range(20)}
     assert pairs(hits(coils, coils, preset="remote")) == {(name, name) for name in coils}
     assert len(hits(coils, coils)) > 10 * len(coils)
+
+
+@pytest.mark.parametrize("kind", BIASES)
+@pytest.mark.parametrize("form", ["proteins", "other order", "genes", "stored profiles", "frameshifts"])
+def test_a_domain_keeps_its_evidence_beside_a_shared_bias(kind, form):
+    rng = np.random.default_rng(2)
+    domains = {f"d{n}": random_protein(90, rng) for n in range(8)}
+    copies = {name: mutate(domain, 0.4, rng) for name, domain in domains.items()}
+    alone = {hit.query: hit.bits for hit in hits(domains, copies, preset="remote")}
+    queries = {name: domain + biased(kind, 70, rng) for name, domain in domains.items()}
+    order = -1 if form == "other order" else 1
+    targets = {name: "".join([copy, biased(kind, 70, rng)][::order]) for name, copy in copies.items()}
+    options = {"preset": "remote", "frameshift": 15 if form == "frameshifts" else None}
+    if form in ("genes", "frameshifts"):
+        targets = {name: gene_for(protein, rng) for name, protein in targets.items()}
+    if form == "stored profiles":
+        made = [kinseek.Profile.from_alignment([each], name=n, profile_model="context") for n, each in queries.items()]
+        queries, targets = targets, made
+    found = [hit for hit in hits(queries, targets, **options) if hit.query == hit.target]
+    assert sorted(hit.query for hit in found) == sorted(domains)
+    assert all(hit.qstart < 45 < hit.qend for hit in found)
+    assert np.median([hit.bits - alone[hit.query] for hit in found]) > -12
+
+
+def test_relatives_stay_aligned_along_their_coiled_coil():
+    rng = np.random.default_rng(3)
+    protein = RUVC + biased("coiled coil", 60, rng)
+    (hit,) = hits({"q": protein}, {"t": mutate(protein, 0.5, rng)}, preset="remote")
+    assert hit.qcov > 0.9
 
 
 def test_a_peptide_and_a_repeat_find_their_copies():

@@ -1,6 +1,7 @@
+import itertools
 import math
 import re
-from itertools import takewhile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,7 +10,7 @@ from hypothesis import strategies as st
 
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, Segments, offsets_of
 from kinseek.plugin.fields import GAP_UNIT, SCORE_UNIT
-from kinseek.scoring import forward, forward_statistics, hmm_profiles, shared_bias
+from kinseek.scoring import biased_stretches, forward, forward_statistics, hmm_profiles, shared_bias
 from kinseek.scoring.forward import LANES, LEAST_START, RESCALING
 from kinseek.scoring.hmm_profiles import ODDS, HmmProfiles
 from kinseek.scoring.scheme import WINDOW
@@ -258,6 +259,49 @@ def test_shared_bias_equals_its_plain_form(seed, lengths, match, uniform):
     assert np.array_equal(shared_bias.nats_of(profiles, queries, found, regions), expected)
 
 
+def plain_heptad_nats(emissions):
+    reach = shared_bias.HEPTAD * shared_bias.HEPTADS
+    odds = np.pad(ODDS[emissions.view(np.uint8)], ((reach, reach), (0, 0)), constant_values=1)
+    shifts = [shift for shift in range(0, 2 * reach + 1, shared_bias.HEPTAD) if shift != reach]
+    return np.vectorize(math.log)(np.mean([odds[shift : shift + len(emissions)] for shift in shifts], axis=0))
+
+
+def plain_stretches(gains):
+    """Return the best labelling, by keeping the best one that ends in each state."""
+    border = biased_stretches.BORDER_NATS
+    outside, inside = (0.0, []), (-math.inf, [])
+    for gain in gains:
+        left = max(outside, (inside[0] - border, inside[1]))
+        entered = max(inside, (outside[0] - border, outside[1]))
+        outside, inside = (left[0], [*left[1], False]), (entered[0] + gain, [*entered[1], True])
+    return max(outside, (inside[0] - border, inside[1]))[1]
+
+
+@settings(max_examples=30)
+@given(SEEDS, lengths_from(1, 2, 8, 29, 200), st.sampled_from([-127, 16, 127]))
+@example(1, [200, 200], 16)
+def test_biased_stretches_equal_their_plain_form(seed, lengths, match):
+    rng = np.random.default_rng(seed)
+    profiles = random_hmms(rng, lengths, match)
+    codes, emissions = profiles.segments.codes[0], profiles.emissions
+    for start in rng.integers(len(codes), size=2):
+        repeat = np.arange(start, min(start + 60, len(codes)))
+        codes[repeat], emissions[repeat] = (
+            codes[start + repeat % 7 % len(repeat)],
+            emissions[start + repeat % 7 % len(repeat)],
+        )
+    nats = [plain_heptad_nats(own) for own in np.split(emissions, profiles.offsets[1:-1])]
+    gains = np.concatenate(nats)[np.arange(len(codes)), codes] - biased_stretches.POSITION_NATS
+    expected = np.concatenate([plain_stretches(own) for own in np.split(gains, profiles.offsets[1:-1])])
+    assert np.array_equal(biased_stretches.biased_positions(profiles), expected)
+    assert expected.any() or (seed, lengths, match) != (1, [200, 200], 16)
+
+    profiles = replace(profiles, table=emissions[:, None])
+    cuts = np.ceil(np.concatenate(nats) / SCORE_UNIT).clip(0) * expected[:, None]
+    lowered = biased_stretches.discounted(profiles, expected, AMINO_ACIDS)
+    assert np.array_equal(lowered.emissions, (emissions - cuts).clip(-127))
+
+
 def plain_network(weights, letters):
     """One sequence at a time, in int32, which wraps as the kernel's sums do."""
 
@@ -347,7 +391,7 @@ def test_costs_are_parsed_as_python_does(lines, width, space):
             re.fullmatch(r"-?(\d+\.?\d*|\.\d+)", word) and float(word) >= 0 and sum(map(str.isdigit, word)) <= 15
         )
 
-    good = list(takewhile(lambda words: len(words) >= width and all(map(is_cost, words[:width])), lines))
+    good = list(itertools.takewhile(lambda words: len(words) >= width and all(map(is_cost, words[:width])), lines))
     text, costs = "".join(space.join(words) + "\n" for words in lines), np.empty((len(lines), width))
     assert hmmer._parse_costs(np.frombuffer(text.encode(), np.uint8), width, costs) == len(good)
     assert costs[: len(good)].tolist() == [[float(word.replace("*", "99")) for word in words[:width]] for words in good]

@@ -11,6 +11,7 @@ from kinseek.engine.batches import QueryBatch
 from kinseek.engine.hit_side import HitSide
 from kinseek.engine.realignment import Realignment
 from kinseek.engine.table import ColumnSettings, Table
+from kinseek.engine.unbiased_parts import UnbiasedParts
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
 from kinseek.scoring import composition, statistics
@@ -60,7 +61,8 @@ class AlignmentStage:
         align = partial(circular.align_one_turn, self._run_aligner) if circular_queries else self._run_aligner
 
         def scored(found: Alignments) -> Table:
-            return self._scored(queries, indices, profiles, pairs, found, chance, trials)
+            may_move = self.aligner.makes_gaps
+            return self._scored(queries, indices, profiles, pairs, found, chance, trials, may_move=may_move)
 
         realignment = Realignment(self.aligner, context, profiles, pairs, scored, evalue)
 
@@ -120,20 +122,41 @@ class AlignmentStage:
         chance: ChanceOfPairs,
         trials: Array,
         costs: Array | int = 0,
+        may_move: bool = False,
     ) -> Table:
-        context, found = self.context, replace(found, scores=found.scores - costs)
-        query = HitSide(queries.encoded, queries.segments, indices[pairs.queries[found.pairs]], found.boxes[:, :2])
-        target = HitSide(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
-        table = Table(query, target, context.tracks, found, self.column_settings)
+        context = self.context
+        found = replace(found, scores=found.scores - costs)
+        nats = None
         if isinstance(profiles, DnaHmms) and len(found):
             nats = dna_rescoring.forward_evidence(profiles, pairs, found, context)
         elif isinstance(profiles, HmmProfiles) and len(found):
-            one_per_pair = selection.has_one_hit_per_pair(profiles.segments, context.targets, self.settings)
-            nats = rescoring.forward_evidence(profiles, pairs, found, context, one_per_pair)
+            found, nats = self._forward_scored(profiles, pairs, found, chance, trials, may_move)
             nats -= context.nats_per_score * costs
-        else:
+        query = HitSide(queries.encoded, queries.segments, indices[pairs.queries[found.pairs]], found.boxes[:, :2])
+        target = HitSide(self.targets, context.targets, pairs.targets[found.pairs], found.boxes[:, 2:])
+        table = Table(query, target, context.tracks, found, self.column_settings)
+        if nats is None:
             nats = self._evidence(table, chance.of_alignments(found))
         return self._with_statistics(table, nats, trials, profiles.learned)
+
+    def _forward_scored(
+        self,
+        profiles: HmmProfiles,
+        pairs: Pairs,
+        found: Alignments,
+        chance: ChanceOfPairs,
+        trials: Array,
+        may_move: bool,
+    ) -> tuple[Alignments, Array]:
+        """Return the hits of protein HMMs, and the evidence of each."""
+        context = self.context
+        one_per_pair = selection.has_one_hit_per_pair(profiles.segments, context.targets, self.settings)
+        further = rescoring.further_alignments(found)
+        nats = rescoring.forward_evidence(profiles, pairs, found, further, context, one_per_pair)
+        if not profiles.corrects_composition:
+            return found, nats
+        min_scores = chance.min_scores(rescoring.screening_evalue(self.settings.evalue), trials)
+        return UnbiasedParts(profiles, pairs, min_scores, context, one_per_pair, may_move).credited(found, nats)
 
     def _run_aligner(self, profiles: Profiles, pairs: Pairs, min_scores: Array) -> Alignments:
         context = self.context

@@ -26,12 +26,21 @@ def screening_evalue(evalue: float) -> float:
     return max(SCREENING_FACTOR * evalue, LEAST_SCREENING_EVALUE)
 
 
+def further_alignments(found: Alignments) -> Array:
+    """Return, for each alignment, whether its pair has a better one."""
+    order = lexical_order((found.pairs, -found.scores))
+    is_further = np.empty(len(found), bool)
+    is_further[order] = places_in_groups(found.pairs[order]) > 0
+    return is_further
+
+
 def forward_evidence(
-    profiles: HmmProfiles, pairs: Pairs, found: Alignments, context: SearchContext, one_per_pair: bool
+    profiles: HmmProfiles, pairs: Pairs, found: Alignments, further: Array, context: SearchContext, one_per_pair: bool
 ) -> Array:
     """Return -ln(P-value) for each of the alignments, which were found for these pairs.
 
     If a pair has only one hit, a domain's HMM is credited with all its copies in the target, as in hmmsearch.
+    The `further` alignments keep to their own boxes, or they would get credit for part of a stronger one.
     """
     queries, targets = pairs.queries[found.pairs], pairs.targets[found.pairs]
     heights, widths = profiles.lengths[queries], context.targets.lengths[targets]
@@ -39,9 +48,6 @@ def forward_evidence(
     margins, bands = np.where(whole, widths, MARGIN), np.where(whole, heights + widths, BAND)
     limits = np.column_stack([0 * heights, heights, found.boxes[:, 2] - margins, found.boxes[:, 3] + margins])
     limits = limits.clip(0, np.column_stack([heights, heights, widths, widths]))
-    # A pair's further alignments keep to their own boxes, or they would get credit for part of a stronger one.
-    order = lexical_order((found.pairs, -found.scores))
-    further = order[places_in_groups(found.pairs[order]) > 0]
     limits[further] = found.boxes[further]
     # A further copy is one of this many alignments, by its first and last position and its place in the target.
     copy_odds = whole / (heights * (heights + 1) / 2 * widths)
