@@ -35,6 +35,8 @@ from kinseek.store.encoded_records import EncodedRecords
 EXPANSION_EVALUE = 1.0
 """A cluster's members are aligned if its representative reaches this E-value, or `evalue` if that is higher."""
 _MOST_BATCH_PAIRS, _BYTES_PER_PAIR = 1 << 21, 500
+_HIT_TO_PAIR_BYTES = 8
+"""Where any candidate may become a hit, each takes this many times the usual memory."""
 _AMPLE_BYTES_PER_THREAD = 1 << 30
 
 
@@ -190,17 +192,22 @@ class Pipeline:
         listed, spread = loci.set_apart(listed, context.max_seqs)
         significant = align(pairs := listed.take(np.flatnonzero(listed.places() < context.max_seqs)))
         table = selection.accepted_hits(significant, pairs, self.settings)
-        tie_search = ties.TieSearch(step, context, profiles, select, align, self.ignored)
-        if tied := list(tie_search.hits(listed, pairs, significant)):
-            has_ties = np.isin(table.query.indices, np.concatenate([more.query.indices for more in tied]))
-            tied = [selection.passing_hits(more, self.settings) for more in tied]
-            best, _ = self._keep_best_targets(Table.join([table.take(np.flatnonzero(has_ties)), *tied]))
-            table = Table.join([table.take(np.flatnonzero(~has_ties)), best])
+        at_once = min(ties.MOST_PAIRS_AT_ONCE, self._batch_pairs // _HIT_TO_PAIR_BYTES)
+        tie_search = ties.TieSearch(step, context, profiles, select, align, self.ignored, at_once)
+        for tied in tie_search.hits(listed, pairs, significant):
+            table = self._with_ties(table, tied)
         truncated = selection.truncated_queries(significant, pairs, context.max_seqs)
         if not len(spread):
             return table, truncated
         of_loci, crowded = loci.hits_by_stretch(spread, align, context.max_seqs, self.settings)
         return Table.join([table, of_loci]), truncated | crowded
+
+    def _with_ties(self, table: Table, tied: Table) -> Table:
+        """Let the hits of tied candidates compete for `max_seqs` with their queries' hits so far."""
+        has_ties = np.isin(table.query.indices, tied.query.indices)
+        competing = Table.join([table.take(np.flatnonzero(has_ties)), selection.passing_hits(tied, self.settings)])
+        best, _ = self._keep_best_targets(competing)
+        return Table.join([table.take(np.flatnonzero(~has_ties)), best])
 
     def _significant_hits(
         self, queries: QueryBatch, indices: Array, profiles: Profiles, timer: StageTimer, pairs: Pairs
@@ -360,11 +367,15 @@ class Pipeline:
         return self.batch_residues * (3 if translated and ample and not self.needs_all_memory else 1)
 
     @property
+    def _batch_pairs(self) -> int:
+        """Return the number of candidates that fit the memory of one batch."""
+        pairs = self.memory.limit // _BYTES_PER_PAIR
+        return pairs if self.needs_all_memory else min(_MOST_BATCH_PAIRS, pairs // (self.context.workers.threads + 1))
+
+    @property
     def batch_records(self) -> int:
         """Return the largest number of queries whose candidates fit the memory of one batch."""
-        targets, pairs = len(self.context.targets), self.memory.limit // _BYTES_PER_PAIR
-        if not self.needs_all_memory:
-            pairs = min(_MOST_BATCH_PAIRS, pairs // (self.context.workers.threads + 1))
+        targets, pairs = len(self.context.targets), self._batch_pairs
         if listed := self.settings.listed_pairs:
-            return max(1, pairs // (8 * listed.usual_count))  # Any of them may become a hit, which takes more memory.
+            return max(1, pairs // (_HIT_TO_PAIR_BYTES * listed.usual_count))
         return max(1, pairs // (targets if self.prefilter.exhaustive else min(targets, self.context.max_seqs)))

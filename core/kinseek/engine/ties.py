@@ -11,7 +11,7 @@ from kinseek.plugin import CODE_BITS, Pairs, Prefilter, Profiles, SearchContext,
 
 GROWTH = 4
 """A list of candidates that ends in a tie is fetched again, this many times longer."""
-_PAIRS_AT_ONCE = 1 << 18
+MOST_PAIRS_AT_ONCE = 1 << 18
 
 
 def first_list_length(max_seqs: int) -> int:
@@ -37,6 +37,8 @@ class TieSearch:
     """This returns the significant hits of the given pairs."""
     ignored: Array | None
     """This has a bool for each target, which is true if it does not count toward `max_seqs`."""
+    pairs_at_once: int
+    """Ties may run through the whole database, so only this many are aligned before their hits are yielded."""
 
     def hits(self, listed: Pairs, first: Pairs, significant: Table) -> Iterator[Table]:
         """Yield the hits of tied candidates, for the queries whose last candidate of `first` gave a significant hit.
@@ -66,18 +68,21 @@ class TieSearch:
             & (unbeatable[listed.queries] < context.max_seqs)
         )
         chosen = np.flatnonzero(tied & (counts | (places == length - 1)))
-        if not len(chosen):
+        goes_on = np.zeros(len(self.profiles), bool)
+        for start in range(0, len(chosen), self.pairs_at_once):
+            some = chosen[start : start + self.pairs_at_once]
+            pairs = listed.take(some)
+            table = self.align(pairs)
+            hit_rows = some[table.alignments.pairs]
+            goes_on[listed.queries[hit_rows[places[hit_rows] == length - 1]]] = True
+            unbeatable = unbeatable + self._count_unbeatable(pairs, table, _distinct(pairs.queries))
+            yield table.take(np.flatnonzero(counts[hit_rows]))
+            del table  # It would stay in memory while the longer lists are aligned.
+        if length >= len(context.targets):
             return
-        table = self.align(pairs := listed.take(chosen))
-        yield table.take(np.flatnonzero(counts[chosen[table.alignments.pairs]]))
-        ends = chosen[table.alignments.pairs][places[chosen[table.alignments.pairs]] == length - 1]
-        continuing, unbeatable = (
-            _distinct(listed.queries[ends]),
-            unbeatable + self._count_unbeatable(pairs, table, _distinct(pairs.queries)),
-        )
-        continuing = continuing[unbeatable[continuing] < context.max_seqs]
-        size = max(1, _PAIRS_AT_ONCE // (GROWTH * length))
-        for start in range(0, len(continuing) if length < len(context.targets) else 0, size):
+        continuing = np.flatnonzero(goes_on & (unbeatable < context.max_seqs))
+        size = max(1, self.pairs_at_once // min(GROWTH * length, len(context.targets)))
+        for start in range(0, len(continuing), size):
             longer = self.select(continuing[start : start + size], GROWTH * length)
             yield from self._align_ties(longer, length, GROWTH * length, unbeatable)
 
