@@ -22,7 +22,7 @@ from helpers import (
     table,
 )
 from kinseek_plugins.prefilters import sparse
-from kinseek_plugins.prefilters.kmer import index
+from kinseek_plugins.prefilters.kmer import chains, index
 from taxa import PROTEINS, TAGGED, write_dump
 
 RNG = np.random.default_rng(16)
@@ -135,3 +135,15 @@ def test_workflows_take_the_preset(tmp_path):
         assert len(found.splitlines()) == len(PROTEINS)
     words = "cluster", database.path, "--min-seq-id", 0.5
     assert run(*words, "--preset", "fast", check=True).stdout == run(*words, check=True).stdout != b""
+
+
+def test_tandem_repeats_get_their_best_alignments_from_few_diagonals(monkeypatch):
+    rng = np.random.default_rng(5)
+    finger = "YKCEECGKAFSQSSNLTRHQRIHTGEKP"
+    targets = {f"t{n}": random_protein(50, rng) + mutate(finger * rng.integers(40, 60), 0.1, rng) for n in range(30)}
+    queries = {name: targets[name] for name in ("t7", "t22")}
+    expected = table(queries, targets, "query,target,raw,cigar", prefilter="none", max_seqs=5)
+    counts, split = [], chains.without_repeats
+    monkeypatch.setattr(chains, "without_repeats", lambda rows: counts.append(len(rows)) or split(rows))
+    assert table(queries, targets, "query,target,raw,cigar", preset="fast", max_seqs=5, threads=1) == expected
+    assert 0 < max(counts) < len(queries) * len(targets) * 2 * chains.TOO_MANY_DIAGONALS

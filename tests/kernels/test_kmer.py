@@ -2,6 +2,7 @@
 
 import contextlib
 import math
+from collections import Counter
 from itertools import pairwise
 from unittest import mock
 
@@ -181,6 +182,8 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
         found = finder.select(case.profiles, context, thresholds)
         parts = finder.diagonals(case.profiles, context, thresholds, chains.distinct_diagonals)
         rows = [row for part in parts for row in part.tolist()]
+        parts = finder.diagonals(case.profiles, context, thresholds, chains.distinct_diagonals, enough=3)
+        some_rows = {tuple(row) for part in parts for row in part.tolist()}
 
     expected, expected_rows = [], set()
     sequences = np.split(np.stack(targets.codes, axis=1), targets.offsets[1:-1])
@@ -206,6 +209,9 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
         expected += [(query, target, scores[target]) for target in ranked if scores[target]][:max_seqs]
     assert list(zip(found.queries.tolist(), found.targets.tolist(), found.scores.tolist(), strict=True)) == expected
     assert set(map(tuple, rows)) == expected_rows
+    counts, some_counts = (Counter(row[:2] for row in each) for each in (expected_rows, some_rows))
+    assert some_rows <= expected_rows
+    assert all(some_counts[pair] >= min(count, 3) for pair, count in counts.items())
 
 
 @settings(max_examples=30)

@@ -74,10 +74,13 @@ class SparsePrefilter(KmerPrefilter):
 
         try:
             rows = np.zeros((0, COLUMNS), np.int64)
-            for more in self._search.diagonals(profiles, context, thresholds, thin_out):
+            for more in self._search.diagonals(profiles, context, thresholds, thin_out, chains.TOO_MANY_DIAGONALS):
                 rows = thin_out(np.concatenate([rows, more]))
         except _TooManyDiagonalsError:
             part_of = np.arange(len(profiles)) * _PARTS // len(profiles)
             search = partial(self._best_chains, context=context, thresholds=thresholds)
             return Pairs.join([for_queries(profiles, part_of == part, search) for part in range(_PARTS)])
-        return self._search.best([chains.best_chains(rows, context.gaps)], context.max_seqs)
+        rows, repeats = chains.without_repeats(rows)
+        if len(repeats):
+            repeats = replace(repeats, scores=context.kernels.score(profiles, repeats, context.gaps))
+        return self._search.best([chains.best_chains(rows, context.gaps), repeats], context.max_seqs)

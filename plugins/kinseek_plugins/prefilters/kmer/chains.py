@@ -8,6 +8,8 @@ from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS, DIAGONAL, QUERY, 
 
 LOOK_BACK = 32
 """A diagonal may follow any of this many that start before it in the query."""
+TOO_MANY_DIAGONALS = 32
+"""Two tandem repeats match on hundreds of diagonals. From this many on, aligning a pair costs less than chaining it."""
 
 
 def distinct_diagonals(rows: Array) -> Array:
@@ -43,6 +45,16 @@ def _sort_within_pairs(rows: Array, order: Array, distinct: Array) -> int:
             distinct[COLUMNS * place + column] = row[column]
         filled += 1
     return filled
+
+
+def without_repeats(rows: Array) -> tuple[Array, Pairs]:
+    """Split distinct, sorted rows into those to chain, and the pairs that have too many diagonals, without scores."""
+    starts = np.flatnonzero(np.diff(rows[:, QUERY] << 40 | rows[:, TARGET], prepend=-1))
+    counts = np.diff(starts, append=len(rows))
+    is_repeat = counts >= TOO_MANY_DIAGONALS
+    firsts = starts[is_repeat]
+    repeats = Pairs(rows[firsts, QUERY], rows[firsts, TARGET], 0 * firsts)
+    return (rows[np.repeat(~is_repeat, counts)] if len(repeats) else rows), repeats
 
 
 def best_chains(rows: Array, gaps: GapCosts) -> Pairs:

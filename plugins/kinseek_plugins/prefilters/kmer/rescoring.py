@@ -5,6 +5,7 @@ That pass ignores where targets end, which can only raise a score. The few that 
 window again, and then the whole diagonal, which ranks the target. Masked target residues score 0.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,18 @@ COLUMNS = 6
 _ABOVE_ANY_SUM = 1 << 30
 
 
+class Needed(NamedTuple):
+    """What a diagonal must reach."""
+
+    min_scores: Array
+    """Its window must reach its query's value."""
+    query_nats: Array
+    """It counts if its whole score exceeds its query's value by the logarithm of the target's length."""
+    nats_per_score: float
+    enough_diagonals: int
+    """Once this many count for a pair, the pair's others may be left out. 0 means never, and the most is 64."""
+
+
 class _Scratch(NamedTuple):
     windows: Array
     """These are the target letters by track, 16 rows of the window, match and row."""
@@ -44,6 +57,10 @@ class _Scratch(NamedTuple):
     """These are the same letters by window row, track and lane."""
     remembered: Array
     """This is a hash table of the diagonals that passed, each with its range of places. It only saves work."""
+    tallies: Array
+    """This is a hash table of pairs, each with a bit for the hash of each diagonal that counts, and their number."""
+    has_full_tally: Array
+    """This has a bool for each query, which is true once one of its pairs has enough diagonals."""
     cells: Array
     """For one diagonal, this has the index of each score, and then the best score that ends at each position."""
     losses: Array
@@ -51,14 +68,16 @@ class _Scratch(NamedTuple):
 
 
 class Rescorer:
-    def __init__(self, queries: Queries, targets: Targets, min_scores: Array, memory: int) -> None:
+    def __init__(self, queries: Queries, targets: Targets, needed: Needed, memory: int) -> None:
         """Get ready to score. `memory`, a power of two, is the number of diagonals to remember."""
-        self._queries, self._targets, self._min_scores = queries, targets, min_scores
+        self._queries, self._targets, self._needed = queries, targets, needed
         size = len(targets.codes) * WINDOW * simd.register_bytes()
         self._scratch = _Scratch(
             aligned_empty(size, np.uint8),
             aligned_empty(size, np.uint8),
             np.zeros(2 * memory, np.int64),
+            np.zeros(3 * memory if needed.enough_diagonals else 0, np.int64),
+            np.zeros(len(queries.lengths), bool),
             *np.empty((2, int(queries.lengths.max()) * len(targets.codes) + simd.register_bytes()), np.int32),
         )
 
@@ -72,7 +91,7 @@ class Rescorer:
         found = np.empty((len(matches), COLUMNS), np.int64)
         shapes = simd.Shape(16), simd.Shape(len(self._targets.codes)), simd.Shape(1, 16), simd.Shape()
         count = _rescore(
-            by_block, ends, start, self._queries, self._targets, self._min_scores, self._scratch, found, shapes
+            by_block, ends, start, self._queries, self._targets, self._needed, self._scratch, found, shapes
         )
         return found[:count]
 
@@ -86,6 +105,27 @@ def _is_known(remembered: Array, start: int, match: int) -> bool:
     diagonal = start + (match & POSITION_BITS) - place
     slot = _slot(remembered, diagonal)
     return slot[0] == diagonal and slot[1] >> 32 <= place < slot[1] & POSITION_BITS
+
+
+def _tally_of(tallies: Array, pair: int) -> Array:
+    return tallies[3 * (pair * _SCATTER >> 32 & len(tallies) // 3 - 1) :]
+
+
+def _has_enough(tallies: Array, query: int, target: int, enough: int) -> bool:
+    pair = query << 40 | target
+    tally = _tally_of(tallies, pair)
+    return tally[0] == pair and tally[2] >= enough
+
+
+def _count_diagonal(tallies: Array, query: int, target: int, diagonal: int) -> None:
+    """A tally may fall short, but never counts a diagonal twice."""
+    pair = query << 40 | target
+    tally = _tally_of(tallies, pair)
+    if tally[0] != pair:
+        tally[0], tally[1], tally[2] = pair, 0, 0
+    bit = 1 << (diagonal * _SCATTER >> 32 & 63)
+    tally[2] += tally[1] & bit == 0
+    tally[1] |= bit
 
 
 def _best_score(
@@ -131,6 +171,20 @@ def _target_at(offsets: Array, position: int) -> int:
     return low
 
 
+def _drop_full_pairs(matches: Array, start: int, query: int, offsets: Array, tallies: Array, enough: int) -> int:
+    """Move the matches of the pairs that lack enough diagonals to the front, and return their number."""
+    kept, low, high, is_full = 0, 0, 0, False
+    for at in range(len(matches)):
+        position = start + (matches[at] & POSITION_BITS)
+        if not low <= position < high:  # The matches of a repeat come in runs.
+            target = _target_at(offsets, position)
+            low, high = offsets[target], offsets[target + 1]
+            is_full = _has_enough(tallies, query, target, enough)
+        matches[kept] = matches[at]
+        kept += not is_full
+    return kept
+
+
 def _window_scores(
     queries: Queries,
     targets: Targets,
@@ -169,17 +223,20 @@ def _rescore(
     start: int,
     queries: Queries,
     targets: Targets,
-    min_scores: Array,
+    needed: Needed,
     scratch: _Scratch,
     found: Array,
     shapes: tuple[simd.Shape, ...],
 ) -> int:
     codes, piece = targets.codes, shapes[2]
+    min_scores, enough = needed.min_scores, needed.enough_diagonals
     lanes, filled = len(scratch.windows) // (len(codes) * WINDOW), 0
     for block in range(1, len(ends)):
         query, window = queries.owners[block], block * BLOCK - MARGIN
-        stop = ends[block - 1]
-        for at in range(stop, ends[block]):
+        stop, end = ends[block - 1], ends[block]
+        if end > stop and scratch.has_full_tally[query]:
+            end = stop + _drop_full_pairs(matches[stop:end], start, query, targets.offsets, scratch.tallies, enough)
+        for at in range(stop, end):
             matches[stop] = matches[at]
             stop += not _is_known(scratch.remembered, start, matches[at])
         for first in range(ends[block - 1], stop, lanes):
@@ -211,6 +268,8 @@ def _rescore(
                 if not inside or _is_known(scratch.remembered, start, matches[first + lane]):
                     continue
                 target = _target_at(targets.offsets, position)
+                if scratch.has_full_tally[query] and _has_enough(scratch.tallies, query, target, enough):
+                    continue
                 low = max(queries.starts[query], targets.offsets[target] - diagonal)
                 high = min(queries.starts[query] + queries.lengths[query], targets.offsets[target + 1] - diagonal)
                 # The vector pass was exact if the window's part of the query lies inside the target.
@@ -234,4 +293,10 @@ def _rescore(
                 entry[START] = skipped + _first_to_reach(scratch.losses, scratch.losses[end] + entry[SCORE], shapes[3])
                 entry[STOP] = skipped + end
                 filled += 1
+                if enough:
+                    # The caller decides which diagonals count. With a point to spare, it cannot round otherwise.
+                    least = needed.query_nats[query] + math.log(targets.offsets[target + 1] - targets.offsets[target])
+                    if (entry[SCORE] - 1) * needed.nats_per_score >= least:
+                        _count_diagonal(scratch.tallies, query, target, diagonal)
+                        scratch.has_full_tally[query] |= _has_enough(scratch.tallies, query, target, enough)
     return filled

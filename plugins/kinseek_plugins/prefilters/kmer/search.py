@@ -102,9 +102,17 @@ class IndexSearch:
         return _as_pairs(rows)
 
     def diagonals(
-        self, profiles: Profiles, context: SearchContext, thresholds: Thresholds, thin_out: Callable[[Array], Array]
+        self,
+        profiles: Profiles,
+        context: SearchContext,
+        thresholds: Thresholds,
+        thin_out: Callable[[Array], Array],
+        enough: int = 0,
     ) -> Iterator[Array]:
-        """Yield the rescorer's rows for the passing diagonals, some perhaps twice. `thin_out` is applied to many."""
+        """Yield the rescorer's rows for the passing diagonals, some perhaps twice. `thin_out` is applied to many.
+
+        With `enough`, a pair that has this many diagonals or more may get any of them, but at least this many.
+        """
         queries = lay_out(profiles, self.seeded, context.tracks, self.classes, self.second)
         thresholds = thresholds.for_profiles(profiles)
         query_nats = np.log(profiles.lengths) + thresholds.excess_nats
@@ -114,20 +122,20 @@ class IndexSearch:
             .clip(min_score(context))
         )
         targets = rescoring.Targets(context.targets.codes, context.targets.offsets, CODE_BITS | MASK_BIT * context.mask)
-
+        needed = rescoring.Needed(min_scores, query_nats, context.nats_per_score, enough)
         rescorers: dict[int, rescoring.Rescorer] = {}
 
         def search(run: Array, volume: Volume, one_query: bool) -> Array | None:
             """Return the rows for these look-ups, or None if the queries had better be taken one at a time."""
             found, room = [_NO_ROWS], _ROWS_BEFORE_THINNING
             # A thread keeps its rescorer, so as not to score again the diagonals that it has yielded.
-            rescorer = rescorers.pop(get_ident(), None) or rescoring.Rescorer(queries, targets, min_scores, _REMEMBERED)
+            rescorer = rescorers.pop(get_ident(), None) or rescoring.Rescorer(queries, targets, needed, _REMEMBERED)
             for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
                 rows = rescorer.passing(matches, volume.start[0])
                 if 4 * len(rows) > matching.MOST_MATCHES and not one_query:
                     return None
-                needed = query_nats[rows[:, QUERY]] + np.log(context.targets.lengths[rows[:, TARGET]])
-                found.append(rows.take(np.flatnonzero(rows[:, SCORE] * context.nats_per_score >= needed), axis=0))
+                least = query_nats[rows[:, QUERY]] + np.log(context.targets.lengths[rows[:, TARGET]])
+                found.append(rows.take(np.flatnonzero(rows[:, SCORE] * context.nats_per_score >= least), axis=0))
                 if sum(map(len, found)) > room:
                     found = [thin_out(np.concatenate(found))]
                     room = _ROWS_BEFORE_THINNING + 2 * len(found[0])
