@@ -120,3 +120,33 @@ def test_cached_code_is_reused_until_a_helper_or_constant_changes_or_it_is_damag
     assert output() == ["16", "True"]
     assert output(step=2) == ["17", "True"]
     assert output(operator="-") == ["14", "True"]
+
+
+TABLE_SCRIPT = """
+import numpy as np
+import tables
+from kinseek.jit import kernel
+
+TABLE = np.arange(5000)
+TABLE[2500] = {own}
+NESTED = (1, np.where(np.arange(5000) == 2500, {nested}, 0))
+
+@kernel
+def summed(at):
+    return TABLE[at] + NESTED[1][at] + tables.TABLE[at] + tables.STEP
+
+print(summed(2500))
+"""
+
+
+def test_cached_code_follows_the_tables_that_it_reads_even_with_jit_disabled(tmp_path, monkeypatch):
+    monkeypatch.setenv("KINSEEK_CACHE_DIR", str(tmp_path))
+    monkeypatch.setenv("NUMBA_DISABLE_JIT", "1")
+    values = {"own": 0, "nested": 0, "imported": 0, "step": 0}
+    for count, name in enumerate(values, 1):
+        values[name] = 1
+        (tmp_path / "tables.py").write_text(
+            "import numpy\nTABLE, STEP = numpy.full(5000, {imported}), {step}".format(**values)
+        )
+        command = [sys.executable, "-B", "-c", TABLE_SCRIPT.format(**values)]
+        assert int(subprocess.check_output(command, cwd=tmp_path)) == count

@@ -1,5 +1,6 @@
 """Turn a kernel into a self-contained object file, with Numba as the front end."""
 
+import contextlib
 import functools
 from collections.abc import Iterator
 from itertools import count
@@ -23,6 +24,17 @@ from kinseek.jit.vectors import ShapeType, compiled_simd
 _SETTINGS = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
+@contextlib.contextmanager
+def _jit_enabled() -> Iterator[None]:
+    """People set NUMBA_DISABLE_JIT for their own code. Kernels cannot run uncompiled."""
+    was_disabled, numba.config.DISABLE_JIT = numba.config.DISABLE_JIT, 0
+    try:
+        yield
+    finally:
+        numba.config.DISABLE_JIT = was_disabled
+
+
+@_jit_enabled()
 def compile_kernel(function: FunctionType, signature: Any) -> bytes:
     """Return object code whose entry point takes the arguments as the block of words that `dispatch` lays out."""
     try:

@@ -7,11 +7,13 @@ import ctypes
 import functools
 import hashlib
 import logging
+import os
 import struct
 import threading
 from collections.abc import Callable, Iterator
+from enum import Enum
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
@@ -29,6 +31,10 @@ _ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p,
 _CACHE_LINE = 64
 _DATA_POINTER = object.__basicsize__
 """NumPy's C interface has an array's data pointer here. Asking the array for it takes several times as long."""
+_LIBRARIES = ("math", "numpy", "kinseek.jit.simd")
+"""What kernels take from these modules is no part of their own description."""
+_CODE_VARIABLES = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "BOUNDSCHECK", "DEBUGINFO")
+"""These variables of Numba change the machine code, mostly to a slower one."""
 _loading = threading.RLock()
 _log = logging.getLogger("kinseek")
 
@@ -119,7 +125,8 @@ def toolchain() -> str:
     import llvmlite
 
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return f"{llvmlite.__version__} {machine()} {hashlib.blake2b(sources).hexdigest()}"
+    variables = [os.environ.get(f"NUMBA_{name}") for name in _CODE_VARIABLES]
+    return f"{llvmlite.__version__} {machine()} {variables} {hashlib.blake2b(sources).hexdigest()}"
 
 
 def _describe_type(signature: Any) -> Any:
@@ -130,14 +137,34 @@ def _describe_type(signature: Any) -> Any:
 
 def _describe_code(function: FunctionType) -> Iterator[Any]:
     """Yield all that shapes the compiled function: its bytecode, its constants and the functions that it calls."""
-    code = function.__code__
-    yield code.co_code, code.co_consts, code.co_names, function.__defaults__
-    for name in global_names(code):
+    names = list(global_names(function.__code__))
+    yield from _describe_value(function.__code__, names)
+    yield from _describe_value(function.__defaults__, names)
+    for name in names:
         value = function.__globals__.get(name)
-        value = getattr(value, "__wrapped__", value)
-        if isinstance(value, FunctionType) and value is not function:
-            yield from _describe_code(value)
-        elif isinstance(value, (int, float, tuple, np.generic)):
-            yield value
-        elif isinstance(value, type):
-            yield getattr(value, "_fields", value.__name__)
+        if getattr(value, "__wrapped__", value) is not function:
+            yield from _describe_value(value, names)
+
+
+def _describe_value(value: Any, names: list[str]) -> Iterator[Any]:
+    """Yield what the compiler copies of a value into a function that uses these names."""
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, FunctionType):
+        yield from _describe_code(value)
+    elif isinstance(value, CodeType):
+        yield value.co_code, value.co_names
+        yield from _describe_value(value.co_consts, names)
+    elif isinstance(value, np.ndarray):
+        yield value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
+    elif isinstance(value, tuple):
+        yield getattr(value, "_fields", len(value))
+        for item in value:
+            yield from _describe_value(item, names)
+    elif isinstance(value, (int, float, str, bytes, Enum, np.generic, np.dtype)):
+        yield value
+    elif isinstance(value, (type, ModuleType)):
+        yield getattr(value, "_fields", value.__name__)
+        is_library = isinstance(value, ModuleType) and value.__name__ in _LIBRARIES
+        for name in () if is_library else filter(vars(value).__contains__, names):
+            # Without its own name, as two modules may hold each other.
+            yield from _describe_value(vars(value)[name], [other for other in names if other != name])
