@@ -139,3 +139,18 @@ def test_the_rest_is_refused_by_name(folder, flags, named):
 def test_diamonds_own_database_is_refused_with_the_way_out(folder):
     process = run("diamond", "blastp", "-q", "blastp.fasta", "-d", "peer", cwd=folder)
     assert_refused(process, "peer.dmnd", "diamond getseq")
+
+
+def test_the_titles_of_a_merged_record(write):
+    protein = next(iter(PROTEINS.values()))
+    queries = write("q.fasta", fasta_text({"Q1\x01Q2 query": protein}))
+    targets = {"A.1 kinase [Aa bb]\x01B.1 enzyme [Cc dd]": protein, "C.1\x01D.1 a->b": protein}
+    words = ["diamond", "blastp", "-q", queries, "-d", write("t.fasta", fasta_text(targets)), "--quiet", "-f", "6"]
+    words += ["qseqid", "sseqid", "sallseqid", "stitle", "salltitles"]
+    expected = [
+        ["Q1", "A.1", "A.1;B.1", "A.1 kinase [Aa bb]", "A.1 kinase [Aa bb]<>B.1 enzyme [Cc dd]"],
+        ["Q1", "C.1", "C.1;D.1", "C.1", "C.1<>D.1 a->b"],
+    ]
+    assert rows_of(run(*words, check=True).stdout) == expected
+    if shutil.which("diamond"):
+        assert rows_of(subprocess.check_output(words)) == expected

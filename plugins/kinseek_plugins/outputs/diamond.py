@@ -13,10 +13,23 @@ from kinseek_plugins.outputs.frameshifts import residues_of
 from kinseek_plugins.outputs.tabular import DEFAULT_COLUMNS, TabularOutput
 
 DEFAULT_FIELDS = "qseqid sseqid pident length mismatch gapopen qstart qend sstart send evalue bitscore"
+_TITLE_END = "\x01"
+"""In NCBI's nr, this separates the titles of the records that share a sequence."""
 
 
 def _texts(function: Callable[..., str], *columns: Array) -> Array:
     return np.array(list(map(function, *(column.tolist() for column in columns))), object)
+
+
+def _first_titles(texts: Array) -> Array:
+    if _TITLE_END not in "".join(texts.tolist()):
+        return texts
+    return _texts(lambda text: text.partition(_TITLE_END)[0], texts)
+
+
+def _all_ids(target: str, header: str) -> str:
+    further = (title.split(None, 1)[0] for title in header.split(_TITLE_END)[1:] if title.strip())
+    return ";".join([target.partition(_TITLE_END)[0], *further])
 
 
 def _aligned_part(sequence: str, start: int, end: int) -> str:
@@ -42,9 +55,6 @@ def _positives(midlines: Array) -> Array:
 _RENAMED = {
     **{name: name for name in ("qlen", "qstart", "qend", "qframe", "evalue", "cigar")},
     **{name: name for name in ("pident", "nident", "mismatch", "gapopen")},
-    "qseqid": "query",
-    "sseqid": "target",
-    "sallseqid": "target",
     "slen": "tlen",
     "sstart": "tstart",
     "send": "tend",
@@ -52,8 +62,6 @@ _RENAMED = {
     "score": "mmseqs_raw",
     "length": "alnlen",
     "qtitle": "qheader",
-    "stitle": "theader",
-    "salltitles": "theader",
     "full_qseq": "qseq",
     "full_sseq": "tseq",
     "qseq_gapped": "qaln",
@@ -63,6 +71,11 @@ _RENAMED = {
 }
 FIELDS: Mapping[str, tuple[Sequence[str], Callable[..., Array]]] = {
     **{field: ([column], lambda values: values) for field, column in _RENAMED.items()},
+    "qseqid": (["query"], _first_titles),
+    "sseqid": (["target"], _first_titles),
+    "sallseqid": (["target", "theader"], lambda *columns: _texts(_all_ids, *columns)),
+    "stitle": (["theader"], _first_titles),
+    "salltitles": (["theader"], lambda headers: _texts(lambda header: header.replace(_TITLE_END, "<>"), headers)),
     "qcovhsp": (["qcov"], lambda share: 100 * share),
     "scovhsp": (["tcov"], lambda share: 100 * share),
     "gaps": (["alnlen", "nident", "mismatch"], lambda length, identical, different: length - identical - different),
