@@ -19,6 +19,7 @@ from helpers import (
     reverse_complement,
     run,
     strings,
+    substituted,
     table,
 )
 from kinseek.workflows.clustering import linear
@@ -240,3 +241,17 @@ def test_reciprocal_best_hits_keep_ties_and_are_symmetric(write, tmp_path):
         == run("rbh", "-", files[1], "--bit-scale", "mmseqs", input=files[0].read_bytes(), check=True).stdout
         != b""
     )
+
+
+def test_peptides_are_clustered_by_their_kmers_without_a_scan(monkeypatch):
+    rng = np.random.default_rng(6)
+    originals = random_proteins(300, (16, 30), 6)
+    peptides = originals | {
+        f"{name}_variant": substituted(each, [rng.integers(5, 11)], "ACDEFGHIKLMNPQRSTVWY")
+        for name, each in originals.items()
+    }
+    with kinseek.cluster(peptides, min_seq_id=0.9, prefilter="kmer", single_step=True, scan_peptides=True) as scanned:
+        expected = len(scanned)
+    monkeypatch.setattr("kinseek_plugins.prefilters.kmer.scan", None)
+    with kinseek.cluster(peptides, min_seq_id=0.9, prefilter="kmer", single_step=True) as seeded:
+        assert len(seeded) == expected <= 305

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from helpers import gene_for, hits, random_dna, random_protein, substituted
+from helpers import gene_for, hits, random_dna, random_protein, substituted, table
+from kinseek.engine import selection, ties
 
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 PREFILTERS = pytest.mark.parametrize(
@@ -54,3 +55,18 @@ def test_max_accept_goes_on_while_a_candidate_could_still_be_better(options):
     others[0] = substituted(protein[:355] + "PP" + protein[355:], [50], RESIDUES)
     best = protein[:325] + "PP" + protein[325:]
     assert hits({"q": protein}, among(others, best, 50), max_accept=5, **options)[0].target == "best"
+
+
+def test_ties_through_all_targets_are_aligned_a_few_at_a_time(monkeypatch):
+    rng = np.random.default_rng(5)
+    protein = random_protein(60, rng)
+    queries = {f"q{n}": substituted(protein, rng.choice(60, 8, replace=False), RESIDUES) for n in range(6)}
+    targets = among([substituted(protein, [place], RESIDUES) for place in rng.choice(60, 400)], protein, 390)
+    expected = table(queries, targets, prefilter="none", max_seqs=5)
+    sizes, rank = [], selection.rank_hits
+    monkeypatch.setattr(
+        selection, "rank_hits", lambda held, *args, **more: sizes.append(len(held)) or rank(held, *args, **more)
+    )
+    monkeypatch.setattr(ties, "MOST_PAIRS_AT_ONCE", 50)
+    assert table(queries, targets, prefilter="gapless", max_seqs=5) == expected
+    assert sum(sizes) > 1000 and max(sizes) <= 50 + 5 * len(queries)

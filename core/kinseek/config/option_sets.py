@@ -38,7 +38,7 @@ _FOR_MULTIMERS = tuple(option.name for option in MULTIMER_OPTIONS)
 _NOT_FOR_CLUSTERS = (*_NOT_FOR_RBH, "frameshift", "through_stops", "query_type", "start_sens", "sens_steps")
 
 
-CLUSTER_DEFAULTS: dict[str, Any] = {"coverage": 0.8, "evalue": 0.001}
+CLUSTER_DEFAULTS: dict[str, Any] = {"coverage": 0.8, "evalue": 0.001, "scan_peptides": False}
 """In a clustering, these take the place of a search's defaults."""
 ALIGN_DEFAULTS: dict[str, Any] = {"evalue": math.inf, "max_seqs": 1 << 31, "mask": False, "prefilter": "none"}
 """These do so where pairs are listed."""

@@ -46,6 +46,8 @@ _NEAR_SHARE = 0.9
 _TASK_RESIDUES = 1 << 20
 _SCAN_PENALTY = 10
 """Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
+_SHORTEST_SCANNED = 64
+"""The scan for a shorter query costs as much."""
 
 
 def length_ratios(settings: SearchSettings) -> tuple[float, float]:
@@ -186,7 +188,8 @@ class Comparer:
         targets, self.timer = session.targets, StageTimer(report)
         fields, residues = targets.records.fields, int(targets.records.offsets[-1])
         scored = session.builder.score_targets(fields, targets.name, report)
-        job = Job(query_residues=_SCAN_PENALTY * residues, target_residues=residues, indexes=())
+        scanned_residues = int(scored.context.targets.lengths.clip(_SHORTEST_SCANNED).sum())
+        job = Job(query_residues=_SCAN_PENALTY * max(residues, scanned_residues), target_residues=residues, indexes=())
         prefilter = choose_prefilter(scored.settings, job, scored.context.tracks)
         pipeline = session.builder.build(scored, prefilter)
         if not isinstance(pipeline, Pipeline) or pipeline.context.targets.origins:

@@ -26,7 +26,13 @@ from kinseek_plugins.prefilters.kmer.search import (
     surcharged_thresholds,
     thresholds_for,
 )
-from kinseek_plugins.ranking import ScoreRanked, for_queries, length_bonuses, needs_unmasked_targets
+from kinseek_plugins.ranking import (
+    ENOUGH_PLAIN_RESIDUES,
+    ScoreRanked,
+    for_queries,
+    length_bonuses,
+    needs_unmasked_targets,
+)
 
 _log = logging.getLogger("kinseek")
 _TYPICAL_RESIDUES = 1 << 23
@@ -35,6 +41,8 @@ _SHORTEST_SEEDED_REPEAT = 100
 """A shorter query that is tiny or mostly repeats scans all targets. A longer one scans only their masked parts."""
 _MORE_FOR_REPEATS = 2.5
 """Such a query has few seeds, so its sensitivity is this much higher."""
+_LEAST_FOR_PEPTIDES = 4.0
+"""Peptides that do not scan have at least this sensitivity."""
 _FEWEST_SEEDS = 4
 """A query with fewer seeds that reach their surcharges, such as one long helix, scans all targets."""
 SENSITIVITY = Option(
@@ -71,6 +79,12 @@ class KmerPrefilter(ScoreRanked):
         SENSITIVITY,
         KMER_LENGTH,
         Option("exact_kmer_matching", bool, False, "Look up only the query's own k-mers."),
+        Option(
+            "scan_peptides",
+            bool,
+            True,
+            f"A query under {ENOUGH_PLAIN_RESIDUES} residues has few k-mers, so it scans all targets.",
+        ),
         Option("start_sens", float, 4.0, "The first sensitivity of --sens-steps.", minimum=1, maximum=9.5),
         Option(
             "sens_steps",
@@ -101,6 +115,7 @@ class KmerPrefilter(ScoreRanked):
     sensitivity: float
     kmer_length: int
     exact_kmer_matching: bool
+    scan_peptides: bool
     start_sens: float
     sens_steps: int
 
@@ -230,7 +245,12 @@ class KmerPrefilter(ScoreRanked):
             return self._select_with_surcharges(self._background, profiles, context)
         search, thresholds = self._search, self._thresholds(context)
         unseedable = needs_unmasked_targets(profiles)
-        scanned = unseedable & ((profiles.lengths < _SHORTEST_SEEDED_REPEAT) | context.pairwise)
+        peptides = unseedable & (profiles.lengths < ENOUGH_PLAIN_RESIDUES) & (not self.scan_peptides)
+        scanned = unseedable & ~peptides & ((profiles.lengths < _SHORTEST_SEEDED_REPEAT) | context.pairwise)
+
+        def search_peptides(some: Profiles) -> Pairs:
+            more = max(0, _LEAST_FOR_PEPTIDES - self.sensitivity)
+            return search.select(some, replace(context, mask=False), self._thresholds(context, more))
 
         def search_repeats(some: Profiles) -> Pairs:
             seeded = search.select(some, replace(context, mask=False), self._thresholds(context, _MORE_FOR_REPEATS))
@@ -239,7 +259,8 @@ class KmerPrefilter(ScoreRanked):
         return Pairs.join(
             [
                 for_queries(profiles, ~unseedable, lambda some: search.select(some, context, thresholds)),
-                for_queries(profiles, unseedable & ~scanned, search_repeats),
+                for_queries(profiles, unseedable & ~scanned & ~peptides, search_repeats),
+                for_queries(profiles, peptides, search_peptides),
                 for_queries(profiles, scanned, lambda some: scan(some, context, search.bonuses, masked=False)),
             ]
         )
