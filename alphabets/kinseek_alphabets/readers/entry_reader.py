@@ -4,18 +4,23 @@ import copy
 import re
 from abc import abstractmethod
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek import InputError
-from kinseek.plugin import Reader, Records, Source, Texts, offsets_of
+from kinseek.plugin import LONGEST_LINE, Reader, Records, Source, Texts, numbered_blocks, offsets_of
 from kinseek_alphabets.readers.fastx import CHUNK_BYTES, IGNORED, LINE_END, QUALITY, FastaReader
 
 UNDECIDED = "sequence"
 LONGEST_ENTRY = 3 << 30
 """This many bytes hold the longest record in numbered lines."""
 _INVISIBLE = rb"\xc2?\xa0|\xe2\x80\x8b|\xef\xbb\xbf"
+_IN_LINES_OF_BASES = b"ACGTUNRYSWKMBDHVXacgtunryswkmbdhvx0123456789 -"
+_BYTES_BETWEEN_CHECKS = 1 << 20
+Line = tuple[int, bytes]
+"""This is a line's number and its text."""
 
 
 class Entry(NamedTuple):
@@ -68,6 +73,31 @@ class EntryReader(Reader):
             yield _as_records(batch)
 
 
+class GrowingSequence:
+    """This collects the text of a long sequence, and refuses it as soon as it passes the limits that FASTA has."""
+
+    def __init__(self, source: Source, record: str) -> None:
+        self._source, self._record = source, record
+        self.text = bytearray()
+        self._checked_bytes = self._other_bytes = 0
+
+    def add(self, piece: bytes) -> None:
+        self.text += piece
+        if len(self.text) - self._checked_bytes < _BYTES_BETWEEN_CHECKS:
+            return
+        text = np.frombuffer(self.text, np.uint8)
+        capitals = text[self._checked_bytes :] & 0xDF
+        self._other_bytes += int(np.count_nonzero((capitals < ord("A")) | (capitals > ord("Z"))))
+        self._checked_bytes = len(text)
+        if self._other_bytes > LONGEST_LINE + 3 * (len(self.text) - self._other_bytes):
+            raise InputError(
+                f"{self._source.name}, record {self._record}: "
+                f"its text apart from residues is over the limit of {LONGEST_LINE >> 20} MB"
+            )
+        if len(self.text) > 2 * self._other_bytes:
+            self._source.check_length(self._record, text)
+
+
 def _id(entry: Entry) -> str:
     return "".join(entry.header.split()[:1])[:80] or "without an id"
 
@@ -80,7 +110,7 @@ def _as_records(entries: list[Entry]) -> Records:
     )
 
 
-def decoded(text: bytes) -> str:
+def decoded(text: bytes | bytearray) -> str:
     """Decode text as UTF-8, or else as Windows' extension of Latin-1."""
     try:
         return text.decode().replace("\ufeff", "").replace("\u200b", "")
@@ -93,21 +123,34 @@ def with_line_feeds(text: bytes) -> bytes:
 
 
 def blocks_of_lines(source: Source) -> Iterator[bytes]:
-    """Yield the text in blocks of whole lines, each of which ends in a line feed."""
+    """Yield the text in blocks of whole lines, each of which ends in a line feed.
+
+    A line over `LONGEST_LINE` is refused, unless it is all bases, as an unwrapped chromosome is. That is wrapped.
+    """
     parts: list[bytes] = []
-    while fresh := source.read(CHUNK_BYTES):
-        # A carriage return at the very end may be the first half of a line end.
-        if cut := max(fresh.rfind(b"\n"), fresh.rfind(b"\r", 0, -1)) + 1:
-            yield with_line_feeds(b"".join([*parts, fresh[:cut]]))
-            parts = []
-        parts.append(fresh[cut:])
-        if len(parts) * CHUNK_BYTES > LONGEST_ENTRY:
-            raise InputError(f"{source.name}: a line is over the limit of {LONGEST_ENTRY >> 30} GB")
-    if last := b"".join(parts).rstrip(b"\r\x1a"):
-        yield with_line_feeds(last) + b"\n"
+    line_bytes = 0
+    for number, block in numbered_blocks(source, CHUNK_BYTES, whole_lines=False):
+        line_end = block.find(b"\n")
+        line_bytes += len(block) if line_end < 0 else line_end
+        if line_bytes > LONGEST_LINE:
+            line = b"".join([*parts, block.partition(b"\n")[0]])
+            if line.translate(None, _IN_LINES_OF_BASES):
+                raise InputError(f"{source.name}, line {number}: is over the limit of {LONGEST_LINE >> 20} MB")
+        parts.append(block)
+        if line_end >= 0:
+            yield b"".join(parts)
+            parts, line_bytes = [], 0
+        elif line_bytes > LONGEST_LINE:
+            yield b"".join([*parts, b"\n"])
+            parts, line_bytes = [], 0
 
 
-def lines_of(source: Source) -> Iterator[bytes]:
-    """Yield the lines, each with its line feed."""
-    for block in blocks_of_lines(source):
-        yield from block.splitlines(keepends=True)
+def line_pieces(source: Source) -> Iterator[Line]:
+    """Yield the lines, each with its line feed. A long one comes in pieces, of which only the last has that."""
+
+    def lines(number: int, block: bytes) -> Iterator[Line]:
+        if block.isspace():  # One blank line stands for a whole block of them.
+            block = block[: block.find(b"\n") + 1 or None]
+        return enumerate(block.splitlines(keepends=True), number)
+
+    return chain.from_iterable(lines(*block) for block in numbered_blocks(source, CHUNK_BYTES, whole_lines=False))

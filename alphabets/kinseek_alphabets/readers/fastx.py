@@ -10,12 +10,12 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import Reader, Records, Source, Texts
+from kinseek.plugin import LONGEST_LINE, Reader, Records, Source, Texts
 
 CHUNK_BYTES = 1 << 21
 _VECTOR_BYTES = 32
 _A, _Z = b"AZ"
-LONGEST_HEADER = 1 << 24
+LONGEST_HEADER = LONGEST_LINE
 """A header may have this many bytes.
 
 The same limit holds for whatever else a record has beyond four bytes a residue.

@@ -15,7 +15,7 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Hmm, Reader, Records, Source, Texts, Track
+from kinseek.plugin import LONGEST_LINE, Hmm, Reader, Records, Source, Texts, Track, numbered_blocks
 from kinseek_alphabets.nucleotide import NUCLEOTIDES
 from kinseek_alphabets.protein import AMINO_ACIDS
 
@@ -24,8 +24,13 @@ _TRACKS = {b"ACDEFGHIKLMNPQRSTVWY": AMINO_ACIDS, b"ACGT": NUCLEOTIDES, b"ACGU": 
 _TRANSITIONS, _GAP_TRANSITIONS = 7, [1, 2, 4, 6]
 """The transitions are m->m, m->i, m->d, i->m, i->i, d->m and d->d."""
 _CHUNK_BYTES, _BATCH_POSITIONS = 1 << 20, 1 << 16
+_LONGEST_HMM_LINE, _POSITIONS_AT_ONCE = 1 << 15, 1 << 9
+"""Together these bound the text of a model that is held at a time."""
+_USED_TAGS = {b"NAME", b"ACC", b"DESC", b"LENG", b"HMM"}
 _LARGEST_COST = 99.0
 """This stands for `*`, to keep the arithmetic finite."""
+_HEADER_BYTES_PER_POSITION = 64
+"""This much of a header counts toward the size of a batch as one position does."""
 _SUM_TOLERANCE = 0.02
 _MOST_DIGITS = 15
 _NEWLINE, _SPACE, _STAR, _MINUS, _POINT, _ZERO, _NINE = b"\n *-.09"
@@ -45,27 +50,27 @@ class HmmerReader(Reader):
         for first in lines:
             if first[1].startswith(b"#"):
                 continue
-            model = _read_model(source.name, first, lines)
+            model = _read_model(source, first, lines)
             if batch and (positions >= _BATCH_POSITIONS or model.fields.keys() != batch[0].fields.keys()):
                 yield Records.join(batch)
                 batch, positions = [], 0
             batch.append(model)
-            positions += model.residue_count
+            positions += model.residue_count + len(model.headers.data) // _HEADER_BYTES_PER_POSITION
         if batch:
             yield Records.join(batch)
 
 
 def _chunks_of_lines(source: Source) -> Iterator[Iterator[Line]]:
     """Yield the lines that are not blank, stripped, with their numbers."""
-    count, unfinished = 0, b""
-    while text := unfinished + (fresh := source.read(_CHUNK_BYTES)):
-        lines = text.splitlines(keepends=True)
-        unfinished = lines.pop() if fresh else b""
-        if len(unfinished) > _CHUNK_BYTES:
-            raise InputError(f"{source.name}, line {count + len(lines) + 1}: is too long for a line of an HMM file")
+    for number, text in numbered_blocks(source, _CHUNK_BYTES):
+        lines = [] if text.isspace() else text.splitlines()
+        if max(map(len, lines), default=0) > _LONGEST_HMM_LINE:
+            number += next(index for index, line in enumerate(lines) if len(line) > _LONGEST_HMM_LINE)
+            raise InputError(
+                f"{source.name}, line {number}: is over the limit of {_LONGEST_HMM_LINE >> 10} kB for an HMM"
+            )
         cleaned = lines if text.isascii() and b"\x1a" not in text else map(_clean, lines)
-        yield filter(itemgetter(1), enumerate(map(bytes.strip, cleaned), count + 1))
-        count += len(lines)
+        yield filter(itemgetter(1), enumerate(map(bytes.strip, cleaned), number))
 
 
 def _clean(line: bytes) -> bytes:
@@ -73,35 +78,67 @@ def _clean(line: bytes) -> bytes:
     return re.sub("\ufeff|\u200b|\x1a".encode(), b"", line).replace("\u00a0".encode(), b" ")
 
 
-def _read_model(name: str, first: Line, lines: Iterator[Line]) -> Records:
+def _read_tags(name: str, start: int, lines: Iterator[Line]) -> dict[bytes, bytes]:
+    """Read the header of the model that starts at this line, and return the first value of each tag that is used."""
+    tags: dict[bytes, bytes] = {}
+    size = 0
+    for _, line in lines:
+        tag, *value = line.split(None, 1)
+        if tag in _USED_TAGS:
+            tags.setdefault(tag, b"".join(value))
+        if tag in (b"HMM", b"//"):
+            break
+        size += len(line) + 1
+        if size > LONGEST_LINE:
+            raise InputError(f"{name}, line {start}: the model's header is over the limit of {LONGEST_LINE >> 20} MB")
+    return tags
+
+
+def _read_model(source: Source, first: Line, lines: Iterator[Line]) -> Records:
+    name = source.name
     if not first[1].startswith(b"HMMER3/"):
         cause = (
             "is HMMER2; convert it with hmmconvert" if first[1].startswith(b"HMMER2") else "expected a line HMMER3/f"
         )
         raise InputError(f"{name}, line {first[0]}: {cause}")
-    tags: dict[bytes, bytes] = {}
-    for _, line in lines:
-        tag, *value = line.split(None, 1)
-        tags.setdefault(tag, b"".join(value))
-        if tag in (b"HMM", b"//"):
-            break
+    tags = _read_tags(name, first[0], lines)
     header = " ".join(_decode(tags[tag]) for tag in (b"NAME", b"ACC", b"DESC") if tags.get(tag))
     place = f"{name}, model {header.split()[0]} at line {first[0]}" if header else f"{name}, line {first[0]}"
     if missing := [tag.decode() for tag in (b"NAME", b"LENG", b"HMM") if not tags.get(tag)]:
         raise InputError(f"{place}: has no {missing[0]} line; is the file truncated?")
     if not (track := _TRACKS.get(b"".join(tags[b"HMM"].upper().split()))):
         raise InputError(f"{place}: its letters are not those of proteins, DNA or RNA")
-    if not re.fullmatch(rb"0*[1-9]\d{0,5}", tags[b"LENG"]):
+    if not re.fullmatch(rb"0{0,20}[1-9]\d{0,5}", tags[b"LENG"]):
         raise InputError(f"{place}: its LENG must be a whole number from 1 to 999,999")
     length, begin = int(tags[b"LENG"]), list(islice(lines, 3))
     if len(begin) == 3 and begin[1][1].startswith(b"COMPO"):
         next(lines, None)
-    body = list(islice(lines, 3 * length + 1))
-    if len(body) <= 3 * length or not body[-1][1].startswith(b"//"):
-        if len(body) <= 3 * length and not any(line.startswith(b"//") for _, line in body):
-            raise InputError(f"{place}: the file is truncated: this model does not end with //")
-        raise InputError(f"{place}: does not have three lines for each of the {length} positions that its LENG gives")
-    return Records(Texts.of([header]), np.array([0, length]), _fields(name, body[:-1], track))
+    if length > _POSITIONS_AT_ONCE:
+        source.check_length(
+            header.split()[0], np.broadcast_to(np.uint8(ord("A" if track is NUCLEOTIDES else "L")), length)
+        )
+    parts = [_fields(name, body, track) for body in _bodies(place, length, lines)]
+    fields = parts[0] if len(parts) == 1 else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    return Records(Texts.of([header]), np.array([0, length]), fields)
+
+
+def _bodies(place: str, length: int, lines: Iterator[Line]) -> Iterator[list[Line]]:
+    """Yield the lines of a model's positions, for some positions at a time, and read the // after them."""
+    for done in range(0, length, _POSITIONS_AT_ONCE):
+        wanted = 3 * min(_POSITIONS_AT_ONCE, length - done)
+        is_last = done + _POSITIONS_AT_ONCE >= length
+        body = list(islice(lines, wanted + is_last))
+        if is_last and len(body) > wanted:
+            is_sound = body[-1][1].startswith(b"//")
+        else:
+            is_sound = not any(line.startswith(b"//") for _, line in body)
+            if is_sound and len(body) < wanted + is_last:
+                raise InputError(f"{place}: the file is truncated: this model does not end with //")
+        if not is_sound:
+            raise InputError(
+                f"{place}: does not have three lines for each of the {length} positions that its LENG gives"
+            )
+        yield body[:wanted]
 
 
 def _decode(text: bytes) -> str:

@@ -47,17 +47,30 @@ class _AsFasta:
         self._source.warn(kind, remark)
 
     def read(self, size: int = -1) -> bytes:
-        while size < 0 or len(self._ready) < size:
-            fresh = self._source.read(max(_CHUNK_BYTES, len(self._unfinished)))
-            if not (text := self._unfinished + fresh):
-                break
-            cut = max(text.rfind(b"\n>"), text.rfind(b"\r>")) + 1 if fresh else len(text)
-            if len(text) - cut > _LONGEST_ENTRY:
-                raise InputError(f"{self.name}: an entry is over the limit of {_LONGEST_ENTRY >> 20} MB for PIR")
-            self._ready, self._unfinished = self._ready + _as_fasta(text[:cut]), text[cut:]
+        while (size < 0 or len(self._ready) < size) and (text := self._whole_entries()):
+            self._ready += _as_fasta(text)
         taken = self._ready if size < 0 else self._ready[:size]
         self._ready = self._ready[len(taken) :]
         return taken
+
+    def _whole_entries(self) -> bytes:
+        """Return the next entries, or nothing at the file's end."""
+        parts, size = [self._unfinished], len(self._unfinished)
+        self._unfinished = b""
+        while fresh := self._source.read(_CHUNK_BYTES):
+            # The line end in front of a header may be the last byte of the chunk before.
+            text = parts[-1][-1:] + fresh
+            line_end = max(text.rfind(b"\n>"), text.rfind(b"\r>"))
+            if line_end >= 0:
+                cut = line_end + 1 - (len(text) - len(fresh))
+                parts.append(fresh[:cut])
+                self._unfinished = fresh[cut:]
+                break
+            parts.append(fresh)
+            size += len(fresh)
+            if size > _LONGEST_ENTRY:
+                raise InputError(f"{self.name}: an entry is over the limit of {_LONGEST_ENTRY >> 20} MB for PIR")
+        return b"".join(parts)
 
 
 def _as_fasta(text: bytes) -> bytes:

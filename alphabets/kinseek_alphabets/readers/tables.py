@@ -1,15 +1,15 @@
 """This reader takes tables with a sequence in each row, as spreadsheets and data frames save them."""
 
-import csv
 import re
 import string
 from collections.abc import Iterator, Sequence
-from itertools import islice
-from typing import Any, NamedTuple
+from itertools import chain, islice
+from typing import NamedTuple
 
 from kinseek import InputError
 from kinseek.plugin import NoRecordsError, Option, Reader, Source
-from kinseek_alphabets.readers.entry_reader import Entry, EntryReader, decoded, lines_of, with_line_feeds
+from kinseek_alphabets.readers.csv_rows import numbered_rows, split_rows
+from kinseek_alphabets.readers.entry_reader import Entry, EntryReader, Line, decoded, line_pieces, with_line_feeds
 
 _SEPARATORS = "\t,;| "
 _SAMPLE_BYTES, _SAMPLE_ROWS, _ROWS_ABOVE_HEADER = 1 << 16, 50, 30
@@ -48,9 +48,8 @@ def _mostly_match(pattern: str, rows: Sequence[Sequence[str]], column: int) -> b
     return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) >= max(1, len(cells))
 
 
-def _rows(lines: Iterator[str], separator: str) -> Any:
-    csv.field_size_limit((1 << 31) - 1)
-    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+def _as_lines(text: bytes) -> list[str]:
+    return [decoded(line) for line in with_line_feeds(text).splitlines(keepends=True)]
 
 
 class CsvReader(EntryReader):
@@ -71,12 +70,12 @@ class CsvReader(EntryReader):
     def recognizes(self, head: bytes) -> bool:
         if re.search(rb"[\x00-\x08]", head) or re.match(rb"\s*(<|# STOCKHOLM|CLUSTAL|\d+ +\d+ *[\r\n])", head):
             return False
-        return self._layout([decoded(line) for line in with_line_feeds(head).splitlines(True)]) is not None
+        return self._layout(_as_lines(head)) is not None
 
     def _layout(self, lines: list[str]) -> _Layout | None:
         """Find the separator and the header: by the titles, or else by the look of the cells."""
         samples = {
-            separator: list(islice(_rows(iter(lines), separator), _ROWS_ABOVE_HEADER + _SAMPLE_ROWS))
+            separator: list(islice(split_rows(lines, separator), _ROWS_ABOVE_HEADER + _SAMPLE_ROWS))
             for separator in _SEPARATORS
         }
         wanted = re.escape(_plain(self.sequence_column or ""))
@@ -108,25 +107,30 @@ class CsvReader(EntryReader):
         return _Layout(separator, first, rows[first - 1] if first and len(rows[first - 1]) > 1 else [], columns)
 
     def entries(self, source: Source) -> Iterator[Entry]:
-        lines = map(decoded, lines_of(source))
-        head, size = [], 0
-        while size < _SAMPLE_BYTES and (line := next(lines, "")):
+        lines = line_pieces(source)
+        head, size = list[Line](), 0
+        while size < _SAMPLE_BYTES and (line := next(lines, None)):
             head.append(line)
-            size += len(line)
-        if not (layout := self._layout(head)):
+            size += len(line[1])
+        sample = b"".join(text for _, text in head)[: 2 * _SAMPLE_BYTES]
+        if not (layout := self._layout(_as_lines(sample))):
             raise NoRecordsError(f"{source.name}: has no column of sequences; name it with --sequence-column")
-        rows = _rows((line for part in (head, lines) for line in part), layout.separator)
-        data = (row for row in islice(rows, layout.first_row, None) if _is_data(row, layout))
-        columns = None
-        for row in data:
-            sequences, ids, descriptions = columns = columns or self._columns(source.name, layout, row)
+        rows = numbered_rows(source, chain(head, lines), layout.separator, layout.candidates[0])
+        columns, joins_words = None, False
+        for number, row in islice(rows, layout.first_row, None):
+            if not _is_data(row, layout):
+                continue
+            if columns is None:
+                columns = self._columns(source.name, layout, row)
+                joins_words = bool(layout.titles) and _plain(_cell(layout.titles, columns[1])) != "header"
+            sequences, ids, descriptions = columns
             if sequences >= len(row) and "\n" in row[-1]:
                 raise InputError(f"{source.name}: a quote is never closed, in the cell that starts {row[-1][:30]!r}")
             name = _cell(row, ids).removeprefix(">") or (row[ids].strip() if ids is not None and ids < len(row) else "")
-            if layout.titles and ids is not None and _plain(_cell(layout.titles, ids)) != "header":
+            if joins_words:
                 name = "_".join(name.split())
             header = f"{name} {_cell(row, descriptions)}" if name else ""
-            yield Entry(f"line {rows.line_num}", header, _cell(row, sequences).encode())
+            yield Entry(f"line {number}", header, _cell(row, sequences).encode())
 
     def _columns(self, name: str, layout: _Layout, first_row: list[str]) -> tuple[int, int | None, int | None]:
         """Return the columns of the sequences, the ids and the descriptions."""

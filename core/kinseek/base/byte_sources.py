@@ -5,17 +5,19 @@ import contextlib
 import io
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO, Literal, NamedTuple
 
 from kinseek.base.arrays import Array
 from kinseek.base.errors import InputError, error_reason
+from kinseek.base.report import log
 from kinseek.base.residue_types import guess_sequence_field
 
 STDIN = "-"
 HEAD_BYTES = 1 << 16
-_COMPRESSIONS: dict[Literal["gz", "bz2", "xz", "zst"], bytes] = {
+_Compression = Literal["gz", "bz2", "xz", "zst"]
+_COMPRESSIONS: dict[_Compression, bytes] = {
     "gz": rb"\x1f\x8b",
     "bz2": rb"BZh[1-9]",
     "xz": rb"\xfd7zXZ\x00",
@@ -29,6 +31,14 @@ _WIDE_ENCODINGS = {
 }
 _MOST_COMPRESSION_LAYERS = 3
 LONGEST_RECORD = (1 << 31) - 1
+LARGEST_WHOLE_FILE = 1 << 32
+"""A file that cannot be streamed, such as a structure, may have this many bytes."""
+_FREE_BYTES, _MOST_EXPANSION = 1 << 24, 64
+"""Beyond this many bytes, it may be this many times its compressed size. Real structures shrink 5 to 10 times."""
+_PIECE_BYTES = 1 << 22
+_BGZF_HEADER = re.compile(rb"\x1f\x8b\x08\x04.{6}\x06\x00BC\x02\x00(..)", re.DOTALL)
+"""This starts each block of a bgzip or BAM file. Its group is the block's size less one."""
+_BGZF_HEADER_BYTES, _LARGEST_BGZF_BLOCK = 18, 1 << 16
 
 
 class Remark(NamedTuple):
@@ -43,9 +53,16 @@ class ByteSource(io.RawIOBase):
     """A byte source is a stream that can be peeked at, and whose failures become one-line errors."""
 
     def __init__(
-        self, name: str, read: Callable[[int], bytes], layer: str = "file", owns: tuple[Any, ...] = ()
+        self,
+        name: str,
+        read: Callable[[int], bytes],
+        layer: str = "file",
+        owns: tuple[Any, ...] = (),
+        packed_bytes: Callable[[], int] | None = None,
     ) -> None:
+        """`packed_bytes` tells how much was read of the file that this stream is unpacked from, if there is one."""
         self.name, self._read, self._layer, self._owns = name, read, layer, owns
+        self._packed_bytes = packed_bytes
         self.path: str | None = None
         self.longest_protein = LONGEST_RECORD
         """A record that is not DNA may have this many residues. The limit is lower for queries."""
@@ -64,10 +81,20 @@ class ByteSource(io.RawIOBase):
     def check_length(self, record: str, letters: Array) -> None:
         """Raise `InputError` if a record with these letters so far is over the length limit."""
         limit = LONGEST_RECORD
-        if len(letters) > self.longest_protein and guess_sequence_field([letters]) != "nt":
+        if len(letters) > self.longest_protein and not _is_dna(letters):
             limit = self.longest_protein
         if len(letters) > limit:
             raise InputError(f"{self.name}, record {record}: has more residues than the limit of {limit:,}")
+
+    def packed_bytes(self) -> int:
+        """Return how many bytes have been read for this stream, before any decompression."""
+        return self._packed_bytes() if self._packed_bytes else self.position
+
+    def pieces_of_whole(self) -> Iterator[bytes]:
+        """Yield the rest of a file that must be held whole. Raise `InputError` if it expands as no real one does."""
+        while piece := self.read(_PIECE_BYTES):
+            check_expansion(self.name, self.position, self.packed_bytes())
+            yield piece
 
     def readable(self) -> bool:
         return True
@@ -79,7 +106,9 @@ class ByteSource(io.RawIOBase):
         return head
 
     def read(self, size: int = -1) -> bytes:
-        parts, missing = [], sys.maxsize if size < 0 else size
+        if size < 0:
+            return self._read_whole()
+        parts, missing = [], size
         while missing > 0:
             part = self._pending or self._fetch(min(missing, 1 << 24))
             if not part:
@@ -88,6 +117,15 @@ class ByteSource(io.RawIOBase):
             parts.append(part)
             missing -= len(part)
             self.position += len(part)
+        return b"".join(parts)
+
+    def _read_whole(self) -> bytes:
+        parts = []
+        for piece in self.pieces_of_whole():
+            if self.position > LARGEST_WHOLE_FILE:
+                limit = f"{LARGEST_WHOLE_FILE >> 30} GB"
+                raise InputError(f"{self.name}: is over the limit of {limit} for a file that is read whole")
+            parts.append(piece)
         return b"".join(parts)
 
     def readinto(self, buffer: Any) -> int:
@@ -111,6 +149,58 @@ class ByteSource(io.RawIOBase):
         super().close()
 
 
+def _is_dna(letters: Array) -> bool:
+    """Judge by a sample, which may still have lower case, spaces and numbers."""
+    sample = letters[:: len(letters) // 100_000 | 1]
+    capitals = sample[sample >= ord("A")] & 0xDF
+    return guess_sequence_field([capitals]) == "nt"
+
+
+def check_expansion(name: str, size: int, packed_size: int) -> None:
+    """Raise `InputError` if a small compressed file would fill the memory."""
+    if size > _FREE_BYTES + _MOST_EXPANSION * packed_size:
+        raise InputError(
+            f"{name}: expands to over {_MOST_EXPANSION} times its size, the limit for a file that is read whole; "
+            "if it is sound, unpack it first"
+        )
+
+
+class _BgzfSource(ByteSource):
+    """This decompresses a bgzip or BAM file, and warns if it lacks the empty block that marks its end.
+
+    Such a file is valid gzip wherever it is cut between blocks. It is not refused, as bcl2fastq writes no marker.
+    """
+
+    def __init__(self, packed: ByteSource) -> None:
+        self._packed, self._tail = packed, b""
+        self._plain = _decompressor(ByteSource(packed.name, self._read_packed), "gz")
+        super().__init__(packed.name, self._read_plain, "gz stream", (self._plain, packed), packed.packed_bytes)
+
+    def _read_packed(self, size: int) -> bytes:
+        data = self._packed.read(size)
+        self._tail = (self._tail + data[-_LARGEST_BGZF_BLOCK:])[-_LARGEST_BGZF_BLOCK:]
+        return data
+
+    def _read_plain(self, size: int) -> bytes:
+        data: bytes = self._plain.read(size)
+        if not data:
+            if _ends_with_filled_block(self._tail):
+                self.warn("missing_end_markers", "without the end marker of BAM and bgzip, and so perhaps truncated")
+            self._tail = b""
+        return data
+
+    def close(self) -> None:
+        for remark in self.take_remarks():  # Only records have a report that counts them.
+            log.warning("%s: is a file %s", remark.file, remark.text)
+        super().close()
+
+
+def _ends_with_filled_block(tail: bytes) -> bool:
+    """Return False if a file ends with an empty BGZF block, or with plain gzip that was joined on."""
+    ends = (found.start() + int.from_bytes(found[1], "little") + 1 for found in _BGZF_HEADER.finditer(tail))
+    return len(tail) in ends and any(tail[-4:])  # Gzip ends with the size of its content.
+
+
 def open_source(path: str) -> ByteSource:
     """Open a file, or stdin for "-", as a stream of decompressed UTF-8 bytes."""
     if path == STDIN:
@@ -127,25 +217,31 @@ def open_source(path: str) -> ByteSource:
 def decompress_and_decode(source: ByteSource) -> ByteSource:
     """Wrap a stream in the decompressors and the text decoder that its first bytes call for."""
     try:
-        for _ in range(_MOST_COMPRESSION_LAYERS):
+        for _ in range(_MOST_COMPRESSION_LAYERS + 1):
             if (inner := _decompressed(source)) is source:
-                break
+                return _as_utf8(source)
             source = inner
-        return _as_utf8(source)
+        raise InputError(f"{source.name}: is compressed more than {_MOST_COMPRESSION_LAYERS} times; unpack it first")
     except BaseException:
         source.close()
         raise
 
 
 def _decompressed(source: ByteSource) -> ByteSource:
-    head = source.peek(8)
+    head = source.peek(_BGZF_HEADER_BYTES)
+    if _BGZF_HEADER.match(head):
+        return _BgzfSource(source)
     for compression, magic in _COMPRESSIONS.items():
         if re.match(magic, head):
-            from xopen import xopen
-
-            plain = xopen(io.BufferedReader(source), "rb", threads=0, format=compression)
-            return ByteSource(source.name, plain.read, f"{compression} stream", (plain, source))
+            plain = _decompressor(source, compression)
+            return ByteSource(source.name, plain.read, f"{compression} stream", (plain, source), source.packed_bytes)
     return source
+
+
+def _decompressor(source: ByteSource, compression: _Compression) -> Any:
+    from xopen import xopen
+
+    return xopen(io.BufferedReader(source), "rb", threads=0, format=compression)
 
 
 def _as_utf8(source: ByteSource) -> ByteSource:
@@ -155,5 +251,11 @@ def _as_utf8(source: ByteSource) -> ByteSource:
     for encoding, mark in _WIDE_ENCODINGS.items():
         if re.match(mark, head):
             text = io.TextIOWrapper(io.BufferedReader(source), encoding, newline="")
-            return ByteSource(source.name, lambda size: text.read(size).encode(), f"{encoding} text", (text,))  # noqa: B023
+            return ByteSource(
+                source.name,
+                lambda size: text.read(size).encode(),  # noqa: B023
+                f"{encoding} text",
+                (text,),
+                source.packed_bytes,
+            )
     return source

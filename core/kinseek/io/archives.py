@@ -1,18 +1,22 @@
-"""These functions list the files of tar and zip archives. None of them goes to disk."""
+"""These functions list the files of tar and zip archives, and unpack none of them to disk."""
 
-import io
+import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from pathlib import Path, PurePosixPath
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
-from kinseek.base.byte_sources import ByteSource
+from kinseek.base.byte_sources import ByteSource, check_expansion
 from kinseek.base.errors import InputError, NoRecordsError, error_reason
+from kinseek.base.output_files import as_output_error
 
 _NCBI_PROTEINS = (r"protein\.faa", r".*\.faa", r".*\.gpff")
 _NCBI_NUCLEOTIDES = (r"(?!cds_from_|rna_from_).*genomic\.fna", r"gene\.fna", r"rna\.fna", r".*\.fna", r".*\.gbff")
 """An NCBI data package has the same sequences in several forms. These are the names of its files, by preference."""
+_LARGEST_ZIP_IN_MEMORY = 1 << 23
+_LONGEST_TAR_HEADER, _LONGEST_TAR_NAME = 1 << 20, 1 << 12
+_TAR_BUFFER_BYTES = 1 << 16
 
 
 class ZipMember(NamedTuple):
@@ -44,23 +48,26 @@ def archive_members(source: ByteSource) -> Iterator[ByteSource]:
 def zip_members(source: ByteSource) -> list[ZipMember]:
     """Return an archive's files in the order of their names, without hidden ones.
 
-    Its directory is at its end, so one that is not a plain file is read into memory.
+    Its directory is at its end, so one that is not a plain file is copied first.
     """
     import zipfile
 
     def open_member(name: str, member: zipfile.ZipInfo) -> ByteSource:
+        if member.compress_type in (zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA):  # The library unpacks these without a bound.
+            check_expansion(name, member.file_size, member.compress_size)
         try:
             file = archive.open(member)
         except (zipfile.BadZipFile, RuntimeError, ValueError, OSError) as error:
             cause = "it has a password" if member.flag_bits & 1 else error_reason(error)
             raise InputError(f"{name}: cannot be unpacked: {cause}") from error
-        return ByteSource(name, file.read, "zip archive", (file,))
+        return ByteSource(name, file.read, "zip archive", (file,), lambda: int(member.compress_size * packed_share))
 
     try:
         is_plain = source.path and Path(source.path).is_file() and zipfile.is_zipfile(source.path)
-        archive = zipfile.ZipFile(source.path if source.path and is_plain else io.BytesIO(source.read()))
+        archive = zipfile.ZipFile(source.path if source.path and is_plain else _seekable_copy(source))
     except (zipfile.BadZipFile, NotImplementedError, UnicodeError, OSError) as error:
         raise InputError(f"{source.name}: the zip archive is truncated or damaged: {error_reason(error)}") from error
+    packed_share = 1 if is_plain else source.packed_bytes() / source.position
     if {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):
         raise NoRecordsError(f"{source.name}: is a spreadsheet or another office document; save it as CSV or as text")
     return [
@@ -68,6 +75,17 @@ def zip_members(source: ByteSource) -> list[ZipMember]:
         for member in sorted(archive.infolist(), key=lambda member: member.filename)
         if not (member.is_dir() or PurePosixPath(member.filename).name.startswith("."))
     ]
+
+
+def _seekable_copy(source: ByteSource) -> IO[bytes]:
+    """Copy a stream into memory, or if it is large, into a temporary file without a name."""
+    import tempfile
+
+    copy = tempfile.SpooledTemporaryFile(_LARGEST_ZIP_IN_MEMORY)  # noqa: SIM115
+    with as_output_error(tempfile.gettempdir()):
+        for piece in source.pieces_of_whole():
+            copy.write(piece)
+    return copy
 
 
 def of_ncbi_package(members: Sequence[ZipMember], wants_dna: bool) -> tuple[list[ZipMember], list[ZipMember]] | None:
@@ -88,33 +106,71 @@ def of_ncbi_package(members: Sequence[ZipMember], wants_dna: bool) -> tuple[list
     ]
 
 
+class _TarStream:
+    """This stops the library inside a header that is too long. It would hold any long name or pax record whole."""
+
+    def __init__(self, source: ByteSource) -> None:
+        self._source, self._start = source, source.position
+        self._stop = math.inf
+
+    def expect_header(self, offset: int) -> None:
+        self._stop = self._start + offset + _LONGEST_TAR_HEADER
+
+    def expect_content(self) -> None:
+        self._stop = math.inf
+
+    def read(self, size: int) -> bytes:
+        if self._source.position > self._stop:
+            limit = f"{_LONGEST_TAR_HEADER >> 20} MB"
+            raise InputError(f"{self._source.name}: the header of one of its files is over the limit of {limit}")
+        return self._source.read(size)
+
+
 def tar_members(
     source: ByteSource, on_link: Callable[[str, str], None] = lambda *_: None
 ) -> Iterator[tuple[ByteSource, int]]:
-    """Yield an archive's files with their sizes in bytes. Each is readable until the next, and none goes to disk.
+    """Yield an archive's files with their sizes in bytes. Each is readable until the next.
 
     `on_link` is called with the name and the target of each link.
     """
+    for member, read in _tar_headers(source):
+        if len(member.name) > _LONGEST_TAR_NAME:
+            raise InputError(f"{source.name}: a file's name is over the limit of {_LONGEST_TAR_NAME:,} characters")
+        if PurePosixPath(member.name).name.startswith("."):
+            continue
+        if member.issym() or member.islnk():
+            on_link(member.name, member.linkname)
+        elif read:
+            packed_bytes = partial(_packed_bytes_since, source, source.packed_bytes())
+            yield ByteSource(f"{source.name}/{member.name}", read, "tar archive", (), packed_bytes), member.size
+
+
+def _packed_bytes_since(source: ByteSource, start: int) -> int:
+    return source.packed_bytes() - start
+
+
+def _tar_headers(source: ByteSource) -> Iterator[tuple[Any, Callable[[int], bytes] | None]]:
+    """Yield each member's `TarInfo`, and for a file the function that reads it."""
     import tarfile
 
+    stream: Any = _TarStream(source)
+    stream.expect_header(0)
     try:
         archive: Any
-        with tarfile.open(fileobj=source, mode="r|", bufsize=1 << 16) as archive:
+        with tarfile.open(fileobj=stream, mode="r|", bufsize=_TAR_BUFFER_BYTES) as archive:
             while member := archive.next():
-                archive.members.clear()  # The library would keep them all.
-                if PurePosixPath(member.name).name.startswith("."):
-                    continue
-                if member.issym() or member.islnk():
-                    on_link(member.name, member.linkname)
-                elif member.isfile():
-                    yield (
-                        ByteSource(f"{source.name}/{member.name}", archive.extractfile(member).read, "tar archive"),
-                        member.size,
-                    )
+                archive.members.clear()  # The library would keep all of these.
+                archive.pax_headers.clear()
+                stream.expect_content()
+                yield member, archive.extractfile(member).read if member.isfile() else None
+                stream.expect_header(archive.offset)
+            stream.expect_content()
             # The library ends quietly at a cut or damaged header, where a whole archive has a block of zeros.
-            if archive.fileobj.tell() - archive.offset < tarfile.BLOCKSIZE or archive.fileobj.read(1 << 24).strip(
-                b"\0"
-            ):
+            is_cut = archive.fileobj.tell() - archive.offset < tarfile.BLOCKSIZE
+            if is_cut or archive.fileobj.read(1 << 24).strip(b"\0"):
                 raise tarfile.ReadError("it does not end properly")
-    except tarfile.TarError as error:
+    except InputError:
+        raise
+    # A chain of extended headers is followed by recursion, and the maps of sparse files are not checked.
+    except (tarfile.TarError, RecursionError, ValueError, IndexError) as error:
         raise InputError(f"{source.name}: the tar archive is truncated or damaged: {error_reason(error)}") from error

@@ -4,16 +4,16 @@ import contextlib
 import io
 import os
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import groupby
+from itertools import chain, groupby
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.base.byte_sources import LONGEST_RECORD, ByteSource
+from kinseek.base.byte_sources import LONGEST_RECORD, ByteSource, decompress_and_decode
 from kinseek.base.errors import InputError, NoRecordsError
 from kinseek.base.report import Report, count_phrase
 from kinseek.io.archives import is_archive, is_zip, of_ncbi_package, tar_members, zip_members
@@ -25,6 +25,7 @@ from kinseek.plugin import Reader, Records, Workers
 GROUP_FILES, GROUP_BYTES = 128, 1 << 22
 GROUPS_BEFORE_HELPERS = 2
 """Starting a process takes as long as reading this many groups of files."""
+MOST_NESTED_ARCHIVES = 8
 _ALL_NAMES = NameFilter()
 
 
@@ -34,9 +35,14 @@ class _Failure(NamedTuple):
     """The user named a file of no known format. That is fatal, unless it is among files that are read whole."""
 
 
-def _read_group(entries: Sequence[Entry], readers: Sequence[Reader]) -> list[SourceBatch | _Failure | Entry]:
+_Outcome = SourceBatch | _Failure | Entry
+_Job = tuple[int, list[Entry]]
+"""This is a group of files with its number."""
+
+
+def _read_group(entries: Sequence[Entry], readers: Sequence[Reader]) -> list[_Outcome]:
     """Read the files that a whole-file reader recognises. The entries of the others come back, to be streamed."""
-    outcomes: list[tuple[Reader | None, SourceBatch | _Failure | Entry]] = []
+    outcomes: list[tuple[Reader | None, _Outcome]] = []
     for entry in entries:
         reader = None
         if entry.reader:
@@ -50,10 +56,11 @@ def _read_group(entries: Sequence[Entry], readers: Sequence[Reader]) -> list[Sou
                     batch = SourceBatch(entry.name, records, [entry.name], remarks=source.take_remarks())
                     outcomes.append((reader, batch))
                 else:
+                    source.take_remarks()  # They come again when the file is streamed.
                     outcomes.append((None, entry))
         except InputError as error:
             outcomes.append((None, _Failure(str(error), entry.named and not reader)))
-    results: list[SourceBatch | _Failure | Entry] = []
+    results: list[_Outcome] = []
     for reader, run in groupby(outcomes, lambda outcome: outcome[0]):
         items = [item for _, item in run]
         results += [_join_files([item for item in items if isinstance(item, SourceBatch)], reader)] if reader else items
@@ -112,7 +119,8 @@ class FileReader:
     def _skip(self, message: str) -> None:
         self._report.warn("skipped_files", 1, f"skipped {message}")
 
-    def _stream_entry(self, entry: Entry) -> Iterator[SourceBatch]:
+    def _stream_entry(self, entry: Entry, depth: int = 0) -> Iterator[SourceBatch]:
+        """Read a file that lies within `depth` archives."""
         if entry.reader:
             source = ByteSource(entry.name, io.BytesIO().read)
             source.path = entry.reader.with_members(entry.name) if self._with_members else entry.name
@@ -122,12 +130,42 @@ class FileReader:
             return
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
-            if is_zip(source):
-                yield from self._read_in_groups(self._zip_entries(source))
-            elif is_archive(source):
-                yield from self._read_in_groups(_tar_entries(source, self._names))
-            else:
+            if not is_archive(source):
                 yield from read_batches(source, reader_for(source, self.readers))
+            elif depth == MOST_NESTED_ARCHIVES:
+                raise InputError(f"{source.name}: archives are nested more than {depth} deep; unpack them first")
+            else:
+                members = self._zip_entries(source) if is_zip(source) else self._tar_entries(source)
+                yield from self._read_in_groups(members, depth + 1)
+
+    def _tar_entries(self, source: ByteSource) -> Iterator[Entry]:
+        for member, size in tar_members(source):
+            if self._names.keeps(member.name):
+                yield from self._member_entry(member, size)
+
+    def _member_entry(self, member: ByteSource, size: int) -> Iterator[Entry]:
+        """Yield an archive's file: with its content if it is small or is read whole anyway, and else as a stream."""
+        if size <= GROUP_BYTES:
+            with contextlib.closing(member):
+                content = member.read(size + 1)  # Reading past the end checks a zip file's checksum.
+            yield Entry(member.name, size, False, content)
+            return
+        source = decompress_and_decode(member)
+        try:
+            is_streamed = is_archive(source) or not reader_for(source, self.readers).whole_files
+        except NoRecordsError as error:
+            self._skip(str(error))
+            return
+        if is_streamed:
+            yield Entry(member.name, -1, False, source)
+            return
+        try:
+            with contextlib.closing(source):
+                content = source.read()
+        except InputError as error:
+            self._skip(str(error))
+        else:
+            yield Entry(member.name, len(content), False, content)
 
     def _zip_entries(self, source: ByteSource) -> Iterator[Entry]:
         members = [member for member in zip_members(source) if self._names.keeps(member.name)]
@@ -143,14 +181,10 @@ class FileReader:
             message += f". Nothing was read from {count_phrase(len(lacking), 'folder')}" * bool(lacking)
             self._report.warn("skipped_files", len(others), message)
         for member in members:
-            if member.size > GROUP_BYTES:
-                yield Entry(member.name, -1, False, member.open)
-            else:
-                with contextlib.closing(member.open()) as file:
-                    yield Entry(member.name, member.size, False, file.read())
+            yield from self._member_entry(member.open(), member.size)
 
-    def _read_in_groups(self, entries: Iterable[Entry]) -> Iterator[SourceBatch]:
-        def read(job: tuple[int, list[Entry]]) -> Sequence[SourceBatch | _Failure | Entry]:
+    def _read_in_groups(self, entries: Iterable[Entry], depth: int = 0) -> Iterator[SourceBatch]:
+        def read(job: _Job) -> Sequence[_Outcome]:
             number, group = job
             if group[0].size < 0:
                 return group
@@ -163,14 +197,12 @@ class FileReader:
                     return [_Failure(f"{group[0].name}: the parser crashed on it", False)]
                 return [outcome for entry in group for outcome in read((number, [entry]))]
 
-        with (
-            HelperProcesses() as helpers,
-            contextlib.closing(self._workers.stream(read, enumerate(_group_entries(entries)))) as groups,
-        ):
+        jobs = enumerate(_group_entries(entries))
+        with HelperProcesses() as helpers, contextlib.closing(self._run_ahead(read, jobs)) as groups:
             for outcome in (outcome for group in groups for outcome in group):
                 if isinstance(outcome, Entry):
                     try:
-                        yield from self._stream_entry(outcome)
+                        yield from self._stream_entry(outcome, depth)
                     except NoRecordsError as error:
                         if outcome.named:
                             raise
@@ -182,6 +214,20 @@ class FileReader:
                     self._unknown_formats.append(outcome.message)
                 else:
                     self._skip(outcome.message)
+
+    def _run_ahead(
+        self, read: Callable[[_Job], Sequence[_Outcome]], jobs: Iterator[_Job]
+    ) -> Generator[Sequence[_Outcome], None, None]:
+        """Read groups in parallel, but none past a stream: listing a tar archive's next file would skip its bytes."""
+
+        def up_to_a_stream(first: _Job) -> Iterator[_Job]:
+            for number, group in chain([first], jobs):
+                yield number, group
+                if group[0].size < 0:
+                    return
+
+        for job in jobs:
+            yield from self._workers.stream(read, up_to_a_stream(job))
 
 
 def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[Entry]) -> Iterator[SourceBatch]:
@@ -209,20 +255,17 @@ def _with_short_names(batches: Iterable[SourceBatch], entries: Sequence[Entry]) 
 
 
 def _group_entries(entries: Iterable[Entry]) -> Iterator[list[Entry]]:
-    """Yield groups of files of bounded size. A pipe, which can be opened only once, is a group of its own."""
+    """Yield groups of files of bounded size. A stream is a group of its own, and comes before any more is listed."""
     group: list[Entry] = []
     size = 0
     for entry in entries:
-        if group and (len(group) == GROUP_FILES or size >= GROUP_BYTES or min(entry.size, group[0].size) < 0):
+        if group and entry.size < 0:
             yield group
             group, size = [], 0
         group.append(entry)
         size += entry.size
+        if len(group) == GROUP_FILES or size >= GROUP_BYTES or entry.size < 0:
+            yield group
+            group, size = [], 0
     if group:
         yield group
-
-
-def _tar_entries(source: ByteSource, names: NameFilter) -> Iterator[Entry]:
-    for member, size in tar_members(source):
-        if names.keeps(member.name):
-            yield Entry(member.name, size, False, member.read())

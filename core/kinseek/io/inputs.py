@@ -25,6 +25,13 @@ from kinseek.plugin.fields import COORDINATES, FIELD_OF_TYPE, INPUT_INDEX, UNDEC
 
 _SAMPLE_RESIDUES, _READ_AHEAD = 1 << 20, 1 << 23
 _RESIDUES_TO_OVERRULE = 1000
+_FREE_HEADER_BYTES, _HEADER_BYTES_PER_RESIDUE, _BYTES_PER_RECORD = 1 << 25, 16, 16
+
+
+def _excess_header_bytes(records: Records) -> int:
+    """Return by how much the headers outweigh the residues. Counting residues alone would not bound the memory."""
+    header_bytes = len(records.headers.data) + _BYTES_PER_RECORD * len(records)
+    return header_bytes - _HEADER_BYTES_PER_RESIDUE * records.residue_count
 
 
 def _declared_field(record_type: str, flag: str, settings: SearchSettings) -> str | None:
@@ -107,10 +114,12 @@ class Input:
         if settings.mask_lower_case and role == "target":
             self._source_batches = (batch._replace(records=with_case_apart(batch.records)) for batch in batches)
         self._ahead: deque[SourceBatch] = deque()
-        self.residues_up_to(_SAMPLE_RESIDUES)
+        has_more = self.residues_up_to(_SAMPLE_RESIDUES) == _SAMPLE_RESIDUES
         self.name = ", ".join(self.paths[:2]) + (", ..." if len(self.paths) > 2 else "") or f"the {role} sequences"
         if not any(batch.records.residue_count for batch in self._ahead):
-            raise InputError(f"{self.name}: no sequences or structures found")
+            count = sum(len(batch.records) for batch in self._ahead)
+            extent = f" in the first {count_phrase(count, 'record')}" if has_more else ""
+            raise InputError(f"{self.name}: no sequences or structures found{extent}")
         self._field = _declared_field(record_type, self._type_flag, settings) or _sequence_field(
             [batch.records for batch in self._ahead]
         )
@@ -127,11 +136,17 @@ class Input:
             self.fields = self._fields_ahead()
 
     def residues_up_to(self, limit: int) -> int:
-        """Return the number of residues in the input, reading ahead no further than `limit`."""
+        """Return the number of residues in the input, or `limit` if reading ahead stops before its end."""
         total = sum(batch.records.residue_count for batch in self._ahead)
-        while total < limit and (batch := next(self._source_batches, None)):
+        excess = sum(_excess_header_bytes(batch.records) for batch in self._ahead)
+        while total < limit:
+            if excess > _FREE_HEADER_BYTES:
+                return limit
+            if not (batch := next(self._source_batches, None)):
+                break
             self._ahead.append(batch)
             total += batch.records.residue_count
+            excess += _excess_header_bytes(batch.records)
         return min(total, limit)
 
     def expected_residues(self) -> int | None:
@@ -195,7 +210,8 @@ class Input:
             if len(empty := np.flatnonzero(np.diff(records.offsets) == 0)):
                 first_empty = first_empty or f"{records.headers.first_words(empty[:1])[0]!r} in {batch.source}"
                 empty_count += len(empty)
-                left_out.append(numbers[empty] - 1 - file_start)
+                if self.annotated_files:
+                    left_out.append(numbers[empty] - 1 - file_start)
                 filled = np.flatnonzero(np.diff(records.offsets))
                 records, numbers = records.take(filled), numbers[filled]
             if unnamed := np.count_nonzero(np.diff(records.headers.offsets) == 0):
@@ -221,7 +237,10 @@ class Input:
             warn(kind, len(files), f"{count_phrase(len(files), f'{self.role} file')} {text} (first: {files[0]})")
 
     def batches(self, residues: int, most_records: int = 1 << 30) -> Iterator[Records]:
-        """Yield batches of records. Each ends with the record that reaches `residues` or `most_records`."""
+        """Yield batches of records. Each ends with the record that reaches `residues` or `most_records`.
+
+        One that is mostly headers ends sooner.
+        """
         parts: list[Records] = []
         for records in self._checked_records():
             start = 0
@@ -232,7 +251,7 @@ class Input:
                     int(np.searchsorted(records.offsets, records.offsets[start] + residue_room)), start + record_room
                 )
                 parts.append(records.slice(start, min(stop, len(records))))
-                if stop <= len(records):
+                if stop <= len(records) or sum(map(_excess_header_bytes, parts)) > _FREE_HEADER_BYTES:
                     yield Records.join(parts)
                     parts = []
                 elif len(parts) > 64:

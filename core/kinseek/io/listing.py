@@ -5,38 +5,44 @@ import io
 import os
 import re
 import stat
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from kinseek.base.byte_sources import STDIN, ByteSource, decompress_and_decode, open_source
 from kinseek.base.errors import InputError, OptionError, error_reason
+from kinseek.base.lines import numbered_blocks
 from kinseek.config.registry import installed
 from kinseek.io.formats import foreign_database_advice
 from kinseek.plugin import Reader
 
 _LIST_NAME = re.compile(r"\.(tsv|csv|txt|list|lst)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
 _SAMPLE_LINES = 5
+_MOST_REPEATS = 1000
+"""A list may name a path this often. All its entries are held, so they must not grow without an end."""
 _CELL_WITH_SEQUENCE = rb"\t[A-Z]{30}"
 
 
 class Entry(NamedTuple):
-    """An entry is one file to be read: on disk, unless it has its `content` or a function that opens it."""
+    """An entry is one file to be read: on disk, unless it has its `content`."""
 
     name: str
     size: int
     """This is the size in bytes, or -1 for a pipe or another file that is only to be streamed."""
     named: bool
     """This is true if the user named the file itself, and not just its folder, archive or list."""
-    content: bytes | Callable[[], ByteSource] | None = None
+    content: bytes | ByteSource | None = None
+    """A stream here is decompressed already, and can be read only once."""
     reader: Reader | None = None
     """This is set if a reader knows the name as that of a set of files."""
 
     def open(self) -> ByteSource:
         if self.content is None:
             return open_source(self.name)
-        packed = self.content() if callable(self.content) else ByteSource(self.name, io.BytesIO(self.content).read)
-        return decompress_and_decode(packed)
+        if isinstance(self.content, ByteSource):
+            return self.content
+        return decompress_and_decode(ByteSource(self.name, io.BytesIO(self.content).read))
 
 
 class NameFilter(NamedTuple):
@@ -127,12 +133,12 @@ def _in_folder(path: str, readers: Sequence[Reader]) -> Iterator[Entry]:
         yield from (entry for entry in entries if entry.name not in parts)
 
 
-def _listed_paths(text: bytes, list_path: str) -> Iterator[tuple[int, str, str | None]]:
+def _listed_paths(text: bytes, list_path: str, first_line: int = 1) -> Iterator[tuple[int, str, str | None]]:
     """Yield each line's number, its first field, and the existing path that this names, if any.
 
     A relative path counts from the current folder, or else from the list's.
     """
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in enumerate(text.splitlines(), first_line):
         field = os.fsdecode(line.partition(b"\t")[0]).strip(" \u00a0\u200b\ufeff\x1a").strip('"')
         if field and not field.startswith("#"):
             candidates = field, os.path.join(os.path.dirname(list_path), field)  # noqa: PTH118, PTH120
@@ -143,6 +149,7 @@ def _is_list(path: str) -> bool:
     """Return whether one of the first lines names a file or a folder, and the file has no sequences itself."""
     with contextlib.suppress(InputError), contextlib.closing(open_source(path)) as source:
         lines = list(zip(range(_SAMPLE_LINES), _listed_paths(source.peek(), path), strict=False))
+        source.take_remarks()  # They come again when the file is read.
         return any(found for _, (*_, found) in lines) and not (
             lines[0][1][1].startswith((">", "@")) or re.search(_CELL_WITH_SEQUENCE, source.peek())
         )
@@ -150,10 +157,14 @@ def _is_list(path: str) -> bool:
 
 
 def _in_list(path: str, readers: Sequence[Reader]) -> Iterator[Entry]:
+    repeats = Counter[str]()
     with contextlib.closing(open_source(path)) as source:
-        text = source.read()
-    for index, (number, field, found) in enumerate(_listed_paths(text, path)):
-        if found:
-            yield from _in_folder(found, readers) if Path(found).is_dir() else [_entry(found, False, readers)]
-        elif index or re.search(r"[./]", field):  # Otherwise it is the column's title.
-            raise InputError(f"{path}, line {number}: {field}: No such file or directory")
+        lines = (line for number, text in numbered_blocks(source) for line in _listed_paths(text, path, number))
+        for index, (number, field, found) in enumerate(lines):
+            repeats[field] += 1
+            if repeats[field] > _MOST_REPEATS:
+                raise InputError(f"{path}, line {number}: lists {field[:300]} more than {_MOST_REPEATS:,} times")
+            if found:
+                yield from _in_folder(found, readers) if Path(found).is_dir() else [_entry(found, False, readers)]
+            elif index or re.search(r"[./]", field):  # Otherwise it is the column's title.
+                raise InputError(f"{path}, line {number}: {field[:300]}: No such file or directory")

@@ -1,6 +1,7 @@
 """A plugin imports all that it needs from here: the interfaces, the arrays that they exchange, and the hook marker."""
 
 from kinseek.base.errors import NoRecordsError
+from kinseek.base.lines import LONGEST_LINE, numbered_blocks
 from kinseek.base.option import Option
 from kinseek.base.workers import Workers
 from kinseek.plugin.aligner import Aligner
@@ -25,6 +26,7 @@ from kinseek.plugin.tracks import Track
 
 __all__ = [
     "CODE_BITS",
+    "LONGEST_LINE",
     "MASK_BIT",
     "MAX_LETTERS",
     "RANK_SCALE",
@@ -67,5 +69,6 @@ __all__ = [
     "Workers",
     "format_rows",
     "hookimpl",
+    "numbered_blocks",
     "offsets_of",
 ]
