@@ -4,24 +4,28 @@ import csv
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.base.byte_sources import ByteSource
 from kinseek.base.errors import InputError
+from kinseek.base.lines import count_lines, numbered_blocks
 from kinseek.io.spans import Spans
 from kinseek.jit import Array, kernel
 
 BLOCK_BYTES = 1 << 22
-LONGEST_LINE = 1 << 24
+_MOST_FIELDS = 1 << 21
+"""A block has no more fields than this, however short its lines or many its columns."""
 BLANKS = ord(" ")
 """As a separator, this stands for any run of spaces and tabs."""
 _TAB, _NEWLINE, _ZERO, _QUOTE = b'\t\n0"'
 _TENTH_OF_LARGEST = (1 << 63) // 10
 _SAMPLE_LINES = 50
-_MISSING = {b"", b"na", b"n/a", b"#n/a", b"<na>", b"nan", b"none", b"null", b"-", b"\\n"}
+MISSING = {b"", b"na", b"n/a", b"#n/a", b"<na>", b"nan", b"none", b"null", b"-", b"\\n"}
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(rb"[1-9]\d{0,2}[.,]000")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,30 +60,35 @@ class Rows:
             row = int(holds.argmin())
             raise self.error(row, f"column {index + 1} is {self.text(row, index)[:40]!r}, but must be {what}")
 
-    def integers(self, index: int, what: str) -> Array:
+    def integers_or_negative(self, index: int) -> Array:
+        """Parse the fields that are nothing but digits. All others give a negative value."""
         values = np.empty(len(self), np.int64)
         _parse_integers(self.column(index), values)
+        return values
+
+    def integers(self, index: int, what: str) -> Array:
+        values = self.integers_or_negative(index)
         self.require(values >= 0, index, what)
         return values
 
     def optional_integers(self, index: int, what: str) -> Array:
         """Parse a column like `integers`, but as data frames write it: also as 12.0 or 1e+05, and NA as 0."""
-        values, column = np.empty(len(self), np.int64), self.column(index)
-        _parse_integers(column, values)
+        values, column = self.integers_or_negative(index), self.column(index)
         if len(odd := np.flatnonzero(values < 0)):
             texts = Spans(column.data, column.starts[odd], column.stops[odd]).texts().raw()
-            numbers = np.array([0 if text.lower() in _MISSING else _float_or_nan(text) for text in texts])
+            numbers = np.array(list(map(_optional_number, texts)))
             values[odd] = np.where((numbers == np.floor(numbers)) & (np.abs(numbers) <= 2**53), numbers, -1)
         self.require(values >= 0, index, what)
         return values
 
-    def floats(self, index: int, what: str) -> Array:
-        values = np.array(list(map(_float_or_nan, self.column(index).texts().raw())))
-        self.require(~np.isnan(values), index, what)
-        return values
+
+def _optional_number(text: bytes) -> float:
+    if text.lower() in MISSING:
+        return 0
+    return np.nan if _THOUSANDS.fullmatch(text) else float_or_nan(text)  # 10,000 is not 10.
 
 
-def _float_or_nan(text: bytes) -> float:
+def float_or_nan(text: bytes) -> float:
     try:
         return float(text.replace(b",", b"."))
     except ValueError:
@@ -117,6 +126,18 @@ def _separator(lines: list[str]) -> str:
     return "\t" if any("\t" in line.strip() for line in lines) else max(";, ", key=merit)
 
 
+def _has_row_names(rows: list[list[str]], titles: int, separator: str) -> bool:
+    """Return whether each row has one more field than the header, because R put the row's name first."""
+
+    def has_split_number(row: list[str]) -> bool:
+        pairs = (f"{first} {second}" for first, second in pairwise(row))
+        return not row[0].isdecimal() and any(re.fullmatch(r"[1-9]\d{0,2} \d{3}", pair) for pair in pairs)
+
+    if not rows or not all(len(row) == titles + 1 and row[-1] for row in rows):
+        return False
+    return separator not in ", " or not all(map(has_split_number, rows))
+
+
 def layout_of(source: ByteSource, is_header: Callable[[list[str]], bool] = lambda _: False) -> Layout:
     """Find the separator and the header. That is the first line whose names `is_header` accepts, behind a # or not."""
     text = source.peek().decode(errors="replace").replace("\0", "")
@@ -130,7 +151,7 @@ def layout_of(source: ByteSource, is_header: Callable[[list[str]], bool] = lambd
         names = listed.split(",") if listed else _fields(line.removeprefix("#").lstrip(" "), separator)
         if is_header(titles := [re.sub(r"[^a-z0-9]", "", name.lower()) for name in names]):
             sample = [row for later, row in rows if later > number]
-            row_names = bool(sample) and all(len(row) == len(titles) + 1 and row[-1] for row in sample)
+            row_names = _has_row_names(sample, len(titles), separator)
             return Layout(ord(separator), [""] * row_names + titles, number + 1, sample)
     return Layout(ord(separator), None, 1, [row for _, row in rows])
 
@@ -143,26 +164,29 @@ def read_rows(
     With `comments`, lines that start with # are left out. With `quotes`, a field may be in quotes, as R and
     spreadsheets write it.
     """
-    rest, line = b"", 1
-    while (fresh := source.read(BLOCK_BYTES)) or rest:
-        text = rest + (fresh or b"\n")
-        cut = max(text.rfind(b"\n"), text.rfind(b"\r", 0, -1)) + 1
-        text, rest = text[:cut], text[cut:]
-        if len(rest) > LONGEST_LINE:
-            raise InputError(f"{source.name}, line {line}: is over the limit of {LONGEST_LINE >> 20} MB")
-        if b"\r" in text:
-            text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-        text = text if text.isascii() else _as_utf8(text)
+    for line, block in numbered_blocks(source, BLOCK_BYTES):
+        text = block if block.isascii() else _as_utf8(block)
         if (nul := text.find(0)) >= 0:
             raise InputError(
                 f"{source.name}, line {line + text.count(_NEWLINE, 0, nul)}: holds a NUL byte, and so is no text"
             )
-        data, count = np.frombuffer(text, np.uint8), text.count(_NEWLINE)
-        lines, bounds = np.empty(count, np.int64), np.zeros((count, columns, 2), np.int64)
-        filled = _split(data, separator, columns, ord("#") if comments else -1, quotes, lines, bounds)
-        if (skipped := np.searchsorted(lines[:filled], first_line - line)) < filled:
-            yield Rows(source.name, data, lines[skipped:filled] + line, bounds[skipped:filled])
-        line += count
+        for data, count in _parts(text, max(1, _MOST_FIELDS // columns)):
+            lines, bounds = np.empty(count, np.int64), np.zeros((count, columns, 2), np.int64)
+            filled = _split(data, separator, columns, ord("#") if comments else -1, quotes, lines, bounds)
+            if (skipped := np.searchsorted(lines[:filled], first_line - line)) < filled:
+                yield Rows(source.name, data, lines[skipped:filled] + line, bounds[skipped:filled])
+            line += count
+
+
+def _parts(text: bytes, most_lines: int) -> Iterator[tuple[Array, int]]:
+    """Yield the text in parts of at most so many lines, each with the number that it has."""
+    data, count = np.frombuffer(text, np.uint8), count_lines(text)
+    if count <= most_lines:
+        yield data, count
+        return
+    cuts = np.flatnonzero(data == _NEWLINE)[most_lines - 1 : -1 : most_lines] + 1
+    for index, part in enumerate(np.split(data, cuts)):
+        yield part, min(most_lines, count - index * most_lines)
 
 
 def _as_utf8(text: bytes) -> bytes:

@@ -19,7 +19,8 @@ from kinseek.config.option_sets import filter_options
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.selection import coverage_by_mode
-from kinseek.io.rows import Layout, Rows, layout_of, read_rows
+from kinseek.io.numbers import Kind, Numbers, read_numbers
+from kinseek.io.rows import BLANKS, Layout, Rows, is_number, layout_of, read_rows
 from kinseek.jit import Array
 
 THRESHOLDS = ("evalue", "coverage", "min_seq_id", "min_aln_len")
@@ -46,6 +47,21 @@ _TITLES = {
     "bits": "bitscore mmseqsbits diamondbits",
 }
 _COLUMN_OF_TITLE = {title: name for name, others in _TITLES.items() for title in (name, *others.split())}
+_PERCENT_COLUMNS = {"fident": "pident", "qcov": "qcovhsp", "tcov": "scovhsp"}
+"""Programs give the first of each pair as a share or in percent, but the second always in percent."""
+_KINDS = {
+    **dict.fromkeys(("nident", "alnlen", "qstart", "qend", "tstart", "tend", "qlen", "tlen"), Kind.WHOLE),
+    **dict.fromkeys((*_PERCENT_COLUMNS, *_PERCENT_COLUMNS.values()), Kind.SHARE),
+    **dict.fromkeys(("evalue", "bits"), Kind.REAL),
+}
+_COLUMNS_OF_THRESHOLD = {
+    "evalue": ("evalue",),
+    "coverage": ("qcov", "tcov", "qcovhsp", "scovhsp", "qstart", "qend", "tstart", "tend", "qlen", "tlen"),
+    "min_seq_id": ("fident", "pident", "nident", "alnlen"),
+    "min_aln_len": ("alnlen",),
+}
+_LARGEST_SHARE = 1.5
+"""A share can pass 1 a little, as the coverage of a translated query does."""
 
 
 class HitTableFile:
@@ -53,24 +69,84 @@ class HitTableFile:
 
     def __init__(self, source: ByteSource, columns: str | None = None) -> None:
         self._source = source
-        self.layout = layout_of(source, lambda titles: {"query", "target"} <= set(map(_COLUMN_OF_TITLE.get, titles)))
+        self.layout = layout_of(source, _is_header)
         titles = [re.sub(r"[^a-z0-9]", "", name.lower()) for name in (columns or "").replace(",", " ").split()]
         self.columns = _hit_columns(self.layout._replace(titles=titles) if titles else self.layout)
+        self._is_from_vsearch = "id" in (titles or self.layout.titles or ())
         if not {"query", "target"} <= set(self.columns):
             raise OptionError(f"{source.name}: its columns must include query and target")
         self.id_columns = [self.columns.index("query"), self.columns.index("target")]
+        self._first_of_scale: dict[tuple[str, bool], str] = {}
+        """For a column, this describes the first value that showed it to be in percent (True), or shares."""
 
     def blocks(self) -> Iterator[Rows]:
         layout = self.layout
-        for rows in read_rows(self._source, layout.separator, len(self.columns), first_line=layout.first_line):
+        may_split_numbers = layout.separator in (ord(","), BLANKS) and layout.sample
+        width = len(layout.titles or ()) or min(map(len, layout.sample), default=0)
+        columns = max(len(self.columns), width + 1) if may_split_numbers else len(self.columns)
+        for rows in read_rows(self._source, layout.separator, columns, first_line=layout.first_line):
             for side in self.id_columns:
                 rows.require(~rows.column(side).equal_to(""), side, "an id")
+            if may_split_numbers and len(self.columns) > len(self.id_columns):
+                _refuse_split_numbers(rows, width)
             yield rows
 
-    def numbers(self, rows: Rows) -> dict[str, Array]:
-        """Return the columns of numbers that thresholds may need, by kinseek's names."""
-        names = _TITLES.keys() & set(self.columns) - {"query", "target"}
-        return {name: rows.floats(self.columns.index(name), "a number") for name in names}
+    def numbers(self, rows: Rows, needed: Collection[str] = tuple(_KINDS)) -> dict[str, Array]:
+        """Return those of the `needed` columns that the table has, by kinseek's names. Percentages become shares."""
+        places = {name: self.columns.index(name) for name in _KINDS if name in self.columns}
+        kinds = {index: _KINDS[name] for name, index in places.items()}
+        found = read_numbers(rows, kinds, [index for name, index in places.items() if name in needed])
+        known = {}
+        for name, index in places.items():
+            if name in needed:
+                is_share = _KINDS[name] is Kind.SHARE
+                known[name] = self._as_shares(rows, name, found[index]) if is_share else found[index].values
+        return known
+
+    def _as_shares(self, rows: Rows, name: str, numbers: Numbers) -> Array:
+        """Divide a column by 100 if it is in percent: by its name, by a % sign, or by values well over 1."""
+        values, has_sign = numbers
+        if name in ("fident", "pident"):
+            rows.require(values <= 100, self.columns.index(name), "an identity of at most 100%")
+        if name not in _PERCENT_COLUMNS:
+            return values / 100
+        is_large = ~has_sign & (values > _LARGEST_SHARE)
+        is_small = ~has_sign & ~is_large & (values > 0)
+        # VSEARCH gives coverage in percent too, where a short hit may cover less than 1%.
+        if self._is_from_vsearch and name != "fident" and (is_large.any() or (name, True) in self._first_of_scale):
+            is_large, is_small = ~has_sign, np.zeros(len(rows), bool)
+        self._require_one_scale(rows, name, is_large, is_small)
+        return np.where(has_sign | is_large, values / 100, values)
+
+    def _require_one_scale(self, rows: Rows, name: str, in_percent: Array, as_share: Array) -> None:
+        """Refuse a column with both shares and percentages, as either reading of it would be wrong for some rows."""
+        index = self.columns.index(name)
+        firsts = ((int(seen.argmax()), scale) for seen, scale in ((in_percent, True), (as_share, False)) if seen.any())
+        for row, is_percent in sorted(firsts):
+            value = repr(rows.text(row, index)[:40])
+            if earlier := self._first_of_scale.get((name, not is_percent)):
+                raise rows.error(
+                    row,
+                    f"column {index + 1} is {value}, but {earlier}, so it mixes shares and percentages; "
+                    f"correct that, or call the column {_PERCENT_COLUMNS[name]} if all are percentages",
+                )
+            self._first_of_scale.setdefault((name, is_percent), f"{value} in line {rows.lines[row]}")
+
+
+def _is_header(titles: list[str]) -> bool:
+    """Return whether these words name the ids' columns, and are no hit between records called query and target."""
+    return {"query", "target"} <= set(map(_COLUMN_OF_TITLE.get, titles)) and not any(map(is_number, titles[2:3]))
+
+
+def _refuse_split_numbers(rows: Rows, width: int) -> None:
+    """Refuse a row whose numbers reach past the table's `width`. A title at its end may hold separators."""
+    for row in np.flatnonzero(~rows.column(width).equal_to("")).tolist():
+        if is_number(rows.text(row, width - 1)):
+            raise rows.error(
+                row,
+                f"has {rows.text(row, width)[:40]!r} after the table's {width} columns; "
+                "write its numbers with decimal points and without thousands separators",
+            )
 
 
 def _hit_columns(layout: Layout) -> list[str]:
@@ -81,24 +157,33 @@ def _hit_columns(layout: Layout) -> list[str]:
     return usual if count >= len(usual) else ["query", "target", *["bits"] * (count == 3)]
 
 
-def _shares(known: Mapping[str, Array], share: str, percent: str) -> Array | None:
-    """Return a column as shares. It is in percent if its name says so, or if its values go well over 1."""
-    if share in known:
-        return known[share] / (100 if known[share].max() > 1.5 else 1)
-    return known[percent] / 100 if percent in known else None
+def _shares(known: Mapping[str, Array], name: str) -> Array | None:
+    return known.get(name, known.get(_PERCENT_COLUMNS[name]))
+
+
+def _covered_share(known: Mapping[str, Array], side: str) -> Array | None:
+    """Return the share of the query (side q) or the target (t) that each hit covers, if the table tells it."""
+    given = _shares(known, f"{side}cov")
+    if given is not None or not all(side + name in known for name in ("start", "end", "len")):
+        return given
+    return _ratio(np.abs(known[f"{side}end"] - known[f"{side}start"]) + 1, known[f"{side}len"])
+
+
+def _ratio(parts: Array, wholes: Array) -> Array:
+    """Divide, and give 0 where the whole is 0, as it is in the line of a query without hits."""
+    return np.divide(parts, wholes, out=np.zeros(len(parts)), where=wholes != 0)
 
 
 def _coverage(known: Mapping[str, Array], mode: int) -> Array | None:
     """Return what -c applies to in this --cov-mode, if the table has the columns for it."""
-    absent = np.full(len(next(iter(known.values()), ())), np.nan)
-    shares = []
-    for side, percent in (("q", "qcovhsp"), ("t", "scovhsp")):
-        start, end, length = (known.get(side + name, absent) for name in ("start", "end", "len"))
-        given = _shares(known, f"{side}cov", percent)
-        shares.append((np.abs(end - start) + 1) / length if given is None else given)
-    lengths = known.get("qlen", absent), known.get("tlen", absent)
-    covered = coverage_by_mode(shares[0], shares[1], *lengths, mode)
-    return None if not len(covered) or np.isnan(covered if mode < 3 else sum(lengths)).any() else covered
+    of_query, of_target = _covered_share(known, "q"), _covered_share(known, "t")
+    if mode in (1, 2):
+        return of_target if mode == 1 else of_query
+    first, second = (of_query, of_target) if mode == 0 else (known.get("qlen"), known.get("tlen"))
+    if first is None or second is None:
+        return None
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return coverage_by_mode(first, second, first, second, mode)
 
 
 def passes_thresholds(
@@ -108,9 +193,9 @@ def passes_thresholds(
     passes: dict[str, Array] = {}
     if "evalue" in known:
         passes["evalue"] = known["evalue"] <= settings.evalue
-    identity = _shares(known, "fident", "pident")
+    identity = _shares(known, "fident")
     if identity is None and {"nident", "alnlen"} <= known.keys():
-        identity = known["nident"] / known["alnlen"]
+        identity = _ratio(known["nident"], known["alnlen"])
     measures = {
         "min_seq_id": identity,
         "coverage": _coverage(known, settings.cov_mode),
@@ -155,18 +240,30 @@ def filter_hits(
     """
     settings = resolve_settings(options, {"evalue": np.inf}, filter_options())
     required = {name for name in THRESHOLDS if settings.given.get(name)}
+    # A threshold of 0 is not required of the table, but an E-value of 0 still filters.
+    applied = [name for name in THRESHOLDS if name in required or settings.given.get(name) == 0]
+    needed = {column for name in applied for column in _COLUMNS_OF_THRESHOLD[name]}
     check_outputs([output], [hits])
-    read, kept = 0, Counter[bytes]()
+    read, kept, kept_by_query = 0, 0, Counter[bytes]()
     with contextlib.closing(open_source(os.fspath(hits))) as source, open_output(output) as stream:
         head, table = source.peek().splitlines(), HitTableFile(source, columns)
         stream.writelines(line + b"\n" for line in head[: table.layout.first_line - 1])
         for rows in table.blocks():
             read += len(rows)
-            passes = passes_thresholds(source.name, len(rows), table.numbers(rows), settings, required)
+            passes = passes_thresholds(source.name, len(rows), table.numbers(rows, needed), settings, required)
             rows = rows.take(np.flatnonzero(passes))
-            for query, line in zip(rows.column(table.id_columns[0]).texts().raw(), _lines_of(rows), strict=True):
-                if kept[query] < (settings.max_accept or np.inf):
-                    kept[query] += 1
-                    stream.write(line)
-    log.info("kept %s of %s", f"{kept.total():,}", count_phrase(read, "hit"))
-    return kept.total()
+            lines = _lines_of(rows)
+            if settings.max_accept:
+                queries = rows.column(table.id_columns[0]).texts().raw()
+                lines = list(_first_of_each_query(queries, lines, settings.max_accept, kept_by_query))
+            stream.writelines(lines)
+            kept += len(lines)
+    log.info("kept %s of %s", f"{kept:,}", count_phrase(read, "hit"))
+    return kept
+
+
+def _first_of_each_query(queries: list[bytes], lines: list[bytes], most: int, kept: Counter[bytes]) -> Iterator[bytes]:
+    for query, line in zip(queries, lines, strict=True):
+        if kept[query] < most:
+            kept[query] += 1
+            yield line
