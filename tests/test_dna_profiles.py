@@ -9,6 +9,7 @@ import kinseek
 from helpers import fasta_text, hits, random_dna, reverse_complement, skewed_dna, substituted, table
 from kinseek import Profile
 from kinseek.profiles.gaps import gap_probabilities
+from kinseek.profiles.packed_rows import PackedRows
 from kinseek_plugins.prefilters.profile import ProfilePrefilter
 
 needs_hmmer = pytest.mark.skipif(not shutil.which("nhmmer"), reason="HMMER is not on PATH")
@@ -147,7 +148,7 @@ def test_a_gap_lies_where_the_family_has_it_on_both_strands():
 
 def test_gap_probabilities_count_inner_gaps_only():
     rows = ["AC--GTA", "ACTTGTA", "A----TA", "----GT-"]
-    found = gap_probabilities(np.array([[base != "-" for base in row] for row in rows]), np.array([*rows[0]]) != "-")
+    found = gap_probabilities(PackedRows.of(map(str.encode, rows)), np.array([*rows[0]]) != "-")
     assert found[0] == pytest.approx([0.4 / 23, 1.4 / 23, 0.65, 0.65])
     assert found[1] == pytest.approx([1.4 / 22, 0.4 / 22, 2.95 / 5, 2.95 / 4])
 

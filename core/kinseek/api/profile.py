@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, TypeAlias, Unpack
 
 import numpy as np
@@ -13,7 +13,6 @@ from kinseek.api.keywords import RowFilterOptions
 from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError, OptionError
 from kinseek.base.output_files import PathName
-from kinseek.base.residue_types import guess_sequence_field
 from kinseek.config.choosing import choose_alphabet, choose_readers, instance_of
 from kinseek.config.declaring import options_of
 from kinseek.config.option_sets import row_filter_options
@@ -25,12 +24,12 @@ from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records,
 from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among
 from kinseek.plugin.profile_model import stored_gaps, stored_scores, usual_gaps
 from kinseek.plugin.tracks import are_bases, require_narrow
-from kinseek.profiles import diversity, estimation, formats, prediction, stacking
+from kinseek.profiles import columns, diversity, estimation, formats, prediction, stacking
 from kinseek.profiles.gaps import gap_probabilities
+from kinseek.profiles.packed_rows import PackedRows
 
 AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
 ModelChoice: TypeAlias = str | ProfileModel | type[ProfileModel]
-_GAP_LETTERS = list(b"-._~")
 _MIN_NATS = -8.0
 
 
@@ -40,7 +39,7 @@ def _tracks_of(alphabet: AlphabetChoice) -> tuple[Track, ...]:
     return tracks
 
 
-def _by_track(values: object, tracks: Sequence[Track], name: str) -> list[object]:
+def _by_track(values: object, tracks: Sequence[Track], name: str) -> list[Any]:
     given = values if isinstance(values, Mapping) else {tracks[0].name: values}
     if set(given) != {track.name for track in tracks}:
         raise InputError(
@@ -170,29 +169,37 @@ class Profile:
         Its positions are the columns where the first row has a residue, or with `match_mode` 1, those where at least
         `match_ratio` of the rows have one. By default the letters decide whether it is protein or DNA.
         """
-        check_options(options_of(MatchSettings), {"match_mode": match_mode, "match_ratio": match_ratio})
         given = list(rows.values()) if isinstance(rows, Mapping) else [rows]
         shapes = {(len(track), len(row)) for track in given for row in track}
         if len(shapes) != 1 or any(isinstance(track, str) for track in given):
             raise InputError(f"{name}: an alignment needs a list of rows of equal length")
-        (shape,) = shapes
+        packed = [PackedRows.of(str(row).encode("ascii", "replace") for row in track) for track in given]
+        by_track = dict(zip(rows, packed, strict=True)) if isinstance(rows, Mapping) else packed[0]
+        return cls._from_packed(name, by_track, alphabet, match_mode, match_ratio, profile_model, options)
 
-        def letters_of(track: Iterable[str]) -> Array:
-            return np.frombuffer("".join(map(str, track)).upper().encode("ascii", "replace"), np.uint8)
-
-        first = letters_of(given[0])
-        present = ~np.isin(first, _GAP_LETTERS)
-        tracks = _tracks_of(alphabet or ("dna" if guess_sequence_field([first[present]]) == "nt" else "protein"))
-        strings = [letters_of(track) for track in _by_track(rows, tracks, name)]  # type: ignore[arg-type]
-        codes = np.array(
-            [np.where(present, track.encode(text), diversity.GAP) for track, text in zip(tracks, strings, strict=True)]
-        )
-        present = present.reshape(shape)
-        columns = present.any(axis=0) & (present.mean(axis=0) >= match_ratio) if match_mode else present[0]
-        if not columns.any():
+    @classmethod
+    def _from_packed(
+        cls,
+        name: str,
+        rows: PackedRows | Mapping[str, PackedRows],
+        alphabet: AlphabetChoice | None,
+        match_mode: int,
+        match_ratio: float,
+        profile_model: ModelChoice | None,
+        options: Mapping[str, Any],
+    ) -> Self:
+        check_options(options_of(MatchSettings), {"match_mode": match_mode, "match_ratio": match_ratio})
+        first = next(iter(rows.values())) if isinstance(rows, Mapping) else rows
+        tracks = _tracks_of(alphabet or ("dna" if columns.are_nucleotides(first) else "protein"))
+        by_track = _by_track(rows, tracks, name)
+        is_position = columns.positions(first, match_mode, match_ratio)
+        if not is_position.any():
             raise InputError(f"{name}: no column qualifies as a position; see --match-mode and --match-ratio")
-        gaps = gap_probabilities(present, columns) if are_bases(tracks) else None
-        return cls._from_rows(name, tracks, codes.reshape(-1, *shape)[:, :, columns], profile_model, options, gaps)
+        if np.count_nonzero(is_position) > columns.MOST_POSITIONS:
+            raise InputError(f"{name}: has more positions than the limit of {columns.MOST_POSITIONS:,}")
+        gaps = gap_probabilities(first, is_position) if are_bases(tracks) else None
+        codes = columns.encoded(by_track, tracks, is_position, by_track.index(first))
+        return cls._from_rows(name, tracks, codes, profile_model, options, gaps)
 
     @classmethod
     def read(
@@ -223,14 +230,8 @@ class Profile:
                     yield cls._from_frequencies(found.header, tracks, observed, profile_model)
                     continue
                 try:
-                    yield cls.from_alignment(
-                        found.rows,
-                        name=found.header,
-                        alphabet=alphabet,
-                        match_mode=match_mode,
-                        match_ratio=match_ratio,
-                        profile_model=profile_model,
-                        **options,
+                    yield cls._from_packed(
+                        found.header, found.packed, alphabet, match_mode, match_ratio, profile_model, options
                     )
                 except InputError as error:
                     raise InputError(f"{found.place}{str(error).removeprefix(found.header)}") from None

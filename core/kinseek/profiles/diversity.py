@@ -6,7 +6,7 @@ count as residues, so a wildcard is neither identical to anything nor different.
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -33,6 +33,7 @@ LOWERED_PAIRS = """
 
 _CODE_PLANES = (MAX_LETTERS - 1).bit_length()
 _WORD, _BLOCK, _BLOCK_WORDS = 64, 128, 2 * (1 + _CODE_PLANES)
+_BATCH_CELLS = 1 << 20
 _GAP_LETTERS, _LOWER_CASE = b"-_~", bytes(range(ord("a"), ord("z") + 1)) + b"."
 
 
@@ -136,15 +137,24 @@ def query_scores(track: Track) -> Array:
     return scores * np.outer(track.frequencies > 0, track.frequencies > 0)
 
 
+def row_batches(height: int, width: int) -> Iterator[slice]:
+    """Cut the rows of an alignment into batches, so that temporary arrays stay small."""
+    step = max(1, _BATCH_CELLS // max(1, width))
+    return (slice(start, start + step) for start in range(0, height, step))
+
+
 def _describe(rows: Array, track: Track) -> _Rows:
     is_real = np.zeros(256, np.uint8)
     is_real[:MAX_LETTERS] = track.frequencies > 0
     planes = np.empty((len(rows), -(-rows.shape[1] // _BLOCK) * _BLOCK // _WORD, 1 + _CODE_PLANES), np.int64)
-    marked = np.zeros((len(rows), planes.shape[1] * _WORD), np.uint8)
     marking = ((2 * np.arange(256) + 1) * is_real).astype(np.uint8).tobytes()
-    marked[:, : rows.shape[1]] = np.frombuffer(rows.tobytes().translate(marking), np.uint8).reshape(rows.shape)
-    for plane in range(planes.shape[2]):
-        planes[:, :, plane] = np.packbits(marked & 1 << plane, axis=1).view(np.int64)
+    padded_width = planes.shape[1] * _WORD
+    for batch in row_batches(len(rows), padded_width):
+        some = rows[batch]
+        marked = np.zeros((len(some), padded_width), np.uint8)
+        marked[:, : rows.shape[1]] = np.frombuffer(some.tobytes().translate(marking), np.uint8).reshape(some.shape)
+        for plane in range(planes.shape[2]):
+            planes[batch, :, plane] = np.packbits(marked & 1 << plane, axis=1).view(np.int64)
     described = _Rows._make([*np.zeros((5, len(rows)), np.int64), planes.reshape(len(rows), -1)])
     _describe_rows(np.ascontiguousarray(rows), is_real, query_scores(track), described)
     return described
