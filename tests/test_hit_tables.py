@@ -104,6 +104,11 @@ def test_separators_in_a_last_column_of_text_are_no_numbers(kept):
     assert kept(text, min_aln_len=100) == ["a", "b"]
 
 
+def test_a_row_that_the_sample_cuts_does_not_set_the_width(kept):
+    row = "q," + "t" * 65_490 + ",0.9,100,0,0,1,100,1,100,0,50\n"
+    assert len(kept("q,a,0.9,100,0,0,1,100,1,100,0,50\n" + row, min_aln_len=100)) == 2
+
+
 def test_a_hit_between_records_called_query_and_target_is_no_header(kept):
     rest = "\t100\t0\t0\t1\t100\t1\t100\t0\t50\n"
     assert kept(f"q\ta\t0.2{rest}query\ttarget\t0.9{rest}q\tb\t0.9{rest}", min_seq_id=0.5) == ["target", "b"]

@@ -11,7 +11,7 @@ import numpy as np
 
 from kinseek.api.keywords import FilterOptions
 from kinseek.api.signatures import with_options_in_signature
-from kinseek.base.byte_sources import ByteSource, open_source
+from kinseek.base.byte_sources import HEAD_BYTES, ByteSource, open_source
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName, check_outputs, open_output
 from kinseek.base.report import count_phrase, log
@@ -81,13 +81,15 @@ class HitTableFile:
 
     def blocks(self) -> Iterator[Rows]:
         layout = self.layout
-        may_split_numbers = layout.separator in (ord(","), BLANKS) and layout.sample
-        width = len(layout.titles or ()) or min(map(len, layout.sample), default=0)
+        is_sample_cut = len(self._source.peek()) == HEAD_BYTES
+        whole_rows = layout.sample[:-1] if is_sample_cut else layout.sample
+        width = len(layout.titles or ()) or min(map(len, whole_rows), default=0)
+        may_split_numbers = width and layout.separator in (ord(","), BLANKS) and len(self.columns) > 2
         columns = max(len(self.columns), width + 1) if may_split_numbers else len(self.columns)
         for rows in read_rows(self._source, layout.separator, columns, first_line=layout.first_line):
             for side in self.id_columns:
                 rows.require(~rows.column(side).equal_to(""), side, "an id")
-            if may_split_numbers and len(self.columns) > len(self.id_columns):
+            if may_split_numbers:
                 _refuse_split_numbers(rows, width)
             yield rows
 
