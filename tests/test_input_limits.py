@@ -90,6 +90,7 @@ def bgzipped(content):
 REFUSED = {
     "first cell": (b"id,sequence\nq,", b"MKVLEWQP", "line 2: has more residues than the limit of 250,000"),
     "quoted cell": (TABLE + b's,z,"', b"MKVLEWQP" * 16 + b"\n", "line 4: has more residues"),
+    "spaced cell": (TABLE + b"s,z,", b"M K ", "line 4: has more residues"),
     "cell of digits": (TABLE + b"s,z,", b"1", "line 4: its text apart from residues .* 16 MB"),
     "note": (TABLE + b"s,", b"word ", "line 4: the row, apart from its sequence, .* 16 MB"),
     "open quote": (TABLE + b's,"', b"word " * 200 + b"\n", "line 4: .* quote never closed"),
@@ -100,6 +101,7 @@ REFUSED = {
     "SAM name": (SAM_HEADER, b"name", "line 2: the name .* 16 MB"),
     "SAM protein": (SAM_HEADER + SAM_READ, b"MKVLEWQP", "line 2: has more residues"),
     "BAM references": (b"BAM\1" + struct.pack("<II", 0, 1 << 30), b"\0", "header is damaged"),
+    "BAM read": (b"BAM\1" + struct.pack("<III", 0, 0, (1 << 31) - 1), b"A", "read 1: .* damaged"),
     "GenBank line": (b"LOCUS       q 4 bp DNA\nDEFINITION  ", b"a", "line 2: .* 16 MB"),
     "GFF line": (b"##gff-version 3\nq\t.\tCDS\t1\t9\t.\t+\t0\tID=", b"A", "line 2: .* 16 MB"),
     "HMM header": (b"HMMER3/f\n", b"COM " + b"word " * 200 + b"\n", "line 1: the model's header .* 16 MB"),

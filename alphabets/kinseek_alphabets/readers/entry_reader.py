@@ -89,13 +89,13 @@ class GrowingSequence:
         capitals = text[self._checked_bytes :] & 0xDF
         self._other_bytes += int(np.count_nonzero((capitals < ord("A")) | (capitals > ord("Z"))))
         self._checked_bytes = len(text)
-        if self._other_bytes > LONGEST_LINE + 3 * (len(self.text) - self._other_bytes):
+        letters = len(text) - self._other_bytes
+        if self._other_bytes > LONGEST_LINE + 3 * letters:
             raise InputError(
                 f"{self._source.name}, record {self._record}: "
                 f"its text apart from residues is over the limit of {LONGEST_LINE >> 20} MB"
             )
-        if len(self.text) > 2 * self._other_bytes:
-            self._source.check_length(self._record, text)
+        self._source.check_length(self._record, text[:letters])  # This has the right length, and serves as a sample.
 
 
 def _id(entry: Entry) -> str:

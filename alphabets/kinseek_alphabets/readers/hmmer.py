@@ -114,9 +114,8 @@ def _read_model(source: Source, first: Line, lines: Iterator[Line]) -> Records:
     if len(begin) == 3 and begin[1][1].startswith(b"COMPO"):
         next(lines, None)
     if length > _POSITIONS_AT_ONCE:
-        source.check_length(
-            header.split()[0], np.broadcast_to(np.uint8(ord("A" if track is NUCLEOTIDES else "L")), length)
-        )
+        typical_letter = np.uint8(ord("A" if track is NUCLEOTIDES else "L"))  # This tells which limit applies.
+        source.check_length(header.split()[0], np.broadcast_to(typical_letter, length))
     parts = [_fields(name, body, track) for body in _bodies(place, length, lines)]
     fields = parts[0] if len(parts) == 1 else {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
     return Records(Texts.of([header]), np.array([0, length]), fields)

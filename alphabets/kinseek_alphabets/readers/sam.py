@@ -97,6 +97,10 @@ class BamReader(EntryReader):
                 raise _damaged(source, number)
             if at + end > len(data):
                 data, at = data[at:], 0
+                data += source.read(max(0, start - len(data)))
+                # Random bytes could declare a gigabyte of bases, but would hardly end the name with a NUL.
+                if bases > CHUNK_BYTES and not data[: _FIXED_PART.size + name_bytes].endswith(b"\0"):
+                    raise _damaged(source, number)
                 data += source.read(max(0, stop - len(data)))
                 if len(data) < stop or not _skip(source, end - len(data)):
                     raise _damaged(source, number)
