@@ -5,6 +5,7 @@ import hashlib
 import http.client
 import io
 import logging
+import re
 import shutil
 import time
 import urllib.error
@@ -12,19 +13,23 @@ import urllib.request
 from collections.abc import Callable, Iterator, Mapping
 from email.utils import parsedate_to_datetime
 from http import HTTPStatus
-from itertools import count
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 from kinseek.base.byte_sources import ByteSource, decompress_and_decode
-from kinseek.base.errors import InputError, OptionError, error_reason
+from kinseek.base.errors import InputError, OptionError, OutputError, error_reason
 from kinseek.base.report import log
+from kinseek.base.system import lock
+from kinseek.base.version import __version__
 
 TRIES, TIMEOUT_SECONDS = 5, 60
+"""A download ends after this many tries in a row that got no further."""
 FIRST_PAUSE_SECONDS, LONGEST_PAUSE_SECONDS = 1.0, 600
-"""The pause doubles with each try. A server may ask for a longer one, up to `LONGEST_PAUSE_SECONDS`."""
+"""The pause doubles with each of those. A server may ask for a longer one, up to `LONGEST_PAUSE_SECONDS`."""
 _TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 _CHUNK, _LONGEST_TEXT = 1 << 20, 1 << 24
+_USER_AGENT = f"kinseek/{__version__}"
+"""Some hosts refuse Python's own."""
 
 
 Value = TypeVar("Value")
@@ -47,21 +52,54 @@ def _seconds_until(retry_after: str) -> float:
     return 0
 
 
-def _with_retries(attempt: Callable[[], Value]) -> Value:
-    for number in count(1):
+def _with_retries(attempt: Callable[[], Value], got_further: Callable[[], bool] = lambda: False) -> Value:
+    """Repeat the attempt while it fails in passing. `got_further` is asked once after each failure."""
+    failures = 0
+    while True:
         try:
             return attempt()
         except _TransientError as error:
-            pause = max(FIRST_PAUSE_SECONDS * 2 ** (number - 1), error.asked_seconds)
+            failures = 0 if got_further() else failures + 1
+            pause = max(FIRST_PAUSE_SECONDS * 2 ** max(0, failures - 1), error.asked_seconds)
             if pause > LONGEST_PAUSE_SECONDS:
                 raise InputError(
                     f"{error}, and asks to wait {pause / 60:.0f} minutes; run the same command then"
                 ) from error
-            if number == TRIES:
+            if failures == TRIES:
                 raise InputError(f"{error}; run the same command again to go on") from error
             log.warning("%s; trying again in %.0f s", error, pause)
             time.sleep(pause)
-    raise AssertionError("the loop ends only by returning or raising")
+
+
+class _Version(NamedTuple):
+    """This tells one version of a file from another. What the server did not say is empty."""
+
+    date: str = ""
+    etag: str = ""
+    size: str = ""
+
+    @classmethod
+    def of(cls, response: Any) -> "_Version":
+        is_part = response.status == HTTPStatus.PARTIAL_CONTENT
+        size = _content_range(response)[1] if is_part else response.length
+        date, etag = (" ".join(response.headers.get(name, "").split()) for name in ("Last-Modified", "ETag"))
+        return cls(date, etag, "" if size is None else str(size))
+
+    @property
+    def validator(self) -> str:
+        """Return the value for If-Range, which must not be a weak ETag."""
+        return self.date if not self.etag or self.etag.startswith("W/") else self.etag
+
+    def contradicts(self, other: "_Version") -> bool:
+        return any(own and theirs and own != theirs for own, theirs in zip(self, other, strict=True))
+
+
+def _content_range(response: Any) -> tuple[int | None, int | None]:
+    """Return where a partial answer starts in the file, and the file's size, as far as the answer says."""
+    match = re.match(r"\s*bytes[ =]+([0-9]+)-[0-9]*(?:/([0-9]+))?", response.headers.get("Content-Range", ""))
+    if not match:
+        return None, None
+    return int(match[1]), int(match[2]) if match[2] else None
 
 
 class Fetcher:
@@ -114,19 +152,24 @@ class Fetcher:
 
     def _open(self, location: str, headers: Mapping[str, str]) -> Any:
         with self._network(location):
+            request = urllib.request.Request(self._url(location), headers={"User-Agent": _USER_AGENT, **headers})
             try:
-                return urllib.request.urlopen(
-                    urllib.request.Request(self._url(location), headers=dict(headers)), timeout=TIMEOUT_SECONDS
-                )
+                return urllib.request.urlopen(request, timeout=TIMEOUT_SECONDS)
             except urllib.error.HTTPError as error:
                 if error.code == HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE and headers:
                     return self._open(location, {})
                 raise
 
+    def _ended_early(self, location: str, size: int, total: int) -> _TransientError:
+        return _TransientError(f"{self._url(location)}: the connection ended after {size:,} of {total:,} bytes")
+
     def text(self, location: str) -> str:
         def attempt() -> bytes:
             with self._open(location, {}) as response, self._network(location):
-                return response.read(_LONGEST_TEXT)
+                total, content = response.length or 0, response.read(_LONGEST_TEXT)
+            if len(content) < min(total, _LONGEST_TEXT):
+                raise self._ended_early(location, len(content), total)
+            return content
 
         content = _with_retries(attempt)
         return (
@@ -138,50 +181,82 @@ class Fetcher:
     def last_modified(self, location: str) -> str:
         """Return the date that the server gave for a file that has been fetched."""
         with contextlib.suppress(ValueError):
-            return parsedate_to_datetime(self._date_file(Path(location).name).read_text()).date().isoformat()
+            return parsedate_to_datetime(self._stored_version(Path(location).name).date).date().isoformat()
         return "unknown"
 
-    def _date_file(self, name: str) -> Path:
-        """Return the file with the server's date of a download, so that parts of two releases are never joined."""
+    def _version_file(self, name: str) -> Path:
+        """Return the file with the `_Version` of a download, a field on each line. Release 0.2 wrote only the date."""
         return self.place(f"{name}.date")
+
+    def _stored_version(self, name: str) -> _Version:
+        path = self._version_file(name)
+        return _Version(*path.read_text().split("\n")[: len(_Version._fields)]) if path.exists() else _Version()
 
     def file(self, location: str, md5: str | None = None, name: str | None = None) -> Path:
         """Download a file, or the rest of it, check it against `md5`, and return its path."""
         path = self.place(name or Path(location).name)
-        _with_retries(lambda: self._download_rest(location, path))
-        with path.open("rb") as file:
-            if md5 and hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest() != md5:
+        with path.open("ab") as file:
+            if not lock(file, wait=False):
+                raise OutputError(f"{path}: another download is writing it")
+            furthest = {self._stored_version(path.name): path.stat().st_size}
+
+            def got_further() -> bool:
+                """Fetching the same bytes again is no progress, and nor is a file that changes with every request."""
+                version, size = self._stored_version(path.name), path.stat().st_size
+                before = furthest.get(version, 0)
+                furthest[version] = max(before, size)
+                return size > before and len(furthest) <= TRIES
+
+            _with_retries(lambda: self._download_rest(location, path, file), got_further)
+        with path.open("rb") as whole:
+            if md5 and hashlib.file_digest(whole, lambda: hashlib.md5(usedforsecurity=False)).hexdigest() != md5:
                 path.unlink()
                 raise InputError(f"{self._url(location)}: does not match its checksum, and was deleted; try again")
         return path
 
-    def _download_rest(self, location: str, path: Path) -> None:
-        from tqdm import tqdm
-
-        date_file = self._date_file(path.name)
-        date = date_file.read_text() if date_file.exists() and path.exists() else ""
+    def _open_rest(self, location: str, size: int, stored: _Version) -> tuple[Any, int]:
+        """Return a response, and the byte of the file at which it starts. That is 0 unless the file is unchanged."""
         # The last byte is asked for again, so that the range is valid even if the file is whole.
-        start = max(0, path.stat().st_size - 1) if date else 0
-        with (
-            self._open(location, {"Range": f"bytes={start}-", "If-Range": date} if start else {}) as response,
-            path.open("ab") as file,
-        ):
-            start *= response.status == HTTPStatus.PARTIAL_CONTENT
-            file.truncate(start)
-            date_file.write_text(response.headers.get("Last-Modified", date if start else ""))
-            total = None if response.length is None else start + response.length
+        if size > 1 and stored.validator:
+            response = self._open(location, {"Range": f"bytes={size - 1}-", "If-Range": stored.validator})
+            if response.status != HTTPStatus.PARTIAL_CONTENT:
+                return response, 0
+            # Some servers honour Range and ignore If-Range.
+            start = _content_range(response)[0]
+            if (start is None or start < size) and not stored.contradicts(_Version.of(response)):
+                return response, size - 1 if start is None else start
+            response.close()
+        return self._open(location, {}), 0
+
+    def _download_rest(self, location: str, path: Path, file: BinaryIO) -> None:
+        version = self._stored_version(path.name)
+        response, start = self._open_rest(location, path.stat().st_size, version)
+        with response:
+            sent = _Version.of(response)
+            version = version if start else sent
+            total = int(version.size or sent.size or start + (response.length or 0))
+            chunk = self._next_chunk(location, response)
+            if chunk or not start:
+                file.truncate(start)  # This comes first, so that no kill leaves old bytes under a new version.
+            if not start:
+                self._version_file(path.name).write_text("\n".join(version))
             log.info("fetching %s%s", location, f", from byte {start:,}" if start else "")
-            hidden = None if log.isEnabledFor(logging.INFO) else True
-            with tqdm(
-                desc=path.name, total=total, initial=start, unit="B", unit_scale=True, leave=False, disable=hidden
-            ) as bar:
-                while True:
-                    with self._network(location):
-                        chunk = response.read1(_CHUNK)
-                    if not chunk:
-                        break
-                    bar.update(file.write(chunk))
-        if total is not None and path.stat().st_size < total:
-            raise _TransientError(
-                f"{self._url(location)}: the connection ended after {path.stat().st_size:,} of {total:,} bytes"
-            )
+            with _progress_bar(path.name, start, total) as bar:
+                while chunk:
+                    file.write(chunk)
+                    file.flush()  # The file's size tells how far the download has got.
+                    bar.update(len(chunk))
+                    chunk = self._next_chunk(location, response)
+        if path.stat().st_size < total:
+            raise self._ended_early(location, path.stat().st_size, total)
+
+    def _next_chunk(self, location: str, response: Any) -> bytes:
+        with self._network(location):
+            return response.read1(_CHUNK)
+
+
+def _progress_bar(name: str, start: int, total: int) -> Any:
+    from tqdm import tqdm
+
+    hidden = None if log.isEnabledFor(logging.INFO) else True
+    return tqdm(desc=name, total=total or None, initial=start, unit="B", unit_scale=True, leave=False, disable=hidden)
