@@ -8,6 +8,7 @@ import shutil
 import tarfile
 import threading
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ import pytest
 import families
 import kinseek
 from foldseek import entries_of, write_clustered
-from helpers import ROOT, STRUCTURES, fasta_text, hits, random_dna, run, strings
+from helpers import ROOT, STRUCTURES, assert_refused, fasta_text, hits, random_dna, run, strings
 from kinseek.io import fetching
 from kinseek.workflows.downloads import SOURCES
 from mmseqs_files import ours, rows
@@ -51,7 +52,8 @@ ARCHIVES = {
     "Pfam-B.tgz": {"Pfam-B/B000001.fa": FAMILY, "Pfam-B/B000002.fa": ">ragged\nMKV\n>rows\nMK\n"},
     "fasta.tar.gz": {"cd00001.FASTA": f">lcl|consensus\n{'W' * 200}\n{FAMILY}"},
     "vog.raw_algs.tar.gz": {"msa/VOG00001.msa": FAMILY},
-    "dbCAN-fam-aln-V9.tar.gz": {"aln/GH1.aln": FAMILY},
+    "dbCAN-fam-aln-V14.tar.gz": {"aln/._GH1.aln": FAMILY, "aln/GH1.aln": FAMILY},
+    "pdb100_foldseek_230517.tar.gz": {"pdb100_a3m.ffdata": f">1abc_A\n{PROTEIN}\n\0", "pdb100_cs219.ffdata": "x"},
     "pdb70_from_mmcif_latest.tar.gz": {
         "pdb70_a3m.ffindex": "x",
         "pdb70_a3m.ffdata": f">ss_dssp\nCCC\n>1ABC_A\n{PROTEIN}\n\0>2ABC_A\nMKVW\n\0",
@@ -100,7 +102,7 @@ def mirror(tmp_path, monkeypatch):
         "Pfam.version.gz": "Pfam release       : 38.0\n",
         "uniprot_trembl.fasta.gz": f">tr|A0|X OX=13\n{PROTEINS['g0t13']}\n",
         "nr.gz": f">WP_1.1 one [Alpha]\x01WP_2.1 two [Beta]\n{PROTEIN}\n",
-        "prot.accession2taxid.gz": "accession\taccession.version\ttaxid\tgi\nWP_1\tWP_1.1\t12\t5\n",
+        "prot.accession2taxid.gz": "accession\taccession.version\ttaxid\tgi\nWP_1\tWP_1.1\t12\t5\nWP_2\tWP_2.1\t21\t7\n",
         "pdb.accession2taxid.gz": "accession\taccession.version\ttaxid\tgi\n1ABC_A\t1ABC_A\t13\t6\n",
         "nt.gz": f">X1.1\n{GENE}\n",
         "VERSION.txt": "v226\n\nReleased in April\n",
@@ -109,7 +111,9 @@ def mirror(tmp_path, monkeypatch):
         "SILVA_138_SSURef_NR99_tax_silva.fasta.gz": f">AB1.1.300 Bacteria;Two;one\n{GENE.replace('T', 'U')}\n",
         "tax_slv_ssu_138.txt.gz": "Bacteria;\t3\tdomain\t\t\nBacteria;Two;\t2375\tphylum\t\t138\n",
         "tax_slv_ssu_138.acc_taxid.gz": "AB1.1.300\t2375\n",
-        "Kalamari_v3.7.tsv": "scientificName\tnuccoreAcc\ttaxid\nBeta prima\tNC_1\t21\nAlpha\tXXXXXX\t11\n",
+        "Kalamari_v3.7.tsv": "scientificName\tnuccoreAcc\ttaxid\nBeta prima\tNC_1 \t21  \nAlpha\tXXXXXX\t11\n",
+        "rnacentral_species_specific_ids.fasta.gz": f">URS0000000001_12 Alpha prima rRNA\n{GENE.replace('T', 'U')}\n",
+        "pdb100_230517.fasta.gz": f">1abc_A\n{PROTEIN}\n",
         "efetch.fcgi": f">NC_1.2 Beta prima\n{GENE}\n",
         "cdd.info": "cdd version 3.21\n",
         "release.txt": "231\n",
@@ -145,7 +149,7 @@ def mirror(tmp_path, monkeypatch):
         ("UniRef100", "2026_05", "UniRef50_P1", 21),
         ("UniProtKB", "2026_05", "g0t12", 12),
         ("UniProtKB/TrEMBL", "2026_05", "tr|A0|X", 13),
-        ("NR", "2026-12-02", "WP_1.1", 12),
+        ("NR", "2026-12-02", "WP_1.1", 10),
         ("GTDB", "v226", "contig_1", 5),
         ("NT", "2026-12-02", "X1.1", None),
         ("SILVA", "138", "AB1.1.300", 2375),
@@ -156,15 +160,30 @@ def mirror(tmp_path, monkeypatch):
         ("CDD", "cdd version 3.21", "cd00001", None),
         ("eggNOG", "5.0", "COG2", None),
         ("VOGDB", "231", "VOG00001", None),
-        ("dbCAN2", "9", "GH1", None),
+        ("dbCAN2", "14", "GH1", None),
+        ("RNAcentral", "26.0", "URS0000000001_12", None),
+        ("colabfold-templates", "230517", "1abc_A", None),
+        ("colabfold-template-profiles", "230517", "1abc_A", None),
         ("PDB70", "2026-12-02", "1ABC_A", None),
     ],
 )
-def test_each_source_is_built(name, release, best, taxid, mirror, tmp_path):
+def test_each_source_is_built(name, release, best, taxid, mirror, tmp_path, caplog):
     database = kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)
     hit = hits({"q": GENE if database.alphabet == "dna" else PROTEIN}, database)[0]
     assert (database.info()["release"], hit.target, taxid and hit.taxid) == (release, best, taxid)
     assert "1abc_B" not in strings(database) and not (tmp_path / "db.h5.download").exists()
+    assert ("is frozen at February 2024" in caplog.text) == (name in ("NR", "NT"))
+
+
+def test_genomes_that_ncbi_leaves_out_are_counted(mirror, tmp_path, caplog):
+    mirror.files["Kalamari_v3.7.tsv"] = b"Beta prima\tNC_1.2\t21\r\nGone\tNC_2\t12\r\n"
+    kinseek.download("kalamari", tmp_path / "db.h5", mirror=mirror.url)
+    assert "NCBI did not send 1 genome of the list (first: NC_2)" in caplog.text
+
+
+@pytest.mark.parametrize("name", ["core_nt", "ClusteredNR"])
+def test_blasts_volumes_are_refused(name, mirror, tmp_path):
+    assert_refused(run("download", name, "-o", tmp_path / "db.h5", "--mirror", mirror.url), "only as BLAST's volumes")
 
 
 @pytest.mark.parametrize(("name", "columns", "best"), [("GTDB", "target,taxid", ["contig_1", "5"]), ("Pfam-A.seed", "target", ["Fam"])])  # fmt: skip
@@ -235,12 +254,12 @@ def test_the_help_and_the_docs_name_every_source():
 @pytest.mark.parametrize("new_release", [False, True])
 def test_it_goes_on_where_it_broke_off(new_release, mirror, tmp_path, monkeypatch):
     mirror.most, arguments = 101, ("download", "swissprot", "-o", tmp_path / "db.h5", "--mirror", mirror.url)
-    monkeypatch.setattr(fetching, "FIRST_PAUSE_SECONDS", 0)
-    with pytest.raises(kinseek.InputError, match=r"the connection ended.*again"):
+    monkeypatch.setattr(fetching.time, "sleep", Mock(side_effect=[None, KeyboardInterrupt]))
+    with pytest.raises(KeyboardInterrupt):
         kinseek.download("swissprot", tmp_path / "db.h5", mirror=mirror.url)
     mirror.most, mirror.starts, mirror.date = None, [], DATE.replace("10:", "11:") if new_release else DATE
     run(*arguments, check=True)
-    assert ("uniprot_sprot.fasta.gz", 0 if new_release else 100 * fetching.TRIES) in mirror.starts
+    assert ("uniprot_sprot.fasta.gz", 0 if new_release else 200) in mirror.starts
     assert strings(kinseek.Database.open(tmp_path / "db.h5")) == PROTEINS
 
 

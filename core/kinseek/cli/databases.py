@@ -186,8 +186,9 @@ def download(**arguments: Any) -> None:
     \b
       Proteins    swissprot trembl uniprotkb uniref50 uniref90 uniref100 pdb nr gtdb
       Clustered   uniref30 colabfold-envdb
-      DNA         nt silva resfinder kalamari
-      Profiles    pfam pfam-a.full pfam-b cdd eggnog vogdb dbcan2 pdb70
+      Templates   colabfold-templates
+      DNA         nt silva rnacentral resfinder kalamari
+      Profiles    pfam pfam-a.full pfam-b cdd eggnog vogdb dbcan2 pdb70 colabfold-template-profiles
       Structures  pdb100 cath50 bfmd bfvd ted ted50 esmatlas30 alphafold/swiss-prot
                   alphafold/proteome alphafold/uniprot50-minimal alphafold/uniprot50 alphafold/uniprot
 

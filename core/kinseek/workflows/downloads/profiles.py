@@ -8,14 +8,23 @@ from kinseek.base.errors import InputError
 from kinseek.base.report import log
 from kinseek.io.fetching import Fetcher
 from kinseek.profiles.formats import Msa, read_alignments
-from kinseek.workflows.downloads.sources import Fetched, Source, find, members_of, release_in
+from kinseek.workflows.downloads.sources import (
+    COLABFOLD,
+    TEMPLATES_RELEASE,
+    Fetched,
+    Source,
+    find,
+    members_of,
+    release_in,
+)
 
 _PFAM = "ftp.ebi.ac.uk/pub/databases/Pfam/current_release"
 _CDD = "ftp.ncbi.nlm.nih.gov/pub/mmdb/cdd"
 _VOGDB = "http://fileshare.csb.univie.ac.at/vog/latest"
 _EGGNOG = "http://eggnog5.embl.de/download/eggnog_5.0/per_tax_level"
 _EGGNOG_TAXA = (2, 2157, 2759, 10239)
-_DBCAN = "http://bcb.unl.edu/dbCAN2/download/dbCAN-fam-aln-V9.tar.gz"
+_DBCAN_RELEASE = "14"
+_DBCAN = f"http://dbcan-hcc.unl.edu/download/dbCAN-fam-aln-V{_DBCAN_RELEASE}.tar.gz"
 _PDB70 = "http://wwwuser.gwdg.de/~compbiol/data/hhsuite/databases/hhsuite_dbs/pdb70_from_mmcif_latest.tar.gz"
 
 
@@ -69,11 +78,16 @@ def _vogdb(fetcher: Fetcher) -> Fetched:
 
 
 def _dbcan(fetcher: Fetcher) -> Fetched:
-    return Fetched(_profiles([fetcher.file(_DBCAN)], r"(.+)\.aln"), "9")
+    return Fetched(_profiles([fetcher.file(_DBCAN)], r"(.+)\.aln"), _DBCAN_RELEASE)
 
 
 def _pdb70(fetcher: Fetcher) -> Fetched:
     return Fetched(_profiles([fetcher.file(_PDB70)], r"()pdb70_a3m\.ffdata"), fetcher.last_modified(_PDB70))
+
+
+def _colabfold_template_profiles(fetcher: Fetcher) -> Fetched:
+    archive = fetcher.file(f"{COLABFOLD}/pdb100_foldseek_{TEMPLATES_RELEASE}.tar.gz")  # Its format is HH-suite's.
+    return Fetched(_profiles([archive], r"()pdb100_a3m\.ffdata"), TEMPLATES_RELEASE)
 
 
 SOURCES: dict[str, Source] = {
@@ -85,4 +99,5 @@ SOURCES: dict[str, Source] = {
     "vogdb": _vogdb,
     "dbcan2": _dbcan,
     "pdb70": _pdb70,
+    "colabfold-template-profiles": _colabfold_template_profiles,
 }

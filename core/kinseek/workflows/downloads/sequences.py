@@ -11,9 +11,20 @@ from urllib.parse import quote
 from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import open_output
+from kinseek.base.report import count_phrase, log
 from kinseek.io.fetching import Fetcher
 from kinseek.io.rows import read_rows
-from kinseek.workflows.downloads.sources import NUCLEOTIDES, Fetched, Source, find, members_of, release_in, unpack
+from kinseek.workflows.downloads.sources import (
+    COLABFOLD,
+    NUCLEOTIDES,
+    TEMPLATES_RELEASE,
+    Fetched,
+    Source,
+    find,
+    members_of,
+    release_in,
+    unpack,
+)
 
 _UNIPROT = "ftp.uniprot.org/pub/databases/uniprot/current_release"
 _NCBI = "ftp.ncbi.nlm.nih.gov"
@@ -26,7 +37,8 @@ _SILVA = f"ftp.arb-silva.de/release_{_SILVA_RELEASE}/Exports"
 _RESFINDER = "bitbucket.org/genomicepidemiology/resfinder_db/get/master.tar.gz"
 _KALAMARI = "raw.githubusercontent.com/lskatz/Kalamari/18d71da740546ba4a5117682e1ae2a037379afe0/src/Kalamari_v3.7.tsv"
 _EFETCH = "eutils.ncbi.nlm.nih.gov/entrez/eutils/efetch.fcgi?db=nucleotide&rettype=fasta&retmode=text&id="
-_COLABFOLD = "opendata.mmseqs.org/colabfold"
+_RNACENTRAL_RELEASE = "26.0"
+_RNACENTRAL = f"ftp.ebi.ac.uk/pub/databases/RNAcentral/releases/{_RNACENTRAL_RELEASE}/sequences"
 _GENOMES_AT_ONCE = 20
 
 
@@ -43,7 +55,7 @@ def _lines(path: Path) -> Iterator[str]:
 def _rows(path: Path, columns: int) -> Iterator[list[str]]:
     for number, line in enumerate(_lines(path), 1):
         if len(row := line.rstrip("\n").split("\t")) >= columns:
-            yield row[:columns]
+            yield [cell.strip() for cell in row[:columns]]
         elif line.strip():
             raise InputError(f"{path}, line {number}: must have {columns} columns")
 
@@ -90,15 +102,26 @@ def _pdb(fetcher: Fetcher) -> Fetched:
     return Fetched(_protein_chains(sequences), fetcher.last_modified(_PDB), _ncbi_taxonomy(fetcher), (chains,))
 
 
+def _frozen_fasta(fetcher: Fetcher, name: str) -> tuple[Path, str]:
+    """Fetch the last FASTA file that NCBI made of a BLAST database. Return it with its date."""
+    log.warning("%s is frozen at February 2024, when NCBI retired its FASTA file; newer sequences are missing", name)
+    location = f"{_NCBI}/blast/db/FASTA/{name}.gz"
+    return fetcher.file(location), fetcher.last_modified(location)
+
+
 def _nr(fetcher: Fetcher) -> Fetched:
-    sequences = fetcher.file(location := f"{_NCBI}/blast/db/FASTA/nr.gz")
+    sequences, release = _frozen_fasta(fetcher, "nr")
     maps = (fetcher.file(f"{_NCBI}/pub/taxonomy/accession2taxid/{name}.accession2taxid.gz") for name in ("prot", "pdb"))
-    return Fetched(sequences, fetcher.last_modified(location), _ncbi_taxonomy(fetcher), tuple(maps))
+    return Fetched(sequences, release, _ncbi_taxonomy(fetcher), tuple(maps))
 
 
 def _nt(fetcher: Fetcher) -> Fetched:
-    sequences = fetcher.file(location := f"{_NCBI}/blast/db/FASTA/nt.gz")
-    return Fetched(sequences, fetcher.last_modified(location), options=NUCLEOTIDES)
+    return Fetched(*_frozen_fasta(fetcher, "nt"), options=NUCLEOTIDES)
+
+
+def _rnacentral(fetcher: Fetcher) -> Fetched:
+    sequences = fetcher.file(f"{_RNACENTRAL}/rnacentral_species_specific_ids.fasta.gz")
+    return Fetched(sequences, _RNACENTRAL_RELEASE, options=NUCLEOTIDES)
 
 
 def _gtdb(fetcher: Fetcher) -> Fetched:
@@ -139,26 +162,44 @@ def _resfinder(fetcher: Fetcher) -> Fetched:
 
 def _kalamari(fetcher: Fetcher) -> Fetched:
     """Kalamari is a list of genomes at NCBI. Those that have no accession yet are marked XXX."""
-    rows = [row for row in _rows(fetcher.file(_KALAMARI), 3) if row[2].isdigit() and not row[1].startswith("XXX")]
-    (taxa := fetcher.place("taxids.tsv")).write_text("".join(f"{accession}\t{taxid}\n" for _, accession, taxid in rows))
-    lists = (
-        ",".join(row[1] for row in rows[at : at + _GENOMES_AT_ONCE]) for at in range(0, len(rows), _GENOMES_AT_ONCE)
-    )
-    genomes = [fetcher.file(_EFETCH + quote(ids, ","), name=f"genomes{n}.fasta") for n, ids in enumerate(lists, 1)]
+    taxids = {
+        accession: taxid
+        for _, accession, taxid in _rows(fetcher.file(_KALAMARI), 3)
+        if taxid != "taxid" and accession and not accession.startswith("XXX")
+    }
+    taxa = fetcher.place("taxids.tsv")
+    taxa.write_text("".join(f"{accession}\t{taxid}\n" for accession, taxid in taxids.items() if taxid.isdecimal()))
+    accessions, genomes = list(taxids), list[Path]()
+    for start in range(0, len(accessions), _GENOMES_AT_ONCE):
+        listed = ",".join(accessions[start : start + _GENOMES_AT_ONCE])
+        genomes.append(fetcher.file(_EFETCH + quote(listed, ","), name=f"genomes{len(genomes) + 1}.fasta"))
+    _warn_of_absent(accessions, genomes)
     return Fetched(genomes, "3.7", _ncbi_taxonomy(fetcher), (taxa,), NUCLEOTIDES)
+
+
+def _warn_of_absent(accessions: Iterable[str], genomes: Iterable[Path]) -> None:
+    """Warn of the accessions that NCBI's answers lack."""
+    headers = (line for path in genomes for line in _lines(path) if line.startswith(">"))
+    sent = {re.split(r"[.\s]", header[1:])[0] for header in headers}
+    if absent := [accession for accession in accessions if accession.partition(".")[0] not in sent]:
+        log.warning("NCBI did not send %s of the list (first: %s)", count_phrase(len(absent), "genome"), absent[0])
 
 
 def _colabfold(name: str, *more_archives: str) -> Source:
     """ColabFold's databases bring their own clusters. A later archive replaces files of an earlier one."""
 
     def fetch(fetcher: Fetcher) -> Fetched:
-        archives = [fetcher.file(f"{_COLABFOLD}/{each}.tar.gz") for each in (f"{name}.db", *more_archives)]
+        archives = [fetcher.file(f"{COLABFOLD}/{each}.tar.gz") for each in (f"{name}.db", *more_archives)]
         folder = fetcher.subfolder("unpacked")
         for archive in archives:
             unpack(archive, folder)
         return Fetched(folder / (name if (folder / f"{name}.tsv").exists() else f"{name}_db"), name.rpartition("_")[2])
 
     return fetch
+
+
+def _colabfold_templates(fetcher: Fetcher) -> Fetched:
+    return Fetched(fetcher.file(f"{COLABFOLD}/pdb100_{TEMPLATES_RELEASE}.fasta.gz"), TEMPLATES_RELEASE)
 
 
 SOURCES: dict[str, Source] = {
@@ -168,11 +209,13 @@ SOURCES: dict[str, Source] = {
     **{name: _uniprot(f"uniref/{name}", f"{name}.fasta.gz") for name in ("uniref50", "uniref90", "uniref100")},
     "uniref30": _colabfold("uniref30_2302", "uniref30_2302_newtaxonomy"),
     "colabfold-envdb": _colabfold("colabfold_envdb_202108"),
+    "colabfold-templates": _colabfold_templates,
     "pdb": _pdb,
     "nr": _nr,
     "gtdb": _gtdb,
     "nt": _nt,
     "silva": _silva,
+    "rnacentral": _rnacentral,
     "resfinder": _resfinder,
     "kalamari": _kalamari,
 }

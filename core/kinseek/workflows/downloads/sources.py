@@ -14,6 +14,7 @@ from kinseek.io.fetching import Fetcher
 
 PROTEINS: Mapping[str, Any] = {"alphabet": "protein", "target_type": "protein"}
 NUCLEOTIDES: Mapping[str, Any] = {"alphabet": "dna", "target_type": "dna"}
+COLABFOLD, TEMPLATES_RELEASE = "opendata.mmseqs.org/colabfold", "230517"
 _LONGEST_RELEASE = 80
 
 
@@ -61,5 +62,7 @@ def members_of(archive: Path, pattern: str) -> Iterator[tuple[str, ByteSource]]:
     """Yield the files of an archive whose names match the pattern, each with what its group matches."""
     with contextlib.closing(open_source(str(archive))) as source:
         for member, _ in tar_members(source):
-            if match := re.fullmatch(pattern, PurePosixPath(member.name).name):
+            name = PurePosixPath(member.name).name
+            # The tar of macOS adds a hidden file of attributes beside each file.
+            if not name.startswith("._") and (match := re.fullmatch(pattern, name)):
                 yield match[1], decompress_and_decode(member)
