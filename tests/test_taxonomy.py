@@ -23,6 +23,7 @@ from helpers import (
     substituted,
     table,
 )
+from kinseek.store.taxonomy import joining, titles
 from kinseek.store.taxonomy.dump import read_taxdump
 from kinseek.store.taxonomy.tree import Taxonomy
 from kinseek.workflows.taxonomy import lca
@@ -243,6 +244,39 @@ def test_map_layouts(text, dump, write, tmp_path):
     )
     assert taxids(made) == [12, 13, 12, BIG, 0, 0, 0]
     assert made.report.counts == {"unmapped_records": 1, "deleted_taxids": 1, "unknown_taxids": 1}
+
+
+@pytest.mark.parametrize("separator", ["\x01", " >"])
+@pytest.mark.parametrize("given_in", ["one map", "two maps", "titles", "both", "a later map"])
+def test_joined_titles_get_their_common_ancestor(separator, given_in, dump, write, tmp_path):
+    # A taxid that is merged stands for its successor. One that is deleted, unknown or absent counts only alone.
+    taxa = [[12, 13], [12, 99], [13, 12, 21], [0, 13], [77, 555, 12], [0, 77], [12, 30], [21]]
+    names = [[(f"WP_{record}{place}", taxid) for place, taxid in enumerate(own)] for record, own in enumerate(taxa)]
+    first, later = [own[0] for own in names], [title for own in names for title in own[1:]]
+    tagged = {"titles": first + later, "both": later, "a later map": first}.get(given_in, [])
+    mapped = {"one map": [first + later], "two maps": [later, first], "both": [first]}.get(given_in, [])
+
+    def title(name, taxid):
+        return f"ref|{name}.1| with >90% identity" + f" OX={taxid}" * ((name, taxid) in tagged and taxid > 0)
+
+    def map_of(titles):
+        return write(f"{len(titles)}{titles[0][0]}.tsv", "".join(f"{name}\t{taxid}\n" for name, taxid in titles))
+
+    records = {separator.join(title(*each) for each in own): "MKVLE" for own in names}
+    made = kinseek.Database.create(tmp_path / "db.h5", records, taxdump=dump, taxon_map=list(map(map_of, mapped)))
+    if given_in == "a later map":
+        made.append(taxon_map=map_of(later))
+    assert taxids(made) == [11, 12, 10, 13, 12, 0, 1, 21] and made.report.counts == {"deleted_taxids": 1}
+
+
+def test_a_map_in_many_parts_and_batches(dump, write, tmp_path, monkeypatch):
+    monkeypatch.setattr(titles, "BATCH_RECORDS", 7)
+    monkeypatch.setattr(joining, "TEXTS_PER_PART", 10)
+    records = {f"gene.{number}" + "\x01other" * (number % 3 == 0): "MKVLE" for number in range(100)}
+    lines = "".join(f"gene.{number}\t{taxid}\n" for taxid in (21, 12) for number in range(0, 200, 2))
+    taxon_map = write("map.tsv", f"{lines}gene\t21\nother\t13\n")
+    made = kinseek.Database.create(tmp_path / "db.h5", records, taxdump=dump, taxon_map=taxon_map)
+    assert taxids(made) == ([11, 21, 12, 10, 12, 21] * 17)[:100]
 
 
 def test_a_taxonomy_is_added_and_survives_changes(dump, write, tmp_path):

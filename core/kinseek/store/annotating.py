@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -12,8 +13,8 @@ from kinseek.io.inputs import Input
 from kinseek.jit import Array
 from kinseek.plugin import Annotations
 from kinseek.store.encoded_records import REPRESENTATIVES, EncodedRecords
+from kinseek.store.taxonomy.assigning import assign_nodes
 from kinseek.store.taxonomy.dump import taxonomy_arrays
-from kinseek.store.taxonomy.maps import assign_nodes
 from kinseek.store.taxonomy.tree import RECORD_NODES, Taxonomy
 
 _BATCH = 1 << 20
@@ -61,18 +62,25 @@ class FileAnnotations:
         return {REPRESENTATIVES: representatives}
 
     def taxonomy(
-        self, records: EncodedRecords, tree: Mapping[str, Array], maps: Sequence[str], report: Report
+        self,
+        records: EncodedRecords,
+        tree: Mapping[str, Array],
+        maps: Sequence[str],
+        report: Report,
+        folder: Path | None = None,
     ) -> dict[str, Array]:
         """Return the arrays of a taxonomy and of each record's taxon, from map files, these taxids or its header.
 
         The taxonomy is `tree` unless that is empty, or else the one that the records have, or else the files'.
+        `folder` takes the temporary files that maps need.
         """
         arrays, known = records.arrays, self.taxids
         if RECORD_NODES in arrays:
             known = [(0, arrays["taxonomy/taxids"][arrays[RECORD_NODES]]), *known]
         elif not (tree := tree or self.tree):
             return {}
-        return {**tree, RECORD_NODES: assign_nodes(Taxonomy(tree or arrays), records.headers, maps, known, report)}
+        nodes = assign_nodes(Taxonomy(tree or arrays), records.headers, maps, known, report, folder)
+        return {**tree, RECORD_NODES: nodes}
 
 
 def _without_records(annotations: Annotations, left_out: Sequence[Array]) -> Annotations:
