@@ -1,6 +1,7 @@
 import shutil
 from itertools import combinations
 
+import gemmi
 import numpy as np
 import pytest
 
@@ -8,6 +9,7 @@ import kinseek
 from families import CHAINS, CLUSTERS, MEMBERS, a3m_rows, family, ids_in, without_twins, write_database, write_tables
 from helpers import STRUCTURES, assert_refused, fasta_text, hits, mutate, random_protein, run, strings
 from kinseek.api.internals import internal_of
+from kinseek.workflows.msa.templates import Templates
 
 A, B, C = CHAINS.values()
 LETTERS = {header.split()[0]: text for header, text in MEMBERS.items()}
@@ -128,8 +130,57 @@ def test_an_interrupted_run_goes_on(database, tmp_path):
     (resumed := kinseek.msa(queries, database)).write(folder)
     assert resumed.report.survivors["queries"] == 2  # These are the distinct chains that were left.
     names = ["_._x.a3m", "same.a3m", "SAME~2.a3m", "pair.a3m"]
-    assert sorted(path.name for path in folder.iterdir()) == sorted(names)
+    assert {path.name for path in folder.iterdir()} == {*names, "pair.json", "pair.yaml", "pair_0.csv", "pair_1.csv"}
     assert [(folder / name).read_text() for name in names] == [each.a3m for each in kinseek.msa(queries, database)]
+
+
+@pytest.mark.parametrize("other", [{"c": C}, {"a": A}, {"a": A, "c": C}])
+def test_runs_share_a_folder(other, database, tmp_path):
+    def run_the_other(_):
+        kinseek.msa(other, database).write(tmp_path)
+
+    internal_of(alignments := kinseek.msa({"a": A, "b": B}, database)).on_done = run_the_other
+    alignments.write(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == {f"{name}.a3m" for name in ("a", "b", *other)}
+
+
+def template_names(query, templates):
+    (found,) = kinseek.msa({"q": query}, {"t": query}, templates=templates)
+    return [line.split("\t")[1] for line in found.templates.splitlines()]
+
+
+def test_copies_of_a_chain_do_not_crowd_out_other_templates():
+    rng = np.random.default_rng(1)
+    capsid = {f"1abc-assembly1.cif.gz_A-{number}": B for number in range(2, 700)}
+    others = {f"2x{number:02}_B": mutate(B, 0.3, rng) for number in range(25)} | {"my_gene-2": mutate(B, 0.3, rng)}
+    first, *rest = template_names(B, capsid | others)
+    assert first == "1abc_A" and sorted(rest) == sorted(others)
+
+
+@pytest.mark.parametrize(
+    ("file", "chains", "options", "expected"),
+    [
+        ("1abc-assembly2.cif", ["A-2", "A-3-61", "B", "B-2"], {}, ["1abc_A", "1abc_B"]),
+        ("1ABC_assembly1.cif", ["A", "A-2"], {}, ["1abc_A"]),
+        ("pdb_00001abc.cif", ["a", "A"], {"model_name_mode": 1}, ["1abc_a", "1abc_A"]),
+        ("1abc_B.cif", ["B"], {"chain_name_mode": 1}, ["1abc_B"]),
+        ("design.cif", ["A", "A-2"], {}, ["design_A", "design_A-2"]),
+    ],
+)
+def test_templates_are_named_as_in_their_entry(file, chains, options, expected, tmp_path):
+    structure = gemmi.read_structure(str(STRUCTURES / "1emd_A.pdb.gz"))
+    model, chain = structure[0], structure[0][0].clone()
+    del model[:]
+    for name in chains:
+        chain.name = name
+        model.add_chain(chain)
+    structure.setup_entities()
+    structure.make_mmcif_document().write_file(str(tmp_path / file))
+    made = kinseek.Database.create(tmp_path / "pdb.h5", tmp_path / file, **options)
+    assert template_names(next(iter(strings(made).values())), made) == expected
+    ((_, content),) = Templates(internal_of(made).records).files(expected)
+    written = gemmi.make_structure_from_block(gemmi.cif.read_string(content)[0])[0]
+    assert [each.name for each in written] == [name.partition("_")[2] for name in expected]
 
 
 def test_a_given_filter_holds_at_any_depth(database):

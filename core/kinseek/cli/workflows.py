@@ -160,22 +160,26 @@ def _msa_options(option_sets: Any) -> Iterable["Option"]:
 @click.option("-o", "--output", type=PATH, required=True, metavar="DIR", help="The folder for the alignments.")
 @_file_option("--env", "A second database, whose rows follow those of the first.", "DB")
 @_file_option("--templates", "Also write a table of the hits in this database.", "DB")
+@click.option("--formats", metavar="LIST", help="Some of a3m, boltz and af3.  [default: a3m, and for a complex all]")
 @click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # It is always in effect.
-def msa(output: str, **arguments: Any) -> None:
+def msa(output: str, formats: str | None, **arguments: Any) -> None:
     """Make an A3M for each protein or complex, for structure prediction.
 
-    A complex has its chains joined by colons. After a kill, the same command goes on.
+    A complex has its chains joined by colons, or is a FASTA file of Boltz or Chai. It also gets the input files of
+    Boltz and AlphaFold 3. After a kill, the same command goes on.
 
     \b
     Example:
       kinseek msa queries.fasta uniref30.h5 --env envdb.h5 --templates pdb100.h5 -o msas
     """
     from kinseek.api.internals import internal_of
+    from kinseek.workflows.msa.files import parse_formats
 
+    parse_formats(formats)  # This refuses a wrong one before the databases are loaded.
     with kinseek.msa(**arguments) as alignments:
         run = internal_of(alignments)
         with progress_bar(output, " queries", lambda: len(run.queries)) as run.on_done:
-            alignments.write(output)
+            alignments.write(output, formats=formats)
     log_stages(alignments.report)
 
 

@@ -154,7 +154,8 @@ class ChainAligner:
 
             self._workers.map(from_env, range(len(chains)))
         if templates and self.templates:
-            for chain, hits in zip(aligned, templates.in_one_round(queries, alignments, timer), strict=True):
+            found = templates.in_one_round(queries, alignments, timer, self.templates.distinct)
+            for chain, hits in zip(aligned, found, strict=True):
                 chain.templates = self.templates.lines(hits)
         return aligned
 

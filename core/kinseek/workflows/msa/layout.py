@@ -31,6 +31,10 @@ def paired_rows(chains: Sequence[ChainRows], pairing: str) -> list[Rows]:
     return [Rows([header for header, _ in rows], [letters for _, letters in rows]) for rows in found]
 
 
+def has_residues(letters: bytes) -> bool:
+    return bool(letters.strip(b"-"))
+
+
 def chain_a3m(name: bytes, chain: ChainRows, before: int = 0, after: int = 0) -> bytes:
     return b"".join(rows.as_a3m(before, after) for rows in (query_row(name, chain), chain.unpaired, chain.env))
 

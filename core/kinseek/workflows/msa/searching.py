@@ -27,6 +27,8 @@ from kinseek.store.targets import Targets, load_targets
 MEMBER_EVALUE_FACTOR = 1000
 """A member of a cluster that was found needs only this many times the E-value that its representative needed."""
 FURTHER_MATCHES = 10
+FEWEST_DISTINCT = 20
+"""ColabFold takes this many templates."""
 _FIELDS = ("aa",)
 
 
@@ -82,11 +84,28 @@ class DatabaseSearch:
         count = len(self.pipeline.context.targets)
         return queries._replace(trials=lambda indices, _: np.full(len(indices), count))
 
-    def in_one_round(self, queries: QueryBatch, alignments: Sequence[Array], timer: StageTimer) -> Iterator[Table]:
-        """Search once with the profiles of these alignments, and yield the hits of each query."""
-        profiles, indices = self._first_profiles(queries, alignments, timer), np.arange(len(queries.segments))
-        table, _ = self.pipeline.search(self._for_these_targets(queries), profiles, indices, timer)
-        return selection.rank_hits(table, self.pipeline.context.max_seqs, None)[0].by_query()
+    def in_one_round(
+        self, queries: QueryBatch, alignments: Sequence[Array], timer: StageTimer, distinct: Callable[[Table], Table]
+    ) -> Iterator[Table]:
+        """Search with the profiles of these alignments, and yield the `distinct` ones among each query's hits.
+
+        A query whose candidates were so many copies that it has under `FEWEST_DISTINCT` is searched with more.
+        """
+        profiles, queries = self._first_profiles(queries, alignments, timer), self._for_these_targets(queries)
+        first_limit, target_count = self.pipeline.context.max_seqs, len(self.pipeline.context.targets)
+
+        def ranked_hits(indices: Array, limit: int) -> Table:
+            pipeline = self.pipeline.with_settings(max_seqs=limit)
+            table, _ = pipeline.search(queries, profiles.take(indices), indices, timer)
+            return selection.rank_hits(table, None, None)[0]
+
+        found = ranked_hits(np.arange(len(queries.segments)), first_limit)
+        for query in range(len(queries.segments)):
+            hits, limit = found.take(np.flatnonzero(found.query.indices == query)), first_limit
+            while len(kept := distinct(hits)) < FEWEST_DISTINCT and 2 * len(hits) >= limit and limit < target_count:
+                limit *= 10
+                hits = ranked_hits(np.array([query]), limit)
+            yield kept.take(np.arange(min(len(kept), first_limit)))
 
     def iterated(self, queries: QueryBatch, alignments: Sequence[Array], timer: StageTimer) -> Callable[[int], Found]:
         """Search the representatives in rounds, which start from the `alignments` of another database if there are any.
