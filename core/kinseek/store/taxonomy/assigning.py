@@ -40,7 +40,8 @@ def _matches_in_maps(taxonomy: Taxonomy, headers: Texts, paths: Sequence[str], f
         matches[:] = 0
         for labels, taxids in join.matches():
             merits = SPELLINGS - labels % SPELLINGS
-            found = merits << _NODE_BITS | taxonomy.nodes_of(taxids) - DELETED
+            distinct, places = np.unique(taxids, return_inverse=True)  # Sorted taxids are found much sooner.
+            found = merits << _NODE_BITS | (taxonomy.nodes_of(distinct)[places] - DELETED)
             np.maximum.at(matches, labels // SPELLINGS, found.astype(np.int32))
     return matches
 
