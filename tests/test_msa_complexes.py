@@ -87,6 +87,16 @@ def test_modified_residues_and_glycans(written, caplog):
     assert "X stands for 1 modified residue (first: ZZ9 in job)" in caplog.text
 
 
+def test_a_modified_copy_shares_the_alignment_and_stays_apart(written, tmp_path):
+    boltz, af3 = written(f">protein|a\n{B}S\n>protein|b\n{B}(SEP)\n")
+    table = str(tmp_path / "out/job_0.csv")
+    assert entries(boltz, "sequence", "msa") == [("protein", f"{B}S", table), ("protein", f"{B}X", table)]
+    assert [(sequence, len(changes)) for _, sequence, changes in entries(af3, "sequence", "modifications")] == [
+        (f"{B}S", 0),
+        (f"{B}S", 1),
+    ]
+
+
 def test_both_predictors_get_the_pairs_of_the_a3m(written, database, tmp_path):
     boltz, af3 = written(f">job\n{A}:{B}:{A}:{C}\n", env=database.with_name("env.fasta"))
     pairs = [letters for _, letters in a3m_rows((tmp_path / "out/job.a3m").read_text())[1:4]]
@@ -143,10 +153,12 @@ def test_formats_are_chosen(database, write, tmp_path):
         (">A|protein\nMKV:LW\n", "':' is not a residue"),
         (">protein|a\nMKVLW\n>dna|b\nAC-GT\n", "line 3, record dna|b: '-' is not a base"),
         (">protein|a\nMKVLW\n>glycan|b\nNAG(4-1 NAG\n", "is no glycan"),
+        (">q\nMKVLW>r\nMKVLE:ccd|ATP\n", "line 1, record q: a header must start a line"),
+        (">A|protein\nMKVLW>B|protein\nMKVLE\n", "a header must start a line"),
         (">ligand|a\nCCO\n", "has no protein"),
         (">protein|a\nMKVLW\n" * 1001, "over the limit of 1,000 molecules"),
     ],
-    ids=range(14),
+    ids=range(16),
 )
 def test_bad_complexes_are_refused(text, message, database, write):
     with pytest.raises(kinseek.InputError, match=re.escape(message)):

@@ -153,12 +153,19 @@ def _as_one_complex(source: ByteSource, notation: re.Pattern[str]) -> Iterator[s
 
 def _molecule(kind: str, body: str) -> Molecule:
     """Read the body of a record of Boltz or Chai."""
+    _refuse_inner_header(body)
     if kind != PROTEIN:
         return other_molecule(SMILES if kind == "ligand" else kind, body)
     protein = polymer(kind, body)
     if ":" in body or not _has_residues(protein.text):
         raise ValueError("':' is not a residue" if ":" in body else "has no residues")
     return protein
+
+
+def _refuse_inner_header(body: str) -> None:
+    """Joining files that lack their last line end gives one, and the molecules behind it are another record's."""
+    if re.search(r"(?<!-)>", body):  # SMILES writes a dative bond as "->".
+        raise ValueError("a header must start a line")
 
 
 def _has_residues(text: str) -> bool:
@@ -177,7 +184,11 @@ def _as_records(source: ByteSource) -> Iterator[str]:
         name = "".join((header or "").split()[:1]) or f"record_{number}"
         try:
             parts = [] if header is None else _colabfold_parts(body)
-            yield _rewritten(name, parts) if any(part.molecule.kind != PROTEIN for part in parts) else record
+            if any(part.molecule.kind != PROTEIN for part in parts):
+                _refuse_inner_header(body)
+                yield _rewritten(name, parts)
+            else:
+                yield record
         except ValueError as error:
             raise InputError(f"{source.name}, line {line}, record {name[:80]}: {error}") from error
 
