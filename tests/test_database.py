@@ -8,7 +8,7 @@ import pytest
 
 import kinseek
 from helpers import QUERIES, ROOT, TARGETS, exported, fasta_text, read_fasta, strings, table
-from kinseek.store import building
+from kinseek.store import building, container
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -62,6 +62,53 @@ def test_no_flipped_byte_changes_a_result_silently(database, tmp_path):
             with pytest.raises(kinseek.DatabaseError):
                 kinseek.Database.open(damaged).verify()
     assert refused > len(original) // 97 * 0.8
+
+
+@pytest.fixture
+def all_arrays_are_large(monkeypatch):
+    monkeypatch.setattr(container, "ALWAYS_CHECKED_BYTES", 0)
+
+
+@pytest.mark.usefixtures("all_arrays_are_large")
+def test_large_offsets_are_read_once_for_each_state_of_the_file(database, tmp_path):
+    def verified_in_a_search():
+        with mock.patch.object(container.Container, "verify", autospec=True) as verify:
+            assert table(QUERIES, path) == table(QUERIES, TARGETS)
+        return {call.args[1] for call in verify.call_args_list}
+
+    database.create_index()
+    path = shutil.copy(database.path, tmp_path / "copy.h5")
+    first = verified_in_a_search()
+    assert "records/offsets" in first and not any(name.startswith("indexes/") for name in first)
+    assert not verified_in_a_search()
+
+
+def damage(path, name, place):
+    entry = container.Container(str(path))._entries[name]
+    with path.open("r+b") as file:
+        file.seek(entry.offset + 8 * (place % entry.shape[0]))
+        file.write((1 << 40).to_bytes(8, "little"))
+
+
+@pytest.mark.usefixtures("all_arrays_are_large")
+@pytest.mark.parametrize("name", ["records/offsets", "records/headers/offsets", "sets/offsets"])
+def test_damage_to_large_offsets_is_found(database, name):
+    residues = database.residue_count
+    table(QUERIES, database.path)
+    damage(database.path, name, -1)
+    for use in (lambda opened: table(QUERIES, opened), lambda opened: opened[0], exported):
+        with pytest.raises(kinseek.DatabaseError, match=f"the checksum of {name} does not match"):
+            use(kinseek.Database.open(database.path))
+    assert kinseek.Database.open(database.path).residue_count == residues
+
+
+@pytest.mark.usefixtures("all_arrays_are_large")
+def test_offsets_that_decay_after_their_check_are_named_as_the_cause_of_a_failure(database):
+    damage(database.path, "records/offsets", 1)
+    container.Container(str(database.path)).trust_all()
+    records = kinseek.Database.open(database.path)._internal.records
+    with pytest.raises(kinseek.DatabaseError, match="the checksum of records/offsets"), records.reading():
+        records.arrays["tracks/aa"][records.offsets[1]]
 
 
 @pytest.mark.parametrize("kept", [8, 100, 3000, -1])

@@ -30,6 +30,7 @@ from kinseek.plugin import Alphabet, Prefilter, Records, Texts, Workers
 from kinseek.plugin.fields import describe_fields
 from kinseek.store import exporting
 from kinseek.store.building import DatabaseBuilder
+from kinseek.store.container import Reading
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.encoded_records import OF_REPRESENTATIVES, REPRESENTATIVES
 from kinseek.store.taxonomy.dump import read_taxdump
@@ -163,10 +164,11 @@ class Database:
     def _places(self, ids: Sequence[str]) -> Array:
         """Return the place of the first record with each id or else accession, or -1."""
         wanted, records = Spans.of(Texts.of(ids)), self._internal.records
-        places = records.id_index("word").find(wanted)
-        return (
-            np.where(places < 0, records.id_index("accession").find(wanted), places) if (places < 0).any() else places
-        )
+        with records.reading():
+            places = records.id_index("word").find(wanted)
+            if (places < 0).any():
+                places = np.where(places < 0, records.id_index("accession").find(wanted), places)
+        return places
 
     def subset(self, ids: Iterable[str], path: PathName) -> Self:
         """Write a database of the records with these ids, in their order here, and return it.
@@ -184,7 +186,7 @@ class Database:
 
     @property
     def residue_count(self) -> int:
-        return int(self._internal.container.unchecked("records/offsets")[-1])
+        return self._internal.residue_count
 
     @property
     def alphabet(self) -> str:
@@ -194,6 +196,8 @@ class Database:
     def info(self) -> dict[str, Any]:
         """Return the facts that `kinseek info` prints, by name."""
         manifest = self._internal.container.manifest
+        with Reading(self._internal.container):
+            annotations = dict(self._annotations())
         return {
             "format version": self._internal.container.version,
             "alphabet": self.alphabet,
@@ -204,7 +208,7 @@ class Database:
             "input files": len(self._internal.container.unchecked("sets/offsets")) - 1,
             **{f"{name} index": _describe(parameters) for name, parameters in manifest.get("indexes", {}).items()},
             **manifest.get("origin", {}),
-            **dict(self._annotations()),
+            **annotations,
             "bytes": self._internal.container.file_bytes,
         }
 
@@ -240,9 +244,10 @@ class Database:
         given = check_options(export_options(), options)
         name, encoded, done = os.fspath(self.path), self._internal.records.with_derived_tracks, 0
         as_text = exporting.formatter(name, encoded, track, orfs, pssm, given)
-        chosen = None if taxon_list is None else records_in_taxa(name, encoded, taxon_list)
+        with encoded.reading():
+            chosen = None if taxon_list is None else records_in_taxa(name, encoded, taxon_list)
         refuse_overwriting(output, [self.path])
-        with open_output(output) as stream:
+        with self._internal.leased(), open_output(output) as stream:
             for records in encoded.batches():
                 start, done = done, done + len(records)
                 stream.write(as_text(records if chosen is None else records.take(np.flatnonzero(chosen[start:done]))))

@@ -11,9 +11,16 @@ from kinseek.engine.detaching import detached
 from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Overview
+from kinseek.store.container import Reading
 
 LONGEST_PICKLED_RECORD = 100_000
 """Each query's hits take their own copy of their records into a pickle, which for chromosomes would be too much."""
+
+
+def reading(*tables: Table) -> Reading:
+    """Return the context in which to compute their columns, which read the records, and so perhaps a mapped file."""
+    sides = (side for table in tables for side in (table.query, table.target))
+    return Reading(*{id(side.encoded.source): side.encoded.source for side in sides}.values())
 
 
 class SearchFacts(NamedTuple):
@@ -39,14 +46,22 @@ class HitSource:
     """Hits count their rows from here."""
     search: SearchFacts
 
+    def value(self, name: str, row: int) -> Any:
+        """Return one hit's value in a column."""
+        if name in self.table.values:
+            return self.table.column(name).item(self.first_row + row)
+        with reading(self.table):
+            return self.table.column(name).item(self.first_row + row)
+
     def table_of(self, rows: Array) -> Table:
         """Return a table of this query alone, with these of its hits."""
         return replace(self.table.take(self.first_row + rows), only_query=self.query)
 
     def __reduce__(self) -> tuple[Any, ...]:
         table = self.table_of(np.arange(len(self.table.rows_of(self.query))))
-        query_length = np.diff(table.query.encoded.offsets[self.query : self.query + 2])
-        if np.concatenate([query_length, table.target.lengths]).max() > LONGEST_PICKLED_RECORD:
-            return tuple, ()
-        (table,) = detached([table])
+        with reading(table):
+            query_length = np.diff(table.query.encoded.offsets[self.query : self.query + 2])
+            if np.concatenate([query_length, table.target.lengths]).max() > LONGEST_PICKLED_RECORD:
+                return tuple, ()
+            (table,) = detached([table])
         return HitSource, (table, 0, 0, self.search.for_detached([table]))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from kinseek.api.hit_sources import HitSource, SearchFacts
+from kinseek.api.hit_sources import HitSource, SearchFacts, reading
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.report import count_phrase
 from kinseek.engine import display
@@ -154,11 +154,12 @@ class Hit(_ComputedColumns, _Arrays):
             source = self.__dict__.get("_source")
             try:
                 if source and source.table.has_column(name):
-                    return source.table.column(name).item(source.first_row + self._row)
+                    return source.value(name, self._row)
                 if source and name in _COLUMN_AND_SHAPE:
                     column, shape = _COLUMN_AND_SHAPE[name]
                     # A table of this hit alone spares listing the atoms of all others.
-                    text = source.table_of(np.array([self._row])).column(column).item()
+                    with reading(source.table):
+                        text = source.table_of(np.array([self._row])).column(column).item()
                     return np.array(text.split(","), float).reshape(shape)
             except OptionError as error:
                 raise _MissingColumn(str(error)) from None
@@ -221,7 +222,8 @@ def rows_of(result: QueryResult) -> Array:
 def table_of(result: QueryResult) -> tuple[Table, int]:
     """Return a table of the hits that are in `result.hits` now, and the index of the query's record in its batch."""
     source = source_of(result)
-    return source.table_of(rows_of(result)), source.query
+    with reading(source.table):  # The caller is about to read its records.
+        return source.table_of(rows_of(result)), source.query
 
 
 def column_list(columns: str | Sequence[str] | None, default: Sequence[str] = HIT_FIELDS) -> list[str]:
@@ -229,21 +231,29 @@ def column_list(columns: str | Sequence[str] | None, default: Sequence[str] = HI
     return list((columns.replace(",", " ").split() if isinstance(columns, str) else columns) or default)
 
 
+def columns_of(table: Table, names: Iterable[str]) -> list[Array]:
+    with reading(table):
+        return [table.column(name) for name in names]
+
+
 def as_data_frame(tables: Iterable[Table], columns: str | Sequence[str] | None) -> Any:
     pandas, names = import_optional("pandas", "pandas"), column_list(columns)
-    parts = list(zip(*([table.column(name) for name in names] for table in tables), strict=True))
+    parts = list(zip(*(columns_of(table, names) for table in tables), strict=True))
     return pandas.DataFrame(dict(zip(names, map(np.concatenate, parts), strict=True)) if parts else None, columns=names)
 
 
 def as_arrow_table(tables: Iterable[Table], columns: str | Sequence[str] | None) -> Any:
     pyarrow, names = import_optional("pyarrow", "parquet"), column_list(columns)
-    parts = [table.to_arrow(names) for table in tables]
+    parts = []
+    for table in tables:
+        with reading(table):
+            parts.append(table.to_arrow(names))
     return pyarrow.concat_tables(parts) if parts else pyarrow.table({name: [] for name in names})
 
 
 def query_results(table: Table, search: SearchFacts) -> Iterator[QueryResult]:
     """Yield a result for each query of the table. Its hits refer to the table for their other columns."""
-    rows = list(zip(*(table.column(name).tolist() for name in HIT_FIELDS), strict=True))
+    rows = list(zip(*(column.tolist() for column in columns_of(table, HIT_FIELDS)), strict=True))
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
         result = QueryResult(query=table.query_ids[index])
         source = result.__dict__["_source"] = HitSource(table, index, start, search)

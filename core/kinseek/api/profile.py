@@ -8,6 +8,7 @@ from typing import Any, Self, TypeAlias, Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kinseek.api.hit_sources import reading
 from kinseek.api.hits import QueryResult, table_of
 from kinseek.api.keywords import RowFilterOptions
 from kinseek.base.byte_sources import ByteSource, open_source
@@ -20,6 +21,7 @@ from kinseek.config.option_sets import row_filter_options
 from kinseek.config.registry import installed
 from kinseek.config.resolving import check_options
 from kinseek.config.settings import MatchSettings, SearchSettings
+from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track
 from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among
@@ -246,22 +248,10 @@ class Profile:
     ) -> Self:
         """Make a profile from a query and its hits up to this E-value, in the alphabet that they were found in."""
         table, query = table_of(result)
-        require_narrow(table.tracks, "a profile")
-        segments = table.query.segments
-        own = np.flatnonzero(segments.origins.record == query) if segments.origins else np.array([query])
-        length = np.diff(table.query.encoded.offsets)[query]
-        if segments.origins and not (
-            len(own) and segments.origins.step[own[0]] == 1 and segments.lengths[own[0]] == length
-        ):
-            raise OptionError(
-                f"{result.query}: a profile needs a query that is compared whole, and not translated or wrapped"
-            )
-        chosen = table.take(np.flatnonzero((table.column("evalue") <= evalue) & (table.query.indices == own[0])))
-        stacked = stacking.stack(
-            segments, chosen.query.indices, chosen.target.segments, chosen.target.indices, chosen.alignments
-        )
-        _, rows = next(stacked, (0, np.array(segments.take(own[:1]).codes)[:, None] & (MAX_LETTERS - 1)))
-        return cls._from_rows(table.query.encoded.headers[query], table.tracks, rows, profile_model, options)
+        with reading(table):
+            rows = _aligned_rows(result.query, table, query, evalue)
+            header = table.query.encoded.headers[query]
+        return cls._from_rows(header, table.tracks, rows, profile_model, options)
 
     @classmethod
     def from_scores(
@@ -353,3 +343,21 @@ def _lambda_of(scores: Array, track: Track, name: str) -> float:
         middle = (low + high) / 2
         low, high = (low, middle) if (np.exp(middle * scores) @ track.frequencies).mean() > 1 else (middle, high)
     return high
+
+
+def _aligned_rows(name: str, table: Table, query: int, evalue: float) -> Array:
+    """Return the codes of a query, and under them those of its hits up to this E-value."""
+    require_narrow(table.tracks, "a profile")
+    segments = table.query.segments
+    own = np.flatnonzero(segments.origins.record == query) if segments.origins else np.array([query])
+    length = np.diff(table.query.encoded.offsets)[query]
+    if segments.origins and not (
+        len(own) and segments.origins.step[own[0]] == 1 and segments.lengths[own[0]] == length
+    ):
+        raise OptionError(f"{name}: a profile needs a query that is compared whole, and not translated or wrapped")
+    chosen = table.take(np.flatnonzero((table.column("evalue") <= evalue) & (table.query.indices == own[0])))
+    stacked = stacking.stack(
+        segments, chosen.query.indices, chosen.target.segments, chosen.target.indices, chosen.alignments
+    )
+    _, rows = next(stacked, (0, np.array(segments.take(own[:1]).codes)[:, None] & (MAX_LETTERS - 1)))
+    return rows

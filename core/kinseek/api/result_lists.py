@@ -8,7 +8,7 @@ from typing import IO, Any, Generic, Protocol, Self, TypeVar, Unpack, overload
 
 import numpy as np
 
-from kinseek.api.hit_sources import HitSource, SearchFacts
+from kinseek.api.hit_sources import HitSource, SearchFacts, reading
 from kinseek.api.hits import (
     SHOWN_COLUMNS,
     Hit,
@@ -186,7 +186,9 @@ def detached_runs(
     runs: Sequence[tuple[Table, SearchFacts]], more_targets: Array | None = None
 ) -> list[tuple[Table, SearchFacts]]:
     """Return tables and their searches in a form that can be pickled. `more_targets` is as for `detached`."""
-    tables, by_search = detached([table for table, _ in runs], more_targets), dict[int, list[Table]]()
+    tables, by_search = [table for table, _ in runs], dict[int, list[Table]]()
+    with reading(*tables):
+        tables = detached(tables, more_targets)
     for table, (_, search) in zip(tables, runs, strict=True):
         by_search.setdefault(id(search), []).append(table)
     searches = {id(search): search for _, search in runs}

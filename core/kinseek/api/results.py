@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import IO, Any, BinaryIO, NoReturn, Self, Unpack
 
-from kinseek.api.hit_sources import SearchFacts
+from kinseek.api.hit_sources import SearchFacts, reading
 from kinseek.api.hits import SHOWN_COLUMNS, QueryResult, as_arrow_table, as_data_frame, query_results
 from kinseek.api.keywords import OutputOptions
 from kinseek.api.result_lists import ResultList
@@ -76,7 +76,9 @@ class HitStream:
 
 def _with_report(tables: Iterable[Table], report: BinaryIO) -> Iterator[Table]:
     for table in tables:
-        report.write(report_lines(table))
+        with reading(table):
+            lines = report_lines(table)
+        report.write(lines)
         yield table
 
 

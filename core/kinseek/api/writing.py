@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import IO, Any
 
-from kinseek.api.hit_sources import SearchFacts
+from kinseek.api.hit_sources import SearchFacts, reading
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import STDOUT, FileNames, PathName, as_output_error, open_output, refuse_overwriting
 from kinseek.base.report import StageTimer
@@ -46,7 +46,7 @@ def write_tables(
         with open_output(destination) as stream:
             writer.begin(stream, search.overview)
             for table in some:
-                with timer.timing("output"):
+                with timer.timing("output"), reading(table):
                     writer.write(table, stream)
             writer.end(stream)
 

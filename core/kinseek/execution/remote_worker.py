@@ -19,7 +19,7 @@ from kinseek.execution.runners import Setup, Task, no_setup
 from kinseek.io.inputs import Input, make_file_reader
 from kinseek.plugin import Prefilter
 from kinseek.store.database_file import DatabaseFile
-from kinseek.store.targets import as_single_database, load_targets, read_files_and_databases
+from kinseek.store.targets import Targets, as_single_database, load_targets, read_files_and_databases
 
 _DASK_MEMORY_SHARE = 0.85
 
@@ -46,9 +46,12 @@ def run_task(
 
     `setup` runs again only if `state_key` differs from that of the worker's previous task.
     """
-    pipeline, timer = _cached("pipeline", spec.key, lambda: _build_pipeline(spec)), StageTimer()
-    state = pipeline if setup is no_setup else _cached("state", state_key, lambda: setup(pipeline))
-    return task(state, item, timer), timer.report.survivors, dict(timer.report.seconds)
+    targets, pipeline = _cached("pipeline", spec.key, lambda: _build_pipeline(spec))
+    timer = StageTimer()
+    with targets.records.reading():
+        state = pipeline if setup is no_setup else _cached("state", state_key, lambda: setup(pipeline))
+        result = task(state, item, timer)
+    return result, timer.report.survivors, dict(timer.report.seconds)
 
 
 _cache: dict[str, tuple[object, Any]] = {}
@@ -64,7 +67,7 @@ def _cached(slot: str, key: object, make: Callable[[], Any]) -> Any:
         return _cache[slot][1]
 
 
-def _build_pipeline(spec: PipelineSpec) -> AnyPipeline:
+def _build_pipeline(spec: PipelineSpec) -> tuple[Targets, AnyPipeline]:
     _cache.clear()
     own_limits, report = _dask_worker_limits(), Report()
     settings = resolve_settings({**own_limits, **spec.options}, spec.workflow_defaults)
@@ -80,7 +83,9 @@ def _build_pipeline(spec: PipelineSpec) -> AnyPipeline:
     if targets.records.fingerprint() != spec.fingerprint:
         raise InputError(f"{spec.paths[0]}: a worker sees other data at this path")
     builder = PipelineBuilder(targets, settings, resources)
-    return builder.build(builder.score_targets(spec.query_fields, "the queries", report), spec.prefilter)
+    with targets.records.reading():
+        scored = builder.score_targets(spec.query_fields, "the queries", report)
+        return targets, builder.build(scored, spec.prefilter)
 
 
 def _dask_worker_limits() -> dict[str, Any]:

@@ -50,10 +50,11 @@ class SearchRun:
         truncated, skipped = 0, Counter[tuple[str, str]]()
         try:
             self._require_open()
-            with contextlib.closing(self._batch_results(batches)) as results:
+            with self.targets.reading(), contextlib.closing(self._batch_results(batches)) as results:
                 for result in results:
                     truncated += result.truncated_queries
                     skipped += result.table.query.encoded.skipped
+                    self.targets.require_unchanged()
                     yield result.table
         except (RuntimeError, CancelledError):  # The thread pool raises these if another thread has closed it.
             self._require_open()
@@ -86,7 +87,9 @@ class SearchRun:
         with contextlib.closing(results):
             for result in results:
                 if self._journal:
-                    self._journal.add(pack(result, pipeline.context.targets))
+                    with self.targets.reading():
+                        packed = pack(result, pipeline.context.targets)
+                    self._journal.add(packed)
                 yield result
 
     @contextlib.contextmanager

@@ -39,11 +39,18 @@ class LocalRunner:
         self, setup: Setup, task: Task, items: Iterable[Any], timer: StageTimer
     ) -> Generator[Any, None, None]:
         """Yield `task(setup(pipeline), item, timer)` for each item. A remote runner needs all three to be picklable."""
-        state = setup(self.pipeline)
+        targets = self.pipeline.targets
+        with targets.reading():
+            state = setup(self.pipeline)
+
+        def run(item: Any) -> Any:
+            with targets.reading():
+                return task(state, item, timer)
+
         if state.needs_all_memory:
-            yield from (task(state, item, timer) for item in items)
+            yield from map(run, items)
         else:
-            yield from self.pipeline.context.workers.stream(lambda item: task(state, item, timer), items)
+            yield from self.pipeline.context.workers.stream(run, items)
 
 
 def no_setup(pipeline: AnyPipeline) -> AnyPipeline:

@@ -31,7 +31,7 @@ from kinseek.plugin.tracks import require_narrow
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.store.annotating import FileAnnotations
 from kinseek.store.concatenation import append_to_sinks
-from kinseek.store.container import Container, GrowingFileArray, file_state, write_container
+from kinseek.store.container import Container, GrowingFileArray, write_container
 from kinseek.store.context import check_alphabet_installed, search_context
 from kinseek.store.encoded_records import (
     ANNOTATIONS,
@@ -46,6 +46,7 @@ from kinseek.store.encoded_records import (
     text_arrays,
     texts_in,
 )
+from kinseek.store.mapped_file import file_state
 from kinseek.store.taxonomy.tree import RECORD_NODES
 
 
@@ -260,6 +261,7 @@ def _unchanged(container: Container) -> Iterator[None]:
     """Lock the file, and refuse to go on if another process has changed it, whose work would otherwise be undone."""
     with Path(container.path).open("rb") as file:
         lock(file, wait=True)
+        container.require_unchanged()
         if file_state(container.path)[:3] != container.state[:3]:
             raise DatabaseError(f"{container.path}: was changed by another process meanwhile; try again")
         yield

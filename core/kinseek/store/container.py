@@ -1,10 +1,13 @@
 """A container is an HDF5 file of contiguous, checksummed arrays, which are mapped by their offsets in the file."""
 
+import contextlib
 import io
 import json
 import mmap
 import os
+import threading
 import time
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
@@ -15,10 +18,12 @@ import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from kinseek.base.cache import cached
-from kinseek.base.errors import DatabaseError, error_reason
+from kinseek.base.errors import DatabaseError, KinseekError, error_reason
 from kinseek.base.memory import map_file
 from kinseek.io.formats import HDF5_SIGNATURE
 from kinseek.jit import Array
+from kinseek.store.mapped_file import FileState, Lease, MappedFile
+from kinseek.store.memory_faults import explain_memory_faults
 
 FORMAT_VERSION = 2
 ALWAYS_CHECKED_BYTES = 1 << 24
@@ -26,6 +31,7 @@ ALWAYS_CHECKED_BYTES = 1 << 24
 _ALIGNMENT = 64
 _SETTLED_NANOSECONDS = 2 * 10**9
 _PIECE_BYTES = 1 << 23
+_SIGNS_OF_DAMAGE = (IndexError, ValueError, MemoryError)
 
 
 class GrowingFileArray:
@@ -136,41 +142,48 @@ class _Entry(NamedTuple):
     checksum: int
 
 
-def file_state(file: int | str) -> tuple[int, ...]:
-    """Return numbers that change with any write to the file, and when it is copied or replaced."""
-    status = os.stat(file)  # noqa: PTH116
-    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+class OverwrittenError(DatabaseError):
+    """A database's file was written to while it was mapped."""
 
 
 class Container(Mapping[str, Array]):
-    """A container maps names to read-only arrays. Opening it reads only metadata, and processes share its pages."""
+    """A container maps names to read-only arrays. Opening it reads only metadata, and processes share its pages.
+
+    The arrays are views of the file, which someone may overwrite. Compute with them inside `Reading`.
+    """
 
     def __init__(self, path: str) -> None:
         self.path = path
         self._checked: set[str] = set()
+        self._is_overwritten = False
+        self._layout = b""
         self.version: int
         self.manifest: dict[str, Any]
         try:
             with Path(path).open("rb") as file:
                 if file.read(len(HDF5_SIGNATURE)) != HDF5_SIGNATURE:
                     raise DatabaseError(f"{path}: not a kinseek database; make one with `kinseek createdb`")
-                self._map, self.state = map_file(file), file_state(file.fileno())
+                self._file = MappedFile(file)
+                self._map, self.state = self._file.map, self._file.first_state
+                self._harmless_state = self.state
                 self._read_layout(file)
         except OSError as error:
             raise DatabaseError(f"{path}: {error_reason(error)}") from error
+        _open_containers[id(self)] = self
+        explain_memory_faults(_diagnose_all)
 
     def _read_layout(self, file: BinaryIO) -> None:
         """Importing HDF5 is slow, so the cache keeps the layout of a file whose next change would show in its times."""
         is_settled = time.time_ns() - max(self.state[2:]) > _SETTLED_NANOSECONDS
-        ask = partial(self._ask_hdf5, file)
-        text = cached("layout", repr((self.state, FORMAT_VERSION)).encode(), ask) if is_settled else ask()
-        self.version, self.manifest, entries = json.loads(text)
+        ask, identity = partial(self._ask_hdf5, file), repr((tuple(self.state), FORMAT_VERSION)).encode()
+        self._layout = cached("layout", identity, ask) if is_settled else ask()
+        self.version, self.manifest, entries = json.loads(self._layout)
         self._entries = {
             name: _Entry(offset, np.dtype(dtype), tuple(shape), checksum)
             for name, (offset, dtype, shape, checksum) in entries.items()
         }
 
-    def _ask_hdf5(self, file: BinaryIO) -> bytes:
+    def _ask_hdf5(self, file: BinaryIO | mmap.mmap) -> bytes:
         """Return the version, the manifest and the entries, as JSON."""
         import h5py
 
@@ -197,6 +210,45 @@ class Container(Mapping[str, Array]):
         if offset is None or offset + dataset.nbytes > len(self._map):
             raise self.damaged(f"{dataset.name} is truncated, or was rewritten in chunks")
         return offset, dataset.dtype.str, dataset.shape, int(dataset.attrs["crc32"])
+
+    def lease(self) -> Lease | None:
+        """Return what keeps the arrays whole when the file is overwritten, if possible, until it is dropped."""
+        return self._file.lease()
+
+    def require_unchanged(self) -> None:
+        """Raise `OverwrittenError` if the arrays may no longer be those that were opened."""
+        state = self._file.state()
+        if state != self._harmless_state:
+            if self._has_same_content(state):
+                self._harmless_state = state
+            else:
+                self._is_overwritten = True
+        if self._is_overwritten:
+            raise OverwrittenError(
+                f"{self.path}: was overwritten while in use; open it again, and replace a database with `mv`, not `cp`"
+            )
+
+    def _has_same_content(self, state: FileState) -> bool:
+        """Return whether only the file's names, mode or times have changed, as when another is renamed over it."""
+        is_written = state.written != self._harmless_state.written
+        # Without a lease, equal content would prove nothing, as a kernel may have read the file while it was written.
+        if self._is_overwritten or state.size != self.state.size or (is_written and not self._file.is_protected):
+            return False
+        if is_written and not all(map(self._matches_checksum, self)):
+            return False
+        # `cp -p` sets the time of the last write, but another database lists other checksums.
+        with _asking, contextlib.suppress(DatabaseError):
+            return self._ask_hdf5(self._map) == self._layout
+        return False
+
+    def diagnose(self) -> None:
+        """After a failure, raise its cause if that is in this file.
+
+        Offsets lead reads astray, and may have decayed since the check that the cache remembers.
+        """
+        self.require_unchanged()
+        for name in [name for name in self._checked if name.endswith("/offsets")]:
+            self.verify(name)
 
     def damaged(self, cause: str) -> DatabaseError:
         return DatabaseError(f"{self.path}: the database is damaged: {cause}")
@@ -236,7 +288,7 @@ class Container(Mapping[str, Array]):
             check()
             return b"whole"
 
-        cached("checked", repr((self.state, name, self._entries[name])).encode(), run_check)
+        cached("checked", repr((tuple(self.state), name, self._entries[name])).encode(), run_check)
         self._checked.add(name)
 
     def checksum(self, name: str) -> int:
@@ -249,7 +301,44 @@ class Container(Mapping[str, Array]):
         offset, dtype, shape, _ = self._entries[name]
         return np.ndarray(shape, dtype, self._map, offset)
 
+    def _matches_checksum(self, name: str) -> bool:
+        return crc32(bytes_of(self.unchecked(name))) == self._entries[name].checksum
+
     def verify(self, name: str) -> None:
-        if crc32(bytes_of(self.unchecked(name))) != self._entries[name].checksum:
+        with Reading(self):
+            is_whole = self._matches_checksum(name)
+        if not is_whole:
             raise self.damaged(f"the checksum of {name} does not match")
         self._checked.add(name)
+
+
+class Reading:
+    """What is computed in this `with` block comes from these containers as they were opened, or the block raises.
+
+    None stands for records that are not mapped.
+    """
+
+    def __init__(self, *containers: Container | None) -> None:
+        self._containers = [each for each in containers if each is not None]
+
+    def __enter__(self) -> None:
+        for container in self._containers:
+            container.require_unchanged()
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> None:
+        is_unexplained = isinstance(error, _SIGNS_OF_DAMAGE) and not isinstance(error, KinseekError)
+        for container in self._containers:
+            if is_unexplained:
+                container.diagnose()
+            elif error is None or isinstance(error, Exception):
+                container.require_unchanged()
+
+
+_open_containers = weakref.WeakValueDictionary[int, Container]()
+_asking = threading.Lock()
+"""Threads share the position of a container's map."""
+
+
+def _diagnose_all() -> None:
+    for container in list(_open_containers.values()):
+        container.diagnose()

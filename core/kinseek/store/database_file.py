@@ -1,6 +1,8 @@
 """A `DatabaseFile` is an open database as the core sees it. The public `Database` wraps one."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -11,8 +13,9 @@ from kinseek.base.output_files import PathName, as_output_error, check_outputs
 from kinseek.config.registry import installed
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Workers
-from kinseek.store.container import Container
+from kinseek.store.container import Container, Reading
 from kinseek.store.encoded_records import EncodedRecords, texts_in
+from kinseek.store.mapped_file import Lease
 
 if TYPE_CHECKING:  # A search does not need it, and starts sooner without.
     from kinseek.store.building import DatabaseBuilder
@@ -49,11 +52,21 @@ class DatabaseFile:
     def records(self) -> EncodedRecords:
         """Return the records, which are backed by the mapped file."""
         container = self.container
-        # Kernels trust the offsets, so these are checked however large they are.
-        for name in container:
-            if name.endswith("/offsets"):
-                container.verify(name)
-        return EncodedRecords(container, container.manifest, texts_in(container, "sets"))
+        return EncodedRecords(container, container.manifest, texts_in(container, "sets"), source=container)
+
+    @property
+    def residue_count(self) -> int:
+        """Return the last of the records' offsets, from the length of an array that has a row for each residue."""
+        container = self.container
+        stored = [name for name in container if name.startswith("fields/")]
+        stored = stored or [name for name in container if name.startswith("tracks/")]
+        return len(container.unchecked(stored[0]))
+
+    @contextlib.contextmanager
+    def leased(self) -> Iterator[Lease | None]:
+        """Keep the content during the `with` block even if the file is overwritten, where the system allows that."""
+        lease = self.container.lease()
+        yield lease
 
     def reopen(self) -> None:
         """Map the file that is at the path now."""
@@ -74,7 +87,11 @@ class DatabaseFile:
         check_outputs([path], [self.path])
         with as_output_error(path):
             builder = DatabaseBuilder(path, {}, {})
-            builder.copy_records(DatabaseBuilder.of(self.path, self.container), chosen)
+            with self.leased(), Reading(self.container):
+                builder.copy_records(DatabaseBuilder.of(self.path, self.container), chosen)
+                # These are still views of this file, and would get fresh checksums whatever happened to it.
+                views = [name for name in builder.arrays if name.startswith(("sets/", "taxonomy/"))]
+                builder.arrays |= {name: builder.arrays[name].copy() for name in views}
             builder.write()
 
     def store_clusters(self, representatives: Array, clustered: EncodedRecords) -> None:

@@ -25,7 +25,7 @@ from kinseek.plugin import MASK_BIT, Alphabet, Origins, Records, Segments, Store
 from kinseek.plugin.fields import INPUT_INDEX, NUMBERING, PLDDT, lacks_plddt
 from kinseek.plugin.ragged import concatenate_ranges, take_ragged
 from kinseek.scoring.masking import mask_repeats, mask_residues
-from kinseek.store.container import Container, bytes_of
+from kinseek.store.container import Container, Reading, bytes_of
 
 BATCH_RESIDUES = 1 << 20
 _LOWER_CASE = np.uint8(ord("a") - ord("A"))
@@ -48,6 +48,8 @@ class EncodedRecords:
     set_names: Sequence[str] | Texts
     skipped: Counter[tuple[str, str]] = field(default_factory=Counter)
     """This counts the records that gave no segment, by kind and reason."""
+    source: Container | None = None
+    """Some of the arrays are views of this file."""
 
     @classmethod
     def encode(
@@ -90,6 +92,14 @@ class EncodedRecords:
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
+
+    def reading(self) -> Reading:
+        """Return a context in which to compute with the arrays. It raises if their file has been overwritten."""
+        return Reading(self.source)
+
+    def require_unchanged(self) -> None:
+        if self.source is not None:
+            self.source.require_unchanged()
 
     @cached_property
     def offsets(self) -> Array:
@@ -170,10 +180,14 @@ class EncodedRecords:
         return replace(records, fields={name: decoded(name) for name in self.fields})
 
     def records(self, start: int, stop: int) -> Records:
-        return self._decoded(self._stored_records.slice(start, stop))
+        if self.source is None:
+            return self._decoded(self._stored_records.slice(start, stop))
+        with self.reading():
+            return _off_the_map(self._decoded(self._stored_records.slice(start, stop)))
 
     def take(self, chosen: Array) -> Records:
-        return self._decoded(self._stored_records.take(chosen))
+        with self.reading():
+            return self._decoded(self._stored_records.take(chosen))
 
     def subset(self, chosen: Array, with_segments: bool = True) -> "EncodedRecords":
         """Copy some records as they are encoded and masked, without indexes, taxonomy or clusters."""
@@ -222,18 +236,22 @@ class EncodedRecords:
         return [name for name in self.fields if name in known]
 
     def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        return {each.name: getattr(self, each.name) for each in fields(self) if each.name != "source"}
 
     def batches(self) -> Iterator[Records]:
         start = 0
         while start < len(self):
-            stop = min(int(np.searchsorted(self.offsets, self.offsets[start] + BATCH_RESIDUES)), len(self))
+            with self.reading():
+                stop = min(int(np.searchsorted(self.offsets, self.offsets[start] + BATCH_RESIDUES)), len(self))
             yield self.records(start, stop)
             start = stop
 
     def source_batches(self, name: str) -> Iterator[SourceBatch]:
         """Yield the records as their input files gave them, so that they can be an input again."""
-        return as_source_batches(name, self.batches(), self.set_names)
+        names = self.set_names
+        with self.reading():
+            names = _copied(names) if isinstance(names, Texts) else names
+        return as_source_batches(name, self.batches(), names)
 
     @property
     def annotations(self) -> dict[str, Array]:
@@ -254,11 +272,10 @@ class EncodedRecords:
     def ids_and_lengths(self, style: str) -> Iterator[tuple[str, int]]:
         for start in range(0, len(self), 1 << 16):
             chosen = np.arange(start, min(start + (1 << 16), len(self)))
-            yield from zip(
-                ids_of(self.headers, chosen, style),
-                (self.offsets[chosen + 1] - self.offsets[chosen]).tolist(),
-                strict=True,
-            )
+            with self.reading():
+                ids = ids_of(self.headers, chosen, style)
+                lengths = self.offsets[chosen + 1] - self.offsets[chosen]
+            yield from zip(ids, lengths.tolist(), strict=True)
 
     def indexes(self) -> dict[str, StoredIndex]:
         stored = self.manifest.get("indexes", {}).items()
@@ -297,6 +314,22 @@ class _Group(Mapping[str, Array]):
 
     def __len__(self) -> int:
         return sum(1 for _ in self)
+
+
+def _off_the_map(records: Records) -> Records:
+    """Return a slice of stored records with copies of its views, which are read-only, so that it may be kept."""
+    return Records(
+        _copied(records.headers),
+        records.offsets,
+        {name: rows if rows.flags.writeable else rows.copy() for name, rows in records.fields.items()},
+        labels={name: _copied(texts) for name, texts in records.labels.items()},
+        numbers={name: rows.copy() for name, rows in records.numbers.items()},
+        sets=np.array(records.sets),
+    )
+
+
+def _copied(texts: Texts) -> Texts:
+    return Texts(texts.data.copy(), texts.offsets.copy())
 
 
 def counted_from_one(offsets: Array) -> Array:

@@ -22,6 +22,7 @@ from kinseek.scoring.scheme import ScoringScheme
 from kinseek.store.context import check_alphabet_installed
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.encoded_records import BATCH_RESIDUES, MASKED_BY_CASE, EncodedRecords, report_skipped
+from kinseek.store.mapped_file import Lease
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +35,8 @@ class Targets:
     paths: Sequence[str]
     """These are the paths that the user gave. There are none for records that came from memory."""
     database: DatabaseFile | None = None
+    lease: Lease | None = None
+    """While the targets are loaded, this keeps them whole if their file is overwritten."""
 
 
 def as_single_database(items: Sequence[Any]) -> DatabaseFile | None:
@@ -57,7 +60,8 @@ def read_files_and_databases(items: Sequence[PathName | DatabaseFile], files: Fi
                 yield from files.read_paths(run)
             else:
                 for database in run:
-                    yield from database.records.source_batches(database.name)
+                    with database.leased():
+                        yield from database.records.source_batches(database.name)
 
     annotated = [item.name for item in opened if isinstance(item, DatabaseFile) and item.records.annotations]
     return InputSource(batches(), paths, annotated)
@@ -83,7 +87,7 @@ def load_targets(
             )
         if "alphabet" not in settings.given:
             check_alphabet_installed(source.name, source.records)
-        return Targets(source.records, source.name, [source.name], source)
+        return Targets(source.records, source.name, [source.name], source, source.container.lease())
     from kinseek.store.annotating import FileAnnotations  # A search of a database starts sooner without.
 
     source.match_other_side(query_fields or ())

@@ -91,7 +91,9 @@ class Labels(Iterator[Label]):
     ) -> None:
         """Do not call this: `classify` returns the labels."""
         opened = internal_of(database) if isinstance(database, Database) else DatabaseFile(database)
-        self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own
+        self._reading = opened.records.reading()
+        with self._reading:
+            self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own
         if score_fields_among(opened.records.fields):
             raise OptionError(f"{opened.path}: holds profiles, but classifying needs sequences or structures")
         self._blacklist = blacklisted_nodes(self._taxonomy, own.blacklist)
@@ -150,7 +152,8 @@ class Labels(Iterator[Label]):
     def __next__(self) -> Label:
         self._labels = self._labels or self._each_label()
         try:
-            return next(self._labels)
+            with self._reading:
+                return next(self._labels)
         except BaseException:
             self.close()
             raise
@@ -190,6 +193,7 @@ class Labels(Iterator[Label]):
                 None if place is None else stack.enter_context(open_output(place)) for place in destinations
             )
             assert lines is not None
+            stack.enter_context(self._reading)  # It ends first, so that the outputs do not appear if it raises.
             counts, coverage, columns = Counter[int](), reports.Coverage(), functools.cache(self._columns)
             for table, best, votes in self._batches():
                 counts.update(nodes := votes.nodes.tolist())
