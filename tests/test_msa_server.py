@@ -35,8 +35,8 @@ def database(tmp_path_factory):
     return path
 
 
-def server(database, jobs, token=None, env=None, templates=None):
-    session = SearchSession.open(resolve_settings({}), database, Report())
+def server(database, jobs, token=None, env=None, templates=None, **options):
+    session = SearchSession.open(resolve_settings(options), database, Report(), for_jobs=True)
     app = create_app(session, token, 10_000, 2)
     msa_routes.add_routes(flask, app, msa_routes.MsaService(session, env, templates, str(jobs), 1 << 20, 2))
     return app.test_client()
@@ -91,6 +91,49 @@ def test_results_survive_a_restart_but_no_change_of_database(database, tmp_path)
     assert again["status"] == "COMPLETE" and files_in(client.get(f"/result/download/{again['id']}")) == files
     kinseek.Database.open(changed := shutil.copy(database, tmp_path)).append({"new": C})
     assert "new" in ids_in(answer(server(changed, tmp_path / "jobs"), "msa", "env", C)["uniref.a3m"][:-1])
+
+
+def test_a_lone_chain_is_paired_only_in_the_complete_mode(database, tmp_path):
+    client = server(database, tmp_path)
+    assert answer(client, "pair", "pairgreedy-env", A)["pair.a3m"] == f">101\n{A}\n\0"
+    assert answer(client, "pair", "paircomplete", A)["pair.a3m"].count(">") > 1
+
+
+def test_a_ticket_belongs_to_its_databases_and_options(database, tmp_path):
+    def status(client):
+        return client.get(f"/ticket/{ticket}").json["status"], client.get(f"/result/download/{ticket}").status_code
+
+    jobs, env = tmp_path / "jobs", database.with_name("env.fasta")
+    answer(client := server(database, jobs), "msa", "env", A)
+    ticket = post(client, "msa", "env", A).json["id"]
+    for other in (server(env, jobs), server(database, jobs, env=env), server(database, jobs, evalue=1e-9)):
+        assert status(other) == ("ERROR", 400)
+    assert status(server(database, jobs, threads=1)) == ("COMPLETE", 200)
+
+
+def test_a_ticket_belongs_to_the_content_of_its_matrix(database, tmp_path):
+    def write_matrix(match):
+        rows = (f"{a} " + " ".join(str(match if a == b else -1) for b in letters) for a in letters)
+        matrix.write_text("\n".join(["  " + " ".join(letters), *rows, ""]))
+
+    matrix, letters = tmp_path / "matrix.txt", "ACDEFGHIKLMNPQRSTVWYX"
+    write_matrix(5)
+    first = server(database, tmp_path, sub_mat=str(matrix))
+    write_matrix(6)
+    second = server(database, tmp_path, sub_mat=str(matrix))
+    assert post(first, "pair", "", A).json["id"] != post(second, "pair", "", A).json["id"]
+
+
+@pytest.mark.parametrize("role", ["env", "templates"])
+def test_no_ticket_or_template_comes_from_an_overwritten_database(database, tmp_path, role):
+    shutil.copy(database.with_name("pdb.h5"), path := tmp_path / "pdb.h5")
+    with path.open("r+b") as file:  # The server then gets no lease, and cannot keep the old content.
+        client = server(database, tmp_path / "jobs", **{role: path})
+        file.truncate(0)
+    ticket = post(client, "msa", "env", A).json["id"]
+    assert ended(lambda: client.get(f"/ticket/{ticket}").json["status"]) == "ERROR"
+    assert "pdb.h5: was overwritten" in client.get(f"/ticket/{ticket}").json["reason"]
+    assert client.get("/template/1emd_A").status_code == (503 if role == "templates" else 400)
 
 
 def test_templates(database, tmp_path):
@@ -148,6 +191,8 @@ def test_the_token_and_the_form_come_in_any_of_the_clients_ways(database, tmp_pa
     answers = [
         client.post("/ticket/msa", data=form, headers=basic(b"s3cret")),
         client.post("/ticket/msa", data=urlencode(form), content_type="application/json", headers={"X-API-Key": "s3cret"}),
+        # Protenix's own credentials, to which a proxy has added the key.
+        client.post("/ticket/msa", data=form, headers=basic(b"example_password") | {"X-API-Key": "s3cret"}),
         client.post("/ticket/msa", data=upload, headers={"Authorization": "Bearer s3cret"}),
     ]  # fmt: skip
     assert len({each.json["id"] for each in answers}) == 1
@@ -168,6 +213,26 @@ def test_the_queue_is_limited_and_waiting_jobs_survive_a_restart(tmp_path):
     assert stopped.open_result(X) is None
     (restarted := TicketQueue(tmp_path, 1 << 20, 2, write_bytes)).start()
     assert [ended(lambda each=each: restarted.status(each).status) for each in (X, Y)] == ["COMPLETE"] * 2
+
+
+def test_a_waiting_job_is_left_to_a_server_of_its_own_identity(tmp_path):
+    stopped = TicketQueue(tmp_path, 1 << 20, 2, write_bytes, "old")
+    stopped.submit(ticket := stopped.ticket_for(5), 5)
+    (other := TicketQueue(tmp_path, 1 << 20, 1, write_bytes, "new")).start()
+    assert other.status(ticket).status == "ERROR" and finish(other, other.ticket_for(5), 5) == "COMPLETE"
+    assert (tmp_path / f"{ticket}.job").exists()
+    (restarted := TicketQueue(tmp_path, 1 << 20, 2, write_bytes, "old")).start()
+    assert ended(lambda: restarted.status(ticket).status) == "COMPLETE"
+
+
+def test_a_small_job_overtakes_large_ones_which_take_turns(tmp_path):
+    large, may_end = "M" * 1000, threading.Event()
+    (tickets := TicketQueue(tmp_path, 1 << 20, 3, lambda job, _: job == large and may_end.wait(60))).start()
+    tickets.submit(X, large), tickets.submit(Y, large)
+    assert finish(tickets, Z, "M" * 100) == "COMPLETE"
+    assert [tickets.status(each).status for each in (X, Y)] == ["RUNNING", "PENDING"]
+    may_end.set()
+    assert ended(lambda: tickets.status(Y).status) == "COMPLETE"
 
 
 def test_the_disk_budget_drops_the_least_used_result(tmp_path):

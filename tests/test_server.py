@@ -115,6 +115,34 @@ def test_bad_requests_are_refused(client, request_, status, cause):
     assert client.post("/api/search", data=SEQUENCE).status_code == 200
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("[" * 50_000, "nested"),
+        ('{"query": {"a": ' + "[" * 200 + "]" * 200 + "}}", "nested"),
+        ('{"query": {"a": "MKW", "a": "MKV"}}', "the name 'a' twice"),
+        ('{"query": "MKW", "evalue": ' + "9" * 400 + "}", "digits"),
+        ('{"query": "MKW", "evalue": NaN}', "must be a number"),
+        ('{"query": "MKW"', "not valid JSON"),
+        (b'{"query": "\xff"}', "not valid JSON"),
+    ],
+    ids=range(7),
+)
+def test_malformed_json_is_refused(client, text, cause):
+    response = client.post("/api/search", data=text, content_type="application/json")
+    assert response.status_code == 400 and cause in response.json["error"]
+
+
+def test_an_overwritten_database_is_not_searched(tmp_path):
+    path = kinseek.Database.create(tmp_path / "db.h5", TARGETS).path
+    with path.open("r+b") as file:  # The server then gets no lease, and so cannot keep the old content.
+        client = client_of(path)
+        assert client.post("/api/search", data=SEQUENCE).status_code == 200
+        file.truncate(0)
+    for response in (client.post("/api/search", data=SEQUENCE), client.get("/api/info")):
+        assert response.status_code == 503 and "db.h5: was overwritten" in response.json["error"]
+
+
 def test_a_full_queue_refuses(client, session, monkeypatch):
     search, seen = session.search, []
 

@@ -22,6 +22,7 @@ from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.profile_targets import AnyPipeline
 from kinseek.engine.shards import ShardedPrefilter
 from kinseek.engine.translation.completion import check_translation
+from kinseek.execution.jobs import JobWorkers, holding
 from kinseek.execution.run import SearchRun
 from kinseek.execution.runners import BatchPostprocessor, LocalRunner
 from kinseek.execution.runtime import Runtime
@@ -60,7 +61,8 @@ class SearchSession:
         self.runtime, self.settings = runtime, runtime.settings
         self._builder: PipelineBuilder | None = PipelineBuilder(targets, runtime.settings, runtime.resources)
         self._runners: dict[tuple[str, str, bool], LocalRunner] = {}
-        self._preparing = threading.Lock()
+        self._scoring = threading.Lock()
+        self._preparing: dict[tuple[str, str, bool], threading.Lock] = {}
 
     @classmethod
     def open(
@@ -70,10 +72,17 @@ class SearchSession:
         report: Report,
         query_fields: Sequence[str] | None = None,
         query_name: str = "the queries",
+        *,
+        for_jobs: bool = False,
     ) -> Self:
-        """Load the targets for queries with these fields: by default, for queries of the targets' own type."""
+        """Load the targets for queries with these fields: by default, for queries of the targets' own type.
+
+        With `for_jobs`, each search that runs in a `Job` gets threads of its own.
+        """
         with contextlib.ExitStack() as on_failure, StageTimer(report).timing("targets"):
             runtime = on_failure.enter_context(Runtime(settings))
+            if for_jobs:
+                runtime.resources = runtime.resources._replace(workers=JobWorkers(runtime.resources.workers.threads))
             source = open_targets(target, settings, report, runtime.resources.workers)
             targets = load_targets(source, settings, runtime.resources, query_fields, query_name)
             on_failure.pop_all()
@@ -91,9 +100,10 @@ class SearchSession:
 
     @property
     def builder(self) -> PipelineBuilder:
-        """Return the builder of this session's pipelines, or raise `OptionError` if the session is closed."""
+        """Return the builder of this session's pipelines, unless the session is closed or its database overwritten."""
         if self._builder is None:
             raise OptionError("this Searcher is closed")
+        self._builder.targets.records.require_unchanged()
         return self._builder
 
     @property
@@ -144,8 +154,9 @@ class SearchSession:
         if settings.multimer:
             require_structures(queries.name, queries.fields)
             require_structures(self.targets.name, self.targets.records.fields)
-        with self._preparing, StageTimer(queries.report).timing("preparing"):
-            scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
+        with self.targets.records.reading(), StageTimer(queries.report).timing("preparing"):
+            with holding(self._scoring):
+                scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
             context, strands = scored.context, 2 if "nt" in queries.fields else 1
             job = Job(
                 query_residues=strands * queries.residues_up_to(_LOOK_AHEAD_RESIDUES),
@@ -163,12 +174,14 @@ class SearchSession:
             if queries_are_profiles and holds_profiles(scored.records.fields, context.tracks):
                 raise OptionError(f"{self.targets.name}: holds profiles, which only sequences can search, in one round")
             key = context.alphabet.name, prefilter.name, holds_profiles(queries.fields, context.tracks)
-            if key not in self._runners:
-                pipeline = self.builder.build(scored, prefilter)
-                runner = self.runtime.make_runner(pipeline, self.targets, queries.fields, prefilter)
-                runner.prepare()
-                self._runners[key] = runner
-            runner = self._runners[key]
+            # A search with a prefilter that is ready does not wait while a larger one builds an index for another.
+            with holding(self._preparing.setdefault(key, threading.Lock())):
+                if key not in self._runners:
+                    pipeline = self.builder.build(scored, prefilter)
+                    runner = self.runtime.make_runner(pipeline, self.targets, queries.fields, prefilter)
+                    runner.prepare()
+                    self._runners[key] = runner
+                runner = self._runners[key]
         return runner if own is scored.settings else LocalRunner(self._for_call(runner.pipeline, own, prefilter))
 
     def _for_call(

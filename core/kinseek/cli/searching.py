@@ -182,6 +182,13 @@ def filter_(**arguments: Any) -> None:
     default=8,
     help="Most searches, and most tickets, that run or wait.  [default: 8]",
 )
+@click.option(
+    "--max-seconds",
+    type=click.FloatRange(0),
+    default=600,
+    metavar="SECONDS",
+    help="The time limit of a search; 0 sets none.  [default: 600]",
+)
 @click.option("--env", type=PATH, metavar="DB", help="For ColabFold's protocol: a second database.")
 @click.option("--templates", type=PATH, metavar="DB", help="For ColabFold's protocol: a database of structures.")
 @click.option(

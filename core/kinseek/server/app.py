@@ -6,9 +6,10 @@ import io
 import ipaddress
 import json
 import logging
+import math
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import replace
 from http import HTTPStatus
 from pathlib import Path
@@ -18,7 +19,7 @@ from urllib.parse import urlsplit
 import numpy as np
 
 import kinseek
-from kinseek.api.hits import HIT_FIELDS, column_list
+from kinseek.api.hits import HIT_FIELDS, column_list, columns_of
 from kinseek.api.inputs import Upload
 from kinseek.api.internals import internal_of
 from kinseek.api.results import Results
@@ -29,15 +30,18 @@ from kinseek.base.memory import parse_size
 from kinseek.base.report import Report, log
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.table import ASSIGNMENT_COLUMNS, check_columns
+from kinseek.engine.table import ASSIGNMENT_COLUMNS, Table, check_columns
+from kinseek.execution.jobs import Job, TimeLimitError, check_job
 from kinseek.io.archives import is_archive
 from kinseek.plugin.fields import COORDINATES
-from kinseek.server import msa_routes
+from kinseek.server import msa_routes, request_json
 from kinseek.server.protocol import MULTIMER_REPORT, WARNINGS_HEADER
 from kinseek.server.request_options import settings_for_request
+from kinseek.store.container import OverwrittenError
 
 _OF_TMALIGN = ("qtmscore", "ttmscore", "alntmscore", "rmsd")
 _SPOOL_BYTES, _MOST_WARNINGS, _WARM_UP_RESIDUES = 1 << 22, 20, 400
+_MANY_HITS = 100
 _TYPES = {"json": "application/json", "html": "text/html", "parquet": "application/octet-stream"}
 
 
@@ -49,6 +53,13 @@ def is_loopback(host: str) -> bool:
 
 class _TooLarge(InputError):
     pass
+
+
+_STATUS_OF_ERROR = {
+    _TooLarge: HTTPStatus.REQUEST_ENTITY_TOO_LARGE,
+    OverwrittenError: HTTPStatus.SERVICE_UNAVAILABLE,
+    TimeLimitError: HTTPStatus.GATEWAY_TIMEOUT,
+}
 
 
 def _upload(name: str, content: bytes, limit: int) -> Upload:
@@ -71,15 +82,23 @@ def _default_columns(settings: SearchSettings) -> list[str]:
     return [*HIT_FIELDS, *_OF_TMALIGN * (settings.aligner == "tmalign"), *ASSIGNMENT_COLUMNS * settings.multimer]
 
 
+def _in_short_steps(tables: Generator[Table, None, None], are_complexes: bool) -> Generator[Table, None, None]:
+    """Yield queries with many hits one at a time, as formatting a whole batch could outlast a job's end by far."""
+    with contextlib.closing(tables):
+        for table in tables:
+            has_many_hits = len(table) > _MANY_HITS * len(table.query_records)
+            for part in table.by_query() if has_many_hits and not are_complexes else [table]:
+                check_job()
+                yield part
+
+
 def _write_json(results: Results, names: Sequence[str], stream: BinaryIO) -> None:
     check_columns(names)
     separator = b""
     stream.write(b'{"results":[')
     for table in internal_of(results).iter_tables():
-        hits = [
-            dict(zip(names, row, strict=True))
-            for row in zip(*(table.column(name).tolist() for name in names), strict=True)
-        ]
+        rows = zip(*(column.tolist() for column in columns_of(table, names)), strict=True)
+        hits = [dict(zip(names, row, strict=True)) for row in rows]
         for query, start, stop in zip(table.query_ids, table.query_offsets, table.query_offsets[1:], strict=False):
             stream.write(separator + json.dumps({"query": query, "hits": hits[start:stop]}).encode())
             separator = b","
@@ -94,8 +113,10 @@ def _has_token(request: Any, token: str) -> bool:
     return any(hmac.compare_digest(given, expected.encode()) for given, expected in pairs)
 
 
-def create_app(session: SearchSession, token: str | None, max_request: int, max_queue: int) -> Any:
-    """Return the Flask app. `max_request` is in bytes, and `max_queue` counts the searches that run or wait."""
+def create_app(
+    session: SearchSession, token: str | None, max_request: int, max_queue: int, max_seconds: float = math.inf
+) -> Any:
+    """Return the Flask app. `max_request` is in bytes, and `max_queue` counts the searches that run at once."""
     flask = import_optional("flask", "serve")
     app, request, places = flask.Flask(__name__, static_folder=None), flask.request, threading.Semaphore(max_queue)
     app.config["MAX_CONTENT_LENGTH"] = app.config["MAX_FORM_MEMORY_SIZE"] = max_request
@@ -119,10 +140,9 @@ def create_app(session: SearchSession, token: str | None, max_request: int, max_
 
     def on_error(error: Exception) -> Any:
         if isinstance(error, KinseekError):
-            return refuse(
-                HTTPStatus.REQUEST_ENTITY_TOO_LARGE if isinstance(error, _TooLarge) else HTTPStatus.BAD_REQUEST,
-                str(error),
-            )
+            if isinstance(error, OverwrittenError):
+                log.warning("%s", error)
+            return refuse(_STATUS_OF_ERROR.get(type(error), HTTPStatus.BAD_REQUEST), str(error))
         if getattr(error, "code", None) == HTTPStatus.REQUEST_ENTITY_TOO_LARGE:
             return refuse(
                 HTTPStatus.REQUEST_ENTITY_TOO_LARGE, f"the request is over the server's limit of {max_request:,} bytes"
@@ -137,12 +157,14 @@ def create_app(session: SearchSession, token: str | None, max_request: int, max_
 
     def info() -> Any:
         targets = session.targets.records
+        with targets.reading():
+            residues = int(targets.offsets[-1])
         return flask.jsonify(
             version=kinseek.__version__,
             database=Path(session.targets.name).name,
             alphabet=targets.manifest["alphabet"],
             records=len(targets),
-            residues=int(targets.offsets[-1]),
+            residues=residues,
             max_request=max_request,
             coordinates=COORDINATES in targets.fields,
         )
@@ -153,17 +175,10 @@ def create_app(session: SearchSession, token: str | None, max_request: int, max_
         name = "".join(filter(str.isprintable, given.pop("name", "")))[:200] or "query"
         if not request.is_json:
             return _upload(name, request.get_data(), max_request), given
-        body = request.get_json()
-        query = body.pop("query", None) if isinstance(body, dict) else None
-        if not isinstance(query, (str, dict)):
-            raise InputError(
-                'the JSON must be an object whose "query" is the text of a file, or an object of ids and sequences'
-            )
+        query, options = request_json.read_search(request.get_data())
         if isinstance(query, str):
-            return _upload(name, query.encode(errors="replace"), max_request), given | body
-        # JSON has no tuples, so a sequence with its coordinates comes as a list.
-        has_sequence = {key for key, value in query.items() if isinstance(value, list) and str in map(type, value[:2])}
-        return {key: tuple(value) if key in has_sequence else value for key, value in query.items()}, given | body
+            return _upload(name, query.encode(errors="replace"), max_request), given | options
+        return query, given | options
 
     def search() -> Any:
         if not places.acquire(blocking=False):
@@ -178,7 +193,10 @@ def create_app(session: SearchSession, token: str | None, max_request: int, max_
             # The answer is whole before any of it is sent, so an error never looks like a short list of hits.
             stream: Any = tempfile.SpooledTemporaryFile(_SPOOL_BYTES)  # noqa: SIM115
             settings = settings_for_request(session, given)
-            with session.search(query, Report(silent=True), settings=settings) as results:
+            job = Job(max_seconds, request.environ.get("waitress.client_disconnected", lambda: False))
+            with job, session.search(query, Report(silent=True), settings=settings) as results:
+                hits = internal_of(results)
+                hits.tables = _in_short_steps(hits.tables, settings.multimer)
                 if format == "json":
                     _write_json(results, column_list(columns, _default_columns(settings)), stream)
                 elif format == MULTIMER_REPORT:
@@ -217,26 +235,22 @@ def serve(
     templates: str | None = None,
     jobs: str | None = None,
     max_disk: str = "2G",
+    max_seconds: float = 600,
     **options: Any,
 ) -> None:
     if not token and not is_loopback(host):
         raise OptionError(f"--host {host} is open to other machines, so it needs --token or $KINSEEK_TOKEN")
-    waitress, limit = import_optional("waitress", "serve"), parse_size(max_request, "--max-request")
-    flask, disk = import_optional("flask", "serve"), parse_size(max_disk, "--max-disk")
-    session = SearchSession.open(resolve_settings(options), database, Report())
-    app = create_app(session, token, limit, max_queue)
+    flask, _ = import_optional("flask", "serve"), import_optional("waitress", "serve")
+    from kinseek.server.connections import listen
+
+    limit, disk = parse_size(max_request, "--max-request"), parse_size(max_disk, "--max-disk")
+    session = SearchSession.open(resolve_settings(options), database, Report(), for_jobs=True)
+    app = create_app(session, token, limit, max_queue, max_seconds or math.inf)
     msa_routes.add_routes(flask, app, msa_routes.MsaService(session, env, templates, jobs, disk, max_queue))
     logging.getLogger("waitress").setLevel(logging.ERROR)
     _warm_up(session)
     try:
-        # Spare threads refuse at once when the queue is full. A body somewhat too large gets the app's clearer refusal.
-        server = waitress.create_server(
-            app,
-            host=host.replace("localhost", "127.0.0.1"),
-            port=port,
-            threads=max_queue + 4,
-            max_request_body_size=4 * limit + (1 << 20),
-        )
+        server = listen(app, host.replace("localhost", "127.0.0.1"), port, limit, max_queue)
     except (OSError, ValueError) as error:
         raise OptionError(f"cannot listen on {host}, port {port}: {error_reason(error)}") from error
     address, port = (

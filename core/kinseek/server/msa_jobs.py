@@ -1,6 +1,5 @@
 """These functions read a request in the protocol of ColabFold's server, and make the archive that answers it."""
 
-import contextlib
 import io
 import re
 import tarfile
@@ -10,14 +9,14 @@ from typing import BinaryIO, NamedTuple
 
 from xopen import xopen
 
-from kinseek.base.errors import InputError, KinseekError, OptionError
+from kinseek.base.errors import InputError, OptionError
 from kinseek.base.report import Report
 from kinseek.workflows.msa import layout
 from kinseek.workflows.msa.chains import LONGEST_CHAIN, ChainAligner, ChainRows, Wanted
 from kinseek.workflows.msa.rows import Rows
 from kinseek.workflows.msa.templates import Templates
 
-MOST_SEQUENCES, MOST_TEMPLATES, LONGEST_JOB_SECONDS = 1000, 200, 3600
+MOST_SEQUENCES, MOST_TEMPLATES = 1000, 200
 _UNSUPPORTED_WORDS = re.compile(r"m8output|taxonomy|taxonomyreport|pairwise|pairfilterprox(_\d+)?")
 _WORDS = {"msa": {"env", "nofilter", "notemplates"}, "pair": {"pairgreedy", "paircomplete"}}
 """These are the words of `mode` that change an answer."""
@@ -75,12 +74,12 @@ def job_files(job: MsaJob, aligner: ChainAligner) -> Iterator[tuple[str, bytes]]
     wanted = Wanted(
         not is_pair, is_pair, "env" in job.words, has_templates and not is_pair, "nofilter" not in job.words
     )
-    found, deadline = dict[bytes, ChainRows](), time.monotonic() + LONGEST_JOB_SECONDS
-    with contextlib.closing(aligner.align(dict.fromkeys(sequences, wanted), report := Report())) as aligned:
-        for chain in aligned:
-            found[chain.sequence] = chain
-            if time.monotonic() > deadline:
-                raise KinseekError("the job took over an hour; submit fewer sequences at once")
+    report, pairing = Report(), "complete" if "paircomplete" in job.words else "greedy"
+    if is_pair and pairing == "greedy" and len(sequences) == 1:
+        # Chai asks this for a homodimer. A species is paired only if two chains have it, so no search could add a row.
+        found = {sequences[0]: ChainRows(sequences[0])}
+    else:
+        found = {chain.sequence: chain for chain in aligner.align(dict.fromkeys(sequences, wanted), report)}
     chains = [found[sequence] for sequence in sequences]
 
     def blocks(rows: Iterable[Rows]) -> bytes:
@@ -89,7 +88,7 @@ def job_files(job: MsaJob, aligner: ChainAligner) -> Iterator[tuple[str, bytes]]
 
     if is_pair:
         report.warn("unpaired_complexes", not aligner.has_taxonomy, layout.NO_TAXONOMY)
-        yield "pair.a3m", blocks(layout.paired_rows(chains, "complete" if "paircomplete" in job.words else "greedy"))
+        yield "pair.a3m", blocks(layout.paired_rows(chains, pairing))
     else:
         yield "uniref.a3m", blocks(chain.unpaired for chain in chains)
         if wanted.env:

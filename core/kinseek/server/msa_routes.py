@@ -1,8 +1,8 @@
 """These routes speak the protocol of ColabFold's server, which Boltz and Chai speak too."""
 
+import contextlib
 import hashlib
 import io
-import json
 import os
 import threading
 from collections.abc import Mapping
@@ -17,17 +17,21 @@ from kinseek.base.errors import InputError, OptionError
 from kinseek.base.report import Report
 from kinseek.base.version import __version__
 from kinseek.config.option_sets import msa_options
+from kinseek.config.settings import SearchSettings
+from kinseek.execution.jobs import Job
 from kinseek.execution.journal import describe_options
 from kinseek.plugin.fields import COORDINATES
 from kinseek.server import msa_jobs
 from kinseek.server.msa_jobs import MsaJob
-from kinseek.server.tickets import Status, TicketQueue, ticket_id
+from kinseek.server.tickets import Status, TicketQueue
+from kinseek.store.container import Reading
 from kinseek.store.encoded_records import REPRESENTATIVES
 from kinseek.workflows.msa.chains import ChainAligner, Wanted, msa_settings
 from kinseek.workflows.msa.searching import load_proteins, require_proteins
 from kinseek.workflows.msa.templates import Templates
 
 ROUTES = ("/ticket/", "/result/", "/template/")
+LONGEST_JOB_SECONDS = 3600
 _WARM_UP_RESIDUES = 400
 
 
@@ -57,10 +61,13 @@ class MsaService:
             raise OptionError(f"{templates}: has no coordinates, which clients need of templates")
         self._aligner: ChainAligner | None = None
         self._preparing = threading.Lock()
-        # An id stands for its result, and so must change with the databases and the options.
-        databases = [each and each.records.fingerprint() for each in (main, self._env, self._templates)]
-        self._identity = repr((__version__, databases, describe_options(self._settings)))
-        self.tickets = TicketQueue(Path(jobs) if jobs else _default_folder(main.name), max_disk, max_queue, self._work)
+        databases = (main, self._env, self._templates)
+        self._reading = Reading(*(each.records.source for each in databases if each))
+        self._options = _describe_with_files(self._settings)
+        fingerprints = [each and each.records.fingerprint() for each in databases]
+        identity = repr((__version__, fingerprints, self._options))
+        folder = Path(jobs) if jobs else _default_folder(main.name)
+        self.tickets = TicketQueue(folder, max_disk, max_queue, self._work, identity)
         if env or templates or (REPRESENTATIVES in main.records.arrays and "aa" in main.records.fields):
             self._warm_up()
         if self.templates:
@@ -70,9 +77,12 @@ class MsaService:
     def _prepared_aligner(self) -> ChainAligner:
         """Prepare on first use, as a server that only searches should not hold a second index."""
         with self._preparing:
-            self._aligner = self._aligner or ChainAligner(
-                self._session.targets, self._env, self._templates, self._settings, self._resources, Report()
-            )
+            if not self._aligner:
+                if _describe_with_files(self._settings) != self._options:
+                    raise InputError("a file that the server's options name has changed; restart the server")
+                self._aligner = ChainAligner(
+                    self._session.targets, self._env, self._templates, self._settings, self._resources, Report()
+                )
             return self._aligner
 
     def _warm_up(self) -> None:
@@ -80,13 +90,34 @@ class MsaService:
         list(aligner.align({first.letters("aa").raw()[0][:_WARM_UP_RESIDUES]: Wanted()}, Report(silent=True)))
 
     def _work(self, job: Any, stream: BinaryIO) -> None:
-        msa_jobs.write_archive(msa_jobs.job_files(MsaJob(*job), self._prepared_aligner()), stream)
+        with self._reading:
+            aligner = self._prepared_aligner()
+            with Job(LONGEST_JOB_SECONDS):
+                msa_jobs.write_archive(msa_jobs.job_files(MsaJob(*job), aligner), stream)
+
+    def template_archive(self, names: str) -> BinaryIO:
+        if not (self._templates and self.templates):
+            raise InputError("this server has no templates; start it with --templates")
+        with self._templates.records.reading():
+            msa_jobs.write_archive(msa_jobs.template_files(names, self.templates), archive := io.BytesIO())
+        return archive
 
     def submit(self, route: str, form: Mapping[str, str]) -> tuple[str, Status]:
         require_proteins(Path(self._session.targets.name).name, self._session.targets.records.fields)
         job = msa_jobs.parse_job(route, form.get("q", ""), form.get("mode", ""))
-        ticket = ticket_id(json.dumps([job, self._identity]))
+        ticket = self.tickets.ticket_for(job)
         return ticket, self.tickets.submit(ticket, job)
+
+
+def _describe_with_files(settings: SearchSettings) -> dict[str, Any]:
+    """Describe the options, with a checksum in addition to the name of a file, such as a matrix's."""
+    described = describe_options(settings)
+    for flag, value in described.items():
+        for name in {value, value.rpartition(":")[2]} if isinstance(value, str) else ():  # It may be TRACK:FILE.
+            with contextlib.suppress(OSError, ValueError):
+                if Path(name).is_file():
+                    described[flag] = value, hashlib.sha256(Path(name).read_bytes()).hexdigest()
+    return described
 
 
 def _default_folder(database: str) -> Path:
@@ -127,10 +158,7 @@ def add_routes(flask: Any, app: Any, service: MsaService) -> None:
         return send(archive)
 
     def templates(names: str) -> Any:
-        if not service.templates:
-            raise InputError("this server has no templates; start it with --templates")
-        msa_jobs.write_archive(msa_jobs.template_files(names, service.templates), archive := io.BytesIO())
-        return send(archive)
+        return send(service.template_archive(names))
 
     app.post("/ticket/<any(msa, pair):route>")(submit)
     app.get("/ticket/<ticket>")(status)
