@@ -130,6 +130,12 @@ def test_stalled_connections_make_room(session, endless, monkeypatch, sent):
         assert not endless[1].is_set()  # A client that waits for its search is not idle.
 
 
+def test_a_silent_connection_is_closed(session, monkeypatch):
+    monkeypatch.setattr(connections, "SILENT_SECONDS", 0)
+    with listening(session) as address, socket.create_connection(address, PATIENCE) as silent:
+        assert silent.recv(1) == b""
+
+
 def test_clients_that_do_not_read_hold_no_thread_and_make_room(session, monkeypatch):
     monkeypatch.setattr(connections, "MOST_IDLE_CONNECTIONS", 4)
     monkeypatch.setattr(connections, "_CLOSING_CONNECTIONS", 4)

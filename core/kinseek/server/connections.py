@@ -3,6 +3,7 @@
 import contextlib
 import resource
 import socket
+from functools import partial
 from typing import Any
 
 from waitress.channel import HTTPChannel
@@ -24,15 +25,18 @@ def _most_idle_connections() -> int:
     return max(1, min(MOST_IDLE_CONNECTIONS, files // (_FILES_PER_CONNECTION + 1)))
 
 
+def _make_room(listener: Any, now: float) -> None:
+    """Close the connections that have been silent longest, or too long. Waitress would stop accepting instead."""
+    idle = [each for each in listener.active_channels.values() if not (each.requests or each.will_close)]
+    idle.sort(key=lambda each: each.last_activity)
+    excess, earliest = len(idle) - _most_idle_connections(), now - SILENT_SECONDS
+    for place, connection in enumerate(idle):
+        if place >= excess and connection.last_activity >= earliest:
+            break
+        connection.will_close = True
+
+
 class _Connection(HTTPChannel):  # type: ignore[misc]
-    """At its limit, Waitress accepts no more connections. These make room instead: the longest silent one goes."""
-
-    def __init__(self, server: Any, *arguments: Any, **options: Any) -> None:
-        idle = [each for each in server.active_channels.values() if not (each.requests or each.will_close)]
-        if len(idle) >= _most_idle_connections():
-            min(idle, key=lambda each: each.last_activity).will_close = True
-        super().__init__(server, *arguments, **options)
-
     def writable(self) -> Any:
         # Waitress closes a connection once it can write to it, which it never can if the client has stopped reading.
         if self.will_close and self.socket:
@@ -54,7 +58,7 @@ def listen(app: Any, host: str, port: int, max_request: int, max_queue: int) -> 
         # A body that is somewhat too large gets the app's clearer refusal.
         max_request_body_size=4 * max_request + (1 << 20),
         connection_limit=_most_idle_connections() + threads + _CLOSING_CONNECTIONS,
-        channel_timeout=SILENT_SECONDS,
+        cleanup_interval=0,  # Its maintenance then runs in every round.
         asyncore_use_poll=True,
         # Only by reading on during a search does Waitress notice that the client has hung up.
         channel_request_lookahead=1,
@@ -64,4 +68,5 @@ def listen(app: Any, host: str, port: int, max_request: int, max_queue: int) -> 
     for listener in sockets.values():
         if isinstance(listener, BaseWSGIServer):
             listener.channel_class = _Connection
+            listener.maintenance = partial(_make_room, listener)
     return server
