@@ -7,7 +7,6 @@ these are refused, unless they cannot change the result. The docstring gives the
 
 import inspect
 import logging
-import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -136,7 +135,3 @@ def call(module: str, function: Callable[..., None], words: Sequence[str]) -> No
     if required[:1] == ["QUERY"]:
         paths = [*map(layout.without_index, paths[:-1]), paths[-1]]
     return function(*paths, **keywords)
-
-
-def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

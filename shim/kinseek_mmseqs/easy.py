@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from kinseek import OptionError
+from kinseek.base.processes import start_child
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import joined, set_verbosity, split, typed
 from kinseek_mmseqs.cache import MASK_PERIOD, cached, has_states
@@ -22,7 +23,7 @@ _SHARED = ("--translation-table", "--search-type", "--threads", "-v")
 
 def _run_kinseek(words: Sequence[str]) -> None:
     command, error = [sys.executable, "-P", "-m", "kinseek", *words], ""
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, errors="replace", close_fds=False) as process:
+    with start_child(command, inherits_files=True, stderr=subprocess.PIPE, text=True, errors="replace") as process:
         try:
             for line in process.stderr or ():
                 if line.startswith(_ERROR):

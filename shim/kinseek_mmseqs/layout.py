@@ -1,7 +1,9 @@
 """These are the types of MMseqs2's databases, and the names of their files."""
 
+import contextlib
 import itertools
 import os
+from collections.abc import Iterable
 from pathlib import Path
 
 PROTEINS, NUCLEOTIDES, PROFILES = 0, 1, 2
@@ -61,3 +63,10 @@ def caches(path: str) -> list[str]:
     import glob
 
     return glob.glob(cache_path(glob.escape(path), "?" * 16))  # noqa: PTH207
+
+
+def remove_caches(names: Iterable[str]) -> None:
+    """Remove these caches, as far as that is allowed. One that stays does no harm, as its name fits no other source."""
+    for name in names:
+        with contextlib.suppress(OSError):
+            Path(name).unlink()

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 from kinseek import KinseekError, OptionError, __version__
+from kinseek.base.processes import handle_stop_signals
 from kinseek_mmseqs import arguments
 
 
@@ -99,7 +100,7 @@ def main(program: Program = MMSEQS) -> NoReturn:
     """Run the process's command line, and end with status 1 after an error."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads cost start-up time, and are never used.
     gc.set_threshold(200_000)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    handle_stop_signals(signal.default_int_handler)
     logging.basicConfig(stream=sys.stdout, format="kinseek: %(message)s")
     logging.captureWarnings(True)
     problem = ""
@@ -119,5 +120,6 @@ def main(program: Program = MMSEQS) -> NoReturn:
         sys.stdout.flush()
     if problem:
         shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in problem)
-        print(f"kinseek: error: {shown}", file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # After SIGHUP, the terminal may be gone.
+            print(f"kinseek: error: {shown}", file=sys.stderr, flush=True)
     os._exit(bool(problem))  # All files are closed, and a normal exit would wait for running kernels.

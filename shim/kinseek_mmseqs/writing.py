@@ -1,4 +1,4 @@
-"""A module's outputs are written under hidden names, and get their own only when all of them are whole."""
+"""A module's outputs are written to files without names, and get them only when all of them are whole."""
 
 import contextlib
 import os
@@ -9,7 +9,11 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from kinseek import OutputError
+from kinseek.base.output_files import is_device
+from kinseek.base.staged_files import StagedFile
 from kinseek_mmseqs import layout
+
+_BUFFER_BYTES = 1 << 20
 
 
 def _is_file_of(name: str, other: str) -> bool:
@@ -46,12 +50,14 @@ class Outputs:
     def __init__(self, *inputs: str) -> None:
         """No output may replace one of the `inputs`."""
         self._inputs, self._files = inputs, contextlib.ExitStack()
-        self._staged: dict[str, Path] = {}
+        self._staged: dict[str, StagedFile] = {}
+        self._links: dict[str, str] = {}
+        self._caches: list[str] = []
         self._writers: list[Writer] = []
         self._replaced: list[str] = []
         self._kept: set[str] = set()
 
-    def _stage(self, name: str) -> Path:
+    def _check(self, name: str) -> None:
         path = Path(name)
         if path.is_dir() or not path.parent.is_dir():
             cause = "it is a folder" if path.is_dir() else "its folder does not exist"
@@ -60,20 +66,21 @@ class Outputs:
             raise OutputError(f"{name}: is also an input; choose another output")
         if not os.access(path.parent, os.W_OK):
             raise OutputError(f"{name}: cannot write: Permission denied")
-        self._staged[name] = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.partial")
-        return self._staged[name]
 
     def file(self, name: str) -> BinaryIO:
-        path = Path(name)
-        if (name.startswith(("/dev/", "/proc/self/fd/")) and not name.startswith("/dev/shm/")) or path.is_fifo():
-            return self._files.enter_context(path.open("ab"))
-        return self._files.enter_context(self._stage(name).open("wb", 1 << 20))
+        if is_device(name):
+            return self._files.enter_context(Path(name).open("ab"))
+        self._check(name)
+        self._staged[name] = StagedFile(Path(name), _BUFFER_BYTES)
+        self._files.callback(self._staged[name].close)
+        return self._staged[name].file
 
     def link(self, name: str, source: str) -> None:
         if _is_file_of(name, source):  # The source is itself a link to this file, which must therefore stay.
             self._kept.add(name)
         else:
-            self._stage(name).symlink_to(os.path.realpath(source))
+            self._check(name)
+            self._links[name] = os.path.realpath(source)
 
     def link_all(self, path: str, source: str, files: Iterable[str]) -> None:
         """Give the database at `path` these files of the one at `source`, as links."""
@@ -84,7 +91,8 @@ class Outputs:
         """Note that all files of an earlier database with this name must go."""
         if any(Path(path).absolute() == Path(each).absolute() for each in self._inputs):
             raise OutputError(f"{path}: is also an input; choose another output")
-        self._replaced += [*layout.own_files(path)[::-1], *layout.caches(path)]
+        self._replaced += layout.own_files(path)[::-1]
+        self._caches += layout.caches(path)
 
     def replace_sequences(self, path: str) -> None:
         """Note that the headers, taxa and structures of an earlier database with this name must go too."""
@@ -113,23 +121,27 @@ class Outputs:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        try:
-            with self._files:
-                for writer in () if failure else self._writers:
-                    writer.write_index()
-            if not failure:
-                self._commit()
-        finally:
-            for path in self._staged.values():
-                path.unlink(missing_ok=True)
+        with self._files:
+            if failure:
+                return
+            for writer in self._writers:
+                writer.write_index()
+            for staged in self._staged.values():
+                staged.flush()  # A full disk must show before the earlier files go.
+            self._commit()
 
     def _commit(self) -> None:
         for name in self._replaced:
             if name not in self._kept:
                 Path(name).unlink(missing_ok=True)
+        layout.remove_caches(self._caches)
         # The shortest name of a type is that of the main database.
-        for name in sorted(self._staged, key=lambda name: (name.endswith(".dbtype"), -len(name))):
-            self._staged[name].replace(name)
+        for name in sorted({*self._staged, *self._links}, key=lambda name: (name.endswith(".dbtype"), -len(name))):
+            if name in self._staged:
+                self._staged[name].commit()
+            else:
+                Path(name).unlink(missing_ok=True)
+                Path(name).symlink_to(self._links[name])
 
 
 @contextlib.contextmanager

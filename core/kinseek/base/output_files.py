@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import IO, Any, BinaryIO, TypeAlias, cast
 
 from kinseek.base.errors import KinseekError, OutputError, error_reason
+from kinseek.base.staged_files import StagedFile
 
 PathName: TypeAlias = str | os.PathLike[str]
 STDOUT = "-"
@@ -114,49 +115,14 @@ def is_device(path: PathName) -> bool:
 
 @contextlib.contextmanager
 def atomic_file(name: PathName) -> Iterator[BinaryIO]:
-    """Write to a new file beside `name`, and rename it when the `with` block succeeds.
-
-    Where the system allows it, the file has no name until it is whole, so that even a killed process leaves nothing
-    behind.
-    """
-    import shutil
-
+    """Write to a `StagedFile`, and give it the name when the `with` block succeeds."""
     with as_output_error(name):
         if name == STDOUT or is_device(name):
             raise OSError(errno.EINVAL, "it is not a regular file")
         check_writable(name)
-        path = Path(os.path.realpath(name))
-        partial = path.with_name(f".{path.name[:100]}.{os.urandom(4).hex()}.partial")
-        try:
-            descriptor, nameless = os.open(path.parent, os.O_TMPFILE | os.O_RDWR, 0o666), True
-        except (AttributeError, OSError):
-            descriptor, nameless = os.open(partial, os.O_CREAT | os.O_EXCL | os.O_RDWR, 0o666), False
-        try:
-            with os.fdopen(descriptor, "r+b") as file:
-                yield cast(BinaryIO, file)
-                file.flush()
-                os.fsync(descriptor)
-                if nameless:
-                    _give_name(cast(BinaryIO, file), partial)
-            with contextlib.suppress(OSError):
-                shutil.copymode(path, partial)
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-
-
-def _give_name(file: BinaryIO, path: Path) -> None:
-    import shutil
-
-    try:
-        # A directory argument makes Python call linkat, which follows the link in /proc.
-        os.link(f"/proc/self/fd/{file.fileno()}", path, src_dir_fd=file.fileno())
-    except OSError:
-        file.seek(0)
-        with path.open("xb") as copy:
-            shutil.copyfileobj(file, copy)
-            copy.flush()
-            os.fsync(copy.fileno())
+        with contextlib.closing(StagedFile(Path(os.path.realpath(name)))) as staged:
+            yield staged.file
+            staged.commit(durable=True)
 
 
 def check_outputs(outputs: Iterable[PathName | IO[Any] | None], inputs: Iterable[PathName]) -> None:

@@ -9,6 +9,7 @@ from typing import NoReturn
 from kinseek.base.errors import KinseekError
 from kinseek.base.generated_code import caching_generated_code
 from kinseek.base.import_cache import caching_modules
+from kinseek.base.processes import handle_stop_signals
 from kinseek.base.system import require_supported
 
 USAGE_STATUS = 2
@@ -19,7 +20,7 @@ def main() -> NoReturn:
     # NumPy's BLAS would start a thread per core, which costs start-up time and is never used.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # Collections during the imports find nothing, and take a tenth of a short run.
-    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    handle_stop_signals(lambda number, _: sys.exit(128 + number))
     with caching_modules(), caching_generated_code():
         status = _run(sys.argv[1:])
     try:

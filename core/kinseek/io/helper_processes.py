@@ -1,7 +1,7 @@
 """Helper processes run the parsers that hold the GIL.
 
 `multiprocessing` would either fork a threaded process or run the user's script again. These start afresh, import only
-what they are sent, and end when their pipe closes, however the parent ends.
+what they are sent, and end with the parent, however that ends.
 """
 
 import contextlib
@@ -11,6 +11,8 @@ import sys
 from collections import deque
 from collections.abc import Callable
 from typing import Any, Self, TypeVar
+
+from kinseek.base.processes import start_child
 
 Value = TypeVar("Value")
 
@@ -26,7 +28,7 @@ def start_python(code: str) -> Any:
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path), "OPENBLAS_NUM_THREADS": "1"}
     with contextlib.suppress(OSError):
         # In a session of its own, Ctrl-C does not reach it.
-        return subprocess.Popen(
+        return start_child(
             [sys.executable, "-P", "-c", code],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,

@@ -5,11 +5,12 @@ from functools import partial
 from itertools import chain
 
 from kinseek import OptionError
+from kinseek.base.system import usable_cores
 from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import (
     Alignments,
 )
-from kinseek_mmseqs.arguments import one_of, usable_cores
+from kinseek_mmseqs.arguments import one_of
 from kinseek_mmseqs.modules import columns
 from kinseek_mmseqs.parallel import mapped
 from kinseek_mmseqs.reading import Database, Place, whole_database

@@ -8,8 +8,10 @@ from itertools import islice
 from pathlib import Path
 
 from kinseek import InputError, OptionError
+from kinseek.base.processes import start_child
+from kinseek.base.system import usable_cores
 from kinseek_mmseqs import layout
-from kinseek_mmseqs.arguments import one_of, usable_cores
+from kinseek_mmseqs.arguments import one_of
 from kinseek_mmseqs.reading import Database, table_rows
 from kinseek_mmseqs.text_files import first_words
 from kinseek_mmseqs.writing import Outputs, new_database
@@ -101,12 +103,17 @@ def apply(database: str, output: str, *command: str, threads: int = usable_cores
 
     def run(item: tuple[int, bytes]) -> tuple[int, bytes]:
         environment = {**os.environ, "MMSEQS_ENTRY_NAME": str(item[0])}
-        process = subprocess.run(command, input=item[1], stdout=subprocess.PIPE, env=environment, check=False)
+        with start_child(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment) as process:
+            answer, _ = process.communicate(item[1])
         if process.returncode:
             raise OptionError(f"{database}, entry {item[0]}: {command[0]} ended with status {process.returncode}")
-        return item[0], process.stdout
+        return item[0], answer
 
     entries = iter(Database(database))
-    with new_database(output, layout.GENERIC, database) as writer, ThreadPoolExecutor(threads) as pool:
-        while some := list(islice(entries, 16 * threads)):
-            writer.add_all(pool.map(run, some))
+    pool = ThreadPoolExecutor(threads)
+    try:
+        with new_database(output, layout.GENERIC, database) as writer:
+            while some := list(islice(entries, 16 * threads)):
+                writer.add_all(pool.map(run, some))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)  # The programs that still run end with this process.

@@ -10,9 +10,10 @@ import numpy as np
 
 import kinseek
 from kinseek import InputError
+from kinseek.base.system import usable_cores
 from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import BITS, EVALUE, QLEN, QSTART, TARGET, TLEN, TSTART, Alignments
-from kinseek_mmseqs.arguments import one_of, usable_cores
+from kinseek_mmseqs.arguments import one_of
 from kinseek_mmseqs.modules.msas import row_of
 from kinseek_mmseqs.parallel import mapped
 from kinseek_mmseqs.reading import Database, table_rows

@@ -20,7 +20,8 @@ def _remove(files: list[str]) -> None:
 def rmdb(database: str) -> None:
     """DB: remove a database, if it exists. As in MMseqs2, DB_h stays."""
     tables = [f"{database}.lookup", f"{database}.source"]
-    _remove([*layout.own_files(database)[::-1], *tables, *layout.caches(database)])
+    _remove([*layout.own_files(database)[::-1], *tables])
+    layout.remove_caches(layout.caches(database))
 
 
 def mvdb(source: str, destination: str) -> None:
@@ -30,7 +31,8 @@ def mvdb(source: str, destination: str) -> None:
         return
     if not Path(destination).parent.is_dir():
         raise OSError(errno.ENOENT, "cannot write: its folder does not exist", destination)
-    _remove([*layout.own_files(destination)[::-1], *layout.caches(destination), *layout.caches(source)])
+    _remove(layout.own_files(destination)[::-1])
+    layout.remove_caches([*layout.caches(destination), *layout.caches(source)])
     for file in [*filter(os.path.lexists, [f"{source}.lookup"]), *layout.own_files(source)]:
         shutil.move(file, destination + file.removeprefix(source))
 
@@ -46,7 +48,8 @@ def lndb(source: str, destination: str) -> None:
 def touchdb(database: str) -> None:
     """DB: read a database and its cache, so that the system keeps them in memory."""
     Database(database)
-    for name in layout.caches(database) or layout.data_files(database):
+    readable = [name for name in layout.caches(database) if Path(name).is_file() and os.access(name, os.R_OK)]
+    for name in readable or layout.data_files(database):
         with Path(name).open("rb", buffering=0) as file:
             while file.read(_BLOCK_BYTES):
                 pass

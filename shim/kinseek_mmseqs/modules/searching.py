@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import kinseek
+from kinseek.base.system import usable_cores
 from kinseek_mmseqs import layout
-from kinseek_mmseqs.arguments import one_of, split, usable_cores
+from kinseek_mmseqs.arguments import one_of, split
 from kinseek_mmseqs.cache import has_states
 from kinseek_mmseqs.comparing import Sequences, align_listed, as_targets, options_for
 from kinseek_mmseqs.reading import Database, whole_database
