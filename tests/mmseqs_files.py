@@ -55,3 +55,10 @@ def lines_of(path):
 
 def groups(path):
     return {frozenset(map(int, text.split())) for text in entries(path).values()}
+
+
+def write_taxdump(species):
+    """Write the folder `dump`, with these taxids just below the root."""
+    Path("dump").mkdir()
+    Path("dump/nodes.dmp").write_text("".join(f"{n}\t|\t1\t|\t{'species' if n > 1 else 'no rank'}\t|\n" for n in (1, *species)))  # fmt: skip
+    Path("dump/names.dmp").write_text("".join(f"{n}\t|\tt{n}\t|\t\t|\tscientific name\t|\n" for n in (1, *species)))

@@ -1,8 +1,11 @@
 """Foldseek's databases: written here by their layout, and with test data as Foldseek itself wrote them."""
 
+import errno
+import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +14,8 @@ import pytest
 import kinseek
 from foldseek import entries_of, points_of, write_clustered, write_database, write_part
 from helpers import COMMAND, ROOT, STRUCTURES, assert_refused, exported, hits, run, strings, table
+from kinseek_alphabets.readers import mmseqs
+from kinseek_alphabets.readers.mmseqs import reordering, temporary
 from taxa import PROTEINS
 
 COLUMNS = "query,target,raw,cigar,qtmscore,lddt,tseq,t3di"
@@ -73,21 +78,90 @@ def test_cluster_search_goes_from_representatives_to_members(entries, tmp_path):
     assert [hit.target for hit in hits(QUERY, tmp_path / "db", evalue=1e-3)] == ["d1lfma_"]
 
 
-@pytest.mark.parametrize("binary", [False, True])
-def test_taxa_come_along(binary, entries, tmp_path):
+def binary_mapping(taxids, version):
+    pair = [("key", "<u8" if version == 2 else "<u4"), ("taxid", "<i4")]
+    return bytes([19, 0, 23, 12, version]) + np.array(list(taxids.items()), pair).tobytes()
+
+
+@pytest.mark.parametrize("form", [0, 1, 2, b"50\t99\n30\t13\n10\t\n40\t2\n", b"30 13\r\n30\t2\r\n40  2\r\n50 99"])
+def test_taxa_come_along(form, entries, tmp_path):
     """The taxonomy is that of taxa.py, without the taxid that is too large, as MMseqs2 18's createtaxdb wrote it."""
     path, taxids = write_clustered(tmp_path / "db", entries, CLUSTERS), {50: 99, 30: 13, 40: 2}
-    pairs = bytes([19, 0, 23, 12, 0]) + np.array(list(taxids.items()), "<u4").tobytes()
-    Path(f"{path}_mapping").write_bytes(pairs if binary else b"50\t99\n30\t13\n10\t\n40\t2\n")
+    taxids |= {(1 << 32) + 30: 2} if form == 2 else {}
+    Path(f"{path}_mapping").write_bytes(form if isinstance(form, bytes) else binary_mapping(taxids, form))
     shutil.copy(STORED / "small_taxonomy", f"{path}_taxonomy")
     for target in (path, kinseek.Database.create(tmp_path / "db.h5", path)):
         found = {hit.target: hit.taxid for hit in hits(QUERY, target, expand=True, evalue=1e-3)}
         assert found == {"d1cih__": 13, "d1lfma_": 2, "d2pcbb_": 12}
         (hit,) = hits(QUERY, target, expand=True, taxon_list="12")
         assert hit.taxlineage == "d_Bacteria;f_Alphaceae;g_Alpha;s_Alpha prima"
-    Path(f"{path}_taxonomy").write_bytes((STORED / "small_taxonomy").read_bytes()[:300])
-    process = run("search", QUERY, path)
-    assert process.stdout and b"db_taxonomy: is truncated or damaged" in process.stderr
+
+
+@pytest.mark.parametrize(
+    ("part", "change", "warning", "kept"),
+    [
+        ("_mapping", lambda content: content[:-3], "db_mapping: is truncated or damaged", {"clusters"}),
+        ("_mapping", lambda content: content[:4] + b"\3" + content[5:], "has format version 3", {"clusters"}),
+        ("_mapping", lambda content: b"30\thuman\n", "line 1 has 'human'", {"clusters"}),
+        ("_taxonomy", lambda content: content[:300], "db_taxonomy: is truncated or damaged", {"clusters"}),
+        ("_taxonomy", lambda content: content[:56] + b"\xff\xff" + content[58:], "its taxonomy", {"clusters"}),
+        ("_clu", lambda content: content.replace(b"20", b"??"), "the clusters are left out", {"taxa"}),
+        ("_clu.index", lambda content: b"", "the clusters are left out", {"taxa"}),
+    ],
+)
+def test_one_damaged_annotation_spares_the_others(part, change, warning, kept, entries, tmp_path):
+    path = write_clustered(tmp_path / "db", entries, CLUSTERS)
+    Path(f"{path}_mapping").write_bytes(binary_mapping({30: 13}, 1))
+    Path(f"{path}_taxonomy").write_bytes((STORED / "small_taxonomy").read_bytes())
+    (file := Path(f"{path}{part}")).write_bytes(change(file.read_bytes()))
+    database = kinseek.Database.create(tmp_path / "db.h5", path)
+    assert database.info().keys() & {"clusters", "taxa"} == kept
+    assert database.report.counts["dropped_annotations"] == 1 and warning in database.report.warnings[0]
+
+
+def test_annotations_take_their_room_on_disk_at_once(entries, tmp_path, monkeypatch):
+    path = write_clustered(tmp_path / "db", entries, CLUSTERS)
+    monkeypatch.setattr(temporary, "_LARGEST_IN_MEMORY", 0)
+    assert kinseek.Database.create(tmp_path / "db.h5", path).info()["clusters"] == 3
+    monkeypatch.setattr(os, "posix_fallocate", no_room, raising=False)
+    with pytest.raises(kinseek.OutputError, match="No space left on device; point TMPDIR at a disk with room"):
+        kinseek.Database.create(tmp_path / "db.h5", path)
+
+
+def no_room(*_):
+    raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+
+@pytest.mark.parametrize("layout", ["plain", "two files", "compressed", "no room"])
+def test_members_that_are_stored_by_cluster_take_few_reads(layout, tmp_path, monkeypatch, caplog):
+    rng, path = np.random.default_rng(5), tmp_path / "db"
+    texts = {3 * key: "".join(rng.choice(list("DEFHIKLM"), rng.integers(1, 90))) for key in range(4000)}
+    for part, kind, content in (("", 0, texts.get), ("_h", 12, "r{}".format)):
+        stored = {key: f"{content(key)}\n".encode() for key in rng.permutation(list(texts)).tolist()}
+        write_part(f"{path}{part}", stored, kind)
+        if layout == "compressed":  # A short entry is stored as it is, between its size and a mark.
+            framed = [len(text).to_bytes(4, "little") + text + b"\xff" for text in stored.values()]
+            starts = dict(zip(stored, np.cumsum([0, *map(len, framed)]), strict=False))
+            Path(f"{path}{part}").write_bytes(b"".join(framed))
+            Path(f"{path}{part}.index").write_text("".join(f"{key}\t{starts[key]}\t{len(stored[key]) + 1}\n" for key in texts))  # fmt: skip
+            Path(f"{path}{part}.dbtype").write_bytes((kind | 1 << 31).to_bytes(4, "little"))
+    if layout == "two files":
+        cut = (data := path.read_bytes()).index(0, 50_000) + 1
+        Path(f"{path}.0").write_bytes(data[:cut])
+        Path(f"{path}.1").write_bytes(data[cut:])
+    if layout == "no room":
+        monkeypatch.setattr(tempfile, "TemporaryFile", no_room)
+    monkeypatch.setattr(mmseqs, "_BATCH_RESIDUES", 2000)
+    monkeypatch.setattr(mmseqs.tables, "_BLOCK_BYTES", 5000)
+    monkeypatch.setattr(mmseqs.entries, "_READS_BEFORE_REORDERING", 50)
+    monkeypatch.setattr(reordering, "_PIECE_BYTES", 1000)
+    monkeypatch.setattr(reordering, "_SMALLEST_GROUP_BYTES", 1)
+    parts, create = [], mmseqs.Entries.__init__
+    monkeypatch.setattr(mmseqs.Entries, "__init__", lambda self, *args: create(self, *args) or parts.append(self))
+    found = [pair for some in kinseek.read_records(path) for pair in zip(some.headers.raw(), some.letters().raw(), strict=True)]  # fmt: skip
+    assert found == [(b"r%d" % key, text.encode()) for key, text in texts.items()]
+    reads = sum(part._read_count for part in parts)
+    assert reads > 2000 and "entry by entry" in caplog.text if layout == "no room" else reads < 300
 
 
 def test_an_empty_record_does_not_shift_the_annotations(tmp_path):

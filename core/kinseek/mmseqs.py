@@ -1,10 +1,19 @@
-"""These functions are for programs that speak MMseqs2's language. Importing this module loads no NumPy."""
+"""These functions are for programs that speak MMseqs2's language. Importing this module loads no NumPy.
+
+The names outside `__all__` serve `kinseek-mmseqs` alone, and may change in any release.
+"""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol, cast
 
 from kinseek.base.accessions import accession
 from kinseek.base.errors import OptionError
+
+if TYPE_CHECKING:
+    from kinseek.jit import Array
+    from kinseek.workflows.given_alignments import AlignmentSource as AlignmentSource
+    from kinseek.workflows.given_alignments import GivenAlignments as GivenAlignments
+    from kinseek.workflows.given_alignments import given_hits as given_hits
 
 __all__ = ["accession", "keywords"]
 
@@ -27,3 +36,44 @@ def keywords(flags: Sequence[str], function: Callable[..., Any]) -> dict[str, An
     for notice in notices:
         logging.getLogger("kinseek").warning("%s", notice)
     return {name: value for name, value in options.items() if name in takes}
+
+
+class DatabaseReader(Protocol):
+    """This is what `kinseek-mmseqs` asks of the reader of MMseqs2's databases."""
+
+    def keys(self, path: str) -> tuple["Array", "Array"]:
+        """Return the key of each entry in the order of reading, and whether it has residues and so is a record."""
+
+    def with_members(self, path: str) -> str:
+        """Return the database that is read in place of this one, if the members of its clusters are wanted."""
+
+    def taxids(self, mapping: str, keys: "Array") -> "Array":
+        """Return the taxid that the file DB_mapping has for each of the sorted keys, or 0."""
+
+
+def database_reader() -> DatabaseReader:
+    """Return the plugin that reads MMseqs2's databases in a search."""
+    from kinseek.config.choosing import instance_of
+    from kinseek.plugin import Reader
+
+    return cast(DatabaseReader, instance_of(Reader, "mmseqs"))
+
+
+def check_database(path: str) -> None:
+    """Raise the `DatabaseError` that any use of a kinseek database might raise later.
+
+    Unlike `Database.verify`, this reads a large array only if the file has changed since its last check.
+    """
+    from kinseek.store.container import Container
+
+    arrays = Container(path)
+    for name in arrays:
+        arrays.get(name)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in ("AlignmentSource", "GivenAlignments", "given_hits"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from kinseek.workflows import given_alignments
+
+    return getattr(given_alignments, name)

@@ -1,8 +1,10 @@
 """A database that is searched gets a copy in kinseek's own format beside it, which opens at once.
 
-The copy's name holds a hash of the sizes and times of its sources, so a changed source never meets an old copy.
+The copy's name holds a hash of the sizes and times of its sources, so a changed source never meets an old copy. No
+fault of a copy fails a module: it is built again, or else done without.
 """
 
+import contextlib
 import hashlib
 import logging
 import os
@@ -11,13 +13,19 @@ from pathlib import Path
 from typing import Any
 
 import kinseek
+from kinseek.mmseqs import check_database
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.reading import Database, whole_database
 
 MASK_PERIOD = 16
 """MMseqs2 masks few repeated domains, whose hits would be lost with kinseek's usual masks of proteins."""
+INDEX_NOTE = b"kinseek keeps its index in the file that ends in .h5.\n\0"
+"""This is the content of the DB.idx that `createindex` writes."""
 _SHORTEST_ORF = 30
 _log = logging.getLogger("kinseek")
+_in_use: set[str] = set()
+_faulty: set[str] = set()
+"""These failed while they were used, and so are not trusted even if they pass the checks."""
 
 
 def cache_of(path: str) -> str:
@@ -41,37 +49,86 @@ def _build(path: str, destination: str, options: dict[str, Any]) -> None:
     options = (
         options if is_dna or has_states(path) else {"mask_period": MASK_PERIOD, "min_length": _SHORTEST_ORF, **options}
     )
-    options = {**options, "members": layout.members_of(path) == path}  # ColabFold's have a cache of their own.
-    with tempfile.TemporaryDirectory() as folder:
+    options = {**options, "members": whole_database(path) != path}  # ColabFold's have a cache of their own.
+    with contextlib.ExitStack() as cleanup:
         dumps = [name for name in ("nodes", "names", "merged") if Path(f"{path}_{name}.dmp").exists()]
         if dumps and not Path(f"{path}_taxonomy").exists():
+            options["taxdump"] = folder = cleanup.enter_context(tempfile.TemporaryDirectory())
             for name in dumps:
                 Path(folder, f"{name}.dmp").symlink_to(Path(f"{path}_{name}.dmp").resolve())
-            options = {**options, "taxdump": folder}
         kinseek.Database.create(destination, path, **options)
 
 
+def add_index(path: str, name: str, **options: Any) -> None:
+    """Store the k-mer index in a database's cache, unless it is one of profiles or DNA, whose searches keep none."""
+    database = kinseek.Database.open(name)
+    if Database(path).kind != layout.PROFILES and database.alphabet != "dna":
+        database.create_index(**options)
+
+
+def _was_indexed(path: str) -> bool:
+    with contextlib.suppress(OSError), Path(f"{path}.idx").open("rb") as file:
+        return file.read(len(INDEX_NOTE) + 1) == INDEX_NOTE
+    return False
+
+
+def _fault(name: str) -> str | None:
+    """Return what is wrong with a cache."""
+    if name in _faulty or not os.path.isfile(name):  # noqa: PTH113  (Path raises for a link that may not be followed.)
+        return f"{name}: is damaged"
+    try:
+        check_database(name)
+    except kinseek.DatabaseError as error:
+        return str(error)
+    return None
+
+
+def _provide(path: str, name: str, rebuild: bool, options: dict[str, Any]) -> bool:
+    """See to it that the cache with this name is whole, and return whether that was possible."""
+    exists = os.path.lexists(name)
+    if os.path.isfile(name) and not os.access(name, os.R_OK):  # noqa: PTH113
+        _log.warning("%s: may not be read; doing without this cache", name)
+        return False
+    fault = _fault(name) if exists and not rebuild else None
+    if exists and not (fault or rebuild):
+        return True
+    if not (exists or os.access(Path(name).parent, os.W_OK)):
+        return False
+    try:
+        if exists:  # In a sticky folder, the rename would fail only after all the work.
+            Path(name).unlink(missing_ok=True)
+        if fault:
+            _log.warning("%s; building it again", fault)
+        _build(path, name, options)
+        _faulty.discard(name)
+        if fault and _was_indexed(path):
+            add_index(path, name, threads=options.get("threads"))
+    except OSError as error:
+        _log.warning("%s; doing without this cache", fault or error)
+        return False
+    return True
+
+
 def cached(path: str, spare_folder: str | None = None, *, rebuild: bool = False, **options: Any) -> str:
-    """Return the cache, after building it with these options of `Database.create` if there is none.
+    """Return the cache, after building it with these options of `Database.create` if there is no whole one.
 
     If it cannot be written, build it in `spare_folder`; or without one, return the database itself.
     """
-    if Path(name := cache_of(path)).exists() and not rebuild:
-        try:
-            kinseek.Database.open(name)
-            return name
-        except kinseek.DatabaseError as error:
-            _log.warning("%s; building it again", error)
-    if os.access(Path(name).parent, os.W_OK):
-        try:
-            _build(path, name, options)
-            for old in set(layout.caches(path)) - {name}:
-                Path(old).unlink(missing_ok=True)
-            return name
-        except kinseek.OutputError as error:
-            _log.warning("%s; doing without this cache", error)
-    if spare_folder is None:
+    name = cache_of(path)
+    if _provide(path, name, rebuild, options):
+        layout.remove_caches(set(layout.caches(path)) - {name})
+    elif spare_folder is None:
         return path
-    if not Path(spare := os.fspath(Path(spare_folder, Path(name).name))).exists():
-        _build(path, spare, options)
-    return spare
+    else:
+        name = os.fspath(Path(spare_folder, f"{os.getuid()}-{Path(name).name}"))  # Users may share TMP too.
+        if not _provide(path, name, rebuild, options):
+            raise kinseek.OutputError(f"{spare_folder}: cannot write the copy of {path} that taxa need")
+    _in_use.add(name)
+    return name
+
+
+def blame(error: Exception) -> bool:
+    """Return whether the error is that of a cache in use, which the next call of `cached` then builds again."""
+    named = {name for name in _in_use if str(error).startswith((f"{name}: ", f"{Path(name)}: "))}
+    _faulty.update(named)
+    return bool(named)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from numpy.typing import NDArray
 
 import kinseek
 from kinseek import InputError
-from kinseek.mmseqs import keywords
+from kinseek.mmseqs import database_reader, keywords
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.cache import MASK_PERIOD, cached, has_states
 from kinseek_mmseqs.reading import Database, whole_database
@@ -26,21 +25,17 @@ class Sequences(Database):
 
     @cached_property
     def _keys_and_whether_filled(self) -> tuple[Keys, NDArray[np.bool_]]:
-        try:
-            is_empty = not Path(index := f"{self.path}.index").stat().st_size
-            places = np.zeros((0, 3), np.int64) if is_empty else np.loadtxt(index, np.int64, usecols=range(3), ndmin=2)
-        except ValueError:  # The slower way names the damaged line.
-            places = np.fromiter(self.places(), (np.int64, 3))
-        keys, _, sizes = places[np.argsort(places[:, 0], kind="stable")].T
-        return keys, sizes > 2
+        if self.is_empty:
+            return np.zeros(0, np.int64), np.zeros(0, bool)
+        return database_reader().keys(self.path)
 
-    @property
+    @cached_property
     def record_keys(self) -> Keys:
-        """Return the key of each record. kinseek reads the entries by rising key, and skips the empty ones."""
+        """Return the key of each record, as the reader tells them. An entry without residues is no record."""
         keys, is_filled = self._keys_and_whether_filled
         return keys[is_filled]
 
-    @property
+    @cached_property
     def empty_keys(self) -> list[int]:
         keys, is_filled = self._keys_and_whether_filled
         return keys[~is_filled].tolist()
@@ -49,7 +44,7 @@ class Sequences(Database):
     def _known_keys(self) -> Keys:
         return np.append(self.record_keys, -1)
 
-    def records_of(self, keys: Sequence[int], result: str) -> Keys:
+    def records_of(self, keys: Sequence[int] | Keys, result: str) -> Keys:
         """Return the index of each key's record, without the empty ones. `result` is where the keys come from."""
         places = np.searchsorted(self._known_keys[:-1], wanted := np.array(keys, np.int64))
         found = self._known_keys[places] == wanted
@@ -79,11 +74,20 @@ def options_for(
 def as_targets(path: str, options: Mapping[str, Any], spare_folder: str | None = None) -> tuple[str, Sequences]:
     """Return what the API should get as its targets, and the database that has their keys."""
     whole = whole_database(path)
-    if options.get("mask_lower_case") or (whole != path and not options.get("expand")):
-        return path, Sequences(path)
+    with_members = options.get("expand") or options.get("multimer")
+    read = database_reader().with_members(path) if with_members else path
+    if options.get("mask_lower_case") or read != whole:
+        return path, Sequences(read)
     is_dna = (sequences := Sequences(whole)).kind == layout.NUCLEOTIDES
     kept = ("threads", *(("alphabet", "translation_table") if is_dna else ()))
     return cached(path, spare_folder, **{name: options[name] for name in kept if name in options}), sequences
+
+
+def all_targets(path: str, options: Mapping[str, Any]) -> tuple[str, Sequences]:
+    """Return as `as_targets`, for the targets that a result may list: with the members of Foldseek's clusters."""
+    whole = whole_database(path)
+    source, targets = as_targets(path, {**options, "expand": whole != path})
+    return targets.path if source == path else source, targets
 
 
 class ListedPairs(Mapping[int, Keys]):
@@ -113,6 +117,5 @@ def align_listed(
     query: Sequences, target: str, result: Database, options: Mapping[str, Any]
 ) -> tuple[kinseek.Results, Sequences]:
     """Align the pairs of a result. Also return the database that has the targets' keys."""
-    source, targets = as_targets(target, {**options, "expand": True})
-    source = targets.path if source == target else source
+    source, targets = all_targets(target, options)
     return kinseek.align_pairs(query.path, source, ListedPairs(result, query, targets), **options), targets

@@ -12,6 +12,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 from kinseek import KinseekError, OptionError, __version__
+from kinseek.base.output_files import is_device
 from kinseek.base.processes import handle_stop_signals
 from kinseek_mmseqs import arguments
 
@@ -88,7 +89,21 @@ def run(words: Sequence[str], program: Program = MMSEQS) -> None:
         print(_banner(program))
     elif name in ("version", "--version"):
         print(program.version)
-    elif name in program.easy.split():
+    else:
+        try:
+            _run_module(name, words, program)
+        except KinseekError as error:
+            from kinseek_mmseqs import cache
+
+            # A cache may be damaged or deleted while it is used. A failed module has left nothing, except in a pipe.
+            if not cache.blame(error) or any(map(is_device, words)):
+                raise
+            logging.getLogger("kinseek").warning("%s; starting again", error)
+            _run_module(name, words, program)
+
+
+def _run_module(name: str, words: Sequence[str], program: Program) -> None:
+    if name in program.easy.split():
         from kinseek_mmseqs.easy import run_workflow
 
         run_workflow(name, words, lambda *step: run(step, program))

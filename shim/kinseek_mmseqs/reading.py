@@ -54,6 +54,10 @@ class Database:
         self._starts = list(accumulate(map(len, self._parts[:-1]), initial=0))
         self._index = _mapped(f"{path}.index")
 
+    @property
+    def is_empty(self) -> bool:
+        return not any(self.places())
+
     def places(self) -> Iterator[Place]:
         with Path(f"{self.path}.index").open("rb") as file:
             for number, line in enumerate(file, 1):

@@ -6,7 +6,7 @@ import stat
 import zlib
 from functools import cache
 from pathlib import Path
-from typing import BinaryIO, cast
+from typing import BinaryIO
 
 from kinseek.base.system import lock
 
@@ -26,7 +26,7 @@ class StagedFile:
         except (AttributeError, OSError):
             self.file = self._open_hidden()
         else:
-            self.file = cast(BinaryIO, os.fdopen(descriptor, "r+b", buffer_bytes))
+            self.file = os.fdopen(descriptor, "r+b", buffer_bytes)
 
     def _hidden_name(self) -> Path:
         return self._path.with_name(f".{self._path.name[:100]}.{os.urandom(4).hex()}{_hidden_suffix()}")
@@ -35,7 +35,7 @@ class StagedFile:
         _remove_abandoned(self._path.parent.absolute())
         while True:
             self._hidden = self._hidden_name()
-            file = cast(BinaryIO, self._hidden.open("x+b", self._buffer_bytes))
+            file = self._hidden.open("x+b", self._buffer_bytes)
             lock(file, wait=True)
             if self._hidden.exists():  # Until it was locked, another process could take it for abandoned.
                 return file

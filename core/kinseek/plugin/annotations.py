@@ -1,5 +1,6 @@
 """A reader may know the clusters and the taxa of its records."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from kinseek.jit import Array
@@ -26,3 +27,5 @@ class Annotations(NamedTuple):
     taxids: Array | None = None
     """A record without a taxon has 0."""
     taxa: Taxa | None = None
+    problems: Sequence[str] = ()
+    """Each of these is a warning about a part that is damaged, and was left out so that the others can be used."""

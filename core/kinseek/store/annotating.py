@@ -36,11 +36,16 @@ class FileAnnotations:
         for file in source.annotated_files:
             try:
                 annotations = _without_records(file.read(), file.left_out)
-                if annotations.taxa and not found.tree:
-                    found.tree = taxonomy_arrays(f"{source.name}: its taxonomy", annotations.taxa)
             except InputError as error:  # The records are of use without them.
                 source.report.warn("dropped_annotations", 1, f"{error}; clusters and taxa are left out")
                 continue
+            for problem in annotations.problems:
+                source.report.warn("dropped_annotations", 1, problem)
+            try:
+                if annotations.taxa and not found.tree:
+                    found.tree = taxonomy_arrays(f"{source.name}: its taxonomy", annotations.taxa)
+            except InputError as error:
+                source.report.warn("dropped_annotations", 1, f"{error}; the taxonomy is left out")
             for runs, values in (
                 (found.representatives, annotations.representatives),
                 (found.taxids, annotations.taxids),
@@ -79,8 +84,9 @@ def _without_records(annotations: Annotations, left_out: Sequence[Array]) -> Ann
     """Remove these records. The members of one of them then represent themselves."""
     if not left_out:
         return annotations
-    gone, (representatives, taxids, taxa) = np.concatenate(left_out), annotations
+    gone, representatives, taxids = np.concatenate(left_out), annotations.representatives, annotations.taxids
     if representatives is not None:
         representatives = np.where(np.isin(representatives, gone), np.arange(len(representatives)), representatives)
         representatives = np.delete(representatives - np.searchsorted(gone, representatives), gone)
-    return Annotations(representatives, None if taxids is None else np.delete(taxids, gone), taxa)
+    taxids = None if taxids is None else np.delete(taxids, gone)
+    return annotations._replace(representatives=representatives, taxids=taxids)

@@ -5,7 +5,7 @@ import re
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -55,7 +55,14 @@ def _named_by_key(sequences: Sequences, names: Iterable[int]) -> Iterator[tuple[
     """Yield the records with numbers for ids, as their own ids may repeat. None of them may be read as empty."""
     unknown = b"N" if sequences.kind == layout.NUCLEOTIDES else b"X"
     for name, key in zip(names, sequences.record_keys.tolist(), strict=True):
-        yield str(name), re.sub(rb"[^A-Za-z]", unknown, sequences.sequence(key)).decode()
+        yield str(name), re.sub(rb"[^A-Za-z]", unknown, sequences.sequence(key) or unknown).decode()
+
+
+def _name_of(file: IO[bytes]) -> str:
+    """Return a path by which to read a nameless file, which even a killed process does not leave behind."""
+    file.flush()
+    file.seek(0)
+    return f"/dev/fd/{file.fileno()}"
 
 
 def _type_of(sequences: Sequences) -> str:
@@ -68,7 +75,7 @@ def clust(database: str, result: str, output: str, *, cluster_mode: int = 0, sim
     sequences, pairs = Sequences(database), Database(result)
     keys, empty = sequences.record_keys, set(sequences.empty_keys)
     score = 2 if similarity_type == 2 and pairs.kind == layout.ALIGNMENTS else 1
-    with Outputs(database, result) as outputs, tempfile.NamedTemporaryFile(dir=Path(output).parent) as table:
+    with Outputs(database, result) as outputs, tempfile.TemporaryFile(dir=Path(output).parent) as table:
         writer = outputs.database(output, layout.CLUSTERS)
         table.write(b"query\ttarget\tbits\n")
         for key, entry in pairs:
@@ -76,10 +83,9 @@ def clust(database: str, result: str, output: str, *, cluster_mode: int = 0, sim
                 if not empty & {key, target}:
                     value = [*rest.split(b"\t"), b"1"][score]
                     table.write(b"%d\t%d\t%b\n" % (key, target, value + b"e3" * (score == 2)))
-        table.flush()
         records, mode = _named_by_key(sequences, keys.tolist()), min(cluster_mode, 2)
         clusters = kinseek.cluster(
-            records, hits=table.name, cluster_mode=mode, coverage=0, target_type=_type_of(sequences)
+            records, hits=_name_of(table), cluster_mode=mode, coverage=0, target_type=_type_of(sequences)
         )
         _write_clusters(clusters, keys, empty, writer)
 
@@ -103,7 +109,7 @@ def clusterupdate(
     keys = _keys_after_update(Sequences(old), sequences)
     options = options_for(kinseek.cluster, flags, sequences, sequences)
     options["target_type"] = _type_of(sequences)
-    with Outputs(old, new, old_result) as outputs, tempfile.NamedTemporaryFile(dir=tmp) as table:
+    with Outputs(old, new, old_result) as outputs, tempfile.TemporaryFile(dir=tmp) as table:
         outputs.replace_sequences(mapped)
         for suffix in ("", "_h"):
             part = Database(new + suffix)
@@ -113,7 +119,6 @@ def clusterupdate(
             outputs.file(f"{mapped}.lookup").writelines(b"%d\t%b\n" % (key, b"\t".join(rest)) for key, rest in rows)
             outputs.link(f"{mapped}.source", f"{new}.source")
         table.writelines(b"%d\t%d\n" % (key, one) for key, entry in earlier for one, _ in earlier.lines(entry, key))
-        table.flush()
         writer, names = outputs.database(result, layout.CLUSTERS), [keys[key] for key in sequences.record_keys.tolist()]
-        clusters = kinseek.cluster(_named_by_key(sequences, names), update=table.name, **options)
+        clusters = kinseek.cluster(_named_by_key(sequences, names), update=_name_of(table), **options)
         _write_clusters(clusters, np.array(names), map(keys.__getitem__, sequences.empty_keys), writer)

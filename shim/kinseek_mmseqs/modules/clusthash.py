@@ -1,46 +1,157 @@
-"""`clusthash` finds sequences of equal length that differ in few places, without aligning them."""
+"""`clusthash` finds nearly identical sequences without aligning them.
 
-import operator
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from itertools import pairwise
+As in MMseqs2, only sequences that are equal in a reduced alphabet are compared. Each joins the first earlier one that
+is close enough and has not itself joined another: a leader.
+"""
+
+import hashlib
+import re
+from array import array
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
 
 from kinseek import OptionError
 from kinseek_mmseqs import layout
+from kinseek_mmseqs.arguments import typed
+from kinseek_mmseqs.modules.translation import reverse_complement
 from kinseek_mmseqs.reading import Database
 from kinseek_mmseqs.writing import new_database
 
+_LETTERS = "ACDEFGHIKLMNPQRSTVWY"
+_SYNONYMS = {"B": "D", "Z": "E", "J": "L"}
+_MERGERS = "IV LM EQ ST KR FY AS DN HW IL EK CP FH DE AC AG FI AD AF"
+"""MMseqs2 joins the classes of these letters in turn, until its alphabet is small enough. X is a class of its own."""
+_FEW_SEQUENCES, _SAMPLED_SEQUENCES = 16, 64
+_NOT_ZERO = re.compile(rb"[^\0]")
+Mutation = tuple[int, int]
+"""This is a position where a sequence differs from the consensus, and its letter there."""
 
-def _groups(sequences: Mapping[int, bytes], length: int, identity: float) -> Iterator[tuple[int, dict[int, float]]]:
-    """Yield each key, with the identities of itself and of the later ones that no earlier key has taken."""
-    # Two sequences with n differences agree in one of any n + 1 pieces.
-    differences = int(length * (1 - identity) + 1e-9)
-    pieces = list(pairwise(length * number // (differences + 1) for number in range(differences + 2)))
-    by_piece, groups = defaultdict[tuple[int, bytes], list[int]](list), dict[int, dict[int, float]]()
-    for key, letters in sequences.items():
-        groups[key], own = {key: 1.0}, [(start, letters[start:stop]) for start, stop in pieces]
-        for leader in sorted({leader for piece in own for leader in by_piece.get(piece, ())}):
-            if (wrong := sum(map(operator.ne, letters, sequences[leader]))) <= differences:
-                groups[leader][key] = 1 - wrong / max(1, length)
+
+def _reduced_alphabet(size: int) -> bytes:
+    """Return a table that translates each letter to one that stands for its class."""
+    classes = {letter: letter for letter in _LETTERS}
+    for first, second in map(list, _MERGERS.split()[: len(_LETTERS) + 1 - size]):
+        classes = {letter: classes[first] if own == classes[second] else own for letter, own in classes.items()}
+    letters = bytes(range(256)).upper().decode("latin-1")
+    return "".join(classes.get(_SYNONYMS.get(letter, letter), "X") for letter in letters).encode()
+
+
+def _single(value: float) -> float:
+    """Round to single precision, in which MMseqs2 compares and writes identities."""
+    return array("f", [value])[0]
+
+
+def _most_differences(length: int, identity: float) -> int:
+    """Return how many letters may differ."""
+    differences = min(length, int(length * (1 - identity)) + 2)
+    while differences > 0 and _single((length - differences) / length) < _single(identity):
+        differences -= 1
+    return differences
+
+
+class _Leaders:
+    """This lists the leaders that may be close to a sequence, by its mutations, so that few pairs are compared.
+
+    Two close sequences have one of two things. Either they share one of the `differences + 1` rarest mutations of each.
+    Or they share none, so that neither has more than `differences`: then they have two at one position, or few in all.
+    """
+
+    def __init__(self, sequences: Sequence[bytes], differences: int) -> None:
+        sample = sequences[:: max(1, len(sequences) // _SAMPLED_SEQUENCES)]
+        consensus = bytes(Counter(column).most_common(1)[0][0] for column in zip(*sample, strict=True))
+        self._differences, self._consensus = differences, int.from_bytes(consensus)
+        self._counts = Counter(mutation for letters in sequences for mutation in self._mutations(letters))
+        self._by_mutation = defaultdict[Mutation, list[int]](list)
+        self._by_position = defaultdict[int, list[int]](list)
+        self._first_by_count: dict[int, int] = {}
+
+    def _mutations(self, letters: bytes) -> list[Mutation]:
+        changes = (int.from_bytes(letters) ^ self._consensus).to_bytes(len(letters))
+        return [(change.start(), letters[change.start()]) for change in _NOT_ZERO.finditer(changes)]
+
+    def rarest(self, letters: bytes) -> list[Mutation]:
+        mutations = sorted(self._mutations(letters), key=self._counts.__getitem__)
+        return mutations[: self._differences + 1]
+
+    def near(self, rarest: list[Mutation]) -> list[int]:
+        found = {leader for mutation in rarest for leader in self._by_mutation.get(mutation, ())}
+        if (spare := self._differences - len(rarest)) >= 0:
+            found.update(leader for position, _ in rarest for leader in self._by_position.get(position, ()))
+            found.update(leader for count, leader in self._first_by_count.items() if count <= spare)
+        return sorted(found)
+
+    def add(self, leader: int, rarest: list[Mutation]) -> None:
+        for mutation in rarest:
+            self._by_mutation[mutation].append(leader)
+        if len(rarest) <= self._differences:
+            self._first_by_count.setdefault(len(rarest), leader)
+            for position, _ in rarest:
+                self._by_position[position].append(leader)
+
+
+def leaders_of(sequences: Sequence[bytes], differences: int) -> Iterator[tuple[int, int]]:
+    """Yield the index of each sequence's leader, which may be its own, and the number of letters that they share.
+
+    The sequences are distinct, and of one length.
+    """
+    index = _Leaders(sequences, differences) if len(sequences) > _FEW_SEQUENCES else None
+    leaders: dict[int, int] = {}
+    for place, letters in enumerate(sequences):
+        number, length = int.from_bytes(letters), len(letters)
+        rarest = index.rarest(letters) if index else []
+        for leader in index.near(rarest) if index else leaders:
+            shared = (number ^ leaders[leader]).to_bytes(length).count(0)
+            if length - shared <= differences:
+                yield leader, shared
                 break
         else:
-            for piece in own:
-                by_piece[piece].append(key)
-    return iter(groups.items())
+            leaders[place] = number
+            if index:
+                index.add(place, rarest)
+            yield place, length
 
 
-def clusthash(database: str, result: str, *, min_seq_id: float = 0.99, alph_size: str = "") -> None:
+def _entries(keys: list[int], sequences: list[bytes], identity: float) -> Iterator[tuple[int, bytes]]:
+    """Yield the entries of sequences that are equal in the reduced alphabet."""
+    length = len(sequences[0])
+    ends = b"\t0\t%d\t%d" % (length - 1, length) * 2
+    lines = [[b"%d\t255\t1.00\t0%b\n" % (key, ends)] for key in keys]
+    if len(keys) > 1 and length:
+        firsts: dict[bytes, int] = {}
+        for place, letters in enumerate(sequences):
+            firsts.setdefault(letters, place)
+        distinct = list(firsts)
+        found = dict(zip(distinct, leaders_of(distinct, _most_differences(length, identity)), strict=True))
+        for place, (leader, shared) in enumerate(map(found.__getitem__, sequences)):
+            if (first := firsts[distinct[leader]]) != place:
+                thousandths = int(_single(1000 * _single(shared / length)))
+                lines[first].append(b"%d\t255\t%d.%03d\t0%b\n" % (keys[place], *divmod(thousandths, 1000), ends))
+    return zip(keys, map(b"".join, lines), strict=True)
+
+
+def _reduction(kind: int, alph_size: str) -> Callable[[bytes], bytes]:
+    """Return a function that is equal for the sequences that are compared. Nucleotides may be on either strand."""
+    if kind == layout.NUCLEOTIDES:
+        return lambda bases: min(bases, reverse_complement(bases))
+    sizes = [size.removeprefix("aa:") for size in alph_size.split(",") if not size.startswith("nucl:")]
+    size = typed("--alph-size", "".join(sizes[:1]), 0)
+    if not 2 <= size <= len(_LETTERS) + 1:
+        raise OptionError(f"--alph-size is {size}, but must be between 2 and {len(_LETTERS) + 1}")
+    table = _reduced_alphabet(size)
+    return lambda letters: letters.translate(table)
+
+
+def clusthash(database: str, result: str, *, min_seq_id: float = 0.99, alph_size: str = "3") -> None:
     """DB RESULT: list the sequences of equal length and high identity, for `clust`."""
-    if not 0 < min_seq_id <= 1:
-        raise OptionError(f"--min-seq-id is {min_seq_id}, but must be above 0 and at most 1")
-    sequences, by_length = Database(database, layout.PROTEINS, layout.NUCLEOTIDES), defaultdict(list)
-    for key, _, size in sorted(sequences.places()):
-        by_length[size - 2].append(key)
+    if not 0 <= min_seq_id <= 1:
+        raise OptionError(f"--min-seq-id is {min_seq_id}, but must be between 0 and 1")
+    sequences = Database(database, layout.PROTEINS, layout.NUCLEOTIDES)
+    reduced, alike = _reduction(sequences.kind, alph_size), defaultdict[bytes, list[int]](list)
+    places = sorted(sequences.places(), key=lambda place: place[1])  # MMseqs2 goes by the order of the data.
+    for number, (_, entry) in enumerate(sequences.entries_at(places)):
+        alike[hashlib.blake2b(reduced(entry.removesuffix(b"\n")), digest_size=16).digest()].append(number)
     with new_database(result, layout.ALIGNMENTS, database) as writer:
-        for length, keys in by_length.items():
-            ends = b"\t0\t%d\t%d" % (length - 1, length) * 2
-            for key, found in _groups({key: sequences.sequence(key).upper() for key in keys}, length, min_seq_id):
-                shown = {
-                    one: b"1.00" if share == 1 else b"0.%03d" % (1000 * share + 1e-6) for one, share in found.items()
-                }
-                writer.add(key, b"".join(b"%d\t255\t%b\t0%b\n" % (one, shown[one], ends) for one in found))
+        for numbers in alike.values():
+            entries = list(sequences.entries_at(map(places.__getitem__, numbers)))
+            letters = [entry.removesuffix(b"\n") for _, entry in entries]
+            writer.add_all(_entries([key for key, _ in entries], letters, min_seq_id))

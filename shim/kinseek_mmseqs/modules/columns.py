@@ -143,7 +143,7 @@ def taxon_columns(target: str) -> dict[str, Column]:
 
     def column(describe: Callable[[int], str]) -> Column:
         text = cache(lambda taxid: describe(taxid).encode())
-        return lambda lines: map(text, taxa.taxids_of(lines.integers(TARGET)))
+        return lambda lines: map(text, taxa.taxid_of_each(lines.integers(TARGET)))
 
     return {"taxid": column(str), "taxname": column(taxa.tree.name), "taxlineage": column(taxa.tree.lineage)}
 

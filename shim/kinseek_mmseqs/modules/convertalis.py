@@ -3,13 +3,12 @@
 from collections.abc import Iterable
 from functools import partial
 from itertools import chain
+from typing import BinaryIO
 
 from kinseek import OptionError
 from kinseek.base.system import usable_cores
 from kinseek_mmseqs import alignments, layout
-from kinseek_mmseqs.alignments import (
-    Alignments,
-)
+from kinseek_mmseqs.alignments import Alignments
 from kinseek_mmseqs.arguments import one_of
 from kinseek_mmseqs.modules import columns
 from kinseek_mmseqs.parallel import mapped
@@ -19,6 +18,17 @@ from kinseek_mmseqs.writing import Outputs, write_text
 USUAL_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _OTHER_FORMATS = {1: "sam", 3: "html", 5: "pdb"}
 _WITH_LENGTHS, _WITH_TITLES = 2, 4
+
+
+def _write_format(query: str, target: str, result: Database, flags: list[str], name: str, file: BinaryIO) -> None:
+    from kinseek_mmseqs.realigning import align_again
+    from kinseek_mmseqs.result_hits import ResultHits
+
+    if result.kind in (layout.CLUSTERS, layout.CANDIDATES, layout.STRANDED_CANDIDATES):
+        results = align_again(query, target, result, flags)[0]
+    else:
+        results = ResultHits(query, target, result, flags).results(as_sam=name == "sam")
+    results.write(file, format=name)
 
 
 def convertalis(
@@ -46,11 +56,9 @@ def convertalis(
     given |= {"--search-type": str(search_type).replace("4", "2")}
     flags = [word for pair in given.items() if pair[1] for word in pair]
     if format_mode in _OTHER_FORMATS:
-        from kinseek_mmseqs.realigning import realign
-
         one_of("--db-output", int(db_output), [0])
         with Outputs(query, target, result) as outputs:
-            realign(query, target, hits, flags)[0].write(outputs.file(output), format=_OTHER_FORMATS[format_mode])
+            _write_format(query, target, hits, flags, _OTHER_FORMATS[format_mode], outputs.file(output))
         return
     names = (f"{USUAL_COLUMNS},qlen,tlen" if format_mode == _WITH_LENGTHS else format_output).replace(",", " ").split()
     known = columns.text_columns(query, whole, translation_table)
@@ -63,11 +71,11 @@ def convertalis(
         raise OptionError(f"{result}: has no CIGARs, which --format-output {format_output} needs; search with -a")
     places: Iterable[Place] = hits.places()
     if set(names) - known.keys():
-        from kinseek_mmseqs.realigning import ComputedColumns
+        from kinseek_mmseqs.result_hits import ComputedColumns
 
         computed = ComputedColumns(query, target, hits, flags)
         known = {name: partial(computed.column, name) for name in names} | known
-        places = sorted(places)
+        places = computed.places
 
     def format_batch(batch: list[Place]) -> list[tuple[int, bytes]]:
         lines = Alignments(result, list(hits.entries_at(batch)))

@@ -22,7 +22,6 @@ from kinseek_mmseqs.writing import Outputs, Writer
 
 _TYPES = (None, "protein", "dna")
 _CASE_BIT = ord("a") ^ ord("A")
-_INDEX_NOTE = b"kinseek keeps its index in the file that ends in .h5.\n\0"
 _log = logging.getLogger("kinseek")
 
 
@@ -118,13 +117,12 @@ def createindex(
         options["alphabet"] = "dna" if search_type == 3 else "protein"
     if (name := cache.cached(database, rebuild=is_dna, **options)) == database:
         raise kinseek.OutputError(f"{database}.idx: cannot write beside the database")
-    if kind != layout.PROFILES and options.get("alphabet") != "dna":  # Searches of these keep no index.
-        kinseek.Database.open(name).create_index(mask=given.get("mask", True), threads=given.get("threads"))
+    cache.add_index(database, name, mask=given.get("mask", True), threads=given.get("threads"))
     # Clients test for these two. With a DB.idx.dbtype, MMseqs2 would take them for an index of its own, and fail.
     if not layout.exists(f"{database}.idx"):
         with Outputs() as outputs:
-            outputs.file(f"{database}.idx").write(_INDEX_NOTE)
-            outputs.file(f"{database}.idx.index").write(b"0\t0\t%d\n" % len(_INDEX_NOTE))
+            outputs.file(f"{database}.idx").write(cache.INDEX_NOTE)
+            outputs.file(f"{database}.idx.index").write(b"0\t0\t%d\n" % len(cache.INDEX_NOTE))
 
 
 def databases(name: str, database: str, tmp: str, *, mirror: str = "", threads: int = 0) -> None:

@@ -4,13 +4,13 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
-from pathlib import Path
 
 import numpy as np
 
 import kinseek
 from kinseek import InputError
 from kinseek.base.system import usable_cores
+from kinseek.mmseqs import database_reader
 from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import BITS, EVALUE, QLEN, QSTART, TARGET, TLEN, TSTART, Alignments
 from kinseek_mmseqs.arguments import one_of
@@ -19,7 +19,6 @@ from kinseek_mmseqs.parallel import mapped
 from kinseek_mmseqs.reading import Database, table_rows
 from kinseek_mmseqs.writing import new_database
 
-_BINARY_MAPPING = bytes([19, 0, 23, 12, 0])
 _ABSENT_LINE = b"%d\t0\t0.000\t0.000E+00\t-1\t0\t0\t-1\t0\t0\t1M\n"
 """This stands for a species that a chain lacks. Its key must be some target's."""
 Block = tuple[int, int, int]
@@ -111,17 +110,13 @@ def expandaln(
 
 
 def _taxids_of(database: str, keys: set[int]) -> dict[int, int]:
-    """Return the taxids of these keys, from a mapping in text or in pairs of uint32."""
+    """Return the taxids of those of these keys that have one."""
     files = (f"{name}_mapping" for name in (database, database.removesuffix("_seq")))
     if not (mapping := next(filter(os.path.exists, files), None)):
         raise InputError(f"{database}: has no taxonomy, as {database}_mapping is missing; run createtaxdb")
-    with Path(mapping).open("rb") as file:
-        if file.read(len(_BINARY_MAPPING)) != _BINARY_MAPPING:
-            return {
-                key: int(row[1]) for row in table_rows(mapping, 2) if (key := int(row[0])) in keys and row[1].isdigit()
-            }
-    pairs = np.memmap(mapping, np.dtype(("<u4", 2)), "r", len(_BINARY_MAPPING))
-    return dict(pairs[np.isin(pairs[:, 0], list(keys))].tolist())
+    wanted = np.array(sorted(keys), np.int64)
+    taxids = database_reader().taxids(mapping, wanted)
+    return {key: taxid for key, taxid in zip(wanted.tolist(), taxids.tolist(), strict=True) if taxid}
 
 
 def pairaln(

@@ -114,5 +114,8 @@ def prefilter(query: str, target: str, result: str, *, min_ungapped_score: int =
     output.least_score = min_ungapped_score
     with Outputs(query, target) as outputs:
         writer = outputs.database(result, layout.CANDIDATES, options.get("threads", usable_cores()) > 1)
-        results, targets = _searching(kinseek.search, target)(queries, options)
-        output.write_entries(results, queries, targets, writer.add)
+        if len(queries.record_keys):
+            results, targets = _searching(kinseek.search, target)(queries, options)
+            output.write_entries(results, queries, targets, writer.add)
+        else:
+            writer.add_all((key, b"") for key in queries.empty_keys)

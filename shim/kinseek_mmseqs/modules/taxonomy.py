@@ -1,12 +1,13 @@
 """These modules give databases a taxonomy, and label queries by it."""
 
-import os
 import tempfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import islice
 from pathlib import Path
+
+import numpy as np
 
 import kinseek
 from kinseek_mmseqs import layout
@@ -43,6 +44,12 @@ class KeyedTaxonomy:
         """Return the taxids of these keys, without those of empty records."""
         return self._taxids[self._sequences.records_of(keys, "the result")].tolist()
 
+    def taxid_of_each(self, keys: Sequence[int]) -> list[int]:
+        """Return a taxid for each of these keys, which is 0 for an empty record."""
+        taxids = np.zeros(len(keys), np.int64)
+        taxids[~np.isin(keys, self._sequences.empty_keys)] = self.taxids_of(keys)
+        return taxids.tolist()
+
 
 def add_taxonomy(path: str, keys: Iterable[int], tree: kinseek.Taxonomy, outputs: Outputs) -> None:
     """Write the two files of a taxonomy. `keys` are those of the records of the tree's database."""
@@ -62,24 +69,22 @@ def createtaxdb(
     keys = Sequences(database).record_keys.tolist()
     with tempfile.TemporaryDirectory(dir=tmp) as folder, Outputs(tax_mapping_file) as outputs:
         maps = [tax_mapping_file] * bool(tax_mapping_file)
-        built = kinseek.Database.create(Path(folder, "taxa.h5"), database, taxdump=ncbi_tax_dump, taxon_map=maps)
+        copy = Path(folder, "taxa.h5")
+        built = kinseek.Database.create(copy, database, taxdump=ncbi_tax_dump, taxon_map=maps, members=False)
         add_taxonomy(database, keys, kinseek.Taxonomy(built), outputs)
 
 
 def taxonomy(query: str, target: str, result: str, tmp: str, *, flags: Sequence[str] = ()) -> None:
     """QUERY TARGET RESULT TMP: label each query with a taxon."""
     refuse_existing(result)
-    queries, table = Sequences(query), Path(tmp, f"labels-{os.urandom(4).hex()}.tsv")
+    queries = Sequences(query)
     options = options_for(kinseek.classify, flags, queries, Database(target, *layout.SEQUENCE_KINDS))
     _require_taxonomy(target)
-    with new_database(result, layout.TAXA, query, target) as writer:
-        try:
+    with new_database(result, layout.TAXA, query, target) as writer, tempfile.TemporaryFile(dir=tmp) as table:
+        if keys := queries.record_keys.tolist():
             kinseek.classify(query, as_targets(target, options, tmp)[0], **options).write(table)
-            with table.open("rb") as lines:
-                keys = queries.record_keys.tolist()
-                writer.add_all((key, line.partition(b"\t")[2]) for key, line in zip(keys, lines, strict=True))
-        finally:
-            table.unlink(missing_ok=True)
+            table.seek(0)
+            writer.add_all((key, line.partition(b"\t")[2]) for key, line in zip(keys, table, strict=True))
         writer.add_all((key, _UNCLASSIFIED) for key in queries.empty_keys)
 
 
@@ -115,7 +120,7 @@ def taxonomyreport(target: str, result: str, output: str, *, report_mode: int = 
     one_of("--report-mode", report_mode, (0, 1))
     taxa, counted, counts = KeyedTaxonomy(target), Database(result), Counter[int]()
     if counted.kind in layout.SEQUENCE_KINDS:
-        counts.update(taxa.taxids_of(counted.keys()))
+        counts.update(taxa.taxid_of_each(counted.keys()))
     else:
         for key, entry in counted:
             numbers = [number for number, _ in counted.lines(entry, key)]

@@ -17,12 +17,15 @@ from kinseek_alphabets.readers.mmseqs.chains import ChainReader
 from kinseek_alphabets.readers.mmseqs.entries import LETTERS, PADDED, Entries, Places, data_files, exists, type_of
 from kinseek_alphabets.readers.mmseqs.profiles import profile_fields
 from kinseek_alphabets.readers.mmseqs.tables import stretches
+from kinseek_alphabets.readers.mmseqs.taxa import read_taxids
 
 _FIELD_OF_TYPE = {0: "aa", 1: "nt"}
 _PROFILES = 2
 _PARTS = ("", "_h", "_ss", "_ss_h", "_ca", "_id", "_clu", "_aln")
 _COMPANIONS = (".index", ".dbtype", ".lookup", ".source", ".version", "_mapping", "_taxonomy")
 _BATCH_RESIDUES = 1 << 19
+_LONGEST_EMPTY_ENTRY = len(b"\r\n\0")
+"""`_strings` takes nothing else from an entry."""
 # A padded database has codes in place of letters, and adds 32 where it masks.
 _LETTERS_OF_CODES = b"ACDEFGHIKLMNPQRSTVWY".ljust(32, b"X") * 8
 _RETURN, _LOWER_A, _LOWER_Z = b"\raz"
@@ -56,18 +59,37 @@ class MmseqsReader(Reader):
             _log.info("%s: is clustered; --cluster-search 1 goes on from its representatives to their members", path)
         return read_annotations(path)
 
+    def keys(self, path: str) -> tuple[Array, Array]:
+        """Return the key of each record that `read` yields, in that order, and whether it has any residues."""
+        entries, keys, is_filled = Entries(path, path), [], []
+        for places in entries.batches(1 << 62):
+            filled = places.sizes > _LONGEST_EMPTY_ENTRY
+            if len(short := np.flatnonzero(~filled)):
+                some = Places(*(column[short] for column in places))
+                is_profile = entries.kind & 0xFFFF == _PROFILES
+                offsets = profile_fields(path, entries, some)[0] if is_profile else _strings(entries, some).offsets
+                filled[short] = np.diff(offsets) > 0
+            keys.append(places.keys)
+            is_filled.append(filled)
+        return np.concatenate(keys), np.concatenate(is_filled)
+
+    def taxids(self, mapping: str, keys: Array) -> Array:
+        """Return the taxid that the file DB_mapping has for each of the sorted keys, or 0."""
+        return read_taxids(mapping, keys)
+
     def read(self, source: Source) -> Iterator[Records]:
         if not (path := source.path):
             raise InputError(f"{source.name}: looks like an MMseqs2 database, which must be given by its path")
         if (kind := type_of(path, path)) & 0xFFFF not in (*_FIELD_OF_TYPE, _PROFILES):
             raise InputError(f"{path}: this MMseqs2 database does not hold sequences or profiles")
-        residues, headers = Entries(path, path), Entries(f"{path}_h", path)
+        residues = Entries(path, path)
+        headers = Entries(f"{path}_h", path, residues.index)
         if kind & 0xFFFF == _PROFILES:
             for places in residues.batches(8 * _BATCH_RESIDUES):
                 yield Records(_headers(headers, places.keys), *profile_fields(path, residues, places))
             return
-        states = Entries(f"{path}_ss", path) if exists(f"{path}_ss") else None
-        chains = ChainReader(path) if states and exists(f"{path}_ca") else None
+        states = Entries(f"{path}_ss", path, residues.index) if exists(f"{path}_ss") else None
+        chains = ChainReader(path, residues.index) if states and exists(f"{path}_ca") else None
         # Padding marks nucleotides as amino acids, so the letters must tell.
         field = "aa" if states else "sequence" if kind & PADDED else _FIELD_OF_TYPE[kind & 0xFFFF]
         for places in residues.batches(_BATCH_RESIDUES):
@@ -97,7 +119,7 @@ def database_files(path: str) -> list[str]:
 
 def _strings(entries: Entries, places: Places) -> Texts:
     """Return the entries without their line ends, which a linked FASTA file may have from Windows."""
-    strings = entries.read(places, places.sizes - 2)
+    strings = entries.read(places, (places.sizes - 2).clip(0))
     if entries.kind & PADDED or not len(strings.data):
         return strings
     starts, stops = strings.offsets[:-1], strings.offsets[1:]
@@ -112,5 +134,5 @@ def _letters(entries: Entries, strings: Texts) -> Array:
 
 def _headers(entries: Entries, keys: Array) -> Texts:
     places = entries.find(keys)
-    texts = entries.read(places, places.sizes - 2).raw()
+    texts = entries.read(places, (places.sizes - 2).clip(0)).raw()
     return Texts.of(" ".join(text.decode(errors="replace").strip().splitlines()) for text in texts)

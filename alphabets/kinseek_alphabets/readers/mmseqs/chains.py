@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Records, Texts
+from kinseek.plugin import Records, Texts, offsets_of
 from kinseek_alphabets.readers.mmseqs.entries import Entries, exists
 from kinseek_alphabets.readers.mmseqs.tables import KeyedTable
 from kinseek_alphabets.structure import coordinates
@@ -16,10 +16,11 @@ _MODEL = re.compile(r"_MODEL_(\d+)(?=_|$)")
 
 
 class ChainReader:
-    def __init__(self, path: str) -> None:
-        self._atoms, self._numbers = Entries(f"{path}_ca", path), None
+    def __init__(self, path: str, wanted: KeyedTable) -> None:
+        """`wanted` has the keys that will be asked for."""
+        self._atoms, self._numbers = Entries(f"{path}_ca", path, wanted), None
         if exists(f"{path}_id"):
-            self._numbers = Entries(f"{path}_id", path)
+            self._numbers = Entries(f"{path}_id", path, wanted)
         names = [f"{path}.lookup", f"{path}.source"]
         has_names = all(Path(name).is_file() and Path(name).stat().st_size for name in names)
         self._tables = [KeyedTable(name, path) for name in names if has_names]
@@ -27,12 +28,14 @@ class ChainReader:
     def completed(self, records: Records, keys: Array) -> Records:
         """Return the records, which have these keys, as a reader of structure files would give them."""
         lengths = np.diff(records.offsets)
-        if not lengths.all():
-            raise self._atoms.damaged(keys[lengths.argmin()])
-        trace, frames = coordinates.pack(self._points(keys, records.offsets), records.offsets)
+        filled = np.flatnonzero(lengths)
+        trace, frames = np.zeros((0, 3), np.uint16), np.zeros((len(keys), 4))
+        if len(filled):
+            offsets = offsets_of(lengths[filled])
+            trace, frames[filled] = coordinates.pack(self._points(keys[filled], offsets), offsets)
         numbers = np.arange(1, records.residue_count + 1) - np.repeat(records.offsets[:-1], lengths)
-        if self._numbers:
-            numbers = self._numbers.read(self._numbers.find(keys), 4 * lengths).data.view("<i4")
+        if self._numbers and len(filled):
+            numbers = self._numbers.read(self._numbers.find(keys[filled]), 4 * lengths[filled]).data.view("<i4")
         fields = {**records.fields, coordinates.FIELD: trace, "numbering": (numbers << 8 | ord(" ")).astype(np.int32)}
         return replace(records, fields=fields, labels=self._labels(records, keys), numbers={coordinates.FRAME: frames})
 

@@ -53,7 +53,8 @@ class ColabfoldReader(Reader):
     def annotations(self, path: str) -> Annotations:
         def clusters() -> Iterator[tuple[Array, Array]]:
             table = KeyedTable(_stem(path) + _ALIGNMENTS, path)
-            return ((table.numbers(lines, 0), table.numbers(lines, 1)) for lines in table.blocks())
+            for lines in table.blocks():
+                yield table.numbers(lines, 0), table.numbers(lines, 1)
 
         names = f"{_stem(path)}_db", _stem(path)
         return annotations_of(_table(path), path, clusters() if path.endswith(_MEMBERS) else None, names)

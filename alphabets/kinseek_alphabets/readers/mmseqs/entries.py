@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import logging
 import os
 import sys
 from collections.abc import Iterator
@@ -10,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek import InputError
+from kinseek import InputError, OutputError
 from kinseek.jit import Array
 from kinseek.plugin import Texts, offsets_of
+from kinseek_alphabets.readers.mmseqs.reordering import ReorderedCopy, group_bytes
 from kinseek_alphabets.readers.mmseqs.tables import ABSENT, KeyedTable, stretches
 
 PADDED, COMPRESSED = 1 << 19, 1 << 31
@@ -23,6 +25,9 @@ _FRAME_OVERHEAD = 64
 """A compressed entry takes at most this many bytes more than its content, and one more for every 128 of that."""
 _SKIPPED_BYTES = 1 << 10
 """Entries that lie no further apart are read in one go."""
+_READS_BEFORE_REORDERING = 1 << 11
+_SHORT_READ_BYTES = 1 << 14
+_log = logging.getLogger("kinseek")
 
 
 def data_files(path: str) -> list[str]:
@@ -68,7 +73,8 @@ class Places(NamedTuple):
 class Entries:
     """This reads the entries of one part. The offsets in its index run on through the data files."""
 
-    def __init__(self, path: str, database: str) -> None:
+    def __init__(self, path: str, database: str, wanted: KeyedTable | None = None) -> None:
+        """`wanted` has the keys that will be asked for in order, if these are not the part's own."""
         # A thread of MMseqs2 that had no work leaves an empty file.
         sizes = {file: Path(file).stat().st_size for file in data_files(path) if Path(file).is_file()}
         self._path, self._files = path, [file for file in sizes if sizes[file]]
@@ -77,6 +83,10 @@ class Entries:
         self._borders = offsets_of([sizes[file] for file in self._files])
         self.kind = type_of(path, database) if Path(f"{path}.dbtype").exists() else 0
         self.index = KeyedTable(f"{path}.index", database)
+        self._wanted = wanted or self.index
+        self._read_count = self._entry_count = self._entry_bytes = 0
+        self._may_reorder = True
+        self._copy: ReorderedCopy | None = None
 
     def _places(self, lines: Array) -> Places:
         return Places(*(self.index.numbers(lines, column) for column in range(3)))
@@ -99,25 +109,71 @@ class Entries:
 
     def read(self, places: Places, lengths: Array) -> Texts:
         """Return the first `lengths` bytes of each entry's content."""
-        files = (np.searchsorted(self._borders, places.starts, "right") - 1).clip(0, len(self._files) - 1)
-        room = self._borders[files + 1] - places.starts
-        is_compressed = self.kind & COMPRESSED
+        room, is_compressed = self._room_after(places.starts), self.kind & COMPRESSED
         if (bad := (lengths < 0) | (lengths >= places.sizes) | (room < (5 if is_compressed else lengths))).any():
             raise self.damaged(places.keys[bad][0])
-        sizes = np.minimum(room, places.sizes + places.sizes // 128 + _FRAME_OVERHEAD) if is_compressed else lengths
-        stored = self._read_bytes(files, places.starts, places.starts + sizes)
+        stops = self._stops(places) if is_compressed else places.starts + lengths
+        if self._may_reorder and self._is_scattered():
+            self._reorder(int(places.keys[0]))
+        stored = self._copy.stretches(places.keys, places.starts, stops) if self._copy else None
+        if stored is None:
+            stored = self._read_bytes(places.starts, stops)
+        self._entry_count += len(places.keys)
+        self._entry_bytes += int(places.sizes.sum())
         if not is_compressed:
             return stored
         contents = map(self._unpacked, places.keys.tolist(), stored.raw(), lengths.tolist())
         return Texts(np.frombuffer(b"".join(contents), np.uint8), offsets_of(lengths))
 
-    def _read_bytes(self, files: Array, starts: Array, stops: Array) -> Texts:
+    def _files_of(self, starts: Array) -> Array:
+        return (np.searchsorted(self._borders, starts, "right") - 1).clip(0, len(self._files) - 1)
+
+    def _room_after(self, starts: Array) -> Array:
+        return self._borders[self._files_of(starts) + 1] - starts
+
+    def _stops(self, places: Places) -> Array:
+        """Return where each entry ends at the latest."""
+        sizes = places.sizes + places.sizes // 128 + _FRAME_OVERHEAD if self.kind & COMPRESSED else places.sizes
+        return places.starts + np.minimum(self._room_after(places.starts), sizes)
+
+    def _is_scattered(self) -> bool:
+        """Return whether the reads so far were many and short, though the wanted entries fill much of the data."""
+        if self._read_count < max(_READS_BEFORE_REORDERING, self._entry_count // 8):
+            return False
+        bytes_left = (self._wanted.line_count - self._entry_count) * self._entry_bytes // self._entry_count
+        return self._entry_bytes < _SHORT_READ_BYTES * self._read_count and 4 * bytes_left > self._borders[-1]
+
+    def _reorder(self, first_key: int) -> None:
+        self._may_reorder = False
+        try:
+            self._copy = ReorderedCopy(self._groups(first_key), int(self._borders[-1]), self._read_bytes)
+        except OutputError as error:
+            _log.warning("%s; until then %s is read entry by entry, which is slow", error, self._path)
+
+    def _groups(self, first_key: int) -> Iterator[tuple[int, Array, Array]]:
+        """Yield the wanted entries from this key on, as a `ReorderedCopy` takes them."""
+        size = group_bytes(int(self._borders[-1]))
+        rest = np.zeros((3, 0), np.int64)
+        for lines in self._wanted.blocks():
+            keys = self._wanted.numbers(lines, 0)
+            places = self.find(keys[keys >= first_key])
+            if (bad := self._room_after(places.starts) <= 0).any():
+                raise self.damaged(places.keys[bad][0])
+            rest = np.hstack([rest, [places.keys, places.starts, self._stops(places)]])
+            cuts = np.flatnonzero(np.diff(offsets_of(rest[2] - rest[1])[:-1] // size)) + 1
+            *full, rest = np.split(rest, cuts, axis=1)
+            yield from ((keys[0], starts, stops) for keys, starts, stops in full)
+        yield rest[0, 0], rest[1], rest[2]
+
+    def _read_bytes(self, starts: Array, stops: Array) -> Texts:
         """Read these stretches. The files are not mapped, as scattered entries would bring in many pages each."""
+        files = self._files_of(starts)
         order = np.argsort(starts, kind="stable")
         reached = np.maximum.accumulate(stops[order])
         is_first = np.append(True, (starts[order][1:] > reached[:-1] + _SKIPPED_BYTES) | (np.diff(files[order]) > 0))
         firsts, lasts = order[is_first], np.append(is_first[1:], True)
         sizes, pieces = reached[lasts] - starts[firsts], []
+        self._read_count += len(firsts)
         for number in np.unique(files).tolist():
             here = files[firsts] == number
             try:

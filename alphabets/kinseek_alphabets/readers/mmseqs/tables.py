@@ -12,6 +12,7 @@ import numpy as np
 from kinseek import InputError
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Texts
+from kinseek_alphabets.readers.mmseqs.temporary import temporary_file
 
 ABSENT = -1
 _BLOCK_BYTES, _SORTED_AT_ONCE = 1 << 20, 1 << 16
@@ -27,8 +28,9 @@ def stretches(data: Array, starts: Array, stops: Array) -> Texts:
 class KeyedTable:
     """A line is given by the position of its first byte."""
 
-    def __init__(self, path: str, database: str) -> None:
-        self.path = path
+    def __init__(self, path: str, database: str, splits_at_spaces: bool = False) -> None:
+        """Fields end at a tab, or with `splits_at_spaces` at any run of tabs and spaces."""
+        self.path, self._splits_at_spaces = path, splits_at_spaces
         try:
             with Path(path).open("rb") as file:
                 self._map = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
@@ -45,11 +47,9 @@ class KeyedTable:
 
     def _sort(self) -> None:
         """Put a sorted copy in a nameless file in place of the text. This takes 32 bytes of memory a line."""
-        import tempfile
-
         starts = np.concatenate(list(self.blocks()))
         order = np.argsort(np.concatenate([self.numbers(lines, 0) for lines in self.blocks()]), kind="stable")
-        with tempfile.TemporaryFile() as file:
+        with temporary_file() as file:
             for some in np.array_split(order, len(order) // _SORTED_AT_ONCE + 1):
                 stops = np.where(some + 1 < len(starts), starts[(some + 1) % len(starts)], len(self._text))
                 file.writelines(
@@ -99,7 +99,8 @@ class KeyedTable:
 
     def _fields(self, lines: Array, column: int) -> tuple[Array, Array]:
         bounds, values = np.zeros((len(lines), 2), np.int64), np.full(len(lines), ABSENT)
-        _read_fields(self._text, lines, column, bounds, values)
+        read = _read_words if self._splits_at_spaces else _read_fields
+        read(self._text, lines, column, bounds, values)
         return bounds, values
 
 
@@ -146,4 +147,19 @@ def _read_fields(text: Array, lines: Array, column: int, bounds: Array, values: 
         start = at
         while at < len(text) and text[at] > _RETURN:
             at += 1
+        bounds[2 * index], bounds[2 * index + 1], values[index] = start, at, _number_at(text, start)
+
+
+@kernel
+def _read_words(text: Array, lines: Array, column: int, bounds: Array, values: Array) -> None:
+    for index in range(len(lines)):
+        start = at = lines[index]
+        if at == ABSENT:
+            continue
+        for _ in range(column + 1):
+            while at < len(text) and text[at] <= _SPACE and text[at] != _NEWLINE:
+                at += 1
+            start = at
+            while at < len(text) and text[at] > _SPACE:
+                at += 1
         bounds[2 * index], bounds[2 * index + 1], values[index] = start, at, _number_at(text, start)
