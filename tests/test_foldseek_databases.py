@@ -1,6 +1,7 @@
 """Foldseek's databases: written here by their layout, and with test data as Foldseek itself wrote them."""
 
 import errno
+import io
 import os
 import shutil
 import subprocess
@@ -153,15 +154,27 @@ def test_members_that_are_stored_by_cluster_take_few_reads(layout, tmp_path, mon
         monkeypatch.setattr(tempfile, "TemporaryFile", no_room)
     monkeypatch.setattr(mmseqs, "_BATCH_RESIDUES", 2000)
     monkeypatch.setattr(mmseqs.tables, "_BLOCK_BYTES", 5000)
-    monkeypatch.setattr(mmseqs.entries, "_READS_BEFORE_REORDERING", 50)
+    monkeypatch.setattr(mmseqs.entries, "_JUMPS_BEFORE_REORDERING", 20)
     monkeypatch.setattr(reordering, "_PIECE_BYTES", 1000)
     monkeypatch.setattr(reordering, "_SMALLEST_GROUP_BYTES", 1)
-    parts, create = [], mmseqs.Entries.__init__
-    monkeypatch.setattr(mmseqs.Entries, "__init__", lambda self, *args: create(self, *args) or parts.append(self))
+    seeks = []
+
+    class CountingFile(io.FileIO):
+        def seek(self, position):
+            seeks.append(position)
+            return super().seek(position)
+
+    class CountingPath(type(path)):
+        def open(self, *_, **__):
+            return CountingFile(self)
+
+    monkeypatch.setattr(mmseqs.entries, "Path", CountingPath)
     found = [pair for some in kinseek.read_records(path) for pair in zip(some.headers.raw(), some.letters().raw(), strict=True)]  # fmt: skip
     assert found == [(b"r%d" % key, text.encode()) for key, text in texts.items()]
-    reads = sum(part._read_count for part in parts)
-    assert reads > 2000 and "entry by entry" in caplog.text if layout == "no room" else reads < 300
+    if layout == "no room":
+        assert len(seeks) > 2000 and "entry by entry" in caplog.text
+    else:
+        assert len(seeks) < 300
 
 
 def test_an_empty_record_does_not_shift_the_annotations(tmp_path):

@@ -180,6 +180,7 @@ def assert_every_format_has_the_result(query, target, result, flags=""):
     [
         ("genes", "contigs", "--search-type 3"),
         ("genes", "contigs", "--search-type 2"),
+        ("genes", "contigs", "--search-type 4"),
         ("contigs", "proteins", ""),
         ("proteins", "contigs", ""),
         ("proteins", "doubled", ""),

@@ -115,8 +115,10 @@ def cached(path: str, spare_folder: str | None = None, *, rebuild: bool = False,
     If it cannot be written, build it in `spare_folder`; or without one, return the database itself.
     """
     name = cache_of(path)
+    is_new = not os.path.lexists(name)
     if _provide(path, name, rebuild, options):
-        layout.remove_caches(set(layout.caches(path)) - {name})
+        if is_new:
+            layout.remove_caches(set(layout.caches(path)) - {name})
     elif spare_folder is None:
         return path
     else:

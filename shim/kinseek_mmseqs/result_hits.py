@@ -11,6 +11,7 @@ from kinseek.jit import Array
 from kinseek.mmseqs import AlignmentSource, GivenAlignments, given_hits
 from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import BITS, QEND, QSTART, TARGET, TEND, TSTART, Alignments
+from kinseek_mmseqs.arguments import joined, split
 from kinseek_mmseqs.comparing import Keys, Sequences, all_targets, options_for
 from kinseek_mmseqs.reading import Database, Place, whole_database
 
@@ -31,23 +32,23 @@ class ResultHits:
     def __init__(self, query: str, target: str, result: Database, flags: Sequence[str]) -> None:
         self._result, self._target = result, target
         self._queries, self._targets = Sequences(query), Sequences(whole_database(target))
-        self._options = options_for(kinseek.align_pairs, flags, self._queries, self._targets)
-        self._options.pop("alt_ali", None)
         self.places: list[Place] = sorted(result.places())
         """These are the entries in the order of the hits."""
         self._keys = np.array([key for key, _, _ in self.places], np.int64)
         if self._queries.kind == self._targets.kind == layout.NUCLEOTIDES:
-            self._options["alphabet"] = self._alphabet_of_cigars() or self._options["alphabet"]
+            flags = joined(split(flags)[1] | self._search_type_of_cigars())
+        self._options = options_for(kinseek.align_pairs, flags, self._queries, self._targets)
 
     def _lines(self, places: Sequence[Place]) -> Alignments:
         return Alignments(self._result.path, list(self._result.entries_at(places)))
 
-    def _alphabet_of_cigars(self) -> str | None:
+    def _search_type_of_cigars(self) -> dict[str, str | None]:
         """Tell a translated search from one of DNA, if the result has CIGARs: these count codons or bases."""
         lines = self._lines([place for place in self.places if place[2] > 1][:1])
         if not any(lines.cigars[:1]):
-            return None
-        return "protein" if lines.distances(QSTART)[0] >= lines.counts_of_cigars[0].query else "dna"
+            return {}
+        counts_codons = lines.distances(QSTART)[0] >= lines.counts_of_cigars[0].query
+        return {"--search-type": "2" if counts_codons else "3"}
 
     def have_hits(self, lines: Alignments) -> Array:
         """Return which of the lines have a hit."""

@@ -9,6 +9,7 @@ import re
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
 
 from kinseek import OptionError
 from kinseek_mmseqs import layout
@@ -52,8 +53,9 @@ def _most_differences(length: int, identity: float) -> int:
 class _Leaders:
     """This lists the leaders that may be close to a sequence, by its mutations, so that few pairs are compared.
 
-    Two close sequences have one of two things. Either they share one of the `differences + 1` rarest mutations of each.
-    Or they share none, so that neither has more than `differences`: then they have two at one position, or few in all.
+    Two close sequences share all but `differences` mutations of each. So if either has `differences + 2` or more, they
+    share two of the `differences + 2` rarest of each. Otherwise they share one; or neither has more than
+    `differences`, and they have mutations at one position or few in all.
     """
 
     def __init__(self, sequences: Sequence[bytes], differences: int) -> None:
@@ -61,6 +63,7 @@ class _Leaders:
         consensus = bytes(Counter(column).most_common(1)[0][0] for column in zip(*sample, strict=True))
         self._differences, self._consensus = differences, int.from_bytes(consensus)
         self._counts = Counter(mutation for letters in sequences for mutation in self._mutations(letters))
+        self._by_pair = defaultdict[tuple[Mutation, Mutation], list[int]](list)
         self._by_mutation = defaultdict[Mutation, list[int]](list)
         self._by_position = defaultdict[int, list[int]](list)
         self._first_by_count: dict[int, int] = {}
@@ -71,18 +74,23 @@ class _Leaders:
 
     def rarest(self, letters: bytes) -> list[Mutation]:
         mutations = sorted(self._mutations(letters), key=self._counts.__getitem__)
-        return mutations[: self._differences + 1]
+        return mutations[: self._differences + 2]
 
     def near(self, rarest: list[Mutation]) -> list[int]:
-        found = {leader for mutation in rarest for leader in self._by_mutation.get(mutation, ())}
+        found = {leader for pair in combinations(rarest, 2) for leader in self._by_pair.get(pair, ())}
+        if len(rarest) <= self._differences + 1:
+            found.update(leader for mutation in rarest for leader in self._by_mutation.get(mutation, ()))
         if (spare := self._differences - len(rarest)) >= 0:
             found.update(leader for position, _ in rarest for leader in self._by_position.get(position, ()))
             found.update(leader for count, leader in self._first_by_count.items() if count <= spare)
         return sorted(found)
 
     def add(self, leader: int, rarest: list[Mutation]) -> None:
-        for mutation in rarest:
-            self._by_mutation[mutation].append(leader)
+        for pair in combinations(rarest, 2):
+            self._by_pair[pair].append(leader)
+        if len(rarest) <= self._differences + 1:
+            for mutation in rarest:
+                self._by_mutation[mutation].append(leader)
         if len(rarest) <= self._differences:
             self._first_by_count.setdefault(len(rarest), leader)
             for position, _ in rarest:

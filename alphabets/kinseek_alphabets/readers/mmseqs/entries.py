@@ -25,7 +25,7 @@ _FRAME_OVERHEAD = 64
 """A compressed entry takes at most this many bytes more than its content, and one more for every 128 of that."""
 _SKIPPED_BYTES = 1 << 10
 """Entries that lie no further apart are read in one go."""
-_READS_BEFORE_REORDERING = 1 << 11
+_JUMPS_BEFORE_REORDERING = 1 << 9
 _SHORT_READ_BYTES = 1 << 14
 _log = logging.getLogger("kinseek")
 
@@ -84,7 +84,7 @@ class Entries:
         self.kind = type_of(path, database) if Path(f"{path}.dbtype").exists() else 0
         self.index = KeyedTable(f"{path}.index", database)
         self._wanted = wanted or self.index
-        self._read_count = self._entry_count = self._entry_bytes = 0
+        self._jump_count = self._entry_count = self._entry_bytes = 0
         self._may_reorder = True
         self._copy: ReorderedCopy | None = None
 
@@ -113,13 +113,11 @@ class Entries:
         if (bad := (lengths < 0) | (lengths >= places.sizes) | (room < (5 if is_compressed else lengths))).any():
             raise self.damaged(places.keys[bad][0])
         stops = self._stops(places) if is_compressed else places.starts + lengths
-        if self._may_reorder and self._is_scattered():
+        if self._may_reorder and self._is_scattered(places):
             self._reorder(int(places.keys[0]))
         stored = self._copy.stretches(places.keys, places.starts, stops) if self._copy else None
         if stored is None:
             stored = self._read_bytes(places.starts, stops)
-        self._entry_count += len(places.keys)
-        self._entry_bytes += int(places.sizes.sum())
         if not is_compressed:
             return stored
         contents = map(self._unpacked, places.keys.tolist(), stored.raw(), lengths.tolist())
@@ -136,12 +134,19 @@ class Entries:
         sizes = places.sizes + places.sizes // 128 + _FRAME_OVERHEAD if self.kind & COMPRESSED else places.sizes
         return places.starts + np.minimum(self._room_after(places.starts), sizes)
 
-    def _is_scattered(self) -> bool:
-        """Return whether the reads so far were many and short, though the wanted entries fill much of the data."""
-        if self._read_count < max(_READS_BEFORE_REORDERING, self._entry_count // 8):
+    def _is_scattered(self, places: Places) -> bool:
+        """Count these entries too, and return whether so many lie out of order that a copy would save time."""
+        self._entry_count += len(places.keys)
+        self._entry_bytes += int(places.sizes.sum())
+        if (np.diff(places.starts) < 0).any():
+            order = np.argsort(places.starts)
+            gaps = np.diff(places.starts[order]) - places.sizes[order][:-1]
+            self._jump_count += int(np.count_nonzero(gaps > _SKIPPED_BYTES))
+        if self._jump_count < max(_JUMPS_BEFORE_REORDERING, self._entry_count // 8):
             return False
+        # The copy is made by long reads, which a small subset of the data would not give.
         bytes_left = (self._wanted.line_count - self._entry_count) * self._entry_bytes // self._entry_count
-        return self._entry_bytes < _SHORT_READ_BYTES * self._read_count and 4 * bytes_left > self._borders[-1]
+        return self._entry_bytes < _SHORT_READ_BYTES * self._jump_count and 4 * bytes_left > self._borders[-1]
 
     def _reorder(self, first_key: int) -> None:
         self._may_reorder = False
@@ -173,7 +178,6 @@ class Entries:
         is_first = np.append(True, (starts[order][1:] > reached[:-1] + _SKIPPED_BYTES) | (np.diff(files[order]) > 0))
         firsts, lasts = order[is_first], np.append(is_first[1:], True)
         sizes, pieces = reached[lasts] - starts[firsts], []
-        self._read_count += len(firsts)
         for number in np.unique(files).tolist():
             here = files[firsts] == number
             try:
