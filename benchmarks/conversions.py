@@ -67,7 +67,7 @@ def _measure(work: Path, count: int, by_cluster: bool) -> list[str]:
     path = work / f"clustered_{count}_{int(by_cluster)}"
     if not Path(f"{path}_mapping").exists():
         _make_database(str(path), count, by_cluster)
-    command = [sys.executable, "-c", _MEASURED, path, work / "converted.h5"]
+    command = [sys.executable, "-c", _MEASURED, str(path), str(work / "converted.h5")]
     reads, cpu_seconds, *sizes = json.loads(subprocess.check_output(command))
     order = "by cluster" if by_cluster else "by key"
     return [f"{count:,}", order, f"{reads:,}", f"{cpu_seconds:.1f}", *(f"{size / 1e6:.0f}" for size in sizes)]

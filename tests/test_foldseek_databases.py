@@ -104,6 +104,7 @@ def test_taxa_come_along(form, entries, tmp_path):
         ("_mapping", lambda content: content[:-3], "db_mapping: is truncated or damaged", {"clusters"}),
         ("_mapping", lambda content: content[:4] + b"\3" + content[5:], "has format version 3", {"clusters"}),
         ("_mapping", lambda content: b"30\thuman\n", "line 1 has 'human'", {"clusters"}),
+        ("_mapping", lambda content: b"30\t13\r40\t2\r", "end with CR alone", {"clusters"}),
         ("_taxonomy", lambda content: content[:300], "db_taxonomy: is truncated or damaged", {"clusters"}),
         ("_taxonomy", lambda content: content[:56] + b"\xff\xff" + content[58:], "its taxonomy", {"clusters"}),
         ("_clu", lambda content: content.replace(b"20", b"??"), "the clusters are left out", {"taxa"}),

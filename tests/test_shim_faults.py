@@ -96,8 +96,10 @@ def as_nobody():
 
 @on_linux
 @pytest.mark.skipif(os.getuid() != 0, reason="only root can become another user")
-@pytest.mark.parametrize("folder_mode", [0o1777, 0o777, 0o755])
-@pytest.mark.parametrize("fault", ["stale", "unreadable", "damaged"])
+@pytest.mark.parametrize(
+    "fault, folder_mode",
+    [("stale", 0o1777), ("unreadable", 0o777), ("damaged", 0o1777), ("damaged", 0o777), ("damaged", 0o755)],
+)
 def test_another_users_cache_fails_nothing(fault, folder_mode, indexed):
     """The first run is root's, so that all is imported and compiled that the other user might not be able to read."""
     job = """

@@ -237,6 +237,14 @@ def test_alignments_of_dna_have_a_row_for_each_line_or_member():
     assert {key: text.count(b">") for key, text in entries("of_pairs").items()} == {1: 2, 2: 2}
 
 
+def test_lines_of_empty_records_are_counted(odd, caplog):
+    line = "{}\t9\t1.00\t1E-9\t0\t{}\t9\t0\t{}\t9\t{}M\n".format
+    write_part("r", {0: line(0, 0, 0, 1).encode(), 100: (line(30, 0, 0, 1) + line(200, 8, 8, 9)).encode()}, 5)
+    ours("convertalis db db r out.sam --format-mode 1\nconvertalis db db r out --format-output target,midline")
+    assert sam_records("out.sam") == [("r100", "r200", 1, 9)] and "2 of its lines are of empty records" in caplog.text
+    assert rows("out") == [["r0", ""], ["r30", ""], ["r200", PROTEINS[0][:9]]]
+
+
 def test_a_result_of_other_sequences_is_refused():
     make_databases(ours)
     ours("search proteins doubled r tmp -a --alt-ali 2")

@@ -64,8 +64,6 @@ class ResultHits:
         for line in np.flatnonzero(ends[:, 2] > ends[:, 3]).tolist() if forward_targets else ():
             ends[line], runs[line] = ends[line, [1, 0, 3, 2]], runs[line][::-1]
         kept = np.flatnonzero(self.have_hits(lines))
-        if len(kept) < len(lines):
-            _log.warning("%s: %d of its lines are of empty records", self._result.path, len(lines) - len(kept))
         runs = [runs[line] for line in kept.tolist()]
         return GivenAlignments(
             self._queries.records_of(np.array(lines.queries, np.int64)[kept], self._result.path),
@@ -88,8 +86,15 @@ class ResultHits:
         cause = f"its alignment with {self._targets.record_keys[target]} does not fit the sequences"
         return InputError(f"{place}: {cause}; were the databases mixed up?")
 
+    def _warn_of_empty_records(self) -> None:
+        batches = map(self._lines, alignments.batches(self.places))
+        if count := sum(np.count_nonzero(~self.have_hits(lines)) for lines in batches):
+            _log.warning("%s: %d of its lines are of empty records, and so are no hits", self._result.path, count)
+
     def results(self, *, as_sam: bool = False) -> kinseek.Results:
         """Return each entry's hits. SAM leaves out the empty entries, and has DNA targets on the forward strand."""
+        if self._queries.empty_keys or self._targets.empty_keys:
+            self._warn_of_empty_records()
         sizes = np.array([size for _, _, size in self.places], np.int64)
         keys = np.unique(self._keys[sizes > 1] if as_sam else self._keys)
         forward_targets = as_sam and self._options.get("alphabet") == "dna"

@@ -42,8 +42,11 @@ def _mapped_keys(path: str) -> Iterator[tuple[Array, Array]]:
                 pairs = np.frombuffer(block, pair)
                 yield pairs["key"].astype(np.int64), pairs["taxid"].clip(0)
             return
-        if not file.tell():
+        file.seek(0)
+        if not (first_line := file.readline(1 << 10)):
             return
+        if b"\r" in first_line.rstrip():
+            raise InputError(f"{path}: its lines end with CR alone, but must end with LF")
     table = KeyedTable(path, path, splits_at_spaces=True)
     for lines in table.blocks():
         yield table.numbers(lines, 0), table.numbers(lines, 1, empty=0)
