@@ -12,6 +12,8 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, NoReturn
 
 from kinseek import KinseekError, OptionError, __version__
+from kinseek.base.output_files import is_device
+from kinseek.base.processes import handle_stop_signals
 from kinseek_mmseqs import arguments
 
 
@@ -87,7 +89,21 @@ def run(words: Sequence[str], program: Program = MMSEQS) -> None:
         print(_banner(program))
     elif name in ("version", "--version"):
         print(program.version)
-    elif name in program.easy.split():
+    else:
+        try:
+            _run_module(name, words, program)
+        except KinseekError as error:
+            from kinseek_mmseqs import cache
+
+            # A cache may be damaged or deleted while it is used. A failed module has left nothing, except in a pipe.
+            if not cache.blame(error) or any(map(is_device, words)):
+                raise
+            logging.getLogger("kinseek").warning("%s; starting again", error)
+            _run_module(name, words, program)
+
+
+def _run_module(name: str, words: Sequence[str], program: Program) -> None:
+    if name in program.easy.split():
         from kinseek_mmseqs.easy import run_workflow
 
         run_workflow(name, words, lambda *step: run(step, program))
@@ -99,7 +115,7 @@ def main(program: Program = MMSEQS) -> NoReturn:
     """Run the process's command line, and end with status 1 after an error."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads cost start-up time, and are never used.
     gc.set_threshold(200_000)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    handle_stop_signals(signal.default_int_handler)
     logging.basicConfig(stream=sys.stdout, format="kinseek: %(message)s")
     logging.captureWarnings(True)
     problem = ""
@@ -119,5 +135,6 @@ def main(program: Program = MMSEQS) -> NoReturn:
         sys.stdout.flush()
     if problem:
         shown = "".join(each if each.isprintable() else ascii(each)[1:-1] for each in problem)
-        print(f"kinseek: error: {shown}", file=sys.stderr, flush=True)
+        with contextlib.suppress(OSError):  # After SIGHUP, the terminal may be gone.
+            print(f"kinseek: error: {shown}", file=sys.stderr, flush=True)
     os._exit(bool(problem))  # All files are closed, and a normal exit would wait for running kernels.

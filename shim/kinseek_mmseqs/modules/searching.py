@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import kinseek
+from kinseek.base.system import usable_cores
 from kinseek_mmseqs import layout
-from kinseek_mmseqs.arguments import one_of, split, usable_cores
+from kinseek_mmseqs.arguments import one_of, split
 from kinseek_mmseqs.cache import has_states
 from kinseek_mmseqs.comparing import Sequences, align_listed, as_targets, options_for
 from kinseek_mmseqs.reading import Database, whole_database
@@ -113,5 +114,8 @@ def prefilter(query: str, target: str, result: str, *, min_ungapped_score: int =
     output.least_score = min_ungapped_score
     with Outputs(query, target) as outputs:
         writer = outputs.database(result, layout.CANDIDATES, options.get("threads", usable_cores()) > 1)
-        results, targets = _searching(kinseek.search, target)(queries, options)
-        output.write_entries(results, queries, targets, writer.add)
+        if len(queries.record_keys):
+            results, targets = _searching(kinseek.search, target)(queries, options)
+            output.write_entries(results, queries, targets, writer.add)
+        else:
+            writer.add_all((key, b"") for key in queries.empty_keys)
