@@ -6,10 +6,13 @@ from pathlib import Path
 
 import alignments
 import clusters
+import conversions
 import dna_profiles
+import large_alignments
 import large_jobs
 import long_chains
 import nucleotides
+import opening
 import pipelines
 import profiles
 import proteins
@@ -20,6 +23,7 @@ import shapes
 import strains
 import structures
 import taxa
+import taxon_maps
 from harness import ROOT, Bench
 
 SUITES = {
@@ -67,6 +71,10 @@ SUITES = {
         scale.limited,
         scale.workers,
         scale.resident,
+        opening.opening,
+        taxon_maps.taxon_map,
+        conversions.clustered_conversion,
+        large_alignments.stockholm_memory,
         scale.plugin,
     )
 }

@@ -254,7 +254,7 @@ def test_the_help_and_the_docs_name_every_source():
 @pytest.mark.parametrize("new_release", [False, True])
 def test_it_goes_on_where_it_broke_off(new_release, mirror, tmp_path, monkeypatch):
     mirror.most, arguments = 101, ("download", "swissprot", "-o", tmp_path / "db.h5", "--mirror", mirror.url)
-    monkeypatch.setattr(fetching.time, "sleep", Mock(side_effect=[None, KeyboardInterrupt]))
+    monkeypatch.setattr(fetching, "sleep", Mock(side_effect=[None, KeyboardInterrupt]))
     with pytest.raises(KeyboardInterrupt):
         kinseek.download("swissprot", tmp_path / "db.h5", mirror=mirror.url)
     mirror.most, mirror.starts, mirror.date = None, [], DATE.replace("10:", "11:") if new_release else DATE
@@ -273,7 +273,7 @@ def test_failures_leave_no_database(mirror, tmp_path):
 
 
 def test_pauses_double_unless_the_server_asks_for_more(mirror, tmp_path, monkeypatch):
-    monkeypatch.setattr(fetching.time, "sleep", (pauses := []).append)
+    monkeypatch.setattr(fetching, "sleep", (pauses := []).append)
     mirror.refusals = ["soon", "0", "30", "Wed, 21 Oct 2015 07:28:00 GMT"]
     assert len(kinseek.download("swissprot", tmp_path / "db.h5", mirror=mirror.url)) == len(TAGGED)
     assert pauses == [1, 2, 30, 8]

@@ -105,3 +105,13 @@ def test_a_sound_device_is_checked_once(monkeypatch):
         assert choosing.choose_backend(resolve_settings({"backend": Suspect})).name == "suspect"
         loads.append(Suspect.loads)
     assert loads[0] > 0 == loads[1]
+
+
+@pytest.mark.parametrize("options", [{"threads": 4}, {"threads": 1, "split_memory_limit": "1G"}], ids=str)
+def test_threads_that_cannot_start_are_an_error_of_the_options(options, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr("threading.Thread.start", refuse)
+    with pytest.raises(kinseek.OptionError, match="lower --threads"):
+        list(kinseek.search(QUERIES, TARGETS, **options))

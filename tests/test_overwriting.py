@@ -169,6 +169,21 @@ def test_taxa_of_an_overwritten_database_are_refused(tmp_path):
 
 
 @pytest.mark.usefixtures("without_leases")
+def test_alignments_and_targets_encoded_again_are_refused_too(path, tmp_path):
+    genes = kinseek.Database.create(tmp_path / "genes.h5", {"gene": "ATGAAATGGCATGAACCGTTTTGTTATGAT" * 9}).path
+    hit = kinseek.search({"query": "MKWHEPFCYD" * 9}, genes, mask=False).collect().hits[0]
+    alignments = kinseek.msa(QUERIES, path)
+    start = kinseek.Database.open(path)._internal.container._entries["tracks/aa"].offset
+    with path.open("r+b") as file:
+        file.seek(start), file.write(bytes(50))
+    genes.write_bytes(bytes(genes.stat().st_size))
+    with refused():
+        next(alignments)
+    with pytest.raises(kinseek.DatabaseError, match="overwritten"):
+        assert hit.tset
+
+
+@pytest.mark.usefixtures("without_leases")
 def test_a_change_during_the_last_batch_leaves_no_output(path, tmp_path, monkeypatch):
     select, content = GaplessPrefilter.select, path.read_bytes()
     start = kinseek.Database.open(path)._internal.container._entries["tracks/aa"].offset

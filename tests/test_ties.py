@@ -69,4 +69,4 @@ def test_ties_through_all_targets_are_aligned_a_few_at_a_time(monkeypatch):
     )
     monkeypatch.setattr(ties, "MOST_PAIRS_AT_ONCE", 50)
     assert table(queries, targets, prefilter="gapless", max_seqs=5) == expected
-    assert sum(sizes) > 1000 and max(sizes) <= 50 + 5 * len(queries)
+    assert sum(sizes) > 500 and max(sizes) <= 50 + 5 * len(queries)

@@ -70,6 +70,7 @@ class _ComparisonOptions(TypedDict, total=False):
     sensitivity: float | None
     kmer_length: int | None
     exact_kmer_matching: bool | int | None
+    scan_peptides: bool | int | None
     word_size: int | None
     alt_ali: int | None
     alt_ali_in_query: bool | int | None
@@ -321,6 +322,7 @@ class CallOptions(TypedDict, total=False):
     filter_min_enable: int | None
     sensitivity: float | None
     exact_kmer_matching: bool | int | None
+    scan_peptides: bool | int | None
     start_sens: float | None
     sens_steps: int | None
     alt_ali: int | None
@@ -447,6 +449,7 @@ class MsaOptions(RowFilterOptions, total=False):
     sensitivity: float | None
     kmer_length: int | None
     exact_kmer_matching: bool | int | None
+    scan_peptides: bool | int | None
     word_size: int | None
     devices: str | None
     device_memory: str | None

@@ -1,6 +1,8 @@
 """These are the errors that a user can cause. Each message is one line that names the place and the cause."""
 
+import contextlib
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 
@@ -36,6 +38,18 @@ def error_reason(error: BaseException) -> str:
     """Return the cause of another library's error, on one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
     return " ".join(text.split()) or type(error).__name__
+
+
+@contextlib.contextmanager
+def starting_thread() -> Iterator[None]:
+    """Raise `OptionError` if the system refuses the thread that the `with` block starts."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "start new thread" not in str(error):
+            raise
+        cause = "the limit on processes or on virtual memory (ulimit -u, -v) allows no more threads"
+        raise OptionError(f"{cause}; raise it, or lower --threads") from error
 
 
 def import_optional(module: str, extra: str) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kinseek.base.arrays import Array
-from kinseek.base.errors import OptionError
+from kinseek.base.errors import OptionError, starting_thread
 from kinseek.base.output_files import as_output_error
 from kinseek.base.system import machine_memory, resident_bytes
 
@@ -93,7 +93,8 @@ class MemoryBudget:
             raise OptionError(f"--split-memory-limit is {limit}, but must be at least {SMALLEST_LIMIT // MEGABYTE}M")
         self.limit, self._given = given or machine_memory(), bool(given)
         if given:  # Under a cgroup's or the machine's own limit, the system takes pages back itself.
-            threading.Thread(target=_watch, args=(weakref.ref(self), given), daemon=True).start()
+            with starting_thread():
+                threading.Thread(target=_watch, args=(weakref.ref(self), given), daemon=True).start()
             reuse_freed_arrays(4 * MEGABYTE)
 
     def threads(self, wanted: int) -> int:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
+from kinseek.base.errors import starting_thread
 from kinseek.base.system import usable_cores
 
 Item = TypeVar("Item")
@@ -51,10 +52,13 @@ class Workers:
 
         # A cancelled helper stays in the pool's queue while all threads are busy, and must not keep the items alive.
         offers = [work] * (min(self.threads, len(items)) - 1)
-        helpers = [self._submit(cancelled, _take_offer, offers) for _ in range(len(offers))]
+        helpers = []
         try:
+            for _ in range(len(offers)):
+                helpers.append(self._submit(cancelled, _take_offer, offers))
             work()
         finally:
+            waiting.clear()
             started = [helper for helper in helpers if not helper.cancel()]
             offers.clear()
         for helper in started:
@@ -87,7 +91,8 @@ class Workers:
 
         if self._process != os.getpid():  # A forked child has the pool, but none of its threads.
             self._pool, self._process = ThreadPoolExecutor(self.threads, "kinseek"), os.getpid()
-        return self._pool.submit(run)
+        with starting_thread():
+            return self._pool.submit(run)
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)

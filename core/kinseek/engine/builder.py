@@ -81,7 +81,7 @@ class PipelineBuilder:
             unused = ", without its index" if records.indexes() else ""
             log.info("%s: was encoded otherwise; encoding it again as %s%s", name, alphabet.name, unused)
             encoded = encode_targets(records.batches(), records.set_names, alphabet, settings, resources, report)
-            records = replace(encoded, arrays={**encoded.arrays, **records.annotations})
+            records = replace(encoded, arrays={**encoded.arrays, **records.annotations}, source=records.source)
         context = search_context(name, records, alphabet, scheme, resources.backend, resources.workers, settings)
         maker = ProfileMaker(alphabet, scheme, model)
         return ScoredTargets(records, context, maker, _calibrate(maker, context), settings)

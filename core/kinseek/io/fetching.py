@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator, Mapping
 from email.utils import parsedate_to_datetime
 from http import HTTPStatus
 from pathlib import Path
+from time import sleep
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 
 from kinseek.base.byte_sources import ByteSource, decompress_and_decode
@@ -68,7 +69,7 @@ def _with_retries(attempt: Callable[[], Value], got_further: Callable[[], bool] 
             if failures == TRIES:
                 raise InputError(f"{error}; run the same command again to go on") from error
             log.warning("%s; trying again in %.0f s", error, pause)
-            time.sleep(pause)
+            sleep(pause)
 
 
 class _Version(NamedTuple):

@@ -204,7 +204,8 @@ class DatabaseBuilder:
 
     def set_taxa(self, tree: Mapping[str, Array], maps: Sequence[str], report: Report) -> None:
         """Give each record its taxon, if there is a taxonomy. `tree` replaces the stored one unless it is empty."""
-        self.arrays |= self._annotations.taxonomy(self.encoded, tree, maps, report)
+        scratch_folder = Path(self.path).resolve().parent
+        self.arrays |= self._annotations.taxonomy(self.encoded, tree, maps, report, scratch_folder)
 
     def set_index(
         self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: MemoryBudget

@@ -27,6 +27,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Alignments, Origins, Records, SearchContext, Segments, offsets_of
 from kinseek.plugin.fields import INPUT_INDEX, holds_profiles
 from kinseek.plugin.ragged import concatenate_ranges, take_ragged
+from kinseek.store.container import Reading
 from kinseek.store.encoded_records import BATCH_RESIDUES, EncodedRecords
 from kinseek.workflows.tracebacks import scores_along, traced_in_boxes
 
@@ -94,7 +95,8 @@ def given_hits(query: str, target: str, source: AlignmentSource, options: Mappin
     def tabulate(batch: tuple[Records, GivenAlignments]) -> Table:
         records, given = batch
         encoded = forward.encode_queries(records, queries.set_names, StageTimer(), mask=False).encoded
-        return _Tabulation(forward, encoded, source.misfit).table(given)
+        with Reading(forward.targets.source):
+            return _Tabulation(forward, encoded, source.misfit).table(given)
 
     def tables() -> Generator[Table, None, None]:
         with contextlib.closing(session):

@@ -11,7 +11,7 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array
-from kinseek.plugin import Annotations, Reader, Records, Source, Texts
+from kinseek.plugin import Annotations, NoRecordsError, Reader, Records, Source, Texts
 from kinseek_alphabets.readers.mmseqs.annotations import MEMBERS_SUFFIX, clusters_of, read_annotations
 from kinseek_alphabets.readers.mmseqs.chains import ChainReader
 from kinseek_alphabets.readers.mmseqs.entries import LETTERS, PADDED, Entries, Places, data_files, exists, type_of
@@ -79,7 +79,7 @@ class MmseqsReader(Reader):
 
     def read(self, source: Source) -> Iterator[Records]:
         if not (path := source.path):
-            raise InputError(f"{source.name}: looks like an MMseqs2 database, which must be given by its path")
+            raise NoRecordsError(f"{source.name}: looks like an MMseqs2 database, which must be given by its path")
         if (kind := type_of(path, path)) & 0xFFFF not in (*_FIELD_OF_TYPE, _PROFILES):
             raise InputError(f"{path}: this MMseqs2 database does not hold sequences or profiles")
         residues = Entries(path, path)

@@ -16,6 +16,7 @@ from kinseek.execution.journal import describe_search
 from kinseek.jit import Array
 from kinseek.plugin import Records, Texts
 from kinseek.profiles import diversity
+from kinseek.store.container import Reading
 from kinseek.store.targets import Targets
 from kinseek.store.taxonomy.tree import RECORD_NODES
 from kinseek.workflows.msa import rows
@@ -100,8 +101,15 @@ class ChainAligner:
         timer, pipeline = StageTimer(report), self._main.pipeline
         is_sharded = any(each.pipeline.needs_all_memory for each in (self._main, self._env) if each)
         batches = _batches(chains, pipeline.batch_residues if is_sharded else _BATCH_RESIDUES)
+        searches = filter(None, (self._main, self._env, self._templates))
+        reading = Reading(*(each.targets.records.source for each in searches))
+
+        def align_batch(some: Mapping[bytes, Wanted]) -> list[ChainRows]:
+            with reading:
+                return self._align(some, timer)
+
         filled = cut = 0
-        for batch in (map if is_sharded else self._workers.stream)(lambda some: self._align(some, timer), batches):
+        for batch in (map if is_sharded else self._workers.stream)(align_batch, batches):
             filled += sum(chain.filled_max_seqs for chain in batch)
             cut += sum(chain.was_cut for chain in batch)
             yield from batch
