@@ -12,6 +12,7 @@ from kinseek_alphabets.readers.hmmer import HmmerReader
 from kinseek_alphabets.readers.mmseqs import MmseqsReader
 from kinseek_alphabets.readers.mmseqs.colabfold import ColabfoldReader
 from kinseek_alphabets.readers.pir import PirReader
+from kinseek_alphabets.readers.prodigal import ProdigalReader
 from kinseek_alphabets.readers.sam import BamReader, SamReader
 from kinseek_alphabets.readers.structures import BinaryCifReader, MmcifReader, MmjsonReader, PdbReader
 from kinseek_alphabets.readers.tables import CsvReader
@@ -31,7 +32,7 @@ def register_alphabets() -> list[type[Alphabet]]:
 @hookimpl
 def register_readers() -> list[type[Reader]]:
     structures = PdbReader, MmcifReader, MmjsonReader, BinaryCifReader, FoldcompReader
-    others = GenbankReader, EmblReader, GffReader, SamReader, BamReader, CsvReader
+    others = GenbankReader, EmblReader, GffReader, ProdigalReader, SamReader, BamReader, CsvReader
     return [FastaReader, FastqReader, PirReader, *others, *structures, MmseqsReader, ColabfoldReader, HmmerReader]
 
 

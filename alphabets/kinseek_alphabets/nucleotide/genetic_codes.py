@@ -6,6 +6,7 @@ from itertools import product
 import numpy as np
 
 from kinseek.jit import Array
+from kinseek.plugin import Option
 
 _STANDARD = "FFLLSSSSYY**CC*WLLLLPPPPHHQQRRRRIIIMTTTTNNKKSSRRVVVVAAAADDEEGGGG"
 """This gives the meaning of each codon, with the bases in the order TCAG."""
@@ -39,6 +40,7 @@ CODES = {
     32: ("TAGW", "TTG CTG ATT ATC ATA ATG GTG"),
     33: ("TAAY TGAW AGAS AGGK", "TTG CTG ATG GTG"),
 }
+TRANSLATION_TABLE = Option("translation_table", int, 1, "NCBI's number of the genetic code.", choices=tuple(CODES))
 IUPAC = "-ACMGRSVTWYHKDBN"
 """A letter's index in this string holds its bases as bits: A 1, C 2, G 4 and T 8."""
 

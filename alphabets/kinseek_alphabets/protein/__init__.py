@@ -11,7 +11,7 @@ import numpy as np
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, HitTable, Option, Records, Segments, Skipped, Track
 from kinseek_alphabets.nucleotide import STRAND, directions, orfs
-from kinseek_alphabets.nucleotide.genetic_codes import CODES
+from kinseek_alphabets.nucleotide.genetic_codes import TRANSLATION_TABLE
 from kinseek_alphabets.protein import residue_odds
 
 # Robinson and Robinson 1991, per thousand.
@@ -45,7 +45,7 @@ class ProteinAlphabet(Alphabet):
     tracks = (AMINO_ACIDS,)
     random_background = True
     options = stored_options = (
-        Option("translation_table", int, 1, "NCBI's number of the genetic code.", choices=tuple(CODES)),
+        TRANSLATION_TABLE,
         Option("min_length", int, 0, "The fewest codons in an ORF; 0 takes 30, or fewer for short reads.", minimum=0),
         Option(
             "orf_start_mode",

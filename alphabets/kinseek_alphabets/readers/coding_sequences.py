@@ -1,18 +1,37 @@
 """These functions cut annotated coding sequences out of a contig, and translate them."""
 
-import re
+from collections import Counter
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from kinseek.plugin import Option
-from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_tables
+from kinseek import InputError
+from kinseek.plugin import NoRecordsError, Option, Source
+from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, TRANSLATION_TABLE, codon_tables
+from kinseek_alphabets.readers.entry_reader import Entry, EntryReader
 
-CDS = Option("cds", bool, False, "Read the proteins of the CDS features of GenBank, EMBL and GFF3, not the contigs.")
+CDS = Option("cds", bool, False, "Read the proteins of the CDS features of GenBank, EMBL, GFF3 and GTF, not contigs.")
+MOST_EXONS = 10_000
+LONGEST_CDS = 10_000_000
+"""This is in bases."""
+MOST_COVERAGE, FREE_BASES = 30, 50_000_000
+"""Beyond the free bases, a file's coding sequences may cover its contigs this many times."""
+
 _BITS = bytes(IUPAC.find(chr(byte).upper().replace("U", "T")[:1]) % 16 or 15 for byte in range(256))
 """This gives each byte's bases as bits. What is no base may be any."""
-_COMPLEMENT = np.array([int(f"{bits:04b}"[::-1], 2) for bits in range(16)], np.uint16)
+_COMPLEMENT_BITS = bytes(int(f"{bits:04b}"[::-1], 2) for bits in _BITS)
+_CODON_WEIGHTS = np.array([1 << 8, 1 << 4, 1], np.uint16)
+_STOP = b"*"
+
+
+class UnusableCdsError(Exception):
+    """A CDS has no protein, for the cause in the message. It is skipped."""
+
+
+class CdsLimitError(Exception):
+    """A CDS is over the limit in the message. Its file is refused."""
 
 
 class Exon(NamedTuple):
@@ -22,46 +41,224 @@ class Exon(NamedTuple):
     is_reverse: bool
 
 
-def translated(contig: bytes, exons: Sequence[Exon], phase: int, code: int, has_start: bool) -> bytes:
-    """Return the protein of exons in the order of reading. Raise `ValueError` with the cause if there is none.
+class RecodedCodon(NamedTuple):
+    """A codon that means something else than the genetic code says, such as selenocysteine."""
 
-    An exon that crosses the origin of a circle may stop beyond the end, as in GFF3, or before its start.
-    """
-    if code not in CODES:
-        raise ValueError(f"there is no genetic code {code}")
+    pieces: Sequence[Exon]
+    letter: str
+
+
+class Contig(NamedTuple):
+    bases: bytes | memoryview
+    is_circular: bool | None
+    """This is None if the file does not say."""
+
+
+@dataclass(slots=True)
+class CodingSequence:
+    exons: Sequence[Exon]
+    """These are in the order of reading. One that crosses the origin may stop beyond the end, or before its start."""
+    phase: int
+    """This many bases come before the first codon."""
+    code: int
+    has_start: bool = True
+    """This is false if the gene begins before its first exon, so that its first codon is an ordinary one."""
+    recoded: Sequence[RecodedCodon] = ()
+
+
+class Protein(NamedTuple):
+    letters: bytes
+    """These include the final stop, if the CDS does."""
+    is_cut: bool = False
+    """This is true if the CDS runs past the end of a linear contig."""
+
+    @property
+    def inner_stops(self) -> int:
+        return self.letters.rstrip(_STOP).count(_STOP)
+
+    @property
+    def ends_with_stop(self) -> bool:
+        return self.letters.endswith(_STOP)
+
+
+def translated(cds: CodingSequence, contig: Contig) -> Protein:
+    """Return the protein, or raise `UnusableCdsError` or `CdsLimitError`."""
+    length = len(contig.bases)
+    if cds.code not in CODES:
+        raise UnusableCdsError(f"there is no genetic code {cds.code}")
+    if all(0 <= start < stop <= length for start, stop, _ in cds.exons):
+        return Protein(_letters(cds, contig.bases))
+    around = None if contig.is_circular is False else _around_the_origin(cds, length)
+    if around and (contig.is_circular or _is_whole_gene(around, contig.bases)):
+        return Protein(_letters(around, contig.bases))
+    return Protein(_letters(_cut_at_the_end(cds, length), contig.bases), is_cut=True)
+
+
+def _around_the_origin(cds: CodingSequence, length: int) -> CodingSequence | None:
+    """Return the CDS with its exons split at the origin of a circle, or None if they do not fit on it."""
+    exons: list[Exon] = []
+    for start, stop, is_reverse in cds.exons:
+        size = stop - start if start < stop else stop + length - start
+        if not (0 <= start < 2 * length and 0 < size <= length):
+            return None
+        first = start % length
+        pieces = [Exon(first, min(first + size, length), is_reverse)]
+        if first + size > length:
+            pieces.append(Exon(0, first + size - length, is_reverse))
+        exons += reversed(pieces) if is_reverse else pieces
+    recoded = [
+        RecodedCodon([Exon(start % length, start % length + stop - start, False) for start, stop, _ in pieces], letter)
+        for pieces, letter in cds.recoded
+    ]
+    return CodingSequence(exons, cds.phase, cds.code, cds.has_start, recoded)
+
+
+def _is_whole_gene(cds: CodingSequence, bases: bytes | memoryview) -> bool:
+    """Return whether the first stop is the last codon or, as GTF leaves that out, the one after it."""
+    start, stop, is_reverse = cds.exons[-1]
+    longer = Exon(max(start - 3, 0), stop, True) if is_reverse else Exon(start, stop + 3, False)
+    extended = CodingSequence([*cds.exons[:-1], longer], cds.phase, cds.code, recoded=cds.recoded)
+    return _letters(extended, bases).find(_STOP) >= max(len(_letters(cds, bases)) - 1, 0)
+
+
+def _cut_at_the_end(cds: CodingSequence, length: int) -> CodingSequence:
+    """Return the part of the CDS that lies on a linear contig."""
+    exons: list[Exon] = []
+    lost_in_front, has_ended = 0, False
+    for start, stop, is_reverse in cds.exons:
+        lost = stop - max(start, length) if stop > length else 0
+        is_kept = start < length
+        leaves_a_gap = (has_ended and is_kept) or (bool(exons and lost) and is_reverse and is_kept)
+        if not 0 <= start < stop or leaves_a_gap:
+            raise _outside(Exon(start, stop, is_reverse), length)
+        if lost and not exons and (is_reverse or not is_kept):
+            lost_in_front += lost
+        elif lost:
+            has_ended = True
+        if is_kept:
+            exons.append(Exon(start, min(stop, length), is_reverse))
+    if not exons:
+        raise _outside(cds.exons[0], length)
+    phase = (cds.phase - lost_in_front) % 3
+    return CodingSequence(exons, phase, cds.code, cds.has_start and not lost_in_front, cds.recoded)
+
+
+def _outside(exon: Exon, length: int) -> UnusableCdsError:
+    return UnusableCdsError(f"{exon.start + 1}..{exon.stop} is not within the {length:,} bases of its sequence")
+
+
+def _letters(cds: CodingSequence, bases: bytes | memoryview) -> bytes:
+    if sum(stop - start for start, stop, _ in cds.exons) > LONGEST_CDS:
+        raise CdsLimitError(f"is over the limit of {LONGEST_CDS:,} bases")
     pieces = []
-    for start, end, is_reverse in exons:
-        stop = end + len(contig) * (end <= start)
-        if not 0 <= start < min(stop, len(contig)) or stop - start > len(contig):
-            raise ValueError(f"{start + 1}..{end} is not within the {len(contig):,} bases of its sequence")
-        bases = contig[start:stop] + contig[: max(0, stop - len(contig))]
-        bits = np.frombuffer(bases.translate(_BITS), np.uint8).astype(np.uint16)
-        pieces.append(_COMPLEMENT[bits[::-1]] if is_reverse else bits)
-    bits = np.concatenate(pieces)[phase:]
-    first, second, third = bits[: len(bits) // 3 * 3].reshape(-1, 3).T
-    codons, (letters, is_start) = first << 8 | second << 4 | third, codon_tables(code)
-    protein = letters[codons]
-    if has_start and not phase and is_start[codons[:1]].any():
+    for start, stop, is_reverse in cds.exons:
+        piece = bytes(bases[start:stop])
+        pieces.append(piece[::-1].translate(_COMPLEMENT_BITS) if is_reverse else piece.translate(_BITS))
+    bits = np.frombuffer(b"".join(pieces), np.uint8)[cds.phase :]
+    codons = bits[: len(bits) // 3 * 3].reshape(-1, 3) @ _CODON_WEIGHTS
+    letter_of, is_start = codon_tables(cds.code)
+    protein = letter_of.take(codons)
+    if cds.has_start and not cds.phase and len(codons) and is_start[codons[0]]:
         protein[0] = ord("M")
+    for codon in cds.recoded:
+        index = _index_of(codon, cds)
+        if 0 <= index < len(protein):
+            protein[index] = ord(codon.letter)
     return protein.tobytes()
 
 
-def exons_at(location: str) -> list[Exon]:
-    """Parse a location of the INSDC's feature table, such as complement(join(1..9,20..>40)), or raise `ValueError`."""
-    open_lists: list[tuple[str, list[Exon]]] = [("", [])]
-    for token in re.findall(r"\w+\(|[^(),]+|[()]", "".join(location.split())):
-        if token in ("complement(", "join(", "order("):
-            open_lists.append((token, []))
-        elif token == ")" and len(open_lists) > 1:
-            operator, exons = open_lists.pop()
-            if operator == "complement(":
-                exons = [exon._replace(is_reverse=not exon.is_reverse) for exon in reversed(exons)]
-            open_lists[-1][1].extend(exons)
-        elif span := re.fullmatch(r"[<>]?(\d{1,18})(?:\.\.[<>]?(\d{1,18}))?", token):
-            open_lists[-1][1].append(Exon(int(span[1]) - 1, int(span[2] or span[1]), False))
-        else:
-            open_lists.append((token, []))
-            break
-    if len(open_lists) > 1 or not open_lists[0][1]:
-        raise ValueError(f"it has no /translation, and {location[:60]!r} is no location within this record")
-    return open_lists[0][1]
+def _index_of(codon: RecodedCodon, cds: CodingSequence) -> int:
+    """Return the codon's place in the protein, or -1. Where exons overlap, the one that has it in frame counts."""
+    offset = -cds.phase
+    for exon in cds.exons:
+        for piece in codon.pieces:
+            start, stop = max(piece.start, exon.start), min(piece.stop, exon.stop)
+            first_base = offset + (exon.stop - stop if exon.is_reverse else start - exon.start)
+            if start < stop and first_base % 3 == 0:
+                return first_base // 3
+        offset += exon.stop - exon.start
+    return -1
+
+
+class CdsReader(EntryReader):
+    """This is the base of the readers of annotations."""
+
+    options: ClassVar[tuple[Option, ...]] = (CDS, TRANSLATION_TABLE)
+    cds: bool
+    translation_table: int
+
+    def __init__(self, **values: object) -> None:
+        super().__init__(**values)
+        is_given = values.get(TRANSLATION_TABLE.name) is not None
+        self.given_code = self.translation_table if is_given else None
+        """This is the user's genetic code, for the coding sequences whose file names none."""
+
+
+_SKIPPED_PSEUDO = "skipped_cds", "with {count} CDS of pseudogenes left out"
+_SKIPPED = "skipped_cds", "with {count} CDS left out, as at {example}"
+_CUT = "doubtful_cds", "with {count} CDS cut at the end of a linear sequence, as at {example}"
+_STOPS = (
+    "doubtful_cds",
+    "with stop codons inside {count} CDS, as at {example}; if they are many, check --translation-table and the genome",
+)
+
+
+class ProteinTally:
+    """This makes the entries of one file's proteins, holds them to the limits, and warns of what was amiss."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._counts: Counter[tuple[str, str]] = Counter()
+        self._examples: dict[tuple[str, str], str] = {}
+        self._bases_left = FREE_BASES
+        self._has_proteins = False
+
+    def add_contig(self, contig: Contig) -> None:
+        self._bases_left += MOST_COVERAGE * len(contig.bases)
+
+    def entry(self, line: int, name: str, product: str, protein: Protein) -> Entry:
+        """Return the entry of a protein that was translated here."""
+        self._bases_left -= 3 * len(protein.letters)
+        if self._bases_left < 0:
+            cause = f"the CDS so far are over the limit of {MOST_COVERAGE} times the length of the sequences"
+            raise self.refusal(line, name, cause)
+        if protein.is_cut:
+            self._count(_CUT, _place(line, name))
+        if protein.inner_stops:
+            self._count(_STOPS, _place(line, name))
+        return self.stated_entry(line, name, product, protein.letters)
+
+    def stated_entry(self, line: int, name: str, product: str, letters: bytes) -> Entry:
+        """Return the entry of a protein that the file spells out."""
+        self._has_proteins = True
+        return Entry(f"line {line}", f"{name} {product}", letters, "aa")
+
+    def skip(self, line: int, name: str, cause: object) -> None:
+        self._count(_SKIPPED, f"{_place(line, name)}: {cause}")
+
+    def skip_pseudogene(self) -> None:
+        self._count(_SKIPPED_PSEUDO, "")
+
+    def refusal(self, line: int, name: str, cause: object) -> InputError:
+        return InputError(f"{self._source.name}, {_place(line, name)}: {cause}")
+
+    def _count(self, warning: tuple[str, str], example: str) -> None:
+        self._counts[warning] += 1
+        self._examples.setdefault(warning, example)
+
+    def warn(self) -> None:
+        for warning, count in self._counts.items():
+            kind, text = warning
+            self._source.warn(kind, text.format(count=f"{count:,}", example=self._examples[warning]))
+
+    def require_proteins(self) -> None:
+        """Raise `NoRecordsError` with the reason if the file gave no protein."""
+        if self._has_proteins:
+            return
+        if _SKIPPED in self._examples:
+            raise NoRecordsError(f"{self._source.name}: no CDS can be translated; {self._examples[_SKIPPED]}")
+        raise NoRecordsError(f"{self._source.name}: has no CDS features" + " but pseudogenes" * bool(self._counts))
+
+
+def _place(line: int, name: str) -> str:
+    return f"line {line}, CDS {name[:80]}"

@@ -8,123 +8,169 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from kinseek import InputError
 from kinseek.plugin import NoRecordsError, Source
-from kinseek_alphabets.readers.coding_sequences import CDS, exons_at, translated
-from kinseek_alphabets.readers.entry_reader import (
-    LONGEST_ENTRY,
-    UNDECIDED,
-    Entry,
-    EntryReader,
-    blocks_of_lines,
-    decoded,
-    with_line_feeds,
-)
+from kinseek_alphabets.readers.coding_sequences import CdsReader, Contig, ProteinTally
+from kinseek_alphabets.readers.entry_reader import UNDECIDED, Entry, blocks_of_lines, decoded, with_line_feeds
+from kinseek_alphabets.readers.fastx import CHUNK_BYTES, LONGEST_HEADER
+from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature, cds_features, proteins_of
 
+LONGEST_ENTRY = 3 << 30
+"""This many bytes hold the longest record in numbered lines."""
+MOST_CDS_BYTES = 1 << 28
+"""An entry's CDS features wait for its sequence in this much memory."""
+_BYTES_PER_FEATURE = 150
 _PLACEHOLDERS = ("", ".", "XXX", "unknown", "<unknown")
 """Editors and annotation programs write these where a record has no accession or description."""
 _NOT_LETTERS = b" \t\n0123456789"
 _FIELD_OF_UNIT = {b"bp": "nt", b"aa": "aa"}
+_STATED_LENGTH = re.compile(rb"\n.*?(?<!\d)(\d++)[ \t]++(bp|aa)\b", re.IGNORECASE)
+_TOPOLOGY = re.compile(rb"\n.*?[ \t;](?:(circular)|linear)\b", re.IGNORECASE)
 
 
-class _FlatFileReader(EntryReader):
-    options = (CDS,)
-    cds: bool
-    first_line: ClassVar[bytes]
+class Layout(NamedTuple):
+    first_line: bytes
     """This pattern matches the start of an entry's first line."""
-    sequence_start: ClassVar[bytes]
-    """The line before the residues starts so."""
-    feature_start: ClassVar[bytes]
+    table_start: bytes
+    """The feature table starts so, with a line feed."""
+    margin: bytes
     """This is in front of the key of a feature."""
+    sequence_start: bytes
+    """The line before the residues starts so, with a line feed."""
+
+
+class FlatEntry:
+    """One entry while it is read. Only its header, its CDS features and its residues are kept, each within a limit."""
+
+    def __init__(self, source: Source, layout: Layout, line: int, wants_features: bool) -> None:
+        self._source, self._layout, self._wants_features = source, layout, wants_features
+        self.line = line
+        self.header = b""
+        """These are the lines before the features, with a line feed in front."""
+        self.features: list[Feature] = []
+        self.residues = bytearray()
+        self.is_closed = False
+        """This is true once // has ended the entry."""
+        self._table: bytes | None = None
+        """This is the unread end of the feature table, once that has begun."""
+        self._table_line = line
+        self._in_sequence = False
+        self._size = self._feature_bytes = self._checked_residues = 0
+
+    def add(self, text: bytes, is_last: bool) -> None:
+        """Take some lines, each with a line feed in front of it."""
+        self._size += len(text)
+        if self._size > LONGEST_ENTRY:
+            raise self._refusal(self.line, "the entry", LONGEST_ENTRY)
+        if not self._in_sequence:
+            annotation, mark, text = text.partition(self._layout.sequence_start)
+            self._in_sequence = bool(mark)
+            self._add_annotation(annotation, is_last or self._in_sequence)
+            text = text.partition(b"\n")[2]
+        self.residues += text.translate(None, _NOT_LETTERS)
+        if len(self.residues) > self._checked_residues * 5 // 4 + CHUNK_BYTES:
+            self._checked_residues = len(self.residues)
+            self._source.check_length(f"at line {self.line}", np.frombuffer(self.residues, np.uint8))
+
+    def _add_annotation(self, text: bytes, is_last: bool) -> None:
+        if self._table is None:
+            start = text.find(self._layout.table_start)
+            if start < 0:  # Some editors leave the table's title out.
+                start = text.find(b"\n" + self._layout.margin + b"CDS ")
+            self.header += text if start < 0 else text[:start]
+            if len(self.header) > LONGEST_HEADER:
+                raise self._refusal(self.line, "the entry's header", LONGEST_HEADER)
+            if start < 0:
+                return
+            self._table, text = b"", text[start:]
+            self._table_line += self.header.count(b"\n") - 1 if self._wants_features or not is_last else 0
+        if is_last and not self._wants_features:
+            return
+        table = self._table + text
+        # The last feature may go on in the next block.
+        last_key = None if is_last else re.match(rb"(?s).*(?=\n%b\S)" % self._layout.margin, table)
+        whole = len(table) if is_last else last_key.end() if last_key else 0
+        if self._wants_features:
+            self._keep_cds(table[:whole])
+        self._table_line += table.count(b"\n", 0, whole)
+        self._table = table[whole:]
+        if len(self._table) > LONGEST_HEADER:
+            raise self._refusal(self._table_line + 1, "a feature", LONGEST_HEADER)
+
+    def _keep_cds(self, table: bytes) -> None:
+        for feature in cds_features(table, self._table_line, self._layout.margin):
+            if len(feature.text) > LONGEST_HEADER:
+                raise self._refusal(feature.line, "a feature", LONGEST_HEADER)
+            self._feature_bytes += len(feature.text) + _BYTES_PER_FEATURE
+            if self._feature_bytes > MOST_CDS_BYTES:
+                raise self._refusal(self.line, "the text of the entry's CDS features", MOST_CDS_BYTES)
+            self.features.append(feature)
+
+    def _refusal(self, line: int, what: str, limit: int) -> InputError:
+        size = f"{limit >> 30} GB" if limit >> 30 else f"{limit >> 20} MB"
+        return InputError(f"{self._source.name}, line {line}: {what} is over the limit of {size}")
+
+
+def flat_entries(source: Source, layout: Layout, wants_features: bool) -> Iterator[FlatEntry]:
+    borders = re.compile(rb"\n(?:(//)|(?:\xef\xbb\xbf)?(?=" + layout.first_line + b"))")
+    entry, line = None, 0
+    for block in blocks_of_lines(source):
+        block, start, line_feed = b"\n" + block[:-1], 0, b""
+        for border in borders.finditer(block):
+            line += block.count(b"\n", start, border.start()) + 1
+            if entry:
+                entry.add(line_feed + block[start : border.start()], is_last=True)
+                entry.is_closed = bool(border[1])
+                yield entry
+            entry = None if border[1] else FlatEntry(source, layout, line, wants_features)
+            start, line_feed = border.end(), b"\n"
+        line += block.count(b"\n", start)
+        if entry:
+            entry.add(line_feed + block[start:], is_last=False)
+    if entry:
+        entry.add(b"", is_last=True)
+        yield entry
+
+
+class _FlatFileReader(CdsReader):
+    layout: ClassVar[Layout]
 
     def recognizes(self, head: bytes) -> bool:
-        return b"\0" not in head and bool(re.search(rb"(?m)^" + self.first_line, with_line_feeds(head)))
+        return b"\0" not in head and bool(re.search(rb"(?m)^" + self.layout.first_line, with_line_feeds(head)))
 
     @abstractmethod
-    def header(self, annotation: bytes) -> str:
-        """Return a FASTA header from the lines before the residues, which start with a line feed."""
+    def header(self, entry: FlatEntry) -> str:
+        """Return a FASTA header."""
 
     def entries(self, source: Source) -> Iterator[Entry]:
-        found = False
-        for line, text, is_closed in self._texts(source):
-            annotation, _, residues = text.partition(self.sequence_start)
-            header, residues = self.header(annotation), residues.partition(b"\n")[2]
-            size = re.match(rb"\n.*?\b(\d{1,18})[ \t]+(bp|aa)\b", annotation, re.IGNORECASE)
-            place, field = f"line {line}", _FIELD_OF_UNIT[size[2].lower()] if size else UNDECIDED
-            if not is_closed and not (size and len(residues.translate(None, _NOT_LETTERS)) == int(size[1])):
-                raise InputError(
-                    f"{source.name}, {place}, record {header.partition(' ')[0]}: is truncated: it does not end with //"
-                )
-            entries = [Entry(place, header, residues, field)]
+        tally, has_residues = ProteinTally(source), False
+        for entry in flat_entries(source, self.layout, self.cds):
+            header, place = self.header(entry), f"line {entry.line}"
+            length = _STATED_LENGTH.match(entry.header)
+            field = _FIELD_OF_UNIT[length[2].lower()] if length else UNDECIDED
+            if not entry.is_closed and not (length and length[1] == b"%d" % len(entry.residues)):
+                name = header.partition(" ")[0][:80]
+                raise InputError(f"{source.name}, {place}, record {name}: is truncated: it does not end with //")
             if self.cds and field != "aa":
-                entries = list(self._proteins(source.name, line, annotation, entries[0]))
-            found = found or any(entry.text.strip() for entry in entries)
-            yield from entries
-        if not found:
-            problem = "no CDS features" if self.cds else "no residues; download the full records, or try --cds 1"
-            raise NoRecordsError(f"{source.name}: has {problem}")
+                yield from proteins_of(self._annotated_contig(header.partition(" ")[0], entry), tally)
+            else:
+                has_residues = has_residues or bool(entry.residues)
+                residues, entry.residues = bytes(entry.residues), bytearray()
+                yield Entry(place, header, residues, field)
+        if self.cds and not has_residues:
+            tally.require_proteins()
+        elif not has_residues:
+            raise NoRecordsError(f"{source.name}: has no residues; download the full records, or try --cds 1")
+        tally.warn()
 
-    def _texts(self, source: Source) -> Iterator[tuple[int, bytes, bool]]:
-        """Yield each entry's line number, its text with a line feed in front, and whether // ends it."""
-        borders = re.compile(rb"\n(?:(//)|(?:\xef\xbb\xbf)?(?=" + self.first_line + b"))")
-        parts: list[bytes] = []
-        line = first_line = 0
-        for block in blocks_of_lines(source):
-            block, start = b"\n" + block[:-1], 0
-            for border in borders.finditer(block):
-                line += block.count(b"\n", start, border.start())
-                if parts:
-                    yield first_line, b"".join([*parts, block[start : border.start()]]), bool(border[1])
-                parts, line, start = [] if border[1] else [b"\n"], line + 1, border.end()
-                first_line = line
-            line += block.count(b"\n", start)
-            if parts:
-                parts.append(block[start:])
-            if sum(map(len, parts)) > LONGEST_ENTRY:
-                raise InputError(f"{source.name}, line {first_line}: is over the limit of {LONGEST_ENTRY >> 30} GB")
-        if parts:
-            yield first_line, b"".join(parts), False
-
-    def _proteins(self, name: str, line: int, annotation: bytes, contig: Entry) -> Iterator[Entry]:
-        start, bases = self.feature_start, contig.text.translate(None, _NOT_LETTERS)
-        counted, line = 0, line - 1
-        pattern = rb"\n%bCDS[ \t]+(.*(?:\n+%b[ \t]+.*)*)" % (start, start)
-        for number, found in enumerate(re.finditer(pattern, annotation), 1):
-            line, counted = line + annotation.count(b"\n", counted, found.start(1)), found.start(1)
-            feature = _Feature.of(re.sub(rb"\n+%b[ \t]+" % start, b"\n", found[1]))
-            names = (feature.qualifiers.get(key, "") for key in ("protein_id", "locus_tag", "label", "gene"))
-            protein_id = "_".join(next(filter(None, names), f"{contig.header.partition(' ')[0]}_cds{number}").split())
-            try:
-                protein = feature.protein(bases)
-            except ValueError as error:
-                raise InputError(f"{name}, line {line}, CDS {protein_id}: {error}") from error
-            if protein is not None:
-                yield Entry(f"line {line}", f"{protein_id} {feature.qualifiers.get('product', '')}", protein, "aa")
-
-
-class _Feature(NamedTuple):
-    location: str
-    qualifiers: dict[str, str]
-
-    @classmethod
-    def of(cls, lines: bytes) -> "_Feature":
-        text = decoded(lines)
-        # A line within quotes may start with a slash too.
-        pairs = re.findall(r'\n/(\w+)(?:=("[^"]*(?:""[^"]*)*"|.*))?', text)
-        return cls(text.partition("\n/")[0], {key: value.strip().strip('"') for key, value in reversed(pairs)})
-
-    def protein(self, bases: bytes) -> bytes | None:
-        """Return the given translation, or else make one. A pseudogene has none."""
-        qualifiers = self.qualifiers
-        if "translation" in qualifiers:
-            return qualifiers["translation"].encode()
-        if "pseudo" in qualifiers or "pseudogene" in qualifiers:
-            return None
-        exons, numbers = exons_at(self.location), [qualifiers.get(key, "1") for key in ("codon_start", "transl_table")]
-        if numbers[0] not in ("1", "2", "3") or not numbers[1].isdecimal():
-            raise ValueError("its /codon_start or /transl_table is no valid number")
-        is_partial = (">" if exons[0].is_reverse else "<") in self.location
-        return translated(bases, exons, int(numbers[0]) - 1, int(numbers[1]), not is_partial)
+    def _annotated_contig(self, name: str, entry: FlatEntry) -> AnnotatedContig:
+        topology = _TOPOLOGY.match(entry.header)
+        contig = Contig(memoryview(entry.residues), bool(topology[1]) if topology else None)
+        # Bakta lists the proteins of the genes that it marks as cut or broken.
+        is_from_bakta = b"Annotated with Bakta" in entry.header
+        return AnnotatedContig(name, contig, entry.features, self.given_code or 1, is_from_bakta)
 
 
 def _value(annotation: bytes, pattern: bytes) -> str:
@@ -136,31 +182,37 @@ def _value(annotation: bytes, pattern: bytes) -> str:
 
 def _tagged(annotation: bytes, tag: bytes) -> str:
     """Return the text of the first run of EMBL's lines with this tag."""
-    return _value(annotation, rb"%b +(.*(?:\n+%b .*)*)" % (tag, tag)).replace(f" {tag.decode()} ", " ")
+    return _value(annotation, rb"%b +(.*+(?:\n++%b .*+)*+)" % (tag, tag)).replace(f" {tag.decode()} ", " ")
 
 
 class GenbankReader(_FlatFileReader):
     """GenBank and GenPept, as NCBI and sequence editors write them."""
 
     name = "genbank"
-    first_line = rb"LOCUS[ \t]+\S.*\d"
-    sequence_start, feature_start = b"\nORIGIN", b" {5}"
+    layout = Layout(rb"LOCUS[ \t]+\S.*\d", b"\nFEATURES", b"     ", b"\nORIGIN")
 
-    def header(self, annotation: bytes) -> str:
-        above_features = annotation.partition(b"\nFEATURES")[0]
-        names = (_value(above_features, tag + rb"[ \t]+(\S+)") for tag in (b"VERSION", b"ACCESSION", b"LOCUS"))
-        description = _value(above_features, rb"DEFINITION[ \t]+(.*(?:\n+ {5,}.*)*)").removesuffix(".")
-        return f"{next(filter(None, names), 'unnamed')} {description}"
+    def header(self, entry: FlatEntry) -> str:
+        accession = _value(entry.header, rb"VERSION[ \t]+(\S+)") or _value(entry.header, rb"ACCESSION[ \t]+(\S+)")
+        description = _value(entry.header, rb"DEFINITION[ \t]+(.*+(?:\n++ {5}.*+)*+)").removesuffix(".")
+        return f"{accession or _locus_name(entry) or 'unnamed'} {description}"
+
+
+def _locus_name(entry: FlatEntry) -> str:
+    """Return the name in the LOCUS line. A long one, as of a SPAdes contig, may run into the length after it."""
+    name = _value(entry.header, rb"LOCUS[ \t]+(\S+)")
+    if re.match(rb"\nLOCUS[ \t]+\S+[ \t]+(?:bp|aa)\b", entry.header):
+        return name.removesuffix(str(len(entry.residues))) or name
+    return name
 
 
 class EmblReader(_FlatFileReader):
     """EMBL's flat files, and UniProt's, which are laid out alike."""
 
     name = "embl"
-    first_line = rb"ID {3}\S.*(?:;|\d+ (?:BP|AA)\b)"
-    sequence_start, feature_start = b"\nSQ ", b"FT {3}"
+    layout = Layout(rb"ID {3}\S.*(?:;|\d (?:BP|AA)\b)", b"\nFT   ", b"FT   ", b"\nSQ ")
 
-    def header(self, annotation: bytes) -> str:
+    def header(self, entry: FlatEntry) -> str:
+        annotation = entry.header
         name, accession = (_value(annotation, tag + rb" {3}([^\s;]+)") for tag in (b"ID", b"AC"))
         description = _tagged(annotation, b"DE")
         if full_name := re.match(r"(?:Rec|Sub)Name: Full=([^;{]*)", description):

@@ -1,58 +1,52 @@
-"""This reader takes GFF3 that ends with its sequences, as Prokka and Bakta write it."""
+"""This reader takes GFF3 and GTF, with the sequences at the end, as Prokka and Bakta write them, or in another file."""
 
+import contextlib
 import re
 import string
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from itertools import chain
-from urllib.parse import unquote
+from collections.abc import Iterable, Iterator, Sequence
 
 from kinseek import InputError
 from kinseek.jit import Array
 from kinseek.plugin import NoRecordsError, Reader, Records, Source
-from kinseek_alphabets.readers.coding_sequences import CDS, Exon, translated
-from kinseek_alphabets.readers.entry_reader import Entry, EntryReader, blocks_of_lines, decoded, with_line_feeds
+from kinseek_alphabets.readers.coding_sequences import CdsLimitError, Contig, ProteinTally, UnusableCdsError
+from kinseek_alphabets.readers.entry_reader import Entry, blocks_of_lines, with_line_feeds
+from kinseek_alphabets.readers.fastx import LONGEST_HEADER
+from kinseek_alphabets.readers.genome_files import FastaContig, GenomeReader, contigs_in
+from kinseek_alphabets.readers.gff_genes import Gene, genes_of, protein_of
+from kinseek_alphabets.readers.gff_lines import FEATURE, AnnotatedSequence, GffFeatures
 
-_FEATURE = rb"[^\t\n]+\t[^\t\n]*\t[^\t\n]+\t\d+\t\d+\t[^\t\n]*\t[-+.?]\t[012.]\t"
-
-
-@dataclass
-class _CodingSequence:
-    line: int
-    name: str
-    attributes: dict[str, str]
-    exons: list[tuple[Exon, int]] = field(default_factory=list)
-    """Each comes with its phase."""
-
-    def protein(self, contig: bytes) -> bytes:
-        is_reverse, code = self.exons[0][0].is_reverse, self.attributes.get("transl_table", "11")
-        exons, phases = zip(*sorted(self.exons, reverse=is_reverse), strict=True)
-        # NCBI marks an open end with a range, and Prodigal with a digit for each end.
-        is_partial = ("end_range" if is_reverse else "start_range") in self.attributes
-        is_partial |= self.attributes.get("partial") in ("11", "01" if is_reverse else "10")
-        return translated(contig, exons, phases[0], int(code) if code.isdecimal() else 0, not is_partial)
+_DEFAULT_CODE = 11
+"""This differs from the standard code only in having more start codons."""
+_MITOCHONDRION = re.compile(r"(?i)(?:chr_?)?(?:M|MT|MtDNA|Mito|mitochondrion_genome)")
+_YEAST_MITOCHONDRION = ("Mito", "chrmt")
+"""These are the names at Ensembl and SGD."""
+_MOST_GENES_OF_A_MITOCHONDRION = 1000
 
 
 class _Sections:
-    """This gives the lines of the features first, and is then a source of FASTA, with blank lines in their place."""
+    """This is a source of the features' lines first, and after `start_fasta` of the FASTA that follows them."""
 
     def __init__(self, source: Source) -> None:
         self.name, self.path, self._source = source.name, source.path, source
-        self._blocks, self._ready = blocks_of_lines(source), b""
+        self.has_fasta = False
+        self._in_fasta = False
+        self._fasta_start = b""
+        self._last_byte = b"\n"
+        self._lines = self._line_bytes = 0
 
     def features(self) -> Iterator[bytes]:
         """Yield blocks of lines up to the first FASTA header."""
-        lines = 0
-        for block in self._blocks:
-            if header := re.search(rb"(?m)^>", block):
-                yield block[: header.start()]
-                self._ready = b"\n" * (lines + block.count(b"\n", 0, header.start())) + block[header.start() :]
-                return
-            lines += block.count(b"\n")
+        for block in blocks_of_lines(self):
+            self._lines += block.count(b"\n")
             yield block
-        raise NoRecordsError(
-            f"{self.name}: is GFF without sequences; give the FASTA file, or append it after a line with ##FASTA"
-        )
+
+    def start_fasta(self) -> Source:
+        self._in_fasta = True
+        if self._lines < LONGEST_HEADER // 2:  # Blank lines keep the line numbers in messages right.
+            self._fasta_start = b"\n" * self._lines + self._fasta_start
+        else:
+            self.name += ", in its FASTA section"
+        return self
 
     def check_length(self, record: str, letters: Array) -> None:
         self._source.check_length(record, letters)
@@ -61,24 +55,35 @@ class _Sections:
         self._source.warn(kind, remark)
 
     def read(self, size: int = -1) -> bytes:
-        parts, total = [self._ready], len(self._ready)
-        while (size < 0 or total < size) and (block := next(self._blocks, b"")):
-            parts.append(block)
-            total += len(block)
-        text = b"".join(parts)
-        self._ready = text[size:] if size >= 0 else b""
-        return text[: len(text) - len(self._ready)]
+        if not self._in_fasta:
+            return b"" if self.has_fasta else self._read_features(size)
+        start = self._fasta_start if size < 0 else self._fasta_start[:size]
+        self._fasta_start = self._fasta_start[len(start) :]
+        return start + self._source.read(size if size < 0 else size - len(start))
+
+    def _read_features(self, size: int) -> bytes:
+        text = self._source.read(size)
+        joined = self._last_byte + text
+        headers = [at for at in (joined.find(b"\n>"), joined.find(b"\r>")) if at >= 0]
+        if headers:
+            self.has_fasta = True
+            text, self._fasta_start = text[: min(headers)], text[min(headers) :]
+        self._last_byte = text[-1:]
+        last_end = max(text.rfind(b"\n"), text.rfind(b"\r"))
+        self._line_bytes = len(text) - last_end - 1 + (self._line_bytes if last_end < 0 else 0)
+        if self._line_bytes > LONGEST_HEADER:
+            raise InputError(f"{self.name}, line {self._lines + 1}: is over the limit of {LONGEST_HEADER >> 20} MB")
+        return text
 
 
-class GffReader(EntryReader):
-    """GFF3 with a ##FASTA section."""
+class GffReader(GenomeReader):
+    """GFF3 and GTF, with a ##FASTA section or a genome in another file."""
 
     name = "gff"
-    options = (CDS,)
-    cds: bool
+    endings = "gff[23]?|gtf"
 
     def recognizes(self, head: bytes) -> bool:
-        return bool(re.search(rb"(?m)^(?:##gff-version|%b)" % _FEATURE, with_line_feeds(head)))
+        return bool(re.search(rb"(?m)^(?:##gff-version|%b\t)" % FEATURE, with_line_feeds(head)))
 
     def with_lower_case(self) -> Reader:
         return self.with_letters(string.ascii_lowercase)
@@ -89,45 +94,95 @@ class GffReader(EntryReader):
         sections = _Sections(source)
         for _ in sections.features():
             pass
-        return self.fasta.read(sections)
+        if not sections.has_fasta:
+            raise NoRecordsError(
+                f"{source.name}: is GFF without sequences; give the FASTA file, or add --cds 1 for the proteins"
+            )
+        return self.fasta.read(sections.start_fasta())
 
     def entries(self, source: Source) -> Iterator[Entry]:
         sections = _Sections(source)
-        waiting = _coding_sequences(source.name, chain.from_iterable(map(bytes.splitlines, sections.features())))
-        if not waiting:
+        features = GffFeatures(source.name, sections.features())
+        if not features.has_cds:
             raise NoRecordsError(f"{source.name}: has no CDS features")
-        for records in self.fasta.read(sections):
-            for contig, bases in zip(records.headers.first_words(), records.letters().raw(), strict=True):
-                for each in waiting.pop(contig, {}).values():
-                    try:
-                        protein = each.protein(bases)
-                    except ValueError as error:
-                        raise InputError(f"{source.name}, line {each.line}, CDS {each.name}: {error}") from error
-                    yield Entry(f"line {each.line}", f"{each.name} {each.attributes.get('product', '')}", protein, "aa")
-        for contig, features in waiting.items():
-            line = next(iter(features.values())).line
-            raise InputError(f"{source.name}, line {line}: the sequence {contig} is not in the ##FASTA section")
+        opened = contextlib.nullcontext(sections.start_fasta()) if sections.has_fasta else self.open_genome(source)
+        with opened as genome:
+            translator = _Translator(source, features, self.given_code, sections.has_fasta)
+            yield from translator.entries(contigs_in(genome), genome.name)
 
 
-def _coding_sequences(name: str, lines: Iterator[bytes]) -> dict[str, dict[str, _CodingSequence]]:
-    """Return each contig's coding sequences. Lines belong together if they have one transcript, or else one ID."""
-    found: dict[str, dict[str, _CodingSequence]] = {}
-    genes = set()
-    for number, line in enumerate(lines, 1):
-        if line.startswith(b"#") or not (b"\tCDS\t" in line or b"gene\t" in line):
-            continue
-        if not re.match(_FEATURE, line + b"\t"):
-            raise InputError(f"{name}, line {number}: is not a feature with GFF's nine columns")
-        contig, _, kind, start, stop, _, strand, phase, *rest = map(str.strip, decoded(line).split("\t"))
-        pairs = (pair.partition("=") for pair in "".join(rest).strip('"').split(";"))
-        attributes = {key.strip(): unquote(value) for key, _, value in pairs}
-        if kind.endswith("gene"):
-            genes.add(attributes.get("ID"))
-        elif kind == "CDS" and attributes.get("pseudo", "").lower() != "true":
-            own_id = attributes.get("ID") or f"{contig}:{start}-{stop}"
-            for parent in attributes.get("Parent", "").split(","):
-                key = own_id if not parent or (parent in genes and "ID" in attributes) else parent
-                label = "_".join(attributes.get("protein_id", key).split())
-                each = found.setdefault(unquote(contig), {}).setdefault(key, _CodingSequence(number, label, attributes))
-                each.exons.append((Exon(int(start) - 1, int(stop), strand == "-"), int(phase.replace(".", "0"))))
-    return found
+class _Translator:
+    """This gives the proteins of one file's features."""
+
+    def __init__(self, source: Source, features: GffFeatures, given_code: int | None, has_fasta: bool) -> None:
+        self._source, self._features, self._given_code, self._has_fasta = source, features, given_code, has_fasta
+        self._tally = ProteinTally(source)
+
+    def entries(self, contigs: Iterable[FastaContig], genome_name: str) -> Iterator[Entry]:
+        waiting, first_name = self._features.sequences, ""
+        for header, bases in contigs:
+            first_word = "".join(header.split(maxsplit=1)[:1])
+            first_name = first_name or first_word
+            name = header if header in waiting else first_word
+            if sequence := waiting.pop(name, None):
+                yield from self._proteins(name, sequence, Contig(bases, sequence.is_circular))
+        where = "the ##FASTA section" if self._has_fasta else genome_name
+        where += f", which starts with {first_name[:80]}" * bool(first_name)
+        for name, sequence in waiting.items():
+            for gene in genes_of(sequence.lines(), self._features, None, _DEFAULT_CODE):
+                self._tally.skip(gene.line_number, gene.name(name), f"the sequence {name[:80]} is not in {where}")
+        self._tally.require_proteins()
+        self._tally.warn()
+
+    def _proteins(self, sequence_name: str, sequence: AnnotatedSequence, contig: Contig) -> Iterator[Entry]:
+        self._tally.add_contig(contig)
+        stated_code = sequence.code or self._features.code
+        code = int(stated_code or self._given_code or _DEFAULT_CODE)
+        genes = genes_of(sequence.lines(), self._features, contig, code)
+        if not stated_code and _MITOCHONDRION.fullmatch(sequence_name):
+            code = self._mitochondrial_code(sequence_name, genes, contig) or code
+        seen = set()
+        for gene in genes:
+            name = self._name(gene, sequence_name)
+            # Transcripts that differ only outside their CDS may share its protein_id.
+            identity = name, gene.line_number, gene.lines[-1].number, len(gene.lines)
+            if identity in seen:
+                continue
+            seen.add(identity)
+            if gene.attribute("is_pseudo") and not self._features.is_from_bakta:
+                self._tally.skip_pseudogene()
+                continue
+            try:
+                protein = protein_of(gene, contig, code)
+                yield self._tally.entry(gene.line_number, name, gene.attribute("product"), protein)
+            except UnusableCdsError as error:
+                self._tally.skip(gene.line_number, name, error)
+            except CdsLimitError as error:
+                raise self._tally.refusal(gene.line_number, name, error) from error
+
+    def _name(self, gene: Gene, sequence_name: str) -> str:
+        name = gene.name(sequence_name)
+        # Prodigal's ID counts the sequences, but its file of proteins names them.
+        if gene.lines[0].is_from_prodigal and not self._has_fasta and re.fullmatch(r"\d+_\d+", name):
+            return f"{sequence_name}_{name.partition('_')[2]}"
+        return name
+
+    def _mitochondrial_code(self, sequence_name: str, genes: Sequence[Gene], contig: Contig) -> int | None:
+        """Return the likely code that leaves the fewest stops in the genes that name none, as in Ensembl's files."""
+        genes = [gene for gene in genes if not gene.attribute("code")]
+        if not 0 < len(genes) <= _MOST_GENES_OF_A_MITOCHONDRION:
+            return None
+
+        def stops(code: int) -> int:
+            count = 0
+            for gene in genes:
+                with contextlib.suppress(UnusableCdsError, CdsLimitError):
+                    count += protein_of(gene, contig, code).inner_stops
+            return count
+
+        likely = (3, _DEFAULT_CODE) if sequence_name in _YEAST_MITOCHONDRION else (2, _DEFAULT_CODE, 5)
+        code = min((self._given_code, *likely) if self._given_code else likely, key=stops)
+        if code != (self._given_code or _DEFAULT_CODE):
+            remark = f"without a genetic code for the mitochondrial sequence {sequence_name}, read with code {code}"
+            self._source.warn("doubtful_cds", remark)
+        return code

@@ -149,7 +149,8 @@ def create_options() -> list[Option]:
     core.append(
         Option("members", bool, True, "0 takes only the representatives of another program's clustered database.")
     )
-    return [*core, *installed().stored_options(Alphabet), *installed().options(Reader)]
+    # A reader may share an option with an alphabet, such as the genetic code.
+    return list(dict.fromkeys([*core, *installed().stored_options(Alphabet), *installed().options(Reader)]))
 
 
 def index_options() -> list[Option]:

@@ -1,7 +1,8 @@
 """A reader turns one file format into records."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import ClassVar, Protocol
 
 from kinseek.jit import Array
@@ -61,6 +62,17 @@ class Reader(Plugin):
         The path itself need not exist, and `read` then gets a source that has only a name and a path.
         """
         return ()
+
+    def companion_among(self, name: str, neighbours: Collection[str]) -> str | None:
+        """Return the name of the file that is read along with this one, as a genome is with its annotation.
+
+        `neighbours` are the names of the files in the same folder. A companion is no input of its own.
+        """
+        return None
+
+    def with_companion(self, open_companion: Callable[[], AbstractContextManager[Source]]) -> "Reader":
+        """Return a reader for a file whose companion this function opens, as it may lie in an archive."""
+        return self
 
     def with_members(self, path: str) -> str:
         """Return the name of the whole set, if `path` names one that has only the representatives of clusters."""

@@ -1,0 +1,221 @@
+"""These functions put the CDS lines of one sequence together. Annotators differ in how they mark what belongs where."""
+
+import re
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from urllib.parse import unquote
+
+from kinseek_alphabets.readers.coding_sequences import (
+    MOST_EXONS,
+    CdsLimitError,
+    CodingSequence,
+    Contig,
+    Exon,
+    Protein,
+    RecodedCodon,
+    UnusableCdsError,
+    translated,
+)
+from kinseek_alphabets.readers.gff_lines import CODING, SELENOCYSTEINE, START_CODON, GffFeatures, Line
+from kinseek_alphabets.readers.locations import MOST_RECODED_CODONS, parse_recoded_codons
+
+_LONGEST_SLIPPAGE = 30
+"""Parts of one CDS overlap by at most this many bases, where the ribosome slips back."""
+
+
+@dataclass(slots=True)
+class Gene:
+    """This is what one protein is made from."""
+
+    lines: Sequence[Line]
+    """These are its CDS lines, in file order."""
+    parent: str
+    is_named_by_parent: bool
+    lacks_start_codon: bool = False
+    selenocysteines: Sequence[Line] = ()
+
+    @property
+    def line_number(self) -> int:
+        return int(self.lines[0].number)
+
+    def attribute(self, name: str) -> str:
+        """Return the first value that one of the lines has."""
+        return unquote(next(filter(None, (getattr(line, name) for line in self.lines)), ""))
+
+    def name(self, sequence_name: str) -> str:
+        first = self.lines[0]
+        has_one_id = all(line.id == first.id for line in self.lines)
+        own_id = unquote(first.id) if has_one_id and not self.is_named_by_parent else ""
+        name = self.attribute("protein_id") or own_id or self.parent or f"{sequence_name}:{first.start}-{first.stop}"
+        return "_".join(name.split())
+
+
+def genes_of(lines: Sequence[Line], features: GffFeatures, contig: Contig | None, code: int) -> list[Gene]:
+    """Return the genes of one sequence in file order. `code` is for those that name no genetic code."""
+    groups: defaultdict[tuple[str, bool, str], list[Line]] = defaultdict(list)
+    marks: defaultdict[tuple[str, str], list[Line]] = defaultdict(list)
+    for line in lines:
+        parents = _parents(line, features)
+        if line.kind != CODING:
+            for parent, _ in parents:
+                marks[line.kind, parent].append(line)
+        elif parents:
+            for parent, is_transcript in parents:
+                groups[parent, is_transcript, ""].append(line)
+        else:
+            groups["", False, line.id or line.protein_id or line.locus or f" {line.number}"].append(line)
+    has_start_codons = any(kind == START_CODON for kind, _ in marks)
+    genes = []
+    for (parent, is_transcript, _), group in groups.items():
+        whole = Gene(group, parent, is_transcript)
+        if marks:
+            whole.lacks_start_codon = has_start_codons and bool(parent) and (START_CODON, parent) not in marks
+            owners = (parent, unquote(group[0].id))
+            whole.selenocysteines = [line for owner in owners for line in marks.get((SELENOCYSTEINE, owner), ())]
+        genes += _split(whole, contig, code) if len(group) > 1 else [whole]
+    return sorted(genes, key=lambda gene: gene.line_number)
+
+
+def _parents(line: Line, features: GffFeatures) -> list[tuple[str, bool]]:
+    """Return each parent that has a protein of its own, and whether that is named after it."""
+    if not line.parents:
+        return [(line.transcript_id, False)] if line.transcript_id else []
+    names = list(dict.fromkeys(unquote(name.strip()) for name in line.parents.split(",")))
+    genes = [name for name in names if name in features.genes]
+    transcripts = [name for name in names if name not in features.genes and name not in features.polypeptides]
+    if transcripts:
+        return [(name, not genes or len(transcripts) > 1) for name in transcripts]
+    return [(name, name not in features.genes) for name in genes or names]
+
+
+def _split(whole: Gene, contig: Contig | None, code: int) -> list[Gene]:
+    """Return the one or several genes among the lines of one parent."""
+    groups = _by_attributes(whole.lines)
+    genes = [replace(whole, lines=_without_repeats(group)) for group in groups]
+    if len(genes) == 1 and _are_separate(genes[0], contig, code):
+        genes = [replace(whole, lines=[line]) for line in genes[0].lines]
+    if len(genes) > 1:
+        for gene in genes:
+            gene.is_named_by_parent = False
+    return genes
+
+
+def _by_attributes(lines: Sequence[Line]) -> list[Sequence[Line]]:
+    """Tell coding sequences apart by their names. An ID for each line names only the parts of one."""
+    ids = {line.id for line in lines}
+    has_several_ids = 1 < len(ids) < len({(line.id, line.start, line.stop) for line in lines})
+    has_several_proteins = len({line.protein_id for line in lines} - {""}) > 1
+    has_several_loci = len({line.locus for line in lines} - {""}) > 1
+    groups = defaultdict(list)
+    for line in lines:
+        key = line.id * has_several_ids, line.protein_id * has_several_proteins, line.locus * has_several_loci
+        groups[key].append(line)
+    return list(groups.values())
+
+
+def _without_repeats(lines: Sequence[Line]) -> list[Line]:
+    firsts: dict[tuple[str, str, str], Line] = {}
+    for line in lines:
+        firsts.setdefault((line.start, line.stop, line.strand), line)
+    return list(firsts.values())
+
+
+def _are_separate(gene: Gene, contig: Contig | None, code: int) -> bool:
+    """Return whether each line is a CDS of its own, as in an operon or with alternative start codons."""
+    if not 1 < len(gene.lines) <= MOST_EXONS:
+        return False
+    exons = [_exon(line) for line in gene.lines]
+    has_own_ids = len({line.id for line in gene.lines}) == len(exons)
+    if has_own_ids and any(a.stop - b.start > _LONGEST_SLIPPAGE for a, b in pairwise(sorted(exons))):
+        return True
+    try:
+        if contig and all(_is_whole_codons(line) for line in gene.lines):
+            return all(protein_of(replace(gene, lines=[line]), contig, code).ends_with_stop for line in gene.lines)
+    except (UnusableCdsError, CdsLimitError):  # These are reported when the gene is translated.
+        pass
+    return False
+
+
+def _is_whole_codons(line: Line) -> bool:
+    return line.phase in "0." and (int(line.stop) - int(line.start) + 1) % 3 == 0
+
+
+def _exon(line: Line) -> Exon:
+    return Exon(int(line.start) - 1, int(line.stop), line.strand == "-")
+
+
+def protein_of(gene: Gene, contig: Contig, default_code: int) -> Protein:
+    """Translate the gene, or raise `UnusableCdsError` or `CdsLimitError`."""
+    if len(gene.lines) > MOST_EXONS:
+        raise CdsLimitError(f"is over the limit of {MOST_EXONS:,} parts")
+    code = gene.attribute("code") or str(default_code)
+    if not re.fullmatch("[0-9]{1,9}", code):
+        raise UnusableCdsError(f"there is no genetic code {code[:20]!r}")
+    recoded = _recoded_codons(gene)
+
+    def read_in(order: Sequence[Line]) -> Protein:
+        exons, first = [_exon(line) for line in order], order[0]
+        is_open = gene.lacks_start_codon or first.has_open_start or (first.is_pseudo and _is_at_edge(exons[0], contig))
+        phase = 0 if first.phase == "." else int(first.phase)
+        return translated(CodingSequence(exons, phase, int(code), not is_open, recoded), contig)
+
+    if len(gene.lines) == 1:
+        return read_in(gene.lines)
+    likeliest, *others = _possible_orders(gene, contig)
+    protein = read_in(likeliest)
+    # Parts on both sides of the origin show the wrong order by a lost start too, if the stop is not among them.
+    needs_start = contig.is_circular is not False and _touches_both_ends(gene.lines, contig)
+
+    def is_plausible(protein: Protein) -> bool:
+        return not protein.inner_stops and (protein.letters.startswith(b"M") or not needs_start)
+
+    return protein if is_plausible(protein) else next(filter(is_plausible, map(read_in, others)), protein)
+
+
+def _is_at_edge(exon: Exon, contig: Contig) -> bool:
+    """Return whether no codon fits between the start of reading and the contig's end."""
+    return (len(contig.bases) - exon.stop if exon.is_reverse else exon.start) < 3
+
+
+def _touches_both_ends(lines: Sequence[Line], contig: Contig) -> bool:
+    return any(line.start == "1" for line in lines) and any(int(line.stop) == len(contig.bases) for line in lines)
+
+
+def _possible_orders(gene: Gene, contig: Contig) -> list[Sequence[Line]]:
+    """Return the orders in which the parts may be read, the likeliest first."""
+    listed = gene.lines
+    if by_part := _in_numbered_order(listed, [line.part for line in listed]):
+        return [by_part]
+    is_reverse = listed[0].strand == "-"
+    along_strand = sorted(listed, key=_exon, reverse=is_reverse)
+    # Some programs number the exons of the reverse strand from the left.
+    stated = _in_numbered_order(listed, [line.exon_number for line in listed]) or list(listed)
+    if any(line.is_trans_spliced or line.strand != listed[0].strand for line in listed):
+        return [stated, along_strand]
+    orders: list[Sequence[Line]] = [along_strand] if stated == along_strand else [along_strand, stated]
+    if contig.is_circular or (contig.is_circular is None and _touches_both_ends(listed, contig)):
+        # A gene across the origin starts after the widest gap between its parts.
+        gaps = [max(b.start - a.stop, a.start - b.stop) for a, b in pairwise(map(_exon, along_strand))]
+        first = gaps.index(max(gaps)) + 1
+        across_origin = along_strand[first:] + along_strand[:first]
+        is_as_stated = across_origin == stated and _touches_both_ends(listed, contig) and contig.is_circular
+        orders.insert(0 if is_as_stated else 1, across_origin)
+    return orders
+
+
+def _in_numbered_order(lines: Sequence[Line], numbers: Sequence[str]) -> list[Line] | None:
+    """Return the lines in the order of their numbers, if each has its own."""
+    if len(set(numbers)) < len(lines) or not all(number.isdecimal() and len(number) < 10 for number in numbers):
+        return None
+    return [line for _, line in sorted(zip(map(int, numbers), lines, strict=True))]
+
+
+def _recoded_codons(gene: Gene) -> list[RecodedCodon]:
+    # NCBI repeats all of them on every line.
+    texts = dict.fromkeys(line.recoded for line in gene.lines)
+    codons = parse_recoded_codons(unquote(" ".join(texts))) if any(texts) else []
+    if len(gene.selenocysteines) > MOST_RECODED_CODONS:
+        raise CdsLimitError(f"is over the limit of {MOST_RECODED_CODONS:,} recoded codons")
+    return codons + [RecodedCodon([_exon(line)], "U") for line in gene.selenocysteines]

@@ -1,0 +1,56 @@
+"""This reader takes Prodigal's default output, which has GenBank's feature tables, but neither LOCUS nor ORIGIN."""
+
+import re
+from collections.abc import Iterator
+
+from kinseek import InputError
+from kinseek.plugin import NoRecordsError, Source
+from kinseek_alphabets.readers.coding_sequences import Contig, ProteinTally
+from kinseek_alphabets.readers.entry_reader import Entry, decoded, with_line_feeds
+from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature, proteins_of
+from kinseek_alphabets.readers.flat_files import GenbankReader, flat_entries
+from kinseek_alphabets.readers.genome_files import GenomeReader, contigs_in
+
+_LAYOUT = GenbankReader.layout._replace(first_line=rb"DEFINITION +seqnum=\d")
+_SEQUENCE = re.compile(rb'seqlen=(\d{1,18});seqhdr="([^\s"]*)')
+_CODE = re.compile(rb";transl_table=(\d{1,9})")
+
+
+class ProdigalReader(GenomeReader):
+    """Prodigal's GenBank-like output, with the genome in another file."""
+
+    name = "prodigal"
+    endings = "gbk?|genes"
+
+    def recognizes(self, head: bytes) -> bool:
+        return b"seqnum=" in head and bool(re.search(rb"(?m)^" + _LAYOUT.first_line, with_line_feeds(head)))
+
+    def entries(self, source: Source) -> Iterator[Entry]:
+        if not self.cds:
+            raise NoRecordsError(
+                f"{source.name}: is Prodigal's output, without sequences; add --cds 1 for the proteins"
+            )
+        tally = ProteinTally(source)
+        with self.open_genome(source) as genome:
+            contigs = contigs_in(genome)
+            for entry in flat_entries(source, _LAYOUT, wants_features=True):
+                place = f"{source.name}, line {entry.line}"
+                sequence, code = _SEQUENCE.search(entry.header), _CODE.search(entry.header)
+                if not (sequence and code and entry.is_closed):
+                    raise InputError(f"{place}: the entry is truncated, or lacks seqlen, seqhdr or transl_table")
+                name = decoded(sequence[2])
+                # Prodigal keeps the order of its input.
+                bases = next((bases for header, bases in contigs if header.split(maxsplit=1)[:1] == [name]), None)
+                if bases is None or len(bases) != int(sequence[1]):
+                    raise InputError(
+                        f"{place}: {genome.name} does not go on with {name[:80]} of {int(sequence[1]):,} bases"
+                    )
+                features = [
+                    Feature(line, text + b"\n/protein_id=%b_%d" % (sequence[2], number))
+                    for number, (line, text) in enumerate(entry.features, 1)
+                ]
+                yield from proteins_of(
+                    AnnotatedContig(name, Contig(bases, False), features, int(code[1]), False), tally
+                )
+        tally.require_proteins()
+        tally.warn()
