@@ -60,7 +60,7 @@ def test_built_in_readers(plugin, write):
     if plugin.name in ("mmjson", "bcif", "foldcomp"):
         pytest.skip("checked where its files are made, in test_structure_inputs.py")
     if plugin.name in ("genbank", "embl", "gff", "prodigal", "csv", "sam", "bam"):
-        pytest.skip("checked where its files are made, in test_formats.py")
+        pytest.skip("checked where its files are made, in test_formats.py and test_annotations.py")
     if plugin.name == "colabfold":
         pytest.skip("is a set of files, which test_msa.py reads")
     testing.check_reader(plugin, samples[plugin.name])

@@ -190,7 +190,7 @@ def test_faults_of_gff_are_named_by_their_lines(write):
     text = gff_text()[0]
     for bad, options, message in [
         (text + "%\n", {}, "line 10, record c: '%'"),
-        (text.replace(">c", ">d"), {"cds": True}, "line 2: the sequence c is not in"),
+        (text.replace(">c", ">d"), {"cds": True}, "line 2, CDS p0: the sequence c is not in"),
         (text[:-900], {"cds": True}, "CDS p[0-3]: .* is not within"),
         (text.partition("##FASTA")[0], {}, "is GFF without sequences"),
     ]:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -95,29 +95,30 @@ def translated(cds: CodingSequence, contig: Contig) -> Protein:
 
 
 def _around_the_origin(cds: CodingSequence, length: int) -> CodingSequence | None:
-    """Return the CDS with its exons split at the origin of a circle, or None if they do not fit on it."""
-    exons: list[Exon] = []
-    for start, stop, is_reverse in cds.exons:
-        size = stop - start if start < stop else stop + length - start
-        if not (0 <= start < 2 * length and 0 < size <= length):
-            return None
-        first = start % length
-        pieces = [Exon(first, min(first + size, length), is_reverse)]
-        if first + size > length:
-            pieces.append(Exon(0, first + size - length, is_reverse))
-        exons += reversed(pieces) if is_reverse else pieces
-    recoded = [
-        RecodedCodon([Exon(start % length, start % length + stop - start, False) for start, stop, _ in pieces], letter)
-        for pieces, letter in cds.recoded
-    ]
-    return CodingSequence(exons, cds.phase, cds.code, cds.has_start, recoded)
+    """Return the CDS as it lies on a circle, or None if it does not fit on it."""
+    if not all(0 <= start < 2 * length and 0 < abs(stop - start) <= length for start, stop, _ in cds.exons):
+        return None
+    recoded = [RecodedCodon(_split_at_origin(pieces, length), letter) for pieces, letter in cds.recoded]
+    return replace(cds, exons=_split_at_origin(cds.exons, length), recoded=recoded)
+
+
+def _split_at_origin(exons: Sequence[Exon], length: int) -> list[Exon]:
+    split: list[Exon] = []
+    for start, stop, is_reverse in exons:
+        first, last = start % length, (stop - 1) % length
+        if first <= last:
+            split.append(Exon(first, last + 1, is_reverse))
+        else:
+            pieces = [Exon(first, length, is_reverse), Exon(0, last + 1, is_reverse)]
+            split += reversed(pieces) if is_reverse else pieces
+    return split
 
 
 def _is_whole_gene(cds: CodingSequence, bases: bytes | memoryview) -> bool:
     """Return whether the first stop is the last codon or, as GTF leaves that out, the one after it."""
     start, stop, is_reverse = cds.exons[-1]
     longer = Exon(max(start - 3, 0), stop, True) if is_reverse else Exon(start, stop + 3, False)
-    extended = CodingSequence([*cds.exons[:-1], longer], cds.phase, cds.code, recoded=cds.recoded)
+    extended = replace(cds, exons=[*cds.exons[:-1], longer])
     return _letters(extended, bases).find(_STOP) >= max(len(_letters(cds, bases)) - 1, 0)
 
 
@@ -140,7 +141,7 @@ def _cut_at_the_end(cds: CodingSequence, length: int) -> CodingSequence:
     if not exons:
         raise _outside(cds.exons[0], length)
     phase = (cds.phase - lost_in_front) % 3
-    return CodingSequence(exons, phase, cds.code, cds.has_start and not lost_in_front, cds.recoded)
+    return replace(cds, exons=exons, phase=phase, has_start=cds.has_start and not lost_in_front)
 
 
 def _outside(exon: Exon, length: int) -> UnusableCdsError:

@@ -15,8 +15,8 @@ from kinseek_alphabets.readers.coding_sequences import (
 from kinseek_alphabets.readers.entry_reader import Entry, decoded
 from kinseek_alphabets.readers.locations import parse_location, parse_recoded_codons
 
-# A line within quotes may start with a slash too.
-_QUALIFIER = re.compile(r'\n/(\w+)(?:=("[^"]*+(?:""[^"]*+)*+"|\([^/]*+|.*))?')
+# A line within quotes may start with a slash too. A value in brackets may be wrapped without quotes.
+_QUALIFIER = re.compile(r'\n/(\w+)(?:=("[^"]*+(?:""[^"]*+)*+"|\(.*+(?:\n(?!/).*+)*+|.*))?')
 _NAMING_QUALIFIERS = ("protein_id", "locus_tag", "label", "gene")
 
 

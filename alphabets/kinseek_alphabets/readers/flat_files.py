@@ -13,12 +13,17 @@ import numpy as np
 from kinseek import InputError
 from kinseek.plugin import NoRecordsError, Source
 from kinseek_alphabets.readers.coding_sequences import CdsReader, Contig, ProteinTally
-from kinseek_alphabets.readers.entry_reader import UNDECIDED, Entry, blocks_of_lines, decoded, with_line_feeds
+from kinseek_alphabets.readers.entry_reader import (
+    LONGEST_ENTRY,
+    UNDECIDED,
+    Entry,
+    blocks_of_lines,
+    decoded,
+    with_line_feeds,
+)
 from kinseek_alphabets.readers.fastx import CHUNK_BYTES, LONGEST_HEADER
 from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature, cds_features, proteins_of
 
-LONGEST_ENTRY = 3 << 30
-"""This many bytes hold the longest record in numbered lines."""
 MOST_CDS_BYTES = 1 << 28
 """An entry's CDS features wait for its sequence in this much memory."""
 _BYTES_PER_FEATURE = 150
@@ -27,7 +32,7 @@ _PLACEHOLDERS = ("", ".", "XXX", "unknown", "<unknown")
 _NOT_LETTERS = b" \t\n0123456789"
 _FIELD_OF_UNIT = {b"bp": "nt", b"aa": "aa"}
 _STATED_LENGTH = re.compile(rb"\n.*?(?<!\d)(\d++)[ \t]++(bp|aa)\b", re.IGNORECASE)
-_TOPOLOGY = re.compile(rb"\n.*?[ \t;](?:(circular)|linear)\b", re.IGNORECASE)
+_TOPOLOGY = re.compile(rb"\n.*[ \t;](?:(circular)|linear)\b", re.IGNORECASE)
 
 
 class Layout(NamedTuple):
@@ -57,7 +62,7 @@ class FlatEntry:
         """This is the unread end of the feature table, once that has begun."""
         self._table_line = line
         self._in_sequence = False
-        self._size = self._feature_bytes = self._checked_residues = 0
+        self._size = self._feature_bytes = self._sequence_bytes = self._checked_residues = 0
 
     def add(self, text: bytes, is_last: bool) -> None:
         """Take some lines, each with a line feed in front of it."""
@@ -70,6 +75,9 @@ class FlatEntry:
             self._add_annotation(annotation, is_last or self._in_sequence)
             text = text.partition(b"\n")[2]
         self.residues += text.translate(None, _NOT_LETTERS)
+        self._sequence_bytes += len(text)
+        if self._sequence_bytes > LONGEST_HEADER + 4 * len(self.residues):
+            raise self._refusal(self.line, "the sequence's text apart from residues", LONGEST_HEADER)
         if len(self.residues) > self._checked_residues * 5 // 4 + CHUNK_BYTES:
             self._checked_residues = len(self.residues)
             self._source.check_length(f"at line {self.line}", np.frombuffer(self.residues, np.uint8))
@@ -85,22 +93,25 @@ class FlatEntry:
             if start < 0:
                 return
             self._table, text = b"", text[start:]
-            self._table_line += self.header.count(b"\n") - 1 if self._wants_features or not is_last else 0
+            self._table_line += self.header.count(b"\n") - 1
         if is_last and not self._wants_features:
             return
-        table = self._table + text
-        # The last feature may go on in the next block.
-        last_key = None if is_last else re.match(rb"(?s).*(?=\n%b\S)" % self._layout.margin, table)
-        whole = len(table) if is_last else last_key.end() if last_key else 0
-        if self._wants_features:
-            self._keep_cds(table[:whole])
-        self._table_line += table.count(b"\n", 0, whole)
-        self._table = table[whole:]
+        if is_last:
+            self._end_features(self._table + text)
+        elif last_key := re.match(rb"(?s)(.*)\n%b\S" % self._layout.margin, text):
+            # The last feature may go on in the next block.
+            self._end_features(self._table + last_key[1])
+            self._table = text[last_key.end(1) :]
+        else:
+            self._table += text
         if len(self._table) > LONGEST_HEADER:
             raise self._refusal(self._table_line + 1, "a feature", LONGEST_HEADER)
 
-    def _keep_cds(self, table: bytes) -> None:
-        for feature in cds_features(table, self._table_line, self._layout.margin):
+    def _end_features(self, table: bytes) -> None:
+        """Keep the CDS among these whole features, if they are wanted."""
+        first_line = self._table_line
+        self._table_line += table.count(b"\n")
+        for feature in cds_features(table, first_line, self._layout.margin) if self._wants_features else ():
             if len(feature.text) > LONGEST_HEADER:
                 raise self._refusal(feature.line, "a feature", LONGEST_HEADER)
             self._feature_bytes += len(feature.text) + _BYTES_PER_FEATURE

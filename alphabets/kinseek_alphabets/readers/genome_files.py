@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from kinseek.plugin import NoRecordsError, Option, Reader, Source, open_source
+from kinseek.plugin import NoRecordsError, Option, Reader, Source
 from kinseek_alphabets.readers.coding_sequences import CdsReader
 from kinseek_alphabets.readers.fastx import FastaReader
 
@@ -60,7 +60,7 @@ class GenomeReader(CdsReader):
     def open_genome(self, source: Source) -> AbstractContextManager[Source]:
         """Open the FASTA file that the user named, or else the one whose name goes with the annotation's."""
         if self.genome:
-            return open_source(self.genome)
+            return self.open_file(self.genome)
         if self._open_companion:
             return self._open_companion()
         found: list[str] = []
@@ -70,7 +70,7 @@ class GenomeReader(CdsReader):
             with contextlib.suppress(OSError):
                 found = _genomes_for(stem, set(os.listdir(path.parent)))  # noqa: PTH208
             if len(found) == 1:
-                return open_source(str(path.with_name(found[0])))
+                return self.open_file(str(path.with_name(found[0])))
         problem = f"they may be in {' or '.join(found)}" if found else "no FASTA file beside it has its name"
         raise NoRecordsError(f"{source.name}: has no sequences, and {problem}; name the genome with --genome")
 

@@ -3,9 +3,9 @@
 import contextlib
 import re
 import string
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
-from kinseek import InputError
 from kinseek.jit import Array
 from kinseek.plugin import NoRecordsError, Reader, Records, Source
 from kinseek_alphabets.readers.coding_sequences import CdsLimitError, Contig, ProteinTally, UnusableCdsError
@@ -20,7 +20,9 @@ _DEFAULT_CODE = 11
 _MITOCHONDRION = re.compile(r"(?i)(?:chr_?)?(?:M|MT|MtDNA|Mito|mitochondrion_genome)")
 _YEAST_MITOCHONDRION = ("Mito", "chrmt")
 """These are the names at Ensembl and SGD."""
-_MOST_GENES_OF_A_MITOCHONDRION = 1000
+_MOST_MITOCHONDRIAL_BASES = 200_000
+"""Plants have larger mitochondrial genomes, in the standard code."""
+_SAMPLED_GENES = 100
 
 
 class _Sections:
@@ -32,7 +34,7 @@ class _Sections:
         self._in_fasta = False
         self._fasta_start = b""
         self._last_byte = b"\n"
-        self._lines = self._line_bytes = 0
+        self._lines = 0
 
     def features(self) -> Iterator[bytes]:
         """Yield blocks of lines up to the first FASTA header."""
@@ -69,10 +71,6 @@ class _Sections:
             self.has_fasta = True
             text, self._fasta_start = text[: min(headers)], text[min(headers) :]
         self._last_byte = text[-1:]
-        last_end = max(text.rfind(b"\n"), text.rfind(b"\r"))
-        self._line_bytes = len(text) - last_end - 1 + (self._line_bytes if last_end < 0 else 0)
-        if self._line_bytes > LONGEST_HEADER:
-            raise InputError(f"{self.name}, line {self._lines + 1}: is over the limit of {LONGEST_HEADER >> 20} MB")
         return text
 
 
@@ -138,14 +136,16 @@ class _Translator:
         self._tally.add_contig(contig)
         stated_code = sequence.code or self._features.code
         code = int(stated_code or self._given_code or _DEFAULT_CODE)
-        genes = genes_of(sequence.lines(), self._features, contig, code)
-        if not stated_code and _MITOCHONDRION.fullmatch(sequence_name):
-            code = self._mitochondrial_code(sequence_name, genes, contig) or code
+        lines = sequence.lines()
+        is_mitochondrion = _MITOCHONDRION.fullmatch(sequence_name) and len(contig.bases) <= _MOST_MITOCHONDRIAL_BASES
+        if is_mitochondrion and not stated_code:
+            sample = islice(genes_of(lines, self._features, None, code), _SAMPLED_GENES)
+            code = self._mitochondrial_code(sequence_name, sample, contig) or code
         seen = set()
-        for gene in genes:
+        for gene in genes_of(lines, self._features, contig, code):
             name = self._name(gene, sequence_name)
             # Transcripts that differ only outside their CDS may share its protein_id.
-            identity = name, gene.line_number, gene.lines[-1].number, len(gene.lines)
+            identity = name, *(line.number for line in gene.lines)
             if identity in seen:
                 continue
             seen.add(identity)
@@ -167,10 +167,10 @@ class _Translator:
             return f"{sequence_name}_{name.partition('_')[2]}"
         return name
 
-    def _mitochondrial_code(self, sequence_name: str, genes: Sequence[Gene], contig: Contig) -> int | None:
+    def _mitochondrial_code(self, sequence_name: str, sample: Iterable[Gene], contig: Contig) -> int | None:
         """Return the likely code that leaves the fewest stops in the genes that name none, as in Ensembl's files."""
-        genes = [gene for gene in genes if not gene.attribute("code")]
-        if not 0 < len(genes) <= _MOST_GENES_OF_A_MITOCHONDRION:
+        genes = [gene for gene in sample if not gene.attribute("code")]
+        if not genes:
             return None
 
         def stops(code: int) -> int:

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from urllib.parse import unquote
@@ -52,8 +52,8 @@ class Gene:
         return "_".join(name.split())
 
 
-def genes_of(lines: Sequence[Line], features: GffFeatures, contig: Contig | None, code: int) -> list[Gene]:
-    """Return the genes of one sequence in file order. `code` is for those that name no genetic code."""
+def genes_of(lines: Sequence[Line], features: GffFeatures, contig: Contig | None, code: int) -> Iterator[Gene]:
+    """Yield the genes of one sequence in file order. `code` is for those that name no genetic code."""
     groups: defaultdict[tuple[str, bool, str], list[Line]] = defaultdict(list)
     marks: defaultdict[tuple[str, str], list[Line]] = defaultdict(list)
     for line in lines:
@@ -67,15 +67,14 @@ def genes_of(lines: Sequence[Line], features: GffFeatures, contig: Contig | None
         else:
             groups["", False, line.id or line.protein_id or line.locus or f" {line.number}"].append(line)
     has_start_codons = any(kind == START_CODON for kind, _ in marks)
-    genes = []
     for (parent, is_transcript, _), group in groups.items():
         whole = Gene(group, parent, is_transcript)
         if marks:
-            whole.lacks_start_codon = has_start_codons and bool(parent) and (START_CODON, parent) not in marks
             owners = (parent, unquote(group[0].id))
+            has_start_codon = any((START_CODON, owner) in marks for owner in owners)
+            whole.lacks_start_codon = has_start_codons and bool(parent) and not has_start_codon
             whole.selenocysteines = [line for owner in owners for line in marks.get((SELENOCYSTEINE, owner), ())]
-        genes += _split(whole, contig, code) if len(group) > 1 else [whole]
-    return sorted(genes, key=lambda gene: gene.line_number)
+        yield from _split(whole, parent in features.genes, contig, code) if len(group) > 1 else [whole]
 
 
 def _parents(line: Line, features: GffFeatures) -> list[tuple[str, bool]]:
@@ -90,11 +89,11 @@ def _parents(line: Line, features: GffFeatures) -> list[tuple[str, bool]]:
     return [(name, name not in features.genes) for name in genes or names]
 
 
-def _split(whole: Gene, contig: Contig | None, code: int) -> list[Gene]:
+def _split(whole: Gene, lacks_transcript: bool, contig: Contig | None, code: int) -> list[Gene]:
     """Return the one or several genes among the lines of one parent."""
     groups = _by_attributes(whole.lines)
     genes = [replace(whole, lines=_without_repeats(group)) for group in groups]
-    if len(genes) == 1 and _are_separate(genes[0], contig, code):
+    if len(genes) == 1 and _are_separate(genes[0], lacks_transcript, contig, code):
         genes = [replace(whole, lines=[line]) for line in genes[0].lines]
     if len(genes) > 1:
         for gene in genes:
@@ -122,24 +121,41 @@ def _without_repeats(lines: Sequence[Line]) -> list[Line]:
     return list(firsts.values())
 
 
-def _are_separate(gene: Gene, contig: Contig | None, code: int) -> bool:
+def _are_separate(gene: Gene, lacks_transcript: bool, contig: Contig | None, code: int) -> bool:
     """Return whether each line is a CDS of its own, as in an operon or with alternative start codons."""
-    if not 1 < len(gene.lines) <= MOST_EXONS:
+    lines = gene.lines
+    if not 1 < len(lines) <= MOST_EXONS:
         return False
-    exons = [_exon(line) for line in gene.lines]
-    has_own_ids = len({line.id for line in gene.lines}) == len(exons)
-    if has_own_ids and any(a.stop - b.start > _LONGEST_SLIPPAGE for a, b in pairwise(sorted(exons))):
+    has_own_ids = len({line.id for line in lines}) == len(lines)
+    if has_own_ids and any(a.stop - b.start > _LONGEST_SLIPPAGE for a, b in pairwise(sorted(map(_exon, lines)))):
         return True
+    if contig is None:
+        return False
+
+    def ends_with_stop(line: Line) -> bool:
+        start = int(line.start) if line.strand == "-" else int(line.stop) - 2
+        last_codon = line._replace(start=str(start), stop=str(start + 2))
+        return protein_of(replace(gene, lines=[last_codon]), contig, code).ends_with_stop
+
     try:
-        if contig and all(_is_whole_codons(line) for line in gene.lines):
-            return all(protein_of(replace(gene, lines=[line]), contig, code).ends_with_stop for line in gene.lines)
-    except (UnusableCdsError, CdsLimitError):  # These are reported when the gene is translated.
-        pass
-    return False
+        if all(map(_is_whole_codons, lines)) and all(map(ends_with_stop, lines)):
+            return True
+        # Directly below a gene, lines with IDs of their own are exons only if they read as one protein.
+        return has_own_ids and lacks_transcript and not _reads_as_one(gene, contig, code)
+    except (UnusableCdsError, CdsLimitError):  # These are reported when the genes are translated.
+        return has_own_ids and lacks_transcript
 
 
 def _is_whole_codons(line: Line) -> bool:
     return line.phase in "0." and (int(line.stop) - int(line.start) + 1) % 3 == 0
+
+
+def _reads_as_one(gene: Gene, contig: Contig, code: int) -> bool:
+    joined = protein_of(gene, contig, code)
+    if joined.inner_stops or joined.ends_with_stop:
+        return not joined.inner_stops
+    apart = (protein_of(replace(gene, lines=[line]), contig, code) for line in gene.lines)
+    return not all(protein.letters.startswith(b"M") for protein in apart)
 
 
 def _exon(line: Line) -> Exon:
@@ -166,7 +182,8 @@ def protein_of(gene: Gene, contig: Contig, default_code: int) -> Protein:
     likeliest, *others = _possible_orders(gene, contig)
     protein = read_in(likeliest)
     # Parts on both sides of the origin show the wrong order by a lost start too, if the stop is not among them.
-    needs_start = contig.is_circular is not False and _touches_both_ends(gene.lines, contig)
+    may_cross_origin = contig.is_circular is not False and _touches_both_ends(gene.lines, contig)
+    needs_start = may_cross_origin and not gene.lacks_start_codon and not gene.attribute("has_open_start")
 
     def is_plausible(protein: Protein) -> bool:
         return not protein.inner_stops and (protein.letters.startswith(b"M") or not needs_start)

@@ -116,6 +116,8 @@ class GffFeatures:
         elif line.startswith(b"# Sequence Data:"):
             found = _PRODIGAL_SEQUENCE.search(line)
             self._commented_sequence = decoded(found[1]) if found else ""
+        elif line.startswith(b"# Warning: Using nonstandard genetic code: TAA coding for GLUTAMINE"):
+            self.code = "6"  # AUGUSTUS says no more than this when the code is that of the species, a ciliate.
         elif b"_table=" in line and (code := _CODE.search(line)):
             if not line.startswith(b"# Model Data:"):  # AUGUSTUS ends with its command line.
                 self.code = code[1].decode()
@@ -217,4 +219,6 @@ def _attributes(text: str) -> dict[str, str]:
         return {key.strip(): value.strip() for key, _, value in pairs}
     if " " not in text:
         return {"transcript_id": text.strip('".;')}
-    return {key: quoted or plain.strip() for key, quoted, plain in _GTF_PAIR.findall(text.removeprefix('"'))}
+    found = {key: quoted or plain.strip() for key, quoted, plain in _GTF_PAIR.findall(text.removeprefix('"'))}
+    found["transcript_id"] = found.get("transcript_id") or found.get("gene_id", "")
+    return found

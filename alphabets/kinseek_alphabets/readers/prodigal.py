@@ -20,7 +20,7 @@ class ProdigalReader(GenomeReader):
     """Prodigal's GenBank-like output, with the genome in another file."""
 
     name = "prodigal"
-    endings = "gbk?|genes"
+    endings = "gbk?|genes|out"
 
     def recognizes(self, head: bytes) -> bool:
         return b"seqnum=" in head and bool(re.search(rb"(?m)^" + _LAYOUT.first_line, with_line_feeds(head)))

@@ -1,6 +1,5 @@
 """A plugin imports all that it needs from here: the interfaces, the arrays that they exchange, and the hook marker."""
 
-from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import NoRecordsError
 from kinseek.base.option import Option
 from kinseek.base.workers import Workers
@@ -69,5 +68,4 @@ __all__ = [
     "format_rows",
     "hookimpl",
     "offsets_of",
-    "open_source",
 ]

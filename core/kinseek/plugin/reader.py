@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import ClassVar, Protocol
 
+from kinseek.base.byte_sources import open_source
 from kinseek.jit import Array
 from kinseek.plugin.annotations import Annotations
 from kinseek.plugin.base import Plugin
@@ -73,6 +74,11 @@ class Reader(Plugin):
     def with_companion(self, open_companion: Callable[[], AbstractContextManager[Source]]) -> "Reader":
         """Return a reader for a file whose companion this function opens, as it may lie in an archive."""
         return self
+
+    @staticmethod
+    def open_file(path: str) -> AbstractContextManager[Source]:
+        """Open a further file that a reader needs, decompressed and decoded as an input is."""
+        return open_source(path)
 
     def with_members(self, path: str) -> str:
         """Return the name of the whole set, if `path` names one that has only the representatives of clusters."""
