@@ -450,9 +450,9 @@ EMBL_ID, MORE = "ID   c; SV 1; 9 BP.\n", " " * 21 + "a" * 200 + "\n"
     [
         (GenbankReader(), LOCUS + "DEFINITION  a\n", MORE, "line 1: the entry's header"),
         (EmblReader(), EMBL_ID, "CC" + MORE, "line 1: the entry's header"),
-        (GenbankReader(), TABLE, MORE, "line 3: a feature"),
-        (GenbankReader(cds=True), TABLE, MORE.replace(" a", " /"), "line 3: a feature"),
-        (EmblReader(cds=True), EMBL_ID + "FT   CDS  join(1..9,\n", "FT" + MORE, "line 2: a feature"),
+        (GenbankReader(), TABLE, MORE, "line 1: a feature"),
+        (GenbankReader(cds=True), TABLE, MORE.replace(" a", " /"), "line 1: a feature"),
+        (EmblReader(cds=True), EMBL_ID + "FT   CDS  join(1..9,\n", "FT" + MORE, "line 1: a feature"),
         (GenbankReader(cds=True), TABLE, "     CDS  1..9\n" + MORE, "the text of the entry's CDS features"),
         (GenbankReader(), LOCUS + "ORIGIN\n", " " * 200 + "\n", "apart from residues"),
         (EmblReader(), "ID   P Reviewed; 9 AA.\nSQ   \n", "MKVLEWQPHF" * 20 + "\n", "more residues than"),

@@ -191,7 +191,7 @@ def test_faults_of_gff_are_named_by_their_lines(write):
     for bad, options, message in [
         (text + "%\n", {}, "line 10, record c: '%'"),
         (text.replace(">c", ">d"), {"cds": True}, "line 2, CDS p0: the sequence c is not in"),
-        (text[:-900], {"cds": True}, "CDS p[0-3]: .* is not within"),
+        (text.replace("\t+\t0\t", "\t+\t"), {"cds": True}, "line 2: is not a feature with GFF's nine columns"),
         (text.partition("##FASTA")[0], {}, "is GFF without sequences"),
     ]:
         with pytest.raises(kinseek.InputError, match=message):

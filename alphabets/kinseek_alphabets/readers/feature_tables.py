@@ -38,10 +38,12 @@ class AnnotatedContig(NamedTuple):
 def cds_features(table: bytes, line: int, margin: bytes) -> Iterator[Feature]:
     """Yield the CDS among whole features. `table` starts with the line feed that ends this line."""
     counted = 0
+    # A pattern that starts with a plain character is sought much faster.
+    continuation = re.compile(rb"\n\n*%b[ \t]+" % margin)
     for found in re.finditer(rb"\n%bCDS[ \t]++(.*+(?:\n++%b[ \t].*+)*+)" % (margin, margin), table):
         line += table.count(b"\n", counted, found.start(1))
         counted = found.start(1)
-        yield Feature(line, re.sub(rb"\n+%b[ \t]+" % margin, b"\n", found[1]))
+        yield Feature(line, continuation.sub(b"\n", found[1]))
 
 
 def proteins_of(record: AnnotatedContig, tally: ProteinTally) -> Iterator[Entry]:

@@ -21,7 +21,7 @@ from kinseek_alphabets.readers.entry_reader import (
     decoded,
     with_line_feeds,
 )
-from kinseek_alphabets.readers.fastx import CHUNK_BYTES, LONGEST_HEADER
+from kinseek_alphabets.readers.fastx import LONGEST_HEADER
 from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature, cds_features, proteins_of
 
 MOST_CDS_BYTES = 1 << 28
@@ -38,8 +38,8 @@ _TOPOLOGY = re.compile(rb"\n.*[ \t;](?:(circular)|linear)\b", re.IGNORECASE)
 class Layout(NamedTuple):
     first_line: bytes
     """This pattern matches the start of an entry's first line."""
-    table_start: bytes
-    """The feature table starts so, with a line feed."""
+    table_start: re.Pattern[bytes]
+    """This matches the start of the feature table, with the line feed before it."""
     margin: bytes
     """This is in front of the key of a feature."""
     sequence_start: bytes
@@ -47,7 +47,7 @@ class Layout(NamedTuple):
 
 
 class FlatEntry:
-    """One entry while it is read. Only its header, its CDS features and its residues are kept, each within a limit."""
+    """One entry while it is read. Only its header, its CDS features and its sequence are kept, each within a limit."""
 
     def __init__(self, source: Source, layout: Layout, line: int, wants_features: bool) -> None:
         self._source, self._layout, self._wants_features = source, layout, wants_features
@@ -55,73 +55,82 @@ class FlatEntry:
         self.header = b""
         """These are the lines before the features, with a line feed in front."""
         self.features: list[Feature] = []
-        self.residues = bytearray()
+        self.sequence = bytearray()
+        """These are the residues, perhaps still with spaces, numbers and line feeds."""
         self.is_closed = False
         """This is true once // has ended the entry."""
         self._table: bytes | None = None
         """This is the unread end of the feature table, once that has begun."""
         self._table_line = line
         self._in_sequence = False
-        self._size = self._feature_bytes = self._sequence_bytes = self._checked_residues = 0
+        self._size = self._feature_bytes = self._clean_bytes = self._removed_bytes = 0
 
     def add(self, text: bytes, is_last: bool) -> None:
         """Take some lines, each with a line feed in front of it."""
         self._size += len(text)
         if self._size > LONGEST_ENTRY:
-            raise self._refusal(self.line, "the entry", LONGEST_ENTRY)
+            raise self._refusal("the entry", LONGEST_ENTRY)
         if not self._in_sequence:
             annotation, mark, text = text.partition(self._layout.sequence_start)
             self._in_sequence = bool(mark)
             self._add_annotation(annotation, is_last or self._in_sequence)
             text = text.partition(b"\n")[2]
-        self.residues += text.translate(None, _NOT_LETTERS)
-        self._sequence_bytes += len(text)
-        if self._sequence_bytes > LONGEST_HEADER + 4 * len(self.residues):
-            raise self._refusal(self.line, "the sequence's text apart from residues", LONGEST_HEADER)
-        if len(self.residues) > self._checked_residues * 5 // 4 + CHUNK_BYTES:
-            self._checked_residues = len(self.residues)
-            self._source.check_length(f"at line {self.line}", np.frombuffer(self.residues, np.uint8))
+        self.sequence += text
+        if len(self.sequence) - self._clean_bytes > LONGEST_HEADER:
+            self._check_sequence()
+
+    def residues(self) -> bytearray:
+        """Return the sequence, after removing its spaces, numbers and line feeds."""
+        size = len(self.sequence)
+        if size > self._clean_bytes:
+            self.sequence[self._clean_bytes :] = self.sequence[self._clean_bytes :].translate(None, _NOT_LETTERS)
+            self._clean_bytes = len(self.sequence)
+            self._removed_bytes += size - self._clean_bytes
+        return self.sequence
+
+    def _check_sequence(self) -> None:
+        residues = self.residues()
+        if self._removed_bytes > LONGEST_HEADER + 3 * len(residues):
+            raise self._refusal("the sequence's text apart from residues", LONGEST_HEADER)
+        self._source.check_length(f"at line {self.line}", np.frombuffer(residues, np.uint8))
 
     def _add_annotation(self, text: bytes, is_last: bool) -> None:
+        start = 0
         if self._table is None:
-            start = text.find(self._layout.table_start)
-            if start < 0:  # Some editors leave the table's title out.
-                start = text.find(b"\n" + self._layout.margin + b"CDS ")
-            self.header += text if start < 0 else text[:start]
+            table_start = self._layout.table_start.search(text)
+            start = table_start.start() if table_start else len(text)
+            self.header += text[:start]
             if len(self.header) > LONGEST_HEADER:
-                raise self._refusal(self.line, "the entry's header", LONGEST_HEADER)
-            if start < 0:
+                raise self._refusal("the entry's header", LONGEST_HEADER)
+            if not table_start:
                 return
-            self._table, text = b"", text[start:]
-            self._table_line += self.header.count(b"\n") - 1
-        if is_last and not self._wants_features:
-            return
-        if is_last:
-            self._end_features(self._table + text)
-        elif last_key := re.match(rb"(?s)(.*)\n%b\S" % self._layout.margin, text):
-            # The last feature may go on in the next block.
-            self._end_features(self._table + last_key[1])
-            self._table = text[last_key.end(1) :]
+            self._table = b""
+            if self._wants_features:
+                self._table_line += self.header.count(b"\n") - 1
+        end = len(text)
+        if not is_last:  # The last feature may go on in the next block.
+            last_key = re.compile(rb"(?s)(.*)\n%b\S" % self._layout.margin).match(text, start)
+            end = last_key.end(1) if last_key else -1
+        if end < 0:
+            self._table += text[start:]
         else:
-            self._table += text
+            if self._wants_features:
+                self._keep_cds(self._table + text[start:end])
+            self._table = text[end:]
         if len(self._table) > LONGEST_HEADER:
-            raise self._refusal(self._table_line + 1, "a feature", LONGEST_HEADER)
+            raise self._refusal("a feature of the entry", LONGEST_HEADER)
 
-    def _end_features(self, table: bytes) -> None:
-        """Keep the CDS among these whole features, if they are wanted."""
-        first_line = self._table_line
-        self._table_line += table.count(b"\n")
-        for feature in cds_features(table, first_line, self._layout.margin) if self._wants_features else ():
-            if len(feature.text) > LONGEST_HEADER:
-                raise self._refusal(feature.line, "a feature", LONGEST_HEADER)
+    def _keep_cds(self, table: bytes) -> None:
+        for feature in cds_features(table, self._table_line, self._layout.margin):
             self._feature_bytes += len(feature.text) + _BYTES_PER_FEATURE
             if self._feature_bytes > MOST_CDS_BYTES:
-                raise self._refusal(self.line, "the text of the entry's CDS features", MOST_CDS_BYTES)
+                raise self._refusal("the text of the entry's CDS features", MOST_CDS_BYTES)
             self.features.append(feature)
+        self._table_line += table.count(b"\n")
 
-    def _refusal(self, line: int, what: str, limit: int) -> InputError:
+    def _refusal(self, what: str, limit: int) -> InputError:
         size = f"{limit >> 30} GB" if limit >> 30 else f"{limit >> 20} MB"
-        return InputError(f"{self._source.name}, line {line}: {what} is over the limit of {size}")
+        return InputError(f"{self._source.name}, line {self.line}: {what} is over the limit of {size}")
 
 
 def flat_entries(source: Source, layout: Layout, wants_features: bool) -> Iterator[FlatEntry]:
@@ -161,15 +170,16 @@ class _FlatFileReader(CdsReader):
             header, place = self.header(entry), f"line {entry.line}"
             length = _STATED_LENGTH.match(entry.header)
             field = _FIELD_OF_UNIT[length[2].lower()] if length else UNDECIDED
-            if not entry.is_closed and not (length and length[1] == b"%d" % len(entry.residues)):
+            if not entry.is_closed and not (length and length[1] == b"%d" % len(entry.residues())):
                 name = header.partition(" ")[0][:80]
                 raise InputError(f"{source.name}, {place}, record {name}: is truncated: it does not end with //")
             if self.cds and field != "aa":
                 yield from proteins_of(self._annotated_contig(header.partition(" ")[0], entry), tally)
             else:
-                has_residues = has_residues or bool(entry.residues)
-                residues, entry.residues = bytes(entry.residues), bytearray()
-                yield Entry(place, header, residues, field)
+                has_residues = has_residues or bool(entry.sequence.strip())
+                text = bytes(entry.sequence)
+                entry.sequence.clear()
+                yield Entry(place, header, text, field)
         if self.cds and not has_residues:
             tally.require_proteins()
         elif not has_residues:
@@ -178,7 +188,7 @@ class _FlatFileReader(CdsReader):
 
     def _annotated_contig(self, name: str, entry: FlatEntry) -> AnnotatedContig:
         topology = _TOPOLOGY.match(entry.header)
-        contig = Contig(memoryview(entry.residues), bool(topology[1]) if topology else None)
+        contig = Contig(memoryview(entry.residues()), bool(topology[1]) if topology else None)
         # Bakta lists the proteins of the genes that it marks as cut or broken.
         is_from_bakta = b"Annotated with Bakta" in entry.header
         return AnnotatedContig(name, contig, entry.features, self.given_code or 1, is_from_bakta)
@@ -200,7 +210,8 @@ class GenbankReader(_FlatFileReader):
     """GenBank and GenPept, as NCBI and sequence editors write them."""
 
     name = "genbank"
-    layout = Layout(rb"LOCUS[ \t]+\S.*\d", b"\nFEATURES", b"     ", b"\nORIGIN")
+    # Some editors leave out the title of the feature table.
+    layout = Layout(rb"LOCUS[ \t]+\S.*\d", re.compile(rb"\n(?:FEATURES|     CDS )"), b"     ", b"\nORIGIN")
 
     def header(self, entry: FlatEntry) -> str:
         accession = _value(entry.header, rb"VERSION[ \t]+(\S+)") or _value(entry.header, rb"ACCESSION[ \t]+(\S+)")
@@ -212,7 +223,7 @@ def _locus_name(entry: FlatEntry) -> str:
     """Return the name in the LOCUS line. A long one, as of a SPAdes contig, may run into the length after it."""
     name = _value(entry.header, rb"LOCUS[ \t]+(\S+)")
     if re.match(rb"\nLOCUS[ \t]+\S+[ \t]+(?:bp|aa)\b", entry.header):
-        return name.removesuffix(str(len(entry.residues))) or name
+        return name.removesuffix(str(len(entry.residues()))) or name
     return name
 
 
@@ -220,7 +231,7 @@ class EmblReader(_FlatFileReader):
     """EMBL's flat files, and UniProt's, which are laid out alike."""
 
     name = "embl"
-    layout = Layout(rb"ID {3}\S.*(?:;|\d (?:BP|AA)\b)", b"\nFT   ", b"FT   ", b"\nSQ ")
+    layout = Layout(rb"ID {3}\S.*(?:;|\d (?:BP|AA)\b)", re.compile(rb"\nFT   "), b"FT   ", b"\nSQ ")
 
     def header(self, entry: FlatEntry) -> str:
         annotation = entry.header
