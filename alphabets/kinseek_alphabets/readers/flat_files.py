@@ -3,6 +3,7 @@
 Biopython's parser, which the tests compare with, builds every feature and takes about three times as long.
 """
 
+import functools
 import re
 from abc import abstractmethod
 from collections.abc import Iterator
@@ -53,7 +54,7 @@ class FlatEntry:
         self._source, self._layout, self._wants_features = source, layout, wants_features
         self.line = line
         self.header = b""
-        """These are the lines before the features, with a line feed in front."""
+        """These are the lines before the features, or more, with a line feed in front."""
         self.features: list[Feature] = []
         self.sequence = bytearray()
         """These are the residues, perhaps still with spaces, numbers and line feeds."""
@@ -95,6 +96,9 @@ class FlatEntry:
         self._source.check_length(f"at line {self.line}", np.frombuffer(residues, np.uint8))
 
     def _add_annotation(self, text: bytes, is_last: bool) -> None:
+        if is_last and not (self.header or self._wants_features) and len(text) <= LONGEST_HEADER:
+            self.header = text  # Most entries come in one piece, and are not worth searching for their table.
+            return
         start = 0
         if self._table is None:
             table_start = self._layout.table_start.search(text)
@@ -194,9 +198,14 @@ class _FlatFileReader(CdsReader):
         return AnnotatedContig(name, contig, entry.features, self.given_code or 1, is_from_bakta)
 
 
+@functools.cache
+def _at_line_start(pattern: bytes) -> re.Pattern[bytes]:
+    return re.compile(rb"\n" + pattern)
+
+
 def _value(annotation: bytes, pattern: bytes) -> str:
     """Return the words of the pattern's group in the first line that it matches, or none for a placeholder."""
-    found = re.search(rb"\n" + pattern, annotation)
+    found = _at_line_start(pattern).search(annotation)
     words = decoded(found[1]).split() if found else []
     return " ".join(words) if words and words[0] not in _PLACEHOLDERS else ""
 

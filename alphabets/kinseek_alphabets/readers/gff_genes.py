@@ -230,9 +230,11 @@ def _in_numbered_order(lines: Sequence[Line], numbers: Sequence[str]) -> list[Li
 
 
 def _recoded_codons(gene: Gene) -> list[RecodedCodon]:
+    codons = [RecodedCodon([_exon(line)], "U") for line in gene.selenocysteines]
     # NCBI repeats all of them on every line.
-    texts = dict.fromkeys(line.recoded for line in gene.lines)
-    codons = parse_recoded_codons(unquote(" ".join(texts))) if any(texts) else []
-    if len(gene.selenocysteines) > MOST_RECODED_CODONS:
-        raise CdsLimitError(f"is over the limit of {MOST_RECODED_CODONS:,} recoded codons")
-    return codons + [RecodedCodon([_exon(line)], "U") for line in gene.selenocysteines]
+    for text in dict.fromkeys(line.recoded for line in gene.lines):
+        if text:
+            codons += parse_recoded_codons(unquote(text))
+        if len(codons) > MOST_RECODED_CODONS:
+            raise CdsLimitError(f"is over the limit of {MOST_RECODED_CODONS:,} recoded codons")
+    return codons
