@@ -165,6 +165,14 @@ def test_genes_with_one_parent_stay_apart(from_gff, strand, attributes, names):
     assert from_gff(features, turned(strand, TWO_GENES)) == list(zip(names, [PROTEIN, OTHER], strict=True))
 
 
+@both_strands
+def test_start_codons_tell_apart_copies_with_one_name(from_gff, strand):
+    bases, name = SPLICED + OTHER_GENE, 'transcript_id "t";'
+    features = lines([*EXONS[:2], (351, 420, 1), (474, 653, 0)], name, strand, bases)
+    features += lines([(51, 53, 0), (474, 476, 0)], name, strand, bases, kind="start_codon")
+    assert from_gff(features, turned(strand, bases)) == [("t", PROTEIN), ("t", OTHER)]
+
+
 def test_partial_genes_directly_below_one_gene_stay_apart(from_gff):
     features = [line(1, 506, ".", "ID=g", kind="gene"), *lines([FIRST, (324, 502, 0)], "ID=p{};Parent=g")]
     assert from_gff(features, TWO_GENES) == [("p1", PROTEIN), ("p2", OTHER[:-1])]

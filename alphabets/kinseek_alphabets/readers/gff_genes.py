@@ -30,10 +30,11 @@ class Gene:
     """This is what one protein is made from."""
 
     lines: Sequence[Line]
-    """These are its CDS lines, in file order."""
+    """These are its CDS lines."""
     parent: str
     is_named_by_parent: bool
     lacks_start_codon: bool = False
+    start_codons: Sequence[Line] = ()
     selenocysteines: Sequence[Line] = ()
 
     @property
@@ -71,8 +72,8 @@ def genes_of(lines: Sequence[Line], features: GffFeatures, contig: Contig | None
         whole = Gene(group, parent, is_transcript)
         if marks:
             owners = (parent, unquote(group[0].id))
-            has_start_codon = any((START_CODON, owner) in marks for owner in owners)
-            whole.lacks_start_codon = has_start_codons and bool(parent) and not has_start_codon
+            whole.start_codons = marks.get((START_CODON, owners[0])) or marks.get((START_CODON, owners[1]), ())
+            whole.lacks_start_codon = has_start_codons and bool(parent) and not whole.start_codons
             whole.selenocysteines = [line for owner in owners for line in marks.get((SELENOCYSTEINE, owner), ())]
         yield from _split(whole, parent in features.genes, contig, code) if len(group) > 1 else [whole]
 
@@ -91,8 +92,10 @@ def _parents(line: Line, features: GffFeatures) -> list[tuple[str, bool]]:
 
 def _split(whole: Gene, lacks_transcript: bool, contig: Contig | None, code: int) -> list[Gene]:
     """Return the one or several genes among the lines of one parent."""
-    groups = _by_attributes(whole.lines)
-    genes = [replace(whole, lines=_without_repeats(group)) for group in groups]
+    groups = list(map(_without_repeats, _by_attributes(whole.lines)))
+    if len(groups) == 1 and len(whole.start_codons) > 1:
+        groups = _by_start_codons(groups[0], whole.start_codons)
+    genes = [replace(whole, lines=group) for group in groups]
     if len(genes) == 1 and _are_separate(genes[0], lacks_transcript, contig, code):
         genes = [replace(whole, lines=[line]) for line in genes[0].lines]
     if len(genes) > 1:
@@ -112,6 +115,25 @@ def _by_attributes(lines: Sequence[Line]) -> list[Sequence[Line]]:
         key = line.id * has_several_ids, line.protein_id * has_several_proteins, line.locus * has_several_loci
         groups[key].append(line)
     return list(groups.values())
+
+
+def _by_start_codons(lines: list[Line], start_codons: Sequence[Line]) -> list[list[Line]]:
+    """Tell apart the genes that share a transcript's name, as copies of a gene do in UCSC's files."""
+    # The second piece of a start codon with an intron has another phase.
+    starts = {_first_base(line) for line in start_codons if line.phase in "0."}
+    if len(starts) < 2:
+        return [lines]
+    groups: list[list[Line]] = []
+    for line in sorted(lines, key=_first_base):
+        if not groups or _first_base(line) in starts or line.strand != groups[-1][0].strand:
+            groups.append([])
+        groups[-1].append(line)
+    return groups
+
+
+def _first_base(line: Line) -> tuple[bool, int]:
+    """Return the strand and a position that rises in the direction of reading."""
+    return (True, -int(line.stop)) if line.strand == "-" else (False, int(line.start))
 
 
 def _without_repeats(lines: Sequence[Line]) -> list[Line]:

@@ -8,8 +8,8 @@ from kinseek.plugin import NoRecordsError, Source
 from kinseek_alphabets.readers.coding_sequences import Contig, ProteinTally
 from kinseek_alphabets.readers.entry_reader import Entry, decoded, with_line_feeds
 from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature, proteins_of
-from kinseek_alphabets.readers.flat_files import GenbankReader, flat_entries
-from kinseek_alphabets.readers.genome_files import GenomeReader, contigs_in
+from kinseek_alphabets.readers.flat_files import FlatEntry, GenbankReader, flat_entries
+from kinseek_alphabets.readers.genome_files import FastaContig, GenomeReader, contigs_in
 
 _LAYOUT = GenbankReader.layout._replace(first_line=rb"DEFINITION +seqnum=\d")
 _SEQUENCE = re.compile(rb'seqlen=(\d{1,18});seqhdr="([^\s"]*)')
@@ -34,23 +34,24 @@ class ProdigalReader(GenomeReader):
         with self.open_genome(source) as genome:
             contigs = contigs_in(genome)
             for entry in flat_entries(source, _LAYOUT, wants_features=True):
-                place = f"{source.name}, line {entry.line}"
-                sequence, code = _SEQUENCE.search(entry.header), _CODE.search(entry.header)
-                if not (sequence and code and entry.is_closed):
-                    raise InputError(f"{place}: the entry is truncated, or lacks seqlen, seqhdr or transl_table")
-                name = decoded(sequence[2])
-                # Prodigal keeps the order of its input.
-                bases = next((bases for header, bases in contigs if header.split(maxsplit=1)[:1] == [name]), None)
-                if bases is None or len(bases) != int(sequence[1]):
-                    raise InputError(
-                        f"{place}: {genome.name} does not go on with {name[:80]} of {int(sequence[1]):,} bases"
-                    )
-                features = [
-                    Feature(line, text + b"\n/protein_id=%b_%d" % (sequence[2], number))
-                    for number, (line, text) in enumerate(entry.features, 1)
-                ]
-                yield from proteins_of(
-                    AnnotatedContig(name, Contig(bases, False), features, int(code[1]), False), tally
-                )
+                yield from proteins_of(_with_sequence(entry, contigs, source, genome), tally)
         tally.require_proteins()
         tally.warn()
+
+
+def _with_sequence(entry: FlatEntry, contigs: Iterator[FastaContig], source: Source, genome: Source) -> AnnotatedContig:
+    """Return the entry with its bases from among the next contigs, as Prodigal keeps the order of its input."""
+    place = f"{source.name}, line {entry.line}"
+    sequence, code = _SEQUENCE.search(entry.header), _CODE.search(entry.header)
+    if not (sequence and code and entry.is_closed):
+        raise InputError(f"{place}: the entry is truncated, or lacks seqlen, seqhdr or transl_table")
+    length, name = int(sequence[1]), decoded(sequence[2])
+    bases = next((bases for header, bases in contigs if header.split(maxsplit=1)[:1] == [name]), None)
+    if bases is None or len(bases) != length:
+        raise InputError(f"{place}: {genome.name} does not go on with {name[:80]} of {length:,} bases")
+    # These are the names in Prodigal's own file of proteins.
+    features = [
+        Feature(line, text + b"\n/protein_id=%b_%d" % (sequence[2], number))
+        for number, (line, text) in enumerate(entry.features, 1)
+    ]
+    return AnnotatedContig(name, Contig(bases, is_circular=False), features, int(code[1]), keeps_pseudogenes=False)
