@@ -3,16 +3,15 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from kinseek import InputError
-from kinseek.plugin import NoRecordsError, Option, Source
-from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, TRANSLATION_TABLE, codon_tables
-from kinseek_alphabets.readers.entry_reader import Entry, EntryReader
+from kinseek.plugin import NoRecordsError, Source
+from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_tables
+from kinseek_alphabets.readers.entry_reader import Entry
 
-CDS = Option("cds", bool, False, "Read the proteins of the CDS features of GenBank, EMBL, GFF3 and GTF, not contigs.")
 MOST_EXONS = 10_000
 LONGEST_CDS = 10_000_000
 """This is in bases."""
@@ -179,20 +178,6 @@ def _index_of(codon: RecodedCodon, cds: CodingSequence) -> int:
                 return first_base // 3
         offset += exon.stop - exon.start
     return -1
-
-
-class CdsReader(EntryReader):
-    """This is the base of the readers of annotations."""
-
-    options: ClassVar[tuple[Option, ...]] = (CDS, TRANSLATION_TABLE)
-    cds: bool
-    translation_table: int
-
-    def __init__(self, **values: object) -> None:
-        super().__init__(**values)
-        is_given = values.get(TRANSLATION_TABLE.name) is not None
-        self.given_code = self.translation_table if is_given else None
-        """This is the user's genetic code, for the coding sequences whose file names none."""
 
 
 _SKIPPED_PSEUDO = "skipped_cds", "with {count} CDS of pseudogenes left out"

@@ -7,13 +7,13 @@ import functools
 import re
 from abc import abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 
 from kinseek import InputError
 from kinseek.plugin import NoRecordsError, Source
-from kinseek_alphabets.readers.coding_sequences import CdsReader, Contig, ProteinTally
+from kinseek_alphabets.readers.cds_readers import CdsReader
 from kinseek_alphabets.readers.entry_reader import (
     LONGEST_ENTRY,
     UNDECIDED,
@@ -23,7 +23,9 @@ from kinseek_alphabets.readers.entry_reader import (
     with_line_feeds,
 )
 from kinseek_alphabets.readers.fastx import LONGEST_HEADER
-from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature, cds_features, proteins_of
+
+if TYPE_CHECKING:
+    from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature
 
 MOST_CDS_BYTES = 1 << 28
 """An entry's CDS features wait for its sequence in this much memory."""
@@ -125,6 +127,8 @@ class FlatEntry:
             raise self._refusal("a feature of the entry", LONGEST_HEADER)
 
     def _keep_cds(self, table: bytes) -> None:
+        from kinseek_alphabets.readers.feature_tables import cds_features
+
         for feature in cds_features(table, self._table_line, self._layout.margin):
             self._feature_bytes += len(feature.text) + _BYTES_PER_FEATURE
             if self._feature_bytes > MOST_CDS_BYTES:
@@ -169,6 +173,9 @@ class _FlatFileReader(CdsReader):
         """Return a FASTA header."""
 
     def entries(self, source: Source) -> Iterator[Entry]:
+        from kinseek_alphabets.readers.coding_sequences import ProteinTally
+        from kinseek_alphabets.readers.feature_tables import proteins_of
+
         tally, has_residues = ProteinTally(source), False
         for entry in flat_entries(source, self.layout, self.cds):
             header, place = self.header(entry), f"line {entry.line}"
@@ -190,7 +197,10 @@ class _FlatFileReader(CdsReader):
             raise NoRecordsError(f"{source.name}: has no residues; download the full records, or try --cds 1")
         tally.warn()
 
-    def _annotated_contig(self, name: str, entry: FlatEntry) -> AnnotatedContig:
+    def _annotated_contig(self, name: str, entry: FlatEntry) -> "AnnotatedContig":
+        from kinseek_alphabets.readers.coding_sequences import Contig
+        from kinseek_alphabets.readers.feature_tables import AnnotatedContig
+
         topology = _TOPOLOGY.match(entry.header)
         contig = Contig(memoryview(entry.residues()), bool(topology[1]) if topology else None)
         # Bakta lists the proteins of the genes that it marks as cut or broken.

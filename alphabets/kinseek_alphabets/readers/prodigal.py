@@ -2,18 +2,20 @@
 
 import re
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 from kinseek import InputError
 from kinseek.plugin import NoRecordsError, Source
-from kinseek_alphabets.readers.coding_sequences import Contig, ProteinTally
+from kinseek_alphabets.readers.cds_readers import FastaContig, GenomeReader, contigs_in
 from kinseek_alphabets.readers.entry_reader import Entry, decoded, with_line_feeds
-from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature, proteins_of
 from kinseek_alphabets.readers.flat_files import FlatEntry, GenbankReader, flat_entries
-from kinseek_alphabets.readers.genome_files import FastaContig, GenomeReader, contigs_in
+
+if TYPE_CHECKING:
+    from kinseek_alphabets.readers.feature_tables import AnnotatedContig
 
 _LAYOUT = GenbankReader.layout._replace(first_line=rb"DEFINITION +seqnum=\d")
-_SEQUENCE = re.compile(rb'seqlen=(\d{1,18});seqhdr="([^\s"]*)')
-_CODE = re.compile(rb";transl_table=(\d{1,9})")
+_SEQUENCE = rb'seqlen=(\d{1,18});seqhdr="([^\s"]*)'
+_CODE = rb";transl_table=(\d{1,9})"
 
 
 class ProdigalReader(GenomeReader):
@@ -26,6 +28,9 @@ class ProdigalReader(GenomeReader):
         return b"seqnum=" in head and bool(re.search(rb"(?m)^" + _LAYOUT.first_line, with_line_feeds(head)))
 
     def entries(self, source: Source) -> Iterator[Entry]:
+        from kinseek_alphabets.readers.coding_sequences import ProteinTally
+        from kinseek_alphabets.readers.feature_tables import proteins_of
+
         if not self.cds:
             raise NoRecordsError(
                 f"{source.name}: is Prodigal's output, without sequences; add --cds 1 for the proteins"
@@ -39,10 +44,15 @@ class ProdigalReader(GenomeReader):
         tally.warn()
 
 
-def _with_sequence(entry: FlatEntry, contigs: Iterator[FastaContig], source: Source, genome: Source) -> AnnotatedContig:
+def _with_sequence(
+    entry: FlatEntry, contigs: Iterator[FastaContig], source: Source, genome: Source
+) -> "AnnotatedContig":
     """Return the entry with its bases from among the next contigs, as Prodigal keeps the order of its input."""
+    from kinseek_alphabets.readers.coding_sequences import Contig
+    from kinseek_alphabets.readers.feature_tables import AnnotatedContig, Feature
+
     place = f"{source.name}, line {entry.line}"
-    sequence, code = _SEQUENCE.search(entry.header), _CODE.search(entry.header)
+    sequence, code = re.search(_SEQUENCE, entry.header), re.search(_CODE, entry.header)
     if not (sequence and code and entry.is_closed):
         raise InputError(f"{place}: the entry is truncated, or lacks seqlen, seqhdr or transl_table")
     length, name = int(sequence[1]), decoded(sequence[2])

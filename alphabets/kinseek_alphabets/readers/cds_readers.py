@@ -1,4 +1,7 @@
-"""A `GenomeReader` takes annotations whose sequences are in a FASTA file of their own, and finds that file."""
+"""These are the bases of the readers of annotations. A `GenomeReader` finds sequences that have a file of their own.
+
+Every command imports the readers, so they import what parses and translates features only on use.
+"""
 
 import contextlib
 import copy
@@ -7,23 +10,22 @@ import re
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 from kinseek.plugin import NoRecordsError, Option, Reader, Source
-from kinseek_alphabets.readers.coding_sequences import CdsReader
+from kinseek_alphabets.nucleotide.genetic_codes import TRANSLATION_TABLE
+from kinseek_alphabets.readers.entry_reader import EntryReader
 from kinseek_alphabets.readers.fastx import FastaReader
 
+CDS = Option("cds", bool, False, "Read the proteins of the CDS features of GenBank, EMBL, GFF3 and GTF, not contigs.")
 GENOME = Option("genome", str, None, "The FASTA file with the sequences of a GFF3 or GTF file, for --cds 1.")
+FastaContig = tuple[str, memoryview]
+"""This is a header and its bases."""
 _FASTA_ENDINGS = (".fna", ".fa", ".fasta", ".fas")
 _COMPRESSED_ENDINGS = ("", ".gz", ".bgz", ".bz2", ".xz", ".zst")
 _COMPRESSED = r"(?:\.(?:gz|bgz|bz2|xz|zst))?"
-_ENSEMBL_STEM = re.compile(r"([A-Z][a-z]+_\w+\..+)\.\d+(?:\.chr)?")
+_ENSEMBL_STEM = r"([A-Z][a-z]+_\w+\..+)\.\d+(?:\.chr)?"
 """Ensembl's annotations are named by species, assembly and release."""
-
-
-class FastaContig(NamedTuple):
-    header: str
-    bases: memoryview
 
 
 def contigs_in(source: Source) -> Iterator[FastaContig]:
@@ -33,7 +35,19 @@ def contigs_in(source: Source) -> Iterator[FastaContig]:
         (letters,) = records.fields.values()
         bases, offsets = letters.data, records.offsets.tolist()
         for index, header in enumerate(records.headers.raw()):
-            yield FastaContig(header.decode(), bases[offsets[index] : offsets[index + 1]])
+            yield header.decode(), bases[offsets[index] : offsets[index + 1]]
+
+
+class CdsReader(EntryReader):
+    options: ClassVar[tuple[Option, ...]] = (CDS, TRANSLATION_TABLE)
+    cds: bool
+    translation_table: int
+
+    def __init__(self, **values: object) -> None:
+        super().__init__(**values)
+        is_given = values.get(TRANSLATION_TABLE.name) is not None
+        self.given_code = self.translation_table if is_given else None
+        """This is the user's genetic code, for the coding sequences whose file names none."""
 
 
 class GenomeReader(CdsReader):
@@ -83,7 +97,7 @@ def _genomes_for(stem: str, names: Collection[str]) -> list[str]:
         return found
     if stem == "genomic":  # NCBI's data packages have a folder for each assembly.
         pattern = r"(?!cds_from_|rna_from_).*(?<!_from)_genomic\.fna"
-    elif ensembl := _ENSEMBL_STEM.fullmatch(stem):
+    elif ensembl := re.fullmatch(_ENSEMBL_STEM, stem):
         pattern = re.escape(ensembl[1]) + r"\.dna(?:_sm)?\.(?:toplevel|primary_assembly)\.fa"
     else:
         return []
