@@ -17,6 +17,7 @@ import pipelines
 import profiles
 import proteins
 import reads
+import repeats
 import scale
 import scores
 import shapes
@@ -40,6 +41,7 @@ SUITES = {
         large_jobs.fast,
         large_jobs.sensitive,
         large_jobs.growth,
+        repeats.repeats,
         scores.bits,
         structures.structures,
         structures.published,
@@ -66,6 +68,7 @@ SUITES = {
         clusters.cascade,
         clusters.leaks,
         clusters.linear,
+        repeats.peptides,
         taxa.labels,
         taxa.tree,
         scale.limited,

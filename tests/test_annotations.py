@@ -4,6 +4,7 @@ import gzip
 import itertools
 import shutil
 import subprocess
+import zipfile
 
 import numpy as np
 import pytest
@@ -409,6 +410,45 @@ def test_the_genome_is_found_by_its_name(write, annotation, genome):
         proteins(path)
     write(genome, gzip.compress(fasta_text({"other": SPACER, "c title": "-" + SPLICED[1:].lower()}).encode()))
     assert proteins(path) == [("t", PROTEIN)]
+
+
+def folder_or_zip(write, tmp_path, form, files):
+    if form == "folder":
+        for name, text in files.items():
+            write(f"in/{name}", text)
+        return tmp_path / "in"
+    with zipfile.ZipFile(tmp_path / "in.zip", "w") as archive:
+        for name, text in files.items():
+            archive.writestr(name, text)
+    return tmp_path / "in.zip"
+
+
+@pytest.mark.parametrize("form", ["folder", "zip"])
+def test_a_genome_among_the_inputs_serves_its_annotation(write, tmp_path, form):
+    files = {
+        "a.fna": fasta_text({"c": GENE}),
+        "a.gff": line(*FIRST, "ID=a"),
+        "b/a.fna.gz": gzip.compress(fasta_text({"c": OTHER_GENE}).encode()),
+        "b/a.gtf": line(1, 183, 0, 'transcript_id "b";'),
+        "domains.fasta": fasta_text({"p": PROTEIN}),
+        "domains.gff3": line(1, 50, ".", "ID=m", kind="protein_match"),
+    }
+    path = folder_or_zip(write, tmp_path, form, files)
+    assert proteins(path) == [("a", PROTEIN), ("b", OTHER), ("p", PROTEIN)]
+    assert proteins(path, file_include="gtf") == [("b", OTHER)]
+    assert proteins(path, file_include="fna") == [("c", GENE), ("c", OTHER_GENE)]
+
+
+def test_an_ncbi_package_without_proteins_gives_those_of_its_annotation(write, tmp_path):
+    files = {
+        "GCF_1.1_x_genomic.fna": fasta_text({"c": GENE}),
+        "genomic.gff": line(*FIRST, "protein_id=p"),
+        "genomic.gtf": line(*FIRST, 'protein_id "p";'),
+    }
+    files = {f"ncbi_dataset/data/GCF_1.1/{name}": text for name, text in files.items()}
+    path = folder_or_zip(write, tmp_path, "zip", files)
+    assert proteins(path) == [("p", PROTEIN)]
+    assert [list(batch.fields) for batch in kinseek.read_records(path)] == [["nt"]]
 
 
 def test_a_doubtful_or_wrong_genome_is_refused(write):

@@ -64,6 +64,7 @@ class _ComparisonOptions(TypedDict, total=False):
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
     cds: bool | int | None
+    genome: str | None
     sequence_column: str | None
     id_column: str | None
     context_weights: str | None
@@ -230,6 +231,7 @@ class AlignOptions(TypedDict, total=False):
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
     cds: bool | int | None
+    genome: str | None
     sequence_column: str | None
     id_column: str | None
     context_weights: str | None
@@ -280,6 +282,7 @@ class PairOptions(TypedDict, total=False):
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
     cds: bool | int | None
+    genome: str | None
     sequence_column: str | None
     id_column: str | None
     context_weights: str | None
@@ -358,6 +361,7 @@ class CreateOptions(TypedDict, total=False):
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
     cds: bool | int | None
+    genome: str | None
     sequence_column: str | None
     id_column: str | None
 
@@ -443,6 +447,7 @@ class MsaOptions(RowFilterOptions, total=False):
     model_name_mode: int | None
     mask_bfactor_threshold: float | None
     cds: bool | int | None
+    genome: str | None
     sequence_column: str | None
     id_column: str | None
     context_weights: str | None

@@ -16,7 +16,8 @@ import numpy as np
 from kinseek.base.byte_sources import LONGEST_RECORD, ByteSource, decompress_and_decode
 from kinseek.base.errors import InputError, NoRecordsError
 from kinseek.base.report import Report, count_phrase
-from kinseek.io.archives import is_archive, is_zip, of_ncbi_package, tar_members, zip_members
+from kinseek.io.archives import ZipMember, is_archive, is_zip, of_ncbi_package, tar_members, zip_members
+from kinseek.io.companions import Companions
 from kinseek.io.formats import SourceBatch, read_batches, reader_for
 from kinseek.io.helper_processes import HelperDied, HelperProcesses
 from kinseek.io.listing import Entry, NameFilter, entries_of
@@ -95,15 +96,16 @@ class FileReader:
         self.readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
         self._unknown_formats: list[str] = []
         self._read_whole_files = False
+        self._companions = Companions(readers)
 
     def read_paths(self, paths: Sequence[str]) -> Iterator[SourceBatch]:
         self._unknown_formats, self._read_whole_files = [], False
         entries = [entry for path in paths for entry in entries_of(path, self.readers)]
+        self._companions.find(entries)
         entries = [entry for entry in entries if entry.named or self._names.keeps(entry.name)]
         alone = len(entries) == 1 and entries[0].named
-        yield from _with_short_names(
-            self._stream_entry(entries[0]) if alone else self._read_in_groups(entries), entries
-        )
+        for turn in self._companions.in_turns(entries):
+            yield from _with_short_names(self._stream_entry(turn[0]) if alone else self._read_in_groups(turn), entries)
         if self._unknown_formats and not self._read_whole_files:
             raise InputError(self._unknown_formats[0])
         for message in self._unknown_formats:
@@ -131,12 +133,16 @@ class FileReader:
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
             if not is_archive(source):
-                yield from read_batches(source, reader_for(source, self.readers))
+                reader = reader_for(source, self.readers)
+                yield from read_batches(source, self._companions.reader_for(entry.name, reader))
             elif depth == MOST_NESTED_ARCHIVES:
                 raise InputError(f"{source.name}: archives are nested more than {depth} deep; unpack them first")
+            elif is_zip(source):
+                for turn in self._companions.in_turns(self._chosen_zip_members(source)):
+                    members = (found for member in turn for found in self._member_entry(member.open(), member.size))
+                    yield from self._read_in_groups(members, depth + 1)
             else:
-                members = self._zip_entries(source) if is_zip(source) else self._tar_entries(source)
-                yield from self._read_in_groups(members, depth + 1)
+                yield from self._read_in_groups(self._tar_entries(source), depth + 1)
 
     def _tar_entries(self, source: ByteSource) -> Iterator[Entry]:
         for member, size in tar_members(source):
@@ -167,9 +173,13 @@ class FileReader:
         else:
             yield Entry(member.name, len(content), False, content)
 
-    def _zip_entries(self, source: ByteSource) -> Iterator[Entry]:
-        members = [member for member in zip_members(source) if self._names.keeps(member.name)]
-        members, others = of_ncbi_package(members, self._wants_dna) or (members, [])
+    def _chosen_zip_members(self, source: ByteSource) -> list[ZipMember]:
+        members, companion_of = zip_members(source), self._companions.of_file
+        self._companions.find(members)
+        members = [member for member in members if self._names.keeps(member.name)]
+        members, others = of_ncbi_package(members, self._wants_dna, companion_of) or (members, [])
+        genomes = {companion_of[member.name].name for member in members if member.name in companion_of}
+        others = [member for member in others if member.name not in genomes]
         if others:
             read, left = (PurePosixPath(some[0].name).name for some in (members, others))
             folders = {PurePosixPath(each.name).parent for each in members}
@@ -180,8 +190,7 @@ class FileReader:
             )
             message += f". Nothing was read from {count_phrase(len(lacking), 'folder')}" * bool(lacking)
             self._report.warn("skipped_files", len(others), message)
-        for member in members:
-            yield from self._member_entry(member.open(), member.size)
+        return members
 
     def _read_in_groups(self, entries: Iterable[Entry], depth: int = 0) -> Iterator[SourceBatch]:
         def read(job: _Job) -> Sequence[_Outcome]:

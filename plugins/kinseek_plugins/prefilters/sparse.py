@@ -72,11 +72,16 @@ class SparsePrefilter(KmerPrefilter):
                 raise _TooManyDiagonalsError
             return rows
 
-        try:
+        def all_diagonals() -> Array | None:
             rows = np.zeros((0, COLUMNS), np.int64)
-            for more in self._search.diagonals(profiles, context, thresholds, thin_out, chains.TOO_MANY_DIAGONALS):
-                rows = thin_out(np.concatenate([rows, more]))
-        except _TooManyDiagonalsError:
+            try:
+                for more in self._search.diagonals(profiles, context, thresholds, thin_out, chains.TOO_MANY_DIAGONALS):
+                    rows = thin_out(np.concatenate([rows, more]))
+            except _TooManyDiagonalsError:  # Its traceback holds all the rows, so nothing more is done in here.
+                return None
+            return rows
+
+        if (rows := all_diagonals()) is None:
             part_of = np.arange(len(profiles)) * _PARTS // len(profiles)
             search = partial(self._best_chains, context=context, thresholds=thresholds)
             return Pairs.join([for_queries(profiles, part_of == part, search) for part in range(_PARTS)])

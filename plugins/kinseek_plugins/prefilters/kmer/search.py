@@ -79,6 +79,25 @@ def surcharged_thresholds(sensitivity: float, residues: float, track: Track, see
     return Thresholds(lookups.EXACT_ONLY if exact else least, round(context / track.nats_per_score), excess)
 
 
+class _Rows:
+    """A collection of the rescorer's rows, which is thinned out whenever it has grown large."""
+
+    def __init__(self, thin_out: Callable[[Array], Array]) -> None:
+        self._thin_out = thin_out
+        self._parts = [_NO_ROWS]
+        self._room = _ROWS_BEFORE_THINNING
+
+    def add(self, rows: Array) -> None:
+        self._parts.append(rows)
+        if sum(map(len, self._parts)) > self._room:
+            self._parts = [self.joined()]  # This frees the parts before more copies are made.
+            self._parts = [self._thin_out(self._parts[0])]
+            self._room = _ROWS_BEFORE_THINNING + 5 * len(self._parts[0]) // 4
+
+    def joined(self) -> Array:
+        return np.concatenate(self._parts)
+
+
 @dataclass(frozen=True, eq=False)
 class IndexSearch:
     volumes: Sequence[Volume]
@@ -127,7 +146,7 @@ class IndexSearch:
 
         def search(run: Array, volume: Volume, one_query: bool) -> Array | None:
             """Return the rows for these look-ups, or None if the queries had better be taken one at a time."""
-            found, room = [_NO_ROWS], _ROWS_BEFORE_THINNING
+            found = _Rows(thin_out)
             # A thread keeps its rescorer, so as not to score again the diagonals that it has yielded.
             rescorer = rescorers.pop(get_ident(), None) or rescoring.Rescorer(queries, targets, needed, _REMEMBERED)
             for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
@@ -135,20 +154,19 @@ class IndexSearch:
                 if 4 * len(rows) > matching.MOST_MATCHES and not one_query:
                     return None
                 least = query_nats[rows[:, QUERY]] + np.log(context.targets.lengths[rows[:, TARGET]])
-                found.append(rows.take(np.flatnonzero(rows[:, SCORE] * context.nats_per_score >= least), axis=0))
-                if sum(map(len, found)) > room:
-                    found = [thin_out(np.concatenate(found))]
-                    room = _ROWS_BEFORE_THINNING + 2 * len(found[0])
+                found.add(rows.take(np.flatnonzero(rows[:, SCORE] * context.nats_per_score >= least), axis=0))
             rescorers[get_ident()] = rescorer
-            return np.concatenate(found)
+            return found.joined()
 
         def search_all(run: Array, volume: Volume) -> Array:
             if (rows := search(run, volume, False)) is not None:
                 return rows
             # Many copies of a query match at each of its positions. Taken one query at a time, their diagonals can be
             # remembered, and are scored once.
-            each = (cast(Array, search(part, volume, True)) for part in lookups.by_query(run, queries))
-            return np.concatenate(list(map(thin_out, each)))
+            found = _Rows(thin_out)
+            for part in lookups.by_query(run, queries):
+                found.add(thin_out(cast(Array, search(part, volume, True))))
+            return found.joined()
 
         codes = profiles.segments.codes[self.seeded]
         least, raised = thresholds.kmer, thresholds.raised
