@@ -3,6 +3,7 @@
 import io
 import pickle
 import string
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,9 +11,10 @@ from Bio import Align
 from Bio.Align import substitution_matrices
 
 import kinseek
-from helpers import QUERIES, TARGETS, fasta_text, hits, random_dna, read_fasta, strings, table
+from helpers import QUERIES, TARGETS, fasta_text, hits, random_dna, read_fasta, reverse_complement, strings, table
 from kinseek import testing
 from kinseek.plugin import Alphabet, Columns, Option, Pairs, Prefilter, Track
+from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 
 GROUPS = bytes.maketrans(b"AVLIMCFWYHSTNQKRDEGP", b"11111122223333445566")
 
@@ -152,3 +154,25 @@ def test_a_wide_alphabet_refuses_what_it_cannot_do(tmp_path):
             hits(sample, sample, query_type="token", **options, **more)
     with pytest.raises(kinseek.OptionError, match="up to 32 letters"):
         kinseek.Database.create(tmp_path / "w.h5", sample, **options).create_index()
+
+
+class Rna(DnaAlphabet):
+    name = "rna"
+    tracks = (replace(NUCLEOTIDES, name="rna"),)
+    derived = {"rna": "nt"}  # noqa: RUF012
+
+    def derive(self, track, records):
+        return records.fields["nt"]
+
+
+@pytest.mark.parametrize("output", ["tab", "blast6", "sam", "paf"])
+def test_a_track_with_complements_counts_as_nucleotides(output):
+    rng = np.random.default_rng(1)
+    gene = random_dna(200, rng)
+    queries, targets = {"q": reverse_complement(gene)}, {"t": gene + random_dna(300, rng) + gene}
+    written = {}
+    for alphabet in ("dna", Rna):
+        stream = io.BytesIO()
+        kinseek.search(queries, targets, alphabet=alphabet, aligner="gotoh").write(stream, format=output)
+        written[alphabet] = [line for line in stream.getvalue().splitlines() if line.startswith(b"q")]
+    assert written[Rna] == written["dna"] and len(written["dna"]) == 2

@@ -237,6 +237,7 @@ class SearchSession:
         return Overview(
             alphabet=alphabet.name,
             track=track.name,
+            is_nucleotide=track.is_nucleotide,
             query_fields=query_fields,
             target_fields=targets.fields,
             targets=partial(targets.ids_and_lengths, pipeline.settings.ids),

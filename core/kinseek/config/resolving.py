@@ -115,7 +115,7 @@ def _merge(
 
 def given_for_alphabet(settings: SearchSettings, alphabet: Alphabet | type[Alphabet]) -> dict[str, Any]:
     """Return the user's options, with each `ByResidueType` replaced by its value for this alphabet."""
-    is_nucleotide = any(track.complements for track in getattr(alphabet, "tracks", ()))
+    is_nucleotide = any(track.is_nucleotide for track in getattr(alphabet, "tracks", ()))
     values = {
         name: value[is_nucleotide] if isinstance(value, ByResidueType) else value
         for name, value in settings.given.items()

@@ -79,10 +79,6 @@ class HitSide:
         return self.segments.origins.record[self.indices] if self.segments.origins else self.indices
 
     @property
-    def is_translated(self) -> bool:
-        return bool(self.segments.origins and (np.abs(self.segments.origins.step[self.indices]) > 1).any())
-
-    @property
     def code_starts(self) -> Array:
         """Return the index in the segments' codes at which each alignment starts."""
         return self.segments.offsets[self.indices] + self.bounds[:, 0]

@@ -55,7 +55,7 @@ def hits_by_stretch(
 
 def counts_by_stretch(settings: SearchSettings, tracks: Sequence[Track]) -> bool:
     """Return whether `max_seqs` counts for each stretch of the queries, as its default does for DNA."""
-    return settings.counts_by_stretch and bool(tracks[0].complements)
+    return settings.counts_by_stretch and tracks[0].is_nucleotide
 
 
 def best_targets_by_stretch(table: Table, limit: int) -> tuple[Table, set[int]]:

@@ -118,7 +118,7 @@ class Pipeline:
         settings = self.settings
         if not settings.range_culling:
             return not settings.max_accept and settings.top is None
-        is_dna = bool(self.context.tracks[0].complements)
+        is_dna = self.context.tracks[0].is_nucleotide
         has_list_for_each_gene = settings.counts_by_stretch if is_dna else queries.segments.origins is not None
         return not has_list_for_each_gene
 
@@ -230,7 +230,7 @@ class Pipeline:
         columns = self.column_settings(queries.encoded.fields)
         stage = AlignmentStage(self.targets, self.context, self.calibration, self.aligner, self.settings, columns)
         targets = self.context.targets
-        if queries.segments.origins and not targets.origins and not self.context.tracks[0].complements:
+        if queries.segments.origins and not targets.origins and not self.context.tracks[0].is_nucleotide:
             # A read is a fragment, so proteins that share it must tie, whatever their lengths. At the mean length,
             # all targets together expect as many chance hits as at their own.
             return replace(stage, target_length=-(-targets.residue_count // len(targets)))
@@ -362,7 +362,7 @@ class Pipeline:
 
         ORFs are short, so where memory is ample their batches are larger, to spread the fixed cost of each step.
         """
-        translated = "nt" in query_fields and not self.context.tracks[0].complements
+        translated = self.context.tracks[0].translates(query_fields)
         ample = self.memory.limit >= _AMPLE_BYTES_PER_THREAD * self.context.workers.threads
         return self.batch_residues * (3 if translated and ample and not self.needs_all_memory else 1)
 

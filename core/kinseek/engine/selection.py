@@ -25,7 +25,7 @@ def has_one_hit_per_pair(queries: Segments, targets: Segments, settings: SearchS
 
 def _covered(side: HitSide, of_orfs: bool) -> tuple[Array, Array]:
     """Return the share that each hit covers, and the length that it is a share of, in the letters that are compared."""
-    if of_orfs and side.is_translated:
+    if of_orfs:
         lengths = side.segments.lengths[side.indices]
         return np.diff(side.bounds)[:, 0] / lengths, lengths
     return side.coverage, side.compared_lengths
@@ -39,8 +39,8 @@ def passes_filters(table: Table, settings: SearchSettings) -> Array:
     if settings.min_aln_len:
         passes &= table.column("alnlen") >= settings.min_aln_len
     if settings.coverage and not settings.multimer:  # There it applies to whole complexes.
-        sides = (_covered(side, settings.per_orf) for side in (table.query, table.target))
-        (of_query, query_lengths), (of_target, target_lengths) = sides
+        of_query, query_lengths = _covered(table.query, settings.per_orf and table.is_translated("query"))
+        of_target, target_lengths = _covered(table.target, settings.per_orf and table.is_translated("target"))
         covered = coverage_by_mode(of_query, of_target, query_lengths, target_lengths, settings.cov_mode)
         passes &= covered >= settings.coverage
     return passes
@@ -112,7 +112,7 @@ def rank_hits(
         order, cut = order[within], set(query.records[order[~within]].tolist())
     order = order[lexical_order([key[order] for key in (query.records, *keys)])]
     if most_hits:
-        groups = (query.indices if per_orf and query.is_translated else query.records)[order]
+        groups = (query.indices if per_orf and table.is_translated("query") else query.records)[order]
         places, by_group = np.empty(len(order), np.int64), np.argsort(groups, kind="stable")
         places[by_group] = places_in_groups(groups[by_group])
         order = order[places < most_hits]

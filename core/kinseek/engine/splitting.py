@@ -29,7 +29,7 @@ class _Hits(NamedTuple):
 
 def applies(profiles: Profiles, context: SearchContext, settings: SearchSettings) -> bool:
     """Return whether a part could pass where its whole fails. It cannot if the identity is a share of a sequence."""
-    is_plain_dna = profiles.by_code and len(context.tracks) == 1 and bool(context.tracks[0].complements)
+    is_plain_dna = profiles.by_code and len(context.tracks) == 1 and context.tracks[0].is_nucleotide
     return is_plain_dna and settings.min_seq_id > 0 and not settings.seq_id_mode
 
 

@@ -163,6 +163,9 @@ class Table:
             counts.identical[known[starts + np.diff(self.query.bounds)[:, 0]] == known[starts]] = 0
         return counts
 
+    def is_translated(self, side: Literal["query", "target"]) -> bool:
+        return self.tracks[0].translates(self.fields(side))
+
     def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
         return getattr(self, side).encoded.fields
 

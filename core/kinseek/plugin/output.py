@@ -29,6 +29,11 @@ class Overview:
     """This is the diversity filter, if the user set one. It returns the indices of the rows of A3M to write."""
     extra_columns: Sequence[str] = ()
     """The hits have these columns too, beside those of the core and the installed plugins."""
+    is_nucleotide: bool = False
+    """This is true if the letters of `track` are bases, as they always are in the track `nt`."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "is_nucleotide", self.is_nucleotide or self.track == "nt")
 
 
 class Output(Plugin):

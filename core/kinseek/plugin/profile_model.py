@@ -52,7 +52,7 @@ class Hmm(NamedTuple):
 
 
 def usual_gaps(track: Track) -> Array:
-    return np.array(USUAL_DNA_GAPS if track.complements else USUAL_GAPS)
+    return np.array(USUAL_DNA_GAPS if track.is_nucleotide else USUAL_GAPS)
 
 
 def stored_scores(nats: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from functools import cache, cached_property
 from itertools import combinations
@@ -74,6 +74,15 @@ class Track:
     @property
     def is_wide(self) -> bool:
         return len(self.letters) > MAX_LETTERS
+
+    @property
+    def is_nucleotide(self) -> bool:
+        """Return whether the letters are bases: they have `complements`, or are read from the field `nt`."""
+        return bool(self.complements) or self.name == "nt"
+
+    def translates(self, fields: Collection[str]) -> bool:
+        """Return whether records with these fields are bases that are compared by their translations."""
+        return "nt" in fields and not self.is_nucleotide
 
     @property
     def code_bits(self) -> int:

@@ -33,7 +33,7 @@ def bits(scores: Array, track: Track, gaps: GapCosts | None) -> Array:
     if gaps:
         loss = min(0.5, 1.324 * math.exp(-1.118 * ungapped * gaps.open) * (ungapped * gaps.extend) ** -1.5)
         loss *= (BLOSUM62_ENTROPY / _entropy(track)) ** 0.37
-    factor, ungapped_k = (1.0, 0.43) if track.complements else (1.013, 0.145)
+    factor, ungapped_k = (1.0, 0.43) if track.is_nucleotide else (1.013, 0.145)
     return (factor * ungapped * (1 - loss) * scores - math.log(ungapped_k) + 7.8 * loss) / math.log(2)
 
 

@@ -58,7 +58,7 @@ class GotohAligner(Aligner):
             of_queries = further(Repeats(True, False, self.alt_ali))
             return _best_of_each_pair([of_targets, _not_among(of_queries, of_targets)], self.alt_ali + 1)
         in_queries, in_targets = profiles.segments.origins is not None, context.targets.origins is not None
-        in_targets |= in_queries and context.tracks[0].name == "nt"
+        in_targets |= in_queries and context.tracks[0].is_nucleotide
         repeats = Repeats(in_queries, in_targets, EVERY_MATCH, self.shortest_rest)
         return with_further_matches(found, profiles, pairs, min_scores, context, repeats)
 

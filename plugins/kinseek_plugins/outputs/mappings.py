@@ -63,8 +63,9 @@ class SamOutput(Output):
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         _refuse_circular(self.name, overview)
-        self._translated = overview.track != "nt"
-        self._dna_queries, self._dna_targets = "nt" in overview.query_fields, "nt" in overview.target_fields
+        self._translated = not overview.is_nucleotide
+        self._dna_queries = overview.is_nucleotide or "nt" in overview.query_fields
+        self._dna_targets = overview.is_nucleotide or "nt" in overview.target_fields
         stream.write(b"@HD\tVN:1.6\tSO:unsorted\tGO:query\n")
         seen: dict[str, str] = {}
         for target, length in overview.targets():
@@ -142,7 +143,7 @@ class PafOutput(Output):
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         _refuse_circular(self.name, overview)
-        if overview.track != "nt":
+        if not overview.is_nucleotide:
             raise OptionError("PAF is for DNA compared as DNA; use --format tab or sam")
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:

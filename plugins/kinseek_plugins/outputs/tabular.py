@@ -77,7 +77,7 @@ class BlastOutput(TabularOutput):
     number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.2e", "bits": "%.1f"}
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
-        self._as_blastn = overview.track == "nt"
+        self._as_blastn = overview.is_nucleotide
 
     def _column(self, hits: HitTable, name: str) -> Array:
         """Return a column as blastn gives it, in which the query always runs forward and the subject is reversed."""

@@ -49,18 +49,16 @@ def open_ends(table: Table) -> tuple[Array, Array]:
 
 
 def _codons_outside(side: HitSide) -> Array:
-    if not side.is_translated:
+    if not side.segments.origins:
         return np.zeros((len(side.indices), 2), np.int64)
-    assert side.segments.origins is not None
     origins, counts = side.segments.origins.take(side.indices), side.segments.lengths[side.indices]
     return np.column_stack(codons.codons_beside(origins, counts, side.encoded))
 
 
 def windows_of(side: HitSide, reaches: Array, table: Array) -> Windows:
     """Return each hit's segment with this many more codons before and after it. A protein stays as it is."""
-    if not side.is_translated:
+    if not side.segments.origins:
         return Windows(side.segments, side.indices)
-    assert side.segments.origins is not None
     keys = side.indices << 24 | reaches[:, 0] << 12 | reaches[:, 1]
     _, firsts, indices = np.unique(keys, return_index=True, return_inverse=True)
     (record, start, step), (before, after) = side.segments.origins.take(side.indices[firsts]), reaches[firsts].T

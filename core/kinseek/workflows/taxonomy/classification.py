@@ -114,7 +114,7 @@ class Labels(Iterator[Label]):
             )
             if self._settings.lca_mode == lca.TWO_BLCA:
                 identities = table.take(best).column("fident")
-                for rank, least in _least_identities(self._settings, table.tracks[0].name == "nt").items():
+                for rank, least in _least_identities(self._settings, table.tracks[0].is_nucleotide).items():
                     distant = identities < least
                     nodes[distant] = taxonomy.above(nodes[distant], rank)
             weights = lca.weights_of(table, best, self._settings.vote_mode)
@@ -199,7 +199,7 @@ class Labels(Iterator[Label]):
                 counts.update(nodes := votes.nodes.tolist())
                 shown = (
                     [*(column.tolist() for column in votes[1:4]), [f"{share:.3f}" for share in votes.support]]
-                    if lca.is_translated(table)
+                    if table.is_translated("query")
                     else []
                 )
                 rows = zip(table.query_ids, map(columns, nodes), *shown, strict=True)

@@ -23,17 +23,13 @@ _TINY = 1e-9
 _STRETCH = "stretch of the query"
 
 
-def is_translated(table: Table) -> bool:
-    return "nt" in table.fields("query") and table.tracks[0].name != "nt"
-
-
 def voters(table: Table) -> tuple[Array, Array]:
     """Return the row of each voter's best hit, and for each hit the index of its voter.
 
     A voter is an ORF, or a whole record if the search is not translated. Where hits go beyond ORFs, or with range
     culling, it is a stretch of the record.
     """
-    units = table.values.get(_STRETCH, table.query.indices if is_translated(table) else table.query.records)
+    units = table.values.get(_STRETCH, table.query.indices if table.is_translated("query") else table.query.records)
     _, best, voter_of_hit = np.unique(units, return_index=True, return_inverse=True)
     return best, voter_of_hit
 
@@ -46,7 +42,11 @@ class Retain:
 
     def __call__(self, pipeline: Pipeline, result: BatchResult) -> BatchResult:
         table, settings = result.table, pipeline.settings
-        if settings.range_culling or settings.frameshift or (settings.reads_through_stops and is_translated(table)):
+        if (
+            settings.range_culling
+            or settings.frameshift
+            or (settings.reads_through_stops and table.is_translated("query"))
+        ):
             table.values[_STRETCH] = stretches(table.query.records, record_ranges(table.query))
         if self.mode == ALL_HITS or not len(table):
             return result
@@ -77,7 +77,7 @@ def _as_close_as_the_query(pipeline: Pipeline, table: Table, best: Array, voter_
         Pairs(voter_of_hit[rows], target.indices[rows], np.zeros(len(rows), np.int64)),
         table.alignments.scores[best][voter_of_hit[rows]],
     )
-    if not context.tracks[0].complements:  # Chromosomes need an aligner that works from seeds.
+    if not context.tracks[0].is_nucleotide:  # Chromosomes need an aligner that works from seeds.
         return rows[context.kernels.score(profiles, pairs, context.gaps) >= min_scores]
     found = pipeline.aligner.align(profiles, pairs, min_scores, context)
     contracts.check_alignments(pipeline.aligner, found, pairs, profiles, context.targets)
