@@ -4,8 +4,10 @@ from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
 from kinseek_plugins.aligners.anchored import AnchoredAligner
 from kinseek_plugins.aligners.banded import BandedAligner
 from kinseek_plugins.aligners.gotoh import GotohAligner
-from kinseek_plugins.aligners.seeded import UngappedAligner, XdropAligner
-from kinseek_plugins.aligners.viterbi import ViterbiAligner
+from kinseek_plugins.dna.aligners import UngappedAligner, XdropAligner
+from kinseek_plugins.dna.hmms.aligner import ViterbiAligner
+from kinseek_plugins.dna.hmms.prefilter import ProfilePrefilter
+from kinseek_plugins.dna.prefilter import WordPrefilter
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
 from kinseek_plugins.outputs.diamond import DiamondOutput
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
@@ -14,9 +16,7 @@ from kinseek_plugins.outputs.tabular import BlastOutput, HeadedOutput, JsonLines
 from kinseek_plugins.prefilters.all_pairs import AllPairs
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
 from kinseek_plugins.prefilters.kmer import KmerPrefilter
-from kinseek_plugins.prefilters.profile import ProfilePrefilter
 from kinseek_plugins.prefilters.sparse import SparsePrefilter
-from kinseek_plugins.prefilters.words import WordPrefilter
 
 
 @hookimpl

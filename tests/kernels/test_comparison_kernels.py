@@ -4,14 +4,14 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.engine import short_segments
+from kinseek.engine.translation import short_segments
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, GapCosts, Pairs
 from kinseek.profiles.estimation import GAP
 from kinseek.scoring import composition, mmseqs_scale
 from kinseek.workflows.clustering import regrouping
 from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 from kinseek_alphabets.protein import AMINO_ACIDS
-from kinseek_plugins import chaining
+from kinseek_plugins.dna import chaining
 from synthetic import segments_of
 
 SEEDS = st.integers(0, 1 << 30)

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from kinseek.plugin import MAX_LETTERS, Alignments, GapCosts, Pairs, Profiles, Segments, offsets_of
-from kinseek_plugins.aligners.duplicates import Scoring, separate_ends
+from kinseek_plugins.dna.xdrop.duplicates import Scoring, separate_ends
 
 GAPS, DROP = GapCosts(3, 1), 7
 

@@ -10,7 +10,7 @@ from Bio.Seq import Seq
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.engine import range_culling
+from kinseek.engine.hits import range_culling
 from kinseek.engine.translation import frame_band, seed_pieces
 from kinseek.engine.translation.splicing import spliced
 from kinseek.plugin import MASK_BIT, MAX_LETTERS, Alignments, GapCosts, Pairs, Profiles, Seeds, Segments, offsets_of

@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kinseek.engine.global_alignment import align_globally
+from kinseek.engine.refining.global_alignment import align_globally
 from kinseek.plugin import MASK_BIT, GapCosts
 
 

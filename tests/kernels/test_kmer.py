@@ -24,7 +24,7 @@ from kinseek_plugins.prefilters.kmer import (
     search,
     seeds,
 )
-from kinseek_plugins.ranking import length_bonuses, min_score
+from kinseek_plugins.prefilters.ranking import length_bonuses, min_score
 from synthetic import LETTERS, WORKERS, make_case
 
 

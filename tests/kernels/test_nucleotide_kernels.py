@@ -28,12 +28,13 @@ from kinseek.scoring.scheme import ScoringScheme
 from kinseek_alphabets.nucleotide import DnaAlphabet
 from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_tables
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
-from kinseek_plugins import chaining, word_choice, words
-from kinseek_plugins.aligners import close_stretches, diagonals, extension, xdrop_band
-from kinseek_plugins.aligners.close_stretches import close_stretch
-from kinseek_plugins.aligners.gap_sliding import slide_gaps
-from kinseek_plugins.aligners.paths import sequences_of_pair
-from kinseek_plugins.ranking import needs_unmasked_targets
+from kinseek_plugins.aligners import diagonals
+from kinseek_plugins.dna import chaining, word_choice, words
+from kinseek_plugins.dna.xdrop import close_stretches, extension, xdrop_band
+from kinseek_plugins.dna.xdrop.close_stretches import close_stretch
+from kinseek_plugins.dna.xdrop.gap_sliding import slide_gaps
+from kinseek_plugins.dna.xdrop.paths import sequences_of_pair
+from kinseek_plugins.prefilters.ranking import needs_unmasked_targets
 from synthetic import WORKERS, make_case, mutated, segments_of
 
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinseek.engine.detaching import detached
-from kinseek.engine.table import Table
+from kinseek.engine.hits.detaching import detached
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Overview
 from kinseek.store.container import Reading

@@ -10,8 +10,8 @@ import numpy as np
 from kinseek.api.hit_sources import HitSource, SearchFacts, reading
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.report import count_phrase
-from kinseek.engine import display
-from kinseek.engine.table import Table, column_names
+from kinseek.engine.hits import display
+from kinseek.engine.hits.table import Table, column_names
 from kinseek.jit import Array
 
 _LOST = "it was pickled without its sequences, which were too long or of an earlier release; pickle a ResultList"

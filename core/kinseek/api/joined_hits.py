@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from kinseek.api.hits import Hit, QueryResult, with_hits
 from kinseek.base.errors import OptionError
-from kinseek.engine import display
+from kinseek.engine.hits import display
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -19,8 +19,8 @@ from kinseek.api.writing import write_tables
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report
-from kinseek.engine import display
-from kinseek.engine.table import Table
+from kinseek.engine.hits import display
+from kinseek.engine.hits.table import Table
 from kinseek.plugin import Alignments, Output
 from kinseek.store.encoded_records import EncodedRecords
 

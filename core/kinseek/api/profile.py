@@ -20,7 +20,7 @@ from kinseek.config.option_sets import row_filter_options
 from kinseek.config.registry import installed
 from kinseek.config.resolving import check_options
 from kinseek.config.settings import MatchSettings, SearchSettings
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track
 from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among

@@ -25,9 +25,9 @@ from kinseek.api.writing import write_tables
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report, count_phrase
-from kinseek.engine import display
-from kinseek.engine.detaching import detached
-from kinseek.engine.table import Table
+from kinseek.engine.hits import display
+from kinseek.engine.hits.detaching import detached
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Output
 

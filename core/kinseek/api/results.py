@@ -17,9 +17,9 @@ from kinseek.base.errors import OptionError
 from kinseek.base.output_files import STDOUT, PathName, check_outputs, is_device, open_output, refuse_overwriting
 from kinseek.base.report import Report, StageTimer
 from kinseek.config.option_sets import output_options
-from kinseek.engine import display
-from kinseek.engine.multimers import report_lines
-from kinseek.engine.table import Table
+from kinseek.engine.hits import display
+from kinseek.engine.hits.table import Table
+from kinseek.engine.multimer.assignment import report_lines
 from kinseek.execution.run import SearchRun
 from kinseek.plugin import Output, Overview
 

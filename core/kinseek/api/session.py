@@ -17,11 +17,11 @@ from kinseek.config.registry import installed
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.builder import PipelineBuilder, check_rounds
-from kinseek.engine.complexes import Complexes, require_structures
+from kinseek.engine.candidates.shards import ShardedPrefilter
+from kinseek.engine.multimer.complexes import Complexes, require_structures
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.profile_targets import AnyPipeline
-from kinseek.engine.shards import ShardedPrefilter
 from kinseek.engine.translation.completion import check_translation
+from kinseek.engine.variants.profile_targets import AnyPipeline
 from kinseek.execution.jobs import JobWorkers, holding
 from kinseek.execution.run import SearchRun
 from kinseek.execution.runners import BatchPostprocessor, LocalRunner

@@ -10,7 +10,7 @@ from kinseek.base.errors import OptionError
 from kinseek.base.output_files import STDOUT, FileNames, PathName, as_output_error, open_output, refuse_overwriting
 from kinseek.base.report import StageTimer
 from kinseek.config.choosing import choose_output
-from kinseek.engine.table import ASSIGNMENT_COLUMNS, OTHER_SPELLINGS, TAXON_COLUMNS, Table, check_columns
+from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, OTHER_SPELLINGS, TAXON_COLUMNS, Table, check_columns
 from kinseek.plugin import Output, Overview
 from kinseek.store.taxonomy.tree import require_taxonomy
 

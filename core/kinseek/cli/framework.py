@@ -181,7 +181,7 @@ def with_defaults(options: Iterable["Option"], defaults: Mapping[str, Any], help
 def check_output_format(format: str, options: Mapping[str, Any]) -> None:
     """Refuse an unknown format, option or column before the search starts."""
     from kinseek.config.choosing import choose_output
-    from kinseek.engine.table import check_columns
+    from kinseek.engine.hits.table import check_columns
 
     check_columns(choose_output(format, options).needed_columns())
 

@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import circular, contracts, dna_rescoring, rescoring, selection, splitting, undefined_ends
+from kinseek.engine import contracts, selection
 from kinseek.engine.batches import QueryBatch
-from kinseek.engine.hit_side import HitSide
-from kinseek.engine.realignment import Realignment
-from kinseek.engine.table import ColumnSettings, Table
-from kinseek.engine.unbiased_parts import UnbiasedParts
+from kinseek.engine.hits.hit_side import HitSide
+from kinseek.engine.hits.table import ColumnSettings, Table
+from kinseek.engine.refining import circular, dna_rescoring, rescoring, splitting, undefined_ends
+from kinseek.engine.refining.realignment import Realignment
+from kinseek.engine.refining.unbiased_parts import UnbiasedParts
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
 from kinseek.scoring import composition, statistics

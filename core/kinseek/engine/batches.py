@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Segments
 from kinseek.store.encoded_records import EncodedRecords

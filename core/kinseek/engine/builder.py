@@ -20,12 +20,12 @@ from kinseek.config.choosing import (
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.resources import Resources
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.complexes import Complexes, require_structures
+from kinseek.engine.candidates.shards import SubsetPrefilter, shard_to_fit
+from kinseek.engine.candidates.target_subsets import ignored_targets, select_target_subset
+from kinseek.engine.multimer.complexes import Complexes, require_structures
 from kinseek.engine.pipeline import Pipeline, PlaceholderTargets
 from kinseek.engine.profile_making import ProfileMaker
-from kinseek.engine.profile_targets import PLUGIN_DEFAULTS, AnyPipeline, ProfileTargetPipeline
-from kinseek.engine.shards import SubsetPrefilter, shard_to_fit
-from kinseek.engine.target_subsets import ignored_targets, select_target_subset
+from kinseek.engine.variants.profile_targets import PLUGIN_DEFAULTS, AnyPipeline, ProfileTargetPipeline
 from kinseek.plugin import Alphabet, Backend, Kernels, Prefilter, SearchContext, Segments
 from kinseek.plugin.fields import holds_profiles
 from kinseek.plugin.tracks import require_narrow

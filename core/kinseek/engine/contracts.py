@@ -3,7 +3,7 @@
 import numpy as np
 
 from kinseek.base.errors import PluginError
-from kinseek.engine import cigars
+from kinseek.engine.hits import cigars
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Plugin, Profiles, Segments
 

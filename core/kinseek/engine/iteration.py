@@ -7,9 +7,9 @@ import numpy as np
 
 from kinseek.base.report import StageTimer
 from kinseek.config.settings import SearchSettings
+from kinseek.engine.hits.table import Table
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.selection import has_one_hit_per_pair, overlapping
-from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
 from kinseek.profiles import diversity, stacking

@@ -15,15 +15,17 @@ from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import StageTimer
 from kinseek.config.choosing import choose_aligner, configure_plugin, passed_columns
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import contracts, listed_pairs, loci, multimers, selection, ties
+from kinseek.engine import contracts, selection
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
-from kinseek.engine.complexes import Complexes
+from kinseek.engine.candidates import listed_pairs, loci, ties
+from kinseek.engine.candidates.shards import SequentialShards, with_options_of
+from kinseek.engine.candidates.target_subsets import ClusterMembers
+from kinseek.engine.hits.table import ColumnSettings, Table
 from kinseek.engine.iteration import search_iteratively
+from kinseek.engine.multimer import assignment
+from kinseek.engine.multimer.complexes import Complexes
 from kinseek.engine.profile_making import ProfileMaker
-from kinseek.engine.shards import SequentialShards, with_options_of
-from kinseek.engine.table import ColumnSettings, Table
-from kinseek.engine.target_subsets import ClusterMembers
 from kinseek.engine.translation.completion import Completion
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Pairs, Prefilter, Profiles, Records, SearchContext, Segments, Texts
@@ -307,7 +309,7 @@ class Pipeline:
         indices = np.arange(len(queries.segments))
         align = partial(lenient.align, queries, indices, self.make_profiles(queries, indices, timer))
         with timer.timing("complexes"):
-            return multimers.assigned_hits(hits, complexes, align, self.context, self.settings)
+            return assignment.assigned_hits(hits, complexes, align, self.context, self.settings)
 
     def with_settings(self, **changes: Any) -> "Pipeline":
         """Return a pipeline that shares the prepared prefilter, with new values for options that need no preparing."""

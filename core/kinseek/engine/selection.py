@@ -3,9 +3,9 @@
 import numpy as np
 
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import range_culling
-from kinseek.engine.hit_side import HitSide
-from kinseek.engine.table import Table
+from kinseek.engine.hits import range_culling
+from kinseek.engine.hits.hit_side import HitSide
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Segments
 from kinseek.plugin.ragged import places_in_groups

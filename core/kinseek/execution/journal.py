@@ -17,7 +17,7 @@ from kinseek.base.output_files import PathName, as_output_error
 from kinseek.base.system import lock
 from kinseek.base.version import __version__
 from kinseek.config.settings import DECLARATIONS, SearchSettings
-from kinseek.engine.profile_targets import AnyPipeline
+from kinseek.engine.variants.profile_targets import AnyPipeline
 from kinseek.io.listing import require_regular_files
 from kinseek.jit import Array
 from kinseek.store.encoded_records import EncodedRecords

@@ -8,9 +8,9 @@ from dataclasses import fields
 import numpy as np
 
 from kinseek.engine.batches import BatchResult
-from kinseek.engine.hit_side import Frameshifts, HitSide
-from kinseek.engine.profile_targets import AnyPipeline
-from kinseek.engine.table import ASSIGNMENT_COLUMNS, Table
+from kinseek.engine.hits.hit_side import Frameshifts, HitSide
+from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, Table
+from kinseek.engine.variants.profile_targets import AnyPipeline
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Origins, Segments
 from kinseek.store.encoded_records import EncodedRecords

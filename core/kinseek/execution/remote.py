@@ -11,9 +11,9 @@ import numpy as np
 from kinseek.base.errors import OptionError
 from kinseek.base.report import StageTimer
 from kinseek.engine.batches import BatchResult
+from kinseek.engine.candidates.shards import PreparedShard, ShardedPrefilter, without_shards
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.profile_targets import AnyPipeline
-from kinseek.engine.shards import PreparedShard, ShardedPrefilter, without_shards
+from kinseek.engine.variants.profile_targets import AnyPipeline
 from kinseek.execution.executors import RemoteExecutor, result_of
 from kinseek.execution.packing import pack, unpack
 from kinseek.execution.remote_worker import PipelineSpec, run_task

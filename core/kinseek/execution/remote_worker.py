@@ -14,7 +14,7 @@ from kinseek.base.report import Report, StageTimer
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.resources import acquire_resources
 from kinseek.engine.builder import PipelineBuilder
-from kinseek.engine.profile_targets import AnyPipeline
+from kinseek.engine.variants.profile_targets import AnyPipeline
 from kinseek.execution.runners import Setup, Task, no_setup
 from kinseek.io.inputs import Input, make_file_reader
 from kinseek.plugin import Prefilter

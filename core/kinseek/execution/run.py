@@ -11,10 +11,10 @@ from typing import Any
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import StageTimer, count_phrase, log
-from kinseek.engine import loci
 from kinseek.engine.batches import BatchResult
-from kinseek.engine.complexes import whole_complexes
-from kinseek.engine.table import Table
+from kinseek.engine.candidates import loci
+from kinseek.engine.hits.table import Table
+from kinseek.engine.multimer.complexes import whole_complexes
 from kinseek.execution.packing import pack, unpack
 from kinseek.execution.parts import records_within
 from kinseek.execution.runners import BatchPostprocessor, LocalRunner

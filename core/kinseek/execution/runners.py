@@ -6,8 +6,8 @@ from typing import Any, TypeAlias
 
 from kinseek.base.report import StageTimer
 from kinseek.engine.batches import BatchResult
-from kinseek.engine.profile_targets import AnyPipeline
-from kinseek.engine.self_matches import with_self_matches
+from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.variants.self_matches import with_self_matches
 from kinseek.plugin import Records
 
 BatchPostprocessor: TypeAlias = Callable[[Any, BatchResult], BatchResult] | None

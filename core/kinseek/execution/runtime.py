@@ -9,7 +9,7 @@ from typing import Self
 from kinseek.config.choosing import check_plugin_choices
 from kinseek.config.resources import acquire_resources
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.profile_targets import AnyPipeline
+from kinseek.engine.variants.profile_targets import AnyPipeline
 from kinseek.execution.executors import RemoteExecutor
 from kinseek.execution.parts import parse_part
 from kinseek.execution.precompiling import compiling_ahead

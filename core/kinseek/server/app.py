@@ -30,7 +30,7 @@ from kinseek.base.memory import parse_size
 from kinseek.base.report import Report, log
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.table import ASSIGNMENT_COLUMNS, Table, check_columns
+from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, Table, check_columns
 from kinseek.execution.jobs import Job, TimeLimitError, check_job
 from kinseek.io.archives import is_archive
 from kinseek.plugin.fields import COORDINATES

@@ -21,7 +21,7 @@ from kinseek.base.report import Report, count_phrase
 from kinseek.config.option_sets import ALIGN_DEFAULTS, align_options
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.settings import ListedPairs
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.execution.runtime import Runtime
 from kinseek.io.ids import ids_of
 from kinseek.io.spans import Spans

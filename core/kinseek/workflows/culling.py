@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from kinseek.engine.batches import BatchResult
-from kinseek.engine.range_culling import outranked
+from kinseek.engine.hits.range_culling import outranked
+from kinseek.engine.hits.table import Table
 from kinseek.engine.selection import record_ranges
-from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin.ragged import places_in_groups, run_starts
 

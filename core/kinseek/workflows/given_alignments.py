@@ -17,10 +17,10 @@ from kinseek.api.session import SearchSession
 from kinseek.base.report import Report, StageTimer
 from kinseek.config.option_sets import ALIGN_DEFAULTS, align_options
 from kinseek.config.resolving import resolve_settings
-from kinseek.engine import cigars
-from kinseek.engine.hit_side import HitSide
+from kinseek.engine.hits import cigars
+from kinseek.engine.hits.hit_side import HitSide
+from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.table import Table
 from kinseek.execution.runtime import Runtime
 from kinseek.io.ids import ids_of
 from kinseek.jit import Array

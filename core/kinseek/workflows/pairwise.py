@@ -20,11 +20,11 @@ from kinseek.base.residue_types import guess_sequence_field
 from kinseek.config.choosing import resolve_plugin
 from kinseek.config.option_sets import ALIGN_DEFAULTS, pair_options
 from kinseek.config.resolving import resolve_settings
-from kinseek.engine import global_alignment
 from kinseek.engine.batches import QueryBatch
-from kinseek.engine.hit_side import HitSide
+from kinseek.engine.hits.hit_side import HitSide
+from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.table import Table
+from kinseek.engine.refining import global_alignment
 from kinseek.execution.runtime import Runtime
 from kinseek.io.objects import is_structure_text
 from kinseek.plugin import Alphabet, Pairs, Profiles, Records, Segments

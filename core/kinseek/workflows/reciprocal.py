@@ -16,8 +16,8 @@ from kinseek.base.report import Report
 from kinseek.config.option_sets import rbh_options
 from kinseek.config.resolving import check_options, resolve_settings
 from kinseek.engine.batches import BatchResult
+from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.table import Table
 from kinseek.jit import Array
 
 RBH_DEFAULTS = {"comp_bias_corr": False, "max_seqs": 100, "aligns_short_orfs": False}

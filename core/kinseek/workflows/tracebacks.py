@@ -9,7 +9,7 @@ from itertools import groupby
 import numpy as np
 
 from kinseek.base.errors import InputError
-from kinseek.engine.global_alignment import MOST_CELLS, align_globally
+from kinseek.engine.refining.global_alignment import MOST_CELLS, align_globally
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, Alignments, Pairs, Profiles, SearchContext, offsets_of
 from kinseek.plugin.ragged import concatenate_ranges

@@ -4,7 +4,7 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles, SearchContext
-from kinseek_plugins.ranking import (
+from kinseek_plugins.prefilters.ranking import (
     ScoreRanked,
     for_queries,
     length_bonuses,

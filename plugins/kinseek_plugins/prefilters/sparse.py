@@ -10,7 +10,7 @@ from kinseek.plugin import Job, Pairs, Profiles, SearchContext, Track
 from kinseek_plugins.prefilters.kmer import KmerPrefilter, chains, lookups, seeds
 from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS
 from kinseek_plugins.prefilters.kmer.search import Levels, Thresholds
-from kinseek_plugins.ranking import for_queries, needs_unmasked_targets
+from kinseek_plugins.prefilters.ranking import for_queries, needs_unmasked_targets
 
 _ANY_CONTEXT = -1000
 _MOST_DIAGONALS, _PARTS = 1 << 20, 4

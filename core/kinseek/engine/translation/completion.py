@@ -8,12 +8,12 @@ import numpy as np
 
 from kinseek.base.errors import OptionError
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import selection, short_segments
+from kinseek.engine import selection
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import QueryBatch
+from kinseek.engine.hits.table import Table
 from kinseek.engine.profile_making import ProfileMaker
-from kinseek.engine.table import Table
-from kinseek.engine.translation import frameshifts, read_through, short_queries
+from kinseek.engine.translation import frameshifts, read_through, short_queries, short_segments
 from kinseek.engine.translation.seed_pieces import SeedPieces
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alphabet, Pairs, SearchContext, Segments

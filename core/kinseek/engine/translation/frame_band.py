@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.engine.cigars import SHIFT
+from kinseek.engine.hits.cigars import SHIFT
 from kinseek.engine.translation.codons import CODON, code_at
 from kinseek.jit import Array, aligned_empty, kernel, simd
 from kinseek.plugin import MAX_LETTERS, Alignments, GapCosts, Profiles, offsets_of

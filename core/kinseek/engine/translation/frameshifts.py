@@ -9,10 +9,10 @@ import numpy as np
 
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import QueryBatch
-from kinseek.engine.hit_side import HitSide
-from kinseek.engine.range_culling import outranked
+from kinseek.engine.hits.hit_side import HitSide
+from kinseek.engine.hits.range_culling import outranked
+from kinseek.engine.hits.table import Table
 from kinseek.engine.selection import record_ranges
-from kinseek.engine.table import Table
 from kinseek.engine.translation.codons import BASES
 from kinseek.engine.translation.frame_band import Costs
 from kinseek.engine.translation.frame_search import MARGIN, FrameSearch, Pieces, grouped

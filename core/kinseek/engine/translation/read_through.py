@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kinseek.engine.hit_side import HitSide
+from kinseek.engine.hits.hit_side import HitSide
+from kinseek.engine.hits.table import Table
 from kinseek.engine.selection import located, overlapping
-from kinseek.engine.table import Table
 from kinseek.engine.translation import codons
 from kinseek.jit import Array
 from kinseek.plugin import Origins, Seeds, Segments

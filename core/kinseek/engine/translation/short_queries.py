@@ -9,7 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.short_segments import UNGAPPED_SHARE
+from kinseek.engine.translation.short_segments import UNGAPPED_SHARE
 from kinseek.plugin import Alphabet, Pairs, Profiles, SearchContext, Segments
 from kinseek.store.context import with_targets
 from kinseek.store.encoded_records import BATCH_RESIDUES, EncodedRecords

@@ -5,8 +5,8 @@ All that reads letters off a hit then needs to know nothing of frames.
 
 import numpy as np
 
-from kinseek.engine.cigars import SHIFT
-from kinseek.engine.hit_side import Frameshifts, HitSide
+from kinseek.engine.hits.cigars import SHIFT
+from kinseek.engine.hits.hit_side import Frameshifts, HitSide
 from kinseek.engine.translation import codons
 from kinseek.engine.translation.codons import CODON
 from kinseek.jit import Array

@@ -14,7 +14,7 @@ from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName, check_outputs, open_output
 from kinseek.base.report import Report, count_phrase
 from kinseek.engine import selection
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Texts
 from kinseek.plugin.ragged import run_starts

@@ -17,11 +17,12 @@ from kinseek.base.output_files import PathName
 from kinseek.base.report import Report, StageTimer
 from kinseek.config.choosing import choose_prefilter, instance_of
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import contracts, loci, selection
+from kinseek.engine import contracts, selection
 from kinseek.engine.batches import QueryBatch
+from kinseek.engine.candidates import loci
+from kinseek.engine.candidates.shards import SubsetPrefilter, shard_to_fit, without_shards
+from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.shards import SubsetPrefilter, shard_to_fit, without_shards
-from kinseek.engine.table import Table
 from kinseek.execution.journal import Journal, describe_search
 from kinseek.execution.runners import no_setup
 from kinseek.jit import Array

@@ -7,7 +7,7 @@ import numpy as np
 
 from kinseek.base.report import Report, count_phrase, log
 from kinseek.engine import contracts, selection
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.workflows.clustering import by_shape
 from kinseek.workflows.clustering.comparing import Comparer, as_queries, prepared_among, split_by_size

@@ -8,7 +8,7 @@ from kinseek.api.internals import internal_of
 from kinseek.api.session import SearchSession
 from kinseek.base.errors import OptionError
 from kinseek.base.report import Report
-from kinseek.engine.complexes import Complexes, require_structures
+from kinseek.engine.multimer.complexes import Complexes, require_structures
 from kinseek.jit import Array
 from kinseek.plugin import Texts
 from kinseek.store.exporting import fasta_entries

@@ -11,7 +11,7 @@ from kinseek.config.option_sets import MSA_DEFAULTS, msa_options
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.resources import Resources
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.execution.journal import describe_search
 from kinseek.jit import Array
 from kinseek.plugin import Records, Texts

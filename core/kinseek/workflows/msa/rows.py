@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kinseek.engine import cigars
-from kinseek.engine.table import Table
+from kinseek.engine.hits import cigars
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array, kernel
 from kinseek.plugin import CODE_BITS, Alignments, Texts, format_rows, offsets_of
 from kinseek.profiles import diversity, stacking

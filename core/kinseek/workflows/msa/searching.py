@@ -15,9 +15,9 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine import selection
 from kinseek.engine.batches import QueryBatch
 from kinseek.engine.builder import PipelineBuilder
+from kinseek.engine.hits.table import Table
 from kinseek.engine.iteration import search_iteratively
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles
 from kinseek.plugin.fields import describe_fields, score_fields_among

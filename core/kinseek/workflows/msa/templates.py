@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from kinseek.config.choosing import instance_of
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Texts, format_rows
 from kinseek.plugin.fields import COORDINATES

@@ -21,7 +21,7 @@ from kinseek.config.choosing import choose_output
 from kinseek.config.option_sets import classify_options
 from kinseek.config.resolving import resolve_settings, split_settings
 from kinseek.config.settings import RANK_IDENTITIES, TaxonomySettings
-from kinseek.engine.table import Table, check_columns
+from kinseek.engine.hits.table import Table, check_columns
 from kinseek.jit import Array
 from kinseek.plugin.fields import score_fields_among
 from kinseek.store.database_file import DatabaseFile

@@ -7,10 +7,10 @@ import numpy as np
 
 from kinseek.engine import contracts
 from kinseek.engine.batches import BatchResult
+from kinseek.engine.hits.range_culling import stretches
+from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.range_culling import stretches
 from kinseek.engine.selection import record_ranges
-from kinseek.engine.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Pairs, Segments
 from kinseek.plugin.ragged import run_starts

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kinseek.base.output_files import tab_separated
-from kinseek.engine.table import Table
+from kinseek.engine.hits.table import Table
 from kinseek.store.taxonomy.tree import ROOT, UNCLASSIFIED, Taxonomy
 
 

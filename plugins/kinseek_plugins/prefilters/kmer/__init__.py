@@ -26,7 +26,7 @@ from kinseek_plugins.prefilters.kmer.search import (
     surcharged_thresholds,
     thresholds_for,
 )
-from kinseek_plugins.ranking import (
+from kinseek_plugins.prefilters.ranking import (
     ENOUGH_PLAIN_RESIDUES,
     ScoreRanked,
     for_queries,

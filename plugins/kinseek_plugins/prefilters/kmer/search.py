@@ -16,7 +16,7 @@ from kinseek_plugins.prefilters.kmer.index import Volume
 from kinseek_plugins.prefilters.kmer.layout import lay_out
 from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS, QUERY, SCORE, TARGET
 from kinseek_plugins.prefilters.kmer.seeds import SecondTrack, Seed, score_for_list_length
-from kinseek_plugins.ranking import min_score
+from kinseek_plugins.prefilters.ranking import min_score
 
 
 class Levels(NamedTuple):

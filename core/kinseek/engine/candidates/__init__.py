@@ -1,0 +1,1 @@
+"""The ways in which a search gets the pairs that it aligns."""

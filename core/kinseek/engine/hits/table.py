@@ -1,0 +1,355 @@
+"""A `Table` holds the hits of one batch, and computes their output columns on demand."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from types import MappingProxyType
+from typing import Any, Literal
+
+import numpy as np
+
+from kinseek.base.errors import OptionError
+from kinseek.config.registry import installed
+from kinseek.engine.hits import cigars, display
+from kinseek.engine.hits.hit_side import Frameshifts, HitSide, string_array
+from kinseek.io.ids import ids_of
+from kinseek.jit import Array
+from kinseek.plugin import CODE_BITS, Alignments, Columns, GapCosts, Records, Track, offsets_of
+from kinseek.plugin.fields import describe_fields
+from kinseek.scoring import mmseqs_scale
+from kinseek.store.taxonomy.tree import Taxonomy
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnSettings:
+    """These settings decide how the columns of a search's hits are computed."""
+
+    ids: str
+    track: Track
+    """Identities and aligned letters are given in this track. It need not be one that was compared."""
+    bit_scale: str
+    seq_id_mode: int
+    has_mmseqs_scale: bool
+    gaps: GapCosts | None
+    """This is None for an aligner that makes no gaps."""
+    corrects_composition: bool
+    options: Mapping[str, Any]
+    """These are the alphabet's."""
+    frameshift: int = 0
+    """This is the cost of one."""
+    extra_columns: Mapping[str, Columns] = field(default_factory=dict)
+    """These come from plugins that were passed without being installed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """A table has a row for each hit. Plugins see it as a `kinseek.plugin.HitTable`."""
+
+    query: HitSide
+    target: HitSide
+    tracks: tuple[Track, ...]
+    alignments: Alignments
+    column_settings: ColumnSettings
+    values: dict[str, Array] = field(default_factory=dict)
+    """These are the columns computed so far, and `learned`, which tells whether a learned profile scored each hit."""
+    only_query: int | None = None
+    """If the table is about one query of its batch only, this is that query's record."""
+
+    def __len__(self) -> int:
+        return len(self.alignments)
+
+    def take(self, chosen: Array) -> "Table":
+        if len(chosen) == len(self) and self.only_query is None and (chosen == np.arange(len(self))).all():
+            return replace(self, values=dict(self.values))
+        values = {name: column[chosen] for name, column in self.values.items()}
+        sides = self.query.take(chosen), self.target.take(chosen)
+        return Table(*sides, self.tracks, self.alignments.take(chosen), self.column_settings, values)
+
+    @staticmethod
+    def join(parts: Sequence["Table"]) -> "Table":
+        """Return the hits of several tables of one batch as one table."""
+        if len(parts) == 1:
+            return parts[0]
+        sides = HitSide.join([part.query for part in parts]), HitSide.join([part.target for part in parts])
+        values = {
+            name: np.concatenate([part.values[name] for part in parts])
+            for name in parts[0].values
+            if all(name in part.values for part in parts)
+        }
+        alignments = Alignments.join([part.alignments for part in parts])
+        return Table(*sides, parts[0].tracks, alignments, parts[0].column_settings, values)
+
+    def swapped(self) -> "Table":
+        """Return the same hits, with queries and targets exchanged."""
+        runs = self.alignments.runs ^ (self.alignments.runs & 3 != Alignments.MATCH) * np.uint32(3)
+        alignments = replace(self.alignments, boxes=self.alignments.boxes.take([2, 3, 0, 1], axis=1), runs=runs)
+        return Table(self.target, self.query, self.tracks, alignments, self.column_settings, self.statistics)
+
+    def with_alignments(self, found: Alignments) -> "Table":
+        """Return the same hits with other alignments."""
+        query, target = replace(self.query, bounds=found.boxes[:, :2]), replace(self.target, bounds=found.boxes[:, 2:])
+        return Table(query, target, self.tracks, found, self.column_settings, self.statistics)
+
+    @property
+    def statistics(self) -> dict[str, Array]:
+        """Return the values that cannot be computed from the alignments."""
+        return {name: self.values[name] for name in ("evalue", "bits", "learned")}
+
+    @property
+    def frameshifts(self) -> Frameshifts | None:
+        return self.query.frameshifts or self.target.frameshifts
+
+    @property
+    def options(self) -> Mapping[str, Any]:
+        return self.column_settings.options
+
+    def by_query(self) -> Iterator["Table"]:
+        """Yield a table for each query, whether it has hits or not."""
+        queries = enumerate(self.query_records.tolist())
+        return (replace(self.take(self.rows_of(place)), only_query=query) for place, query in queries)
+
+    def rows_of(self, query: int) -> Array:
+        return np.arange(self.query_offsets[query], self.query_offsets[query + 1])
+
+    def to_arrow(self, names: Sequence[str]) -> Any:
+        import pyarrow
+
+        columns = [self.column(name) for name in names]
+        return pyarrow.table(
+            [pyarrow.array(c, pyarrow.string() if c.dtype == object else None) for c in columns], list(names)
+        )
+
+    @property
+    def _query_records(self) -> Array:
+        return (
+            np.arange(len(self.query.encoded) + 1)
+            if self.only_query is None
+            else np.array([self.only_query, self.only_query + 1])
+        )
+
+    @property
+    def query_records(self) -> Array:
+        """Return the indices of the records that the table is about."""
+        return self._query_records[:-1]
+
+    @cached_property
+    def query_ids(self) -> list[str]:
+        return ids_of(self.query.encoded.headers, self.query_records, self.column_settings.ids)
+
+    @property
+    def queries(self) -> Records:
+        return self.query.encoded.records(self._query_records[0], self._query_records[-1])
+
+    @cached_property
+    def query_offsets(self) -> Array:
+        return np.searchsorted(self.query.records, self._query_records)
+
+    def reported_codes(self, side: HitSide) -> tuple[Array, Array]:
+        """Return one side's codes in the reported track, and the index at which each hit begins in them."""
+        track = self.column_settings.track
+        if track is self.tracks[0]:
+            return side.segments.codes[0], side.code_starts
+        records, places = side.distinct_records
+        return track.encode(records.fields[track.name]), records.offsets[places] + side.bounds[:, 0]
+
+    @cached_property
+    def column_counts(self) -> cigars.ColumnCounts:
+        (codes, starts), track = self.reported_codes(self.query), self.column_settings.track
+        counts = cigars.column_counts(self.alignments, codes, starts, *self.reported_codes(self.target))
+        if (
+            "ca" in self.fields("query") and track.name == "aa"
+        ):  # Two backbones without residues have nothing identical.
+            known = offsets_of(codes & CODE_BITS != track.wildcard_code)
+            counts.identical[known[starts + np.diff(self.query.bounds)[:, 0]] == known[starts]] = 0
+        return counts
+
+    def is_translated(self, side: Literal["query", "target"]) -> bool:
+        return self.tracks[0].translates(self.fields(side))
+
+    def fields(self, side: Literal["query", "target"]) -> Sequence[str]:
+        return getattr(self, side).encoded.fields
+
+    def records(self, side: Literal["query", "target"]) -> tuple[Records, Array]:
+        return getattr(self, side).distinct_records
+
+    def has_column(self, name: str) -> bool:
+        return name in self.values or name in self.column_settings.extra_columns or name in column_names()
+
+    def column(self, name: str) -> Array:
+        name = OTHER_SPELLINGS.get(name, name)
+        if name in ("bits", "raw") and self.column_settings.bit_scale == "mmseqs":
+            name = f"mmseqs_{name}"
+        if name not in self.values:
+            extra = self.column_settings.extra_columns
+            check_columns([name], (self.fields("query"), self.fields("target")), extra)
+            if name in COLUMNS:
+                self.values[name] = COLUMNS[name](self)
+            else:
+                group = extra.get(name) or installed().columns[name]
+                self.values.update(zip(group.names, group.compute(self), strict=True))
+        return self.values[name]
+
+
+def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], Array]]:
+    """Return the functions for the columns that exist for both sides, such as qstart and tstart."""
+
+    def aligned(table: Table) -> Array:
+        side, track = getattr(table, role), table.column_settings.track
+        texts = cigars.aligned_letters(table.alignments, track, *table.reported_codes(side), gap_operation)
+        if shifts := table.frameshifts:
+            texts = cigars.with_frameshifts(texts, shifts, are_own=shifts is side.frameshifts)
+        return string_array(row.decode() for row in texts.raw())
+
+    def ids(table: Table) -> Array:
+        side = getattr(table, role)
+        return side.per_record(lambda records: ids_of(side.encoded.headers, records, table.column_settings.ids))
+
+    def of_side(compute: Callable[[HitSide], Array]) -> Callable[[Table], Array]:
+        return lambda table: compute(getattr(table, role))
+
+    initial = role[0]
+    return {
+        role: ids,
+        f"{initial}start": of_side(lambda side: side.ends[0]),
+        f"{initial}end": of_side(lambda side: side.ends[1]),
+        f"{initial}frame": of_side(lambda side: side.frames),
+        f"{initial}len": of_side(lambda side: side.lengths),
+        f"{initial}cov": of_side(lambda side: side.coverage),
+        f"{initial}header": of_side(lambda side: side.per_record(lambda r: map(side.encoded.headers.__getitem__, r))),
+        f"{initial}seq": of_side(lambda side: side.per_record(side.sequences)),
+        f"{initial}aln": aligned,
+        f"{initial}index": of_side(lambda side: side.encoded.input_indices(side.records)),
+        f"{initial}set": of_side(lambda side: side.per_record(side.set_names)),
+        f"{initial}setid": of_side(lambda side: side.encoded.sets[side.records]),
+    }
+
+
+def _aligned(table: Table, initial: str) -> Iterable[tuple[str, int, int]]:
+    return zip(*(table.column(initial + name).tolist() for name in ("aln", "start", "end")), strict=True)
+
+
+def _of_taxon(describe: Callable[[Taxonomy, int], str] | None) -> Callable[[Table], Array]:
+    def column(table: Table) -> Array:
+        taxonomy = Taxonomy.of("the target", table.target.encoded)
+        distinct, places = np.unique(taxonomy.record_nodes[table.target.records], return_inverse=True)
+        return (
+            string_array(describe(taxonomy, node) for node in distinct.tolist())
+            if describe
+            else taxonomy.taxids[distinct]
+        )[places]
+
+    return column
+
+
+def _mmseqs_raw(table: Table) -> Array:
+    """Return each hit's raw score as MMseqs2 would give it, with its own composition correction."""
+    column_settings, query, target = table.column_settings, table.query, table.target
+    if not (column_settings.has_mmseqs_scale and column_settings.corrects_composition):
+        return table.alignments.scores
+    scores = mmseqs_scale.corrected_scores(
+        table.alignments,
+        query.segments,
+        query.indices,
+        target.segments.codes[0],
+        target.code_starts,
+        table.tracks[0],
+        column_settings.gaps or GapCosts(1, 1),
+    )
+    scores -= column_settings.frameshift * table.column("frameshifts")
+    return np.where(table.values["learned"], table.alignments.scores, scores)
+
+
+def _mmseqs_bits(table: Table) -> Array:
+    if not table.column_settings.has_mmseqs_scale:
+        return table.values["bits"]
+    return mmseqs_scale.bits(table.column("mmseqs_raw"), table.tracks[0], table.column_settings.gaps)
+
+
+def _diamond_bits(table: Table) -> Array:
+    """Return DIAMOND's bit scores. Its constants hold for gapped BLOSUM62, so other searches get MMseqs2's."""
+    column_settings, matrix = table.column_settings, table.tracks[0].matrix
+    if column_settings.has_mmseqs_scale and column_settings.gaps and mmseqs_scale.is_blosum62(matrix):
+        return mmseqs_scale.diamond_bits(table.column("mmseqs_raw"))
+    return table.column("mmseqs_bits")
+
+
+def _identity_lengths(table: Table) -> Array:
+    """Return the length that each hit's identity is a share of."""
+    if not (mode := table.column_settings.seq_id_mode):
+        return table.column_counts.columns
+    lengths = [side.segments.lengths[side.indices] for side in (table.query, table.target)]
+    return np.minimum(*lengths) if mode == 1 else np.maximum(*lengths)
+
+
+def _of_assignment(name: str, table: Table) -> Array:
+    if name not in table.values:
+        raise OptionError(f"the column {name} needs --multimer")
+    return table.values[name]
+
+
+TAXON_COLUMNS = {
+    "taxid": _of_taxon(None),
+    "taxname": _of_taxon(Taxonomy.name),
+    "taxlineage": _of_taxon(Taxonomy.lineage),
+}
+_OF_ASSIGNMENTS = """
+    qcomplex tcomplex qchains tchains complexqtmscore complexttmscore complexu complext qcomplexcoverage
+    tcomplexcoverage qchaintms tchaintms interfacelddt complexassignid
+"""
+ASSIGNMENT_COLUMNS = tuple(_OF_ASSIGNMENTS.split())
+"""A search of multimers fills these in. They are in the order of its report."""
+OTHER_SPELLINGS = {name.replace("complex", "multimer"): name for name in ASSIGNMENT_COLUMNS if "complex" in name}
+COLUMNS: dict[str, Callable[[Table], Array]] = {
+    **TAXON_COLUMNS,
+    **{name: partial(_of_assignment, name) for name in ASSIGNMENT_COLUMNS},
+    **_side_columns("query", Alignments.DELETION),
+    **_side_columns("target", Alignments.INSERTION),
+    "evalue": lambda table: table.values["evalue"],
+    "bits": lambda table: table.values["bits"],
+    "raw": lambda table: table.alignments.scores,
+    "diamond_bits": _diamond_bits,
+    "mmseqs_bits": _mmseqs_bits,
+    "mmseqs_raw": _mmseqs_raw,
+    "alnlen": lambda table: table.column_counts.columns,
+    "nident": lambda table: table.column_counts.identical,
+    "fident": lambda table: table.column_counts.identical / _identity_lengths(table),
+    "pident": lambda table: 100 * table.column_counts.identical / _identity_lengths(table),
+    "mismatch": lambda table: table.column_counts.matched - table.column_counts.identical,
+    "gapopen": lambda table: table.column_counts.gaps,
+    "cigar": lambda table: string_array(cigars.cigar_strings(table.alignments, table.frameshifts)),
+    "frameshifts": lambda table: table.query.frameshift_counts + table.target.frameshift_counts,
+    "midline": lambda table: string_array(
+        map(partial(display.midline, track=table.column_settings.track), table.column("qaln"), table.column("taln"))
+    ),
+    "pairwise": lambda table: string_array(
+        map(
+            display.pairwise, _aligned(table, "q"), _aligned(table, "t"), *map(table.column, ("midline", "frameshifts"))
+        )
+    ),
+    "empty": lambda table: np.full(len(table), "-", object),
+}
+"""This maps each of the core's columns to the function that computes it for a table."""
+
+
+def column_names() -> set[str]:
+    return COLUMNS.keys() | installed().columns.keys()
+
+
+def check_columns(
+    names: Sequence[str],
+    fields: tuple[Sequence[str], Sequence[str]] | None = None,
+    extra: Mapping[str, Columns] = MappingProxyType({}),
+) -> None:
+    """Refuse unknown columns; and, given the fields of the queries and the targets, those that they cannot fill."""
+    for name in names:
+        if name in COLUMNS or name in OTHER_SPELLINGS:
+            continue
+        if not (group := extra.get(name) or installed().columns.get(name)):
+            raise OptionError(
+                f"unknown column {name!r}; the columns are {', '.join(sorted({*column_names(), *extra}))}"
+            )
+        for role, needed, present in zip(
+            ("queries", "targets"), (group.query_fields, group.target_fields), fields or (), strict=False
+        ):
+            if missing := [field for field in needed if field not in present]:
+                raise OptionError(f"the column {name} needs {describe_fields(missing)}, which the {role} lack")

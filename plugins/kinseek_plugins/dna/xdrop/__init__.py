@@ -1,0 +1,1 @@
+"""The kernels that extend seeds with gaps."""
