@@ -26,7 +26,7 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 from kinseek.base.output_files import PathName
-from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, ProfileModel, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader
 '''
 CLI_HEAD = """\
 # Command reference

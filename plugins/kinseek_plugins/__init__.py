@@ -1,6 +1,7 @@
-"""This package has the built-in prefilters, aligners and outputs."""
+"""This package has the built-in prefilters, aligners, outputs and presets."""
 
-from kinseek.plugin import Aligner, Output, Prefilter, hookimpl
+from kinseek.plugin import Aligner, Output, Prefilter, Preset, hookimpl
+from kinseek_plugins import presets
 from kinseek_plugins.aligners.anchored import AnchoredAligner
 from kinseek_plugins.aligners.banded import BandedAligner
 from kinseek_plugins.aligners.gotoh import GotohAligner
@@ -45,3 +46,8 @@ def register_outputs() -> list[type[Output]]:
         A3mOutput,
         StockholmOutput,
     ]
+
+
+@hookimpl
+def register_presets() -> list[type[Preset]]:
+    return [presets.Map, presets.Fast, presets.LongReads, presets.Remote]

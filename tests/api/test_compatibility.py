@@ -1,6 +1,7 @@
 """A program written against a release keeps working, and a type checker can follow the API."""
 
 import importlib
+import io
 import pickle
 import subprocess
 import sys
@@ -92,3 +93,13 @@ def test_mypy_flags_mistyped_keywords_and_attributes(write, tmp_path):
     lines = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True).stdout.splitlines()
     flagged = {int(line.split(":")[1]) for line in lines if ": error:" in line}
     assert flagged == {number for number, line in enumerate(SCRIPT.splitlines(), 1) if line.endswith("# error")}, lines
+
+
+def test_results_that_release_0_2_pickled_compute_their_columns():
+    old = pickle.loads((FIXTURES / "v2-objects.pickle").read_bytes())
+    for name, (results, expected) in old.items():
+        hits = [hit for result in results for hit in result.hits]
+        assert [(hit.target, hit.qaln, hit.qcov, hit.qframe) for hit in hits] == expected != [], name
+        stream = io.BytesIO()
+        results.write(stream, format="sam")
+        assert sum(not line.startswith(b"@") for line in stream.getvalue().splitlines()) == len(hits), name

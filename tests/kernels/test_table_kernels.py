@@ -1,12 +1,13 @@
 """The kernels that encode, sort and print, against the plain Python that small inputs get."""
 
+import itertools
 from unittest import mock
 
 import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.plugin import Texts, formatting, offsets_of, records, sorting, tracks
+from kinseek.plugin import Texts, formatting, offsets_of, records, sorting, split_by_size, tracks
 from kinseek_alphabets.protein import AMINO_ACIDS
 
 HALFWAY = st.builds(lambda n, power: (n + 0.5) * 10.0**power, st.integers(-1001, 10001), st.integers(-9, 3))
@@ -70,3 +71,11 @@ def test_every_byte_is_encoded_alike():
     expected = AMINO_ACIDS.encode(letters)
     with mock.patch.object(tracks, "_MANY_LETTERS", 0):
         np.testing.assert_array_equal(AMINO_ACIDS.encode(letters), expected)
+
+
+@given(st.lists(st.integers(0, 9), max_size=12), st.integers(1, 12), st.integers(1, 5))
+def test_runs_by_size_cut_where_the_sum_or_the_count_passes_a_multiple(sizes, most, most_items):
+    keys = [(sum(sizes[:item]) // most, item // most_items) for item in range(len(sizes))]
+    expected = [list(run) for _, run in itertools.groupby(range(len(sizes)), keys.__getitem__)]
+    runs = split_by_size(np.arange(len(sizes)), np.array(sizes, np.int64), most, most_items)
+    assert [run.tolist() for run in runs] == expected

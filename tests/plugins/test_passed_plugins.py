@@ -13,7 +13,7 @@ from Bio.Align import substitution_matrices
 import kinseek
 from helpers import QUERIES, TARGETS, fasta_text, hits, random_dna, read_fasta, reverse_complement, strings, table
 from kinseek import testing
-from kinseek.plugin import Alphabet, Columns, Option, Pairs, Prefilter, Track
+from kinseek.plugin import Alphabet, Columns, Option, Pairs, Prefilter, Preset, Track
 from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 
 GROUPS = bytes.maketrans(b"AVLIMCFWYHSTNQKRDEGP", b"11111122223333445566")
@@ -176,3 +176,12 @@ def test_a_track_with_complements_counts_as_nucleotides(output):
         kinseek.search(queries, targets, alphabet=alphabet, aligner="gotoh").write(stream, format=output)
         written[alphabet] = [line for line in stream.getvalue().splitlines() if line.startswith(b"q")]
     assert written[Rna] == written["dna"] and len(written["dna"]) == 2
+
+
+def test_a_preset_that_is_passed_as_a_class_yields_to_the_users_options():
+    class Strict(Preset):
+        name = "strict"
+        values = {"min_seq_id": 0.5, "max_accept": 1}  # noqa: RUF012
+
+    assert table(QUERIES, TARGETS, preset=Strict) == table(QUERIES, TARGETS, min_seq_id=0.5, max_accept=1) != ""
+    assert table(QUERIES, TARGETS, preset=Strict, max_accept=3) == table(QUERIES, TARGETS, min_seq_id=0.5, max_accept=3)

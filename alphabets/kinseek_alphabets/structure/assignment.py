@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Assignments, ComplexPairs, HitTable, Track, offsets_of
+from kinseek.plugin import Assignments, ComplexPairs, HitTable, Track, offsets_of, split_by_size
 from kinseek_alphabets.structure import interfaces
 from kinseek_alphabets.structure.coordinates import ChainPairs
 from kinseek_alphabets.structure.placement import Matches, Placement, chain_pairs
@@ -179,9 +179,9 @@ class _Search:
 
     def _in_runs(self, candidates: _Candidates) -> Iterator[_Candidates]:
         """Yield the candidates in runs of a bounded number of residues."""
-        residues = offsets_of(self.complexes.lengths[candidates.pairs, 0])[:-1]
-        cuts = np.flatnonzero(np.diff(residues // _RESIDUES_AT_ONCE)) + 1
-        return map(candidates.take, np.split(np.arange(len(residues)), cuts))
+        rows = np.arange(len(candidates.pairs))
+        runs = split_by_size(rows, self.complexes.lengths[candidates.pairs, 0], _RESIDUES_AT_ONCE)
+        return map(candidates.take, runs or [rows])
 
     def superposed(self, candidates: _Candidates, steps: int) -> _Candidates:
         """Improve each candidate's motion for all of its chains together."""

@@ -22,6 +22,7 @@ from kinseek.plugin import (
     Records,
     SearchContext,
     Track,
+    split_by_size,
 )
 from kinseek_alphabets.structure import coordinates, nearness
 from kinseek_alphabets.structure.coordinates import ChainPairs
@@ -86,8 +87,7 @@ class TmAligner(Aligner):
             return replace(found, pairs=chosen, boxes=found.boxes + corners[chosen])
 
         fitting = np.flatnonzero(fits := chains.query.lengths * chains.target.lengths <= MOST_CELLS)
-        cuts = np.flatnonzero(np.diff(np.cumsum(chains.target.lengths[fitting]) // _TASK_RESIDUES)) + 1
-        parts = context.workers.map(run, np.split(fitting, cuts) if len(fitting) else [])
+        parts = context.workers.map(run, split_by_size(fitting, chains.target.lengths[fitting], _TASK_RESIDUES))
         return Alignments.join([*parts, local.take(np.flatnonzero(~fits))]).by_pair()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek import PluginError
 from kinseek.jit import Array, kernel
-from kinseek.plugin import CODE_BITS, MASK_BIT, Segments, offsets_of
+from kinseek.plugin import CODE_BITS, MASK_BIT, Segments, offsets_of, split_by_size
 from kinseek_backends.cuda.runtime import Device
 
 BLANK = 0x20
@@ -45,9 +45,7 @@ def _load(targets: Segments, order: Array, device: Device) -> list[Batch]:
         )
     batches = []
     with device.claimed():
-        for run in (
-            np.split(np.arange(len(order)), np.flatnonzero(np.diff(costs[:-1] // size)) + 1) if len(order) else []
-        ):
+        for run in split_by_size(np.arange(len(order)), np.diff(costs), size):
             batch = Batch(order[run], offsets_of(groups[run]).astype(np.uint32))
             byte_count = 4 * tracks * int(batch.starts[-1])
             stays = device.used_bytes + byte_count <= RESIDENT_SHARE * device.memory

@@ -20,6 +20,7 @@ from kinseek.plugin import (
     Track,
     Workers,
     offsets_of,
+    split_by_size,
 )
 from kinseek_backends.cpu.kernels import CpuKernels
 from kinseek_backends.cuda import batches, scanning, variants
@@ -78,9 +79,7 @@ class CudaKernels(Kernels):
             costs = (tracks + 8) * self._targets.lengths[pairs.targets[share]] + 32
             costs += tracks * MAX_LETTERS * profiles.lengths[queries] * (np.diff(queries, prepend=-1) != 0)
             size = max(1, min(LARGEST_RUN, int(ALIGNMENT_SHARE * device.memory)))
-            for run in (
-                np.split(share, np.flatnonzero(np.diff(offsets_of(costs)[:-1] // size)) + 1) if len(share) else []
-            ):
+            for run in split_by_size(share, costs, size):
                 results[run] = self._align_run(device, profiles, pairs.take(run), gaps)
 
         self._on_each_device(run_share)

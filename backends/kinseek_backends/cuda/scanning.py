@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, Track, offsets_of
+from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, Track, offsets_of, split_by_size
 from kinseek_backends.cuda import variants
 from kinseek_backends.cuda.batches import BLANK, Batch
 from kinseek_backends.cuda.runtime import Device, Stream
@@ -80,11 +80,10 @@ class Scan:
 
     def run(self, offsets: Array, batches: Sequence[Batch]) -> Pairs:
         """Return the best `keep` targets of each batch for each query, and some more that tie with them."""
-        costs = offsets_of(self._rows * (6 * np.diff(offsets) + 512) + 24 * self._request.keep)
-        groups = np.flatnonzero(np.diff(costs[:-1] // max(1, int(QUERY_SHARE * self._device.memory)))) + 1
+        costs = self._rows * (6 * np.diff(offsets) + 512) + 24 * self._request.keep
+        runs = split_by_size(np.arange(len(costs)), costs, max(1, int(QUERY_SHARE * self._device.memory)))
         with self._device.claimed():
             try:
-                runs = np.split(np.arange(len(offsets) - 1), groups)
                 return Pairs.join(
                     [pairs for numbers in runs for pairs in self._scan_batches(numbers, offsets, batches)]
                 )

@@ -19,9 +19,8 @@ from kinseek.base.output_files import PathName, as_output_error, check_outputs, 
 from kinseek.base.report import Report, count_phrase, log
 from kinseek.base.system import usable_cores
 from kinseek.config.choosing import configure_plugin, resolve_plugin
-from kinseek.config.option_sets import create_options, export_options, index_options
-from kinseek.config.resolving import check_options, resolve_settings
-from kinseek.config.settings import PRESETS
+from kinseek.config.option_sets import create_options, export_options, index_options, preset_option
+from kinseek.config.resolving import check_options, preset_of, settings_for_reading
 from kinseek.io.listing import regular_files
 from kinseek.io.spans import Spans
 from kinseek.io.track_files import TrackFiles
@@ -114,13 +113,12 @@ class Database:
         whatever happens.
         """
         if preset is not None:
-            if preset not in PRESETS:
-                raise OptionError(f"--preset is {preset!r}, but must be one of {', '.join(PRESETS)}")
+            values = preset_of(check_options([preset_option()], {"preset": preset})["preset"]).values
             # The gapless scan has no index, so such a preset uses one only with -s, and then the usual one.
-            indexed = PRESETS[preset]["prefilter"].replace("gapless", "kmer")
+            indexed = values.get("prefilter", "kmer").replace("gapless", "kmer")
             if prefilter not in ("kmer", indexed):
                 raise OptionError(f"--preset {preset} has its own prefilter, so --prefilter does not apply")
-            prefilter, mask = indexed, PRESETS[preset].get("mask", mask)
+            prefilter, mask = indexed, values.get("mask", mask)
         chosen = resolve_plugin(Prefilter, prefilter)
         given = check_options([*index_options(), *chosen.options], {"mask": mask, **options})
         plugin = configure_plugin(chosen, given)
@@ -269,7 +267,7 @@ def write_database(
 ) -> Report:
     """Add the records and the taxa to the builder, and write its file. The arguments are those of `Database.create`."""
     path, report = builder.path, Report()
-    settings = resolve_settings(options, {"members": True}, create_options())
+    settings, with_members = settings_for_reading(options)
     maps = [os.fspath(file) for file in ([taxon_map] if isinstance(taxon_map, (str, os.PathLike)) else taxon_map)]
     has_inputs, has_taxonomy = inputs not in ((), []), RECORD_NODES in builder.arrays
     if bool(tracks) == has_inputs and (has_inputs or not (builder.replaces and (taxdump or maps))):
@@ -281,7 +279,8 @@ def write_database(
     tree = read_taxdump(os.fspath(taxdump)) if taxdump else {}
     with as_output_error(path), Workers(settings.threads) as workers:
         if tracks or has_inputs:
-            source = open_input(TrackFiles(tracks, settings) if tracks else inputs, "target", settings, report, workers)
+            given = TrackFiles(tracks, settings) if tracks else inputs
+            source = open_input(given, "target", settings, report, workers, with_members=with_members)
             refuse_overwriting(path, source.paths)
             builder.add(source, settings, set(tracks or ()), workers, report)
         builder.set_taxa(tree, maps, report)

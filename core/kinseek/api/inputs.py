@@ -45,16 +45,28 @@ class Upload(NamedTuple):
     content: bytes
 
 
-def open_input(given: Any, role: str, settings: SearchSettings, report: Report, workers: Workers) -> Input:
-    """Start to read the queries or the targets. `role` is "query" or "target"."""
-    return Input(_source_of(given, role, make_file_reader(role, settings, report, workers)), role, settings, report)
+def open_input(
+    given: Any,
+    role: str,
+    settings: SearchSettings,
+    report: Report,
+    workers: Workers,
+    *,
+    with_members: bool = False,
+    signs: str = "",
+) -> Input:
+    """Start to read the queries or the targets. `role` is "query" or "target"; see `make_file_reader` for the rest."""
+    files = make_file_reader(role, settings, report, workers, with_members, signs)
+    return Input(_source_of(given, role, files), role, settings, report)
 
 
-def open_targets(given: Any, settings: SearchSettings, report: Report, workers: Workers) -> DatabaseFile | Input:
+def open_targets(
+    given: Any, settings: SearchSettings, report: Report, workers: Workers, *, with_members: bool = False
+) -> DatabaseFile | Input:
     """Return the database if the targets are just one, and otherwise start to read them."""
     items = given if isinstance(given, (list, tuple)) else [given]
     database = as_single_database([unwrapped(item) for item in items[:2]])
-    return database or open_input(given, "target", settings, report, workers)
+    return database or open_input(given, "target", settings, report, workers, with_members=with_members)
 
 
 def _source_of(given: Any, role: str, files: FileReader) -> InputSource:

@@ -7,13 +7,13 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 from kinseek.base.output_files import PathName
-from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, ProfileModel, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader
 
 
 class _ComparisonOptions(TypedDict, total=False):
     """These are the options of every job that aligns."""
 
-    preset: str | None
+    preset: str | Preset | type[Preset] | None
     alphabet: str | Alphabet | type[Alphabet] | None
     profile_model: str | ProfileModel | type[ProfileModel] | None
     target_type: str | None
@@ -102,6 +102,7 @@ class RbhOptions(_ComparisonOptions, total=False):
     query_type: str | None
     frameshift: int | None
     through_stops: bool | int | None
+    adjoining_orfs: bool | int | None
     start_sens: float | None
     sens_steps: int | None
 
@@ -189,6 +190,7 @@ class AlignOptions(TypedDict, total=False):
     gap_extend: int | None
     frameshift: int | None
     through_stops: bool | int | None
+    adjoining_orfs: bool | int | None
     comp_bias_corr: bool | int | None
     evalue: float | None
     coverage: float | None
@@ -413,7 +415,7 @@ class MsaOptions(RowFilterOptions, total=False):
 
     pairing: str | None
     filter: bool | int | None
-    preset: str | None
+    preset: str | Preset | type[Preset] | None
     profile_model: str | ProfileModel | type[ProfileModel] | None
     query_type: str | None
     reader: str | Reader | type[Reader] | None

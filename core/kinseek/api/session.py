@@ -3,9 +3,9 @@
 import contextlib
 import copy
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, Self
 
 from kinseek.api.inputs import open_input, open_targets
@@ -17,8 +17,9 @@ from kinseek.config.registry import installed
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.builder import PipelineBuilder, check_rounds
+from kinseek.engine.candidates.base import Candidates
 from kinseek.engine.candidates.shards import ShardedPrefilter
-from kinseek.engine.multimer.complexes import Complexes, require_structures
+from kinseek.engine.multimer.complexes import require_structures
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.translation.completion import check_translation
 from kinseek.engine.variants.profile_targets import AnyPipeline
@@ -41,7 +42,7 @@ _LOOK_AHEAD_RESIDUES = 1 << 22
 
 
 def search_once(settings: SearchSettings, query: Any, target: Any, postprocess: BatchPostprocessor = None) -> Results:
-    """Load the targets, and search. The session ends with the results."""
+    """Load the targets, unless they are `Targets` already, and search. The session ends with the results."""
     with contextlib.ExitStack() as on_failure:
         runtime, report = on_failure.enter_context(Runtime(settings)), Report()
         if isinstance(query, str) and isinstance(target, str) and query == target == "-":
@@ -91,6 +92,8 @@ class SearchSession:
     @classmethod
     def for_queries(cls, runtime: Runtime, queries: Input, target: Any) -> Self:
         """Load the targets in the alphabet that suits these queries."""
+        if isinstance(target, Targets):
+            return cls(runtime, target)
         settings, resources = runtime.settings, runtime.resources
         with StageTimer(queries.report).timing("targets"):
             source = open_targets(target, settings, queries.report, resources.workers)
@@ -128,13 +131,13 @@ class SearchSession:
         queries: Input,
         *,
         settings: SearchSettings | None = None,
-        overrides: Mapping[str, Any] | None = None,
+        candidates: Candidates | None = None,
         postprocess: BatchPostprocessor = None,
         then_close: bool = False,
     ) -> Results:
         """Start a search with queries that are open already. No batch runs until the results are read."""
         runner = self._prepared_runner(queries, settings or self.settings)
-        runner = LocalRunner(runner.pipeline.with_settings(**overrides)) if overrides else runner
+        runner = LocalRunner(runner.pipeline.with_candidates(candidates)) if candidates else runner
         run = SearchRun(
             runner,
             queries,
@@ -204,12 +207,8 @@ class SearchSession:
             pipeline,
             context=replace(pipeline.context, alphabet=alphabet),
             profile_maker=replace(pipeline.profile_maker, alphabet=alphabet),
-            complexes=(pipeline.complexes or self._complexes) if settings.multimer else None,
+            steps=self.builder.steps(settings, pipeline.prefilter),
         )
-
-    @cached_property
-    def _complexes(self) -> Complexes:
-        return Complexes.of(self.targets.records)
 
     def unprepared_pipeline(self, queries: Input) -> AnyPipeline:
         """Return a pipeline that can align these queries, but not pick their candidates."""

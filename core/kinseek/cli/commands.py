@@ -35,10 +35,9 @@ def plugins() -> None:
 
     registry = installed()
     print_lines(
-        f"{kind.kind:<13} {plugin.name:<10} {registry.packages[plugin]:<10} {summary}"
+        f"{kind.kind:<13} {plugin.name:<10} {registry.packages[plugin]:<10} {plugin.caption()}"
         for kind in KINDS
         for plugin in registry.all(kind)
-        for summary in (plugin.__doc__ or "").strip().splitlines()[:1] or [""]
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 from kinseek.config.declaring import options_of
@@ -15,7 +16,7 @@ from kinseek.config.settings import (
     MsaSettings,
     TaxonomySettings,
 )
-from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, ProfileModel, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, Preset, ProfileModel, Reader
 
 _SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend)
 _OF_ROW_FILTER = tuple(option.name for option in SEARCH_OPTIONS if DECLARATIONS[option.name].section == "Diversity")
@@ -35,7 +36,15 @@ _NOT_FOR_RBH = (
     "split_mode",
 )
 _FOR_MULTIMERS = tuple(option.name for option in MULTIMER_OPTIONS)
-_NOT_FOR_CLUSTERS = (*_NOT_FOR_RBH, "frameshift", "through_stops", "query_type", "start_sens", "sens_steps")
+_NOT_FOR_CLUSTERS = (
+    *_NOT_FOR_RBH,
+    "frameshift",
+    "through_stops",
+    "query_type",
+    "start_sens",
+    "sens_steps",
+    "adjoining_orfs",
+)
 
 
 CLUSTER_DEFAULTS: dict[str, Any] = {"coverage": 0.8, "evalue": 0.001, "scan_peptides": False}
@@ -67,6 +76,7 @@ MSA_DEFAULTS: dict[str, Any] = {
 _NOT_FOR_MSAS = """
     alphabet alignment_type bit_scale target_type aligner expand per_orf add_self_matches max_rejected scheduler
     split_mode part mask_lower_case start_sens sens_steps rank_by frameshift through_stops top range_culling
+    adjoining_orfs
 """
 
 
@@ -77,7 +87,15 @@ def _core_options(*names: str) -> list[Option]:
 def search_options(*, without: Collection[str] = ()) -> list[Option]:
     """Return the options of a search, the core's and the installed plugins', except those named in `without`."""
     options = (*SEARCH_OPTIONS, *installed().options(*_SEARCH_KINDS))
-    return [option for option in options if option.name not in without]
+    return [preset_option() if option.name == "preset" else option for option in options if option.name not in without]
+
+
+def preset_option() -> Option:
+    """Return the option that chooses among the installed presets, with their captions as its help."""
+    presets = installed().all(Preset)
+    captions = (f"{preset.name}: {preset.caption()}" for preset in presets)
+    names = tuple(preset.name for preset in presets)
+    return replace(DECLARATIONS["preset"].option, help=" ".join(captions), choices=names)
 
 
 def output_options() -> list[Option]:
@@ -99,7 +117,7 @@ def align_options() -> list[Option]:
 
 def pair_options() -> list[Option]:
     """Return the options for aligning one pair: those that decide its scores."""
-    unwanted = {*_OF_EACH_CALL, "split_memory_limit", "file_include", "file_exclude"} - _FOR_ONE_PAIR
+    unwanted = {*_OF_EACH_CALL, "split_memory_limit", "file_include", "file_exclude", "adjoining_orfs"} - _FOR_ONE_PAIR
     return [option for option in align_options() if option.name not in unwanted]
 
 

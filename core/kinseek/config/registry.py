@@ -19,12 +19,13 @@ from kinseek.plugin import (
     Output,
     Plugin,
     Prefilter,
+    Preset,
     ProfileModel,
     Reader,
     hooks,
 )
 
-KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend, Output)
+KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend, Output, Preset)
 _COMMAND_FLAGS = {"-o", "--output", "-v", "--verbose", "-q", "--quiet", "-h", "--help", "--format", "--track"}
 _COMMAND_ARGUMENTS = {"query", "target", "output", "verbose", "quiet", "format", "tracks", "inputs", "path"}
 _CORE_NAMES = {option.name for option in SEARCH_OPTIONS}

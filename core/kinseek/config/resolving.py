@@ -6,21 +6,20 @@ from typing import Any, NamedTuple, TypeVar
 
 from kinseek.base.errors import OptionError
 from kinseek.config.declaring import options_of
-from kinseek.config.option_sets import call_options, search_options
+from kinseek.config.option_sets import call_options, create_options, search_options
+from kinseek.config.registry import KINDS, installed
 from kinseek.config.settings import (
     ALIGNMENT_TYPES,
     AUTOMATIC_ROUNDS,
     BY_TMSCORE,
     MULTIMER_OPTIONS,
-    PRESET_DEFAULTS,
-    PRESETS,
     RANKING_DEFAULTS,
     SEARCH_OPTIONS,
     SearchSettings,
 )
-from kinseek.plugin import Alphabet, Option
+from kinseek.plugin import Alphabet, Option, Preset
 
-_OPTIONS_THAT_TAKE_OBJECTS = ("alphabet", "reader", "profile_model", "prefilter", "aligner", "backend", "scheduler")
+_OPTIONS_THAT_TAKE_OBJECTS = ("scheduler", *(kind.kind for kind in KINDS))
 _SETTINGS_FIELDS = {each.name for each in fields(SearchSettings)} - {"plugin_options", "given", "workflow_defaults"}
 _FIXED_DEFAULTS = {option.name for option in SEARCH_OPTIONS if option.default not in (None, "auto")}
 """An alphabet cannot change the defaults of these options."""
@@ -63,6 +62,13 @@ def resolve_settings(
     return _merge(given, workflow_defaults or {}, {})
 
 
+def settings_for_reading(options: Mapping[str, Any]) -> tuple[SearchSettings, bool]:
+    """Check the options of making a database. Return their settings, and whether to read the members of clusters."""
+    given = check_options(create_options(), options)
+    with_members = given.pop("members", True)
+    return _merge(given, {}, {}), with_members
+
+
 def settings_for_call(settings: SearchSettings, options: Mapping[str, Any]) -> SearchSettings:
     """Return a `Searcher`'s settings with the options of one call, which must need no new preparation."""
     options = {name: value for name, value in options.items() if value is not None}
@@ -87,6 +93,12 @@ def defaults_by_tmscore(given: Mapping[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in BY_TMSCORE.items() if name != "aligner" or "alignment_type" not in given}
 
 
+def preset_of(choice: str | Preset | type[Preset] | None) -> Preset:
+    """Return the chosen preset, or one that sets nothing."""
+    chosen = installed().get(Preset, choice) if isinstance(choice, str) else choice or Preset
+    return chosen if isinstance(chosen, Preset) else chosen()
+
+
 def _merge(
     given: Mapping[str, Any], workflow_defaults: Mapping[str, Any], alphabet_defaults: Mapping[str, Any]
 ) -> SearchSettings:
@@ -95,18 +107,16 @@ def _merge(
     There are two exceptions. The alphabet's prefilter outranks the preset's and the workflow's, and its aligner
     outranks the workflow's.
     """
-    preset = dict(PRESETS.get(given.get("preset", ""), {}))
-    if given.keys() & {"sensitivity", "kmer_length"}:  # These ask for other seeds.
-        preset.pop("word_size", None)
+    preset = preset_of(given.get("preset"))
     sources = (
         {name: value for name, value in given.items() if not isinstance(value, ByResidueType) and value != "auto"},
         {**defaults_by_tmscore(given), **RANKING_DEFAULTS} if "rank_by" in given else {},
         {name: value for name, value in alphabet_defaults.items() if name == "prefilter"},
-        preset,
+        preset.values_beside(given),
         {name: value for name, value in alphabet_defaults.items() if name == "aligner"},
         workflow_defaults,
         alphabet_defaults,
-        PRESET_DEFAULTS.get(given.get("preset", ""), {}),
+        preset.defaults,
     )
     values = {name: value for source in reversed(sources) for name, value in source.items()}
     core_values = {name: values.pop(name) for name in values.keys() & _SETTINGS_FIELDS}

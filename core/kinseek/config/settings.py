@@ -4,30 +4,15 @@ After a change here, run `python scripts/write_generated.py` to update the typed
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from kinseek.config.declaring import declarations_of, declare, options_of
 
 if TYPE_CHECKING:
-    from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, ProfileModel, Reader
+    from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader
 
-PRESETS: Mapping[str, Mapping[str, Any]] = {
-    "map": {"prefilter": "kmer", "sensitivity": 2, "aligner": "ungapped", "mask": False, "comp_bias_corr": False},
-    "fast": {"prefilter": "sparse", "sensitivity": 2, "aligns_short_orfs": False, "word_size": 28},
-    "long-reads": {
-        "prefilter": "sparse",
-        "sensitivity": 2,
-        "alt_ali": 0,
-        "frameshift": 15,
-        "range_culling": True,
-        "top": 10,
-    },
-    "remote": {"prefilter": "gapless", "profile_model": "context"},
-}
-PRESET_DEFAULTS: Mapping[str, Mapping[str, Any]] = {name: {"aligner": "anchored"} for name in ("fast", "long-reads")}
-"""These values of a preset yield to those of a workflow and of the alphabet."""
 ALIGNMENT_TYPES: Mapping[int, Mapping[str, Any]] = {
     0: {"alphabet": "3di", "report_residues": True},
     1: {"aligner": "tmalign"},
@@ -46,15 +31,6 @@ MULTIMER_CLUSTER_DEFAULTS: Mapping[str, Any] = {
 }
 
 
-class ListedPairs(NamedTuple):
-    """These are pairs of records that are to be aligned."""
-
-    targets_of: Callable[[Any, Any], Sequence[Any]]
-    """Given encoded queries and the indices of some of them, this returns an array of distinct targets for each."""
-    usual_count: int
-    """A query has about this many targets."""
-
-
 def _declare_threshold(name: str, text: str) -> Any:
     text = f"{text}  [default: 0; to cluster {MULTIMER_CLUSTER_DEFAULTS[name]}]"
     return declare(None, text, section="Multimers", minimum=0, maximum=1)
@@ -64,14 +40,7 @@ def _declare_threshold(name: str, text: str) -> Any:
 class SearchSettings:
     """This holds the value of every option of a search. `resolve_settings` makes one from the user's keywords."""
 
-    preset: str | None = declare(
-        None,
-        "remote: for the most distant relatives of proteins. fast: for large jobs and fairly close relatives. "
-        "long-reads: for reads and contigs with frameshifts, against proteins. "
-        "map: for near-identical sequences; no gaps, no masking.",
-        section="General",
-        choices=tuple(PRESETS),
-    )
+    preset: "str | Preset | type[Preset] | None" = declare(None, "A named set of options.", section="General")
     alphabet: "str | Alphabet | type[Alphabet] | None" = declare(
         None, "What is compared; see `kinseek plugins`.  [default: from the inputs]", section="Scoring"
     )
@@ -159,6 +128,11 @@ class SearchSettings:
     )
     through_stops: bool | None = declare(
         None, "A translated hit may go on through stop codons.  [default: 1; with --per-orf 0]", section="Alignment"
+    )
+    adjoining_orfs: bool = declare(
+        True,
+        "Also align the short ORFs beside a translated hit.  [default: 1; fast, rbh and taxonomy 0]",
+        section="Alignment",
     )
     comp_bias_corr: bool = declare(
         True, "Correct scores for biased composition.  [default: 1]", section="Scoring", alphabet_may_set=True
@@ -314,16 +288,6 @@ class SearchSettings:
         changes_results=False,
     )
 
-    aligns_short_orfs: bool = True
-    """This turns the search of short ORFs beside a hit on or off. Only workflows set it."""
-    members: bool = False
-    """This has a clustered database of another program read whole, as `expand` does. It is no option of a search."""
-    kept_signs: str = ""
-    """The readers of queries take these signs for residues. Only `msa` sets it."""
-    ignored_clades: tuple[int, ...] | None = None
-    """Targets below these taxonomy nodes, or without a taxon, do not use up `max_seqs`. Only `classify` sets it."""
-    listed_pairs: ListedPairs | None = None
-    """These are aligned in place of a prefilter's candidates. Only workflows set it."""
     plugin_options: Mapping[str, Any] = field(default_factory=dict)
     """These are the values of the options that plugins declare, by name."""
     given: Mapping[str, Any] = field(default_factory=dict)
@@ -344,11 +308,6 @@ class SearchSettings:
     @property
     def reads_through_stops(self) -> bool:
         return not self.per_orf if self.through_stops is None else self.through_stops
-
-    @property
-    def may_drop_the_best(self) -> bool:
-        """Return whether a hit may fail or not count, although a weaker one does."""
-        return bool(self.coverage or self.min_seq_id or self.min_aln_len) or self.ignored_clades is not None
 
     def as_options(self) -> dict[str, Any]:
         """Return the values of the core's and the plugins' options by name, without those that are None or "auto"."""

@@ -80,7 +80,9 @@ class AlignmentStage:
             table = realignment.of(table.take(np.flatnonzero(table.column("evalue") <= evalue)))
             return table.take(np.flatnonzero(context.alphabet.passes_filters(table)))
 
-        max_accept, max_rejected = self.settings.max_accept, self.settings.max_rejected
+        # A prefilter's scores tell when the best `max_accept` hits have been found only if these compete by E-value.
+        max_accept = None if self.settings.rank_by or self.settings.range_culling else self.settings.max_accept
+        max_rejected = self.settings.max_rejected
         if len(pairs) and not (max_accept or max_rejected):
             return tabulate(align(profiles, pairs, min_scores))
         places, is_active = pairs.places(), np.ones(len(profiles), bool)

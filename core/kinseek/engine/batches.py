@@ -20,6 +20,14 @@ class QueryBatch(NamedTuple):
     """Given the query and target segment of each pair, this returns the number of pairs that its E-value counts."""
 
 
+class Found(NamedTuple):
+    """The hits of some queries."""
+
+    table: Table
+    truncated: set[int]
+    """The query records that filled `max_seqs` with significant hits."""
+
+
 class BatchResult(NamedTuple):
     """This is the outcome of searching one batch of queries."""
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,10 +21,12 @@ from kinseek.config.choosing import (
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.resources import Resources
 from kinseek.config.settings import SearchSettings
+from kinseek.engine import steps
+from kinseek.engine.candidates.prefiltered import Expanded, Prefiltered, WithPlaceholders
 from kinseek.engine.candidates.shards import SubsetPrefilter, shard_to_fit
-from kinseek.engine.candidates.target_subsets import ignored_targets, select_target_subset
+from kinseek.engine.candidates.target_subsets import counting_of, select_target_subset
 from kinseek.engine.multimer.complexes import Complexes, require_structures
-from kinseek.engine.pipeline import Pipeline, PlaceholderTargets
+from kinseek.engine.pipeline import Pipeline, Step
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.variants.profile_targets import PLUGIN_DEFAULTS, AnyPipeline, ProfileTargetPipeline
 from kinseek.plugin import Alphabet, Backend, Kernels, Prefilter, SearchContext, Segments
@@ -97,27 +100,47 @@ class PipelineBuilder:
         subset, members = select_target_subset(name, records, context.targets, settings)
         if targets_are_profiles and subset is not None:
             raise OptionError(f"{name}: holds profiles, to which --taxon-list and --expand do not apply")
-        memory, placeholders = self._resources.memory, None
+        if targets_are_profiles and context.alphabet.circular_queries:
+            raise OptionError("--wrapped-scoring does not apply to profiles")
+        candidates = Expanded(members) if members else Prefiltered()
         if not targets_are_profiles:
-            room, mask = memory.room(context.workers.threads), placeholder_targets(context.targets, context.tracks)
-            if mask.any() and not members:
-                apart = SubsetPrefilter(prefilter, np.flatnonzero(mask) if subset is None else subset[mask[subset]])
-                placeholders = PlaceholderTargets(mask, shard_to_fit(apart, context, room))
+            room = self._resources.memory.room(context.workers.threads)
+            is_apart = placeholder_targets(context.targets, context.tracks)
+            if is_apart.any() and not members:
+                chosen = np.flatnonzero(is_apart) if subset is None else subset[is_apart[subset]]
+                candidates = WithPlaceholders(is_apart, shard_to_fit(SubsetPrefilter(prefilter, chosen), context, room))
             if subset is not None:
                 are_representatives = members and settings.taxon_list is None
                 index = context.indexes.get(prefilter.name + OF_REPRESENTATIVES) if are_representatives else None
                 prefilter = SubsetPrefilter(prefilter, subset, index)
             prefilter = shard_to_fit(prefilter, context, room)
-        if context.alphabet.circular_queries and targets_are_profiles:
-            raise OptionError("--wrapped-scoring does not apply to profiles")
-        ignored = ignored_targets(name, records, context.targets, settings)
         pipeline = Pipeline(
-            records, context, maker, calibration, prefilter, aligner, settings, memory, members, ignored, placeholders
+            targets=records,
+            context=context,
+            profile_maker=maker,
+            calibration=calibration,
+            prefilter=prefilter,
+            aligner=aligner,
+            settings=settings,
+            memory=self._resources.memory,
+            candidates=candidates,
+            counting=counting_of(self.targets, records, context.targets),
+            steps=self.steps(settings, prefilter),
         )
-        if settings.multimer:
-            require_structures(name, records.fields)
-            return replace(pipeline, complexes=Complexes.of(records))
         return ProfileTargetPipeline(pipeline) if targets_are_profiles else pipeline
+
+    def steps(self, settings: SearchSettings, prefilter: Prefilter) -> list[Step]:
+        """Return what follows the search, in a pipeline with these settings."""
+        chosen: list[Step] = [steps.limit_targets] if prefilter.exhaustive else []
+        chosen += [steps.complete_orfs, steps.keep_best]
+        if settings.multimer:
+            chosen.append(partial(steps.assign_chains, self._complexes))
+        return chosen
+
+    @cached_property
+    def _complexes(self) -> Complexes:
+        require_structures(self.targets.name, self.targets.records.fields)
+        return Complexes.of(self.targets.records)
 
 
 def check_rounds(context: SearchContext, settings: SearchSettings) -> None:

@@ -3,10 +3,9 @@
 Start reading at `Pipeline.run`.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -15,45 +14,29 @@ from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import StageTimer
 from kinseek.config.choosing import choose_aligner, configure_plugin, passed_columns
 from kinseek.config.settings import SearchSettings
-from kinseek.engine import contracts, selection
 from kinseek.engine.alignment import AlignmentStage
-from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
-from kinseek.engine.candidates import listed_pairs, loci, ties
+from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
+from kinseek.engine.candidates.base import Candidates, Round
+from kinseek.engine.candidates.counting import Counting
 from kinseek.engine.candidates.shards import SequentialShards, with_options_of
-from kinseek.engine.candidates.target_subsets import ClusterMembers
 from kinseek.engine.hits.table import ColumnSettings, Table
 from kinseek.engine.iteration import search_iteratively
-from kinseek.engine.multimer import assignment
-from kinseek.engine.multimer.complexes import Complexes
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.translation.completion import Completion
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Pairs, Prefilter, Profiles, Records, SearchContext, Segments, Texts
 from kinseek.plugin.segments import split_segments
-from kinseek.scoring import masking, placeholders
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.encoded_records import EncodedRecords
 
-EXPANSION_EVALUE = 1.0
-"""A cluster's members are aligned if its representative reaches this E-value, or `evalue` if that is higher."""
+Step: TypeAlias = Callable[["Pipeline", QueryBatch, Found, StageTimer], Found]
 _MOST_BATCH_PAIRS, _BYTES_PER_PAIR = 1 << 21, 500
-_HIT_TO_PAIR_BYTES = 8
-"""Where any candidate may become a hit, each takes this many times the usual memory."""
 _AMPLE_BYTES_PER_THREAD = 1 << 30
 
 
-class PlaceholderTargets(NamedTuple):
-    """These targets have placeholders for the letters of some track, so they are searched by the other tracks alone."""
-
-    mask: Array
-    """This has a bool for each target segment."""
-    prefilter: Prefilter
-    """This prefilter sees only these targets."""
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class Pipeline:
-    """This holds the targets and the plugins of a search. Call `prepare` once; threads may then share it.
+    """The targets and the plugins of a search. Call `prepare` once; threads may then share it.
 
     Several methods take `indices`: the sorted indices of the query segments that the `profiles` were made from.
     """
@@ -66,32 +49,32 @@ class Pipeline:
     aligner: Aligner
     settings: SearchSettings
     memory: MemoryBudget
-    members: ClusterMembers | None = None
-    """With `expand`, the prefilter sees only representatives, and these are their members."""
-    ignored: Array | None = None
-    """This has a bool for each target segment, which is true if the segment does not count toward `max_seqs`."""
-    placeholder_targets: PlaceholderTargets | None = None
-    complexes: Complexes | None = None
-    """With `multimer`, these are the targets' complexes."""
+    candidates: Candidates
+    counting: Counting
+    steps: Sequence[Step]
+    """These follow the search, in order."""
 
     def prepare(self) -> None:
-        """Let the prefilter build what it needs of the targets, such as an index."""
-        self.prefilter.prepare(self.context)
-        if self.placeholder_targets:
-            self.placeholder_targets.prefilter.prepare(self.context)
+        self.candidates.prepare(self.prefilter, self.context)
 
     def run(self, records: Records, set_names: Sequence[str], timer: StageTimer) -> BatchResult:
         """Search one batch of queries, and return its hits by query, best first. `set_names` are the input files."""
-        queries, truncated = self.encode_queries(records, set_names, timer), set[int]()
+        queries = self.encode_queries(records, set_names, timer)
         self.check_query_lengths(queries.encoded, queries.segments)
-        completion = self.completion(queries)
-        settings, aligner, seeds = completion.seeding()
-        seeding = replace(self, settings=settings, aligner=aligner)
+        found = self._search_all_segments(queries, timer)
+        for step in self.steps:
+            found = step(self, queries, found, timer)
+        timer.count("filters", len(found.table))
+        return BatchResult(found.table, len(found.truncated) if self._wants_more_than_the_best(queries) else 0)
+
+    def _search_all_segments(self, queries: QueryBatch, timer: StageTimer) -> Found:
+        seeding, seeds = self.seeding(queries)
+        truncated = set[int]()
 
         def one_round(profiles: Profiles, indices: Array) -> Table:
-            table, truncated_now = seeding.search(seeds, profiles, indices, timer)
-            truncated.update(truncated_now)
-            return table
+            found = seeding.search(seeds, profiles, indices, timer)
+            truncated.update(found.truncated)
+            return found.table
 
         def all_rounds(indices: Array) -> Table:
             profiles = self.make_profiles(queries, indices, timer)
@@ -102,18 +85,9 @@ class Pipeline:
         # A chromosome is one record, but its ORFs are many batches' worth.
         if self.needs_all_memory:
             parts = split_segments(queries.segments, self.batch_residues * 5 // 4, self.batch_records)
-            table = Table.join(list(map(all_rounds, parts)))
-        else:
-            parts = split_segments(queries.segments, 3 * self.batch_residues, 3 * self.batch_records)
-            table = Table.join(self.context.workers.map(all_rounds, parts))
-        table, cut = self._within_max_seqs(table) if self.prefilter.exhaustive else (table, set())
-        with timer.timing("alignment"):
-            table = completion.of(table)
-        hits, _ = selection.best_hits(table, self.settings, ignored=self.ignored_records)
-        if self.complexes:
-            hits = self._assign_chains(self.complexes, queries, hits, timer)
-        timer.count("filters", len(hits))
-        return BatchResult(hits, len(truncated | cut) if self._wants_more_than_the_best(queries) else 0)
+            return Found(Table.join(list(map(all_rounds, parts))), truncated)
+        parts = split_segments(queries.segments, 3 * self.batch_residues, 3 * self.batch_records)
+        return Found(Table.join(self.context.workers.map(all_rounds, parts)), truncated)
 
     def _wants_more_than_the_best(self, queries: QueryBatch) -> bool:
         """Return whether a full list of candidates may have cost hits that the user asked for."""
@@ -152,81 +126,15 @@ class Pipeline:
         with timer.timing("profiles"):
             return self.profile_maker.of_records(queries.encoded, queries.segments, indices)
 
-    def search(
-        self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer
-    ) -> tuple[Table, set[int]]:
-        """Run one round of search. Return the accepted hits, and the query records that filled `max_seqs`."""
-        if listed := self.settings.listed_pairs:
-            align = partial(self._significant_hits, queries, indices, profiles, timer)
-            parts = listed_pairs.segment_pairs(listed, queries, indices, self.context.targets)
-            return Table.join([selection.accepted_hits(align(pairs), pairs, self.settings) for pairs in parts]), set()
-        if self.placeholder_targets:
-            return self._search_with_placeholders(self.placeholder_targets, queries, profiles, indices, timer)
-        tables, truncated, without_hits = [], set[int](), np.arange(len(profiles))
-        for step in self.prefilter.steps():
-            search_step = partial(self._search_clusters, self.members) if self.members else self._search_step
-            table, truncated_now = search_step(step, queries, profiles, indices, without_hits, timer)
-            tables.append(table)
-            truncated |= truncated_now
-            without_hits = without_hits[~np.isin(indices[without_hits], table.query.indices)]
-        return Table.join(tables), truncated
-
-    def _search_step(
-        self, step: Prefilter, queries: QueryBatch, profiles: Profiles, indices: Array, active: Array, timer: StageTimer
-    ) -> tuple[Table, set[int]]:
-        """Run one prefilter for the `active` profiles, align its candidates and filter the hits. Return as `search`."""
-        context, align = self.context, partial(self._significant_hits, queries, indices, profiles, timer)
-
-        def select(chosen: Array, max_seqs: int, by_stretch: bool = False) -> Pairs:
-            with timer.timing("prefilter"):
-                some = profiles if len(chosen) == len(profiles) else profiles.take(chosen)
-                some = masking.without_masked_positions(some, context.tracks)
-                pairs = step.select(some, replace(context, max_seqs=max_seqs)) if len(some) else Pairs.join([])
-                pairs = contracts.checked_pairs(step, pairs, some, context.targets)
-                pairs = pairs if by_stretch else loci.for_whole_queries(pairs, max_seqs)
-                return replace(pairs, queries=chosen[pairs.queries])
-
-        # In a ranking by TM-score every candidate is a hit, and ties would run through much of the database.
-        if step.exhaustive or len(context.targets) <= context.max_seqs or self.settings.rank_by:
-            pairs = select(active, context.max_seqs, by_stretch=True)
-            return selection.accepted_hits(align(pairs), pairs, self.settings), set()
-        listed = select(active, ties.first_list_length(context.max_seqs), self.settings.counts_by_stretch)
-        listed, spread = loci.set_apart(listed, context.max_seqs)
-        significant = align(pairs := listed.take(np.flatnonzero(listed.places() < context.max_seqs)))
-        table = selection.accepted_hits(significant, pairs, self.settings)
-        at_once = min(ties.MOST_PAIRS_AT_ONCE, self._batch_pairs // _HIT_TO_PAIR_BYTES)
-        tie_search = ties.TieSearch(step, context, profiles, select, align, self.ignored, at_once)
-        for tied in tie_search.hits(listed, pairs, significant):
-            table = self._with_ties(table, tied)
-        truncated = selection.truncated_queries(significant, pairs, context.max_seqs)
-        if not len(spread):
-            return table, truncated
-        of_loci, crowded = loci.hits_by_stretch(spread, align, context.max_seqs, self.settings)
-        return Table.join([table, of_loci]), truncated | crowded
-
-    def _with_ties(self, table: Table, tied: Table) -> Table:
-        """Let the hits of tied candidates compete for `max_seqs` with their queries' hits so far."""
-        has_ties = np.isin(table.query.indices, tied.query.indices)
-        competing = Table.join([table.take(np.flatnonzero(has_ties)), selection.passing_hits(tied, self.settings)])
-        best, _ = self._keep_best_targets(competing)
-        return Table.join([table.take(np.flatnonzero(~has_ties)), best])
-
-    def _significant_hits(
-        self, queries: QueryBatch, indices: Array, profiles: Profiles, timer: StageTimer, pairs: Pairs
-    ) -> Table:
-        with timer.timing("alignment"):
-            significant = self.align(queries, indices, profiles, pairs)
-        timer.count("prefilter", len(pairs))
-        timer.count("alignment", len(significant))
-        return significant
+    def search(self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer) -> Found:
+        """Run one round of search, and return the accepted hits."""
+        stage = self._stage(queries)
+        search = Round(stage, self.prefilter, self.counting, self._batch_pairs, queries, indices, profiles, timer)
+        return self.candidates.hits(search)
 
     def align(self, queries: QueryBatch, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
         """Align the candidate pairs, and return the hits that reach `evalue`, in the order of their pairs."""
-        stage = self._stage(queries)
-        # A prefilter's scores tell when the best `max_accept` hits have been found only if these compete by E-value.
-        if self.settings.rank_by or self.settings.range_culling:
-            stage = replace(stage, settings=replace(self.settings, max_accept=None))
-        return stage.align(queries, indices, profiles, pairs)
+        return self._stage(queries).align(queries, indices, profiles, pairs)
 
     def _stage(self, queries: QueryBatch) -> AlignmentStage:
         columns = self.column_settings(queries.encoded.fields)
@@ -240,76 +148,21 @@ class Pipeline:
 
     def completion(self, queries: QueryBatch) -> Completion:
         """Return what takes the hits of these queries beyond their ORFs."""
-        return Completion(self._stage(queries), self.profile_maker, queries)
-
-    @property
-    def ignored_records(self) -> Array | None:
-        """Return `ignored` with a bool for each target record, as completed hits may have segments of their own."""
-        if self.ignored is None or not (origins := self.context.targets.origins):
-            return self.ignored
-        return np.bincount(origins.record[self.ignored], minlength=len(self.targets)) > 0
-
-    def _within_max_seqs(self, table: Table) -> tuple[Table, set[int]]:
-        """Apply `max_seqs` to the hits of a prefilter that lets all candidates through. Return as the next method."""
-        if loci.counts_by_stretch(self.settings, self.context.tracks):
-            return loci.best_targets_by_stretch(table, self.context.max_seqs)
-        return self._keep_best_targets(table)
-
-    def _keep_best_targets(self, table: Table) -> tuple[Table, set[int]]:
-        """Keep the hits of each query's best `max_seqs` targets. Also return the query records that had more."""
-        best = partial(
-            selection.rank_hits, most_targets=self.context.max_seqs, most_hits=None, by=self.settings.rank_by
+        return Completion(
+            self._stage(queries),
+            self.profile_maker,
+            queries,
+            may_hit_any_target=self.candidates.may_be_any_target,
+            all_targets_count=self.counting.ignored_records is None,
         )
-        if self.ignored is None:
-            return best(table)
-        ignored = self.ignored[table.target.indices]
-        counted, cut = best(table.take(np.flatnonzero(~ignored)))
-        return Table.join([counted, table.take(np.flatnonzero(ignored))]), cut
 
-    def _search_with_placeholders(
-        self, apart: PlaceholderTargets, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer
-    ) -> tuple[Table, set[int]]:
-        """Search the placeholder targets and the other targets separately, and merge the hits. Return as `search`."""
-        usual = replace(self, placeholder_targets=None)
-        reduced = placeholders.without_placeholder_tracks(profiles, self.context.tracks)
-        table, truncated = replace(usual, prefilter=apart.prefilter).search(queries, reduced, indices, timer)
-        if apart.mask.all():
-            return table, truncated
-        others, also_truncated = usual.search(queries, profiles, indices, timer)
-        others = others.take(np.flatnonzero(~apart.mask[others.target.indices]))
-        table, cut = self._keep_best_targets(Table.join([table, others]))
-        return table, truncated | also_truncated | cut
+    def seeding(self, queries: QueryBatch) -> tuple["Pipeline", QueryBatch]:
+        """Return the pipeline and the queries of the search whose hits `completion` expects."""
+        settings, aligner, seeds = self.completion(queries).seeding()
+        return replace(self, settings=settings, aligner=aligner), seeds
 
-    def _search_clusters(
-        self,
-        members: ClusterMembers,
-        step: Prefilter,
-        queries: QueryBatch,
-        profiles: Profiles,
-        indices: Array,
-        active: Array,
-        timer: StageTimer,
-    ) -> tuple[Table, set[int]]:
-        """Search the representatives, and then align the members of those that were found. Return as `search`."""
-        evalue = self.settings.evalue
-        settings = replace(self.settings.without_filters(), evalue=max(evalue, EXPANSION_EVALUE))
-        lenient: Pipeline = replace(self, settings=settings, ignored=None)
-        table, truncated = lenient._search_step(step, queries, profiles, indices, active, timer)
-        found = Pairs(np.searchsorted(indices, table.query.indices), table.target.indices, table.alignments.scores)
-        pairs = members.expand(found.best(found.scores, len(found)))
-        significant = self._significant_hits(queries, indices, profiles, timer, pairs)
-        # A list with many representatives that only the lenient threshold let through has not missed any.
-        weak = table.query.records[table.column("evalue") > evalue]
-        truncated -= set(np.flatnonzero(20 * np.bincount(weak) > self.context.max_seqs).tolist())
-        return selection.accepted_hits(significant, pairs, self.settings), truncated
-
-    def _assign_chains(self, complexes: Complexes, queries: QueryBatch, hits: Table, timer: StageTimer) -> Table:
-        evalue = max(self.settings.evalue, self.settings.expand_multimer_evalue)
-        lenient = replace(self, settings=replace(self.settings.without_filters(), evalue=evalue))
-        indices = np.arange(len(queries.segments))
-        align = partial(lenient.align, queries, indices, self.make_profiles(queries, indices, timer))
-        with timer.timing("complexes"):
-            return assignment.assigned_hits(hits, complexes, align, self.context, self.settings)
+    def with_candidates(self, candidates: Candidates) -> "Pipeline":
+        return replace(self, candidates=candidates)
 
     def with_settings(self, **changes: Any) -> "Pipeline":
         """Return a pipeline that shares the prepared prefilter, with new values for options that need no preparing."""
@@ -321,14 +174,13 @@ class Pipeline:
         settings = replace(settings, plugin_options={**self.settings.plugin_options, **settings.plugin_options})
         aligner = choose_aligner(settings, self.context.tracks)
         wanted = configure_plugin(prefilter, settings.as_options())
-        apart = self.placeholder_targets
         return replace(
             self,
             context=replace(self.context, max_seqs=settings.max_seqs),
             settings=settings,
             aligner=aligner,
             prefilter=with_options_of(wanted, self.prefilter),
-            placeholder_targets=apart and apart._replace(prefilter=with_options_of(wanted, apart.prefilter)),
+            candidates=self.candidates.with_options_of(wanted),
         )
 
     def column_settings(self, query_fields: Sequence[str]) -> ColumnSettings:
@@ -357,7 +209,7 @@ class Pipeline:
     @property
     def batch_residues(self) -> int:
         """Return the number of residues, counted in query segments, that the prefilter likes to get at once."""
-        return listed_pairs.BATCH_RESIDUES if self.settings.listed_pairs else self.prefilter.batch_residues
+        return self.candidates.batch_residues(self.prefilter)
 
     def batch_record_residues(self, query_fields: Sequence[str]) -> int:
         """Return the number of residues, counted in query records, that make a batch.
@@ -377,7 +229,4 @@ class Pipeline:
     @property
     def batch_records(self) -> int:
         """Return the largest number of queries whose candidates fit the memory of one batch."""
-        targets, pairs = len(self.context.targets), self._batch_pairs
-        if listed := self.settings.listed_pairs:
-            return max(1, pairs // (_HIT_TO_PAIR_BYTES * listed.usual_count))
-        return max(1, pairs // (targets if self.prefilter.exhaustive else min(targets, self.context.max_seqs)))
+        return max(1, self._batch_pairs // self.candidates.pairs_per_query(self.prefilter, self.context))

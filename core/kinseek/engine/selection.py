@@ -141,11 +141,10 @@ def overlapping(keys: Array, boxes: Array, old_keys: Array, old_boxes: Array) ->
 
 def located(table: Table) -> tuple[Array, Array]:
     """Return each hit's pair of records, and its box in them. Boxes of different frames never overlap."""
-    columns = []
+    ranges = []
     for side in (table.query, table.target):
-        frames = side.frames.astype(np.int64) << 40
-        columns += [np.minimum(*side.ends) + frames, np.maximum(*side.ends) + 1 + frames]
-    return table.query.records.astype(np.int64) << 32 | table.target.records, np.column_stack(columns)
+        ranges.append(record_ranges(side) + (side.frames[:, None].astype(np.int64) << 40))
+    return table.query.records.astype(np.int64) << 32 | table.target.records, np.hstack(ranges)
 
 
 def new_rows(found: Table, known: Table) -> Array:
@@ -157,25 +156,21 @@ def new_rows(found: Table, known: Table) -> Array:
     return np.flatnonzero(is_new)
 
 
-def best_hits(
-    table: Table, settings: SearchSettings, most_targets: int | None = None, ignored: Array | None = None
-) -> tuple[Table, set[int]]:
-    """Rank the hits, and keep those that `max_accept` and `top` allow. Return as `rank_hits`.
+def best_hits(table: Table, settings: SearchSettings, ignored: Array | None = None) -> Table:
+    """Rank the hits, and keep those that `max_accept` and `top` allow.
 
     Hits of the `ignored` target records outrank no others.
     """
     most = settings.max_accept
-    table, cut = rank_hits(
-        table, most_targets, None if settings.range_culling else most, settings.per_orf, settings.rank_by
-    )
+    table, _ = rank_hits(table, None, None if settings.range_culling else most, settings.per_orf, settings.rank_by)
     if not settings.range_culling and settings.top is None:
-        return table, cut
+        return table
     ranges = record_ranges(table.query) if settings.range_culling else np.tile([0, 1], (len(table), 1))
     counted = None if ignored is None else ~ignored[table.target.records]
     top = settings.top if settings.top is not None or most else 0
     most = most if settings.range_culling else None
     dropped = range_culling.outranked(table.query.records, ranges, table.column("bits"), most, top, counted)
-    return table.take(np.flatnonzero(~dropped)), cut
+    return table.take(np.flatnonzero(~dropped))
 
 
 def record_ranges(side: HitSide) -> Array:

@@ -5,7 +5,7 @@ import sys
 import threading
 import uuid
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from kinseek.base.errors import InputError
@@ -35,6 +35,7 @@ class PipelineSpec:
     """This is the checksum of the targets as the client sees them."""
     query_fields: Sequence[str]
     prefilter: Prefilter | type[Prefilter]
+    ignored_clades: tuple[int, ...] | None
     key: str = field(default_factory=lambda: uuid.uuid4().hex)
     """A worker recognises by this that it has built the pipeline already."""
 
@@ -79,7 +80,7 @@ def _build_pipeline(spec: PipelineSpec) -> tuple[Targets, AnyPipeline]:
     if source is None:
         files = make_file_reader("target", settings, report, resources.workers)
         source = Input(read_files_and_databases(spec.paths, files), "target", settings, report)
-    targets = load_targets(source, settings, resources, spec.query_fields)
+    targets = replace(load_targets(source, settings, resources, spec.query_fields), ignored_clades=spec.ignored_clades)
     if targets.records.fingerprint() != spec.fingerprint:
         raise InputError(f"{spec.paths[0]}: a worker sees other data at this path")
     builder = PipelineBuilder(targets, settings, resources)

@@ -52,7 +52,8 @@ class Runtime:
         if matrix and Path(matrix).is_file():
             options["sub_mat"] = f"{track}{colon}{Path(matrix).absolute()}"
         fingerprint = targets.records.fingerprint()
-        spec = PipelineSpec(options, self.settings.workflow_defaults, paths, fingerprint, query_fields, prefilter)
+        defaults = self.settings.workflow_defaults
+        spec = PipelineSpec(options, defaults, paths, fingerprint, query_fields, prefilter, targets.ignored_clades)
         return make_remote_runner(pipeline, self.executor, spec)
 
     def close(self) -> None:

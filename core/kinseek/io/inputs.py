@@ -77,8 +77,13 @@ def record_type_of(role: str, settings: SearchSettings) -> str:
     return settings.query_type if role == "query" else settings.target_type
 
 
-def make_file_reader(role: str, settings: SearchSettings, report: Report, workers: Workers) -> FileReader:
-    """Return a reader for the files of the queries or the targets, with the length limit that applies to them."""
+def make_file_reader(
+    role: str, settings: SearchSettings, report: Report, workers: Workers, with_members: bool = False, signs: str = ""
+) -> FileReader:
+    """Return a reader for the files of the queries or the targets, with the length limit that applies to them.
+
+    `with_members` has another program's clustered database read whole. The `signs` are taken for residues.
+    """
     record_type, readers = record_type_of(role, settings), choose_readers(settings)
     # A plugin's alphabet may choose a prefilter that takes longer queries.
     as_protein = record_type in ("auto", "protein") and settings.alphabet in (None, "protein")
@@ -86,10 +91,10 @@ def make_file_reader(role: str, settings: SearchSettings, report: Report, worker
     readers = readers if record_type == "auto" else readers_for_field(readers, record_type, settings)
     if settings.mask_lower_case and role == "target":
         readers = [reader.with_lower_case() for reader in readers]
-    if settings.kept_signs and role == "query":
-        readers = [reader.with_letters(settings.kept_signs) for reader in readers]
+    if signs:
+        readers = [reader.with_letters(signs) for reader in readers]
     names = NameFilter.of(settings.file_include, settings.file_exclude)
-    with_members = role == "target" and (settings.expand or settings.multimer or settings.members)
+    with_members |= role == "target" and (settings.expand or settings.multimer)
     return FileReader(readers, report, workers, longest, names, with_members, record_type == "dna")
 
 

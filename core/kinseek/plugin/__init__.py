@@ -17,8 +17,9 @@ from kinseek.plugin.hits import Columns, HitTable
 from kinseek.plugin.hooks import hookimpl
 from kinseek.plugin.output import Output, Overview
 from kinseek.plugin.prefilter import Job, Prefilter
+from kinseek.plugin.preset import Preset
 from kinseek.plugin.profile_model import Hmm, ProfileModel
-from kinseek.plugin.ragged import offsets_of
+from kinseek.plugin.ragged import offsets_of, split_by_size
 from kinseek.plugin.reader import Reader, Source
 from kinseek.plugin.records import Records, Texts
 from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS, Origins, Profiles, Segments
@@ -52,6 +53,7 @@ __all__ = [
     "Pairs",
     "Plugin",
     "Prefilter",
+    "Preset",
     "ProfileModel",
     "Profiles",
     "Reader",
@@ -71,4 +73,5 @@ __all__ = [
     "hookimpl",
     "numbered_blocks",
     "offsets_of",
+    "split_by_size",
 ]

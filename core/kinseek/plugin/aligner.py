@@ -18,6 +18,8 @@ class Aligner(Plugin):
     longest_query: ClassVar[int] = 250_000
     """A query segment with more residues than this is refused."""
     makes_gaps: ClassVar[bool] = True
+    is_for_close_pairs: ClassVar[bool] = False
+    """Set this if it is cheap but may miss the optimum. Clustering then aligns the pairs that barely pass again."""
     takes_wide_tracks: ClassVar[bool] = False
     """Set this if it works with a track of over 32 letters, as it does if it leaves the scores to the kernels."""
     reads_hmms: ClassVar[bool] = False

@@ -24,6 +24,10 @@ class Plugin(ABC):
     priority: ClassVar[int] = 0
     """Of the plugins that fit, `auto` takes the highest. Built-in defaults are above 0, and so stay the defaults."""
 
+    @classmethod
+    def caption(cls) -> str:
+        return (cls.__doc__ or "").strip().partition("\n")[0]
+
     def __init__(self, **values: Any) -> None:
         for option in self.options:
             value = values.pop(option.name, None)

@@ -11,6 +11,7 @@ from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
 from kinseek.plugin.alphabet import Alphabet
 from kinseek.plugin.backend import Backend, Kernels
+from kinseek.plugin.ragged import split_by_size
 from kinseek.plugin.segments import MAX_LETTERS, Profiles, Segments
 from kinseek.plugin.tracks import Track
 
@@ -72,15 +73,14 @@ class SearchContext:
         """Align like `Kernels.align`, but keep each pair inside its row of `limits`, laid out as `Alignments.boxes`."""
         # The sequences are copied, so a run of pairs is kept small. Whole queries need no copy, and stay side by side.
         heights = limits[:, 1] - limits[:, 0]
-        are_whole, order = (heights == profiles.lengths[pairs.queries]).all(), np.argsort(pairs.queries, kind="stable")
-        sizes = np.cumsum((MAX_LETTERS * heights * (not are_whole) + limits[:, 3] - limits[:, 2])[order])
+        are_whole = (heights == profiles.lengths[pairs.queries]).all()
+        order = np.argsort(pairs.queries, kind="stable")
+        sizes = MAX_LETTERS * heights * (not are_whole) + limits[:, 3] - limits[:, 2]
         parts = []
-        for run in np.split(order, np.flatnonzero(np.diff(sizes >> 25)) + 1):
+        for run in split_by_size(order, sizes[order], 1 << 25):
             queries = profiles if are_whole else profiles.parts(pairs.queries[run], limits[run, 0], limits[run, 1])
-            targets, numbers = (
-                self.targets.parts(pairs.targets[run], limits[run, 2], limits[run, 3]),
-                np.arange(len(run)),
-            )
+            targets = self.targets.parts(pairs.targets[run], limits[run, 2], limits[run, 3])
+            numbers = np.arange(len(run))
             some = Pairs(pairs.queries[run] if are_whole else numbers, numbers, 0 * numbers)
             found = self.backend.load(targets, self.tracks, self.workers).align(
                 queries, some, self.gaps, min_scores[run]

@@ -9,6 +9,7 @@ from kinseek.plugin.alphabet import Alphabet
 from kinseek.plugin.backend import Backend
 from kinseek.plugin.output import Output
 from kinseek.plugin.prefilter import Prefilter
+from kinseek.plugin.preset import Preset
 from kinseek.plugin.profile_model import ProfileModel
 from kinseek.plugin.reader import Reader
 
@@ -56,4 +57,10 @@ def register_backends() -> Iterable[type[Backend]]:
 @_hookspec
 def register_outputs() -> Iterable[type[Output]]:
     """Return subclasses of `Output`."""
+    return ()
+
+
+@_hookspec
+def register_presets() -> Iterable[type[Preset]]:
+    """Return subclasses of `Preset`."""
     return ()

@@ -1,9 +1,10 @@
 """A prefilter picks the pairs of a query and a target that are worth aligning."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from kinseek.base.option import Option
 from kinseek.jit import Array
@@ -78,6 +79,14 @@ class Prefilter(Plugin):
         Scores that differ by no more count as tied, and candidates that tie with a query's last one are aligned too.
         """
         return 0
+
+    def at_sensitivity(self, sensitivity: float) -> Self | None:
+        """Return a copy with this sensitivity, from 1 to 9.5, or None if there is no such option. Clustering asks."""
+        if not any(option.name == "sensitivity" for option in self.options):
+            return None
+        changed: Any = copy.copy(self)
+        changed.sensitivity = sensitivity
+        return changed
 
     def steps(self) -> Sequence["Prefilter"]:
         """Return prepared prefilters to run in turn, each for the queries that have no hit yet."""

@@ -65,3 +65,16 @@ def run_starts(*columns: Array) -> Array:
     for column in columns:
         changes[1:] |= column[1:] != column[:-1]
     return np.flatnonzero(changes)
+
+
+def runs_by_size(sizes: Array, most: int, most_items: int = 1 << 62) -> list[slice]:
+    """Split items into runs of at most `most_items`, whose sizes sum to about `most`. Only a last item goes beyond."""
+    is_cut = np.diff(offsets_of(sizes)[:-1] // most) != 0
+    is_cut[most_items - 1 :: most_items] = True
+    cuts = (np.flatnonzero(is_cut) + 1).tolist()
+    return list(map(slice, [0, *cuts], [*cuts, len(sizes)])) if len(sizes) else []
+
+
+def split_by_size(items: Array, sizes: Array, most: int, most_items: int = 1 << 62) -> list[Array]:
+    """Split the items into runs whose sizes sum to about `most`, such as the tasks for `Workers.map`."""
+    return [items[run] for run in runs_by_size(sizes, most, most_items)]

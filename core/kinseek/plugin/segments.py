@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek.base.errors import PluginError
 from kinseek.jit import Array
-from kinseek.plugin.ragged import copy_ranges, offsets_of
+from kinseek.plugin.ragged import copy_ranges, offsets_of, split_by_size
 from kinseek.plugin.records import Texts
 
 MAX_LETTERS = 32
@@ -171,4 +171,4 @@ class Profiles:
 def split_segments(segments: Segments, residues: int, count: int) -> list[Array]:
     """Split the segments' indices into runs of about `residues` residues, and of `count` segments at most."""
     indices = np.arange(len(segments))
-    return np.split(indices, np.flatnonzero(np.diff(segments.offsets[:-1] // residues) | np.diff(indices // count)) + 1)
+    return split_by_size(indices, segments.lengths, residues, max(1, count)) or [indices]

@@ -57,7 +57,7 @@ def _checked_options(given: Mapping[str, Any]) -> dict[str, Any]:
 def _has_all_chains(session: SearchSession) -> bool:
     """Return False if only the representatives of another program's clustered database were loaded."""
     settings = session.settings
-    if settings.multimer or settings.expand or settings.members:
+    if settings.multimer or settings.expand:
         return True
     readers, paths = choose_readers(settings), session.targets.paths
     return all(each.with_members(path) == path for each in readers for path in paths if each.files_of(path))

@@ -37,6 +37,8 @@ class Targets:
     database: DatabaseFile | None = None
     lease: Lease | None = None
     """While the targets are loaded, this keeps them whole if their file is overwritten."""
+    ignored_clades: tuple[int, ...] | None = None
+    """If this is set, the targets below these taxonomy nodes, or without a taxon, count toward no limit of hits."""
 
 
 def as_single_database(items: Sequence[Any]) -> DatabaseFile | None:
@@ -67,6 +69,19 @@ def read_files_and_databases(items: Sequence[PathName | DatabaseFile], files: Fi
     return InputSource(batches(), paths, annotated)
 
 
+def mapped_targets(source: DatabaseFile, settings: SearchSettings) -> Targets:
+    """Return a database as targets, if it suits the settings."""
+    check_declared_type(source.name, source.records.fields, "target", settings.target_type)
+    if settings.mask_lower_case and not (settings.mask and MASKED_BY_CASE in source.records.manifest):
+        raise OptionError(
+            f"{source.name}: its masks are stored, so --mask-lower-case 1 needs --mask 1, and must be given to "
+            "`createdb` too"
+        )
+    if "alphabet" not in settings.given:
+        check_alphabet_installed(source.name, source.records)
+    return Targets(source.records, source.name, [source.name], source, source.container.lease())
+
+
 def load_targets(
     source: DatabaseFile | Input,
     settings: SearchSettings,
@@ -79,15 +94,7 @@ def load_targets(
     Without `query_fields`, the queries are taken to be of the targets' own type.
     """
     if isinstance(source, DatabaseFile):
-        check_declared_type(source.name, source.records.fields, "target", settings.target_type)
-        if settings.mask_lower_case and not (settings.mask and MASKED_BY_CASE in source.records.manifest):
-            raise OptionError(
-                f"{source.name}: its masks are stored, so --mask-lower-case 1 needs --mask 1, and must be given to "
-                "`createdb` too"
-            )
-        if "alphabet" not in settings.given:
-            check_alphabet_installed(source.name, source.records)
-        return Targets(source.records, source.name, [source.name], source, source.container.lease())
+        return mapped_targets(source, settings)
     from kinseek.store.annotating import FileAnnotations  # A search of a database starts sooner without.
 
     source.match_other_side(query_fields or ())

@@ -20,7 +20,7 @@ from kinseek.base.output_files import PathName
 from kinseek.base.report import Report, count_phrase
 from kinseek.config.option_sets import ALIGN_DEFAULTS, align_options
 from kinseek.config.resolving import resolve_settings
-from kinseek.config.settings import ListedPairs
+from kinseek.engine.candidates.listed_pairs import ListedPairs
 from kinseek.engine.hits.table import Table
 from kinseek.execution.runtime import Runtime
 from kinseek.io.ids import ids_of
@@ -104,7 +104,7 @@ def align_pairs(
             ids = read_pairs(table_paths[0]) if isinstance(pairs, (str, os.PathLike)) else pairs
             unseen = _targets_by_id(ids, session.targets.records, settings.ids, report)
             listed = _listed_by_id(dict(unseen), settings.ids)
-        results = session.search_input(queries, overrides={"listed_pairs": listed}, then_close=True)
+        results = session.search_input(queries, candidates=listed, then_close=True)
         on_failure.pop_all()
     stream = internal_of(results)
 

@@ -24,7 +24,7 @@ from kinseek.engine.pipeline import Pipeline
 from kinseek.execution.runtime import Runtime
 from kinseek.io.ids import ids_of
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Origins, Records, SearchContext, Segments, offsets_of
+from kinseek.plugin import Alignments, Origins, Records, SearchContext, Segments, offsets_of, split_by_size
 from kinseek.plugin.fields import INPUT_INDEX, holds_profiles
 from kinseek.plugin.ragged import concatenate_ranges, take_ragged
 from kinseek.store.container import Reading
@@ -123,7 +123,7 @@ class _Tabulation:
         context = self.pipeline.context
         segments = self.queries.segments(context.tracks)
         sizes = np.abs(given.ends[:, 1::2] - given.ends[:, ::2]).sum(axis=1)
-        parts = np.split(np.arange(len(sizes)), np.flatnonzero(np.diff(np.cumsum(sizes) // _RESIDUES_AT_ONCE)) + 1)
+        parts = split_by_size(np.arange(len(sizes)), sizes, _RESIDUES_AT_ONCE)
         return Table.join([self._part(given.take(part), segments) for part in parts])
 
     def _part(self, given: GivenAlignments, query_segments: Segments) -> Table:

@@ -95,7 +95,7 @@ def align(
 def _prepared(query: Any, target: Any, given: dict[str, Any], cleanup: contextlib.ExitStack) -> PreparedPair:
     """Read the two records, and choose the plugins for them. `cleanup` gets the threads to close."""
     settings = resolve_settings(
-        given, {**ALIGN_DEFAULTS, "comp_bias_corr": False, "alt_ali": 0, "aligns_short_orfs": False}, pair_options()
+        given, {**ALIGN_DEFAULTS, "comp_bias_corr": False, "alt_ali": 0, "adjoining_orfs": False}, pair_options()
     )
     runtime = cleanup.enter_context(contextlib.closing(Runtime(settings)))
     queries = open_input(query, "query", settings, Report(), runtime.resources.workers)

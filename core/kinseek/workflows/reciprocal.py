@@ -20,7 +20,7 @@ from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.jit import Array
 
-RBH_DEFAULTS = {"comp_bias_corr": False, "max_seqs": 100, "aligns_short_orfs": False}
+RBH_DEFAULTS = {"comp_bias_corr": False, "max_seqs": 100, "adjoining_orfs": False}
 """The composition correction is off because it changes the query alone, so the directions' scores would differ."""
 _SWAPPED_COV_MODES = {1: 2, 2: 1, 3: 4, 4: 3}
 

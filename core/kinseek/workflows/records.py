@@ -18,7 +18,7 @@ from kinseek.base.errors import InputError
 from kinseek.base.output_files import PathName, as_output_error, check_outputs, open_output
 from kinseek.base.report import Report, count_phrase, log
 from kinseek.config.option_sets import create_options, subset_options
-from kinseek.config.resolving import resolve_settings
+from kinseek.config.resolving import resolve_settings, settings_for_reading
 from kinseek.config.settings import SearchSettings
 from kinseek.io.formats import as_source_batches
 from kinseek.io.ids import all_ids
@@ -42,9 +42,9 @@ def read_records(inputs: SearchInput, **options: Unpack[CreateOptions]) -> Itera
 
     The label `set` names each record's file. Letters are in upper case, unless `mask_lower_case` is given.
     """
-    settings = resolve_settings(options, {"members": True}, create_options())
+    settings, with_members = settings_for_reading(options)
     with Workers(settings.threads) as workers:
-        source = open_input(inputs, "target", settings, Report(), workers)
+        source = open_input(inputs, "target", settings, Report(), workers, with_members=with_members)
         for records in map(with_case_restored, source.batches(BATCH_RESIDUES)):
             files = Texts.of(source.set_names[index] for index in np.asarray(records.sets).tolist())
             yield replace(records, labels={**records.labels, "set": files})
@@ -103,11 +103,11 @@ def subset(
     `listed` may be a file with an id at the start of each line. An `output` that ends in .h5 becomes a database, with
     all tracks, the coordinates and a database's taxonomy. Any other gets FASTA.
     """
-    settings, report = resolve_settings(options, {"members": True}, subset_options()), Report()
+    settings, report = resolve_settings(options, {}, subset_options()), Report()
     lists = [os.fspath(listed)] if isinstance(listed, (str, os.PathLike)) else []
     chooser = _Chooser(_ids_in(lists[0]) if isinstance(listed, (str, os.PathLike)) else listed, settings.ids, invert)
     with Workers(settings.threads) as workers:
-        source = open_targets(inputs, settings, report, workers)
+        source = open_targets(inputs, settings, report, workers, with_members=True)
         if isinstance(source, DatabaseFile):
             paths, batches = [source.name], chooser.choose(source.records.batches())
         else:

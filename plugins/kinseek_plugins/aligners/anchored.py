@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
+from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext, split_by_size
 from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.narrow_band import WIDTH, align_in_band
 
@@ -42,8 +42,8 @@ class AnchoredAligner(GotohAligner):
             is_settled[np.delete(rows, unsure)] = True
             return replace(found, pairs=rows[found.pairs])
 
-        cuts = np.flatnonzero(np.diff(np.cumsum(profiles.lengths[pairs.queries[chosen]]) // _TASK_ROWS)) + 1
-        parts = context.workers.map(run, np.split(np.arange(len(chosen)), cuts) if len(chosen) else [])
+        tasks = split_by_size(np.arange(len(chosen)), profiles.lengths[pairs.queries[chosen]], _TASK_ROWS)
+        parts = context.workers.map(run, tasks)
         if len(rest := np.flatnonzero(~is_settled)):
             exact = super()._best_alignments(profiles, pairs.take(rest), min_scores[rest], context)
             parts.append(replace(exact, pairs=rest[exact.pairs]))

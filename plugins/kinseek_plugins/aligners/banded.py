@@ -19,6 +19,7 @@ class BandedAligner(Aligner):
 
     name = "banded"
     priority = 2
+    is_for_close_pairs = True
 
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
         best_step, seeded = int(profiles.table.max(initial=0)) * len(context.tracks), context.alphabet.seed_track

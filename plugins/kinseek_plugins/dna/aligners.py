@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Aligner, Alignments, GapCosts, Pairs, Profiles, SearchContext
+from kinseek.plugin import Aligner, Alignments, GapCosts, Pairs, Profiles, SearchContext, split_by_size
 from kinseek_plugins.aligners import diagonals, gotoh
 from kinseek_plugins.dna import word_choice, words
 from kinseek_plugins.dna.xdrop import extension, long_gaps
@@ -75,8 +75,8 @@ class XdropAligner(Aligner):
                 found = long_gaps.close_long_gaps(found, profiles, some, context)
             return replace(found, pairs=task[found.pairs])
 
-        cuts = np.flatnonzero(np.diff(pairs.seeds.offsets[:-1] // _TASK_SEEDS)) + 1
-        return Alignments.join(context.workers.map(run, np.split(np.arange(len(pairs)), cuts) if len(pairs) else []))
+        tasks = split_by_size(np.arange(len(pairs)), np.diff(pairs.seeds.offsets), _TASK_SEEDS)
+        return Alignments.join(context.workers.map(run, tasks))
 
 
 class UngappedAligner(XdropAligner):

@@ -1,11 +1,12 @@
 """A query with several loci keeps the best `max_seqs` targets of each, where its prefilter tells where they match."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from kinseek.config.settings import SearchSettings
 from kinseek.engine import selection
+from kinseek.engine.batches import Found
 from kinseek.engine.candidates import ties
 from kinseek.engine.hits.table import Table
 from kinseek.plugin import Pairs, Track
@@ -33,14 +34,11 @@ def set_apart(listed: Pairs, limit: int) -> tuple[Pairs, Pairs]:
     return for_whole_queries(plain, ties.first_list_length(limit)), spread
 
 
-def hits_by_stretch(
-    listed: Pairs, align: Callable[[Pairs], Table], limit: int, settings: SearchSettings
-) -> tuple[Table, set[int]]:
-    """Return the accepted hits of the best `limit` targets in each stretch, and the query records that had more.
+def hits_by_stretch(listed: Pairs, significant: Table, limit: int, settings: SearchSettings) -> Found:
+    """Return the accepted hits of the best `limit` targets in each stretch, given all `significant` hits of the list.
 
     The list has candidates to spare, and all are aligned, so that their hits and not their estimates decide.
     """
-    significant = align(listed)
     found, hits = significant.alignments, selection.accepted_hits(significant, listed, settings)
     assert listed.spans is not None
     is_crowded = np.zeros(len(listed), bool)
@@ -51,7 +49,7 @@ def hits_by_stretch(
     order, is_kept = lexical_order((listed.queries, -scores, listed.targets)), np.zeros(len(listed), bool)
     is_kept[order] = places_in_stretches(listed.queries[order], listed.spans[order]).best < limit
     truncated = set(significant.query.records[is_crowded[found.pairs]].tolist())
-    return hits.take(np.flatnonzero(is_kept[hits.alignments.pairs])), truncated
+    return Found(hits.take(np.flatnonzero(is_kept[hits.alignments.pairs])), truncated)
 
 
 def counts_by_stretch(settings: SearchSettings, tracks: Sequence[Track]) -> bool:
@@ -59,8 +57,8 @@ def counts_by_stretch(settings: SearchSettings, tracks: Sequence[Track]) -> bool
     return settings.counts_by_stretch and tracks[0].is_nucleotide
 
 
-def best_targets_by_stretch(table: Table, limit: int) -> tuple[Table, set[int]]:
-    """Keep the hits of the best `limit` targets in each stretch. Also return the query records that had more."""
+def best_targets_by_stretch(table: Table, limit: int) -> Found:
+    """Keep the hits of the best `limit` targets in each stretch."""
     query, target = table.query, table.target
     order = lexical_order((query.indices, table.column("evalue"), -table.values["bits"], target.indices))
     _, firsts, pair_of = np.unique(
@@ -69,4 +67,4 @@ def best_targets_by_stretch(table: Table, limit: int) -> tuple[Table, set[int]]:
     best, is_kept = order[np.sort(firsts)], np.zeros(len(table), bool)
     is_kept[best] = places_in_stretches(query.indices[best], query.bounds[best]).best < limit
     is_kept[order] = is_kept[order[firsts[pair_of]]]
-    return table.take(np.flatnonzero(is_kept)), set(query.records[~is_kept].tolist())
+    return Found(table.take(np.flatnonzero(is_kept)), set(query.records[~is_kept].tolist()))

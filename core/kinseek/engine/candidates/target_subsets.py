@@ -6,10 +6,12 @@ import numpy as np
 
 from kinseek.base.errors import OptionError
 from kinseek.config.settings import SearchSettings
+from kinseek.engine.candidates.counting import Counting
 from kinseek.jit import Array
 from kinseek.plugin import Pairs, Segments, offsets_of
 from kinseek.plugin.ragged import concatenate_ranges
 from kinseek.store.encoded_records import REPRESENTATIVES, EncodedRecords
+from kinseek.store.targets import Targets
 from kinseek.store.taxonomy.tree import Taxonomy, records_in_taxa
 
 
@@ -46,10 +48,10 @@ def select_target_subset(
     return np.flatnonzero(sizes), ClusterMembers(offsets_of(sizes), records[np.argsort(representatives, kind="stable")])
 
 
-def ignored_targets(name: str, targets: EncodedRecords, segments: Segments, settings: SearchSettings) -> Array | None:
-    """For a classification, return which segments cannot give a label, and so must not use up `max_seqs`."""
-    if settings.ignored_clades is None:
-        return None
-    taxonomy = Taxonomy.of(name, targets)
-    ignored = taxonomy.is_ignored(taxonomy.record_nodes, settings.ignored_clades)
-    return ignored[segments.origins.record] if segments.origins else ignored
+def counting_of(targets: Targets, records: EncodedRecords, segments: Segments) -> Counting:
+    """Return which of the targets count, given their records and segments in the alphabet of the search."""
+    if targets.ignored_clades is None:
+        return Counting()
+    taxonomy = Taxonomy.of(targets.name, records)
+    ignored = taxonomy.is_ignored(taxonomy.record_nodes, targets.ignored_clades)
+    return Counting(ignored[segments.origins.record] if segments.origins else ignored, ignored)

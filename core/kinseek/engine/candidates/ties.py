@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kinseek.engine.candidates.base import Round
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Pairs, Prefilter, Profiles, SearchContext, offsets_of
+from kinseek.plugin import CODE_BITS, Pairs, offsets_of
 
 GROWTH = 4
 """A list of candidates that ends in a tie is fetched again, this many times longer."""
@@ -28,15 +29,9 @@ def _distinct(indices: Array) -> Array:
 class TieSearch:
     """This follows the ties at the end of the candidate lists of one batch."""
 
-    prefilter: Prefilter
-    context: SearchContext
-    profiles: Profiles
+    search: Round
     select: Callable[[Array, int], Pairs]
     """This runs the prefilter for the given queries, with the given number in place of `max_seqs`."""
-    align: Callable[[Pairs], Table]
-    """This returns the significant hits of the given pairs."""
-    ignored: Array | None
-    """This has a bool for each target, which is true if it does not count toward `max_seqs`."""
     pairs_at_once: int
     """Ties may run through the whole database, so only this many are aligned before their hits are yielded."""
 
@@ -45,7 +40,7 @@ class TieSearch:
 
         `listed` has up to `first_list_length` candidates for each query, of which `first` are the first `max_seqs`.
         """
-        limit, found = self.context.max_seqs, significant.alignments
+        limit, found = self.search.context.max_seqs, significant.alignments
         full_queries = _distinct(first.queries[found.pairs[first.places()[found.pairs] == limit - 1]])
         full_queries = full_queries[np.isin(full_queries, listed.queries[listed.places() == limit])]
         if len(full_queries):
@@ -56,23 +51,24 @@ class TieSearch:
 
     def _align_ties(self, listed: Pairs, done: int, length: int, unbeatable: Array) -> Iterator[Table]:
         """Align the ties from place `done` on in lists of up to `length`, and get longer lists where they go on."""
-        context, places = self.context, listed.places()
-        tie_scores = np.full(len(self.profiles), np.iinfo(np.int64).min)
-        counts = np.ones(len(listed), bool) if self.ignored is None else ~self.ignored[listed.targets]
+        context, places = self.search.context, listed.places()
+        ignored = self.search.counting.ignored_segments
+        tie_scores = np.full(len(self.search.profiles), np.iinfo(np.int64).min)
+        counts = np.ones(len(listed), bool) if ignored is None else ~ignored[listed.targets]
         counted = np.cumsum(counts)
         last = counts & (counted - (counted - counts)[np.arange(len(listed)) - places] == context.max_seqs)
-        tie_scores[listed.queries[last]] = listed.scores[last] - self.prefilter.score_error(context)
+        tie_scores[listed.queries[last]] = listed.scores[last] - self.search.prefilter.score_error(context)
         tied = (
             (places >= done)
             & (listed.scores >= tie_scores[listed.queries])
             & (unbeatable[listed.queries] < context.max_seqs)
         )
         chosen = np.flatnonzero(tied & (counts | (places == length - 1)))
-        goes_on = np.zeros(len(self.profiles), bool)
+        goes_on = np.zeros(len(self.search.profiles), bool)
         for start in range(0, len(chosen), self.pairs_at_once):
             some = chosen[start : start + self.pairs_at_once]
             pairs = listed.take(some)
-            table = self.align(pairs)
+            table = self.search.significant(pairs)
             hit_rows = some[table.alignments.pairs]
             goes_on[listed.queries[hit_rows[places[hit_rows] == length - 1]]] = True
             unbeatable = unbeatable + self._count_unbeatable(pairs, table, _distinct(pairs.queries))
@@ -92,7 +88,7 @@ class TieSearch:
         A primer may have thousands. To beat them, a candidate would need a gap, which costs more than their scores lack
         of the highest possible.
         """
-        profiles, found = self.profiles, table.alignments
+        profiles, found = self.search.profiles, table.alignments
         profiles, highest = profiles.take(queries), np.zeros(len(profiles), np.int64)
         best = profiles.table.max(axis=2).clip(0)
         if profiles.by_code:
@@ -100,7 +96,8 @@ class TieSearch:
         else:
             by_position = best.sum(axis=1)
         highest[queries] = np.diff(offsets_of(by_position)[profiles.offsets])
-        highest -= max(0, self.context.gaps.open - self.prefilter.score_error(self.context))
+        highest -= max(0, self.search.context.gaps.open - self.search.prefilter.score_error(self.search.context))
         perfect = _distinct(found.pairs[found.scores >= highest[pairs.queries[found.pairs]]])
-        perfect = perfect if self.ignored is None else perfect[~self.ignored[pairs.targets[perfect]]]
+        if (ignored := self.search.counting.ignored_segments) is not None:
+            perfect = perfect[~ignored[pairs.targets[perfect]]]
         return np.bincount(pairs.queries[perfect], minlength=len(highest))

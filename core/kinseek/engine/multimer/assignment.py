@@ -16,7 +16,7 @@ from kinseek.engine.multimer.complexes import Complexes
 from kinseek.engine.refining.realignment import has_left
 from kinseek.engine.selection import coverage_by_mode
 from kinseek.jit import Array
-from kinseek.plugin import Assignments, ComplexChains, ComplexPairs, Pairs, SearchContext, offsets_of
+from kinseek.plugin import Assignments, ComplexChains, ComplexPairs, Pairs, SearchContext, offsets_of, split_by_size
 from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_starts
 from kinseek.scoring import statistics
 
@@ -34,7 +34,7 @@ def assigned_hits(
     joined = np.unique(keys)
     sizes = np.stack([queries.sizes[joined >> 32], targets.sizes[joined & 0xFFFFFFFF]])
     wanted = _may_pass(sizes, np.stack([queries.lengths[joined >> 32], targets.lengths[joined & 0xFFFFFFFF]]), settings)
-    cuts = np.flatnonzero(np.diff(np.cumsum(sizes[:, wanted].prod(axis=0)) // _CHAIN_PAIRS_AT_ONCE)) + 1
+    runs = split_by_size(joined[wanted], sizes[:, wanted].prod(axis=0), _CHAIN_PAIRS_AT_ONCE)
 
     def assign(some: Array) -> Table:
         table, pairs = _align_all_chains(hits.take(np.flatnonzero(np.isin(keys, some))), some, queries, targets, align)
@@ -42,7 +42,7 @@ def assigned_hits(
         table = _assigned_rows(table, found, queries.chains_of(some >> 32), targets.chains_of(some & 0xFFFFFFFF))
         return _tabulate(table, found, queries, targets, settings)
 
-    return _numbered(Table.join(context.workers.map(assign, np.split(joined[wanted], cuts))))
+    return _numbered(Table.join(context.workers.map(assign, runs or [joined[wanted]])))
 
 
 def _judged_sides(settings: SearchSettings) -> list[int]:

@@ -10,7 +10,7 @@ import numpy as np
 
 from kinseek.engine.refining.rescoring import BAND, MARGIN
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Pairs, SearchContext, offsets_of
+from kinseek.plugin import Alignments, Pairs, SearchContext, offsets_of, split_by_size
 from kinseek.plugin.fields import GAP_UNIT, SCORE_UNIT
 from kinseek.scoring import dna_background, forward
 from kinseek.scoring.dna_hmms import DnaHmms
@@ -85,8 +85,8 @@ def forward_evidence(profiles: DnaHmms, pairs: Pairs, found: Alignments, context
         """A hit may be of even composition whatever surrounds it, so the two backgrounds are equally likely."""
         return math.log(2) - np.logaddexp(-sum_odds(task, False), -sum_odds(task, True))
 
-    cuts = np.flatnonzero(np.diff(offsets_of(stops - starts)[:-1] // _RESIDUES_PER_TASK)) + 1
-    sums = np.concatenate(context.workers.map(against_both, np.split(np.arange(len(found)), cuts)))
+    tasks = split_by_size(np.arange(len(found)), stops - starts, _RESIDUES_PER_TASK)
+    sums = np.concatenate(context.workers.map(against_both, tasks))
     return sums - _log_chances(profiles)[queries] - np.log(_usable_shares(profiles, queries, sums))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Pairs, SearchContext
+from kinseek.plugin import Alignments, Pairs, SearchContext, split_by_size
 from kinseek.plugin.ragged import places_in_groups
 from kinseek.plugin.sorting import lexical_order
 from kinseek.scoring import forward, forward_statistics, shared_bias
@@ -76,7 +76,6 @@ def forward_evidence(
             sums -= shared_bias.nats_of(profiles, queries[task], some, regions)
         return sums
 
-    sizes = np.cumsum(limits[:, 3] - limits[:, 2] + CONTEXT)
-    tasks = np.split(np.arange(len(found)), np.flatnonzero(np.diff(sizes // _RESIDUES_PER_TASK)) + 1)
+    tasks = split_by_size(np.arange(len(found)), limits[:, 3] - limits[:, 2] + CONTEXT, _RESIDUES_PER_TASK)
     sums = np.concatenate(context.workers.map(sum_odds, tasks))
     return forward_statistics.evidence(profiles, context.tracks[0], queries, widths, sums)

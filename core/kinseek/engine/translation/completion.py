@@ -53,6 +53,9 @@ class Completion:
     stage: AlignmentStage
     profile_maker: ProfileMaker
     queries: QueryBatch
+    may_hit_any_target: bool
+    all_targets_count: bool
+    """This is false if the hits of some targets outrank no others."""
 
     @property
     def _context(self) -> SearchContext:
@@ -95,7 +98,7 @@ class Completion:
         elif self._reads_through:
             table = self._through_stops(table)
         table = selection.passing_hits(table, settings)
-        if settings.aligns_short_orfs and self._context.alphabet.shortest_segment and not settings.frameshift:
+        if settings.adjoining_orfs and self._context.alphabet.shortest_segment and not settings.frameshift:
             table = short_segments.with_adjoining_hits(
                 table, table.values[_TRIALS], settings.evalue, self._context, self._passing
             )
@@ -127,7 +130,7 @@ class Completion:
         """Add the hits of peptides in the targets' short ORFs, which then count as trials too."""
         context, settings, (encoded, segments, _) = self._context, self.stage.settings, self.queries
         indices = np.flatnonzero(segments.lengths < context.alphabet.short_query)
-        if segments.origins or context.pairwise or settings.listed_pairs or not len(indices):
+        if segments.origins or context.pairwise or not self.may_hit_any_target or not len(indices):
             return table
         profiles = self.profile_maker.of_records(encoded, segments, indices)
 
@@ -184,7 +187,9 @@ class Completion:
         is_swapped = table.query.segments.origins is not None
         pieces = table.swapped() if is_swapped else table
         pieces.values[_TRIALS], settings = table.values[_TRIALS], self.stage.settings
-        if is_swapped and settings.range_culling and settings.top is not None and not settings.may_drop_the_best:
+        has_filters = settings.coverage or settings.min_seq_id or settings.min_aln_len
+        best_hit_counts = self.all_targets_count and not has_filters
+        if is_swapped and settings.range_culling and settings.top is not None and best_hit_counts:
             pieces = pieces.take(frameshifts.contenders(pieces, settings.top))
         proteins, cost = pieces.query, settings.frameshift
         context = replace(self._context, pairwise=self._context.pairwise != is_swapped)

@@ -13,7 +13,7 @@ from kinseek.engine.translation import frame_band
 from kinseek.engine.translation.codons import CODON
 from kinseek.engine.translation.frame_band import GRAIN, Bands, Costs
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Profiles, Workers
+from kinseek.plugin import Alignments, Profiles, Workers, split_by_size
 from kinseek.plugin.ragged import run_starts
 from kinseek.plugin.sorting import lexical_order
 
@@ -96,8 +96,8 @@ class FrameSearch(NamedTuple):
         low, high = frame_band.rows_of(bands, self.profiles.lengths[bands.profiles])
         # The longest bands come last, so that only their tasks need wide integers.
         order = np.argsort(high - low, kind="stable")
-        cuts = np.flatnonzero(np.diff(np.cumsum(((high - low) * bands.widths)[order]) // _TASK_CELLS)) + 1
-        found, clearances = zip(*self.workers.map(run, np.split(order, cuts)), strict=True)
+        tasks = split_by_size(order, ((high - low) * bands.widths)[order], _TASK_CELLS) or [order]
+        found, clearances = zip(*self.workers.map(run, tasks), strict=True)
         return Alignments.join(found), np.concatenate(clearances)
 
 

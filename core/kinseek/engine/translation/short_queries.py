@@ -4,13 +4,13 @@ Those are translated again for each batch that has a peptide, as keeping them wo
 """
 
 from dataclasses import replace
-from itertools import pairwise
 
 import numpy as np
 
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.translation.short_segments import UNGAPPED_SHARE
 from kinseek.plugin import Alphabet, Pairs, Profiles, SearchContext, Segments
+from kinseek.plugin.ragged import runs_by_size
 from kinseek.store.context import with_targets
 from kinseek.store.encoded_records import BATCH_RESIDUES, EncodedRecords
 from kinseek.store.taxonomy.tree import records_in_taxa
@@ -20,8 +20,7 @@ _PART_RESIDUES = 8 * BATCH_RESIDUES
 
 def parts_of(targets: EncodedRecords) -> list[range]:
     """Divide the records into runs that are translated together."""
-    cuts = np.flatnonzero(np.diff(targets.offsets[:-1] // _PART_RESIDUES)) + 1
-    return [range(start, stop) for start, stop in pairwise([0, *cuts.tolist(), len(targets)])]
+    return [range(run.start, run.stop) for run in runs_by_size(np.diff(targets.offsets), _PART_RESIDUES)]
 
 
 def short_targets(targets: EncodedRecords, records: range, alphabet: Alphabet, settings: SearchSettings) -> Segments:

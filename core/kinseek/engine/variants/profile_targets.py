@@ -7,12 +7,12 @@ from typing import Any, TypeAlias
 
 from kinseek.base.report import StageTimer
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.batches import BatchResult, QueryBatch, segments_per_record
-from kinseek.engine.candidates import loci
-from kinseek.engine.candidates.listed_pairs import transposed
+from kinseek.engine import steps
+from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
+from kinseek.engine.candidates.base import Candidates
 from kinseek.engine.hits.table import ColumnSettings, Table
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.selection import best_hits, passing_hits
+from kinseek.engine.selection import passing_hits
 from kinseek.jit import Array
 from kinseek.plugin import Prefilter, Records, SearchContext
 from kinseek.plugin.segments import split_segments
@@ -53,6 +53,9 @@ class ProfileTargetPipeline:
     def with_settings(self, **changes: Any) -> "ProfileTargetPipeline":
         return ProfileTargetPipeline(self.forward.with_settings(**changes))
 
+    def with_candidates(self, candidates: Candidates) -> "ProfileTargetPipeline":
+        return ProfileTargetPipeline(self.forward.with_candidates(candidates))
+
     def with_options(self, settings: SearchSettings, prefilter: Prefilter | type[Prefilter]) -> "ProfileTargetPipeline":
         return ProfileTargetPipeline(self.forward.with_options(settings, prefilter))
 
@@ -72,33 +75,31 @@ class ProfileTargetPipeline:
         if not len(segments):
             return forward.run(records, set_names, StageTimer())
         context = replace(with_targets(forward.context, segments), max_seqs=len(segments), indexes={}, pairwise=True)
-        prefilter, lenient = copy.copy(forward.prefilter), settings.without_filters()
-        if settings.listed_pairs:
-            lenient = replace(lenient, listed_pairs=transposed(settings.listed_pairs, queries))
-        else:
-            prefilter.prepare(context)
-        backward = replace(forward, targets=queries, context=context, prefilter=prefilter, settings=lenient)
+        backward = replace(
+            forward,
+            targets=queries,
+            context=context,
+            prefilter=copy.copy(forward.prefilter),
+            settings=settings.without_filters(),
+            candidates=forward.candidates.swapped(queries),
+        )
+        backward.prepare()
         backward.check_query_lengths(forward.targets, profiles)
         trials = len(profiles) * segments_per_record(segments)
         batch = QueryBatch(forward.targets, profiles, lambda _, sequences: trials[sequences])
 
-        completion = backward.completion(batch)
-        seed_settings, aligner, seeds = completion.seeding()
-        seeding = replace(backward, settings=seed_settings, aligner=aligner)
+        seeding, seeds = backward.seeding(batch)
 
         def search(indices: Array) -> Table:
-            return seeding.search(seeds, backward.make_profiles(batch, indices, timer), indices, timer)[0]
+            return seeding.search(seeds, backward.make_profiles(batch, indices, timer), indices, timer).table
 
         parts = split_segments(profiles, backward.batch_residues, 4 * backward.batch_records)
-        table = completion.of(Table.join(context.workers.map(search, parts))).swapped()
-        table, limit = passing_hits(table, settings), forward.context.max_seqs
-        if loci.counts_by_stretch(settings, context.tracks):
-            table, truncated = loci.best_targets_by_stretch(table, limit)
-            hits, _ = best_hits(table, settings)
-        else:
-            hits, truncated = best_hits(table, settings, limit)
-        timer.count("filters", len(hits))
-        return BatchResult(hits, len(truncated))
+        table = backward.completion(batch).of(Table.join(context.workers.map(search, parts))).swapped()
+        found = Found(passing_hits(table, settings), set())
+        for step in (steps.limit_targets, steps.keep_best):
+            found = step(forward, batch, found, timer)
+        timer.count("filters", len(found.table))
+        return BatchResult(found.table, len(found.truncated))
 
 
 AnyPipeline: TypeAlias = Pipeline | ProfileTargetPipeline

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinseek.base.report import StageTimer
-from kinseek.config.settings import ListedPairs
+from kinseek.engine.candidates.listed_pairs import ListedPairs
 from kinseek.engine.hits.table import Table
 from kinseek.engine.selection import rank_hits
 from kinseek.engine.variants.profile_targets import AnyPipeline
@@ -39,10 +39,9 @@ def with_self_matches(pipeline: AnyPipeline, table: Table, records: Records, set
         num_iterations=1,
         per_orf=False,
         through_stops=pipeline.settings.reads_through_stops,
-        aligns_short_orfs=False,
-        listed_pairs=listed,
+        adjoining_orfs=False,
     )
-    added = lenient.run(records, set_names, StageTimer()).table
+    added = lenient.with_candidates(listed).run(records, set_names, StageTimer()).table
     if not table.query.segments.origins:  # The queries were encoded again, to the same codes.
         added = replace(added, query=replace(added.query, segments=table.query.segments))
     return rank_hits(Table.join([table, added]), None, None, by=pipeline.settings.rank_by)[0]

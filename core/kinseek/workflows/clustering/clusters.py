@@ -17,10 +17,10 @@ from kinseek.engine import selection
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Texts
-from kinseek.plugin.ragged import run_starts
+from kinseek.plugin.ragged import run_starts, runs_by_size
 from kinseek.store.encoded_records import BATCH_RESIDUES
 from kinseek.store.exporting import fasta_entries
-from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, align_edges, split_by_size
+from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, align_edges
 from kinseek.workflows.clustering.graphs import Edges
 from kinseek.workflows.clustering.leaks import leaking_hits
 
@@ -96,7 +96,7 @@ class Clusters:
 
     def _fasta(self, records: Array, with_cluster_names: bool) -> Iterator[bytes]:
         targets = self._session_with_sequences.targets.records
-        for run in split_by_size(targets.offsets[records + 1] - targets.offsets[records], BATCH_RESIDUES):
+        for run in runs_by_size(targets.offsets[records + 1] - targets.offsets[records], BATCH_RESIDUES):
             entries = fasta_entries(targets.take(chosen := records[run]))
             for place in np.flatnonzero(self._representative_of[chosen] == chosen) if with_cluster_names else ():
                 entries[place] = b">%b\n%b" % (self._ids.raw(chosen[place : place + 1])[0], entries[place])
@@ -143,7 +143,7 @@ class Clusters:
 
         def tables() -> Generator[Table, None, None]:
             missing, sizes = 0, np.add.reduceat(comparer.lengths[self._members], self._starts)
-            for table, unaligned in strict.context.workers.stream(align, split_by_size(sizes, BATCH_RESIDUES // 4)):
+            for table, unaligned in strict.context.workers.stream(align, runs_by_size(sizes, BATCH_RESIDUES // 4)):
                 missing += unaligned
                 yield table
             report.warn(

@@ -26,9 +26,9 @@ from kinseek.engine.pipeline import Pipeline
 from kinseek.execution.journal import Journal, describe_search
 from kinseek.execution.runners import no_setup
 from kinseek.jit import Array
-from kinseek.plugin import Aligner, Job, Pairs, offsets_of
+from kinseek.plugin import Aligner, Job, Pairs
 from kinseek.plugin.fields import INPUT_INDEX
-from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_starts
+from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_starts, runs_by_size, split_by_size
 from kinseek.scoring.masking import without_masked_positions
 from kinseek.workflows.clustering import by_shape
 from kinseek.workflows.clustering.graphs import Edges
@@ -58,12 +58,6 @@ def length_ratios(settings: SearchSettings) -> tuple[float, float]:
         return least, most
     by_mode = [(low, 1 / low), (0.0, 1 / low), (low, math.inf), (low, 1.0), (1.0, 1 / low), (low, 1 / low)]
     return max(least, by_mode[settings.cov_mode][0]), min(most, by_mode[settings.cov_mode][1])
-
-
-def split_by_size(sizes: Array, most: int, most_items: int = 1 << 30) -> Iterator[slice]:
-    """Split consecutive items into slices whose sizes sum to about `most`, with at most `most_items` in each."""
-    cuts = np.flatnonzero(np.diff(offsets_of(sizes)[:-1] // most) | np.diff(np.arange(len(sizes)) // most_items)) + 1
-    return map(slice, [0, *cuts], [*cuts, len(sizes)] if len(sizes) else [])
 
 
 def as_queries(pipeline: Pipeline, records: Array, mask: bool, timer: StageTimer) -> tuple[QueryBatch, Array]:
@@ -118,7 +112,7 @@ def _needed_identities(pipeline: Pipeline, edges: Edges) -> Array | None:
 
 def _screened_scores(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
     """Score edges like `_align_and_score`, without aligning the pairs that cannot have enough identities."""
-    if pipeline.aligner.name == BANDED or (needed := _needed_identities(pipeline, edges)) is None:
+    if pipeline.aligner.is_for_close_pairs or (needed := _needed_identities(pipeline, edges)) is None:
         return _align_and_score(pipeline, edges, timer)
     shares = common_subsequence_lengths(pipeline.context.targets, edges.representatives, edges.members) / needed
     scores, possible = np.where(shares >= _NEAR_SHARE, NEAR_MISS, 0), shares > 1 - 1e-9
@@ -133,7 +127,9 @@ def _align_and_score(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Arr
     scores, passing = np.zeros(len(edges.members), np.int64), selection.passes_filters(table, pipeline.settings)
     scores[aligned[selection.passes_filters(table, _relaxed(pipeline.settings))]] = NEAR_MISS
     np.maximum.at(scores, aligned[passing], table.alignments.scores[passing])
-    if pipeline.aligner.name == BANDED and len(close := np.unique(aligned[_passes_narrowly(table, pipeline.settings)])):
+    if pipeline.aligner.is_for_close_pairs and len(
+        close := np.unique(aligned[_passes_narrowly(table, pipeline.settings)])
+    ):
         optimal = replace(pipeline, aligner=instance_of(Aligner, OPTIMAL))
         scores[close] = _align_and_score(optimal, edges.take(close), StageTimer())
     timer.count("aligned", len(scores))
@@ -142,9 +138,8 @@ def _align_and_score(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Arr
 
 def prepared_among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
     """Return a prepared pipeline whose prefilter sees only the `chosen` targets, at this sensitivity."""
-    prefilter, context = copy.copy(without_shards(pipeline.prefilter)), pipeline.context
-    if sensitivity and "sensitivity" in vars(prefilter):
-        vars(prefilter)["sensitivity"] = sensitivity
+    prefilter, context = without_shards(pipeline.prefilter), pipeline.context
+    prefilter = (sensitivity and prefilter.at_sensitivity(sensitivity)) or copy.copy(prefilter)
     prefilter = prefilter if len(chosen) == len(context.targets) else SubsetPrefilter(prefilter, chosen)
     pipeline = replace(
         pipeline, prefilter=shard_to_fit(prefilter, context, pipeline.memory.room(context.workers.threads))
@@ -171,15 +166,14 @@ def _find_candidates(
             pipeline.prefilter, pipeline.prefilter.select(profiles, context), profiles, context.targets
         )
     pairs = loci.for_whole_queries(pairs, context.max_seqs)
-    edges, ratio = (
-        Edges(records[record_of_segment[pairs.queries]], pairs.targets, pairs.scores),
-        context.targets.lengths[pairs.targets] / context.targets.lengths[records[record_of_segment[pairs.queries]]],
-    )
+    query_records = records[record_of_segment[pairs.queries]]
+    edges = Edges(query_records, pairs.targets, pairs.scores)
+    lengths = context.targets.lengths
+    ratio = lengths[pairs.targets] / lengths[query_records]
     last = edges.take((pairs.places() == context.max_seqs - 1) & (not pipeline.prefilter.exhaustive))
     fitting = np.flatnonzero((ratio >= ratios[0]) & (ratio <= ratios[1]) & (edges.representatives != edges.members))
-    return edges.take(
-        fitting[places_in_groups(pairs.queries[fitting]) < most]
-    ), last.representatives << 32 | last.members
+    kept = fitting[places_in_groups(pairs.queries[fitting]) < most]
+    return edges.take(kept), last.representatives << 32 | last.members
 
 
 class Comparer:
@@ -232,7 +226,7 @@ class Comparer:
 
     @property
     def has_sensitivity(self) -> bool:
-        return "sensitivity" in vars(without_shards(self.pipeline.prefilter))
+        return without_shards(self.pipeline.prefilter).at_sensitivity(1) is not None
 
     def for_each_run(
         self, work: Callable[[Pipeline, Edges, StageTimer], Any], edges: Edges, whole_representatives: bool = False
@@ -240,7 +234,7 @@ class Comparer:
         """Yield the result of `work` for runs of the edges, which are first sorted stably by representative."""
         edges = edges.take(np.argsort(edges.representatives, kind="stable"))
         sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
-        starts = np.array([run.start for run in split_by_size(sizes, _TASK_RESIDUES)], np.int64)
+        starts = np.array([run.start for run in runs_by_size(sizes, _TASK_RESIDUES)], np.int64)
         if whole_representatives:
             starts = np.unique(np.searchsorted(edges.representatives, edges.representatives[starts]))
         tasks = (edges.take(np.arange(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
@@ -277,20 +271,8 @@ class Comparer:
         residues = min(
             pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * pipeline.context.workers.threads) + 1
         )
-        tasks = (
-            queries[run]
-            for run in split_by_size(
-                self.lengths[queries],
-                pipeline.batch_residues if pipeline.needs_all_memory else residues,
-                pipeline.batch_records,
-            )
-        )
-        found = list(
-            self._runner.run_tasks(
-                partial(prepared_among, targets, sensitivity),
-                partial(_find_candidates, ratios, most),
-                tasks,
-                self.timer,
-            )
-        )
+        residues = pipeline.batch_residues if pipeline.needs_all_memory else residues
+        tasks = split_by_size(queries, self.lengths[queries], residues, pipeline.batch_records)
+        setup = partial(prepared_among, targets, sensitivity)
+        found = list(self._runner.run_tasks(setup, partial(_find_candidates, ratios, most), tasks, self.timer))
         return [*Edges.join([edges for edges, _ in found]), np.concatenate([last for _, last in found])]

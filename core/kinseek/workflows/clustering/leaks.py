@@ -9,8 +9,9 @@ from kinseek.base.report import Report, count_phrase, log
 from kinseek.engine import contracts, selection
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
+from kinseek.plugin.ragged import runs_by_size
 from kinseek.workflows.clustering import by_shape
-from kinseek.workflows.clustering.comparing import Comparer, as_queries, prepared_among, split_by_size
+from kinseek.workflows.clustering.comparing import Comparer, as_queries, prepared_among
 
 SENSITIVITY = 5.7
 
@@ -41,7 +42,8 @@ def leaking_hits(comparer: Comparer, representative_of: Array, report: Report) -
         return selection.rank_hits(table, None, None)[0], len(selection.truncated_queries(table, pairs, limit))
 
     most_queries = max(1, pipeline.batch_records * limit // (limit + int(sizes.max())))
-    batches, seen, filled = list(split_by_size(comparer.lengths, pipeline.batch_residues, most_queries)), set[int](), 0
+    batches = runs_by_size(comparer.lengths, pipeline.batch_residues, most_queries)
+    seen, filled = set[int](), 0
     stream = map if pipeline.needs_all_memory else pipeline.context.workers.stream
     for run, (table, full) in zip(batches, stream(search, batches), strict=True):
         ends = np.sort([table.query.records + run.start, table.target.records], axis=0).astype(np.int64)

@@ -12,8 +12,9 @@ import numpy as np
 from kinseek.base.memory import MemoryBudget
 from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import Segments, Track, Workers
+from kinseek.plugin.ragged import runs_by_size
 from kinseek.workflows.clustering import graphs
-from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, split_by_size
+from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer
 from kinseek.workflows.clustering.graphs import UNASSIGNED, Edges
 
 LETTER_GROUPS = 13
@@ -140,7 +141,7 @@ def centres_of(
     table, lengths = memory.empty((len(records), width), np.int64), targets.lengths[records]
     workers.map(
         lambda run: _lowest_hashes(targets.codes[track], targets.offsets, records[run], kmer, table[run]),
-        list(split_by_size(lengths, 1 << 20)),
+        runs_by_size(lengths, 1 << 20),
     )
     counts = np.zeros(_BINS, np.int64)
     _count_bins(table, counts)
@@ -153,7 +154,7 @@ def centres_of(
             table, lengths, least_ratio, (bins.start, bins.stop), np.zeros(slots, np.int64), np.empty(slots, np.uint32)
         )
 
-    workers.map(group, list(split_by_size(counts, min(fitting, int(counts.sum()) // workers.threads + 1))))
+    workers.map(group, runs_by_size(counts, min(fitting, int(counts.sum()) // workers.threads + 1)))
     return table
 
 

@@ -12,10 +12,10 @@ from kinseek.base.report import count_phrase, log
 from kinseek.config.settings import ClusterSettings
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.jit import Array
-from kinseek.plugin.ragged import run_starts
+from kinseek.plugin.ragged import run_starts, runs_by_size
 from kinseek.store.encoded_records import EncodedRecords
 from kinseek.workflows.clustering import by_shape, graphs
-from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, split_by_size
+from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer
 from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, SET_COVER, UNASSIGNED, Edges
 from kinseek.workflows.clustering.linear import Linear
 from kinseek.workflows.clustering.regrouping import regrouped
@@ -196,7 +196,7 @@ class Clusterer:
         lengths, by_length = self._comparer.lengths[records], np.argsort(self._comparer.lengths[records], kind="stable")
         total = int(lengths.sum())
         banded = self._symmetric and ratios[0] > 0.5 and total > _LEAST_BANDED_RESIDUES
-        for run in split_by_size(lengths[by_length], total // LENGTH_BANDS + 1 if banded else total + 1):
+        for run in runs_by_size(lengths[by_length], total // LENGTH_BANDS + 1 if banded else total + 1):
             band = lengths[by_length[run]]
             # A symmetric pair is aligned from its longer record, so no band needs to search a longer one.
             fitting = (lengths >= band[0] * ratios[0]) & (lengths <= band[-1]) if banded else lengths > 0

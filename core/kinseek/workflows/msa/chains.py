@@ -58,7 +58,7 @@ class ChainRows:
 
 def msa_settings(options: Mapping[str, Any]) -> SearchSettings:
     """Check the options of `msa` that shape its searches and its filter."""
-    return resolve_settings(options, {**MSA_DEFAULTS, "members": True, "kept_signs": ":"}, msa_options())
+    return resolve_settings(options, MSA_DEFAULTS, msa_options())
 
 
 class ChainAligner:

@@ -42,8 +42,9 @@ def read_queries(
 ) -> tuple[list[Query], list[str]]:
     """Return the queries, and the paths that they came from."""
     if settings.reader is None:
-        settings = replace(settings, reader=ComplexReader(make_file_reader("query", settings, report, workers).readers))
-    source = open_input(given, "query", settings, report, workers)
+        usual = make_file_reader("query", settings, report, workers, signs=":")
+        settings = replace(settings, reader=ComplexReader(usual.readers))
+    source = open_input(given, "query", settings, report, workers, signs=":")
     queries = list(_queries_in(source, settings.ids))
     _warn_of_other_molecules(queries, report)
     return queries, source.paths

@@ -15,6 +15,7 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine import selection
 from kinseek.engine.batches import QueryBatch
 from kinseek.engine.builder import PipelineBuilder
+from kinseek.engine.candidates.prefiltered import Expanded, Prefiltered
 from kinseek.engine.hits.table import Table
 from kinseek.engine.iteration import search_iteratively
 from kinseek.engine.pipeline import Pipeline
@@ -34,7 +35,7 @@ _FIELDS = ("aa",)
 
 def load_proteins(given: Any, settings: SearchSettings, resources: Resources, report: Report) -> Targets:
     """Load a database, or any other input of targets, with the members of its clusters."""
-    source = open_targets(given, settings, report, resources.workers)
+    source = open_targets(given, settings, report, resources.workers, with_members=True)
     return load_targets(source, settings, resources, _FIELDS)
 
 
@@ -65,10 +66,12 @@ class DatabaseSearch:
         assert isinstance(pipeline, Pipeline)
         pipeline.prepare()
         self.pipeline, settings = pipeline, pipeline.settings
-        self._of_representatives = replace(pipeline, settings=settings.without_filters(), members=None)
+        self._members = pipeline.candidates.members if isinstance(pipeline.candidates, Expanded) else None
+        candidates = Prefiltered() if self._members else pipeline.candidates
+        self._of_representatives = replace(pipeline, settings=settings.without_filters(), candidates=candidates)
         final = replace(
             settings,
-            evalue=settings.evalue * (MEMBER_EVALUE_FACTOR if pipeline.members else 1),
+            evalue=settings.evalue * (MEMBER_EVALUE_FACTOR if self._members else 1),
             max_accept=None,
             plugin_options={**settings.plugin_options, "alt_ali": FURTHER_MATCHES},
         )
@@ -129,7 +132,7 @@ class DatabaseSearch:
         def realigned(query: int) -> Found:
             own, (profiles, place) = np.flatnonzero(found.query.indices == query), latest[query]
             pairs = Pairs(0 * own, found.target.indices[own], found.alignments.scores[own])
-            pairs = self.pipeline.members.expand(pairs) if self.pipeline.members else pairs
+            pairs = self._members.expand(pairs) if self._members else pairs
             with timer.timing("members"):
                 hits = self._of_members.align(queries, np.array([query]), profiles.take(np.array([place])), pairs)
                 hits = selection.rank_hits(selection.passing_hits(hits, self._of_members.settings), None, None)[0]

@@ -4,7 +4,7 @@ import contextlib
 import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, Self, Unpack
 
 import numpy as np
@@ -25,10 +25,11 @@ from kinseek.engine.hits.table import Table, check_columns
 from kinseek.jit import Array
 from kinseek.plugin.fields import score_fields_among
 from kinseek.store.database_file import DatabaseFile
+from kinseek.store.targets import mapped_targets
 from kinseek.store.taxonomy.tree import UNCLASSIFIED, Taxonomy
 from kinseek.workflows.taxonomy import lca, reports
 
-CLASSIFY_DEFAULTS = {"max_seqs": 50, "aligns_short_orfs": False, "through_stops": False}
+CLASSIFY_DEFAULTS = {"max_seqs": 50, "adjoining_orfs": False, "through_stops": False}
 _SPENT = "these labels have been read, written or closed already; classify again, or keep them with list()"
 NCBI_BLACKLIST = {
     12908: ("unclassified sequences", "unclassified entries"),
@@ -99,8 +100,9 @@ class Labels(Iterator[Label]):
         self._blacklist = blacklisted_nodes(self._taxonomy, own.blacklist)
         ranks = [rank.strip() for rank in (own.lca_ranks or "").replace(";", ",").split(",") if rank.strip()]
         self._ranks = self._taxonomy.names_at(ranks) if ranks else None
-        settings = resolve_settings(options, {**CLASSIFY_DEFAULTS, "ignored_clades": tuple(self._blacklist)})
-        self._internal = internal_of(search_once(settings, query, opened, lca.Retain(own.lca_mode)))
+        settings = resolve_settings(options, CLASSIFY_DEFAULTS)
+        targets = replace(mapped_targets(opened, settings), ignored_clades=tuple(self._blacklist))
+        self._internal = internal_of(search_once(settings, query, targets, lca.Retain(own.lca_mode)))
         self.report = self._internal.report
         self._labels: Iterator[Label] | None = None
 

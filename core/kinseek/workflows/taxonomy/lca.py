@@ -51,7 +51,7 @@ class Retain:
         if self.mode == ALL_HITS or not len(table):
             return result
         # Ignored hits must not count as the best, unless there are no others.
-        if (ignored := pipeline.ignored_records) is not None:
+        if (ignored := pipeline.counting.ignored_records) is not None:
             (best, voter_of_hit), has_say = voters(table), ~ignored[table.target.records]
             table = table.take(np.flatnonzero(has_say | (np.bincount(voter_of_hit, has_say)[voter_of_hit] == 0)))
         (best, voter_of_hit), scores = voters(table), table.alignments.scores
