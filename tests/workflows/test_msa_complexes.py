@@ -163,3 +163,45 @@ def test_formats_are_chosen(database, write, tmp_path):
 def test_bad_complexes_are_refused(text, message, database, write):
     with pytest.raises(kinseek.InputError, match=re.escape(message)):
         kinseek.msa(write("job.fa", text), database)
+
+
+def test_a_name_that_is_used_again_keeps_nothing_of_the_earlier_complex(database, write, tmp_path):
+    def contents():
+        return {path.name: path.read_text() for path in out.iterdir()}
+
+    out = tmp_path / "out"
+    kinseek.msa(write("holo.fa", f">r\n{A}:{B}:ccd|ATP\n>r_1\n{B}:{C}\n"), database).write(out)
+    for name in ("r_2.csv", "r.m8", "s.yaml", "s.json", "s_0.csv"):
+        write(f"out/{name}", "key,sequence\n")
+    before = contents()
+    (alignments := kinseek.msa({"r": C, "s": C}, database)).write(out)
+    changed = {name for name, _ in contents().items() ^ before.items()}
+    assert changed == {"r.a3m", "r.yaml", "r.json", "r_0.csv", "r_1.csv", "s.a3m"} and not (out / "r_1.csv").exists()
+    for name in ("r.yaml", "r.json"):
+        assert entries(yaml.safe_load(contents()[name]), "sequence") == [("protein", C)]
+    assert alignments.report.counts == {"earlier_files": 1}
+
+
+@pytest.mark.parametrize("options", [{}, {"query_type": "protein"}])
+@pytest.mark.parametrize("last", [f"ccd|ATP|2:{B}", B], ids=["ligand", "protein"])
+@pytest.mark.parametrize("row", ["{},{}\n", '"{1}"\t"{0}"\tnote\r\n'])
+def test_colabfolds_table_gives_what_its_fasta_does(row, last, options, database, write, tmp_path):
+    jobs = {"plain": A, "job": f"{A}:{last}"}
+    table = "\ufeff" + "".join(row.format(*each) for each in [("id", "sequence"), *jobs.items()]) + "\n"
+    fasta = "".join(f">{name}\n{text}\n" for name, text in jobs.items())
+    for name, text in (("csv", table), ("fa", fasta)):
+        kinseek.msa(write(f"jobs.{name}", text), database, **options).write(tmp_path / name)
+    for file in ("plain.a3m", "job.json"):
+        assert (tmp_path / "csv" / file).read_text() == (tmp_path / "fa" / file).read_text()
+
+
+@pytest.mark.parametrize(("cell", "cause"), [("MK!V:ccd|ATP", "'!' is not"), ("MKV:ccd|ATP|x", "number of copies")])
+def test_a_bad_row_of_a_table_is_named_by_its_line(cell, cause, database, write):
+    with pytest.raises(kinseek.InputError, match=rf"jobs.csv, line 4\b.*{cause}"):
+        kinseek.msa(write("jobs.csv", f"id,sequence\na,{A}\nb,{B}\nc,{cell}\n"), database)
+
+
+@pytest.mark.parametrize("header", ["ligand|name=b", "B|smiles"])
+def test_a_ligand_after_a_plain_header_is_warned_of(header, database, write, caplog):
+    list(kinseek.msa(write("job.fa", f">kinase\n{A}\n>{header}\nCCCCNCCO\n"), database))
+    assert f"record {header} is taken for a protein" in caplog.text

@@ -56,3 +56,8 @@ def complex_json(name: str, entities: Sequence[Entity], alignments: Mapping[str,
     if bonds := [bond for entity in entities for bond in entity.bonded_atoms()]:
         job["bondedAtomPairs"] = bonds
     return f"{json.dumps(job, indent=2)}\n".encode()
+
+
+def json_start(name: str) -> bytes:
+    """Return what `complex_json` writes before the molecules."""
+    return complex_json(name, [], {}).rpartition(b'"sequences"')[0]

@@ -10,6 +10,7 @@ from kinseek.workflows.msa.chains import ChainRows
 from kinseek.workflows.msa.molecules import CCD, POLYMERS, PROTEIN, Entity, Molecule
 from kinseek.workflows.msa.rows import Rows
 
+YAML_START = b'version: 1\nsequences:\n  - {"'
 _UNPAIRED = -1
 
 

@@ -81,7 +81,7 @@ class ChainAligner:
         self._env = None if env is None else prepared(env, (*of_filter, "taxon_list"))
         self._templates = None if templates is None else prepared(templates, _NOT_FOR_TEMPLATES, **_TEMPLATE_SEARCH)
         self.templates = Templates(self._templates.targets.records) if self._templates else None
-        self.has_env, self.has_taxonomy = env is not None, RECORD_NODES in targets.records.arrays
+        self.has_taxonomy = RECORD_NODES in targets.records.arrays
 
     @property
     def paths(self) -> list[str]:
@@ -171,7 +171,9 @@ class ChainAligner:
         asked = self._settings.max_accept
         most = min(asked or (MOST_HITS if want.filtered else MOST_UNFILTERED_HITS), MOST_CELLS // len(chain.sequence))
         chain.filled_max_seqs |= found.is_truncated
-        chain.was_cut |= len(found.hits) > most != asked
+        limit_is_ours = most != asked
+        if limit_is_ours and len(found.hits) > most:
+            chain.was_cut = True
         return found.hits.take(np.arange(min(most, len(found.hits))))
 
     def _rows(self, hits: Table, codes: Array, want: Wanted) -> Rows:

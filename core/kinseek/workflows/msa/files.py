@@ -1,7 +1,9 @@
 """These functions say which files a query gets, and make their content."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from itertools import count, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -47,17 +49,39 @@ def parse_formats(given: str | Sequence[str] | None) -> list[str]:
     return names
 
 
+def _starts_with(path: Path, start: bytes) -> bool:
+    with contextlib.suppress(OSError), path.open("rb") as file:
+        return file.read(len(start)) == start
+    return False
+
+
 class QueryFiles:
-    """These are the files of one query."""
+    """The files of one query."""
 
     def __init__(self, folder: Path, query: Query, formats: Sequence[str], has_templates: bool) -> None:
-        """Without `formats`, a complex gets all, and a single protein only its A3M."""
-        formats = formats or (FORMATS if query.is_complex else FORMATS[:1])
+        """Without `formats`, a complex gets all, and a single protein only its A3M.
+
+        A predictor's input that kinseek wrote under this name is written again, as it may be of another complex.
+        """
+        starts = {"boltz": boltz.YAML_START, "af3": alphafold3.json_start(query.stem)}
+        earlier = [
+            name for name, start in starts.items() if _starts_with(folder / (query.stem + _SUFFIXES[name]), start)
+        ]
+        formats = [*(formats or (FORMATS if query.is_complex else FORMATS[:1])), *earlier]
         suffixes = [".m8"] * has_templates + [_SUFFIXES[name] for name in formats]
         self._by_suffix = {suffix: folder / (query.stem + suffix) for suffix in suffixes}
         sequences = dict.fromkeys(map(bytes.decode, query.chains)) if "boltz" in formats else ()
         self._tables = {sequence: folder / f"{query.stem}_{number}.csv" for number, sequence in enumerate(sequences)}
         self.paths = [*self._tables.values(), *self._by_suffix.values()]
+        self.outdated: list[Path] = []
+        """The CSV files of chains that an earlier complex of this name had, and this one lacks."""
+        if "boltz" in earlier:
+            listing = self._by_suffix[".yaml"].read_bytes()
+            further = (folder / f"{query.stem}_{number}.csv" for number in count(len(self._tables)))
+            self.outdated += takewhile(lambda path: f'/{path.name}"'.encode() in listing, further)
+        others = (folder / (query.stem + suffix) for suffix in (".a3m", ".m8") if suffix not in suffixes)
+        self.doubtful = [path for path in others if path.exists()]
+        """Files that may be outdated too, but do not show which program wrote them."""
 
     def contents(self, aligned: Aligned) -> Iterator[bytes]:
         """Yield the content of each of the `paths`."""

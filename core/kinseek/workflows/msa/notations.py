@@ -1,9 +1,10 @@
-"""A `ComplexReader` takes FASTA with ligands and nucleic acids, in the notations of ColabFold, Boltz and Chai."""
+"""A `ComplexReader` takes complexes with ligands and nucleic acids, in the notations of ColabFold, Boltz and Chai."""
 
+import csv
 import io
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import NamedTuple
@@ -23,6 +24,7 @@ _BOLTZ = re.compile(
 """Only a short id may have a description, as "polA|DNA polymerase" is an ordinary header."""
 _CHAI = re.compile(r"(?P<kind>protein|dna|rna|ligand|glycan)\s*\|[^|]*", re.IGNORECASE)
 _COLABFOLD = re.compile(r"(dna|rna|ccd|smiles)\|([^|]*)(?:\|(.*))?", re.IGNORECASE)
+_OTHER_IN_TABLE = re.compile(rb'[:,\t"] *(dna|rna|ccd|smiles)\|', re.IGNORECASE)
 _RECORD_START = re.compile(r"^(?=[ \t\ufeff]*>)", re.MULTILINE)
 _SHORTEST_WRAPPED_LINE = 50
 _SEPARATELY = "to take each record as a protein of its own, set --reader fasta"
@@ -56,22 +58,53 @@ class ComplexReader(Reader):
     name = "complex"
 
     def __init__(self, readers: Sequence[Reader]) -> None:
-        """This takes only the files that the reader of FASTA would get among these `readers`."""
+        """This takes ColabFold's tables, and the files that the reader of FASTA would get among these `readers`."""
         super().__init__()
         self._readers = readers
 
     def recognizes(self, head: bytes) -> bool:
-        return next((reader.name for reader in self._readers if reader.recognizes(head)), None) == "fasta"
+        usual = next((reader.name for reader in self._readers if reader.recognizes(head)), None)
+        return usual == "fasta" or (usual in ("csv", None) and _table_separator(head) is not None)
 
     def read(self, source: Source) -> Iterator[Records]:
         assert isinstance(source, ByteSource)
-        fasta = reader_for(source, self._readers)
-        notation = _notation_of(source.peek().decode(*_AS_TEXT))
-        pieces = _as_one_complex(source, notation) if notation else _as_records(source)
+        separator = _table_separator(source.peek())
+        if separator and not _OTHER_IN_TABLE.search(source.peek(LONGEST_COMPLEX)):
+            yield from reader_for(source, self._readers).read(source)
+            return
+        if notation := _notation_of(source.peek().decode(*_AS_TEXT)):
+            pieces = _as_one_complex(source, notation)
+        else:
+            pieces = _as_records(source, _numbered_rows(source, separator) if separator else _numbered_records(source))
         rewritten = ByteSource(source.name, _reading(pieces))
         rewritten.longest_protein = source.longest_protein
+        fasta = next(reader for reader in self._readers if reader.name == "fasta")
         for records in fasta.read(rewritten):
             yield replace(records, fields={"aa": records.fields[UNDECIDED]}) if notation else records
+
+
+def _table_separator(head: bytes) -> str | None:
+    """Return the separator of a table with ColabFold's titles, `id` and `sequence`."""
+    titles = re.split(r"[\r\n]", head.decode(*_AS_TEXT), maxsplit=1)[0].replace('"', "")
+    is_table = not _RECORD_START.match(titles)
+    return next((each for each in ",\t" if is_table and {"id", "sequence"} <= set(titles.split(each))), None)
+
+
+def _numbered_rows(source: ByteSource, separator: str) -> Iterator[tuple[int, str]]:
+    """Yield each row of ColabFold's table as a record of FASTA, with its line's number."""
+    stream = io.TextIOWrapper(io.BufferedReader(source), *_AS_TEXT)
+    lines = iter(lambda: stream.readline(LONGEST_COMPLEX), "")
+    rows = csv.DictReader(lines, delimiter=separator, restval="", skipinitialspace=True)
+    try:
+        for row in rows:
+            name, text = "_".join(row["id"].split()), "".join(row["sequence"].split())
+            proteins = "".join(part for part in text.split(":") if not _COLABFOLD.fullmatch(part))
+            if foreign := re.search(r"[^A-Za-z*?.-]", proteins):  # The reader of FASTA would name another line.
+                raise csv.Error(f"{foreign[0]!r} is not a residue")
+            if name or text:
+                yield rows.line_num, f">{name}\n{text}\n"
+    except csv.Error as error:
+        raise InputError(f"{source.name}, line {rows.line_num}: {error}") from error
 
 
 def _notation_of(head: str) -> re.Pattern[str] | None:
@@ -172,11 +205,13 @@ def _has_residues(text: str) -> bool:
     return bool(re.search(r"[A-Za-z?]", text))
 
 
-def _as_records(source: ByteSource) -> Iterator[str]:
+def _as_records(source: ByteSource, records: Iterable[tuple[int, str]]) -> Iterator[str]:
     """Rewrite the records that have other molecules in ColabFold's notation. The rest stay as they are."""
     number = 0
-    for line, record in _numbered_records(source):
-        number += bool(_RECORD_START.match(record))
+    for line, record in records:
+        if _RECORD_START.match(record):
+            number += 1
+            _warn_of_other_molecule(source, record.partition("\n")[0].partition(">")[2].strip())
         if "|" not in record.partition("\n")[2] or len(record) > LONGEST_COMPLEX:
             yield record
             continue
@@ -191,6 +226,13 @@ def _as_records(source: ByteSource) -> Iterator[str]:
                 yield record
         except ValueError as error:
             raise InputError(f"{source.name}, line {line}, record {name[:80]}: {error}") from error
+
+
+def _warn_of_other_molecule(source: ByteSource, header: str) -> None:
+    match = _CHAI.fullmatch(header) or _BOLTZ.fullmatch(header)
+    if match and match["kind"].lower() != PROTEIN:
+        cause = "as the file's first header is not in the notation of Boltz or Chai"
+        source.warn("molecules_as_proteins", f"record {header[:80]} is taken for a protein, {cause}")
 
 
 def _colabfold_part(text: str) -> _Part:

@@ -91,8 +91,13 @@ class _MsaRun:
     def write(self, folder: Path, formats: Sequence[str]) -> None:
         has_templates = self.aligner.templates is not None
         files = {query.stem: QueryFiles(folder, query, formats, has_templates) for query in self.queries}
-        for path in (path for some in files.values() for path in some.paths):
+        for path in (path for some in files.values() for path in (*some.paths, *some.outdated)):
             refuse_overwriting(path, self.input_paths)
+        if doubtful := [path for some in files.values() for path in some.doubtful]:
+            kept = count_phrase(len(doubtful), "earlier file")
+            self.report.warn(
+                "earlier_files", len(doubtful), f"kept {kept} that this run does not renew (first: {doubtful[0]})"
+            )
         with as_output_error(folder):
             folder.mkdir(parents=True, exist_ok=True)
         with contextlib.closing(self._open_journal(folder)) as journal:
@@ -108,7 +113,9 @@ class _MsaRun:
             with contextlib.closing(self.alignments(rest)) as alignments:
                 for aligned in alignments:
                     own = files[aligned.query.stem]
-                    with StageTimer(self.report).timing("output"):
+                    with StageTimer(self.report).timing("output"), as_output_error(folder):
+                        for path in own.outdated:
+                            path.unlink(missing_ok=True)
                         for path, content in zip(own.paths, own.contents(aligned), strict=True):
                             with open_output(path) as file:
                                 file.write(content)
