@@ -280,3 +280,21 @@ def test_pauses_double_unless_the_server_asks_for_more(mirror, tmp_path, monkeyp
     mirror.refusals = ["7200"]
     with pytest.raises(kinseek.InputError, match="wait 120 minutes"):
         kinseek.download("swissprot", tmp_path / "other.h5", mirror=mirror.url)
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "text"),
+    [
+        ("pdb", "pdb_seqres.txt.gz", b">1abc_A mol:protein\nMK!V\n>1abc_B mol:protein\nMKV\n" * 100_000),
+        ("nt", "nt.gz", b">a\nACGT\n"),
+        ("vogdb", "vog.raw_algs.tar.gz", b"no archive" * 100),
+    ],
+    ids=["named by a record", "named by its path", "archive"],
+)
+def test_a_damaged_file_without_a_checksum_is_fetched_again(name, file, text, mirror, tmp_path):
+    whole, mirror.files[file] = mirror.files[file], gzip.compress(text)[:-8] + bytes(8)
+    with pytest.raises(kinseek.InputError, match=f"deleted the copy of {mirror.url}/.*{file}"):
+        kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)
+    assert not (tmp_path / "db.h5.download" / file).exists()
+    mirror.files[file] = whole
+    assert len(kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)) == 1

@@ -27,7 +27,7 @@ class Host(http.server.BaseHTTPRequestHandler):
             self.send_header("Location", "/file")
             return self.end_headers()
         labels, size = server.labels(), len(server.content)
-        is_current = condition in labels.values() and not condition.startswith("W/")
+        is_current = not condition or (condition in labels.values() and not condition.startswith("W/"))
         start = int(asked[6:-1]) if asked and server.has_ranges and (is_current or not server.has_conditions) else 0
         if start >= size:
             return self.send_error(416)
@@ -35,7 +35,8 @@ class Host(http.server.BaseHTTPRequestHandler):
         server.starts.append(start)
         self.send_response(206 if start else 200)
         part = {"Content-Range": f"bytes {start}-{size - 1}/{size}"} if start else {}
-        for name, value in {**labels, **part, "Content-Length": size - start}.items():
+        length = {"Content-Length": size - start} if server.has_lengths else {}
+        for name, value in {**labels, **part, **length}.items():
             self.send_header(name, value)
         self.end_headers()
         self.wfile.write(server.content[start:][: next(server.cuts, None)])
@@ -47,10 +48,10 @@ class Host(http.server.BaseHTTPRequestHandler):
 @pytest.fixture
 def host(tmp_path, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(fetching.time, "sleep", (pauses := []).append)
+    monkeypatch.setattr(fetching, "sleep", (pauses := []).append)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Host) as server:
         vars(server).update(content=OLD, labels=lambda: {"ETag": '"1"'}, has_ranges=True, has_conditions=True, block=1)
-        vars(server).update(cuts=iter(()), starts=[], agents=set(), pauses=pauses)
+        vars(server).update(cuts=iter(()), starts=[], agents=set(), pauses=pauses, has_lengths=True)
         server.fetcher = lambda: Fetcher(tmp_path / "files", f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,)).start()
         yield server
@@ -139,3 +140,20 @@ def test_two_runs_do_not_write_one_file(host):
         lock(other, wait=False)
         with pytest.raises(kinseek.OutputError, match="another download is writing it"):
             fetched(host)
+
+
+@pytest.mark.parametrize("has_ranges", [True, False])
+def test_the_end_of_a_file_without_a_length_is_confirmed_or_doubted(has_ranges, host, caplog):
+    host.cuts, host.has_lengths, host.has_ranges = iter([300]), False, has_ranges
+    assert fetched(host) == (OLD if has_ranges else OLD[:300])
+    assert ("the 300 bytes that came may not be all" in caplog.text) != has_ranges
+
+
+def test_a_web_page_is_refused_by_its_address_and_spoils_no_part(host):
+    break_off_at_300(host)
+    host.content = b"\n<!DOCTYPE html><p>Back soon"
+    for fetch in (host.fetcher().file, host.fetcher().text):
+        with pytest.raises(kinseek.InputError, match=r"http://127.0.0.1:\d+/host/file: the server sent an HTML page"):
+            fetch("host/file")
+    host.content = OLD
+    assert fetched(host) == OLD and host.starts[-1] == 299

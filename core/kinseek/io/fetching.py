@@ -17,7 +17,7 @@ from pathlib import Path
 from time import sleep
 from typing import Any, BinaryIO, NamedTuple, TypeVar
 
-from kinseek.base.byte_sources import ByteSource, decompress_and_decode
+from kinseek.base.byte_sources import ByteSource, decompress_and_decode, open_source
 from kinseek.base.errors import InputError, OptionError, OutputError, error_reason
 from kinseek.base.report import log
 from kinseek.base.system import lock
@@ -31,12 +31,16 @@ _TRANSIENT_STATUSES = (408, 429, 500, 502, 503, 504)
 _CHUNK, _LONGEST_TEXT = 1 << 20, 1 << 24
 _USER_AGENT = f"kinseek/{__version__}"
 """Some hosts refuse Python's own."""
-
+_HTML = re.compile(rb"\s*(<\?xml[^>]*>\s*)?<(!doctype html|html|head|body)", re.IGNORECASE)
 
 Value = TypeVar("Value")
 
 
-class _TransientError(InputError):
+class _FetchError(InputError):
+    """A file did not arrive, which says nothing about those that did."""
+
+
+class _TransientError(_FetchError):
     """The connection failed or the server is busy, which another try may mend."""
 
     def __init__(self, message: str, retry_after: str | None = None) -> None:
@@ -63,11 +67,11 @@ def _with_retries(attempt: Callable[[], Value], got_further: Callable[[], bool] 
             failures = 0 if got_further() else failures + 1
             pause = max(FIRST_PAUSE_SECONDS * 2 ** max(0, failures - 1), error.asked_seconds)
             if pause > LONGEST_PAUSE_SECONDS:
-                raise InputError(
+                raise _FetchError(
                     f"{error}, and asks to wait {pause / 60:.0f} minutes; run the same command then"
                 ) from error
             if failures == TRIES:
-                raise InputError(f"{error}; run the same command again to go on") from error
+                raise _FetchError(f"{error}; run the same command again to go on") from error
             log.warning("%s; trying again in %.0f s", error, pause)
             sleep(pause)
 
@@ -111,6 +115,7 @@ class Fetcher:
             raise OptionError(f"--mirror is {mirror!r}, but must start with http:// or https://")
         self.folder, self._mirror = folder, mirror
         self._made: set[Path] = set()
+        self._without_checksum: dict[Path, str] = {}
 
     def _url(self, location: str) -> str:
         scheme, _, rest = location.rpartition("://")
@@ -136,15 +141,29 @@ class Fetcher:
             self.folder.rmdir()
 
     @contextlib.contextmanager
+    def discarding_unreadable(self) -> Iterator[None]:
+        """If the `with` block cannot read a file that had no checksum, delete it, so that the next run fetches it."""
+        try:
+            yield
+        except _FetchError:
+            raise
+        except InputError as error:
+            named = [path for path in self._without_checksum if str(path) in str(error)]
+            if not (culprit := next(iter(named) if named else filter(_is_damaged, self._without_checksum), None)):
+                raise
+            culprit.unlink()
+            url = self._url(self._without_checksum[culprit])
+            raise InputError(f"{error}; deleted the copy of {url}, so run the same command again") from error
+
+    @contextlib.contextmanager
     def _network(self, location: str) -> Iterator[None]:
         try:
             yield
         except urllib.error.HTTPError as error:
             message = f"{self._url(location)}: the server answered {error.code} {error.reason}"
-            is_transient = error.code in _TRANSIENT_STATUSES
-            raise (
-                _TransientError(message, error.headers.get("Retry-After")) if is_transient else InputError(message)
-            ) from error
+            if error.code in _TRANSIENT_STATUSES:
+                raise _TransientError(message, error.headers.get("Retry-After")) from error
+            raise _FetchError(message) from error
         except (OSError, ValueError, http.client.HTTPException) as error:
             cause = getattr(error, "reason", error)
             raise _TransientError(
@@ -164,12 +183,27 @@ class Fetcher:
     def _ended_early(self, location: str, size: int, total: int) -> _TransientError:
         return _TransientError(f"{self._url(location)}: the connection ended after {size:,} of {total:,} bytes")
 
+    def _refuse_web_page(self, location: str, head: bytes) -> None:
+        if _HTML.match(head):
+            raise _TransientError(f"{self._url(location)}: the server sent an HTML page in place of the file")
+
+    def _confirmed_size(self, location: str, size: int) -> int:
+        """Ask for the size of a file that came without one, since a broken connection then looks like its end."""
+        with contextlib.suppress(_FetchError), self._open(location, {"Range": f"bytes={size - 1}-"}) as response:
+            if total := _Version.of(response).size:
+                return int(total)
+        log.warning(
+            "%s: the server gives no size, so the %s bytes that came may not be all", self._url(location), f"{size:,}"
+        )
+        return size
+
     def text(self, location: str) -> str:
         def attempt() -> bytes:
             with self._open(location, {}) as response, self._network(location):
                 total, content = response.length or 0, response.read(_LONGEST_TEXT)
             if len(content) < min(total, _LONGEST_TEXT):
                 raise self._ended_early(location, len(content), total)
+            self._refuse_web_page(location, content)
             return content
 
         content = _with_retries(attempt)
@@ -209,10 +243,13 @@ class Fetcher:
                 return size > before and len(furthest) <= TRIES
 
             _with_retries(lambda: self._download_rest(location, path, file), got_further)
+        if not md5:
+            self._without_checksum[path] = location
+            return path
         with path.open("rb") as whole:
-            if md5 and hashlib.file_digest(whole, lambda: hashlib.md5(usedforsecurity=False)).hexdigest() != md5:
+            if hashlib.file_digest(whole, lambda: hashlib.md5(usedforsecurity=False)).hexdigest() != md5:
                 path.unlink()
-                raise InputError(f"{self._url(location)}: does not match its checksum, and was deleted; try again")
+                raise _FetchError(f"{self._url(location)}: does not match its checksum, and was deleted; try again")
         return path
 
     def _open_rest(self, location: str, size: int, stored: _Version) -> tuple[Any, int]:
@@ -237,6 +274,7 @@ class Fetcher:
             version = version if start else sent
             total = int(version.size or sent.size or start + (response.length or 0))
             chunk = self._next_chunk(location, response)
+            self._refuse_web_page(location, b"" if start else chunk)
             if chunk or not start:
                 file.truncate(start)  # This comes first, so that no kill leaves old bytes under a new version.
             if not start:
@@ -248,12 +286,24 @@ class Fetcher:
                     file.flush()  # The file's size tells how far the download has got.
                     bar.update(len(chunk))
                     chunk = self._next_chunk(location, response)
-        if path.stat().st_size < total:
-            raise self._ended_early(location, path.stat().st_size, total)
+        size = path.stat().st_size
+        if size and not total and not response.chunked:  # Chunks have a mark at their end.
+            total = self._confirmed_size(location, size)
+        if size < total:
+            raise self._ended_early(location, size, total)
 
     def _next_chunk(self, location: str, response: Any) -> bytes:
         with self._network(location):
             return response.read1(_CHUNK)
+
+
+def _is_damaged(path: Path) -> bool:
+    """Return whether a file fails to be decompressed, which may first show as an error that names only a record."""
+    with contextlib.suppress(InputError), contextlib.closing(open_source(str(path))) as source:
+        while source.read(_CHUNK):
+            pass
+        return False
+    return True
 
 
 def _progress_bar(name: str, start: int, total: int) -> Any:

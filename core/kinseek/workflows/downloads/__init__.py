@@ -45,7 +45,7 @@ def download(name: str, path: PathName, *, mirror: str | None = None, threads: i
         log.info("pdb has the sequences of the PDB; its structures are pdb100")
     check_writable(path)
     fetcher = Fetcher(Path(f"{path}.download"), mirror)
-    with as_output_error(fetcher.folder):
+    with as_output_error(fetcher.folder), fetcher.discarding_unreadable():
         fetched = SOURCES[key](fetcher)
         builder = DatabaseBuilder(path, {}, {"origin": {"source": key, "release": fetched.release}})
         options = {"threads": threads, **fetched.options}
