@@ -4,7 +4,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Every kernel that the tests run checks its array bounds, in subprocesses too.
+# Every kernel that the tests run checks its array bounds, in subprocesses too, unless the caller says otherwise.
 os.environ.setdefault("KINSEEK_CHECK_BOUNDS", "1")
 
 settings.register_profile(

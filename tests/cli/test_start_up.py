@@ -8,11 +8,13 @@ import struct
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import pytest
 
 import kinseek
 from helpers import QUERIES, ROOT, TARGETS, install, run, table
+from kinseek.base.import_cache import caching_modules
 from kinseek.cli.commands import compile_ahead
 from kinseek.config import entry_points
 from kinseek.jit import Array, compiler, dispatch, loading, quick_numba
@@ -30,18 +32,55 @@ def _sum_of_logs(values: Array, sums: Array) -> int:
     return len(values)
 
 
+SIGNATURE = dispatch._flatten((np.zeros(1), np.zeros(1)), [])
+
+
+def assert_sums_logs(loaded):
+    words, values, sums, result = [], np.arange(1.0, 9), np.zeros(1), ctypes.c_int64()
+    dispatch._flatten((values, sums), words)
+    entry = dispatch._ENTRY_TYPE(loaded.address)
+    assert not entry(ctypes.byref(result), ctypes.byref(ctypes.c_void_p()), struct.pack("4q", *words))
+    assert (result.value, sums[0]) == (8, pytest.approx(np.log(2.5 * values).sum()))
+
+
 @pytest.mark.parametrize("link", [loading.link_directly, loading.link_with_llvm])
 def test_both_linkers_run_a_kernel_of_the_quick_compiler(link):
     if link is loading.link_directly and (sys.platform, platform.machine()) != ("linux", "x86_64"):
         pytest.skip("only x86-64 Linux is linked directly")
-    words, values, sums = [], np.arange(1.0, 9), np.zeros(1)
-    signature = dispatch._flatten((values, sums), words)
     with quick_numba.remembering_call_types():  # This fails where `compile_kernel` would fall back to plain Numba.
-        code = compiler._compile(_sum_of_logs, signature, quick_numba.EntryCompiler, quick_numba.HelperCompiler)
-    loaded, result = link(code), ctypes.c_int64()
-    entry = dispatch._ENTRY_TYPE(loaded.address)
-    assert not entry(ctypes.byref(result), ctypes.byref(ctypes.c_void_p()), struct.pack("4q", *words))
-    assert (result.value, sums[0]) == (8, pytest.approx(np.log(2.5 * values).sum()))
+        code = compiler._compile(_sum_of_logs, SIGNATURE, quick_numba.EntryCompiler, quick_numba.HelperCompiler)
+    assert_sums_logs(link(code))
+
+
+def test_plain_numba_takes_over_with_a_warning(monkeypatch, caplog):
+    monkeypatch.delattr(quick_numba, "global_compiler_lock")
+    compiler._warn_of_slow_compiling.cache_clear()
+    with pytest.raises(numba.TypingError):
+        compiler.compile_kernel(_sum_of_logs, (tuple, "int", "int"))
+    assert not caplog.records  # That was the kernel's own fault.
+    for _ in range(2):
+        assert_sums_logs(loading.load_object(compiler.compile_kernel(_sum_of_logs, SIGNATURE)))
+    (warning,) = caplog.messages
+    assert f"Numba {numba.__version__}" in warning and "global_compiler_lock" in warning
+
+
+def test_an_array_is_asked_for_its_address_if_numpy_keeps_it_elsewhere(monkeypatch):
+    assert dispatch._address_getter() is dispatch._read_address
+    monkeypatch.setattr(dispatch, "_DATA_POINTER", dispatch._DATA_POINTER + 8)
+    values = np.arange(9)[3:]
+    assert dispatch._address_getter()(values) == values.ctypes.data
+
+
+def test_one_variable_turns_the_shortcuts_off(monkeypatch):
+    monkeypatch.setenv("KINSEEK_NO_SHORTCUTS", "1")
+    for module, name in (quick_numba, "EntryCompiler"), (loading, "link_directly"), (entry_points, "found_in_folders"):
+        monkeypatch.setattr(module, name, lambda *_: pytest.fail("a shortcut was taken"))
+    finders = list(sys.meta_path)
+    with caching_modules():
+        assert sys.meta_path == finders
+    assert dispatch._address_getter() is not dispatch._read_address
+    assert_sums_logs(loading.load_object(compiler.compile_kernel(_sum_of_logs, SIGNATURE)))
+    assert entry_points.entry_points("kinseek")
 
 
 def test_entry_points_are_those_that_the_library_finds(tmp_path, monkeypatch):

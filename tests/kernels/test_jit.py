@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -54,6 +55,7 @@ def test_lookup_of_every_index():
     assert found.tolist() == [*table, *[0] * 32]
 
 
+@pytest.mark.skipif(os.environ["KINSEEK_CHECK_BOUNDS"] == "0", reason="this pass tests the code that users run")
 @pytest.mark.parametrize("index", [-1, 3])
 def test_the_suite_runs_with_bounds_checks(index):
     assert read_at(np.arange(3), 2) == 2

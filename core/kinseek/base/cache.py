@@ -1,4 +1,4 @@
-"""The per-user cache keeps what is slow to make and safe to lose: compiled kernels and calibrations."""
+"""The per-user cache keeps what is slow to make, such as compiled kernels and calibrations."""
 
 import contextlib
 import functools
@@ -13,6 +13,11 @@ from pathlib import Path
 from kinseek.base.system import lock
 
 _LONGEST_WAIT_SECONDS = 30
+
+
+def takes_shortcuts() -> bool:
+    """Return whether to save time at the start in ways that rest on the internals of Python and its libraries."""
+    return os.environ.get("KINSEEK_NO_SHORTCUTS") != "1"
 
 
 def _candidate_folders() -> Iterator[Path]:
@@ -85,8 +90,7 @@ def write_entry(name: str, identity: bytes, content: bytes) -> None:
         partial.write_bytes(_checksum(content) + content)
         partial.replace(path)
     except OSError:
-        with contextlib.suppress(OSError):
-            partial.unlink()
+        _remove(partial)
 
 
 @contextlib.contextmanager

@@ -13,7 +13,7 @@ from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
 from itertools import accumulate, pairwise
 from types import CodeType
 
-from kinseek.base.cache import map_entry, writable_folder, write_entry
+from kinseek.base.cache import map_entry, takes_shortcuts, writable_folder, write_entry
 
 _ENTRY = "modules"
 _PACKAGES = ("kinseek", "numpy.", "click.", "pluggy.")
@@ -73,6 +73,9 @@ def _unpacked(entry: memoryview) -> dict[str, tuple[_Module, bytes | memoryview]
 
 @contextlib.contextmanager
 def caching_modules() -> Iterator[None]:
+    if not takes_shortcuts():
+        yield
+        return
     identity = repr((sys.version, sys.flags.optimize, sys.prefix, __file__)).encode()
     modules = _unpacked(stored) if (stored := map_entry(_ENTRY, identity)) else {}
     finder, already = _Finder(modules), set(sys.modules)

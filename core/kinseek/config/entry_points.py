@@ -9,6 +9,8 @@ from functools import reduce
 from importlib.machinery import PathFinder
 from typing import Any, NamedTuple
 
+from kinseek.base.cache import takes_shortcuts
+
 
 class EntryPoint(NamedTuple):
     package: str
@@ -23,7 +25,8 @@ class EntryPoint(NamedTuple):
 def entry_points(group: str) -> list[EntryPoint]:
     """Return those of a group. Where packages may lie elsewhere than in plain folders, the library finds them."""
     has_other_finders = any(hasattr(each, "find_distributions") for each in sys.meta_path if each is not PathFinder)
-    if has_other_finders or any(os.path.isfile(entry) or entry.endswith(".egg") for entry in map(os.fspath, sys.path)):
+    has_archives = any(os.path.isfile(entry) or entry.endswith(".egg") for entry in map(os.fspath, sys.path))
+    if has_other_finders or has_archives or not takes_shortcuts():
         return found_by_library(group)
     return list(found_in_folders(group))
 

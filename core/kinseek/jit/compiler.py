@@ -15,6 +15,9 @@ from numba import types
 from numba.core.compiler import Compiler
 from numba.extending import intrinsic
 
+from kinseek.base.cache import takes_shortcuts
+from kinseek.base.errors import error_reason
+from kinseek.base.report import log
 from kinseek.jit import simd
 from kinseek.jit.abi import ENTRY_SYMBOL, global_names
 from kinseek.jit.machine import machine, target_machine
@@ -37,13 +40,22 @@ def _jit_enabled() -> Iterator[None]:
 @_jit_enabled()
 def compile_kernel(function: FunctionType, signature: Any) -> bytes:
     """Return object code whose entry point takes the arguments as the block of words that `dispatch` lays out."""
+    if not takes_shortcuts():
+        return _compile(function, signature, Compiler, Compiler)
     try:
         from kinseek.jit import quick_numba
 
         with quick_numba.remembering_call_types():
             return _compile(function, signature, quick_numba.EntryCompiler, quick_numba.HelperCompiler)
-    except Exception:  # Another version of Numba may differ inside. A fault of the kernel itself is raised again below.
-        return _compile(function, signature, Compiler, Compiler)
+    except Exception as error:  # Another version of Numba may differ inside.
+        code = _compile(function, signature, Compiler, Compiler)  # A fault of the kernel itself is raised again here.
+        _warn_of_slow_compiling(error_reason(error)[:200])
+        return code
+
+
+@functools.cache
+def _warn_of_slow_compiling(cause: str) -> None:
+    log.warning("compiling takes longer, as kinseek's shortcut fails with Numba %s: %s", numba.__version__, cause)
 
 
 def _compile(function: FunctionType, signature: Any, entry_compiler: type, helper_compiler: type) -> bytes:

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from kinseek.base.arrays import Array
-from kinseek.base.cache import cached
+from kinseek.base.cache import cached, takes_shortcuts
 from kinseek.jit.abi import global_names
 from kinseek.jit.loading import load_object
 from kinseek.jit.machine import machine
@@ -49,8 +49,19 @@ def aligned_empty(size: int, dtype: DTypeLike) -> Array:
     return buffer[-_address(buffer) % _CACHE_LINE :][:byte_count].view(dtype)
 
 
-def _address(array: Array) -> int:
+def _read_address(array: Array) -> int:
     return ctypes.c_int64.from_address(id(array) + _DATA_POINTER).value
+
+
+def _address_getter() -> Callable[[Array], int]:
+    """Return `_read_address` if this NumPy keeps the pointer where that looks for it."""
+    view = np.empty(2)[1:]
+    if takes_shortcuts() and _read_address(view) == view.ctypes.data:
+        return _read_address
+    return lambda array: array.ctypes.data
+
+
+_address = _address_getter()
 
 
 def kernel(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

@@ -3,12 +3,14 @@
 Importing LLVM takes as long as a small search, so the usual kind of file, for x86-64 Linux, is linked here.
 """
 
+import contextlib
 import ctypes
 import functools
 import mmap
 import struct
 from typing import Any, NamedTuple
 
+from kinseek.base.cache import takes_shortcuts
 from kinseek.jit.abi import ENTRY_SYMBOL
 from kinseek.jit.machine import target_machine
 
@@ -46,10 +48,10 @@ def _process() -> ctypes.CDLL:
 
 
 def load_object(code: bytes) -> Loaded:
-    try:
-        return link_directly(code)
-    except (LookupError, AttributeError, OSError):
-        return link_with_llvm(code)
+    if takes_shortcuts():
+        with contextlib.suppress(LookupError, AttributeError, OSError):
+            return link_directly(code)
+    return link_with_llvm(code)
 
 
 def link_with_llvm(code: bytes) -> Loaded:
