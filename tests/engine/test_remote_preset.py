@@ -21,6 +21,7 @@ from helpers import (
     table,
 )
 from kinseek.plugin import Hmm, ProfileModel
+from kinseek.scoring import biased_stretches
 from kinseek_alphabets import convolution
 from kinseek_alphabets.protein import context_model
 
@@ -131,6 +132,15 @@ def test_a_domain_keeps_its_evidence_beside_a_shared_bias(kind, form):
     assert sorted(hit.query for hit in found) == sorted(domains)
     assert all(hit.qstart < 45 < hit.qend for hit in found)
     assert np.median([hit.bits - alone[hit.query] for hit in found]) > -12
+
+
+def test_a_domain_is_found_beside_a_bias_that_the_query_does_not_show(monkeypatch):
+    monkeypatch.setattr(biased_stretches, "biased_positions", lambda profiles: np.zeros(profiles.offsets[-1], bool))
+    rng = np.random.default_rng(4)
+    domain = random_protein(70, rng)
+    query, target = domain + biased("mucin", 40, rng), biased("mucin", 60, rng) + mutate(domain, 0.4, rng)
+    (hit,) = hits({"q": query}, {"t": target}, preset="remote")
+    assert hit.qend < 80 and hit.evalue < 1e-6
 
 
 def test_relatives_stay_aligned_along_their_coiled_coil():

@@ -6,6 +6,7 @@ import pytest
 from helpers import gene_for, hits, random_dna, random_protein, substituted, table
 from kinseek.engine import selection
 from kinseek.engine.candidates import ties
+from kinseek_plugins.dna.prefilter import WordPrefilter
 
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 PREFILTERS = pytest.mark.parametrize(
@@ -71,3 +72,21 @@ def test_ties_through_all_targets_are_aligned_a_few_at_a_time(monkeypatch):
     monkeypatch.setattr(ties, "MOST_PAIRS_AT_ONCE", 50)
     assert table(queries, targets, prefilter="gapless", max_seqs=5) == expected
     assert sum(sizes) > 500 and max(sizes) <= 50 + 5 * len(queries)
+
+
+def test_a_memory_limit_bounds_the_seeds_of_redundant_dna(monkeypatch):
+    rng = np.random.default_rng(6)
+    gene = random_dna(2000, rng)
+    targets = {f"t{n}": gene[n : n + 100] for n in range(600)}
+    sizes, select = [], WordPrefilter.select
+    monkeypatch.setattr(
+        WordPrefilter,
+        "select",
+        lambda self, some, context: sizes.append(some.offsets[-1]) or select(self, some, context),
+    )
+    queries = {"gene": gene} | {f"q{n}": random_dna(2000, rng) for n in range(150)}
+    unlimited = table(queries, targets, threads=1)
+    assert max(sizes) > 500_000
+    sizes.clear()
+    assert table(queries, targets, threads=1, split_memory_limit="400M") == unlimited != ""
+    assert max(sizes) < 150_000

@@ -52,6 +52,15 @@ class Unfinished(Prefilter):
 def register_alphabets():
     return [TwoTracks, States]
 
+class Only(Preset):
+    """One target."""
+    name = "only"
+    values = {"prefilter": "one", "only_target": 1, "evalue": 1e9}
+
+@hookimpl
+def register_presets():
+    return [Only]
+
 @hookimpl
 def register_prefilters():
     return [OneTarget, Impostor, Greedy, Unfinished, "nonsense"]
@@ -145,3 +154,9 @@ def test_digits_in_a_track_file(installed, write, tmp_path):
     flags = ("--track", f"state={file}", "-o", tmp_path / "db.h5")
     run("createdb", *flags, env=installed, check=True)
     assert run("export", tmp_path / "db.h5", env=installed).stdout == b">a\n01X23\n"
+
+
+def test_an_installed_preset_is_listed_and_sets_a_plugins_options(installed):
+    assert b"only: One target." in b" ".join(run("search", "--help", env=installed, check=True).stdout.split())
+    found = run("search", QUERIES, TARGETS, "--preset", "only", "--format-output", "target", env=installed, check=True)
+    assert set(found.stdout.decode().split()) == {list(read_fasta(TARGETS))[1]}

@@ -159,7 +159,8 @@ class AlignmentStage:
         if not profiles.corrects_composition:
             return found, nats
         min_scores = chance.min_scores(rescoring.screening_evalue(self.settings.evalue), trials)
-        return UnbiasedParts(profiles, pairs, min_scores, context, one_per_pair, may_move).credited(found, nats)
+        parts = UnbiasedParts(profiles, pairs, min_scores, context, one_per_pair, may_move)
+        return parts.credited(found, nats, chance.of_alignments(found).nats(found.scores))
 
     def _run_aligner(self, profiles: Profiles, pairs: Pairs, min_scores: Array) -> Alignments:
         context = self.context

@@ -16,7 +16,7 @@ from kinseek.config.choosing import choose_aligner, configure_plugin, passed_col
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
-from kinseek.engine.candidates.base import Candidates, Round
+from kinseek.engine.candidates.base import BYTES_PER_PAIR, Candidates, Round
 from kinseek.engine.candidates.counting import Counting
 from kinseek.engine.candidates.shards import SequentialShards, with_options_of
 from kinseek.engine.hits.table import ColumnSettings, Table
@@ -30,7 +30,7 @@ from kinseek.scoring.statistics import Calibration
 from kinseek.store.encoded_records import EncodedRecords
 
 Step: TypeAlias = Callable[["Pipeline", QueryBatch, Found, StageTimer], Found]
-_MOST_BATCH_PAIRS, _BYTES_PER_PAIR = 1 << 21, 500
+_MOST_BATCH_PAIRS = 1 << 21
 _AMPLE_BYTES_PER_THREAD = 1 << 30
 
 
@@ -209,7 +209,7 @@ class Pipeline:
     @property
     def batch_residues(self) -> int:
         """Return the number of residues, counted in query segments, that the prefilter likes to get at once."""
-        return self.candidates.batch_residues(self.prefilter)
+        return self.candidates.batch_residues(self.prefilter, self.context, self._batch_bytes)
 
     def batch_record_residues(self, query_fields: Sequence[str]) -> int:
         """Return the number of residues, counted in query records, that make a batch.
@@ -221,10 +221,14 @@ class Pipeline:
         return self.batch_residues * (3 if translated and ample and not self.needs_all_memory else 1)
 
     @property
+    def _batch_bytes(self) -> int:
+        return self.memory.limit // (1 if self.needs_all_memory else self.context.workers.threads + 1)
+
+    @property
     def _batch_pairs(self) -> int:
         """Return the number of candidates that fit the memory of one batch."""
-        pairs = self.memory.limit // _BYTES_PER_PAIR
-        return pairs if self.needs_all_memory else min(_MOST_BATCH_PAIRS, pairs // (self.context.workers.threads + 1))
+        pairs = self._batch_bytes // BYTES_PER_PAIR
+        return pairs if self.needs_all_memory else min(_MOST_BATCH_PAIRS, pairs)
 
     @property
     def batch_records(self) -> int:

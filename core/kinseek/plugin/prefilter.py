@@ -30,6 +30,8 @@ class Prefilter(Plugin):
     kind = "prefilter"
     batch_residues: ClassVar[int] = 8192
     """`select` works best with about this many query residues at once."""
+    seed_bytes: ClassVar[int] = 0
+    """While `select` runs, a close candidate's seeds take this much for each query residue. It bounds the batches."""
     longest_query: ClassVar[int] = 250_000
     """A query segment with more residues than this is refused."""
     exhaustive: ClassVar[bool] = False

@@ -31,6 +31,7 @@ class WordPrefilter(ScoreRanked):
     name = "words"
     priority = 5
     batch_residues = 1 << 20
+    seed_bytes = 8
     longest_query = 1 << 31
     options = (SENSITIVITY, KMER_LENGTH, WORD_SIZE)
     sensitivity: float

@@ -25,9 +25,8 @@ class PrefilterWrapper(Prefilter):
 
     def __init__(self, inner: Prefilter) -> None:
         self.inner = inner
-        vars(self).update(
-            {name: getattr(inner, name) for name in ("name", "batch_residues", "longest_query", "exhaustive")}
-        )
+        shared = "name", "batch_residues", "seed_bytes", "longest_query", "exhaustive"
+        vars(self).update({name: getattr(inner, name) for name in shared})
 
     def shard_residues(self, context: SearchContext, memory: int) -> int | None:
         return self.inner.shard_residues(context, memory)

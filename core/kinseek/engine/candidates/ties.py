@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kinseek.engine.candidates.base import Round
+from kinseek.engine.candidates.base import BYTES_PER_PAIR, HIT_TO_PAIR_BYTES, Round
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Pairs, offsets_of
+from kinseek.plugin import CODE_BITS, Pairs, offsets_of, split_by_size
 
 GROWTH = 4
 """A list of candidates that ends in a tie is fetched again, this many times longer."""
@@ -77,9 +77,11 @@ class TieSearch:
         if length >= len(context.targets):
             return
         continuing = np.flatnonzero(goes_on & (unbeatable < context.max_seqs))
-        size = max(1, self.pairs_at_once // min(GROWTH * length, len(context.targets)))
-        for start in range(0, len(continuing), size):
-            longer = self.select(continuing[start : start + size], GROWTH * length)
+        seed_bytes = self.search.prefilter.seed_bytes * self.search.profiles.lengths[continuing]
+        pair_bytes = HIT_TO_PAIR_BYTES * BYTES_PER_PAIR
+        list_bytes = min(GROWTH * length, len(context.targets)) * (pair_bytes + seed_bytes)
+        for queries in split_by_size(continuing, list_bytes, self.pairs_at_once * pair_bytes // 2):
+            longer = self.select(queries, GROWTH * length)
             yield from self._align_ties(longer, length, GROWTH * length, unbeatable)
 
     def _count_unbeatable(self, pairs: Pairs, table: Table, queries: Array) -> Array:

@@ -1,11 +1,12 @@
-"""A hit of an HMM counts for at least what it holds beside a biased stretch, such as a coiled coil.
+"""A hit of an HMM counts for at least what its pair shares beside a biased stretch, such as a coiled coil.
 
 Two coiled coils score more than a shared domain. So the best alignment runs on through them, or leaves the domain for
-them, and the corrections for bias then cost it more than it has. Such pairs are aligned a second time, with the biased
+them, and the corrections for bias then cost it more than it has. Such pairs are aligned again, with the biased
 stretches discounted.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,11 @@ from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, SearchContext, offsets_of
 from kinseek.scoring import biased_stretches
 from kinseek.scoring.hmm_profiles import HmmProfiles
+
+LOST_NATS = 5
+"""A hit with this much less evidence than its raw score promised may have won over a better one by its bias."""
+RETRY_NATS = 3
+"""An alignment that is sought in its place pays this much, as such a pair has many biased alignments to choose from."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,48 +35,55 @@ class UnbiasedParts:
     may_move: bool
     """If this is true, a pair's only hit may give way to a better one that lies elsewhere."""
 
-    def credited(self, found: Alignments, nats: Array) -> tuple[Alignments, Array]:
-        """Return the hits and their evidence, each with that of its second alignment if that has more.
+    @cached_property
+    def _is_biased(self) -> Array:
+        return biased_stretches.biased_positions(self.profiles)
+
+    @cached_property
+    def _discounted(self) -> HmmProfiles:
+        return biased_stretches.discounted(self.profiles, self._is_biased, self.context.tracks[0])
+
+    def credited(self, found: Alignments, nats: Array, promised_nats: Array) -> tuple[Alignments, Array]:
+        """Return the hits and their evidence, each with that of a second alignment if that has more."""
+        queries, boxes = self.pairs.queries[found.pairs], found.boxes
+        whole = np.zeros_like(boxes)
+        whole[:, 1] = self.profiles.lengths[queries]
+        whole[:, 3] = self.context.targets.lengths[self.pairs.targets[found.pairs]]
+        can_move = self.may_move & (np.bincount(found.pairs)[found.pairs] == 1)
+        biased_before = offsets_of(self._is_biased)[self.profiles.offsets[queries, None] + boxes[:, :2]]
+        has_bias = biased_before[:, 1] > biased_before[:, 0]
+        found, nats = self._better(found, nats, has_bias, np.where(can_move[:, None], whole, boxes))
+        # A bias that was not found, or that wins again, is avoided by keeping to the rest of the query.
+        has_lost = can_move & (nats < promised_nats - LOST_NATS)
+        before, after = whole.copy(), whole.copy()
+        before[:, 1], after[:, 0] = boxes[:, 0], boxes[:, 1]
+        for limits in (before, after):
+            found, nats = self._better(found, nats, has_lost & (limits[:, 1] > limits[:, 0]), limits, RETRY_NATS)
+        return found, nats
+
+    def _better(
+        self, found: Alignments, nats: Array, chosen: Array, limits: Array, cost: float = 0
+    ) -> tuple[Alignments, Array]:
+        """Align the chosen hits again within their limits, and return as `credited` does.
 
         A hit that holds its second alignment stays as it is, since relatives share their coiled coils too.
         """
-        rows, second, second_nats = self._second_alignments(found)
-        is_better = second_nats > nats[rows]
-        if not is_better.any():
+        if not len(rows := np.flatnonzero(chosen)):
             return found, nats
-        nats = nats.copy()
-        nats[rows[is_better]] = second_nats[is_better]
-        moved = np.flatnonzero(is_better & ~_holds_middle(found.boxes[rows], second.boxes))
-        chosen = np.arange(len(found))
-        chosen[rows[moved]] = len(found) + moved
-        return Alignments.join([found, second]).take(chosen), nats
-
-    def _second_alignments(self, found: Alignments) -> tuple[Array, Alignments, Array]:
-        """Return the rows of the hits that have a second alignment, those alignments, and their evidence."""
-        context = self.context
-        queries = self.pairs.queries[found.pairs]
-        is_biased = biased_stretches.biased_positions(self.profiles)
-        biased_before = offsets_of(is_biased)[self.profiles.offsets[queries, None] + found.boxes[:, :2]]
-        rows = np.flatnonzero(biased_before[:, 1] > biased_before[:, 0])
-        if not len(rows):
-            return rows, found.take(rows), np.zeros(0)
-        profiles = biased_stretches.discounted(self.profiles, is_biased, context.tracks[0])
-        own_pairs = found.pairs[rows]
-        pairs = self.pairs.take(own_pairs)
-        limits = found.boxes[rows]
-        if self.may_move:
-            is_only_hit = np.bincount(found.pairs)[own_pairs] == 1
-            limits[is_only_hit, ::2] = 0
-            limits[is_only_hit, 1] = profiles.lengths[pairs.queries[is_only_hit]]
-            limits[is_only_hit, 3] = context.targets.lengths[pairs.targets[is_only_hit]]
-        second = context.align_within(profiles, pairs, limits, self.min_scores[own_pairs])
-        rows = rows[second.pairs]
-        if not len(rows):
-            return rows, second, np.zeros(0)
+        context, own = self.context, found.pairs[rows]
+        second = context.align_within(self._discounted, self.pairs.take(own), limits[rows], self.min_scores[own])
+        if not len(rows := rows[second.pairs]):
+            return found, nats
         second = replace(second, pairs=found.pairs[rows])
         further = rescoring.further_alignments(found)[rows]
-        nats = rescoring.forward_evidence(profiles, self.pairs, second, further, context, self.one_per_pair)
-        return rows, second, nats
+        evidence = rescoring.forward_evidence(self._discounted, self.pairs, second, further, context, self.one_per_pair)
+        evidence -= cost
+        moved = np.flatnonzero((evidence > nats[rows]) & ~_holds_middle(found.boxes[rows], second.boxes))
+        reported = np.arange(len(found))
+        reported[rows[moved]] = len(found) + moved
+        nats = nats.copy()
+        nats[rows] = np.maximum(nats[rows], evidence)
+        return Alignments.join([found, second]).take(reported), nats
 
 
 def _holds_middle(outer: Array, inner: Array) -> Array:
