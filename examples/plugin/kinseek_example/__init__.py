@@ -1,8 +1,16 @@
 """One kinseek plugin of each kind."""
 
-from kinseek.plugin import Aligner, Alphabet, Backend, Output, Prefilter, ProfileModel, Reader, hookimpl
+from kinseek.plugin import Aligner, Alphabet, Backend, Output, Prefilter, Preset, ProfileModel, Reader, hookimpl
 from kinseek_example.angles import AngleAlphabet, ThreeTrackAlphabet
-from kinseek_example.parts import BedOutput, CountingBackend, LengthPrefilter, LoopModel, TableReader, TrimmingAligner
+from kinseek_example.parts import (
+    BedOutput,
+    CountingBackend,
+    LengthPrefilter,
+    LoopModel,
+    TableReader,
+    TrimmingAligner,
+    WholeProteins,
+)
 
 
 @hookimpl
@@ -38,3 +46,8 @@ def register_backends() -> list[type[Backend]]:
 @hookimpl
 def register_outputs() -> list[type[Output]]:
     return [BedOutput]
+
+
+@hookimpl
+def register_presets() -> list[type[Preset]]:
+    return [WholeProteins]

@@ -1,9 +1,9 @@
-"""A reader, a profile model, a prefilter, an aligner, a backend and an output: each as small as can be of use."""
+"""A reader, a profile model, a prefilter, an aligner, a backend, an output and a preset: each as small as can be of use."""
 
 import logging
 import re
-from collections.abc import Iterator, Sequence
-from typing import BinaryIO
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, BinaryIO, ClassVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from kinseek.plugin import (
     Output,
     Pairs,
     Prefilter,
+    Preset,
     ProfileModel,
     Profiles,
     Reader,
@@ -138,3 +139,10 @@ class BedOutput(Output):
             strand = "+" if (qframe < 0) == (tframe < 0) else "-"
             place = f"{target}\t{min(start, end) - 1}\t{max(start, end)}"
             stream.write(f"{place}\t{query}\t{min(bits, 1000):.0f}\t{strand}\n".encode())
+
+
+class WholeProteins(Preset):
+    """For relatives of about the query's length."""
+
+    name = "whole"
+    values: ClassVar[Mapping[str, Any]] = {"prefilter": LengthPrefilter.name, "length_ratio": 0.9, "coverage": 0.8}

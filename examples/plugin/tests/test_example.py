@@ -32,3 +32,8 @@ def test_the_parts_work_together_by_name(tmp_path):
         stream, format="bed"
     )
     assert [line.split()[:4] for line in stream.getvalue().splitlines()] == [[b"whole", b"5", b"45", b"q"]]
+
+
+def test_the_preset_leaves_out_a_fragment():
+    (result,) = kinseek.search({"q": PROTEIN}, {"whole": PROTEIN, "half": PROTEIN[20:]}, preset="whole")
+    assert [hit.target for hit in result.hits] == ["whole"]
