@@ -209,7 +209,12 @@ class Pipeline:
     @property
     def batch_residues(self) -> int:
         """Return the number of residues, counted in query segments, that the prefilter likes to get at once."""
-        return self.candidates.batch_residues(self.prefilter, self.context, self._batch_bytes)
+        wanted = self.candidates.batch_residues(self.prefilter)
+        seed_bytes = self.prefilter.seed_bytes * min(len(self.context.targets), 2 * self.context.max_seqs)
+        # Few jobs have so many close candidates, and smaller batches slow all, so only the user's limit is planned for.
+        if seed_bytes and self.settings.split_memory_limit:
+            return max(1, min(wanted, self._batch_bytes // seed_bytes))
+        return wanted
 
     def batch_record_residues(self, query_fields: Sequence[str]) -> int:
         """Return the number of residues, counted in query records, that make a batch.

@@ -1,4 +1,4 @@
-"""A reader, a profile model, a prefilter, an aligner, a backend, an output and a preset: each as small as can be of use."""
+"""A plugin of each kind but the alphabet, each as small as can be of use."""
 
 import logging
 import re

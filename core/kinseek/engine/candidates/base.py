@@ -83,10 +83,9 @@ class Candidates(ABC):
         """Return the candidates of a search the other way round, in which this batch of queries is the targets."""
         return self
 
-    def batch_residues(self, prefilter: Prefilter, context: SearchContext, memory: int) -> int:
-        """Return how many residues of query segments make a good batch, for this many bytes."""
-        seed_bytes = prefilter.seed_bytes * min(len(context.targets), 2 * context.max_seqs)
-        return max(1, min(prefilter.batch_residues, memory // max(1, seed_bytes)))
+    def batch_residues(self, prefilter: Prefilter) -> int:
+        """Return how many residues of query segments make a good batch."""
+        return prefilter.batch_residues
 
     def pairs_per_query(self, prefilter: Prefilter, context: SearchContext) -> int:
         """Return the memory that a query needs, counted in candidates."""

@@ -70,7 +70,7 @@ class ListedPairs(Candidates):
 
         return replace(self, targets_of=queries_of)
 
-    def batch_residues(self, prefilter: Prefilter, context: SearchContext, memory: int) -> int:
+    def batch_residues(self, prefilter: Prefilter) -> int:
         return BATCH_RESIDUES
 
     def pairs_per_query(self, prefilter: Prefilter, context: SearchContext) -> int:
