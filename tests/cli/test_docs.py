@@ -22,6 +22,18 @@ def test_snippets_run(page, tmp_path):
     assert process.returncode == 0, process.stderr
 
 
+def test_the_readme_shows_the_real_output_of_its_first_search():
+    shown = re.search(r"(?s)\n\n```\n(.*?)```", (ROOT / "README.md").read_text())[1]
+    assert run("search", QUERIES, TARGETS, check=True).stdout.decode().startswith(shown)
+
+
+def test_blasts_flags_are_translated_into_flags_that_exist():
+    section = re.search(r"(?s)## BLAST\n(.*?)\n## ", (ROOT / "docs/migrating.md").read_text())[1]
+    flag = r"--[a-z-]+"
+    named = set(re.findall(f"[` ]({flag})", section))
+    assert named and named <= set(re.findall(flag, run("search", "--help").stdout.decode()))
+
+
 def test_every_column_is_documented():
     documented = set(re.findall(r"`(\w+)`", "".join(page.read_text() for page in PAGES)))
     assert column_names() <= documented
