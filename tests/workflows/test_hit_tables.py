@@ -119,3 +119,41 @@ def test_a_taxid_with_grouped_digits_is_not_taken_for_a_smaller_one(taxid):
     (block,) = rows.read_rows(ByteSource("map", io.BytesIO(f"a\t{taxid}\n".encode()).read), ord("\t"), 2)
     with pytest.raises(kinseek.InputError, match="must be a taxid"):
         block.optional_integers(1, "a taxid")
+
+
+def filtered(write, text):
+    kinseek.filter_hits(write("hits.csv", text), output := io.BytesIO(), evalue=1e-3)
+    return output.getvalue().decode()
+
+
+def test_a_hit_whose_id_starts_with_a_hash_is_no_comment(write):
+    header, good = "query,target,evalue\n", "#NAME?,a,1e-50\n#7,b,1e-9\n"
+    assert filtered(write, f"{header}#note, and more\n{good}# 1,2,0\n#N/A,c,5\n#{header}") == header + good
+    usual = "#7\tt\t0.9\t50\t5\t0\t1\t50\t1\t50\t1e-9\t90\n"
+    assert filtered(write, f"# BLASTP\n{usual}") == usual
+    with pytest.raises(kinseek.InputError, match="line 2: column 3 is '#N/A'"):
+        filtered(write, f"{header}#N/A,a,#N/A\n")
+
+
+@pytest.mark.parametrize("block_bytes", [8, 1000])
+@pytest.mark.parametrize("separator", ",;\t")
+def test_a_quoted_note_may_have_line_breaks(write, monkeypatch, block_bytes, separator):
+    monkeypatch.setattr(rows, "BLOCK_BYTES", block_bytes)
+    good = 'query|target|note|evalue\nq|a|"good, ""x""\n\n#see paper"|1e-50\n'.replace("|", separator)
+    bad = 'q|b|"two\nlines"|1\n'.replace("|", separator)
+    assert filtered(write, good + bad) == good
+    with pytest.raises(kinseek.InputError, match="line 7: column 4 is 'x'"):
+        filtered(write, good + bad + "q|c||x\n".replace("|", separator))
+
+
+def test_stray_quotes_join_no_hits(write):
+    text = 'query\ttarget\tevalue\ttitle\nq\ta\t1\t"open\nq\tb\t0\tclosed"\n'
+    assert filtered(write, text) == 'query\ttarget\tevalue\ttitle\nq\tb\t0\tclosed"\n'
+
+
+@pytest.mark.parametrize(("title", "first"), [("V{}", 1), ('"V{}"', 1), ("X{}", 1), ("Column{}", 1), ("{}", 0)])
+@pytest.mark.parametrize(("corner", "row_name"), [("", ""), (",", "1,"), ("", '"1",')])
+def test_numbered_titles_stand_for_the_usual_columns(write, title, first, corner, row_name):
+    header = corner + ",".join(map(title.format, range(first, first + 12))) + "\n"
+    good, bad = (f"{row_name}q,t,0.9,50,5,0,1,50,1,50,{evalue},90\n" for evalue in (1e-9, 1))
+    assert filtered(write, header + good + bad) == header + good

@@ -11,7 +11,7 @@ import numpy as np
 
 from kinseek.base.byte_sources import ByteSource
 from kinseek.base.errors import InputError
-from kinseek.base.lines import count_lines, numbered_blocks
+from kinseek.base.lines import LONGEST_LINE, count_lines, numbered_blocks
 from kinseek.io.spans import Spans
 from kinseek.jit import Array, kernel
 
@@ -25,6 +25,8 @@ _TENTH_OF_LARGEST = (1 << 63) // 10
 _SAMPLE_LINES = 50
 MISSING = {b"", b"na", b"n/a", b"#n/a", b"<na>", b"nan", b"none", b"null", b"-", b"\\n"}
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*)?([eE][-+]?\d+)?")
+_ROW = re.compile(rb'(?:(?<![^\n\t,;])"(?:[^"\t]++|"")*+"(?![^\n\t,;])|[^\n"]++|")++')
+"""A quoted cell may have line breaks. It has no tab, so that stray quotes cannot join the rows of a program's table."""
 _THOUSANDS = re.compile(rb"[1-9]\d{0,2}[.,]000")
 
 
@@ -140,9 +142,12 @@ def _has_row_names(rows: list[list[str]], titles: int, separator: str) -> bool:
 
 def layout_of(source: ByteSource, is_header: Callable[[list[str]], bool] = lambda _: False) -> Layout:
     """Find the separator and the header. That is the first line whose names `is_header` accepts, behind a # or not."""
-    text = source.peek().decode(errors="replace").replace("\0", "")
-    numbered = [(number, line) for number, line in enumerate(re.split(r"\r\n?|\n", text), 1) if line.strip()]
+    head = _with_rows_on_one_line(re.sub(rb"\r\n?", b"\n", source.peek()))
+    text = head.decode(errors="replace").replace("\0", "").replace("\r", " ")
+    numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
     data = [(number, line) for number, line in numbered if not line.startswith("#")][:_SAMPLE_LINES]
+    # All ids may start with # too.
+    data = data or [(number, line) for number, line in numbered if re.match(r"#[^\s#]", line)][:_SAMPLE_LINES]
     separator = _separator([line for _, line in data])
     rows = [(number, row) for number, line in data if any(row := _fields(line, separator))]
     for number, line in numbered[:_SAMPLE_LINES]:
@@ -162,9 +167,15 @@ def read_rows(
     """Yield the first `columns` fields of each line from `first_line` on, in blocks.
 
     With `comments`, lines that start with # are left out. With `quotes`, a field may be in quotes, as R and
-    spreadsheets write it.
+    spreadsheets write it. Line breaks within them become carriage returns.
     """
-    for line, block in numbered_blocks(source, BLOCK_BYTES):
+    blocks = numbered_blocks(source, BLOCK_BYTES)
+    for line, block in blocks:
+        if quotes and _QUOTE in block:
+            # A block may end within a cell.
+            while block.count(_QUOTE) % 2 and len(block) < LONGEST_LINE and (following := next(blocks, None)):
+                block += following[1]
+            block = _with_rows_on_one_line(block)
         text = block if block.isascii() else _as_utf8(block)
         if (nul := text.find(0)) >= 0:
             raise InputError(
@@ -176,6 +187,15 @@ def read_rows(
             if (skipped := np.searchsorted(lines[:filled], first_line - line)) < filled:
                 yield Rows(source.name, data, lines[skipped:filled] + line, bounds[skipped:filled])
             line += count
+
+
+def _with_rows_on_one_line(text: bytes) -> bytes:
+    """Turn the line feeds within quoted cells into carriage returns. Blank lines keep the numbers of later lines."""
+    data = np.frombuffer(text, np.uint8)
+    quotes_before = np.searchsorted(np.flatnonzero(data == _QUOTE), np.flatnonzero(data == _NEWLINE))
+    if not (quotes_before % 2).any():
+        return text
+    return _ROW.sub(lambda row: row[0].replace(b"\n", b"\r") + b"\n" * row[0].count(b"\n"), text)
 
 
 def _parts(text: bytes, most_lines: int) -> Iterator[tuple[Array, int]]:

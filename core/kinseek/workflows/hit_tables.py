@@ -60,6 +60,9 @@ _COLUMNS_OF_THRESHOLD = {
     "min_seq_id": ("fident", "pident", "nident", "alnlen"),
     "min_aln_len": ("alnlen",),
 }
+_NUMBERED_TITLES = {"v": 1, "x": 1, "column": 1, "": 0}
+"""R, readr, Excel and pandas give a table without a header such titles: a word, and numbers from this one on."""
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[?!])")
 _LARGEST_SHARE = 1.5
 """A share can pass 1 a little, as the coverage of a translated query does."""
 
@@ -86,12 +89,26 @@ class HitTableFile:
         width = len(layout.titles or ()) or min(map(len, whole_rows), default=0)
         may_split_numbers = width and layout.separator in (ord(","), BLANKS) and len(self.columns) > 2
         columns = max(len(self.columns), width + 1) if may_split_numbers else len(self.columns)
-        for rows in read_rows(self._source, layout.separator, columns, first_line=layout.first_line):
+        for rows in read_rows(self._source, layout.separator, columns, comments=False, first_line=layout.first_line):
+            if not len(rows := self._without_comments(rows)):
+                continue
             for side in self.id_columns:
                 rows.require(~rows.column(side).equal_to(""), side, "an id")
             if may_split_numbers:
                 _refuse_split_numbers(rows, width)
             yield rows
+
+    def _without_comments(self, rows: Rows) -> Rows:
+        """Leave out the lines that start with #, but for hits whose id does, as Excel's #NAME? and #N/A do."""
+        starts = rows.bounds[:, 0, 0]
+        is_comment = (rows.data[starts] == ord("#")) & (rows.data[starts - 1] == ord("\n"))
+        if not is_comment.any():
+            return rows
+        numeric = [index for index, name in enumerate(self.columns) if name in _KINDS]
+        for row in np.flatnonzero(is_comment & (rows.data[starts + is_comment] > ord(" "))).tolist():
+            has_numbers = numeric and all(re.match(r"[-+.,]?\d", rows.text(row, index)) for index in numeric)
+            is_comment[row] = not (has_numbers or _SPREADSHEET_ERROR.fullmatch(rows.text(row, 0)))
+        return rows.take(~is_comment)
 
     def numbers(self, rows: Rows, needed: Collection[str] = tuple(_KINDS)) -> dict[str, Array]:
         """Return those of the `needed` columns that the table has, by kinseek's names. Percentages become shares."""
@@ -137,7 +154,17 @@ class HitTableFile:
 
 def _is_header(titles: list[str]) -> bool:
     """Return whether these words name the ids' columns, and are no hit between records called query and target."""
-    return {"query", "target"} <= set(map(_COLUMN_OF_TITLE.get, titles)) and not any(map(is_number, titles[2:3]))
+    names_ids = {"query", "target"} <= set(map(_COLUMN_OF_TITLE.get, titles))
+    return (names_ids and not any(map(is_number, titles[2:3]))) or _are_numbered(titles)
+
+
+def _are_numbered(titles: list[str]) -> bool:
+    """Return whether the titles just count the columns. Fewer than four such words may be a hit."""
+    names = list(filter(None, titles))
+    return len(names) > 3 and any(
+        all(name == f"{word}{number}" for number, name in enumerate(names, first))
+        for word, first in _NUMBERED_TITLES.items()
+    )
 
 
 def _refuse_split_numbers(rows: Rows, width: int) -> None:
@@ -153,10 +180,12 @@ def _refuse_split_numbers(rows: Rows, width: int) -> None:
 
 def _hit_columns(layout: Layout) -> list[str]:
     """Return kinseek's name for each column, or "" for one that is not needed."""
-    if layout.titles:
+    if layout.titles and not _are_numbered(layout.titles):
         return [_COLUMN_OF_TITLE.get(title, "") for title in layout.titles]
-    usual, count = _DEFAULT_COLUMNS.split(","), len(layout.sample[0]) if layout.sample else 0
-    return usual if count >= len(usual) else ["query", "target", *["bits"] * (count == 3)]
+    row_names = [""] if layout.titles and not layout.titles[0] else []
+    usual = _DEFAULT_COLUMNS.split(",")
+    count = len(layout.sample[0]) - len(row_names) if layout.sample else 0
+    return row_names + (usual if count >= len(usual) else ["query", "target", *["bits"] * (count == 3)])
 
 
 def _shares(known: Mapping[str, Array], name: str) -> Array | None:
@@ -227,7 +256,8 @@ def read_pairs(path: str) -> Iterator[tuple[str, str]]:
 
 def _lines_of(rows: Rows) -> list[bytes]:
     ends = np.flatnonzero(rows.data == ord("\n")) + 1
-    places, text = np.searchsorted(ends, rows.bounds[:, 0, 0], "right"), rows.data.tobytes()
+    places = np.searchsorted(ends, rows.bounds[:, 0, 0], "right")
+    text = rows.data.tobytes().replace(b"\r", b"\n")
     return [text[start:stop] for start, stop in zip(np.append(0, ends)[places], ends[places], strict=True)]
 
 
