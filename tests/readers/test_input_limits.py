@@ -6,6 +6,7 @@ import io
 import re
 import struct
 import tarfile
+import tracemalloc
 import zipfile
 from itertools import cycle
 
@@ -19,12 +20,12 @@ from hypothesis import strategies as st
 import kinseek
 from helpers import ROOT, STRUCTURES, TARGETS, fasta_text, random_dna, run
 from kinseek.api.inputs import open_input
-from kinseek.base import lines
+from kinseek.base import byte_sources, lines
 from kinseek.base.byte_sources import ByteSource
 from kinseek.config.settings import SearchSettings
 from kinseek.io import files, rows
 from kinseek.plugin import Records, Workers, numbered_blocks
-from kinseek_alphabets.readers import csv_rows, entry_reader, hmmer, pir, sam
+from kinseek_alphabets.readers import csv_rows, entry_reader, fastx, hmmer, pir, sam
 from large_inputs import MB, expanding, outcome_and_peak
 
 FASTA, RECORDS = b">q\nMKVLEWQPHF\n", {"q": "MKVLEWQPHF"}
@@ -312,3 +313,68 @@ def test_a_missing_end_marker_is_noticed_in_a_pipe_and_in_other_files(write, cap
     )
     assert len(list(kinseek.Profile.read(write("cut.a3m.gz", bgzipped(FASTA)[0])))) == 1
     assert "cut.a3m.gz: is a file without the end marker" in caplog.text
+
+
+@pytest.mark.parametrize("zeros", [1, 300_000])
+def test_zeros_do_not_hide_a_missing_end_marker(write, caplog, zeros):
+    blocks, marker = bgzipped(FASTA)
+    assert read(write("whole.fa.gz", blocks + marker + bytes(zeros))) == RECORDS
+    assert not caplog.text
+    assert read(write("cut.fa.gz", blocks + bytes(zeros))) == RECORDS
+    assert "without the end marker" in caplog.text
+
+
+@settings(max_examples=400)
+@given(
+    st.lists(
+        st.sampled_from(["ACGTacgt", "MKVLEWQP" * 4, "*", "*" * 30, "\n", "\r\n", "\r", " 1", "\u00a0"])
+        | st.sampled_from(["\n>b t\n", "\n; a note\n", "K#L", " # note\n", "%"]),
+        max_size=40,
+    ),
+    st.integers(16, 60),
+    st.integers(4, 16),
+)
+def test_long_records_are_the_same_when_their_text_is_dropped(pieces, chunk, tail):
+    def outcome():
+        try:
+            records = Records.join(list(fastx.FastaReader().read(source_of(content))))
+        except kinseek.InputError as error:
+            return str(error)
+        return records.headers.raw(), records.letters().raw()
+
+    content = ("; first\n>a title \n" + "".join(pieces)).encode()
+    whole = outcome()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(fastx, "CHUNK_BYTES", chunk)
+        patch.setattr(fastx, "_TAIL_BYTES", tail)
+        assert outcome() == whole
+
+
+@pytest.mark.parametrize("line", [b"ACGT" * 15 + b"\n", b"ACGT" * 15], ids=["wrapped", "unwrapped"])
+@pytest.mark.parametrize("excess", [60, 9 * MB])
+def test_a_record_over_the_limit_is_refused_at_about_a_byte_a_base(monkeypatch, line, excess):
+    limit = 6 * MB
+    monkeypatch.setattr(byte_sources, "LONGEST_RECORD", limit)
+    monkeypatch.setattr(fastx, "CHUNK_BYTES", 1 << 17)
+    assert list(fastx.FastaReader().read(source_of(FASTA)))  # This loads the kernel.
+    source = source_of(b">chr\n" + line * ((limit + excess) // 60))
+    tracemalloc.start()
+    try:
+        with pytest.raises(kinseek.InputError, match=f"record chr: has more residues than the limit of {limit:,}"):
+            list(fastx.FastaReader().read(source))
+        assert tracemalloc.get_traced_memory()[1] < 1.5 * limit
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (b'id,sequence\n"a,MKV\nb,MKVLA\n', "a quote is never closed, in the cell that starts 'a,MKV"),
+        (b'id,sequence,note\na,MKV,"good\nb,MKVLA,bad\n', "a quote is never closed, in the cell that starts 'good"),
+        (b"id;sequence\na;MKVLEW:ccd|ATP\n", "line 2 has 'MKVLEW:ccd.ATP' for a sequence, and ':' is not a residue"),
+    ],
+)
+def test_a_table_s_fault_is_named(write, table, message):
+    with pytest.raises(kinseek.InputError, match=message):
+        read(write("in.csv", table))

@@ -13,6 +13,8 @@ from kinseek.jit import Array, kernel, simd
 from kinseek.plugin import LONGEST_LINE, Reader, Records, Source, Texts
 
 CHUNK_BYTES = 1 << 21
+_TAIL_BYTES = 1 << 16
+"""This much of a long record's text is parsed again with the next chunk, as a # is read by the line before it."""
 _VECTOR_BYTES = 32
 _A, _Z = b"AZ"
 LONGEST_HEADER = LONGEST_LINE
@@ -46,8 +48,8 @@ class _Parsed(NamedTuple):
     headers: Array
     header_offsets: Array
     outcome: Array
-    """This has five numbers: the state, the bytes that complete records took, the lines among them, the position of any
-    fault, and the number of letters in an incomplete last record.
+    """This has six numbers: the state, the bytes that complete records took, the lines among them, and the position of
+    any fault or else the end of an incomplete last record's header; then that record's letters and lines so far.
     """
 
 
@@ -72,6 +74,7 @@ class _FastxReader(Reader):
 
     def read(self, source: Source) -> Iterator[Records]:
         rest, line, last = b"", 1, False
+        earlier = bytearray()  # These are the first letters of a long record, whose text `rest` no longer has.
         while not last:
             # Doubling keeps a record that spans many chunks linear in time.
             wanted = max(CHUNK_BYTES, len(rest))
@@ -83,23 +86,27 @@ class _FastxReader(Reader):
                 np.zeros(most, np.int64),
                 np.empty(len(text), np.uint8),
                 np.zeros(most, np.int64),
-                np.zeros(5, np.int64),
+                np.zeros(6, np.int64),
             )
             count = _parse(
                 np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed, simd.Shape(1, _VECTOR_BYTES)
             )
-            state, used, lines, fault, pending = parsed.outcome.tolist()
+            state, used, lines, place, pending_letters, pending_lines = parsed.outcome.tolist()
             if state != OK:
-                raise InputError(_error_message(source.name, text[used:], line + lines, state, fault - used))
+                raise InputError(_error_message(source.name, text[used:], line + lines, state, place - used))
             rest, line = text[used:], line + lines
-            if len(rest) > CHUNK_BYTES and not last:
-                _check_limits(source, rest, line, parsed.letters[parsed.offsets[count] :][:pending])
             if count:
-                headers = Texts(
-                    parsed.headers[: parsed.header_offsets[count]].copy(), parsed.header_offsets[: count + 1]
-                )
-                letters = parsed.letters[: parsed.offsets[count]]
-                yield Records(_as_utf8(headers), parsed.offsets[: count + 1], {"sequence": letters})
+                yield _records(source, parsed, count, earlier)
+                earlier = bytearray()
+            if len(rest) <= CHUNK_BYTES or last:
+                continue
+            letters = parsed.letters[parsed.offsets[count] :][:pending_letters]
+            tail = self.meanings[np.frombuffer(rest[-_TAIL_BYTES:], np.uint8)]
+            if self.mark == GREATER and len(rest) < 4 * len(letters) and _stands_alone(tail, rest):
+                earlier += letters[: len(letters) - np.count_nonzero(tail > QUALITY)].data
+                rest = text[used:place] + b"\n" + rest[-_TAIL_BYTES:]
+                line += pending_lines - _count_lines(rest)
+            _check_limits(source, rest, line, max(np.frombuffer(earlier, np.uint8), letters, key=len))
 
 
 class FastaReader(_FastxReader):
@@ -116,6 +123,32 @@ class FastqReader(_FastxReader):
     name = "fastq"
     mark = AT
     meanings = _meanings({b"+": QUALITY, b";#": COMMENT, b".": ord("N")})
+
+
+def _records(source: Source, parsed: _Parsed, count: int, earlier: bytearray) -> Records:
+    """Return the complete records, of which the first starts with the `earlier` letters."""
+    header_offsets, offsets = parsed.header_offsets[: count + 1], parsed.offsets[: count + 1].copy()
+    headers = Texts(parsed.headers[: header_offsets[-1]].copy(), header_offsets)
+    letters = parsed.letters[: offsets[-1]]
+    if earlier:
+        while not offsets[1] and earlier.endswith(b"*"):
+            earlier.pop()
+        offsets[1:] += len(earlier)
+        earlier += letters.data
+        letters = np.frombuffer(earlier, np.uint8)
+        source.check_length(headers.first_words()[0], letters[: offsets[1]])
+    return Records(_as_utf8(headers), offsets, {"sequence": letters})
+
+
+def _stands_alone(tail: Array, text: bytes) -> bool:
+    """Return whether the text's last bytes, which have these meanings, are residues without the text before them."""
+    line_start = max(text.rfind(end, 0, -len(tail)) for end in b"\r\n") + 1
+    has_marks = any(text.find(mark, line_start) >= 0 for mark in b">;#")
+    return not has_marks and INVALID not in tail
+
+
+def _count_lines(text: bytes) -> int:
+    return len(re.findall(rb"\r\n?|\n", text))
 
 
 def _check_limits(source: Source, text: bytes, line: int, letters: Array) -> None:
@@ -146,7 +179,7 @@ def _as_utf8(headers: Texts) -> Texts:
 
 def _error_message(name: str, text: bytes, line: int, state: int, fault: int) -> str:
     """Describe a fault at byte `fault` of `text`, which starts with the faulty record, at this line."""
-    line += len(re.findall(rb"\r\n?|\n", text[:fault]))
+    line += _count_lines(text[:fault])
     character = text[fault : fault + 4].decode(errors="replace")[:1]
     header = re.search(rb"[>@][ \t]*(\S{0,80})", text[:fault])
     record = f", record {header[1].decode(errors='replace')}" if header else ""
@@ -286,7 +319,7 @@ def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed,
                 at += 1
             state = BAD_QUALITY if missing < 0 else TRUNCATED if missing > 0 or not complete else OK
         if at >= size - 3 and not last:
-            outcome[4] = filled - first
+            outcome[3], outcome[4], outcome[5] = end, filled - first, passed
             return count
         if state != OK:
             outcome[0], outcome[3] = state, at

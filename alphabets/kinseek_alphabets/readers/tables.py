@@ -20,6 +20,9 @@ _SEQUENCE_TITLE = (
 )
 _ID_TITLES = (r"(seq|sequence)?_?id|identifier|accession|entry", r".*(id|name|accession|label)|header")
 _DESCRIPTION_TITLE = r"description|definition|product|proteinnames?|title"
+_SEQUENCE_CELL = r"[A-Za-z*?.:-]+|[A-Z][A-Z\d\s*.-]+|[a-z\s]{20,}|(?i:[acgtun\d\s]+[acgtun])"
+_LAST_LINE = "#end\n"
+"""This comment is put after a file's lines. A cell ends with it only if its quote is never closed."""
 _MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "nan", "NaN", "None", "null", "NULL", "\\N"}
 _SHORTEST_UNTITLED, _MOST_UNTITLED_COLUMNS = 15, 4
 """Without a title that says so, a column counts as sequences only if most have this length, in so narrow a table."""
@@ -48,6 +51,10 @@ def _mostly_match(pattern: str, rows: Sequence[Sequence[str]], column: int) -> b
     return 2 * sum(bool(re.fullmatch(pattern, cell)) for cell in cells) >= max(1, len(cells))
 
 
+def _unclosed_quote(row: list[str]) -> str:
+    return f"a quote is never closed, in the cell that starts {row[-1].removesuffix(_LAST_LINE)[:30]!r}"
+
+
 def _as_lines(text: bytes) -> list[str]:
     return [decoded(line) for line in with_line_feeds(text).splitlines(keepends=True)]
 
@@ -70,7 +77,22 @@ class CsvReader(EntryReader):
     def recognizes(self, head: bytes) -> bool:
         if re.search(rb"[\x00-\x08]", head) or re.match(rb"\s*(<|# STOCKHOLM|CLUSTAL|\d+ +\d+ *[\r\n])", head):
             return False
-        return self._layout(_as_lines(head)) is not None
+        lines = _as_lines(head)
+        return bool(self._layout(lines) or self._fault(lines))
+
+    def _fault(self, lines: list[str]) -> str | None:
+        """Say why a table has no layout, if its first line has a title for sequences."""
+        wanted = re.escape(_plain(self.sequence_column or "")) or _SEQUENCE_TITLE
+        for separator in _SEPARATORS.strip(" "):
+            rows = split_rows(lines, separator)
+            titles: list[str] = next(rows, [])
+            columns = [at for at, title in enumerate(titles) if re.fullmatch(wanted, _plain(title))]
+            for row in rows if columns and len(titles) > 1 else ():
+                if len(row) < len(titles) and "\n" in "".join(row[-1:]):
+                    return _unclosed_quote(row)
+                if odd := re.search(r"[^A-Za-z\s*.-]", cell := _cell(row, columns[0])):
+                    return f"line {rows.line_num} has {cell[:30]!r} for a sequence, and {odd[0]!r} is not a residue"
+        return None
 
     def _layout(self, lines: list[str]) -> _Layout | None:
         """Find the separator and the header: by the titles, or else by the look of the cells."""
@@ -114,8 +136,10 @@ class CsvReader(EntryReader):
             size += len(line[1])
         sample = b"".join(text for _, text in head)[: 2 * _SAMPLE_BYTES]
         if not (layout := self._layout(_as_lines(sample))):
-            raise NoRecordsError(f"{source.name}: has no column of sequences; name it with --sequence-column")
-        rows = numbered_rows(source, chain(head, lines), layout.separator, layout.candidates[0])
+            fault = self._fault(_as_lines(sample)) or "has no column of sequences; name it with --sequence-column"
+            raise NoRecordsError(f"{source.name}: {fault}")
+        lines = chain(head, lines, [(0, _LAST_LINE.encode())])
+        rows = numbered_rows(source, lines, layout.separator, layout.candidates[0])
         columns, joins_words = None, False
         for number, row in islice(rows, layout.first_row, None):
             if not _is_data(row, layout):
@@ -124,8 +148,8 @@ class CsvReader(EntryReader):
                 columns = self._columns(source.name, layout, row)
                 joins_words = bool(layout.titles) and _plain(_cell(layout.titles, columns[1])) != "header"
             sequences, ids, descriptions = columns
-            if sequences >= len(row) and "\n" in row[-1]:
-                raise InputError(f"{source.name}: a quote is never closed, in the cell that starts {row[-1][:30]!r}")
+            if row[-1].endswith(_LAST_LINE) or (sequences >= len(row) and "\n" in row[-1]):
+                raise InputError(f"{source.name}: {_unclosed_quote(row)}")
             name = _cell(row, ids).removeprefix(">") or (row[ids].strip() if ids is not None and ids < len(row) else "")
             if joins_words:
                 name = "_".join(name.split())
@@ -168,8 +192,7 @@ def _titled_columns(titles: list[str], below: list[list[str]], pattern: str, sep
     columns = [
         column
         for column, title in enumerate(titles)
-        if re.fullmatch(pattern, _plain(title))
-        and _mostly_match(r"[A-Za-z*?.:-]+|[A-Z][A-Z\d\s*.-]+|[a-z\s]{20,}|(?i:[acgtun\d\s]+[acgtun])", below, column)
+        if re.fullmatch(pattern, _plain(title)) and _mostly_match(_SEQUENCE_CELL, below, column)
     ]
     return [column for column in columns if _plain(titles[column]) in ("sequence", "seq")] or columns
 

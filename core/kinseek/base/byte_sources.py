@@ -178,13 +178,15 @@ class _BgzfSource(ByteSource):
 
     def _read_packed(self, size: int) -> bytes:
         data = self._packed.read(size)
-        self._tail = (self._tail + data[-_LARGEST_BGZF_BLOCK:])[-_LARGEST_BGZF_BLOCK:]
+        tail = self._tail + data
+        end = len(tail.rstrip(b"\0"))  # A crash or a broken download may leave zeros, which gzip passes over.
+        self._tail = tail[max(end - _LARGEST_BGZF_BLOCK, 0) : end + _LARGEST_BGZF_BLOCK]
         return data
 
     def _read_plain(self, size: int) -> bytes:
         data: bytes = self._plain.read(size)
         if not data:
-            if _ends_with_filled_block(self._tail):
+            if _ends_with_filled_block(self._tail.rstrip(b"\0")):
                 self.warn("missing_end_markers", "without the end marker of BAM and bgzip, and so perhaps truncated")
             self._tail = b""
         return data
@@ -196,9 +198,9 @@ class _BgzfSource(ByteSource):
 
 
 def _ends_with_filled_block(tail: bytes) -> bool:
-    """Return False if a file ends with an empty BGZF block, or with plain gzip that was joined on."""
+    """Return False if a file, less its last zeros, ends with an empty BGZF block or with plain gzip."""
     ends = (found.start() + int.from_bytes(found[1], "little") + 1 for found in _BGZF_HEADER.finditer(tail))
-    return len(tail) in ends and any(tail[-4:])  # Gzip ends with the size of its content.
+    return any(0 <= end - len(tail) < 4 for end in ends)  # A block's last four bytes are the size of its content.
 
 
 def open_source(path: str) -> ByteSource:
