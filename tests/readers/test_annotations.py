@@ -2,6 +2,7 @@
 
 import gzip
 import itertools
+import re
 import shutil
 import subprocess
 import zipfile
@@ -542,3 +543,79 @@ def test_parents_and_parts_cannot_inflate_a_small_file(from_gff, monkeypatch):
         from_gff([line(*FIRST, "Parent=" + ",".join(map(str, range(40))))], GENE)
     with pytest.raises(kinseek.InputError, match="10,000 parts"):
         from_gff([line(start, start, 0, "ID=p") for start in range(1, 10_002)], GENE)
+
+
+@both_strands
+@pytest.mark.parametrize(
+    "attributes",
+    ['Transcript "t"', 'CDS "t" ; Note "x"', "Name=t", "TCS_ID=t_CDS_{0};Parent=t_exon_{0}", "Parent=t,t-Protein;"],
+)
+@pytest.mark.parametrize("kind", ["CDS", "cds"])
+def test_older_dialects_join_their_exons(from_gff, strand, attributes, kind):
+    assert from_gff(lines(EXONS, attributes, strand, SPLICED, kind=kind), turned(strand, SPLICED)) == [("t", PROTEIN)]
+
+
+def test_genes_that_share_only_a_name_stay_apart(from_gff):
+    features = lines([FIRST, (324, 500, 0)], "Name=transposase")
+    assert from_gff(features, TWO_GENES) == [("c:1-273", PROTEIN), ("c:324-500", OTHER[:-1])]
+
+
+def test_metaeuk_s_first_codon_is_no_start(from_gff):
+    assert from_gff([line(1, 6, ".", "Parent=t_exon_0", program="MetaEuk")], "TTGAAA") == [("t", "LK")]
+
+
+def test_exons_that_nothing_joins_are_warned_of(from_gff, caplog):
+    def read(parts):
+        features = [text for name in "abc" for text in lines(parts, f"ID={name}{{}}", contig=name)]
+        return from_gff(features, dict.fromkeys("abc", SPLICED))
+
+    assert len(read(EXONS[:1])) == 3 and not caplog.text
+    assert len(read(EXONS)) == 9
+    assert "with 6 CDS that look like single exons, as at line 2, CDS a2" in caplog.text
+
+
+@pytest.mark.parametrize("form", ["folder", "zip"])
+@pytest.mark.parametrize(
+    ("endings", "read", "left_out"),
+    [
+        ("embl faa ffn fna gbff gff3 hypotheticals.faa tsv", "faa", 7),
+        ("fna gbk gff", "gbk", 2),
+        ("fna gff", "gff", 1),
+        ("fasta gff", "gff", 1),
+    ],
+)
+def test_an_annotator_s_folder_gives_each_protein_once(write, tmp_path, caplog, form, endings, read, left_out):
+    contig, features = fasta_text({"c": GENE}), [("1..273", "/gene=p")]
+    texts = {
+        **dict.fromkeys(("faa", "hypotheticals.faa"), fasta_text({"p": PROTEIN})),
+        **dict.fromkeys(("gbk", "gbff"), flat_text("genbank", GENE, features)),
+        **dict.fromkeys(("gff", "gff3"), line(*FIRST, "ID=p") + "##FASTA\n" + contig),
+        "embl": flat_text("embl", GENE, features),
+    }
+    files = {f"a.1.{ending}": texts.get(ending, contig) for ending in endings.split()}
+    path = folder_or_zip(write, tmp_path, form, {**files, "z.faa": fasta_text({"z": OTHER})})
+    assert proteins(path) == [("p", PROTEIN), ("z", OTHER)]
+    assert sum(map(int, re.findall(rf"such as a.1.{read}, and left out (\d) such as", caplog.text))) == left_out
+
+
+def test_an_unpacked_ncbi_package_is_read_in_one_form_beside_other_files(write, tmp_path, caplog):
+    files = {"protein.faa": fasta_text({"p": PROTEIN}), "x_genomic.fna": fasta_text({"c": GENE}), "a.jsonl": "{}"}
+    files = {f"ncbi_dataset/data/GCF_1.1/{name}": text for name, text in files.items()}
+    path = folder_or_zip(write, tmp_path, "folder", {**files, "README.md": "#", "mine.fa": fasta_text({"m": OTHER})})
+    assert proteins(path) == [("m", OTHER), ("p", PROTEIN)]
+    (warning,) = caplog.messages
+    assert "left out 1 such as x_genomic.fna" in warning
+
+
+def test_contigs_are_not_searched_in_place_of_annotations(write, tmp_path):
+    files = {"genes.gff": line(*FIRST, "ID=p"), "genome.fa": fasta_text({"c": GENE})}
+    folder = folder_or_zip(write, tmp_path, "folder", files)
+    assert proteins(folder, genome=str(folder / "genome.fa")) == [("p", PROTEIN)]
+    with pytest.raises(kinseek.InputError, match=r"no annotation could be read; .*genes\.gff: has no sequences"):
+        proteins(folder)
+    write("in/genes.fa", fasta_text({"c": 5 * GENE}))
+    with pytest.raises(kinseek.InputError, match=r"no annotation could be read; .* unpack the tar first"):
+        proteins(shutil.make_archive(tmp_path / "in", "gztar", folder))
+    write("in/genome.fa", fasta_text({"c": 5 * GENE}))
+    with pytest.raises(kinseek.InputError, match=r"genome\.fa: holds DNA, .* --file-include"):
+        proteins(folder)

@@ -40,7 +40,6 @@ def contigs_in(source: Source) -> Iterator[FastaContig]:
 
 class CdsReader(EntryReader):
     options: ClassVar[tuple[Option, ...]] = (CDS, TRANSLATION_TABLE)
-    cds: bool
     translation_table: int
 
     def __init__(self, **values: object) -> None:
@@ -63,6 +62,8 @@ class GenomeReader(CdsReader):
 
     def companion_among(self, name: str, neighbours: Collection[str]) -> str | None:
         stem = re.fullmatch(rf"(?i)(.+)\.(?:{self.endings}){_COMPRESSED}", name) if self.cds else None
+        if stem and self.genome and Path(self.genome).name in neighbours:
+            return Path(self.genome).name
         found = _genomes_for(stem[1], neighbours) if stem else []
         return found[0] if len(found) == 1 else None
 
@@ -77,14 +78,15 @@ class GenomeReader(CdsReader):
             return self.open_file(self.genome)
         if self._open_companion:
             return self._open_companion()
-        found: list[str] = []
-        if source.path:
-            path = Path(source.path)
-            stem = re.sub(rf"(?i)\.\w+?{_COMPRESSED}$", "", path.name)
-            with contextlib.suppress(OSError):
-                found = _genomes_for(stem, set(os.listdir(path.parent)))  # noqa: PTH208
-            if len(found) == 1:
-                return self.open_file(str(path.with_name(found[0])))
+        if not source.path:
+            advice = "name the genome with --genome, or if it lies beside it in a tar archive, unpack the tar first"
+            raise NoRecordsError(f"{source.name}: has no sequences; {advice}")
+        path, found = Path(source.path), []
+        stem = re.sub(rf"(?i)\.\w+?{_COMPRESSED}$", "", path.name)
+        with contextlib.suppress(OSError):
+            found = _genomes_for(stem, set(os.listdir(path.parent)))  # noqa: PTH208
+        if len(found) == 1:
+            return self.open_file(str(path.with_name(found[0])))
         problem = f"they may be in {' or '.join(found)}" if found else "no FASTA file beside it has its name"
         raise NoRecordsError(f"{source.name}: has no sequences, and {problem}; name the genome with --genome")
 

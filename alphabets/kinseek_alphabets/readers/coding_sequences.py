@@ -187,6 +187,12 @@ _STOPS = (
     "doubtful_cds",
     "with stop codons inside {count} CDS, as at {example}; if they are many, check --translation-table and the genome",
 )
+_LONE_EXONS = (
+    "doubtful_cds",
+    "with {count} CDS that look like single exons, as at {example}; give the parts of each protein one Parent",
+)
+_USUAL_LONE_EXONS, _USUAL_SHARE_OF_LONE_EXONS = 2, 0.03
+"""A sound annotation may have so many fragments, and this share of its proteins more."""
 
 
 class ProteinTally:
@@ -197,7 +203,7 @@ class ProteinTally:
         self._counts: Counter[tuple[str, str]] = Counter()
         self._examples: dict[tuple[str, str], str] = {}
         self._bases_left = FREE_BASES
-        self._has_proteins = False
+        self._proteins = 0
 
     def add_contig(self, contig: Contig) -> None:
         self._bases_left += MOST_COVERAGE * len(contig.bases)
@@ -216,7 +222,7 @@ class ProteinTally:
 
     def stated_entry(self, line: int, name: str, product: str, letters: bytes) -> Entry:
         """Return the entry of a protein that the file spells out."""
-        self._has_proteins = True
+        self._proteins += 1
         return Entry(f"line {line}", f"{name} {product}", letters, "aa")
 
     def skip(self, line: int, name: str, cause: object) -> None:
@@ -224,6 +230,9 @@ class ProteinTally:
 
     def skip_pseudogene(self) -> None:
         self._count(_SKIPPED_PSEUDO, "")
+
+    def count_lone_exon(self, line: int, name: str) -> None:
+        self._count(_LONE_EXONS, _place(line, name))
 
     def refusal(self, line: int, name: str, cause: object) -> InputError:
         return InputError(f"{self._source.name}, {_place(line, name)}: {cause}")
@@ -233,13 +242,15 @@ class ProteinTally:
         self._examples.setdefault(warning, example)
 
     def warn(self) -> None:
+        if self._counts[_LONE_EXONS] <= _USUAL_LONE_EXONS + _USUAL_SHARE_OF_LONE_EXONS * self._proteins:
+            del self._counts[_LONE_EXONS]
         for warning, count in self._counts.items():
             kind, text = warning
             self._source.warn(kind, text.format(count=f"{count:,}", example=self._examples[warning]))
 
     def require_proteins(self) -> None:
         """Raise `NoRecordsError` with the reason if the file gave no protein."""
-        if self._has_proteins:
+        if self._proteins:
             return
         if _SKIPPED in self._examples:
             raise NoRecordsError(f"{self._source.name}: no CDS can be translated; {self._examples[_SKIPPED]}")

@@ -5,7 +5,6 @@ import re
 import string
 from collections.abc import Iterator
 
-from kinseek.jit import Array
 from kinseek.plugin import NoRecordsError, Reader, Records, Source
 from kinseek_alphabets.readers.cds_readers import GenomeReader, contigs_in
 from kinseek_alphabets.readers.entry_reader import Entry, blocks_of_lines, with_line_feeds
@@ -17,6 +16,7 @@ class _Sections:
 
     def __init__(self, source: Source) -> None:
         self.name, self.path, self._source = source.name, source.path, source
+        self.check_length, self.warn = source.check_length, source.warn
         self.has_fasta = False
         self._in_fasta = False
         self._fasta_start = b""
@@ -36,12 +36,6 @@ class _Sections:
         else:
             self.name += ", in its FASTA section"
         return self
-
-    def check_length(self, record: str, letters: Array) -> None:
-        self._source.check_length(record, letters)
-
-    def warn(self, kind: str, remark: str) -> None:
-        self._source.warn(kind, remark)
 
     def read(self, size: int = -1) -> bytes:
         if not self._in_fasta:

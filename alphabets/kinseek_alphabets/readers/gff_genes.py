@@ -49,8 +49,8 @@ class Gene:
         first = self.lines[0]
         has_one_id = all(line.id == first.id for line in self.lines)
         own_id = unquote(first.id) if has_one_id and not self.is_named_by_parent else ""
-        name = self.attribute("protein_id") or own_id or self.parent or f"{sequence_name}:{first.start}-{first.stop}"
-        return "_".join(name.split())
+        name = self.attribute("protein_id") or own_id or self.parent or unquote(first.name)
+        return "_".join((name or f"{sequence_name}:{first.start}-{first.stop}").split())
 
 
 def genes_of(lines: Sequence[Line], features: GffFeatures, contig: Contig | None, code: int) -> Iterator[Gene]:
@@ -66,7 +66,7 @@ def genes_of(lines: Sequence[Line], features: GffFeatures, contig: Contig | None
             for parent, is_transcript in parents:
                 groups[parent, is_transcript, ""].append(line)
         else:
-            groups["", False, line.id or line.protein_id or line.locus or f" {line.number}"].append(line)
+            groups["", False, line.id or line.protein_id or line.locus or line.name or f" {line.number}"].append(line)
     has_start_codons = any(kind == START_CODON for kind, _ in marks)
     for (parent, is_transcript, _), group in groups.items():
         whole = Gene(group, parent, is_transcript)
@@ -84,7 +84,9 @@ def _parents(line: Line, features: GffFeatures) -> list[tuple[str, bool]]:
         return [(line.transcript_id, False)] if line.transcript_id else []
     names = list(dict.fromkeys(unquote(name.strip()) for name in line.parents.split(",")))
     genes = [name for name in names if name in features.genes]
-    transcripts = [name for name in names if name not in features.genes and name not in features.polypeptides]
+    # TAIR names the protein too, whose own line an excerpt may lack.
+    others = {*genes, *(f"{name}-Protein" for name in names)}
+    transcripts = [name for name in names if name not in others and name not in features.polypeptides]
     if transcripts:
         return [(name, not genes or len(transcripts) > 1) for name in transcripts]
     return [(name, name not in features.genes) for name in genes or names]
@@ -97,7 +99,7 @@ def _split(whole: Gene, lacks_transcript: bool, contig: Contig | None, code: int
         groups = _by_start_codons(groups[0], whole.start_codons)
     genes = [replace(whole, lines=group) for group in groups]
     if len(genes) == 1 and _are_separate(genes[0], lacks_transcript, contig, code):
-        genes = [replace(whole, lines=[line]) for line in genes[0].lines]
+        genes = [replace(whole, lines=[line._replace(name="")]) for line in genes[0].lines]
     if len(genes) > 1:
         for gene in genes:
             gene.is_named_by_parent = False
@@ -153,6 +155,9 @@ def _are_separate(gene: Gene, lacks_transcript: bool, contig: Contig | None, cod
         return True
     if contig is None:
         return False
+    # Lines that share only a gene or a Name, which may be "transposase", are exons only if they read as one protein.
+    shares_only_name = not (gene.parent or lines[0].id or lines[0].protein_id or lines[0].locus)
+    is_in_doubt = shares_only_name or (has_own_ids and lacks_transcript)
 
     def ends_with_stop(line: Line) -> bool:
         start = int(line.start) if line.strand == "-" else int(line.stop) - 2
@@ -162,10 +167,9 @@ def _are_separate(gene: Gene, lacks_transcript: bool, contig: Contig | None, cod
     try:
         if all(map(_is_whole_codons, lines)) and all(map(ends_with_stop, lines)):
             return True
-        # Directly below a gene, lines with IDs of their own are exons only if they read as one protein.
-        return has_own_ids and lacks_transcript and not _reads_as_one(gene, contig, code)
+        return is_in_doubt and not _reads_as_one(gene, contig, code)
     except (UnusableCdsError, CdsLimitError):  # These are reported when the genes are translated.
-        return has_own_ids and lacks_transcript
+        return is_in_doubt
 
 
 def _is_whole_codons(line: Line) -> bool:
@@ -211,6 +215,13 @@ def protein_of(gene: Gene, contig: Contig, default_code: int) -> Protein:
         return not protein.inner_stops and (protein.letters.startswith(b"M") or not needs_start)
 
     return protein if is_plausible(protein) else next(filter(is_plausible, map(read_in, others)), protein)
+
+
+def is_like_lone_exon(gene: Gene, protein: Protein, contig: Contig) -> bool:
+    """Return whether a CDS of one line lacks a start codon, though neither a mark nor the contig's end says why."""
+    if len(gene.lines) > 1 or protein.letters.startswith(b"M"):
+        return False
+    return not (gene.lines[0].has_open_start or _is_at_edge(_exon(gene.lines[0]), contig))
 
 
 def _is_at_edge(exon: Exon, contig: Contig) -> bool:

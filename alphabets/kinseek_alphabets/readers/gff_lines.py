@@ -17,6 +17,7 @@ _BYTES_PER_OBJECT = 200
 CODING, START_CODON, SELENOCYSTEINE = "C", "S", "U"
 _KINDS = {
     b"CDS": CODING,
+    b"cds": CODING,
     b"start_codon": START_CODON,
     b"Selenocysteine": SELENOCYSTEINE,
     b"selenocysteine": SELENOCYSTEINE,
@@ -29,6 +30,10 @@ _ID = re.compile(r'(?:^|[;"])\s*+ID=([^;"]*)')
 _RECODED = re.compile(r"transl_except[= ]([^;]*)")
 _CODE = re.compile(rb"transl(?:ation)?_table[= ]\"?(\d{1,9})")
 _PRODIGAL_SEQUENCE = re.compile(rb'seqhdr="([^\s"]+)')
+_OWN_EXON = re.compile(r"_exon(?:_\d+)?$")
+"""MetaEuk makes each CDS the child of an exon, which is named after the gene."""
+_TRANSCRIPT_TAGS = ("transcript_id", "gene_id", "Transcript", "mRNA", "CDS", "GenePrediction")
+"""The first two are GTF's, and the others GFF2's."""
 _ENSEMBL_PROTEIN = re.compile(r"ENS[A-Z]*P\d+")
 
 
@@ -47,6 +52,7 @@ class Line(NamedTuple):
     transcript_id: str
     protein_id: str
     locus: str
+    name: str
     product: str
     code: str
     recoded: str
@@ -183,6 +189,7 @@ def _parse(number: int, kind: str, line: str) -> Line:
         get("end_range" if strand == "-" else "start_range")
         or get("partial") in ("11", "01" if strand == "-" else "10")
         or "cds_start_NF" in text
+        or program == "MetaEuk"  # Its genes start wherever their alignments do.
     )
     return Line(
         str(number),
@@ -192,10 +199,11 @@ def _parse(number: int, kind: str, line: str) -> Line:
         strand,
         phase,
         get("ID", ""),
-        get("Parent", ""),
+        _OWN_EXON.sub("", get("Parent", "")) if "_exon" in text else get("Parent", ""),
         get("transcript_id", ""),
         protein_id,
         get("locus_tag") or get("gene_id", ""),
+        "" if get("ID") else get("Name", ""),
         get("product", ""),
         get("transl_table", ""),
         " ".join(_RECODED.findall(text)) if "transl_except" in text else "",
@@ -220,5 +228,5 @@ def _attributes(text: str) -> dict[str, str]:
     if " " not in text:
         return {"transcript_id": text.strip('".;')}
     found = {key: quoted or plain.strip() for key, quoted, plain in _GTF_PAIR.findall(text.removeprefix('"'))}
-    found["transcript_id"] = found.get("transcript_id") or found.get("gene_id", "")
+    found["transcript_id"] = next(filter(None, map(found.get, _TRANSCRIPT_TAGS)), "")
     return found

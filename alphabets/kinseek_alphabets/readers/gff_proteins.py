@@ -9,7 +9,7 @@ from kinseek.plugin import Source
 from kinseek_alphabets.readers.cds_readers import FastaContig
 from kinseek_alphabets.readers.coding_sequences import CdsLimitError, Contig, ProteinTally, UnusableCdsError
 from kinseek_alphabets.readers.entry_reader import Entry
-from kinseek_alphabets.readers.gff_genes import Gene, genes_of, protein_of
+from kinseek_alphabets.readers.gff_genes import Gene, genes_of, is_like_lone_exon, protein_of
 from kinseek_alphabets.readers.gff_lines import AnnotatedSequence, GffFeatures
 
 _DEFAULT_CODE = 11
@@ -65,6 +65,8 @@ class GffTranslator:
                 continue
             try:
                 protein = protein_of(gene, contig, code)
+                if is_like_lone_exon(gene, protein, contig):
+                    self._tally.count_lone_exon(gene.line_number, name)
                 yield self._tally.entry(gene.line_number, name, gene.attribute("product"), protein)
             except UnusableCdsError as error:
                 self._tally.skip(gene.line_number, name, error)

@@ -4,7 +4,6 @@ import re
 from collections.abc import Iterator
 
 from kinseek import InputError
-from kinseek.jit import Array
 from kinseek.plugin import Reader, Records, Source
 from kinseek_alphabets.readers.entry_reader import with_line_feeds
 from kinseek_alphabets.readers.fastx import FastaReader
@@ -38,13 +37,8 @@ class _AsFasta:
 
     def __init__(self, source: Source) -> None:
         self.name, self.path, self._source = source.name, source.path, source
+        self.check_length, self.warn = source.check_length, source.warn
         self._ready = self._unfinished = b""
-
-    def check_length(self, record: str, letters: Array) -> None:
-        self._source.check_length(record, letters)
-
-    def warn(self, kind: str, remark: str) -> None:
-        self._source.warn(kind, remark)
 
     def read(self, size: int = -1) -> bytes:
         while (size < 0 or len(self._ready) < size) and (text := self._whole_entries()):

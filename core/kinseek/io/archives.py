@@ -1,8 +1,7 @@
 """These functions list the files of tar and zip archives, and unpack none of them to disk."""
 
 import math
-import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, NamedTuple
@@ -11,10 +10,6 @@ from kinseek.base.byte_sources import ByteSource, check_expansion
 from kinseek.base.errors import InputError, NoRecordsError, error_reason
 from kinseek.base.output_files import as_output_error
 
-_NCBI_PROTEINS = (r"protein\.faa", r".*\.faa", r".*\.gpff")
-_NCBI_NUCLEOTIDES = (r"(?!cds_from_|rna_from_).*genomic\.fna", r"gene\.fna", r"rna\.fna", r".*\.fna", r".*\.gbff")
-"""An NCBI data package has the same sequences in several forms. These are the names of its files, by preference."""
-_NCBI_ANNOTATIONS = (r"genomic\.gff", r"genomic\.gtf")
 _LARGEST_ZIP_IN_MEMORY = 1 << 23
 _LONGEST_TAR_HEADER, _LONGEST_TAR_NAME = 1 << 20, 1 << 12
 _TAR_BUFFER_BYTES = 1 << 16
@@ -87,30 +82,6 @@ def _seekable_copy(source: ByteSource) -> IO[bytes]:
         for piece in source.pieces_of_whole():
             copy.write(piece)
     return copy
-
-
-def of_ncbi_package(
-    members: Sequence[ZipMember], wants_dna: bool, with_genomes: Collection[str]
-) -> tuple[list[ZipMember], list[ZipMember]] | None:
-    """Return the sequence files of one form and those of the others, if these are files of an NCBI data package.
-
-    `with_genomes` are the names of the annotations that give proteins, as a reader has found their genomes.
-    """
-    names = {member: member.name.rpartition("/")[2] for member in members if "/ncbi_dataset/data/" in member.name}
-    proteins = (*_NCBI_PROTEINS, *(_NCBI_ANNOTATIONS if any(each.name in with_genomes for each in names) else ()))
-    forms = (*_NCBI_NUCLEOTIDES, *proteins) if wants_dna else (*proteins, *_NCBI_NUCLEOTIDES)
-    places = {
-        member: place
-        for place, form in reversed(list(enumerate(forms)))
-        for member, name in names.items()
-        if re.fullmatch(form + r"(\.gz)?", name)
-    }
-    if not places:
-        return None
-    best, with_sequences = min(places.values()), [member for member in members if member in places]
-    return [each for each in with_sequences if places[each] == best], [
-        each for each in with_sequences if places[each] != best
-    ]
 
 
 class _TarStream:

@@ -15,8 +15,8 @@ import numpy as np
 
 from kinseek.base.byte_sources import LONGEST_RECORD, ByteSource, decompress_and_decode
 from kinseek.base.errors import InputError, NoRecordsError
-from kinseek.base.report import Report, count_phrase
-from kinseek.io.archives import ZipMember, is_archive, is_zip, of_ncbi_package, tar_members, zip_members
+from kinseek.base.report import Report
+from kinseek.io.archives import is_archive, is_zip, tar_members, zip_members
 from kinseek.io.companions import Companions
 from kinseek.io.formats import SourceBatch, read_batches, reader_for
 from kinseek.io.helper_processes import HelperDied, HelperProcesses
@@ -92,20 +92,26 @@ class FileReader:
 
         `wants_dna` chooses the nucleotides of a package that has proteins too.
         """
-        self._names, self._with_members, self._wants_dna = names, with_members, wants_dna
+        self._names, self._with_members = names, with_members
         self.readers, self._report, self._workers, self._longest_protein = readers, report, workers, longest_protein
         self._unknown_formats: list[str] = []
         self._read_whole_files = False
-        self._companions = Companions(readers)
+        self._skipped_annotations: list[str] = []
+        self._companions = Companions(readers, report, wants_dna)
 
     def read_paths(self, paths: Sequence[str]) -> Iterator[SourceBatch]:
-        self._unknown_formats, self._read_whole_files = [], False
+        self._unknown_formats, self._skipped_annotations, self._read_whole_files = [], [], False
+        self._companions.read_annotations.clear()
         entries = [entry for path in paths for entry in entries_of(path, self.readers)]
         self._companions.find(entries)
-        entries = [entry for entry in entries if entry.named or self._names.keeps(entry.name)]
+        found = [entry for entry in entries if not entry.named and self._names.keeps(entry.name)]
+        chosen = {entry.name for entry in self._companions.in_one_form(found)}
+        entries = [entry for entry in entries if entry.named or entry.name in chosen]
         alone = len(entries) == 1 and entries[0].named
         for turn in self._companions.in_turns(entries):
             yield from _with_short_names(self._stream_entry(turn[0]) if alone else self._read_in_groups(turn), entries)
+        if self._skipped_annotations and not self._companions.read_annotations:
+            raise InputError(f"no annotation could be read; {self._skipped_annotations[0]}")
         if self._unknown_formats and not self._read_whole_files:
             raise InputError(self._unknown_formats[0])
         for message in self._unknown_formats:
@@ -133,16 +139,29 @@ class FileReader:
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
             if not is_archive(source):
-                reader = reader_for(source, self.readers)
-                yield from read_batches(source, self._companions.reader_for(entry.name, reader))
+                yield from self._read_file(entry.name, source)
             elif depth == MOST_NESTED_ARCHIVES:
                 raise InputError(f"{source.name}: archives are nested more than {depth} deep; unpack them first")
             elif is_zip(source):
-                for turn in self._companions.in_turns(self._chosen_zip_members(source)):
+                listed = zip_members(source)
+                self._companions.find(listed)
+                chosen = self._companions.in_one_form([member for member in listed if self._names.keeps(member.name)])
+                for turn in self._companions.in_turns(chosen):
                     members = (found for member in turn for found in self._member_entry(member.open(), member.size))
                     yield from self._read_in_groups(members, depth + 1)
             else:
                 yield from self._read_in_groups(self._tar_entries(source), depth + 1)
+
+    def _read_file(self, name: str, source: ByteSource) -> Iterator[SourceBatch]:
+        reader = self._companions.reader_for(name, reader_for(source, self.readers))
+        try:
+            yield from read_batches(source, reader)
+        except NoRecordsError as error:
+            if reader.cds:
+                self._skipped_annotations.append(str(error))
+            raise
+        if reader.cds:
+            self._companions.read_annotations.add(name)
 
     def _tar_entries(self, source: ByteSource) -> Iterator[Entry]:
         for member, size in tar_members(source):
@@ -172,25 +191,6 @@ class FileReader:
             self._skip(str(error))
         else:
             yield Entry(member.name, len(content), False, content)
-
-    def _chosen_zip_members(self, source: ByteSource) -> list[ZipMember]:
-        members, companion_of = zip_members(source), self._companions.of_file
-        self._companions.find(members)
-        members = [member for member in members if self._names.keeps(member.name)]
-        members, others = of_ncbi_package(members, self._wants_dna, companion_of) or (members, [])
-        genomes = {companion_of[member.name].name for member in members if member.name in companion_of}
-        others = [member for member in others if member.name not in genomes]
-        if others:
-            read, left = (PurePosixPath(some[0].name).name for some in (members, others))
-            folders = {PurePosixPath(each.name).parent for each in members}
-            lacking = {PurePosixPath(each.name).parent for each in others} - folders
-            message = (
-                f"{source.name}: read {count_phrase(len(members), 'file')} such as {read}, and left out {len(others)} "
-                f"such as {left}; choose with --file-include"
-            )
-            message += f". Nothing was read from {count_phrase(len(lacking), 'folder')}" * bool(lacking)
-            self._report.warn("skipped_files", len(others), message)
-        return members
 
     def _read_in_groups(self, entries: Iterable[Entry], depth: int = 0) -> Iterator[SourceBatch]:
         def read(job: _Job) -> Sequence[_Outcome]:

@@ -187,8 +187,11 @@ class Input:
             return True
         found, expected = describe_fields(fields), describe_fields(self.fields)
         problem = f"{batch.source}: holds {found}, but the {self.role} input as a whole was read as {expected}"
-        if COORDINATES not in self.fields or batch.source in self.paths:
+        if batch.source in self.paths:
             raise InputError(f"{problem}; give one type at a time, or set {self._type_flag}")
+        if COORDINATES not in self.fields:
+            advice = f"give one type at a time with --file-include, or if the guess is wrong, set {self._type_flag}"
+            raise InputError(f"{problem}; {advice}")
         self.report.warn("skipped_files", len(batch.new_files), f"skipped {problem}")
         return False
 

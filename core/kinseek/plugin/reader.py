@@ -44,6 +44,8 @@ class Reader(Plugin):
 
     Among many files, one that fails is then skipped with a warning, and files may be read in other processes.
     """
+    cds: bool = False
+    """This is true while it reads an annotation's proteins. An input then gives one form of each genome's files."""
 
     @abstractmethod
     def recognizes(self, head: bytes) -> bool:
