@@ -164,17 +164,17 @@ def _check_limits(source: Source, text: bytes, line: int, letters: Array) -> Non
 
 
 def _as_utf8(headers: Texts) -> Texts:
-    """Decode headers that are not valid UTF-8 as Latin-1, and turn no-break spaces, from pasting, into plain ones."""
+    """Decode the headers, and turn no-break spaces, from pasting, into plain ones."""
     if headers.data.max(initial=0) < 128:
         return headers
+    return Texts.of(from_utf8_or_latin1(header).replace("\u00a0", " ").strip(" ") for header in headers.raw())
 
-    def decode(header: bytes) -> str:
-        try:
-            return header.decode()
-        except UnicodeDecodeError:
-            return header.decode("latin-1")
 
-    return Texts.of(decode(header).replace("\u00a0", " ").strip(" ") for header in headers.raw())
+def from_utf8_or_latin1(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("latin-1")
 
 
 def _error_message(name: str, text: bytes, line: int, state: int, fault: int) -> str:

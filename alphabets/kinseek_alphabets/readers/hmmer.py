@@ -18,8 +18,9 @@ from kinseek.jit import Array, kernel
 from kinseek.plugin import LONGEST_LINE, Hmm, Reader, Records, Source, Texts, Track, numbered_blocks
 from kinseek_alphabets.nucleotide import NUCLEOTIDES
 from kinseek_alphabets.protein import AMINO_ACIDS
+from kinseek_alphabets.readers.entry_reader import Line
+from kinseek_alphabets.readers.fastx import from_utf8_or_latin1
 
-Line = tuple[int, bytes]
 _TRACKS = {b"ACDEFGHIKLMNPQRSTVWY": AMINO_ACIDS, b"ACGT": NUCLEOTIDES, b"ACGU": NUCLEOTIDES}
 _TRANSITIONS, _GAP_TRANSITIONS = 7, [1, 2, 4, 6]
 """The transitions are m->m, m->i, m->d, i->m, i->i, d->m and d->d."""
@@ -102,7 +103,7 @@ def _read_model(source: Source, first: Line, lines: Iterator[Line]) -> Records:
         )
         raise InputError(f"{name}, line {first[0]}: {cause}")
     tags = _read_tags(name, first[0], lines)
-    header = " ".join(_decode(tags[tag]) for tag in (b"NAME", b"ACC", b"DESC") if tags.get(tag))
+    header = " ".join(from_utf8_or_latin1(tags[tag]) for tag in (b"NAME", b"ACC", b"DESC") if tags.get(tag))
     place = f"{name}, model {header.split()[0]} at line {first[0]}" if header else f"{name}, line {first[0]}"
     if missing := [tag.decode() for tag in (b"NAME", b"LENG", b"HMM") if not tags.get(tag)]:
         raise InputError(f"{place}: has no {missing[0]} line; is the file truncated?")
@@ -138,13 +139,6 @@ def _bodies(place: str, length: int, lines: Iterator[Line]) -> Iterator[list[Lin
                 f"{place}: does not have three lines for each of the {length} positions that its LENG gives"
             )
         yield body[:wanted]
-
-
-def _decode(text: bytes) -> str:
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("latin-1")
 
 
 def _fields(name: str, body: Sequence[Line], track: Track) -> dict[str, Array]:

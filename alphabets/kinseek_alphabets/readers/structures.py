@@ -12,6 +12,7 @@ import numpy as np
 from kinseek import InputError
 from kinseek.plugin import Option, Reader, Records, Source, Texts, offsets_of
 from kinseek_alphabets.readers import binary_cif
+from kinseek_alphabets.readers.entry_reader import with_line_feeds
 from kinseek_alphabets.structure import backbone, coordinates, models, plddt, states
 from kinseek_alphabets.structure.atoms import (
     Atoms,
@@ -141,8 +142,7 @@ class StructureReader(Reader):
 
 
 def _plain_text(text: bytes) -> bytes:
-    if b"\r" in text:
-        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    text = with_line_feeds(text)
     if not text.isascii():  # One byte for each character keeps the columns in place.
         text = text.decode(errors="replace").replace("\u00a0", " ").encode("ascii", "replace")
     return text
