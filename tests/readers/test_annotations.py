@@ -560,8 +560,13 @@ def test_genes_that_share_only_a_name_stay_apart(from_gff):
     assert from_gff(features, TWO_GENES) == [("c:1-273", PROTEIN), ("c:324-500", OTHER[:-1])]
 
 
+def test_a_transcript_may_be_named_like_an_exon(from_gff):
+    features = lines([(1, 270, 0), (324, 503, 0)], "Parent=single_exon_{}")
+    assert from_gff(features, TWO_GENES) == [("single_exon_1", PROTEIN), ("single_exon_2", OTHER)]
+
+
 def test_metaeuk_s_first_codon_is_no_start(from_gff):
-    assert from_gff([line(1, 6, ".", "Parent=t_exon_0", program="MetaEuk")], "TTGAAA") == [("t", "LK")]
+    assert from_gff([line(1, 6, ".", "Parent=t", program="MetaEuk")], "TTGAAA") == [("t", "LK")]
 
 
 def test_exons_that_nothing_joins_are_warned_of(from_gff, caplog):

@@ -30,8 +30,6 @@ _ID = re.compile(r'(?:^|[;"])\s*+ID=([^;"]*)')
 _RECODED = re.compile(r"transl_except[= ]([^;]*)")
 _CODE = re.compile(rb"transl(?:ation)?_table[= ]\"?(\d{1,9})")
 _PRODIGAL_SEQUENCE = re.compile(rb'seqhdr="([^\s"]+)')
-_OWN_EXON = re.compile(r"_exon(?:_\d+)?$")
-"""MetaEuk makes each CDS the child of an exon, which is named after the gene."""
 _TRANSCRIPT_TAGS = ("transcript_id", "gene_id", "Transcript", "mRNA", "CDS", "GenePrediction")
 """The first two are GTF's, and the others GFF2's."""
 _ENSEMBL_PROTEIN = re.compile(r"ENS[A-Z]*P\d+")
@@ -184,6 +182,10 @@ def _parse(number: int, kind: str, line: str) -> Line:
     protein_id = get("protein_id") or get("proteinId", "")
     if (version := get("protein_version")) and _ENSEMBL_PROTEIN.fullmatch(protein_id):
         protein_id += f".{version}"
+    parents = get("Parent", "")
+    # MetaEuk makes X_CDS_1 the child of X_exon_1.
+    if "_exon" in parents and parents.replace("_exon", "_CDS") in text:
+        parents = parents.rpartition("_exon")[0]
     # NCBI marks an open end with a range, Prodigal with a digit for each end, and Ensembl with a tag.
     has_open_start = (
         get("end_range" if strand == "-" else "start_range")
@@ -199,7 +201,7 @@ def _parse(number: int, kind: str, line: str) -> Line:
         strand,
         phase,
         get("ID", ""),
-        _OWN_EXON.sub("", get("Parent", "")) if "_exon" in text else get("Parent", ""),
+        parents,
         get("transcript_id", ""),
         protein_id,
         get("locus_tag") or get("gene_id", ""),

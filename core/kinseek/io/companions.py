@@ -15,7 +15,7 @@ _NCBI_PROTEINS = (r"protein\.faa", r".*\.faa", r".*\.gpff")
 _NCBI_NUCLEOTIDES = (r"(?!cds_from_|rna_from_).*genomic\.fna", r"gene\.fna", r"rna\.fna", r".*\.fna", r".*\.gbff")
 """An NCBI data package has the same sequences in several forms. These are the names of its files, by preference."""
 _NCBI_ANNOTATIONS = (r"genomic\.gff", r"genomic\.gtf")
-_NCBI_NOTES = re.compile(r"(?:^|/)(?:README\.md|md5sum\.txt|ncbi_dataset/data/.*\.(?:jsonl?|tsv))$")
+_NCBI_NOTES = re.compile(r"(?:^|/)(?:README\.md|md5sum\.txt|ncbi_dataset/data/(?:.*\.jsonl?|data_\w+\.tsv))$")
 _PROTEIN_ENDINGS = ("faa", "gbff", "gbk", "gbf", "gb", "embl", "gff3", "gff", "gtf")
 """Annotators write a genome's proteins to several files with one stem. These are their endings, by preference."""
 _OTHER_ENDINGS = r"hypotheticals\.(?:faa|tsv)|(?:inference\.)?tsv|fna|ffn|fsa|sqn|tbl|txt|log|err|json|png|svg"
@@ -64,7 +64,7 @@ class Companions:
         if self._wants_cds:
             others |= _others_of_annotators([file.name for file in files if file.name not in others])
         chosen = [file for file in files if file.name not in others]
-        others -= self._companions_of(chosen)
+        others -= self._companions_of(chosen)  # `in_turns` decides about these.
         self._warn_of(sorted(others), chosen)
         return [file for file in files if file.name not in others]
 

@@ -106,7 +106,8 @@ class HitTableFile:
             return rows
         numeric = [index for index, name in enumerate(self.columns) if name in _KINDS]
         for row in np.flatnonzero(is_comment & (rows.data[starts + is_comment] > ord(" "))).tolist():
-            has_numbers = numeric and all(re.match(r"[-+.,]?\d", rows.text(row, index)) for index in numeric)
+            cells = [rows.text(row, index) for index in numeric]
+            has_numbers = all(cells) and any(map(is_number, cells))
             is_comment[row] = not (has_numbers or _SPREADSHEET_ERROR.fullmatch(rows.text(row, 0)))
         return rows.take(~is_comment)
 
