@@ -17,6 +17,7 @@ _BYTES_PER_OBJECT = 200
 CODING, START_CODON, SELENOCYSTEINE = "C", "S", "U"
 _KINDS = {
     b"CDS": CODING,
+    b"cds": CODING,
     b"start_codon": START_CODON,
     b"Selenocysteine": SELENOCYSTEINE,
     b"selenocysteine": SELENOCYSTEINE,
@@ -29,6 +30,8 @@ _ID = re.compile(r'(?:^|[;"])\s*+ID=([^;"]*)')
 _RECODED = re.compile(r"transl_except[= ]([^;]*)")
 _CODE = re.compile(rb"transl(?:ation)?_table[= ]\"?(\d{1,9})")
 _PRODIGAL_SEQUENCE = re.compile(rb'seqhdr="([^\s"]+)')
+_TRANSCRIPT_TAGS = ("transcript_id", "gene_id", "Transcript", "mRNA", "CDS", "GenePrediction")
+"""The first two are GTF's, and the others GFF2's."""
 _ENSEMBL_PROTEIN = re.compile(r"ENS[A-Z]*P\d+")
 
 
@@ -47,6 +50,7 @@ class Line(NamedTuple):
     transcript_id: str
     protein_id: str
     locus: str
+    name: str
     product: str
     code: str
     recoded: str
@@ -178,11 +182,16 @@ def _parse(number: int, kind: str, line: str) -> Line:
     protein_id = get("protein_id") or get("proteinId", "")
     if (version := get("protein_version")) and _ENSEMBL_PROTEIN.fullmatch(protein_id):
         protein_id += f".{version}"
+    parents = get("Parent", "")
+    # MetaEuk makes X_CDS_1 the child of X_exon_1.
+    if "_exon" in parents and parents.replace("_exon", "_CDS") in text:
+        parents = parents.rpartition("_exon")[0]
     # NCBI marks an open end with a range, Prodigal with a digit for each end, and Ensembl with a tag.
     has_open_start = (
         get("end_range" if strand == "-" else "start_range")
         or get("partial") in ("11", "01" if strand == "-" else "10")
         or "cds_start_NF" in text
+        or program == "MetaEuk"  # Its genes start wherever their alignments do.
     )
     return Line(
         str(number),
@@ -192,10 +201,11 @@ def _parse(number: int, kind: str, line: str) -> Line:
         strand,
         phase,
         get("ID", ""),
-        get("Parent", ""),
+        parents,
         get("transcript_id", ""),
         protein_id,
         get("locus_tag") or get("gene_id", ""),
+        "" if get("ID") else get("Name", ""),
         get("product", ""),
         get("transl_table", ""),
         " ".join(_RECODED.findall(text)) if "transl_except" in text else "",
@@ -220,5 +230,5 @@ def _attributes(text: str) -> dict[str, str]:
     if " " not in text:
         return {"transcript_id": text.strip('".;')}
     found = {key: quoted or plain.strip() for key, quoted, plain in _GTF_PAIR.findall(text.removeprefix('"'))}
-    found["transcript_id"] = found.get("transcript_id") or found.get("gene_id", "")
+    found["transcript_id"] = next(filter(None, map(found.get, _TRANSCRIPT_TAGS)), "")
     return found
