@@ -131,7 +131,7 @@ class SearchSettings:
     )
     adjoining_orfs: bool = declare(
         True,
-        "Also align the short ORFs beside a translated hit.  [default: 1; fast, rbh and taxonomy 0]",
+        "Also align the short ORFs beside a translated hit. --preset fast, rbh and taxonomy turn this off.",
         section="Alignment",
     )
     comp_bias_corr: bool = declare(

@@ -40,7 +40,7 @@ class GotohAligner(Aligner):
             "alt_ali_in_query",
             bool,
             False,
-            "--alt-ali also looks elsewhere in the query.  [default: 0; structures 1]",
+            "--alt-ali also looks elsewhere in the query. Structures turn this on.",
         ),
     )
     alt_ali: int | None
