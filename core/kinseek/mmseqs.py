@@ -59,18 +59,6 @@ def database_reader() -> DatabaseReader:
     return cast(DatabaseReader, instance_of(Reader, "mmseqs"))
 
 
-def check_database(path: str) -> None:
-    """Raise the `DatabaseError` that any use of a kinseek database might raise later.
-
-    Unlike `Database.verify`, this reads a large array only if the file has changed since its last check.
-    """
-    from kinseek.store.container import Container
-
-    arrays = Container(path)
-    for name in arrays:
-        arrays.get(name)
-
-
 def __getattr__(name: str) -> Any:
     if name not in ("AlignmentSource", "GivenAlignments", "given_hits"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -73,9 +73,24 @@ def test_every_module_mends_a_cache(line, indexed):
 
 @pytest.mark.parametrize("spoil", [lambda path: damage(path, "tracks/aa"), Path.unlink])
 def test_a_fault_after_the_check_starts_the_module_again(spoil, indexed, monkeypatch):
-    monkeypatch.setattr(cache, "check_database", lambda name: spoil(Path(name)))
+    faults = iter([lambda name, _: spoil(Path(name)), cache._fault])
+    monkeypatch.setattr(cache, "_fault", lambda *arguments: next(faults)(*arguments))
     ours("search t t r tmp -a")
     assert entries("r") == entries("first")
+
+
+@pytest.mark.parametrize("count", [3, 20, 40])
+@pytest.mark.parametrize("is_a_cache", [False, True])
+def test_another_database_under_the_name_of_a_cache_is_replaced(count, is_a_cache, indexed):
+    Path("other.fa").write_text(fasta_text(random_proteins(count, (100, 140), 30)))
+    ours("createdb other.fa other")
+    other = Path(cache.cached("other")) if is_a_cache else kinseek.Database.create("other.h5", "other.fa").path
+    indexed.write_bytes(other.read_bytes())
+    ours("search t t r tmp -a")
+    assert entries("r") == entries("first") and "kmer index" in kinseek.Database.open(indexed).info()
+    mended = indexed.stat().st_mtime_ns
+    ours("search t t again tmp")
+    assert indexed.stat().st_mtime_ns == mended
 
 
 def test_a_folder_in_place_of_a_cache_is_done_without(indexed):
