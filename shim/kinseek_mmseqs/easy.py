@@ -64,7 +64,8 @@ def run_workflow(name: str, words: Sequence[str], run: Callable[..., None]) -> N
     if len(paths) >= 3 + (has_target or name == "easy-rbh"):
         Path(paths[-1]).mkdir(parents=True, exist_ok=True)
         as_database = "--db-output" in flags and typed("--db-output", flags["--db-output"], False)
-        if name == "easy-search" and (as_database or flags.get("--search-type") == "4"):
+        has_ppos = "ppos" in (flags.get("--format-output") or "").split(",")
+        if name == "easy-search" and (as_database or has_ppos or flags.get("--search-type") == "4"):
             return _search_by_modules(paths, flags, run)
         if has_target and layout.exists(target := paths[-3]) and _takes_cache(name, target, flags):
             if not has_states(target) and Database(target).kind != layout.NUCLEOTIDES:

@@ -113,6 +113,14 @@ class ResultHits:
             yield from result.hits
 
 
+def _value_of(hit: kinseek.Hit, column: str) -> object:
+    if column != "ppos":
+        return getattr(hit, column)
+    # MMseqs2's is the share of the paired residues that score above 0, which two unknown ones do not.
+    positives = len(hit.midline) - hit.midline.count(" ") - hit.midline.count("X")
+    return positives / (hit.nident + hit.mismatch)
+
+
 class ComputedColumns:
     """This gives a result's lines the columns that only kinseek's core can compute. Ask in the order of `places`."""
 
@@ -126,7 +134,7 @@ class ComputedColumns:
             has_hits = self._source.have_hits(lines).tolist()
             self._latest = lines, [next(self._hits) if has_hit else None for has_hit in has_hits]
         try:
-            values = ["" if hit is None else getattr(hit, name) for hit in self._latest[1]]
+            values = ["" if hit is None else _value_of(hit, name) for hit in self._latest[1]]
         except AttributeError as error:
             raise kinseek.OptionError(f"--format-output: {error}") from None
         return [(f"{value:.3f}" if isinstance(value, float) else str(value)).encode() for value in values]

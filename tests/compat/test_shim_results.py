@@ -323,3 +323,23 @@ def test_pairaln_reads_every_binary_mapping(version, key_type):
     Path("t_mapping").write_bytes(bytes([19, 0, 23, 12, version]) + pairs.tobytes())
     ours("pairaln q t r paired")
     assert entries("paired") == {0: b"6\tsecond\n", 1: b"7\tthird\n"}
+
+
+def test_ppos_is_the_share_of_paired_residues_that_score_above_zero():
+    write_sequences("q", {0: b"WIKXDAAW\n"})
+    write_sequences("t", {0: b"WVRXWW\n"})
+    write_part("r", {0: b"0\t20\t0.375\t1.234E-05\t0\t7\t8\t0\t5\t6\t5M2I1M\n"}, 5)
+    ours("convertalis q t r out --format-output target,ppos")
+    assert rows("out") == [["r0", "0.667"]]
+    Path("q.fa").write_text(fasta_text({"a": PROTEINS[0]}))
+    ours("easy-search q.fa q.fa out tmp --format-output target,ppos")
+    assert rows("out") == [["a", "1.000"]]
+
+
+def test_the_table_with_lengths_has_shorter_evalues():
+    Path("q.fa").write_text(fasta_text({"a": PROTEINS[0]}))
+    ours("createdb q.fa q\nsearch q q r tmp -a\nconvertalis q q r usual\nconvertalis q q r out --format-mode 2")
+    ours("easy-search q.fa q.fa easy tmp --format-mode 2")
+    (usual,) = rows("usual")
+    lengths = [str(len(PROTEINS[0]))] * 2
+    assert rows("out") == rows("easy") == [[*usual[:10], f"{float(usual[10]):.2E}", usual[11], *lengths]]

@@ -64,11 +64,11 @@ def _easy(
 )
 def easy_search(*paths: Any, tmscore_column: str | None, **options: Any) -> None:
     """Search with the arguments of MMseqs2's or Foldseek's easy-search."""
-    from kinseek.config.mmseqs_flags import WHOLE_QUERY_MAX_SEQS
+    from kinseek.config.mmseqs_flags import WHOLE_QUERY_MAX_SEQS, TableWithLengths
     from kinseek.workflows.tmscore_ranking import search_by_tmscore
 
     options.setdefault("max_seqs", WHOLE_QUERY_MAX_SEQS)
-    is_table = options.get("format", "tsv") == "tsv"
+    is_table = options.get("format", "tsv") in ("tsv", TableWithLengths)
     find = partial(search_by_tmscore, tmscore_column, is_table) if tmscore_column else kinseek.search
     searching.write_hits(find, *paths, **options)
 

@@ -4,12 +4,13 @@ import contextlib
 import functools
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 from kinseek.base.errors import OptionError
 from kinseek.config import option_sets
 from kinseek.config.resolving import ByResidueType
 from kinseek.config.settings import ALIGNMENT_TYPES
+from kinseek.plugin import HitTable, Output, format_rows
 
 _SAME = """
     -e=evalue -c=coverage -s=sensitivity --cov-mode --min-seq-id --max-seqs --max-accept --max-rejected --alt-ali
@@ -69,6 +70,19 @@ NEUTRAL = dict(word.split("=") for word in _NEUTRAL.split())
 _TWELVE_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _TMSCORES_BY_ORDER = (("meantmscore", 3), ("qtmscore", 1), ("ttmscore", 2), ("mintmscore", 4), ("maxtmscore", 5))
 """These are the column and the --tmscore-threshold-mode of each --tmalign-hit-order."""
+
+
+class TableWithLengths(Output):
+    """The table of --format-mode 2, whose E-values have a digit less than the usual table's."""
+
+    name = "mmseqs-lengths"
+
+    def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        names = f"{_TWELVE_COLUMNS},qlen,tlen".split(",")
+        formats = {"fident": "%.3f", "evalue": "%.2E", "bits": "%.0f"}
+        stream.write(format_rows(list(map(hits.column, names)), [formats.get(name, "%s") for name in names]))
+
+
 MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
     "--search-type": {
         "0": {},
@@ -93,7 +107,7 @@ MODES: Mapping[str, Mapping[str, Mapping[str, Any]]] = {
     "--format-mode": {
         "0": {},
         "1": {"format": "sam"},
-        "2": {"format_output": f"{_TWELVE_COLUMNS},qlen,tlen"},
+        "2": {"format": TableWithLengths},
         "3": {"format": "html"},
         "4": {"format": "tsv"},
         "5": {"format": "pdb"},

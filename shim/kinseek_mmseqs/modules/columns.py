@@ -133,7 +133,12 @@ _COLUMNS: dict[str, Column] = {
     "cigar": lambda lines: lines.cigars,
     "empty": lambda lines: [b"-"] * len(lines),
 }
+_SHORT_EVALUES = Memo[bytes, bytes](lambda evalue: b"%.2E" % float(evalue))
 NEED_CIGARS = {"qaln", "taln", "cigar"}
+
+
+def short_evalues(lines: Alignments) -> list[bytes]:
+    return lines.converted(EVALUE, _SHORT_EVALUES)
 
 
 def taxon_columns(target: str) -> dict[str, Column]:

@@ -62,6 +62,8 @@ def convertalis(
         return
     names = (f"{USUAL_COLUMNS},qlen,tlen" if format_mode == _WITH_LENGTHS else format_output).replace(",", " ").split()
     known = columns.text_columns(query, whole, translation_table)
+    if format_mode == _WITH_LENGTHS:
+        known["evalue"] = columns.short_evalues
     # Translating and the other columns start threads, which rules out forking.
     has_dna = any(Database(path).kind == layout.NUCLEOTIDES for path in (query, whole))
     processes = threads if set(names) <= known.keys() - ({"qaln", "taln"} if has_dna else set()) else 1
