@@ -34,7 +34,8 @@ _SWITCHES = """
     -a --add-self-matches --realign --wrapped-scoring --db-output --shuffle --use-all-table-starts --exhaustive-search
     --force-reuse --remove-tmp-files --cluster-reassign --single-step-clustering --first-seq-as-repr --full-header
     --use-fasta-header --use-header-file --beats-first --trim-to-one-column --positive-filter --preserve-keys
-    --merge-stop-empty --skip-query
+    --merge-stop-empty --skip-query --greedy-best-hits --lca-search --filter-hits --diag-score --adjust-kmer-len
+    --include-only-extendable --ignore-multi-kmer --wg --allow-deletion --translate --take-larger-entry -h --help
 """
 _BOOLEANS = {"0": False, "1": True, "false": False, "true": True}
 _LOG_LEVELS = {"0": logging.ERROR, "1": logging.ERROR, "2": logging.WARNING, "3": logging.INFO}
@@ -42,6 +43,10 @@ _LOG_LEVELS = {"0": logging.ERROR, "1": logging.ERROR, "2": logging.WARNING, "3"
 
 def _is_flag(word: str) -> bool:
     return bool(re.match(r"--?[A-Za-z]", word))
+
+
+def _is_no_value(word: str) -> bool:
+    return bool(re.match(r"--[A-Za-z]|-[A-Za-z]$", word))
 
 
 def split(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
@@ -53,7 +58,7 @@ def split(words: Sequence[str]) -> tuple[list[str], dict[str, str | None]]:
             return paths + rest[::-1], flags
         if not _is_flag(word):
             paths.append(word)
-        elif not rest or _is_flag(rest[-1]) or (word in _SWITCHES.split() and rest[-1].lower() not in _BOOLEANS):
+        elif not rest or _is_no_value(rest[-1]) or (word in _SWITCHES.split() and rest[-1].lower() not in _BOOLEANS):
             flags[word] = None
         else:
             flags[word] = rest.pop()

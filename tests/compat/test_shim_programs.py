@@ -412,6 +412,21 @@ def test_a_failure_names_its_cause_and_leaves_nothing(line, message):
     assert {path: path.stat().st_mtime_ns for path in Path().iterdir() if path.is_file() and path.suffix != ".h5"}.items() <= before.items()  # fmt: skip
 
 
+@pytest.mark.parametrize("switch", ["--diag-score", "--adjust-kmer-len", "--ignore-multi-kmer", "--wg", "-a"])
+def test_a_switch_takes_no_path_for_its_value(switch):
+    ours(f"search q t plain tmp\nsearch {switch} q t r tmp\neasy-search {switch} q.fa t.fa out tmp")
+    assert [line[:2] for line in lines_of("r")] == [line[:2] for line in lines_of("plain")]
+    assert pairs("out") == FAMILY_PAIRS
+
+
+def test_a_value_may_start_with_a_dash_but_is_no_flag():
+    ours("unpackdb q files --unpack-suffix -seq")
+    assert Path("files/f0-seq").exists()
+    with pytest.raises(kinseek.OptionError, match="--local-tmp needs a value"):
+        ours("search q t r tmp --local-tmp --threads 1")
+    assert_refused(run("easy-search", "q.fa", "t.fa", "out", "tmp", "--local-tmp", "--threads", 1), "needs a value")
+
+
 def test_launchers_keep_stderr_for_errors():
     assert run("shim", "my bin").returncode == run("shim", "my bin").returncode == 0
 

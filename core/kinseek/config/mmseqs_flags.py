@@ -162,7 +162,7 @@ def _split(words: Sequence[str]) -> Iterator[tuple[str | None, str]]:
             raise OptionError(f"{word} is not supported: kinseek has nothing that does the same")
         elif word in _SWITCHES.split() and not (rest and rest[-1].lower() in ("0", "1", *_BOOLEAN_WORDS)):
             yield word, "1"
-        elif rest:
+        elif rest and not re.match(r"--[A-Za-z]|-[A-Za-z]$", rest[-1]):
             value = rest.pop()
             yield word, _BOOLEAN_WORDS.get(value.lower(), value)
         else:
