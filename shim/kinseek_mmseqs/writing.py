@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from kinseek import OutputError
-from kinseek.base.output_files import is_device
+from kinseek.base.output_files import check_writable, is_device
 from kinseek.base.staged_files import StagedFile
 from kinseek_mmseqs import layout
 
@@ -47,8 +47,9 @@ class Writer:
 class Outputs:
     """Use this in a `with` block. A database's type appears last, as other programs take it for the sign of success."""
 
-    def __init__(self, *inputs: str) -> None:
-        """No output may replace one of the `inputs`."""
+    def __init__(self, *inputs: str, durable: bool = True) -> None:
+        """No output may replace one of the `inputs`. A `durable` one is on the disk before it gets its name."""
+        self._durable = durable
         self._inputs, self._files = inputs, contextlib.ExitStack()
         self._staged: dict[str, StagedFile] = {}
         self._links: dict[str, str] = {}
@@ -58,14 +59,14 @@ class Outputs:
         self._kept: set[str] = set()
 
     def _check(self, name: str) -> None:
-        path = Path(name)
-        if path.is_dir() or not path.parent.is_dir():
-            cause = "it is a folder" if path.is_dir() else "its folder does not exist"
-            raise OutputError(f"{name}: cannot write: {cause}")
+        check_writable(name, replaces_link=True)
         if any(_is_file_of(name, each) for each in self._inputs):
             raise OutputError(f"{name}: is also an input; choose another output")
-        if not os.access(path.parent, os.W_OK):
-            raise OutputError(f"{name}: cannot write: Permission denied")
+
+    def flat_file(self, name: str) -> BinaryIO:
+        """Start a file that is no part of a database, and so is written through a link of this name."""
+        is_link = Path(name).is_symlink() and not is_device(name)
+        return self.file(os.path.realpath(name) if is_link else name)
 
     def file(self, name: str) -> BinaryIO:
         if is_device(name):
@@ -127,7 +128,7 @@ class Outputs:
             for writer in self._writers:
                 writer.write_index()
             for staged in self._staged.values():
-                staged.flush()  # A full disk must show before the earlier files go.
+                staged.flush(durable=self._durable)  # A full disk must show before the earlier files go.
             self._commit()
 
     def _commit(self) -> None:
@@ -156,4 +157,4 @@ def write_text(path: str, entries: Iterable[tuple[int, bytes]], as_database: boo
         if as_database:
             outputs.database(path, layout.GENERIC).add_all(entries)
         else:
-            outputs.file(path).writelines(text for _, text in entries)
+            outputs.flat_file(path).writelines(text for _, text in entries)

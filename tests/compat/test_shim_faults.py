@@ -258,3 +258,18 @@ def test_a_nameless_file_is_copied_where_it_cannot_be_linked(monkeypatch):
         file.write(b"new")
     assert (Path("out").read_bytes(), Path("out").stat().st_mode & 0o777) == (b"new", 0o640)
     assert not list(Path().glob(".*"))
+
+
+def test_a_database_is_on_the_disk_before_it_replaces_another(monkeypatch):
+    earlier, synced = Path("t.dbtype").stat().st_ino, {}
+    monkeypatch.setattr(
+        os, "fsync", lambda file: synced.update({os.fstat(file).st_ino: Path("t.dbtype").stat().st_ino})
+    )
+    ours("createdb t.fa t")
+    assert {synced[Path(name).stat().st_ino] for name in ("t", "t.index", "t.dbtype", "t_h", "t.lookup")} == {earlier}
+
+
+def test_a_table_is_written_through_a_link():
+    Path("link").symlink_to("real")
+    ours("convert2fasta t link")
+    assert Path("link").is_symlink() and Path("real").read_text() == Path("t.fa").read_text()

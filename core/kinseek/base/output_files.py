@@ -89,17 +89,21 @@ def open_output(destination: PathName | IO[Any]) -> Iterator[BinaryIO]:
             yield file
 
 
-def check_writable(name: PathName) -> None:
-    """Refuse an output that cannot be made, before any work goes into it."""
+def check_writable(name: PathName, *, replaces_link: bool = False) -> None:
+    """Refuse an output that cannot be made, before any work goes into it.
+
+    With `replaces_link`, a link of this name will be replaced, and not the file that it leads to.
+    """
     if name == STDOUT or is_device(name):
         return
     with as_output_error(name):
-        path = Path(os.path.realpath(name))
+        path = Path(name if replaces_link else os.path.realpath(name))
         if path.is_dir() or os.fspath(name).endswith(os.sep):
             raise OSError(errno.EISDIR, "it is a folder")
         if not path.parent.is_dir():
             raise OSError(errno.ENOENT, "its folder does not exist")
-        if not all(os.access(part, os.W_OK) for part in (path, path.parent) if part.exists()):
+        changed = [path.parent] if replaces_link else [path, path.parent]
+        if not all(os.access(part, os.W_OK) for part in changed if part.exists()):
             raise OSError(errno.EACCES, os.strerror(errno.EACCES))
 
 
@@ -122,7 +126,8 @@ def atomic_file(name: PathName) -> Iterator[BinaryIO]:
         check_writable(name)
         with contextlib.closing(StagedFile(Path(os.path.realpath(name)))) as staged:
             yield staged.file
-            staged.commit(durable=True)
+            staged.flush(durable=True)
+            staged.commit()
 
 
 def check_outputs(outputs: Iterable[PathName | IO[Any] | None], inputs: Iterable[PathName]) -> None:

@@ -12,7 +12,7 @@ from kinseek.base.system import lock
 
 
 class StagedFile:
-    """Write to `file`, `commit` it if all went well, and `close` it in any case.
+    """Write to `file`, `flush` and `commit` it if all went well, and `close` it in any case.
 
     Where the file system allows it, the file has no name until it is committed. Elsewhere, as on NFS, it has a hidden
     one and is locked. What SIGKILL leaves there is removed by the next process of this machine that writes there.
@@ -41,20 +41,19 @@ class StagedFile:
                 return file
             file.close()
 
-    def flush(self) -> None:
-        """Write out what is buffered, so that a full disk shows now."""
+    def flush(self, *, durable: bool) -> None:
+        """Write out what is buffered, so that a full disk shows now. A `durable` file is then on the disk."""
         self.file.flush()
+        if durable:
+            os.fsync(self.file.fileno())
         if self._hidden:  # A network's file system reports failed writes only when a descriptor is closed.
             os.close(os.dup(self.file.fileno()))
 
-    def commit(self, *, durable: bool = False) -> None:
-        """Give the file its name, in place of any earlier one. A `durable` file is on the disk by then."""
-        self.flush()
-        if durable:
-            os.fsync(self.file.fileno())
+    def commit(self) -> None:
+        """Give the flushed file its name, in place of any earlier one."""
         if not self._hidden and self._link(self._path):
             return
-        hidden = self._hidden or self._hide(durable)
+        hidden = self._hidden or self._hide()
         with contextlib.suppress(OSError):
             earlier = self._path.lstat()
             if stat.S_ISREG(earlier.st_mode):
@@ -71,7 +70,7 @@ class StagedFile:
             return False
         return True
 
-    def _hide(self, durable: bool) -> Path:
+    def _hide(self) -> Path:
         """Give the nameless file a hidden name, as only a rename can replace another file in one step."""
         lock(self.file, wait=True)
         self._hidden = self._hidden_name()
@@ -82,9 +81,7 @@ class StagedFile:
                 nameless.seek(0)
                 self.file = self._open_hidden()
                 shutil.copyfileobj(nameless, self.file)
-            self.flush()
-            if durable:
-                os.fsync(self.file.fileno())
+            self.flush(durable=True)
         return self._hidden
 
     def close(self) -> None:

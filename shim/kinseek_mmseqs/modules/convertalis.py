@@ -58,7 +58,7 @@ def convertalis(
     if format_mode in _OTHER_FORMATS:
         one_of("--db-output", int(db_output), [0])
         with Outputs(query, target, result) as outputs:
-            _write_format(query, target, hits, flags, _OTHER_FORMATS[format_mode], outputs.file(output))
+            _write_format(query, target, hits, flags, _OTHER_FORMATS[format_mode], outputs.flat_file(output))
         return
     names = (f"{USUAL_COLUMNS},qlen,tlen" if format_mode == _WITH_LENGTHS else format_output).replace(",", " ").split()
     known = columns.text_columns(query, whole, translation_table)

@@ -91,7 +91,7 @@ def unpackdb(database: str, folder: str, *, unpack_name_mode: int = 1, unpack_su
         # An id is the user's text, and must neither lead out of the folder nor replace another entry's file.
         name = re.sub(r'^\.|[\x00-\x1f/\\:*?"<>|]', "_", ids.get(key) or str(key))[:200]
         taken.add(name := f"{name}_{key}" if name in taken else name)
-        with Outputs(database) as outputs:
+        with Outputs(database, durable=False) as outputs:  # Waiting for the disk would take most of the time.
             file = outputs.file(os.fspath(Path(folder, name + unpack_suffix)))
             file.write(gzip.compress(entry) if unpack_suffix.endswith(".gz") else entry)
 

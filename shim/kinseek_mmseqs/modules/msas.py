@@ -161,7 +161,7 @@ def result2msa(
     texts = ((key, text(key, *rest)) for key, *rest in query_centred(query, target, result, flags))  # type: ignore[arg-type]
     with Outputs(query, target, result) as outputs:
         if msa_format_mode == _STOCKHOLM:
-            outputs.file(output).writelines(entry for _, entry in texts)
+            outputs.flat_file(output).writelines(entry for _, entry in texts)
         else:
             outputs.database(output, layout.MSAS).add_all(texts)
 

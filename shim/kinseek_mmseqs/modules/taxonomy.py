@@ -126,4 +126,4 @@ def taxonomyreport(target: str, result: str, output: str, *, report_mode: int = 
             numbers = [number for number, _ in counted.lines(entry, key)]
             counts.update(numbers if counted.kind == layout.TAXA else taxa.taxids_of(numbers))
     with Outputs(target, result) as outputs:
-        outputs.file(output).write(taxa.tree.report(counts, html=bool(report_mode)))
+        outputs.flat_file(output).write(taxa.tree.report(counts, html=bool(report_mode)))
