@@ -1,6 +1,7 @@
 """A `Database` gives the entries of a database by their keys. It needs no NumPy, which keeps small jobs quick."""
 
 import bisect
+import io
 import mmap
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -169,3 +170,17 @@ def table_rows(path: str, columns: int) -> Iterator[list[bytes]]:
                 yield fields
             elif line.strip():
                 raise InputError(f"{path}, line {number}: must have {columns} columns, and a key in the first")
+
+
+def words_by_line(path: str) -> Iterator[list[bytes]]:
+    """Yield the words of each line of a user's text file, whatever its compression, encoding and line ends."""
+    from kinseek.base.byte_sources import open_source
+
+    with io.TextIOWrapper(io.BufferedReader(open_source(path)), "latin-1") as text:
+        yield from (line.encode("latin-1").split() for line in text)
+
+
+def first_words(path: str) -> list[bytes]:
+    """Return the first word of each line of a list, or the keys of a database."""
+    listing = f"{path}.index" if Path(f"{path}.index").exists() else path
+    return [words[0] for words in words_by_line(listing) if words]

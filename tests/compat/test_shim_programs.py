@@ -1,5 +1,6 @@
 """These replay the command lines of programs that call `mmseqs` or `foldseek`, and check what each one parses."""
 
+import gzip
 import os
 import re
 import shutil
@@ -425,6 +426,13 @@ def test_a_value_may_start_with_a_dash_but_is_no_flag():
     with pytest.raises(kinseek.OptionError, match="--local-tmp needs a value"):
         ours("search q t r tmp --local-tmp --threads 1")
     assert_refused(run("easy-search", "q.fa", "t.fa", "out", "tmp", "--local-tmp", "--threads", 1), "needs a value")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+def test_a_list_may_have_any_encoding_and_line_ends(encoding):
+    Path("ids").write_bytes(gzip.compress("f0_0 à\rf1_0\r\n\nf2_0".encode(encoding)))
+    ours("createsubdb ids t some --id-mode 1")
+    assert entries("some").keys() == {0, 1, 2}
 
 
 def test_launchers_keep_stderr_for_errors():

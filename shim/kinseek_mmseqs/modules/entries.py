@@ -12,8 +12,7 @@ from kinseek.base.processes import start_child
 from kinseek.base.system import usable_cores
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import one_of
-from kinseek_mmseqs.reading import Database, table_rows
-from kinseek_mmseqs.text_files import first_words
+from kinseek_mmseqs.reading import Database, first_words, table_rows
 from kinseek_mmseqs.writing import Outputs, new_database
 
 _log = logging.getLogger("kinseek")

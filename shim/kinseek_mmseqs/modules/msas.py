@@ -10,8 +10,7 @@ from kinseek import InputError, OptionError
 from kinseek_mmseqs import alignments, layout
 from kinseek_mmseqs.alignments import EVALUE, QEND, QLEN, QSTART, TARGET, TEND, TLEN, TSTART, Alignments
 from kinseek_mmseqs.arguments import joined, one_of, refuse_unless_neutral, split, typed
-from kinseek_mmseqs.reading import QUERY_LETTER, Database, Headers
-from kinseek_mmseqs.text_files import open_text
+from kinseek_mmseqs.reading import QUERY_LETTER, Database, Headers, words_by_line
 from kinseek_mmseqs.writing import Outputs, new_database
 
 _FASTA, _STOCKHOLM, _A3M, _A3M_WITH_SCORES = 2, 4, 5, 6
@@ -168,18 +167,16 @@ def result2msa(
 
 def _stockholm_entries(path: str, tag: bytes) -> Iterator[bytes]:
     rows, name, count = dict[bytes, list[bytes]](), b"", 0
-    with open_text(path) as text:
-        for number, line in enumerate(text, 1):
-            words = line.encode(errors="surrogateescape").split()
-            if words[:2] == [b"#=GF", tag] and len(words) > 2:
-                name = words[2] + b" "
-            elif words[:1] == [b"//"] and rows:
-                yield b">" + name + b">".join(b"%b\n%b\n" % (row, b"".join(parts)) for row, parts in rows.items())
-                rows, name, count = {}, b"", count + 1
-            elif len(words) == 2 and not words[0].startswith(b"#") and re.fullmatch(rb"[A-Za-z*?.~_-]+", words[1]):
-                rows.setdefault(words[0], []).append(words[1].replace(b".", b"-"))
-            elif words and not words[0].startswith(b"#"):
-                raise InputError(f"{path}, line {number}: is not a row of a Stockholm alignment")
+    for number, words in enumerate(words_by_line(path), 1):
+        if words[:2] == [b"#=GF", tag] and len(words) > 2:
+            name = words[2] + b" "
+        elif words[:1] == [b"//"] and rows:
+            yield b">" + name + b">".join(b"%b\n%b\n" % (row, b"".join(parts)) for row, parts in rows.items())
+            rows, name, count = {}, b"", count + 1
+        elif len(words) == 2 and not words[0].startswith(b"#") and re.fullmatch(rb"[A-Za-z*?.~_-]+", words[1]):
+            rows.setdefault(words[0], []).append(words[1].replace(b".", b"-"))
+        elif words and not words[0].startswith(b"#"):
+            raise InputError(f"{path}, line {number}: is not a row of a Stockholm alignment")
     if rows or not count:
         raise InputError(f"{path}: is truncated, or is not Stockholm: it does not end with //")
 

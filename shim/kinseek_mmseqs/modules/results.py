@@ -8,8 +8,7 @@ from collections.abc import Callable
 from kinseek import InputError, OptionError
 from kinseek_mmseqs import layout
 from kinseek_mmseqs.arguments import one_of
-from kinseek_mmseqs.reading import Database
-from kinseek_mmseqs.text_files import first_words
+from kinseek_mmseqs.reading import Database, first_words
 from kinseek_mmseqs.writing import new_database
 
 _COMPARISONS = {"ge": operator.ge, "le": operator.le, "e": operator.eq}
