@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from kinseek_mmseqs import main
+from kinseek.compat.mmseqs import main
 
 SHIM = [sys.executable, "-m", "kinseek_mmseqs"]
 needs_mmseqs = pytest.mark.skipif(not shutil.which("mmseqs"), reason="needs mmseqs")

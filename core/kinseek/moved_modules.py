@@ -13,7 +13,27 @@ _FOLDERS_IN_ENGINE = {
     "variants": "profile_targets self_matches",
     "multimer": "complexes",
 }
+_SHIM_FILES = "alignments cache comparing layout parallel taxonomy_file"
+_SHIM_MODULES = """
+    clustering clusthash columns convertalis creating entries expansion files flat_files msas profiles results
+    searching taxonomy translation
+"""
 MOVED_MODULES = {
+    **{f"kinseek_mmseqs.{name}": [f"compat.mmseqs.{name}"] for name in _SHIM_FILES.split()},
+    **{f"kinseek_mmseqs.{name}": ["compat.mmseqs.databases"] for name in ("reading", "writing", "text_files")},
+    **{f"kinseek_mmseqs.modules.{name}": [f"compat.mmseqs.modules.{name}"] for name in _SHIM_MODULES.split()},
+    "kinseek_mmseqs.modules": [],
+    "kinseek_mmseqs.arguments": ["compat.mmseqs.flags"],
+    "kinseek_mmseqs.easy": ["compat.mmseqs.modules.easy"],
+    "kinseek_mmseqs.realigning": ["compat.mmseqs.result_hits"],
+    "kinseek_mmseqs.result_output": ["compat.mmseqs.comparing"],
+    "kinseek.cli.diamond": ["compat.diamond.commands"],
+    "kinseek.cli.easy": ["compat.mmseqs.easy"],
+    "kinseek.cli.framework": ["console.framework"],
+    "kinseek.cli.shim": ["compat.launchers"],
+    "kinseek.config.mmseqs_flags": ["compat.mmseqs.flags", "compat.mmseqs.options"],
+    "kinseek.workflows.culling": ["compat.diamond.culling"],
+    "kinseek.workflows.tmscore_ranking": ["compat.mmseqs.easy"],
     **{
         f"kinseek.engine.{name}": [f"engine.{folder}.{name}"]
         for folder, names in _FOLDERS_IN_ENGINE.items()
@@ -45,7 +65,10 @@ MOVED_MODULES = {
     "kinseek.taxonomy": [],
     "kinseek.taxonomy.classification": ["workflows.taxonomy.classification"],
 }
-"""Each old path maps to the modules of the same top-level package that now hold its content. A package has none."""
+"""Each old path maps to the modules that now hold its content. A package has none.
+
+They are in the same top-level package, but those of `kinseek_mmseqs` are in `kinseek`.
+"""
 
 
 class MovedModuleFinder:
@@ -61,7 +84,7 @@ class MovedModuleFinder:
 
     def exec_module(self, module: ModuleType) -> None:
         """Fill the module with the public names of its successors."""
-        package = module.__name__.partition(".")[0]
+        package = module.__name__.partition(".")[0].replace("kinseek_mmseqs", "kinseek")
         for successor in MOVED_MODULES[module.__name__]:
             content = vars(importlib.import_module(f"{package}.{successor}"))
             vars(module).update({name: value for name, value in content.items() if not name.startswith("_")})

@@ -1,1 +1,3 @@
-"""This package takes the command lines and the database files of MMseqs2 and Foldseek. It has no public names."""
+"""Launchers on users' disks name this package. Its work is done in `kinseek.compat.mmseqs`."""
+
+import kinseek  # noqa: F401  (This makes the modules that were here importable.)

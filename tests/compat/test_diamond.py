@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from helpers import assert_refused, fasta_text, gene_for, random_proteins, reverse_complement, run, substituted
-from kinseek.cli.diamond import MODES
+from kinseek.compat.diamond.commands import MODES
 from kinseek_plugins.outputs.diamond import FIELDS
 
 needs_diamond = pytest.mark.skipif(not shutil.which("diamond"), reason="diamond is not installed")

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Alphabet, Option, Origins, Records, Segments, Track, offsets_of
+from kinseek.plugin import Alphabet, Option, Origins, Records, Segments, Track, offsets_of, reverse_complement
 from kinseek_alphabets.nucleotide.genetic_codes import IUPAC
 
 STRAND = Option(
@@ -17,7 +17,8 @@ STRAND = Option(
     choices=("both", "forward", "reverse", "0", "1", "2"),
 )
 
-_LETTERS, _COMPLEMENTS = "ACGTNRYSWKMBDHV", "TGCANYRSWMKVHDB"
+_LETTERS = "ACGTNRYSWKMBDHV"
+_COMPLEMENTS = reverse_complement(_LETTERS.encode())[::-1].decode()
 MATCH, MISMATCH, COMPATIBLE, UNKNOWN = 2, -3, 1, -1
 
 

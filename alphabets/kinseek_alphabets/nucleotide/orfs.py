@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Origins, Segments, Track
+from kinseek.plugin import Origins, Segments, Track, reverse_complement
 from kinseek_alphabets.nucleotide.genetic_codes import IUPAC, codon_tables
 
 FROM_FIRST_START, FROM_ANYWHERE, FROM_LAST_START = range(3)
@@ -22,7 +22,7 @@ _BITS = np.array(
     [IUPAC.find(letter) if letter in IUPAC[1:] else 15 for letter in (chr(b).replace("U", "T") for b in range(256))],
     np.uint8,
 )
-_COMPLEMENT_BITS = np.array([int(f"{bits:04b}"[::-1], 2) for bits in _BITS], np.uint8)
+_COMPLEMENT_BITS = _BITS[list(reverse_complement(bytes(range(256)))[::-1])]
 
 
 class Rules(NamedTuple):

@@ -15,7 +15,7 @@ def handle_stop_signals(handler: Callable[[int, Any], Any]) -> None:
         signal.signal(signal.SIGHUP, handler)
 
 
-def start_child(command: Sequence[str], *, inherits_files: bool = False, **options: Any) -> Any:
+def start_child(command: Sequence[str], **options: Any) -> Any:
     """Return a `subprocess.Popen` with these options. On Linux, the child ends with this process, even after SIGKILL.
 
     The child gets the reading end of a pipe whose writing end stays open here. When that closes, the system sends
@@ -28,9 +28,7 @@ def start_child(command: Sequence[str], *, inherits_files: bool = False, **optio
 
     reading, writing = os.pipe()
     try:
-        os.set_inheritable(reading, inherits_files)
-        kept = () if inherits_files else (reading,)
-        process = subprocess.Popen(command, close_fds=not inherits_files, pass_fds=kept, **options)
+        process = subprocess.Popen(command, pass_fds=(reading,), **options)
         with contextlib.suppress(OSError):  # Some sandboxes have no such signals.
             fcntl.fcntl(reading, fcntl.F_SETOWN, process.pid)
             fcntl.fcntl(reading, fcntl.F_SETFL, os.O_ASYNC)

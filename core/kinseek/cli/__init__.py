@@ -11,6 +11,7 @@ from kinseek.base.generated_code import caching_generated_code
 from kinseek.base.import_cache import caching_modules
 from kinseek.base.processes import handle_stop_signals
 from kinseek.base.system import require_supported
+from kinseek.console.messages import print_error
 
 USAGE_STATUS = 2
 
@@ -45,8 +46,8 @@ def _run(arguments: list[str]) -> int:
 
             return search.main(arguments[1:], "kinseek search", standalone_mode=False) or 0
         if arguments[:1] == ["search"]:  # This spares the most common command the others' modules.
-            from kinseek.cli.framework import CONTEXT_SETTINGS
             from kinseek.cli.searching import search as local_search
+            from kinseek.console.framework import CONTEXT_SETTINGS
 
             return local_search.main(arguments[1:], "kinseek search", standalone_mode=False, **CONTEXT_SETTINGS) or 0
         from kinseek.cli.commands import cli
@@ -55,19 +56,14 @@ def _run(arguments: list[str]) -> int:
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
     except click.ClickException as error:
-        _print_error(error.format_message())
+        print_error(error.format_message())
     except KinseekError as error:
-        _print_error(str(error))
+        print_error(str(error))
     except MemoryError:
-        _print_error("out of memory")
+        print_error("out of memory")
     except (KeyboardInterrupt, click.Abort):
-        _print_error("interrupted")
+        print_error("interrupted")
         return 128 + signal.SIGINT
     except SystemExit as exit_:
         return exit_.code if isinstance(exit_.code, int) else 1
     return USAGE_STATUS
-
-
-def _print_error(message: str) -> None:
-    printable = "".join(character if character.isprintable() else repr(character)[1:-1] for character in message)
-    print(f"kinseek: error: {printable}", file=sys.stderr)

@@ -3,8 +3,11 @@
 import click
 
 import kinseek
-from kinseek.cli import databases, diamond, easy, searching, shim, workflows
-from kinseek.cli.framework import CONTEXT_SETTINGS, Command, print_lines
+from kinseek.cli import databases, searching, workflows
+from kinseek.compat import launchers
+from kinseek.compat.diamond.commands import diamond
+from kinseek.compat.mmseqs import easy
+from kinseek.console.framework import CONTEXT_SETTINGS, Command, print_lines
 
 
 @click.group(context_settings=CONTEXT_SETTINGS)
@@ -18,7 +21,7 @@ def cli() -> None:
     """
 
 
-_IMITATIONS = (*easy.COMMANDS, diamond.diamond, shim.shim)
+_IMITATIONS = (*easy.COMMANDS.values(), diamond, launchers.shim)
 for command in (*searching.COMMANDS, *databases.COMMANDS, *workflows.COMMANDS, *_IMITATIONS):
     cli.add_command(command)
 

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 import kinseek
-from kinseek.cli.framework import PATH, Command, output_option, print_lines
+from kinseek.console.framework import PATH, Command, output_option, print_lines
 
 
 def _files_by_track(words: Iterable[str], default: str = "") -> dict[str, str]:

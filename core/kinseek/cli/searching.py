@@ -7,16 +7,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import kinseek
-from kinseek.cli.framework import (
+from kinseek.console.framework import (
     PATH,
     Command,
-    check_output_format,
-    log_stages,
     output_option,
-    progress,
     with_defaults,
     with_mpi_flag,
 )
+from kinseek.console.jobs import write_hits
 
 if TYPE_CHECKING:
     from kinseek.plugin import Option
@@ -33,42 +31,6 @@ def _hit_output(function: Callable[..., None]) -> Callable[..., None]:
     for add in parameters:
         function = add(function)
     return function
-
-
-def write_hits(
-    find: Callable[..., "kinseek.Results"],
-    query: str | list[str],
-    target: str,
-    output: str,
-    format: str = "tab",
-    per_query: bool = False,
-    resume: bool = False,
-    multimer_report: str | None = None,
-    **options: Any,
-) -> None:
-    """Check the output, start a search with `find`, and write its hits."""
-    from kinseek.base.output_files import check_writable
-    from kinseek.config import option_sets
-    from kinseek.config.choosing import choose_output
-
-    output_options = {option.name: options.pop(option.name, None) for option in option_sets.output_options()}
-    check_output_format(format, output_options)
-    if not choose_output(format, output_options).filters_rows and options.get("num_iterations") in (None, 1):
-        for option in option_sets.row_filter_options():
-            if options.get(option.name) is not None:
-                raise click.UsageError(
-                    f"{option.flag} applies only with --format a3m or stockholm, or --num-iterations"
-                )
-    if not per_query:
-        check_writable(output)
-    if multimer_report:
-        check_writable(multimer_report)
-    results = find(query, target, **options)
-    with progress(results, output):
-        results.write(
-            output, format=format, per_query=per_query, resume=resume, multimer_report=multimer_report, **output_options
-        )
-    log_stages(results.report)
 
 
 _RESUME = click.option("--resume", is_flag=True, help="Keep finished batches beside the output, and go on from them.")

@@ -1,22 +1,21 @@
 """These commands cluster, classify, and make multiple alignments."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import click
 
 import kinseek
-from kinseek.cli.framework import (
+from kinseek.console.framework import (
     PATH,
     Command,
-    check_output_format,
     log_stages,
     output_option,
-    progress,
     progress_bar,
     with_defaults,
     with_mpi_flag,
 )
+from kinseek.console.jobs import write_clusters, write_labels
 
 if TYPE_CHECKING:
     from kinseek.plugin import Option
@@ -33,45 +32,6 @@ def _cluster_options(option_sets: Any) -> Iterable["Option"]:
         "sensitivity": "Of the last search.  [default: from --min-seq-id]",
     }
     return with_defaults(option_sets.cluster_options(), {**option_sets.CLUSTER_DEFAULTS, "sensitivity": None}, helps)
-
-
-def write_clusters(
-    inputs: Sequence[str],
-    output: str,
-    representatives: str | None = None,
-    members: str | None = None,
-    alignments: str | None = None,
-    format: str = "a3m",
-    profiles: str | None = None,
-    leaks: str | None = None,
-    store: bool = False,
-    resume: bool = False,
-    **options: Any,
-) -> None:
-    from kinseek.base.output_files import check_outputs, is_device
-    from kinseek.io.formats import is_database
-
-    check_outputs([output, representatives, members, alignments, profiles, leaks], [*inputs, options.get("hits") or ""])
-    check_output_format(format, {})
-    if options.get("multimer") and (alignments or profiles or leaks or store):
-        raise click.UsageError("--alignments, --profiles, --leaks and --store do not apply with --multimer")
-    if store and not (len(inputs) == 1 and is_database(inputs[0])):
-        raise click.UsageError("--store needs a database as the input; make one with `kinseek createdb`")
-    if not inputs and (representatives or members or alignments or profiles or leaks):
-        raise click.UsageError("sequences can be written only if INPUT is given")
-    if resume and (output == "-" or is_device(output)):
-        raise click.UsageError("--resume needs an output that is a file")
-    with kinseek.cluster(list(inputs) or None, resume=output if resume else None, **options) as clusters:
-        clusters.write(output, representatives=representatives, members=members)
-        if alignments:
-            clusters.alignments().write(alignments, format=format)
-        if profiles:
-            kinseek.Database.create(profiles, clusters.profiles(), threads=options.get("threads"))
-        if leaks:
-            clusters.leaks().write(leaks)
-        if store:
-            clusters.store()
-    log_stages(clusters.report)
 
 
 @click.command(cls=Command, declared=_cluster_options)
@@ -105,18 +65,6 @@ def cluster(**arguments: Any) -> None:
       kinseek cluster --multimer complexes/ -o clusters.tsv
     """
     write_clusters(**arguments)
-
-
-def write_labels(query: str | list[str], database: str, output: str, **options: Any) -> None:
-    from kinseek.base.output_files import check_outputs
-
-    files = {name: options.pop(name, None) for name in ("report", "html", "tophit_report", "tophit_aln")}
-    columns = options.pop("format_output", None)
-    check_outputs([output, *files.values()], [])
-    labels = kinseek.classify(query, database, **options)
-    with progress(labels, output):
-        labels.write(output, format_output=columns, **files)
-    log_stages(labels.report)
 
 
 @click.command(cls=Command, declared=lambda sets: sets.classify_options())

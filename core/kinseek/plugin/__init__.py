@@ -1,5 +1,6 @@
 """A plugin imports all that it needs from here: the interfaces, the arrays that they exchange, and the hook marker."""
 
+from kinseek.base.complements import reverse_complement
 from kinseek.base.errors import NoRecordsError
 from kinseek.base.lines import LONGEST_LINE, numbered_blocks
 from kinseek.base.option import Option
@@ -73,5 +74,6 @@ __all__ = [
     "hookimpl",
     "numbered_blocks",
     "offsets_of",
+    "reverse_complement",
     "split_by_size",
 ]

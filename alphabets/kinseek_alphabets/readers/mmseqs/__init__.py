@@ -2,34 +2,29 @@
 
 import copy
 import logging
-import os
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array
+from kinseek.mmseqs import layout
 from kinseek.plugin import Annotations, NoRecordsError, Reader, Records, Source, Texts
-from kinseek_alphabets.readers.mmseqs.annotations import MEMBERS_SUFFIX, clusters_of, read_annotations
+from kinseek_alphabets.readers.mmseqs.annotations import read_annotations
 from kinseek_alphabets.readers.mmseqs.chains import ChainReader
-from kinseek_alphabets.readers.mmseqs.entries import LETTERS, PADDED, Entries, Places, data_files, exists, type_of
+from kinseek_alphabets.readers.mmseqs.entries import LETTERS, Entries, Places, type_of
 from kinseek_alphabets.readers.mmseqs.profiles import profile_fields
 from kinseek_alphabets.readers.mmseqs.tables import stretches
 from kinseek_alphabets.readers.mmseqs.taxa import read_taxids
 
-_FIELD_OF_TYPE = {0: "aa", 1: "nt"}
-_PROFILES = 2
-_PARTS = ("", "_h", "_ss", "_ss_h", "_ca", "_id", "_clu", "_aln")
-_COMPANIONS = (".index", ".dbtype", ".lookup", ".source", ".version", "_mapping", "_taxonomy")
+_FIELD_OF_TYPE = {layout.PROTEINS: "aa", layout.NUCLEOTIDES: "nt"}
 _BATCH_RESIDUES = 1 << 19
 _LONGEST_EMPTY_ENTRY = len(b"\r\n\0")
 """`_strings` takes nothing else from an entry."""
-# A padded database has codes in place of letters, and adds 32 where it masks.
-_LETTERS_OF_CODES = b"ACDEFGHIKLMNPQRSTVWY".ljust(32, b"X") * 8
 _RETURN, _LOWER_A, _LOWER_Z = b"\raz"
 _log = logging.getLogger("kinseek")
+database_files = layout.all_files
 
 
 class MmseqsReader(Reader):
@@ -49,10 +44,10 @@ class MmseqsReader(Reader):
         return bool(re.match(rb"[A-Za-z*.-]*+\n\0|[A-Za-z]{65536}", head))
 
     def files_of(self, path: str) -> Sequence[str]:
-        return database_files(path)
+        return layout.all_files(path)
 
     def with_members(self, path: str) -> str:
-        return path + MEMBERS_SUFFIX if clusters_of(path) and exists(path + MEMBERS_SUFFIX) else path
+        return layout.with_members(path)
 
     def annotations(self, path: str) -> Annotations:
         if self.with_members(path) != path:
@@ -66,7 +61,7 @@ class MmseqsReader(Reader):
             filled = places.sizes > _LONGEST_EMPTY_ENTRY
             if len(short := np.flatnonzero(~filled)):
                 some = Places(*(column[short] for column in places))
-                is_profile = entries.kind & 0xFFFF == _PROFILES
+                is_profile = entries.kind & layout.KIND_BITS == layout.PROFILES
                 offsets = profile_fields(path, entries, some)[0] if is_profile else _strings(entries, some).offsets
                 filled[short] = np.diff(offsets) > 0
             keys.append(places.keys)
@@ -80,23 +75,23 @@ class MmseqsReader(Reader):
     def read(self, source: Source) -> Iterator[Records]:
         if not (path := source.path):
             raise NoRecordsError(f"{source.name}: looks like an MMseqs2 database, which must be given by its path")
-        if (kind := type_of(path, path)) & 0xFFFF not in (*_FIELD_OF_TYPE, _PROFILES):
+        if (kind := type_of(path, path)) & layout.KIND_BITS not in layout.SEQUENCE_KINDS:
             raise InputError(f"{path}: this MMseqs2 database does not hold sequences or profiles")
         residues = Entries(path, path)
         headers = Entries(f"{path}_h", path, residues.index)
-        if kind & 0xFFFF == _PROFILES:
+        if kind & layout.KIND_BITS == layout.PROFILES:
             for places in residues.batches(8 * _BATCH_RESIDUES):
                 yield Records(_headers(headers, places.keys), *profile_fields(path, residues, places))
             return
-        states = Entries(f"{path}_ss", path, residues.index) if exists(f"{path}_ss") else None
-        chains = ChainReader(path, residues.index) if states and exists(f"{path}_ca") else None
+        states = Entries(f"{path}_ss", path, residues.index) if layout.has_states(path) else None
+        chains = ChainReader(path, residues.index) if states and layout.has_index(f"{path}_ca") else None
         # Padding marks nucleotides as amino acids, so the letters must tell.
-        field = "aa" if states else "sequence" if kind & PADDED else _FIELD_OF_TYPE[kind & 0xFFFF]
+        field = "aa" if states else "sequence" if kind & layout.PADDED else _FIELD_OF_TYPE[kind & layout.KIND_BITS]
         for places in residues.batches(_BATCH_RESIDUES):
             stored = _strings(residues, places)
             fields = {field: _letters(residues, stored)}
             # Foldseek lower-cases both strings where it masks, and padding changes only the states.
-            if states or (self._keeps_case and not kind & PADDED):
+            if states or (self._keeps_case and not kind & layout.PADDED):
                 case_bits = ((stored.data >= _LOWER_A) & (stored.data <= _LOWER_Z)) * np.uint8(_LOWER_A - ord("A"))
                 fields[field] = fields[field] | case_bits if self._keeps_case else fields[field]
             if states:
@@ -108,19 +103,10 @@ class MmseqsReader(Reader):
             yield chains.completed(records, places.keys) if chains else records
 
 
-def database_files(path: str) -> list[str]:
-    # The data file tells nothing: it may be a link to the FASTA file of a larger set, or be split into DB.0, DB.1.
-    if not os.path.exists(f"{path}.dbtype"):  # noqa: PTH110  (Path would double the time to list a folder.)
-        return []
-    parts = (path + members + part for members in ("", MEMBERS_SUFFIX) for part in _PARTS)
-    files = (file for part in parts for file in (*data_files(part), *(part + end for end in _COMPANIONS)))
-    return [file for file in files if Path(file).exists()]
-
-
 def _strings(entries: Entries, places: Places) -> Texts:
     """Return the entries without their line ends, which a linked FASTA file may have from Windows."""
     strings = entries.read(places, (places.sizes - 2).clip(0))
-    if entries.kind & PADDED or not len(strings.data):
+    if entries.kind & layout.PADDED or not len(strings.data):
         return strings
     starts, stops = strings.offsets[:-1], strings.offsets[1:]
     has_return = (stops > starts) & (strings.data[stops - 1] == _RETURN)
@@ -128,7 +114,7 @@ def _strings(entries: Entries, places: Places) -> Texts:
 
 
 def _letters(entries: Entries, strings: Texts) -> Array:
-    table = _LETTERS_OF_CODES if entries.kind & PADDED else LETTERS
+    table = layout.LETTERS_OF_CODES if entries.kind & layout.PADDED else LETTERS
     return np.frombuffer(strings.data.tobytes().translate(table), np.uint8)
 
 

@@ -9,28 +9,25 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array
+from kinseek.mmseqs import layout
 from kinseek.plugin import Annotations, offsets_of
-from kinseek_alphabets.readers.mmseqs.entries import PADDED, Entries, exists, type_of
+from kinseek_alphabets.readers.mmseqs.entries import Entries, type_of
 from kinseek_alphabets.readers.mmseqs.tables import KeyedTable
 from kinseek_alphabets.readers.mmseqs.taxa import places_among, read_taxids, read_taxonomy
 from kinseek_alphabets.readers.mmseqs.temporary import zeros
 
 Part = TypeVar("Part")
-MEMBERS_SUFFIX = "_seq"
 _BATCH = 1 << 18
-
-
-def clusters_of(path: str) -> str | None:
-    """Return the part that lists the members of each cluster: Foldseek's `_clu`, or ColabFold's `_aln`."""
-    return next((path + suffix for suffix in ("_clu", "_aln") if exists(path + suffix)), None)
 
 
 def read_annotations(path: str) -> Annotations:
     """Return those of the database at `path`. The one with the members of clusters shares its representatives'."""
-    stem = path.removesuffix(MEMBERS_SUFFIX)
-    listing = clusters_of(stem) if stem != path else None
+    stem = path.removesuffix(layout.MEMBERS_SUFFIX)
+    listing = layout.clusters_of(stem) if stem != path else None
     # Padding gives ColabFold's representatives new keys. A cluster then lists its representative first.
-    by_first = bool(listing and listing.endswith("_aln") and exists(stem) and type_of(stem, path) & PADDED)
+    by_first = bool(
+        listing and listing.endswith("_aln") and layout.exists(stem) and type_of(stem, path) & layout.PADDED
+    )
     clusters = _listed_members(listing, path, by_first) if listing else None
     return annotations_of(f"{path}.index", path, clusters, (path, stem))
 

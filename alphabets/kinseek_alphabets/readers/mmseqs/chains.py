@@ -7,8 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from kinseek.jit import Array, kernel
+from kinseek.mmseqs import layout
 from kinseek.plugin import Records, Texts, offsets_of
-from kinseek_alphabets.readers.mmseqs.entries import Entries, exists
+from kinseek_alphabets.readers.mmseqs.entries import Entries
 from kinseek_alphabets.readers.mmseqs.tables import KeyedTable
 from kinseek_alphabets.structure import coordinates
 
@@ -19,7 +20,7 @@ class ChainReader:
     def __init__(self, path: str, wanted: KeyedTable) -> None:
         """`wanted` has the keys that will be asked for."""
         self._atoms, self._numbers = Entries(f"{path}_ca", path, wanted), None
-        if exists(f"{path}_id"):
+        if layout.has_index(f"{path}_id"):
             self._numbers = Entries(f"{path}_id", path, wanted)
         names = [f"{path}.lookup", f"{path}.source"]
         has_names = all(Path(name).is_file() and Path(name).stat().st_size for name in names)

@@ -1,10 +1,7 @@
 """Each part of a database is a data file, with an index of its entries and a file that gives its type."""
 
 import contextlib
-import itertools
 import logging
-import os
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -13,14 +10,13 @@ import numpy as np
 
 from kinseek import InputError, OutputError
 from kinseek.jit import Array
-from kinseek.plugin import Texts, offsets_of
+from kinseek.mmseqs import layout
+from kinseek.plugin import Texts, offsets_of, split_by_size
 from kinseek_alphabets.readers.mmseqs.reordering import ReorderedCopy, group_bytes
 from kinseek_alphabets.readers.mmseqs.tables import ABSENT, KeyedTable, stretches
 
-PADDED, COMPRESSED = 1 << 19, 1 << 31
 LETTERS = bytes(byte if chr(byte) in "ABCDEFGHIJKLMNOPQRSTUVWXYZ*" else ord("X") for byte in bytes(range(256)).upper())
 """This translates the bytes of a sequence to upper-case letters."""
-_STORED_PLAIN = 0xFF
 _FRAME_OVERHEAD = 64
 """A compressed entry takes at most this many bytes more than its content, and one more for every 128 of that."""
 _SKIPPED_BYTES = 1 << 10
@@ -28,15 +24,7 @@ _SKIPPED_BYTES = 1 << 10
 _JUMPS_BEFORE_REORDERING = 1 << 9
 _SHORT_READ_BYTES = 1 << 14
 _log = logging.getLogger("kinseek")
-
-
-def data_files(path: str) -> list[str]:
-    parts = itertools.takewhile(os.path.exists, (f"{path}.{number}" for number in itertools.count()))
-    return list(parts) or [path]
-
-
-def exists(part: str) -> bool:
-    return os.path.exists(f"{part}.index")  # noqa: PTH110
+data_files = layout.data_files
 
 
 def _missing(path: str, database: str) -> InputError:
@@ -48,18 +36,6 @@ def type_of(path: str, database: str) -> int:
         if content := Path(f"{path}.dbtype").read_bytes():
             return int.from_bytes(content[:4], "little")
     raise _missing(f"{path}.dbtype", database)
-
-
-def _decompress(frame: bytes) -> bytes:
-    """Decompress a zstd frame, or raise `ValueError` if it is damaged."""
-    if sys.version_info >= (3, 14):
-        from compression import zstd
-    else:
-        from backports import zstd
-    try:
-        return zstd.decompress(frame)
-    except zstd.ZstdError as error:
-        raise ValueError from error
 
 
 class Places(NamedTuple):
@@ -75,13 +51,16 @@ class Entries:
 
     def __init__(self, path: str, database: str, wanted: KeyedTable | None = None) -> None:
         """`wanted` has the keys that will be asked for in order, if these are not the part's own."""
+        files = layout.data_files(path)
+        if absent := [file for file in files if not Path(file).is_file()]:
+            raise _missing(absent[0], database)
         # A thread of MMseqs2 that had no work leaves an empty file.
-        sizes = {file: Path(file).stat().st_size for file in data_files(path) if Path(file).is_file()}
+        sizes = {file: Path(file).stat().st_size for file in files}
         self._path, self._files = path, [file for file in sizes if sizes[file]]
         if not self._files:
             raise _missing(path, database)
         self._borders = offsets_of([sizes[file] for file in self._files])
-        self.kind = type_of(path, database) if Path(f"{path}.dbtype").exists() else 0
+        self.kind = type_of(path, database) if layout.exists(path) else 0
         self.index = KeyedTable(f"{path}.index", database)
         self._wanted = wanted or self.index
         self._jump_count = self._entry_count = self._entry_bytes = 0
@@ -94,8 +73,7 @@ class Entries:
     def batches(self, size: int) -> Iterator[Places]:
         """Yield all entries by rising key, about `size` bytes of them at a time."""
         for places in map(self._places, self.index.blocks()):
-            cuts = np.flatnonzero(np.diff(offsets_of(places.sizes)[:-1] // size)) + 1
-            yield from map(Places, *(np.split(column, cuts) for column in places))
+            yield from map(Places, *(split_by_size(column, places.sizes, size) for column in places))
 
     def find(self, keys: Array) -> Places:
         if (absent := (lines := self.index.find(keys)) == ABSENT).any():
@@ -109,7 +87,7 @@ class Entries:
 
     def read(self, places: Places, lengths: Array) -> Texts:
         """Return the first `lengths` bytes of each entry's content."""
-        room, is_compressed = self._room_after(places.starts), self.kind & COMPRESSED
+        room, is_compressed = self._room_after(places.starts), self.kind & layout.COMPRESSED
         if (bad := (lengths < 0) | (lengths >= places.sizes) | (room < (5 if is_compressed else lengths))).any():
             raise self.damaged(places.keys[bad][0])
         stops = self._stops(places) if is_compressed else places.starts + lengths
@@ -131,7 +109,7 @@ class Entries:
 
     def _stops(self, places: Places) -> Array:
         """Return where each entry ends at the latest."""
-        sizes = places.sizes + places.sizes // 128 + _FRAME_OVERHEAD if self.kind & COMPRESSED else places.sizes
+        sizes = places.sizes + places.sizes // 128 + _FRAME_OVERHEAD if self.kind & layout.COMPRESSED else places.sizes
         return places.starts + np.minimum(self._room_after(places.starts), sizes)
 
     def _is_scattered(self, places: Places) -> bool:
@@ -158,17 +136,16 @@ class Entries:
     def _groups(self, first_key: int) -> Iterator[tuple[int, Array, Array]]:
         """Yield the wanted entries from this key on, as a `ReorderedCopy` takes them."""
         size = group_bytes(int(self._borders[-1]))
-        rest = np.zeros((3, 0), np.int64)
+        rest = np.zeros((0, 3), np.int64)
         for lines in self._wanted.blocks():
             keys = self._wanted.numbers(lines, 0)
             places = self.find(keys[keys >= first_key])
             if (bad := self._room_after(places.starts) <= 0).any():
                 raise self.damaged(places.keys[bad][0])
-            rest = np.hstack([rest, [places.keys, places.starts, self._stops(places)]])
-            cuts = np.flatnonzero(np.diff(offsets_of(rest[2] - rest[1])[:-1] // size)) + 1
-            *full, rest = np.split(rest, cuts, axis=1)
-            yield from ((keys[0], starts, stops) for keys, starts, stops in full)
-        yield rest[0, 0], rest[1], rest[2]
+            rest = np.vstack([rest, np.column_stack([places.keys, places.starts, self._stops(places)])])
+            *full, rest = split_by_size(rest, rest[:, 2] - rest[:, 1], size) or [rest]
+            yield from ((group[0, 0], group[:, 1], group[:, 2]) for group in full)
+        yield rest[0, 0], rest[:, 1], rest[:, 2]
 
     def _read_bytes(self, starts: Array, stops: Array) -> Texts:
         """Read these stretches. The files are not mapped, as scattered entries would bring in many pages each."""
@@ -195,11 +172,9 @@ class Entries:
         return stretches(data, starts + shifts, stops + shifts)
 
     def _unpacked(self, key: int, stored: bytes, length: int) -> bytes:
-        """A compressed entry has its size in four bytes, the content, and a byte that says if that is a zstd frame."""
-        stop = 4 + int.from_bytes(stored[:4], "little")
         try:
-            content = stored[4:stop] if stored[stop] == _STORED_PLAIN else _decompress(stored[4:stop])
-        except (IndexError, ValueError) as error:
+            content = layout.decompressed(stored)
+        except ValueError as error:
             raise self.damaged(key) from error
         if len(content) < length:
             raise self.damaged(key)

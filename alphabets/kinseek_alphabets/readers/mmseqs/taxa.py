@@ -8,6 +8,7 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array
+from kinseek.mmseqs import layout
 from kinseek.plugin import Taxa
 from kinseek_alphabets.readers.mmseqs.tables import KeyedTable, stretches
 from kinseek_alphabets.readers.mmseqs.temporary import zeros
@@ -18,8 +19,6 @@ _WIDE_PAIR = np.dtype([("key", "<i8"), ("taxid", "<i4")])
 _PAIR_OF_VERSION = {b"\0": _NARROW_PAIR, b"\1": _NARROW_PAIR, b"\2": _WIDE_PAIR}
 """The version is the byte after the signature. MMseqs2 writes 2 if it was built for keys of 64 bits."""
 _PAIRS_AT_ONCE = 1 << 18
-_TAXONOMY_VERSION = 2
-_NODE = np.dtype([("index", "<i4"), ("taxid", "<i4"), ("parent", "<i4"), ("rank", "<i8"), ("name", "<i8")], align=True)
 
 
 def places_among(wanted: Array, keys: Array) -> Array:
@@ -69,13 +68,13 @@ def read_taxonomy(path: str) -> Taxa:
     """Read MMseqs2's binary taxonomy: a header, the nodes, each taxid's node, tables for ancestors, and the strings."""
     try:
         data = np.memmap(path, np.uint8, "r")
-        version, count, last_taxid = struct.unpack_from("<iQi", data.data)
-        if version != _TAXONOMY_VERSION:
-            raise InputError(f"{path}: has format version {version}, but only {_TAXONOMY_VERSION} is known")
-        nodes = np.frombuffer(data, _NODE, count, 16)
+        version, count, last_taxid = struct.unpack_from(layout.TAXONOMY_HEADER, data.data)
+        if version != layout.TAXONOMY_VERSION:
+            raise InputError(f"{path}: has format version {version}, but only {layout.TAXONOMY_VERSION} is known")
+        nodes = np.frombuffer(data, np.dtype(layout.TAXONOMY_NODE, align=True), count, 16)
         node_of = np.frombuffer(data, "<i4", last_taxid + 1, 16 + nodes.nbytes)
         start = 16 + nodes.nbytes + node_of.nbytes + 4 * count * (5 + 2 * (2 * count).bit_length())
-        size, string_count, _ = struct.unpack_from("<QII", data.data, start)
+        size, string_count, _ = struct.unpack_from(layout.TAXONOMY_TEXT_HEADER, data.data, start)
         text = np.frombuffer(data, np.uint8, size, start + 16)
         starts = np.frombuffer(data, "<u4", string_count, start + 16 + size).astype(np.int64)
         ends = np.flatnonzero(text == 0)

@@ -1,0 +1,1 @@
+"""DIAMOND's command lines, and its rules for which hits are kept."""

@@ -1,0 +1,1 @@
+"""The command lines and the database files of MMseqs2 and Foldseek."""

@@ -1,0 +1,81 @@
+"""These modules turn keys back into headers and sequences."""
+
+from collections.abc import Iterator
+
+from kinseek.compat.mmseqs import layout
+from kinseek.compat.mmseqs.databases import Database, Headers, Outputs, new_database, write_text
+
+
+def createtsv(
+    query: str,
+    *paths: str,
+    full_header: bool = False,
+    first_seq_as_repr: bool = False,
+    target_column: int = 1,
+    db_output: bool = False,
+) -> None:
+    """QUERY [TARGET] RESULT OUTPUT: write each line of a result after its query's id, with the target's for its key."""
+    *target, result, output = paths
+    database, queries = Database(result), Headers(query)
+    targets = (
+        Headers(layout.whole_database(target[0]))
+        if target and target_column > 0 and database.kind != layout.TAXA
+        else None
+    )
+
+    def name(headers: Headers, key: int) -> bytes:
+        return b'"%b"' % headers[key] if full_header else headers.id(key)
+
+    def rows(key: int, entry: bytes) -> Iterator[bytes]:
+        first = b"" if first_seq_as_repr and targets else name(queries, key)
+        for line in entry.splitlines():
+            if targets:
+                *before, rest = line.split(b"\t", target_column - 1)
+                ((member, rest),) = database.lines(rest or b"?", key)
+                line = b"\t".join([*before, name(targets, member)]) + rest
+                first = first or name(targets, member)
+            yield b"%b\t%b\n" % (first, line)
+
+    texts = ((key, b"".join(rows(key, entry)) if entry else b"") for key, entry in database)
+    write_text(output, texts, db_output, query, *paths[:-1])
+
+
+def result2flat(query: str, target: str, result: str, output: str, *, use_fasta_header: bool = False) -> None:
+    """QUERY TARGET RESULT OUTPUT: write each entry under a line with > and its id."""
+    database, queries, targets = Database(result), Headers(query), Headers(target)
+    has_keys = database.kind in (layout.ALIGNMENTS, layout.CLUSTERS, layout.CANDIDATES, layout.STRANDED_CANDIDATES)
+
+    def text(key: int, entry: bytes) -> bytes:
+        if use_fasta_header and has_keys:
+            entry = b"".join(b"%b%b\n" % (targets.id(member), rest) for member, rest in database.lines(entry, key))
+        return b">%b\n%b" % (queries[key] + b" " if use_fasta_header else queries.id(key), entry)
+
+    write_text(output, ((key, text(key, entry)) for key, entry in database), False, query, target, result)
+
+
+def convert2fasta(database: str, output: str, *, use_header_file: bool = False) -> None:
+    """DB OUTPUT: write the sequences as FASTA."""
+    sequences, headers = Database(database), Headers(database)
+    keys = (key for key, _, _ in (Database(f"{database}_h") if use_header_file else sequences).places())
+    write_text(output, ((key, b">%b\n%b\n" % (headers[key], sequences.sequence(key))) for key in keys), False, database)
+
+
+def createseqfiledb(
+    database: str, result: str, output: str, *, min_sequences: int = 1, max_sequences: int = 2147483647
+) -> None:
+    """DB RESULT OUTPUT: write each cluster's members as an entry of FASTA."""
+    sequences, headers, clusters = Database(database, *layout.SEQUENCE_KINDS), Headers(database), Database(result)
+    with new_database(output, layout.GENERIC, database, result) as writer:
+        for key, entry in clusters:
+            if min_sequences <= len(members := clusters.lines(entry, key)) <= max_sequences:
+                writer.add(key, b"".join(b">%b\n%b\n" % (headers[one], sequences.sequence(one)) for one, _ in members))
+
+
+def result2repseq(database: str, result: str, output: str) -> None:
+    """DB RESULT OUTPUT: keep the first sequence of each entry, under the entry's key."""
+    sequences, clusters = Database(database, *layout.SEQUENCE_KINDS), Database(result)
+    with Outputs(database, result) as outputs:
+        writer = outputs.sequences(output, sequences.kind, database)
+        for key, entry in clusters:
+            for first, _ in clusters.lines(entry.partition(b"\n")[0], key):
+                writer.add(key, sequences[first])

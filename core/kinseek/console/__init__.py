@@ -1,0 +1,1 @@
+"""What kinseek's own commands share with its imitations of other programs."""
