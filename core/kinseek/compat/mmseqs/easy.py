@@ -102,19 +102,6 @@ def easy_search(*paths: Any, **options: Any) -> None:
     write_hits(search_by_tmscore if options.get("aligner") == "tmalign" else kinseek.search, *paths, **options)
 
 
-@_easy(_MULTIMER_SEARCH, "1tim.pdb 8tim.pdb result tmp")
-def easy_multimersearch(queries: list[str], target: str, output: str, has_report: bool = True, **options: Any) -> None:
-    """Search complexes with the arguments of Foldseek's easy-multimersearch."""
-    report = f"{output}_report" if has_report else None
-    write_hits(kinseek.search, queries, target, output, multimer=True, multimer_report=report, **options)
-
-
-@_easy(_MULTIMER_SEARCH, "1tim.pdb 8tim.pdb result tmp")
-def easy_complexsearch(*paths: Any, **options: Any) -> None:
-    """The same, under its older name."""
-    easy_multimersearch(*paths, **options)
-
-
 @_easy(_RBH, "human.faa mouse.faa orthologs.m8 tmp")
 def easy_rbh(*paths: Any, **options: Any) -> None:
     """Find reciprocal best hits with the arguments of MMseqs2's easy-rbh."""
@@ -133,14 +120,27 @@ def easy_linclust(*paths: Any, **options: Any) -> None:
     easy_cluster(*paths, linear=True, **options)
 
 
-@_easy(_CLUSTER, "complexes/ result tmp --multimer-tm-threshold 0.65")
-def easy_multimercluster(inputs: list[str], prefix: str, **options: Any) -> None:
-    """Cluster complexes with the arguments of Foldseek's easy-multimercluster."""
-    write_clusters(inputs, f"{prefix}_cluster.tsv", f"{prefix}_rep_seq.fasta", multimer=True, **options)
-
-
 @_easy(_TAXONOMY, "contigs.fna swissprot.h5 result tmp --tax-lineage 1")
 def easy_taxonomy(queries: list[str], database: str, prefix: str, **options: Any) -> None:
     """Classify with the arguments of MMseqs2's easy-taxonomy."""
     files = {name: f"{prefix}_{name}" for name in ("report", "tophit_report", "tophit_aln")}
     write_labels(queries, database, f"{prefix}_lca.tsv", **files, **options)
+
+
+@_easy(_MULTIMER_SEARCH, "1tim.pdb 8tim.pdb result tmp")
+def easy_multimersearch(queries: list[str], target: str, output: str, has_report: bool = True, **options: Any) -> None:
+    """Search complexes with the arguments of Foldseek's easy-multimersearch."""
+    report = f"{output}_report" if has_report else None
+    write_hits(kinseek.search, queries, target, output, multimer=True, multimer_report=report, **options)
+
+
+@_easy(_MULTIMER_SEARCH, "1tim.pdb 8tim.pdb result tmp")
+def easy_complexsearch(*paths: Any, **options: Any) -> None:
+    """The same, under its older name."""
+    easy_multimersearch(*paths, **options)
+
+
+@_easy(_CLUSTER, "complexes/ result tmp --multimer-tm-threshold 0.65")
+def easy_multimercluster(inputs: list[str], prefix: str, **options: Any) -> None:
+    """Cluster complexes with the arguments of Foldseek's easy-multimercluster."""
+    write_clusters(inputs, f"{prefix}_cluster.tsv", f"{prefix}_rep_seq.fasta", multimer=True, **options)

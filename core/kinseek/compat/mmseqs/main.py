@@ -17,6 +17,7 @@ from typing import NamedTuple, NoReturn
 from kinseek import KinseekError, OptionError, __version__
 from kinseek.base.output_files import is_device
 from kinseek.base.processes import handle_stop_signals
+from kinseek.base.report import log
 from kinseek.compat.mmseqs import layout
 from kinseek.compat.mmseqs.flags import (
     Flags,
@@ -88,13 +89,6 @@ def _banner(program: Program) -> str:
     )
 
 
-def _function(program: Program, name: str) -> Callable[..., None]:
-    for file, names in program.modules.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"kinseek.compat.mmseqs.modules.{file}"), name)
-    raise OptionError(f"the module {name} is not supported; run without arguments for those that are")
-
-
 def call(module: str, function: Callable[..., None], paths: list[str], flags: Flags) -> None:
     """Call a module's function, whose signature declares its command line. The folder TMP is made if it is missing.
 
@@ -132,13 +126,16 @@ def call(module: str, function: Callable[..., None], paths: list[str], flags: Fl
     return function(*paths, **keywords)
 
 
-def _run_module(program: Program, name: str, paths: list[str], flags: Flags) -> None:
+def _module(program: Program, name: str) -> Callable[[list[str], Flags], None]:
+    """Return a function that runs the module, given its paths and flags."""
     if name in program.easy.split():
         from kinseek.compat.mmseqs.modules.easy import run_workflow
 
-        run_workflow(name, list(paths), dict(flags), partial(_run_module, program))
-    else:
-        call(name, _function(program, name), paths, flags)
+        return partial(run_workflow, name, find_module=partial(_module, program))
+    for file, names in program.modules.items():
+        if name in names.split():
+            return partial(call, name, getattr(importlib.import_module(f"kinseek.compat.mmseqs.modules.{file}"), name))
+    raise OptionError(f"the module {name} is not supported; run without arguments for those that are")
 
 
 def run(words: Sequence[str], program: Program = MMSEQS) -> None:
@@ -148,16 +145,17 @@ def run(words: Sequence[str], program: Program = MMSEQS) -> None:
         return print(_banner(program))
     if name in ("version", "--version"):
         return print(program.version)
+    module = _module(program, name)
     try:
-        _run_module(program, name, *split(words))
+        module(*split(words))
     except KinseekError as error:
         from kinseek.compat.mmseqs import cache
 
         # A cache may be damaged or deleted while it is used. A failed module has left nothing, except in a pipe.
         if not cache.blame(error) or any(map(is_device, words)):
             raise
-        logging.getLogger("kinseek").warning("%s; starting again", error)
-        _run_module(program, name, *split(words))
+        log.warning("%s; starting again", error)
+        module(*split(words))
 
 
 def main(program: Program = MMSEQS) -> NoReturn:

@@ -8,9 +8,8 @@ from kinseek.compat.mmseqs import easy, layout
 from kinseek.compat.mmseqs.cache import MASK_PERIOD, cached
 from kinseek.compat.mmseqs.databases import Database
 from kinseek.compat.mmseqs.flags import Flags, asks_for_help, set_verbosity, typed
-from kinseek.console.framework import CONTEXT_SETTINGS
 
-RunModule = Callable[[str, list[str], Flags], None]
+FindModule = Callable[[str], Callable[[list[str], Flags], None]]
 _LINSEARCH_SENSITIVITY = "2"
 """MMseqs2's linsearch is for close relatives, for which a low -s is enough."""
 _TUNING_OF_LINSEARCH = ("--pick-n-sim-kmer", "--result-direction", "--kmer-per-seq")
@@ -18,7 +17,7 @@ _OF_CONVERTALIS = ("--format-mode", "--format-output", "--db-output")
 _SHARED = ("--translation-table", "--search-type", "--threads", "-v")
 
 
-def _search_by_modules(paths: list[str], flags: Flags, run: RunModule) -> None:
+def _search_by_modules(paths: list[str], flags: Flags, find_module: FindModule) -> None:
     """Search as MMseqs2 does, for the flags that only its modules have."""
     *queries, target, output, tmp = paths
     creating = {flag: flags[flag] for flag in flags if flag in ("--dbtype", "-v")}
@@ -26,12 +25,12 @@ def _search_by_modules(paths: list[str], flags: Flags, run: RunModule) -> None:
     converting = {flag: flags[flag] for flag in flags if flag in _OF_CONVERTALIS + _SHARED}
     with tempfile.TemporaryDirectory(dir=tmp) as folder:
         query, result = f"{folder}/query", f"{folder}/result"
-        run("createdb", [*queries, query], creating)
+        find_module("createdb")([*queries, query], creating)
         if not layout.exists(target):
-            run("createdb", [target, f"{folder}/target"], creating)
+            find_module("createdb")([target, f"{folder}/target"], creating)
             target = f"{folder}/target"
-        run("search", [query, target, result, folder], searching | {"-a": "1"})
-        run("convertalis", [query, target, result, output], converting)
+        find_module("search")([query, target, result, folder], searching | {"-a": "1"})
+        find_module("convertalis")([query, target, result, output], converting)
 
 
 def _needs_modules(flags: Flags) -> bool:
@@ -39,19 +38,19 @@ def _needs_modules(flags: Flags) -> bool:
     return has_ppos or flags.get("--db-output") == "1" or flags.get("--search-type") == "4"
 
 
-def run_workflow(name: str, paths: list[str], flags: Flags, run: RunModule) -> None:
+def run_workflow(name: str, paths: list[str], flags: Flags, find_module: FindModule) -> None:
     if name == "easy-linsearch":
         kept = {flag: value for flag, value in flags.items() if flag not in _TUNING_OF_LINSEARCH}
         name, flags = "easy-search", {"-s": _LINSEARCH_SENSITIVITY, **kept}
     if asks_for_help(flags):
-        easy.COMMANDS[name].main(["--help"], f"kinseek {name}", standalone_mode=False, **CONTEXT_SETTINGS)
+        easy.COMMANDS[name].main(["--help"], f"kinseek {name}", standalone_mode=False)
         return
     set_verbosity(flags)
     has_target = name.endswith(("search", "taxonomy"))
     if len(paths) >= 3 + (has_target or name == "easy-rbh"):
         Path(paths[-1]).mkdir(parents=True, exist_ok=True)
         if name == "easy-search" and _needs_modules(flags):
-            return _search_by_modules(paths, flags, run)
+            return _search_by_modules(paths, flags, find_module)
         if has_target and layout.exists(target := paths[-3]) and _takes_cache(name, target, flags):
             if not layout.has_states(target) and Database(target).kind != layout.NUCLEOTIDES:
                 flags.setdefault("--mask-period", str(MASK_PERIOD))
