@@ -158,6 +158,15 @@ def run(words: Sequence[str], program: Program = MMSEQS) -> None:
         module(*split(words))
 
 
+def _start_up_cache(words: Sequence[str]) -> contextlib.AbstractContextManager[None]:
+    """A workflow imports as much as kinseek's own commands do. For a small module, the cache would only cost time."""
+    if not (words and words[0].startswith("easy-")):
+        return contextlib.nullcontext()
+    from kinseek.base.import_cache import caching_modules
+
+    return caching_modules()
+
+
 def main(program: Program = MMSEQS) -> NoReturn:
     """Run the process's command line, and end with status 1 after an error."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads cost start-up time, and are never used.
@@ -167,7 +176,8 @@ def main(program: Program = MMSEQS) -> NoReturn:
     logging.captureWarnings(True)
     problem = ""
     try:
-        run(sys.argv[1:], program)
+        with _start_up_cache(sys.argv[1:]):
+            run(sys.argv[1:], program)
     except BrokenPipeError:  # The reader of a pipe has what it wanted.
         pass
     except KinseekError as error:
