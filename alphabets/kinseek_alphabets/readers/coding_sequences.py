@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek import InputError
-from kinseek.plugin import NoRecordsError, Source
+from kinseek.plugin import NoRecordsError, Source, reverse_complement
 from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_tables
 from kinseek_alphabets.readers.entry_reader import Entry
 
@@ -20,7 +20,6 @@ MOST_COVERAGE, FREE_BASES = 30, 50_000_000
 
 _BITS = bytes(IUPAC.find(chr(byte).upper().replace("U", "T")[:1]) % 16 or 15 for byte in range(256))
 """This gives each byte's bases as bits. What is no base may be any."""
-_COMPLEMENT_BITS = bytes(int(f"{bits:04b}"[::-1], 2) for bits in _BITS)
 _CODON_WEIGHTS = np.array([1 << 8, 1 << 4, 1], np.uint16)
 _STOP = b"*"
 
@@ -153,8 +152,8 @@ def _letters(cds: CodingSequence, bases: bytes | memoryview) -> bytes:
     pieces = []
     for start, stop, is_reverse in cds.exons:
         piece = bytes(bases[start:stop])
-        pieces.append(piece[::-1].translate(_COMPLEMENT_BITS) if is_reverse else piece.translate(_BITS))
-    bits = np.frombuffer(b"".join(pieces), np.uint8)[cds.phase :]
+        pieces.append(reverse_complement(piece) if is_reverse else piece)
+    bits = np.frombuffer(b"".join(pieces).translate(_BITS), np.uint8)[cds.phase :]
     codons = bits[: len(bits) // 3 * 3].reshape(-1, 3) @ _CODON_WEIGHTS
     letter_of, is_start = codon_tables(cds.code)
     protein = letter_of.take(codons)

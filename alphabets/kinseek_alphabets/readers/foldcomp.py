@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from kinseek import InputError
+from kinseek.mmseqs import layout
 from kinseek.plugin import Records, Source
-from kinseek_alphabets.readers.mmseqs import database_files
-from kinseek_alphabets.readers.mmseqs.entries import Entries, data_files
+from kinseek_alphabets.readers.mmseqs.entries import Entries
 from kinseek_alphabets.readers.mmseqs.tables import KeyedTable
 from kinseek_alphabets.readers.structures import Parsed, StructureReader
 from kinseek_alphabets.structure.plddt import Origin
@@ -35,8 +35,8 @@ class FoldcompReader(StructureReader):
         return head.startswith(_MAGIC)
 
     def files_of(self, path: str) -> Sequence[str]:
-        if files := database_files(path):
-            with contextlib.suppress(OSError), Path(data_files(path)[0]).open("rb") as file:
+        if files := layout.all_files(path):
+            with contextlib.suppress(OSError), Path(layout.data_files(path)[0]).open("rb") as file:
                 return files if self.recognizes(file.read(len(_MAGIC))) else ()
         return ()
 

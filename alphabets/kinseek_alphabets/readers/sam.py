@@ -7,13 +7,12 @@ from collections.abc import Iterator
 from itertools import chain, count
 
 from kinseek import InputError
-from kinseek.plugin import LONGEST_LINE, Source
+from kinseek.plugin import LONGEST_LINE, Source, reverse_complement
 from kinseek_alphabets.readers.entry_reader import Entry, EntryReader, GrowingSequence, Line, decoded, line_pieces
 from kinseek_alphabets.readers.fastx import CHUNK_BYTES, LF
 
 _REVERSE, _FIRST, _LAST, _SECONDARY, _SUPPLEMENTARY = 0x10, 0x40, 0x80, 0x100, 0x800
 _MATE_SUFFIXES = {_FIRST: "/1", _LAST: "/2"}
-_COMPLEMENTS = bytes.maketrans(b"ACGTURYKMBDHV", b"TGCAAYRMKVHDB")
 _BASE_OF_HEX_DIGIT = bytes.maketrans(b"0123456789abcdef", b"NACMGRSVTWYHKDBN")
 _FIXED_PART = struct.Struct("<I8xB3xHHI12x")
 """These are a BAM record's size after this number, its name's length, CIGAR operations, flags and bases."""
@@ -26,7 +25,7 @@ def _as_sequenced(place: str, name: bytes, flags: int, bases: bytes) -> Iterator
     """Yield the read on its own strand, unless this is a further alignment of it."""
     if not flags & (_SECONDARY | _SUPPLEMENTARY):
         header = decoded(name) + _MATE_SUFFIXES.get(flags & (_FIRST | _LAST), "")
-        yield Entry(place, header, bases[::-1].translate(_COMPLEMENTS) if flags & _REVERSE else bases, "nt")
+        yield Entry(place, header, reverse_complement(bases) if flags & _REVERSE else bases, "nt")
 
 
 class SamReader(EntryReader):

@@ -7,12 +7,13 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple
 
-from kinseek.base.arrays import Array
 from kinseek.base.errors import InputError, error_reason
 from kinseek.base.report import log
-from kinseek.base.residue_types import guess_sequence_field
+
+if TYPE_CHECKING:  # `kinseek-mmseqs` reads lists without loading NumPy.
+    from kinseek.base.arrays import Array
 
 STDIN = "-"
 HEAD_BYTES = 1 << 16
@@ -78,7 +79,7 @@ class ByteSource(io.RawIOBase):
         remarks, self._remarks = self._remarks, []
         return remarks
 
-    def check_length(self, record: str, letters: Array) -> None:
+    def check_length(self, record: str, letters: "Array") -> None:
         """Raise `InputError` if a record with these letters so far is over the length limit."""
         limit = LONGEST_RECORD
         if len(letters) > self.longest_protein and not _is_dna(letters):
@@ -149,8 +150,10 @@ class ByteSource(io.RawIOBase):
         super().close()
 
 
-def _is_dna(letters: Array) -> bool:
+def _is_dna(letters: "Array") -> bool:
     """Judge by a sample, which may still have lower case, spaces and numbers."""
+    from kinseek.base.residue_types import guess_sequence_field
+
     sample = letters[:: len(letters) // 100_000 | 1]
     capitals = sample[sample >= ord("A")] & 0xDF
     return guess_sequence_field([capitals]) == "nt"

@@ -6,10 +6,9 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from kinseek import OptionError
-from kinseek.plugin import HitTable, Output, Overview
+from kinseek.plugin import HitTable, Output, Overview, reverse_complement
 from kinseek_plugins.outputs.frameshifts import without_marks
 
-_COMPLEMENTS = bytes.maketrans(b"ACGTRYSWKMBDHV", b"TGCAYRSWMKVHDB")
 _GAP, _LOWER_CASE = ord("-"), 0x20
 
 
@@ -43,10 +42,8 @@ class _AlignmentOutput(Output):
                 aligned = np.frombuffer(taln.replace("*", "X").encode(), np.uint8)
                 inserted = np.frombuffer(qaln.encode(), np.uint8) == _GAP
                 if qstart > qend:
-                    aligned, inserted = (
-                        np.frombuffer(aligned.tobytes().translate(_COMPLEMENTS), np.uint8)[::-1],
-                        inserted[::-1],
-                    )
+                    aligned = np.frombuffer(reverse_complement(aligned.tobytes()), np.uint8)
+                    inserted = inserted[::-1]
                     qstart, qend, tstart, tend = qend, qstart, tend, tstart
                 text = (aligned | _LOWER_CASE * inserted.view(np.uint8)).tobytes()
                 if qend > len(letters):  # The hit crosses a circular query's origin, so its end comes first.

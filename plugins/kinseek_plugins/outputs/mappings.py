@@ -6,11 +6,10 @@ from typing import Any, BinaryIO
 
 import kinseek
 from kinseek import OptionError
-from kinseek.plugin import HitTable, Output, Overview
+from kinseek.plugin import HitTable, Output, Overview, reverse_complement
 from kinseek_plugins.outputs import frameshifts
 
 REVERSE, UNMAPPED, SECONDARY = 16, 4, 256
-_COMPLEMENTS = str.maketrans("ACGTRYSWKMBDHV", "TGCAYRSWMKVHDB")
 _AS_SAM_LETTERS = str.maketrans("U*", "TX")
 _AMBIGUOUS = re.compile(r"[^ACGT-]")
 
@@ -110,7 +109,7 @@ class SamOutput(Output):
                 f"{length}{'H' if secondary else 'S'}" if length else "" for length in (first - 1, len(sequence) - last)
             ]
             sequence = sequence[first - 1 : last] if secondary else sequence
-            sequence = sequence.translate(_COMPLEMENTS)[::-1] if reverse else sequence
+            sequence = reverse_complement(sequence.encode()).decode() if reverse else sequence
             cigar = cigar.join(clips[::-1] if reverse else clips)
         tags = f"AS:i:{raw}\tZE:Z:{evalue:.3E}"
         if self._translated and (qframe or tframe):

@@ -24,7 +24,6 @@ _LONGEST_EMPTY_ENTRY = len(b"\r\n\0")
 """`_strings` takes nothing else from an entry."""
 _RETURN, _LOWER_A, _LOWER_Z = b"\raz"
 _log = logging.getLogger("kinseek")
-database_files = layout.all_files
 
 
 class MmseqsReader(Reader):

@@ -24,7 +24,6 @@ _SKIPPED_BYTES = 1 << 10
 _JUMPS_BEFORE_REORDERING = 1 << 9
 _SHORT_READ_BYTES = 1 << 14
 _log = logging.getLogger("kinseek")
-data_files = layout.data_files
 
 
 def _missing(path: str, database: str) -> InputError:
