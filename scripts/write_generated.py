@@ -4,7 +4,7 @@ With --check, write nothing, and fail if a file is out of date. A test runs that
 """
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import click
@@ -73,41 +73,52 @@ def annotation_of(option: Option) -> str:
 
 
 def typed_keywords() -> str:
-    """Return the source of a module with a `TypedDict` for each function's options. Each extends an earlier one."""
-    source, written = KEYWORDS_HEAD, dict[str, set[str]]()
-    index_options = [option for option in option_sets.index_options() if option.name != "mask"]
-    rbh_names = {option.name for option in option_sets.rbh_options()}
-    classes: list[tuple[str, str, Iterable[Option]]] = [
-        (
-            "_ComparisonOptions",
-            "every job that aligns",
-            [o for o in option_sets.cluster_options() if o.name in rbh_names],
-        ),
-        ("ClusterOptions", "`cluster`", option_sets.cluster_options()),
-        ("RbhOptions", "`rbh`", option_sets.rbh_options()),
-        ("SearchOptions", "`search`, `Searcher` and `search_alphabets`", option_sets.search_options()),
-        ("ClassifyOptions", "`classify`", option_sets.classify_options()),
-        ("AlignOptions", "`align_pairs`", option_sets.align_options()),
-        ("PairOptions", "`align`", option_sets.pair_options()),
-        ("CallOptions", "`Searcher.search`", option_sets.call_options()),
+    """Return the source of a module with a `TypedDict` for each function, which extends all those that it holds."""
+    cluster, align, pair = option_sets.cluster_options(), option_sets.align_options(), option_sets.pair_options()
+    call, create, msa = option_sets.call_options(), option_sets.create_options(), option_sets.msa_options()
+    index = [option for option in option_sets.index_options() if option.name != "mask"]
+    classes: list[tuple[str, str, Sequence[Option]]] = [
+        ("_InputOptions", "every job that reads files", _shared(create, pair, msa, cluster)),
+        ("_ScoringOptions", "every job that scores", _shared(pair, msa, cluster)),
+        ("_AlignerOptions", "the aligners", _shared(pair, call, cluster)),
+        ("_AlignmentOptions", "every job that aligns in any alphabet", _shared(pair, cluster)),
+        ("_HitOptions", "every job that reports hits", _shared(align, cluster, option_sets.rbh_options())),
+        ("_PrefilterOptions", "every job that picks candidates", _shared(msa, cluster, option_sets.rbh_options())),
+        ("_ComparisonOptions", "every job that searches", _shared(cluster, option_sets.rbh_options())),
         ("OutputOptions", "`Results.write`", option_sets.output_options()),
-        ("CreateOptions", "`Database.create` and `Database.append`", option_sets.create_options()),
-        ("IndexOptions", "`Database.create_index`", index_options),
+        ("SubsetOptions", "`subset`", option_sets.subset_options()),
+        ("IndexOptions", "`Database.create_index`", index),
         ("ExportOptions", "`Database.export`", option_sets.export_options()),
         ("FilterOptions", "`filter_hits`", option_sets.filter_options()),
         ("RowFilterOptions", "`filter_rows`, and the methods that make a `Profile`", option_sets.row_filter_options()),
-        ("MsaOptions", "`msa`", option_sets.msa_options()),
-        ("SubsetOptions", "`subset`", option_sets.subset_options()),
+        ("CreateOptions", "`Database.create` and `Database.append`", create),
+        ("CallOptions", "`Searcher.search`", call),
+        ("PairOptions", "`align`", pair),
+        ("AlignOptions", "`align_pairs`", align),
+        ("MsaOptions", "`msa`", msa),
+        ("ClusterOptions", "`cluster`", cluster),
+        ("RbhOptions", "`rbh`", option_sets.rbh_options()),
+        ("SearchOptions", "`search`, `Searcher` and `search_alphabets`", option_sets.search_options()),
+        ("ClassifyOptions", "`classify`", option_sets.classify_options()),
     ]
-    for name, users, options in classes:
-        annotations = {option.name: annotation_of(option) for option in options}
-        base = next((base for base in reversed(written) if written[base] <= annotations.keys()), "TypedDict")
-        source += f'\n\nclass {name}({base}, total=False):\n    """These are the options of {users}."""\n\n'
-        source += "".join(
-            f"    {key}: {text}\n" for key, text in annotations.items() if key not in written.get(base, ())
-        )
-        written[name] = set(annotations)
+    source, written = KEYWORDS_HEAD, dict[str, set[str]]()
+    for name, users, options in sorted(classes, key=lambda each: len(each[2])):
+        own = {option.name: annotation_of(option) for option in options}
+        names, bases = set(own), []
+        for base in reversed(written):
+            if written[base] <= names and written[base] & own.keys():
+                bases.append(base)
+                own = {key: text for key, text in own.items() if key not in written[base]}
+        source += f"\n\nclass {name}({', '.join(bases or ['TypedDict'])}, total=False):\n"
+        source += f'    """The options of {users}."""\n' + "\n" * bool(own)
+        source += "".join(f"    {key}: {text}\n" for key, text in own.items())
+        written[name] = names
     return source
+
+
+def _shared(first: Sequence[Option], *others: Sequence[Option]) -> list[Option]:
+    names = set.intersection(*({option.name for option in options} for options in others))
+    return [option for option in first if option.name in names]
 
 
 def main() -> None:

@@ -203,7 +203,7 @@ def test_a_change_during_the_last_batch_leaves_no_output(path, tmp_path, monkeyp
 @pytest.mark.usefixtures("without_leases")
 def test_a_remote_worker_refuses_too(path, other):
     fingerprint = kinseek.Database.open(path)._internal.records.fingerprint()
-    spec = remote_worker.PipelineSpec({}, {}, [str(path)], fingerprint, ("aa",), GaplessPrefilter)
+    spec = remote_worker.PipelineSpec({}, {}, [str(path)], fingerprint, ("aa",), GaplessPrefilter, None)
     task = spec, None, no_setup, lambda pipeline, *_: len(pipeline.targets), None
     assert remote_worker.run_task(*task)[0] == len(read_fasta(TARGETS))
     shutil.copyfile(other, path)

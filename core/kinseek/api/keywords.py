@@ -10,53 +10,77 @@ from kinseek.base.output_files import PathName
 from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader
 
 
-class _ComparisonOptions(TypedDict, total=False):
-    """These are the options of every job that aligns."""
+class OutputOptions(TypedDict, total=False):
+    """The options of `Results.write`."""
 
-    preset: str | Preset | type[Preset] | None
-    alphabet: str | Alphabet | type[Alphabet] | None
-    profile_model: str | ProfileModel | type[ProfileModel] | None
-    target_type: str | None
-    reader: str | Reader | type[Reader] | None
-    file_include: str | None
-    file_exclude: str | None
+    format_output: str | Sequence[str] | None
+
+
+class SubsetOptions(TypedDict, total=False):
+    """The options of `subset`."""
+
     ids: str | None
-    bit_scale: str | None
-    prefilter: str | Prefilter | type[Prefilter] | None
-    aligner: str | Aligner | type[Aligner] | None
-    alignment_type: int | None
-    backend: str | Backend | type[Backend] | None
-    max_seqs: int | None
-    mask: bool | int | None
-    mask_lower_case: bool | int | None
-    sub_mat: PathName | None
-    gap_open: int | None
-    gap_extend: int | None
-    comp_bias_corr: bool | int | None
-    evalue: float | None
-    coverage: float | None
-    cov_mode: int | None
-    per_orf: bool | int | None
-    min_seq_id: float | None
-    seq_id_mode: int | None
-    min_aln_len: int | None
-    split_memory_limit: str | None
-    scheduler: Any
+    target_type: str | None
     threads: int | None
-    tmscore_threshold: float | None
-    tmscore_threshold_mode: int | None
-    lddt_threshold: float | None
-    exact_tmscore: bool | int | None
-    state_context: bool | int | None
-    state_weights: str | None
-    discount_disorder: bool | int | None
-    report_residues: bool | int | None
+
+
+class IndexOptions(TypedDict, total=False):
+    """The options of `Database.create_index`."""
+
+    split_memory_limit: str | None
+    threads: int | None
+    expand: bool | int | None
+    kmer_length: int | None
+
+
+class _AlignerOptions(TypedDict, total=False):
+    """The options of the aligners."""
+
+    ids: str | None
+    aligner: str | Aligner | type[Aligner] | None
+    seq_id_mode: int | None
+    alt_ali: int | None
+    alt_ali_in_query: bool | int | None
+
+
+class ExportOptions(TypedDict, total=False):
+    """The options of `Database.export`."""
+
     strand: str | None
-    wrapped_scoring: bool | int | None
     translation_table: int | None
     min_length: int | None
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
+    mask_period: int | None
+
+
+class FilterOptions(TypedDict, total=False):
+    """The options of `filter_hits`."""
+
+    evalue: float | None
+    coverage: float | None
+    cov_mode: int | None
+    min_seq_id: float | None
+    min_aln_len: int | None
+    max_accept: int | None
+
+
+class RowFilterOptions(TypedDict, total=False):
+    """The options of `filter_rows`, and the methods that make a `Profile`."""
+
+    max_seq_id: float | None
+    qid: str | float | Sequence[float] | None
+    qsc: float | None
+    cov: float | None
+    diff: int | None
+    filter_min_enable: int | None
+
+
+class _InputOptions(TypedDict, total=False):
+    """The options of every job that reads files."""
+
+    reader: str | Reader | type[Reader] | None
+    threads: int | None
     mask_period: int | None
     all_models: bool | int | None
     join_models: bool | int | None
@@ -67,20 +91,158 @@ class _ComparisonOptions(TypedDict, total=False):
     genome: str | None
     sequence_column: str | None
     id_column: str | None
+
+
+class _ScoringOptions(_InputOptions, total=False):
+    """The options of every job that scores."""
+
+    profile_model: str | ProfileModel | type[ProfileModel] | None
+    ids: str | None
+    backend: str | Backend | type[Backend] | None
+    sub_mat: PathName | None
+    gap_open: int | None
+    gap_extend: int | None
+    comp_bias_corr: bool | int | None
+    seq_id_mode: int | None
     context_weights: str | None
+    devices: str | None
+    device_memory: str | None
+
+
+class CreateOptions(_InputOptions, ExportOptions, total=False):
+    """The options of `Database.create` and `Database.append`."""
+
+    alphabet: str | Alphabet | type[Alphabet] | None
+    target_type: str | None
+    file_include: str | None
+    file_exclude: str | None
+    mask_lower_case: bool | int | None
+    members: bool | int | None
+
+
+class CallOptions(RowFilterOptions, FilterOptions, _AlignerOptions, total=False):
+    """The options of `Searcher.search`."""
+
+    query_type: str | None
+    bit_scale: str | None
+    rank_by: str | None
+    max_seqs: int | None
+    frameshift: int | None
+    through_stops: bool | int | None
+    per_orf: bool | int | None
+    add_self_matches: bool | int | None
+    top: float | None
+    range_culling: bool | int | None
+    max_rejected: int | None
+    num_iterations: int | None
+    e_profile: float | None
+    sensitivity: float | None
+    exact_kmer_matching: bool | int | None
+    scan_peptides: bool | int | None
+    start_sens: float | None
+    sens_steps: int | None
+
+
+class _PrefilterOptions(_ScoringOptions, total=False):
+    """The options of every job that picks candidates."""
+
+    preset: str | Preset | type[Preset] | None
+    file_include: str | None
+    file_exclude: str | None
+    prefilter: str | Prefilter | type[Prefilter] | None
+    max_seqs: int | None
+    mask: bool | int | None
+    evalue: float | None
+    coverage: float | None
+    cov_mode: int | None
+    min_seq_id: float | None
+    min_aln_len: int | None
+    split_memory_limit: str | None
     sensitivity: float | None
     kmer_length: int | None
     exact_kmer_matching: bool | int | None
     scan_peptides: bool | int | None
     word_size: int | None
-    alt_ali: int | None
-    alt_ali_in_query: bool | int | None
-    devices: str | None
-    device_memory: str | None
+
+
+class _AlignmentOptions(_ScoringOptions, ExportOptions, _AlignerOptions, SubsetOptions, total=False):
+    """The options of every job that aligns in any alphabet."""
+
+    alphabet: str | Alphabet | type[Alphabet] | None
+    alignment_type: int | None
+    tmscore_threshold: float | None
+    tmscore_threshold_mode: int | None
+    lddt_threshold: float | None
+    exact_tmscore: bool | int | None
+    state_context: bool | int | None
+    state_weights: str | None
+    discount_disorder: bool | int | None
+    report_residues: bool | int | None
+    wrapped_scoring: bool | int | None
+
+
+class PairOptions(_AlignmentOptions, total=False):
+    """The options of `align`."""
+
+    query_type: str | None
+    frameshift: int | None
+    through_stops: bool | int | None
+
+
+class _HitOptions(_AlignmentOptions, total=False):
+    """The options of every job that reports hits."""
+
+    file_include: str | None
+    file_exclude: str | None
+    bit_scale: str | None
+    evalue: float | None
+    coverage: float | None
+    cov_mode: int | None
+    per_orf: bool | int | None
+    min_seq_id: float | None
+    min_aln_len: int | None
+    split_memory_limit: str | None
+
+
+class MsaOptions(_PrefilterOptions, RowFilterOptions, FilterOptions, total=False):
+    """The options of `msa`."""
+
+    pairing: str | None
+    filter: bool | int | None
+    query_type: str | None
+    num_iterations: int | None
+    e_profile: float | None
+    taxon_list: str | None
+
+
+class _ComparisonOptions(_HitOptions, _PrefilterOptions, total=False):
+    """The options of every job that searches."""
+
+    mask_lower_case: bool | int | None
+    scheduler: Any
+
+
+class AlignOptions(_HitOptions, PairOptions, RowFilterOptions, FilterOptions, total=False):
+    """The options of `align_pairs`."""
+
+    rank_by: str | None
+    adjoining_orfs: bool | int | None
+    add_self_matches: bool | int | None
+    top: float | None
+    range_culling: bool | int | None
+    max_rejected: int | None
+
+
+class RbhOptions(_ComparisonOptions, PairOptions, total=False):
+    """The options of `rbh`."""
+
+    adjoining_orfs: bool | int | None
+    start_sens: float | None
+    sens_steps: int | None
 
 
 class ClusterOptions(_ComparisonOptions, total=False):
-    """These are the options of `cluster`."""
+    """The options of `cluster`."""
 
     cluster_mode: int | None
     cluster_steps: int | None
@@ -96,36 +258,10 @@ class ClusterOptions(_ComparisonOptions, total=False):
     expand_multimer_evalue: float | None
 
 
-class RbhOptions(_ComparisonOptions, total=False):
-    """These are the options of `rbh`."""
+class SearchOptions(RbhOptions, AlignOptions, CallOptions, IndexOptions, total=False):
+    """The options of `search`, `Searcher` and `search_alphabets`."""
 
-    query_type: str | None
-    frameshift: int | None
-    through_stops: bool | int | None
-    adjoining_orfs: bool | int | None
-    start_sens: float | None
-    sens_steps: int | None
-
-
-class SearchOptions(RbhOptions, total=False):
-    """These are the options of `search`, `Searcher` and `search_alphabets`."""
-
-    rank_by: str | None
-    add_self_matches: bool | int | None
-    top: float | None
-    range_culling: bool | int | None
-    max_accept: int | None
-    max_rejected: int | None
-    num_iterations: int | None
-    e_profile: float | None
-    max_seq_id: float | None
-    qid: str | float | Sequence[float] | None
-    qsc: float | None
-    cov: float | None
-    diff: int | None
-    filter_min_enable: int | None
     taxon_list: str | None
-    expand: bool | int | None
     multimer: bool | int | None
     multimer_tm_threshold: float | None
     chain_tm_threshold: float | None
@@ -138,8 +274,8 @@ class SearchOptions(RbhOptions, total=False):
     part: str | None
 
 
-class ClassifyOptions(RbhOptions, total=False):
-    """These are the options of `classify`."""
+class ClassifyOptions(RbhOptions, RowFilterOptions, FilterOptions, IndexOptions, total=False):
+    """The options of `classify`."""
 
     lca_mode: int | None
     species_identity: float | None
@@ -153,318 +289,9 @@ class ClassifyOptions(RbhOptions, total=False):
     add_self_matches: bool | int | None
     top: float | None
     range_culling: bool | int | None
-    max_accept: int | None
     max_rejected: int | None
     num_iterations: int | None
     e_profile: float | None
-    max_seq_id: float | None
-    qid: str | float | Sequence[float] | None
-    qsc: float | None
-    cov: float | None
-    diff: int | None
-    filter_min_enable: int | None
     taxon_list: str | None
-    expand: bool | int | None
     split_mode: str | None
     part: str | None
-
-
-class AlignOptions(TypedDict, total=False):
-    """These are the options of `align_pairs`."""
-
-    alphabet: str | Alphabet | type[Alphabet] | None
-    profile_model: str | ProfileModel | type[ProfileModel] | None
-    query_type: str | None
-    target_type: str | None
-    reader: str | Reader | type[Reader] | None
-    file_include: str | None
-    file_exclude: str | None
-    ids: str | None
-    bit_scale: str | None
-    rank_by: str | None
-    aligner: str | Aligner | type[Aligner] | None
-    alignment_type: int | None
-    backend: str | Backend | type[Backend] | None
-    sub_mat: PathName | None
-    gap_open: int | None
-    gap_extend: int | None
-    frameshift: int | None
-    through_stops: bool | int | None
-    adjoining_orfs: bool | int | None
-    comp_bias_corr: bool | int | None
-    evalue: float | None
-    coverage: float | None
-    cov_mode: int | None
-    per_orf: bool | int | None
-    min_seq_id: float | None
-    seq_id_mode: int | None
-    min_aln_len: int | None
-    add_self_matches: bool | int | None
-    top: float | None
-    range_culling: bool | int | None
-    max_accept: int | None
-    max_rejected: int | None
-    max_seq_id: float | None
-    qid: str | float | Sequence[float] | None
-    qsc: float | None
-    cov: float | None
-    diff: int | None
-    filter_min_enable: int | None
-    split_memory_limit: str | None
-    threads: int | None
-    tmscore_threshold: float | None
-    tmscore_threshold_mode: int | None
-    lddt_threshold: float | None
-    exact_tmscore: bool | int | None
-    state_context: bool | int | None
-    state_weights: str | None
-    discount_disorder: bool | int | None
-    report_residues: bool | int | None
-    strand: str | None
-    wrapped_scoring: bool | int | None
-    translation_table: int | None
-    min_length: int | None
-    orf_start_mode: int | None
-    use_all_table_starts: bool | int | None
-    mask_period: int | None
-    all_models: bool | int | None
-    join_models: bool | int | None
-    chain_name_mode: int | None
-    model_name_mode: int | None
-    mask_bfactor_threshold: float | None
-    cds: bool | int | None
-    genome: str | None
-    sequence_column: str | None
-    id_column: str | None
-    context_weights: str | None
-    alt_ali: int | None
-    alt_ali_in_query: bool | int | None
-    devices: str | None
-    device_memory: str | None
-
-
-class PairOptions(TypedDict, total=False):
-    """These are the options of `align`."""
-
-    alphabet: str | Alphabet | type[Alphabet] | None
-    profile_model: str | ProfileModel | type[ProfileModel] | None
-    query_type: str | None
-    target_type: str | None
-    reader: str | Reader | type[Reader] | None
-    ids: str | None
-    aligner: str | Aligner | type[Aligner] | None
-    alignment_type: int | None
-    backend: str | Backend | type[Backend] | None
-    sub_mat: PathName | None
-    gap_open: int | None
-    gap_extend: int | None
-    frameshift: int | None
-    through_stops: bool | int | None
-    comp_bias_corr: bool | int | None
-    seq_id_mode: int | None
-    threads: int | None
-    tmscore_threshold: float | None
-    tmscore_threshold_mode: int | None
-    lddt_threshold: float | None
-    exact_tmscore: bool | int | None
-    state_context: bool | int | None
-    state_weights: str | None
-    discount_disorder: bool | int | None
-    report_residues: bool | int | None
-    strand: str | None
-    wrapped_scoring: bool | int | None
-    translation_table: int | None
-    min_length: int | None
-    orf_start_mode: int | None
-    use_all_table_starts: bool | int | None
-    mask_period: int | None
-    all_models: bool | int | None
-    join_models: bool | int | None
-    chain_name_mode: int | None
-    model_name_mode: int | None
-    mask_bfactor_threshold: float | None
-    cds: bool | int | None
-    genome: str | None
-    sequence_column: str | None
-    id_column: str | None
-    context_weights: str | None
-    alt_ali: int | None
-    alt_ali_in_query: bool | int | None
-    devices: str | None
-    device_memory: str | None
-
-
-class CallOptions(TypedDict, total=False):
-    """These are the options of `Searcher.search`."""
-
-    query_type: str | None
-    ids: str | None
-    bit_scale: str | None
-    rank_by: str | None
-    aligner: str | Aligner | type[Aligner] | None
-    max_seqs: int | None
-    frameshift: int | None
-    through_stops: bool | int | None
-    evalue: float | None
-    coverage: float | None
-    cov_mode: int | None
-    per_orf: bool | int | None
-    min_seq_id: float | None
-    seq_id_mode: int | None
-    min_aln_len: int | None
-    add_self_matches: bool | int | None
-    top: float | None
-    range_culling: bool | int | None
-    max_accept: int | None
-    max_rejected: int | None
-    num_iterations: int | None
-    e_profile: float | None
-    max_seq_id: float | None
-    qid: str | float | Sequence[float] | None
-    qsc: float | None
-    cov: float | None
-    diff: int | None
-    filter_min_enable: int | None
-    sensitivity: float | None
-    exact_kmer_matching: bool | int | None
-    scan_peptides: bool | int | None
-    start_sens: float | None
-    sens_steps: int | None
-    alt_ali: int | None
-    alt_ali_in_query: bool | int | None
-
-
-class OutputOptions(TypedDict, total=False):
-    """These are the options of `Results.write`."""
-
-    format_output: str | Sequence[str] | None
-
-
-class CreateOptions(TypedDict, total=False):
-    """These are the options of `Database.create` and `Database.append`."""
-
-    alphabet: str | Alphabet | type[Alphabet] | None
-    target_type: str | None
-    reader: str | Reader | type[Reader] | None
-    file_include: str | None
-    file_exclude: str | None
-    mask_lower_case: bool | int | None
-    threads: int | None
-    members: bool | int | None
-    strand: str | None
-    translation_table: int | None
-    min_length: int | None
-    orf_start_mode: int | None
-    use_all_table_starts: bool | int | None
-    mask_period: int | None
-    all_models: bool | int | None
-    join_models: bool | int | None
-    chain_name_mode: int | None
-    model_name_mode: int | None
-    mask_bfactor_threshold: float | None
-    cds: bool | int | None
-    genome: str | None
-    sequence_column: str | None
-    id_column: str | None
-
-
-class IndexOptions(TypedDict, total=False):
-    """These are the options of `Database.create_index`."""
-
-    split_memory_limit: str | None
-    threads: int | None
-    expand: bool | int | None
-    kmer_length: int | None
-
-
-class ExportOptions(TypedDict, total=False):
-    """These are the options of `Database.export`."""
-
-    strand: str | None
-    translation_table: int | None
-    min_length: int | None
-    orf_start_mode: int | None
-    use_all_table_starts: bool | int | None
-    mask_period: int | None
-
-
-class FilterOptions(TypedDict, total=False):
-    """These are the options of `filter_hits`."""
-
-    evalue: float | None
-    coverage: float | None
-    cov_mode: int | None
-    min_seq_id: float | None
-    min_aln_len: int | None
-    max_accept: int | None
-
-
-class RowFilterOptions(TypedDict, total=False):
-    """These are the options of `filter_rows`, and the methods that make a `Profile`."""
-
-    max_seq_id: float | None
-    qid: str | float | Sequence[float] | None
-    qsc: float | None
-    cov: float | None
-    diff: int | None
-    filter_min_enable: int | None
-
-
-class MsaOptions(RowFilterOptions, total=False):
-    """These are the options of `msa`."""
-
-    pairing: str | None
-    filter: bool | int | None
-    preset: str | Preset | type[Preset] | None
-    profile_model: str | ProfileModel | type[ProfileModel] | None
-    query_type: str | None
-    reader: str | Reader | type[Reader] | None
-    file_include: str | None
-    file_exclude: str | None
-    ids: str | None
-    prefilter: str | Prefilter | type[Prefilter] | None
-    backend: str | Backend | type[Backend] | None
-    max_seqs: int | None
-    mask: bool | int | None
-    sub_mat: PathName | None
-    gap_open: int | None
-    gap_extend: int | None
-    comp_bias_corr: bool | int | None
-    evalue: float | None
-    coverage: float | None
-    cov_mode: int | None
-    min_seq_id: float | None
-    seq_id_mode: int | None
-    min_aln_len: int | None
-    max_accept: int | None
-    num_iterations: int | None
-    e_profile: float | None
-    taxon_list: str | None
-    split_memory_limit: str | None
-    threads: int | None
-    mask_period: int | None
-    all_models: bool | int | None
-    join_models: bool | int | None
-    chain_name_mode: int | None
-    model_name_mode: int | None
-    mask_bfactor_threshold: float | None
-    cds: bool | int | None
-    genome: str | None
-    sequence_column: str | None
-    id_column: str | None
-    context_weights: str | None
-    sensitivity: float | None
-    kmer_length: int | None
-    exact_kmer_matching: bool | int | None
-    scan_peptides: bool | int | None
-    word_size: int | None
-    devices: str | None
-    device_memory: str | None
-
-
-class SubsetOptions(TypedDict, total=False):
-    """These are the options of `subset`."""
-
-    ids: str | None
-    target_type: str | None
-    threads: int | None

@@ -22,7 +22,7 @@ from kinseek.engine.candidates.shards import ShardedPrefilter
 from kinseek.engine.multimer.complexes import require_structures
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.translation.completion import check_translation
-from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.variants.profile_targets import ProfileTargetPipeline
 from kinseek.execution.jobs import JobWorkers, holding
 from kinseek.execution.run import SearchRun
 from kinseek.execution.runners import BatchPostprocessor, LocalRunner
@@ -188,11 +188,11 @@ class SearchSession:
         return runner if own is scored.settings else LocalRunner(self._for_call(runner.pipeline, own, prefilter))
 
     def _for_call(
-        self, prepared: AnyPipeline, settings: SearchSettings, prefilter: Prefilter | type[Prefilter]
-    ) -> AnyPipeline:
+        self, prepared: Pipeline, settings: SearchSettings, prefilter: Prefilter | type[Prefilter]
+    ) -> Pipeline:
         """Return a pipeline that shares what was prepared, with the settings of one call."""
         pipeline = prepared.with_options(settings, prefilter)
-        if not isinstance(pipeline, Pipeline):  # Profiles have neither coordinates nor complexes.
+        if isinstance(pipeline, ProfileTargetPipeline):  # Profiles have neither coordinates nor complexes.
             return pipeline
         alphabet = copy.copy(pipeline.context.alphabet)
         for option in installed().options(Alphabet):
@@ -210,7 +210,7 @@ class SearchSession:
             steps=self.builder.steps(settings, pipeline.prefilter),
         )
 
-    def unprepared_pipeline(self, queries: Input) -> AnyPipeline:
+    def unprepared_pipeline(self, queries: Input) -> Pipeline:
         """Return a pipeline that can align these queries, but not pick their candidates."""
         scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
         check_translation(scored.context.alphabet, scored.settings, (queries.fields, scored.records.fields))
@@ -226,7 +226,7 @@ class SearchSession:
         again = open_input(queries.paths, "query", self.settings, Report(silent=True), self.runtime.resources.workers)
         return self.runtime.part.residue_range(sum(records.residue_count for records in again.batches(BATCH_RESIDUES)))
 
-    def overview(self, pipeline: AnyPipeline, query_fields: Sequence[str]) -> Overview:
+    def overview(self, pipeline: Pipeline, query_fields: Sequence[str]) -> Overview:
         """Return what an output format is told about the search before the first hit."""
         alphabet, targets = pipeline.context.alphabet, pipeline.targets
         columns, row_filter = pipeline.column_settings(query_fields), RowFilter().with_options(pipeline.settings.given)
@@ -247,7 +247,7 @@ class SearchSession:
             extra_columns=tuple(columns.extra_columns),
         )
 
-    def summary(self, pipeline: AnyPipeline) -> str:
+    def summary(self, pipeline: Pipeline) -> str:
         """Describe the targets, the plugins and the hardware in one line, for the log."""
         targets, prefilter, resources = self.targets.records, pipeline.prefilter, self.runtime.resources
         size = count_phrase(len(targets), f"{describe_fields(targets.fields)} target")

@@ -28,7 +28,7 @@ from kinseek.engine.candidates.target_subsets import counting_of, select_target_
 from kinseek.engine.multimer.complexes import Complexes, require_structures
 from kinseek.engine.pipeline import Pipeline, Step
 from kinseek.engine.profile_making import ProfileMaker
-from kinseek.engine.variants.profile_targets import PLUGIN_DEFAULTS, AnyPipeline, ProfileTargetPipeline
+from kinseek.engine.variants.profile_targets import PLUGIN_DEFAULTS, ProfileTargetPipeline
 from kinseek.plugin import Alphabet, Backend, Kernels, Prefilter, SearchContext, Segments
 from kinseek.plugin.fields import holds_profiles
 from kinseek.plugin.tracks import require_narrow
@@ -89,7 +89,7 @@ class PipelineBuilder:
         maker = ProfileMaker(alphabet, scheme, model)
         return ScoredTargets(records, context, maker, _calibrate(maker, context), settings)
 
-    def build(self, scored: ScoredTargets, prefilter_plugin: Prefilter | type[Prefilter]) -> AnyPipeline:
+    def build(self, scored: ScoredTargets, prefilter_plugin: Prefilter | type[Prefilter]) -> Pipeline:
         """Return a pipeline with this prefilter, split into shards if it would not fit. It is not prepared yet."""
         name, (records, context, maker, calibration, settings) = self.targets.name, scored
         targets_are_profiles = holds_profiles(records.fields, context.tracks)
@@ -102,6 +102,8 @@ class PipelineBuilder:
             raise OptionError(f"{name}: holds profiles, to which --taxon-list and --expand do not apply")
         if targets_are_profiles and context.alphabet.circular_queries:
             raise OptionError("--wrapped-scoring does not apply to profiles")
+        if settings.multimer:
+            require_structures(name, records.fields)
         candidates = Expanded(members) if members else Prefiltered()
         if not targets_are_profiles:
             room = self._resources.memory.room(context.workers.threads)
@@ -114,7 +116,7 @@ class PipelineBuilder:
                 index = context.indexes.get(prefilter.name + OF_REPRESENTATIVES) if are_representatives else None
                 prefilter = SubsetPrefilter(prefilter, subset, index)
             prefilter = shard_to_fit(prefilter, context, room)
-        pipeline = Pipeline(
+        return (ProfileTargetPipeline if targets_are_profiles else Pipeline)(
             targets=records,
             context=context,
             profile_maker=maker,
@@ -127,7 +129,6 @@ class PipelineBuilder:
             counting=counting_of(self.targets, records, context.targets),
             steps=self.steps(settings, prefilter),
         )
-        return ProfileTargetPipeline(pipeline) if targets_are_profiles else pipeline
 
     def steps(self, settings: SearchSettings, prefilter: Prefilter) -> list[Step]:
         """Return what follows the search, in a pipeline with these settings."""
@@ -139,7 +140,6 @@ class PipelineBuilder:
 
     @cached_property
     def _complexes(self) -> Complexes:
-        require_structures(self.targets.name, self.targets.records.fields)
         return Complexes.of(self.targets.records)
 
 

@@ -17,7 +17,7 @@ from kinseek.base.output_files import PathName, as_output_error
 from kinseek.base.system import lock
 from kinseek.base.version import __version__
 from kinseek.config.settings import DECLARATIONS, SearchSettings
-from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.pipeline import Pipeline
 from kinseek.io.listing import require_regular_files
 from kinseek.jit import Array
 from kinseek.store.encoded_records import EncodedRecords
@@ -42,7 +42,7 @@ def describe_options(settings: SearchSettings) -> dict[str, Any]:
     }
 
 
-def describe_search(targets: EncodedRecords, pipeline: AnyPipeline) -> dict[str, Any]:
+def describe_search(targets: EncodedRecords, pipeline: Pipeline) -> dict[str, Any]:
     """Return everything but the queries that shapes the hits, under the names that an error message gives the user."""
     return {
         "kinseek's version": __version__,

@@ -10,7 +10,7 @@ import numpy as np
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.hits.hit_side import Frameshifts, HitSide
 from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, Table
-from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.pipeline import Pipeline
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Origins, Segments
 from kinseek.store.encoded_records import EncodedRecords
@@ -45,7 +45,7 @@ def _assignment_texts(table: Table) -> list[str]:
     return [name for name in ASSIGNMENT_COLUMNS if name in table.values and table.values[name].dtype == object]
 
 
-def unpack(arrays: Mapping[str, Array], pipeline: AnyPipeline, set_names: Sequence[str]) -> BatchResult:
+def unpack(arrays: Mapping[str, Array], pipeline: Pipeline, set_names: Sequence[str]) -> BatchResult:
     """Rebuild what `pack` was given, with the pipeline's targets."""
 
     def group(prefix: str) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from kinseek.base.report import StageTimer
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.candidates.shards import PreparedShard, ShardedPrefilter, without_shards
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.variants.profile_targets import ProfileTargetPipeline
 from kinseek.execution.executors import RemoteExecutor, result_of
 from kinseek.execution.packing import pack, unpack
 from kinseek.execution.remote_worker import PipelineSpec, run_task
@@ -22,11 +22,11 @@ from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, Records, SearchContext, Segments
 
 
-def make_remote_runner(pipeline: AnyPipeline, executor: RemoteExecutor, spec: PipelineSpec) -> LocalRunner:
+def make_remote_runner(pipeline: Pipeline, executor: RemoteExecutor, spec: PipelineSpec) -> LocalRunner:
     """Return the runner for the pipeline's --split-mode."""
     if pipeline.settings.split_mode == "query":
         return RemoteRunner(pipeline, executor, spec)
-    if not isinstance(pipeline, Pipeline):
+    if isinstance(pipeline, ProfileTargetPipeline):
         raise OptionError("--split-mode target does not apply to profiles as targets")
     shards = _RemoteShards(pipeline, executor, spec)
     aligner = _RemoteAligner(pipeline.aligner, shards, pipeline.context.targets)
@@ -36,7 +36,7 @@ def make_remote_runner(pipeline: AnyPipeline, executor: RemoteExecutor, spec: Pi
 class RemoteRunner(LocalRunner):
     """This sends whole batches of queries to workers, each of which holds all of the targets."""
 
-    def __init__(self, pipeline: AnyPipeline, executor: RemoteExecutor, spec: PipelineSpec) -> None:
+    def __init__(self, pipeline: Pipeline, executor: RemoteExecutor, spec: PipelineSpec) -> None:
         super().__init__(pipeline)
         self._executor, self._spec = executor, spec
 
@@ -65,13 +65,13 @@ class RemoteRunner(LocalRunner):
             yield value
 
 
-def _prepare_pipeline(pipeline: AnyPipeline) -> AnyPipeline:
+def _prepare_pipeline(pipeline: Pipeline) -> Pipeline:
     pipeline.prepare()
     return pipeline
 
 
 def _search_and_pack(
-    postprocess: BatchPostprocessor, pipeline: AnyPipeline, batch: Any, timer: StageTimer
+    postprocess: BatchPostprocessor, pipeline: Pipeline, batch: Any, timer: StageTimer
 ) -> dict[str, Array]:
     return pack(search_batch(postprocess, pipeline, batch, timer), pipeline.context.targets)
 

@@ -14,7 +14,7 @@ from kinseek.base.report import Report, StageTimer
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.resources import acquire_resources
 from kinseek.engine.builder import PipelineBuilder
-from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.pipeline import Pipeline
 from kinseek.execution.runners import Setup, Task, no_setup
 from kinseek.io.inputs import Input, make_file_reader
 from kinseek.plugin import Prefilter
@@ -68,7 +68,7 @@ def _cached(slot: str, key: object, make: Callable[[], Any]) -> Any:
         return _cache[slot][1]
 
 
-def _build_pipeline(spec: PipelineSpec) -> tuple[Targets, AnyPipeline]:
+def _build_pipeline(spec: PipelineSpec) -> tuple[Targets, Pipeline]:
     _cache.clear()
     own_limits, report = _dask_worker_limits(), Report()
     settings = resolve_settings({**own_limits, **spec.options}, spec.workflow_defaults)

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 from kinseek.base.report import StageTimer
 from kinseek.engine.batches import BatchResult
-from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.variants.self_matches import with_self_matches
 from kinseek.plugin import Records
 
@@ -21,7 +21,7 @@ Task: TypeAlias = Callable[[Any, Any, StageTimer], Any]
 class LocalRunner:
     """This runs batches on the threads of this process, and yields their results in order."""
 
-    def __init__(self, pipeline: AnyPipeline) -> None:
+    def __init__(self, pipeline: Pipeline) -> None:
         self.pipeline = pipeline
 
     def prepare(self) -> None:
@@ -53,13 +53,13 @@ class LocalRunner:
             yield from self.pipeline.context.workers.stream(run, items)
 
 
-def no_setup(pipeline: AnyPipeline) -> AnyPipeline:
+def no_setup(pipeline: Pipeline) -> Pipeline:
     """Return the pipeline as it is. This is the `Setup` of tasks that need nothing more."""
     return pipeline
 
 
 def search_batch(
-    postprocess: BatchPostprocessor, pipeline: AnyPipeline, batch: tuple[Records, Sequence[str]], timer: StageTimer
+    postprocess: BatchPostprocessor, pipeline: Pipeline, batch: tuple[Records, Sequence[str]], timer: StageTimer
 ) -> BatchResult:
     """Run the pipeline on one batch, which is the queries and the names of their files."""
     result = pipeline.run(*batch, timer)

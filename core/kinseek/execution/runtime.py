@@ -9,7 +9,7 @@ from typing import Self
 from kinseek.config.choosing import check_plugin_choices
 from kinseek.config.resources import acquire_resources
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.variants.profile_targets import AnyPipeline
+from kinseek.engine.pipeline import Pipeline
 from kinseek.execution.executors import RemoteExecutor
 from kinseek.execution.parts import parse_part
 from kinseek.execution.precompiling import compiling_ahead
@@ -34,7 +34,7 @@ class Runtime:
 
     def make_runner(
         self,
-        pipeline: AnyPipeline,
+        pipeline: Pipeline,
         targets: Targets,
         query_fields: Sequence[str],
         prefilter: Prefilter | type[Prefilter],

@@ -25,6 +25,7 @@ from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.refining import global_alignment
+from kinseek.engine.variants.profile_targets import ProfileTargetPipeline
 from kinseek.execution.runtime import Runtime
 from kinseek.io.objects import is_structure_text
 from kinseek.plugin import Alphabet, Pairs, Profiles, Records, Segments
@@ -105,7 +106,7 @@ def _prepared(query: Any, target: Any, given: dict[str, Any], cleanup: contextli
         if count > 1:
             raise InputError(f"{name}: has several records, but `align` takes one; use `search` or `align_pairs`")
     pipeline = session.unprepared_pipeline(queries)
-    if not isinstance(pipeline, Pipeline):
+    if isinstance(pipeline, ProfileTargetPipeline):
         raise OptionError("a profile must be the first of the two")
     return PreparedPair(pipeline, records, queries.set_names, session.overview(pipeline, queries.fields))
 

@@ -24,7 +24,6 @@ from kinseek.compat.mmseqs.given_alignments import GivenAlignments, Tabulation
 from kinseek.config.option_sets import ALIGN_DEFAULTS, align_options
 from kinseek.config.resolving import resolve_settings
 from kinseek.engine.hits.table import Table
-from kinseek.engine.pipeline import Pipeline
 from kinseek.execution.runtime import Runtime
 from kinseek.io.ids import ids_of
 from kinseek.jit import Array
@@ -134,7 +133,6 @@ class ResultHits:
             session = SearchSession.for_queries(runtime, queries, target)
             pipeline = session.unprepared_pipeline(queries)
             on_failure.pop_all()
-        forward = pipeline if isinstance(pipeline, Pipeline) else pipeline.forward
 
         def batches() -> Iterator[tuple[plugin.Records, GivenAlignments]]:
             for records in queries.batches(BATCH_RESIDUES, max(1, _HITS_AT_ONCE // lines_per_query)):
@@ -145,16 +143,16 @@ class ResultHits:
 
         def tabulate(batch: tuple[plugin.Records, GivenAlignments]) -> Table:
             records, given = batch
-            encoded = forward.encode_queries(records, queries.set_names, StageTimer(), mask=False).encoded
-            with Reading(forward.targets.source):
-                return Tabulation(forward, encoded, self._misfit).table(given)
+            encoded = pipeline.encode_queries(records, queries.set_names, StageTimer(), mask=False).encoded
+            with Reading(pipeline.targets.source):
+                return Tabulation(pipeline, encoded, self._misfit).table(given)
 
         def tables() -> Generator[Table, None, None]:
             with contextlib.closing(session):
                 yield from runtime.resources.workers.stream(tabulate, batches())
 
         def listed_targets() -> Iterator[tuple[str, int]]:
-            chosen, records = self._hit_targets(), forward.targets
+            chosen, records = self._hit_targets(), pipeline.targets
             lengths = records.offsets[chosen + 1] - records.offsets[chosen]
             return zip(ids_of(records.headers, chosen, settings.ids), lengths.tolist(), strict=True)
 

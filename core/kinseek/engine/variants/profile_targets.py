@@ -2,92 +2,55 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from dataclasses import replace
 
 from kinseek.base.report import StageTimer
-from kinseek.config.settings import SearchSettings
 from kinseek.engine import steps
 from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
-from kinseek.engine.candidates.base import Candidates
-from kinseek.engine.hits.table import ColumnSettings, Table
+from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import passing_hits
 from kinseek.jit import Array
-from kinseek.plugin import Prefilter, Records, SearchContext
+from kinseek.plugin import Records
 from kinseek.plugin.segments import split_segments
 from kinseek.store.context import with_targets
-from kinseek.store.encoded_records import EncodedRecords
 
 PLUGIN_DEFAULTS = {"alt_ali": 1000}
 """A protein may have many copies of a domain, so all of a pair's alignments are wanted."""
 
 
-@dataclass(frozen=True, eq=False)
-class ProfileTargetPipeline:
-    """This stands in for a `Pipeline` when the targets are profiles, and its methods mean the same."""
+class ProfileTargetPipeline(Pipeline):
+    """The pipeline for targets that are profiles. Its prefilter is never prepared; each batch prepares a copy."""
 
-    forward: Pipeline
-    """This has the profiles as its targets. Its prefilter is never prepared; each batch prepares a copy."""
     batch_residues = 1 << 22
     """Batches are large, because each one costs a pass over all the profiles."""
     batch_records = 1 << 14
-    needs_all_memory = False
-
-    @property
-    def context(self) -> SearchContext:
-        return self.forward.context
-
-    @property
-    def prefilter(self) -> Prefilter:
-        return self.forward.prefilter
-
-    @property
-    def targets(self) -> EncodedRecords:
-        return self.forward.targets
-
-    @property
-    def settings(self) -> SearchSettings:
-        return self.forward.settings
-
-    def with_settings(self, **changes: Any) -> "ProfileTargetPipeline":
-        return ProfileTargetPipeline(self.forward.with_settings(**changes))
-
-    def with_candidates(self, candidates: Candidates) -> "ProfileTargetPipeline":
-        return ProfileTargetPipeline(self.forward.with_candidates(candidates))
-
-    def with_options(self, settings: SearchSettings, prefilter: Prefilter | type[Prefilter]) -> "ProfileTargetPipeline":
-        return ProfileTargetPipeline(self.forward.with_options(settings, prefilter))
 
     def batch_record_residues(self, query_fields: Sequence[str]) -> int:
         return self.batch_residues
-
-    def column_settings(self, query_fields: Sequence[str]) -> ColumnSettings:
-        return self.forward.column_settings(query_fields)
 
     def prepare(self) -> None:
         pass
 
     def run(self, records: Records, set_names: Sequence[str], timer: StageTimer) -> BatchResult:
         """Search the batch with every profile, and return the hits with queries and targets swapped back."""
-        forward, profiles, settings = self.forward, self.context.targets, self.settings
-        queries, segments, _ = forward.encode_queries(records, set_names, timer)
+        profiles, settings = self.context.targets, self.settings
+        queries, segments, _ = self.encode_queries(records, set_names, timer)
         if not len(segments):
-            return forward.run(records, set_names, StageTimer())
-        context = replace(with_targets(forward.context, segments), max_seqs=len(segments), indexes={}, pairwise=True)
+            return super().run(records, set_names, StageTimer())
+        context = replace(with_targets(self.context, segments), max_seqs=len(segments), indexes={}, pairwise=True)
         backward = replace(
-            forward,
+            Pipeline(**vars(self)),
             targets=queries,
             context=context,
-            prefilter=copy.copy(forward.prefilter),
+            prefilter=copy.copy(self.prefilter),
             settings=settings.without_filters(),
-            candidates=forward.candidates.swapped(queries),
+            candidates=self.candidates.swapped(queries),
         )
         backward.prepare()
-        backward.check_query_lengths(forward.targets, profiles)
+        backward.check_query_lengths(self.targets, profiles)
         trials = len(profiles) * segments_per_record(segments)
-        batch = QueryBatch(forward.targets, profiles, lambda _, sequences: trials[sequences])
-
+        batch = QueryBatch(self.targets, profiles, lambda _, sequences: trials[sequences])
         seeding, seeds = backward.seeding(batch)
 
         def search(indices: Array) -> Table:
@@ -97,9 +60,6 @@ class ProfileTargetPipeline:
         table = backward.completion(batch).of(Table.join(context.workers.map(search, parts))).swapped()
         found = Found(passing_hits(table, settings), set())
         for step in (steps.limit_targets, steps.keep_best):
-            found = step(forward, batch, found, timer)
+            found = step(self, batch, found, timer)
         timer.count("filters", len(found.table))
         return BatchResult(found.table, len(found.truncated))
-
-
-AnyPipeline: TypeAlias = Pipeline | ProfileTargetPipeline

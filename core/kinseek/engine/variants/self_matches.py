@@ -8,8 +8,8 @@ import numpy as np
 from kinseek.base.report import StageTimer
 from kinseek.engine.candidates.listed_pairs import ListedPairs
 from kinseek.engine.hits.table import Table
+from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import rank_hits
-from kinseek.engine.variants.profile_targets import AnyPipeline
 from kinseek.io.ids import all_ids
 from kinseek.jit import Array
 from kinseek.plugin import Records
@@ -26,7 +26,7 @@ def _own_targets(queries: EncodedRecords, targets: EncodedRecords, style: str) -
     return np.where(index.firsts[own] == firsts, own, firsts)
 
 
-def with_self_matches(pipeline: AnyPipeline, table: Table, records: Records, set_names: Sequence[str]) -> Table:
+def with_self_matches(pipeline: Pipeline, table: Table, records: Records, set_names: Sequence[str]) -> Table:
     """Return the hits of these queries, with the best alignment to its own target for each query that lacks one."""
     own = _own_targets(table.query.encoded, pipeline.targets, pipeline.settings.ids)
     own[table.query.records[own[table.query.records] == table.target.records]] = _NO_TARGET

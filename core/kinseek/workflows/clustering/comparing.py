@@ -23,6 +23,7 @@ from kinseek.engine.candidates import loci
 from kinseek.engine.candidates.shards import SubsetPrefilter, shard_to_fit, without_shards
 from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
+from kinseek.engine.variants.profile_targets import ProfileTargetPipeline
 from kinseek.execution.journal import Journal, describe_search
 from kinseek.execution.runners import no_setup
 from kinseek.jit import Array
@@ -187,7 +188,7 @@ class Comparer:
         job = Job(query_residues=_SCAN_PENALTY * max(residues, scanned_residues), target_residues=residues, indexes=())
         prefilter = choose_prefilter(scored.settings, job, scored.context.tracks)
         pipeline = session.builder.build(scored, prefilter)
-        if not isinstance(pipeline, Pipeline) or pipeline.context.targets.origins:
+        if isinstance(pipeline, ProfileTargetPipeline) or pipeline.context.targets.origins:
             raise OptionError(
                 f"{targets.name}: profiles and translated records cannot be clustered; see `export --orfs`"
             )

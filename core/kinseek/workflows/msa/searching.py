@@ -18,7 +18,6 @@ from kinseek.engine.builder import PipelineBuilder
 from kinseek.engine.candidates.prefiltered import Expanded, Prefiltered
 from kinseek.engine.hits.table import Table
 from kinseek.engine.iteration import search_iteratively
-from kinseek.engine.pipeline import Pipeline
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles
 from kinseek.plugin.fields import describe_fields, score_fields_among
@@ -63,7 +62,6 @@ class DatabaseSearch:
         scored = builder.score_targets(_FIELDS, "the queries", report)
         job = Job(query_residues=1, target_residues=scored.context.targets.residue_count, indexes=())
         pipeline = builder.build(scored, choose_prefilter(scored.settings, job))
-        assert isinstance(pipeline, Pipeline)
         pipeline.prepare()
         self.pipeline, settings = pipeline, pipeline.settings
         self._members = pipeline.candidates.members if isinstance(pipeline.candidates, Expanded) else None
