@@ -14,7 +14,16 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import MAX_LETTERS, Alignments, GapCosts, Pairs, Profiles, Segments, offsets_of
+from kinseek.plugin import (
+    MAX_LETTERS,
+    Alignments,
+    GapCosts,
+    Pairs,
+    Profiles,
+    Segments,
+    Traces,
+    reverse_runs,
+)
 from kinseek_backends.cpu.striped_matrix import (
     EXTRA_REGISTERS,
     GROUP,
@@ -50,13 +59,6 @@ class _Checkpoints(NamedTuple):
     bases: Array
 
 
-class _Found(NamedTuple):
-    scores: Array
-    boxes: Array
-    runs: Array
-    run_counts: Array
-
-
 def score(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts) -> Array:
     return _in_narrowest_cells(
         profiles, targets, pairs, targets.lengths[pairs.targets], gaps, np.full(len(pairs), NEVER)
@@ -78,18 +80,12 @@ def _in_narrowest_cells(
     scores, parts, rest = np.empty(len(pairs), np.int64), [], np.arange(len(pairs))
     for dtype in CELL_TYPES:
         found = _run(profiles, targets, pairs.take(rest), lengths[rest], gaps, min_scores[rest], dtype)
-        alignments = _traced(found)
+        alignments = found.alignments()
         parts.append(replace(alignments, pairs=rest[alignments.pairs]))
         scores[rest] = found.scores
         if not len(rest := rest[found.scores == UNSURE]):
             break
     return scores, parts
-
-
-def _traced(found: _Found) -> Alignments:
-    traced = np.flatnonzero(found.run_counts)
-    offsets = offsets_of(found.run_counts[traced])
-    return Alignments(traced, found.scores[traced], found.boxes[traced], found.runs[: offsets[-1]].copy(), offsets)
 
 
 def _run(
@@ -100,7 +96,7 @@ def _run(
     gaps: GapCosts,
     min_scores: Array,
     dtype: type[np.integer],
-) -> _Found:
+) -> Traces:
     cell_bytes = np.dtype(dtype).itemsize
     lanes = simd.register_bytes() // cell_bytes
     heights = -(-profiles.lengths[pairs.queries] // lanes) * lanes
@@ -117,13 +113,8 @@ def _run(
         aligned_empty(GROUP * MAX_LETTERS, np.int8),
     )
     checkpoints = _Checkpoints(aligned_empty((2 * strides * blocks).max(), dtype), np.empty(blocks.max(), np.int64))
-    most_runs, count = 3 * np.minimum(heights, lengths), len(pairs)
-    found = _Found(
-        np.empty(count, np.int64),
-        np.empty((count, 4), np.int64),
-        np.empty(most_runs[min_scores != NEVER].sum() + most_runs.max(), np.uint32),
-        np.zeros(count, np.int64),
-    )
+    most_runs = 3 * np.minimum(heights, lengths)
+    found = Traces.empty(len(pairs), most_runs[min_scores != NEVER].sum() + most_runs.max())
     starts = targets.offsets[pairs.targets]
     job = _Job(pairs.queries, starts, starts + lengths, min_scores, columns, int(np.iinfo(dtype).min))
     shapes = simd.Shape(), simd.Shape(GROUP, MAX_LETTERS), simd.Shape(cell_bytes, GROUP)
@@ -145,7 +136,7 @@ def _align_pairs(
     gaps: GapCosts,
     matrix: Matrix,
     checkpoints: _Checkpoints,
-    found: _Found,
+    found: Traces,
     shapes: tuple[simd.Shape, simd.Shape, simd.Shape],
 ) -> None:
     floor = simd.splat(simd.load(matrix.cells, 0, shapes[0]), job.floor)
@@ -210,6 +201,5 @@ def _align_pairs(
         found.scores[pair], found.run_counts[pair] = best, count
         box = found.boxes[4 * pair :]
         box[0], box[1], box[2], box[3] = i, query_end, block * columns + j, end
-        for run in range(count // 2):
-            runs[run], runs[count - 1 - run] = runs[count - 1 - run], runs[run]
+        reverse_runs(runs, 0, count)
         runs = runs[count:]

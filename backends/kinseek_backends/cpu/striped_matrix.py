@@ -8,7 +8,7 @@ unrelated ones.
 from typing import NamedTuple
 
 from kinseek.jit import Array, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts, add_run
 
 GROUP = 16
 """This many query positions are transposed at a time."""
@@ -137,14 +137,6 @@ def first_best_cell(best: int, columns: int, layout: Layout, matrix: Matrix, lik
     return lane * layout.stripes + stripe + 1, column
 
 
-def _add_run(runs: Array, count: int, operation: int, length: int) -> int:
-    if count and runs[count - 1] & 3 == operation:
-        runs[count - 1] += length << 2
-        return count
-    runs[count] = length << 2 | operation
-    return count + 1
-
-
 def _up(lane: int, stripe: int, layout: Layout) -> tuple[int, int]:
     """Return the lane and the stripe of the query position before this one."""
     return (lane, stripe - 1) if stripe else (lane - 1, layout.stripes - 1)
@@ -191,7 +183,7 @@ def trace_block(
                 )
             ):
                 i, j, wanted, lane, stripe = i - 1, j - 1, before, up_lane, up_stripe
-                count = _add_run(runs, count, MATCH, 1)
+                count = add_run(runs, 0, count, 1 << 2 | MATCH)
                 continue
             # An insertion may open at a cell that scores `source`, and may pass one that scores at least its own.
             length, source, above = 1, wanted + gaps.open, -1
@@ -203,9 +195,9 @@ def trace_block(
                 up_lane, up_stripe = _up(up_lane, up_stripe, layout)
             if above == source:
                 i, wanted, lane, stripe = i - length, source, up_lane, up_stripe
-                count = _add_run(runs, count, INSERTION, length)
+                count = add_run(runs, 0, count, length << 2 | INSERTION)
                 continue
         j, wanted = j - 1, wanted + (gaps.extend if deleting else gaps.open)
         deleting = int(_score(j, lane, stripe, gaps, layout, matrix) != wanted)
-        count = _add_run(runs, count, DELETION, 1)
+        count = add_run(runs, 0, count, 1 << 2 | DELETION)
     return i, j, wanted, deleting, count

@@ -24,6 +24,7 @@ from kinseek.plugin.ragged import offsets_of, split_by_size
 from kinseek.plugin.reader import Reader, Source
 from kinseek.plugin.records import Records, Texts
 from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS, Origins, Profiles, Segments
+from kinseek.plugin.traces import Traces, add_run, reverse_runs
 from kinseek.plugin.tracks import Track
 
 __all__ = [
@@ -68,12 +69,15 @@ __all__ = [
     "StoredIndex",
     "Taxa",
     "Texts",
+    "Traces",
     "Track",
     "Workers",
+    "add_run",
     "format_rows",
     "hookimpl",
     "numbered_blocks",
     "offsets_of",
     "reverse_complement",
+    "reverse_runs",
     "split_by_size",
 ]

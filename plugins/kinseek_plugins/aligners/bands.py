@@ -9,7 +9,19 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts, Pairs, Profiles, Segments, Track, offsets_of
+from kinseek.plugin import (
+    CODE_BITS,
+    MAX_LETTERS,
+    Alignments,
+    GapCosts,
+    Pairs,
+    Profiles,
+    Segments,
+    Traces,
+    Track,
+    add_run,
+    reverse_runs,
+)
 
 GRAIN = 32
 """Widths are multiples of this, whatever the processor's vectors."""
@@ -103,13 +115,6 @@ class _Scratch(NamedTuple):
     insertions: Array
 
 
-class _Found(NamedTuple):
-    scores: Array
-    boxes: Array
-    runs: Array
-    run_counts: Array
-
-
 def align_in_bands(
     profiles: Profiles, targets: Segments, pairs: Pairs, bands: Bands, gaps: GapCosts, dtype: type[np.integer]
 ) -> Alignments:
@@ -122,12 +127,7 @@ def align_in_bands(
         aligned_empty(size, dtype),
         aligned_empty(strides.max(), dtype),
     )
-    found = _Found(
-        np.empty(len(pairs), np.int64),
-        np.empty((len(pairs), 4), np.int64),
-        np.empty(3 * heights.sum(), np.uint32),
-        np.empty(len(pairs), np.int64),
-    )
+    found = Traces.empty(len(pairs), 3 * heights.sum())
     _align(
         profiles.scores,
         profiles.offsets,
@@ -140,9 +140,7 @@ def align_in_bands(
         found,
         simd.Shape(),
     )
-    traced = np.flatnonzero(found.run_counts)
-    offsets = offsets_of(found.run_counts[traced])
-    return Alignments(traced, found.scores[traced], found.boxes[traced], found.runs[: offsets[-1]].copy(), offsets)
+    return found.alignments()
 
 
 def _add_scores(
@@ -204,7 +202,7 @@ def _align(
     bands: Bands,
     gaps: GapCosts,
     scratch: _Scratch,
-    found: _Found,
+    found: Traces,
     shape: simd.Shape,
 ) -> None:
     cells, runs, row_size = scratch.cells, found.runs, len(codes) * MAX_LETTERS
@@ -243,11 +241,7 @@ def _align(
                         length += 1
                     lane -= length
             wanted = cells[i * width + lane]
-            if count and runs[count - 1] & 3 == operation:
-                runs[count - 1] += length << 2
-            else:
-                runs[count], count = length << 2 | operation, count + 1
+            count = add_run(runs, 0, count, length << 2 | operation)
         box[0], box[2], found.run_counts[pair] = i, i + first + lane, count
-        for run in range(count // 2):
-            runs[run], runs[count - 1 - run] = runs[count - 1 - run], runs[run]
+        reverse_runs(runs, 0, count)
         runs = runs[count:]

@@ -10,7 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts, Pairs, Profiles, Segments, offsets_of
+from kinseek.plugin import (
+    CODE_BITS,
+    MAX_LETTERS,
+    Alignments,
+    GapCosts,
+    Pairs,
+    Profiles,
+    Segments,
+    Traces,
+    add_run,
+    reverse_runs,
+)
 
 WIDTH = 128
 EDGE = 6
@@ -40,13 +51,6 @@ class _Matrix(NamedTuple):
     """This has the index within a row of each place of the band."""
 
 
-class _Found(NamedTuple):
-    scores: Array
-    boxes: Array
-    runs: Array
-    run_counts: Array
-
-
 def align_in_band(
     profiles: Profiles, targets: Segments, pairs: Pairs, firsts: Array, gaps: GapCosts, min_scores: Array
 ) -> tuple[Alignments, Array]:
@@ -63,19 +67,11 @@ def align_in_band(
         np.empty(heights.max() + WIDTH + lanes, np.int8),
         places % registers * lanes + places // registers,
     )
-    found = _Found(
-        np.empty(count, np.int64),
-        np.empty((count, 4), np.int64),
-        np.empty(3 * heights.sum(), np.uint32),
-        np.zeros(count, np.int64),
-    )
+    found = Traces.empty(count, 3 * heights.sum())
     job = _Job(pairs.queries, pairs.targets, firsts, min_scores)
     sequences = profiles.scores, profiles.offsets, targets.codes[0], targets.offsets
     _align(sequences, job, gaps, matrix, found, (simd.Shape(registers), simd.Shape(1, MAX_LETTERS)))
-    traced = np.flatnonzero(found.run_counts)
-    offsets, boxes = offsets_of(found.run_counts[traced]), found.boxes.take(traced, axis=0)
-    alignments = Alignments(traced, found.scores[traced], boxes, found.runs[: offsets[-1]].copy(), offsets)
-    return alignments, np.flatnonzero(found.scores == UNSURE)
+    return found.alignments(), np.flatnonzero(found.scores == UNSURE)
 
 
 def _top_score(profile: Array, row: simd.Shape) -> int:
@@ -165,10 +161,7 @@ def _trace(
             while _score(row, place - length, stride, matrix) != source:
                 length, source = length + 1, source + gaps.extend
             runs[count], place = length << 2 | DELETION, place - length
-        if count and runs[count - 1] & 3 == runs[count] & 3:
-            runs[count - 1] += length << 2
-        else:
-            count += 1
+        count = add_run(runs, 0, count, runs[count])
         wanted = source
     runs[count] = matches << 2 | MATCH
     return row, place, 0 if wanted else count + 1
@@ -180,7 +173,7 @@ def _align(
     job: _Job,
     gaps: GapCosts,
     matrix: _Matrix,
-    found: _Found,
+    found: Traces,
     shapes: tuple[simd.Shape, simd.Shape],
 ) -> None:
     scores, query_offsets, codes, target_offsets = sequences
@@ -209,6 +202,5 @@ def _align(
         row, place, count = _trace(profile, row, place, gaps, WIDTH + simd.lanes(like), matrix, runs)
         box[0], box[2] = skipped + row, first + row + place
         found.scores[pair], found.run_counts[pair] = best if count else UNSURE, count
-        for run in range(count // 2):
-            runs[run], runs[count - 1 - run] = runs[count - 1 - run], runs[run]
+        reverse_runs(runs, 0, count)
         runs = runs[count:]

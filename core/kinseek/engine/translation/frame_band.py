@@ -15,7 +15,7 @@ import numpy as np
 from kinseek.engine.hits.cigars import SHIFT
 from kinseek.engine.translation.codons import CODON, code_at
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import MAX_LETTERS, Alignments, GapCosts, Profiles, offsets_of
+from kinseek.plugin import MAX_LETTERS, Alignments, GapCosts, Profiles, offsets_of, reverse_runs
 
 GRAIN = 32
 """Widths are multiples of this, whatever the processor's vectors."""
@@ -232,6 +232,5 @@ def _align(
         found.scores[band], box[1], box[3] = best, low + i, first + CODON * i + diagonal
         count, i, diagonal, found.clearances[band] = _trace(profile, height, width, i, diagonal, costs, scratch, runs)
         box[0], box[2], found.run_counts[band] = low + i, first + CODON * i + diagonal, count
-        for run in range(count // 2):
-            runs[run], runs[count - 1 - run] = runs[count - 1 - run], runs[run]
+        reverse_runs(runs, 0, count)
         runs = runs[count:]

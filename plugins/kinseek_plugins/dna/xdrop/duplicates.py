@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Alignments, GapCosts, Pairs, Profiles, Segments, offsets_of
-from kinseek_plugins.dna.xdrop.paths import DELETION, INSERTION, MATCH, pair_score, reverse_runs, sequences_of_pair
+from kinseek.plugin import Alignments, GapCosts, Pairs, Profiles, Segments, offsets_of, reverse_runs
+from kinseek_plugins.dna.xdrop.paths import DELETION, INSERTION, MATCH, pair_score, sequences_of_pair
 
 _FIRST, _LAST = [0, 2], [1, 3]
 

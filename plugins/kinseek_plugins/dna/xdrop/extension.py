@@ -10,20 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Alignments, GapCosts, Pairs, Profiles, Segments, offsets_of
+from kinseek.plugin import Alignments, GapCosts, Pairs, Profiles, Segments, add_run, offsets_of, reverse_runs
 from kinseek_plugins.dna.xdrop.close_stretches import Closeness, close_stretch
 from kinseek_plugins.dna.xdrop.duplicates import Scoring, without_duplicates
 from kinseek_plugins.dna.xdrop.gap_sliding import slide_gaps
-from kinseek_plugins.dna.xdrop.paths import (
-    DELETION,
-    INSERTION,
-    MATCH,
-    PairSequences,
-    add_run,
-    pair_score,
-    reverse_runs,
-    sequences_of_pair,
-)
+from kinseek_plugins.dna.xdrop.paths import DELETION, INSERTION, MATCH, PairSequences, pair_score, sequences_of_pair
 from kinseek_plugins.dna.xdrop.xdrop_band import (
     CRAMPED_DRIFT,
     MOST_ROWS,

@@ -10,18 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Alignments, GapCosts, Pairs, Profiles, SearchContext, offsets_of
+from kinseek.plugin import Alignments, GapCosts, Pairs, Profiles, SearchContext, add_run, offsets_of, reverse_runs
 from kinseek_plugins.dna import chaining
-from kinseek_plugins.dna.xdrop.paths import (
-    DELETION,
-    INSERTION,
-    MATCH,
-    PairSequences,
-    add_run,
-    pair_score,
-    reverse_runs,
-    sequences_of_pair,
-)
+from kinseek_plugins.dna.xdrop.paths import DELETION, INSERTION, MATCH, PairSequences, pair_score, sequences_of_pair
 
 INSERTION_GOES_ON, DELETION_GOES_ON = 4, 8
 DEAD = -(1 << 28)

@@ -51,16 +51,3 @@ def pair_score(pair: PairSequences, i: int, j: int) -> int:
     for track in range(len(pair.query)):
         total += pair.table[table_row(pair, track, i) + (pair.target[track][j] & CODE_BITS)]
     return total
-
-
-def add_run(runs: Array, floor: int, count: int, run: int) -> int:
-    if count > floor and (runs[count - 1] ^ run) & 3 == 0:
-        runs[count - 1] += run & ~3
-        return count
-    runs[count] = run
-    return count + 1
-
-
-def reverse_runs(runs: Array, start: int, stop: int) -> None:
-    for step in range((stop - start) // 2):
-        runs[start + step], runs[stop - 1 - step] = runs[stop - 1 - step], runs[start + step]

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, GapCosts, Profiles
-from kinseek_plugins.dna.xdrop.paths import DELETION, INSERTION, MATCH, PairSequences, add_run, pair_score, table_row
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, GapCosts, Profiles, add_run
+from kinseek_plugins.dna.xdrop.paths import DELETION, INSERTION, MATCH, PairSequences, pair_score, table_row
 
 WIDTH, CENTRE = 128, 64
 MOST_ROWS = 2048
