@@ -58,7 +58,10 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, appen
 @click.argument("inputs", type=PATH, nargs=-1, required=True, metavar="MSA...")
 @click.option("-o", "--output", type=PATH, required=True, metavar="PROFILES.h5", help="The database to write.")
 @click.option(
-    "--search", "target", metavar="TARGET", help="Take the inputs as queries, and make profiles from their hits here."
+    "--search",
+    "target",
+    metavar="TARGET",
+    help="Take the inputs as queries, and make profiles from their hits in TARGET.",
 )
 def profile(inputs: tuple[str, ...], output: str, target: str | None, **options: Any) -> None:
     """Make a database of profiles, to search with or against.

@@ -84,7 +84,7 @@ FOLDSEEK = Program(
 def _banner(program: Program) -> str:
     names = textwrap.fill(" ".join([program.easy, *program.modules.values(), "version"]), 100, break_on_hyphens=False)
     return (
-        f"kinseek {__version__} stands in for {program.title} here.\n\n{program.title} Version: {program.version}\n\n"
+        f"kinseek {__version__} stands in for {program.title}.\n\n{program.title} Version: {program.version}\n\n"
         f"usage: {program.title.lower().rstrip('2')} MODULE [ARGUMENTS], or MODULE -h\n\n{textwrap.indent(names, '  ')}"
     )
 
