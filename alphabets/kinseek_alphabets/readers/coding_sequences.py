@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek import InputError
-from kinseek.plugin import NoRecordsError, Source
+from kinseek.plugin import NoRecordsError, Source, reverse_complement
 from kinseek_alphabets.nucleotide.genetic_codes import CODES, IUPAC, codon_tables
 from kinseek_alphabets.readers.entry_reader import Entry
 
@@ -20,7 +20,6 @@ MOST_COVERAGE, FREE_BASES = 30, 50_000_000
 
 _BITS = bytes(IUPAC.find(chr(byte).upper().replace("U", "T")[:1]) % 16 or 15 for byte in range(256))
 """This gives each byte's bases as bits. What is no base may be any."""
-_COMPLEMENT_BITS = bytes(int(f"{bits:04b}"[::-1], 2) for bits in _BITS)
 _CODON_WEIGHTS = np.array([1 << 8, 1 << 4, 1], np.uint16)
 _STOP = b"*"
 
@@ -153,8 +152,8 @@ def _letters(cds: CodingSequence, bases: bytes | memoryview) -> bytes:
     pieces = []
     for start, stop, is_reverse in cds.exons:
         piece = bytes(bases[start:stop])
-        pieces.append(piece[::-1].translate(_COMPLEMENT_BITS) if is_reverse else piece.translate(_BITS))
-    bits = np.frombuffer(b"".join(pieces), np.uint8)[cds.phase :]
+        pieces.append(reverse_complement(piece) if is_reverse else piece)
+    bits = np.frombuffer(b"".join(pieces).translate(_BITS), np.uint8)[cds.phase :]
     codons = bits[: len(bits) // 3 * 3].reshape(-1, 3) @ _CODON_WEIGHTS
     letter_of, is_start = codon_tables(cds.code)
     protein = letter_of.take(codons)
@@ -187,6 +186,12 @@ _STOPS = (
     "doubtful_cds",
     "with stop codons inside {count} CDS, as at {example}; if they are many, check --translation-table and the genome",
 )
+_LONE_EXONS = (
+    "doubtful_cds",
+    "with {count} CDS that look like single exons, as at {example}; give the parts of each protein one Parent",
+)
+_USUAL_LONE_EXONS, _USUAL_SHARE_OF_LONE_EXONS = 2, 0.03
+"""A sound annotation may have so many fragments, and this share of its proteins more."""
 
 
 class ProteinTally:
@@ -197,7 +202,7 @@ class ProteinTally:
         self._counts: Counter[tuple[str, str]] = Counter()
         self._examples: dict[tuple[str, str], str] = {}
         self._bases_left = FREE_BASES
-        self._has_proteins = False
+        self._proteins = 0
 
     def add_contig(self, contig: Contig) -> None:
         self._bases_left += MOST_COVERAGE * len(contig.bases)
@@ -216,7 +221,7 @@ class ProteinTally:
 
     def stated_entry(self, line: int, name: str, product: str, letters: bytes) -> Entry:
         """Return the entry of a protein that the file spells out."""
-        self._has_proteins = True
+        self._proteins += 1
         return Entry(f"line {line}", f"{name} {product}", letters, "aa")
 
     def skip(self, line: int, name: str, cause: object) -> None:
@@ -224,6 +229,9 @@ class ProteinTally:
 
     def skip_pseudogene(self) -> None:
         self._count(_SKIPPED_PSEUDO, "")
+
+    def count_lone_exon(self, line: int, name: str) -> None:
+        self._count(_LONE_EXONS, _place(line, name))
 
     def refusal(self, line: int, name: str, cause: object) -> InputError:
         return InputError(f"{self._source.name}, {_place(line, name)}: {cause}")
@@ -233,13 +241,15 @@ class ProteinTally:
         self._examples.setdefault(warning, example)
 
     def warn(self) -> None:
+        if self._counts[_LONE_EXONS] <= _USUAL_LONE_EXONS + _USUAL_SHARE_OF_LONE_EXONS * self._proteins:
+            del self._counts[_LONE_EXONS]
         for warning, count in self._counts.items():
             kind, text = warning
             self._source.warn(kind, text.format(count=f"{count:,}", example=self._examples[warning]))
 
     def require_proteins(self) -> None:
         """Raise `NoRecordsError` with the reason if the file gave no protein."""
-        if self._has_proteins:
+        if self._proteins:
             return
         if _SKIPPED in self._examples:
             raise NoRecordsError(f"{self._source.name}: no CDS can be translated; {self._examples[_SKIPPED]}")

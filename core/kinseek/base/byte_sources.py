@@ -7,12 +7,13 @@ import re
 import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple
 
-from kinseek.base.arrays import Array
 from kinseek.base.errors import InputError, error_reason
 from kinseek.base.report import log
-from kinseek.base.residue_types import guess_sequence_field
+
+if TYPE_CHECKING:  # `kinseek-mmseqs` reads lists without loading NumPy.
+    from kinseek.base.arrays import Array
 
 STDIN = "-"
 HEAD_BYTES = 1 << 16
@@ -78,7 +79,7 @@ class ByteSource(io.RawIOBase):
         remarks, self._remarks = self._remarks, []
         return remarks
 
-    def check_length(self, record: str, letters: Array) -> None:
+    def check_length(self, record: str, letters: "Array") -> None:
         """Raise `InputError` if a record with these letters so far is over the length limit."""
         limit = LONGEST_RECORD
         if len(letters) > self.longest_protein and not _is_dna(letters):
@@ -149,8 +150,10 @@ class ByteSource(io.RawIOBase):
         super().close()
 
 
-def _is_dna(letters: Array) -> bool:
+def _is_dna(letters: "Array") -> bool:
     """Judge by a sample, which may still have lower case, spaces and numbers."""
+    from kinseek.base.residue_types import guess_sequence_field
+
     sample = letters[:: len(letters) // 100_000 | 1]
     capitals = sample[sample >= ord("A")] & 0xDF
     return guess_sequence_field([capitals]) == "nt"
@@ -178,13 +181,15 @@ class _BgzfSource(ByteSource):
 
     def _read_packed(self, size: int) -> bytes:
         data = self._packed.read(size)
-        self._tail = (self._tail + data[-_LARGEST_BGZF_BLOCK:])[-_LARGEST_BGZF_BLOCK:]
+        tail = self._tail + data
+        end = len(tail.rstrip(b"\0"))  # A crash or a broken download may leave zeros, which gzip passes over.
+        self._tail = tail[max(end - _LARGEST_BGZF_BLOCK, 0) : end + _LARGEST_BGZF_BLOCK]
         return data
 
     def _read_plain(self, size: int) -> bytes:
         data: bytes = self._plain.read(size)
         if not data:
-            if _ends_with_filled_block(self._tail):
+            if _ends_with_filled_block(self._tail.rstrip(b"\0")):
                 self.warn("missing_end_markers", "without the end marker of BAM and bgzip, and so perhaps truncated")
             self._tail = b""
         return data
@@ -196,9 +201,9 @@ class _BgzfSource(ByteSource):
 
 
 def _ends_with_filled_block(tail: bytes) -> bool:
-    """Return False if a file ends with an empty BGZF block, or with plain gzip that was joined on."""
+    """Return False if a file, less its last zeros, ends with an empty BGZF block or with plain gzip."""
     ends = (found.start() + int.from_bytes(found[1], "little") + 1 for found in _BGZF_HEADER.finditer(tail))
-    return len(tail) in ends and any(tail[-4:])  # Gzip ends with the size of its content.
+    return any(0 <= end - len(tail) < 4 for end in ends)  # A block's last four bytes are the size of its content.
 
 
 def open_source(path: str) -> ByteSource:

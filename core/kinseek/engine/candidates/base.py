@@ -15,6 +15,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Pairs, Prefilter, Profiles, SearchContext
 from kinseek.store.encoded_records import EncodedRecords
 
+BYTES_PER_PAIR = 500
 HIT_TO_PAIR_BYTES = 8
 """Where any candidate may become a hit, each takes this many times the usual memory."""
 
