@@ -172,12 +172,18 @@ class JoinedResults(Iterator[JoinedResult]):
         self.report = report
         """This is the report of the first alphabet's search."""
         self._results, self._ahead = results, list[JoinedResult]()
+        self._was_read = False
 
     def _require_unspent(self) -> None:
         if not self._ahead and inspect.getgeneratorstate(self._results) == inspect.GEN_CLOSED:
             raise OptionError(SPENT)
 
+    def __iter__(self) -> Self:
+        self._require_unspent()
+        return self
+
     def __next__(self) -> JoinedResult:
+        self._was_read = True
         return self._ahead.pop(0) if self._ahead else next(self._results)
 
     def collect(self) -> JoinedResultList:
@@ -199,6 +205,8 @@ class JoinedResults(Iterator[JoinedResult]):
     ) -> None:
         """Run the search into a file, as `JoinedResultList.write` describes it."""
         self._require_unspent()
+        if self._was_read:
+            raise OptionError(SPENT)
         with self:
             _write(self, output, format, per_query, options)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import inspect
 from collections import Counter
 from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -147,7 +148,8 @@ class Msas(Iterator[Msa]):
         self._alignments = run.alignments(run.queries)
 
     def __iter__(self) -> Self:
-        self._internal.start()
+        if inspect.getgeneratorstate(self._alignments) == inspect.GEN_CLOSED:
+            raise OptionError(_SPENT)
         return self
 
     def __next__(self) -> Msa:

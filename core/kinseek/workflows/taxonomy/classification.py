@@ -224,6 +224,7 @@ class Labels(Iterator[Label]):
     def close(self) -> None:
         """Stop the search."""
         self._internal.close()
+        self._labels = iter(())
 
     def __enter__(self) -> Self:
         return self
