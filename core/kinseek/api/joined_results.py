@@ -1,11 +1,10 @@
 """These classes hold the hits of a search in several alphabets."""
 
-import inspect
 import math
-from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain, islice
-from typing import IO, Any, Self, Unpack
+from typing import IO, Any, Unpack
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from kinseek.api.hits import QueryResult, column_list, source_of, table_of, with
 from kinseek.api.joined_hits import JoinedHit, JoinedResult, joined_result, searches_of
 from kinseek.api.keywords import OutputOptions
 from kinseek.api.result_lists import KeptResults, ResultList, detached_runs, from_tables, tables_of
-from kinseek.api.results import SPENT
+from kinseek.api.running_job import RunningJob
 from kinseek.api.writing import write_tables
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.output_files import PathName
@@ -164,31 +163,17 @@ def _write(
     write_tables(map(_best_hits, chain([first], results)), facts, output, format, options, per_query=per_query)
 
 
-class JoinedResults(Iterator[JoinedResult]):
+class JoinedResults(RunningJob[JoinedResult]):
     """This is a running search in several alphabets. Iterate over it once, `write` it, or `collect` it."""
 
-    def __init__(self, results: Generator[JoinedResult, None, None], report: Report) -> None:
+    def __init__(self, results: Iterator[JoinedResult], report: Report, stop: Callable[[], object]) -> None:
         """Do not call this: `search_alphabets` returns the results."""
         self.report = report
         """This is the report of the first alphabet's search."""
-        self._results, self._ahead = results, list[JoinedResult]()
-        self._was_read = False
-
-    def _require_unspent(self) -> None:
-        if not self._ahead and inspect.getgeneratorstate(self._results) == inspect.GEN_CLOSED:
-            raise OptionError(SPENT)
-
-    def __iter__(self) -> Self:
-        self._require_unspent()
-        return self
-
-    def __next__(self) -> JoinedResult:
-        self._was_read = True
-        return self._ahead.pop(0) if self._ahead else next(self._results)
+        super().__init__(results, stop)
 
     def collect(self) -> JoinedResultList:
         """Run the search, and keep its results."""
-        self._require_unspent()
         return JoinedResultList(self, self.report)
 
     def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
@@ -204,23 +189,14 @@ class JoinedResults(Iterator[JoinedResult]):
         **options: Unpack[OutputOptions],
     ) -> None:
         """Run the search into a file, as `JoinedResultList.write` describes it."""
-        self._require_unspent()
-        if self._was_read:
-            raise OptionError(SPENT)
-        with self:
+        with self._whole():
             _write(self, output, format, per_query, options)
 
     def _repr_html_(self) -> str:
-        self._ahead += list(islice(self._results, _PEEKED_QUERIES - len(self._ahead)))
-        return _as_html("The next queries", JoinedResultList(self._ahead))
-
-    def close(self) -> None:
-        """Stop the search."""
-        self._ahead.clear()
-        self._results.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
+        try:
+            ahead = list(islice(self._items, _PEEKED_QUERIES))
+        except BaseException:
+            self.close()  # Otherwise the failed search would look empty.
+            raise
+        self._items = chain(ahead, self._items)
+        return _as_html("The next queries", JoinedResultList(ahead))

@@ -5,12 +5,13 @@ import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import chain, islice
-from typing import IO, Any, BinaryIO, NoReturn, Self, Unpack
+from typing import IO, Any, BinaryIO, Unpack
 
 from kinseek.api.hit_sources import SearchFacts, reading
 from kinseek.api.hits import SHOWN_COLUMNS, QueryResult, as_arrow_table, as_data_frame, query_results
 from kinseek.api.keywords import OutputOptions
 from kinseek.api.result_lists import ResultList
+from kinseek.api.running_job import RunningJob
 from kinseek.api.signatures import with_options_in_signature
 from kinseek.api.writing import checked_output, write_tables
 from kinseek.base.errors import OptionError
@@ -22,8 +23,6 @@ from kinseek.engine.hits.table import Table
 from kinseek.engine.multimer.assignment import report_lines
 from kinseek.execution.run import SearchRun
 from kinseek.plugin import Output, Overview
-
-SPENT = "these results have been read, written or closed already; search again, and keep them with collect()"
 
 
 @dataclass(eq=False)
@@ -39,8 +38,6 @@ class HitStream:
     """This is the search that yields the tables. There is none if a workflow makes them."""
     on_table_done: Callable[[Table], object] = lambda _: None
     """This is called after each table has been used, to show progress."""
-    is_started: bool = False
-    is_spent: bool = False
     ahead: list[Table] = field(default_factory=list)
     """A notebook has looked at these tables before the reading started."""
 
@@ -61,9 +58,6 @@ class HitStream:
 
     def iter_tables(self) -> Iterator[Table]:
         """Run the search, and yield the hits of each batch of queries. This works only once."""
-        if self.is_started:
-            raise OptionError(SPENT)
-        self.is_started = True
         for table in chain(self.ahead, self.tables):
             yield table
             self.on_table_done(table)
@@ -71,7 +65,6 @@ class HitStream:
     def close(self) -> None:
         """Stop the search."""
         self.tables.close()
-        self.is_started = self.is_spent = True
 
 
 def _with_report(tables: Iterable[Table], report: BinaryIO) -> Iterator[Table]:
@@ -82,7 +75,7 @@ def _with_report(tables: Iterable[Table], report: BinaryIO) -> Iterator[Table]:
         yield table
 
 
-class Results(Iterator[QueryResult]):
+class Results(RunningJob[QueryResult]):
     """This is a running search, with a `QueryResult` for each query, in order.
 
     Iterate over it once, `write` it, or `collect` it.
@@ -100,21 +93,8 @@ class Results(Iterator[QueryResult]):
         self.report = report
         self._internal = stream = HitStream(tables, report, input_paths, overview, run)
         facts = stream.facts
-        self._results: Iterator[QueryResult] = (
-            result for table in stream.iter_tables() for result in query_results(table, facts)
-        )
-
-    def __iter__(self) -> Self:
-        if self._internal.is_spent:
-            raise OptionError(SPENT)
-        return self
-
-    def __next__(self) -> QueryResult:
-        try:
-            return next(self._results)
-        except BaseException:
-            self._internal.is_spent = True
-            raise
+        results = (result for table in stream.iter_tables() for result in query_results(table, facts))
+        super().__init__(results, stream.close)
 
     @with_options_in_signature(output_options())
     def write(
@@ -135,7 +115,11 @@ class Results(Iterator[QueryResult]):
         """
         hits = self._internal
         writer = checked_output(format, options, hits.overview)
-        with self, self._journal(output) if resume else contextlib.nullcontext(), contextlib.ExitStack() as stack:
+        with (
+            self._whole(),
+            self._journal(output) if resume else contextlib.nullcontext(),
+            contextlib.ExitStack() as stack,
+        ):
             batches = hits.iter_tables()
             if multimer_report is not None:
                 if not hits.overview.multimer:
@@ -160,18 +144,18 @@ class Results(Iterator[QueryResult]):
 
     def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
-        with self:
+        with self._whole():
             return as_data_frame(self._internal.iter_tables(), columns)
 
     def to_arrow(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `pyarrow.Table`, with the same columns as `to_pandas`."""
-        with self:
+        with self._whole():
             return as_arrow_table(self._internal.iter_tables(), columns)
 
     def _repr_html_(self) -> str | None:
         """Show the first batch, which stays to be read."""
         stream = self._internal
-        if stream.is_started:
+        if self._is_started:
             return None
         try:
             stream.ahead += islice(stream.tables, 1 - len(stream.ahead))
@@ -180,17 +164,3 @@ class Results(Iterator[QueryResult]):
             raise
         first = ResultList(result for table in stream.ahead for result in query_results(table, stream.facts))
         return display.html_table(f"The first {len(first)} queries", ["query", *SHOWN_COLUMNS], first.hits, getattr)
-
-    def __reduce__(self) -> NoReturn:
-        raise TypeError("a running search cannot be pickled or copied; use what its collect() returns")
-
-    def close(self) -> None:
-        """Stop the search."""
-        self._internal.close()
-        self._results = iter(())
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

@@ -1,7 +1,7 @@
 """A search starts here: `search` runs one job, and a `Searcher` loads the targets once for many."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Self, TypeAlias, Unpack
+from typing import Any, TypeAlias, Unpack
 
 from kinseek.api.inputs import SearchInput
 from kinseek.api.internals import internal_of, unwrapped
@@ -9,6 +9,7 @@ from kinseek.api.keywords import CallOptions, SearchOptions
 from kinseek.api.results import Results
 from kinseek.api.session import SearchSession, search_once
 from kinseek.api.signatures import with_options_in_signature
+from kinseek.base.closing import Closing
 from kinseek.base.report import Report
 from kinseek.config.option_sets import call_options, search_options
 from kinseek.config.resolving import resolve_settings, settings_for_call
@@ -45,7 +46,7 @@ def _with_progress(results: Results, progress: Progress) -> Results:
     return results
 
 
-class Searcher:
+class Searcher(Closing):
     """This holds targets ready for many searches. It takes the options of `search`, and threads may share it."""
 
     @with_options_in_signature(search_options())
@@ -63,9 +64,3 @@ class Searcher:
     def close(self) -> None:
         """Release the threads and the targets. Hits that were returned stay usable."""
         self._session.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

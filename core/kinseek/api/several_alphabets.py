@@ -1,7 +1,7 @@
 """Search in several alphabets, and join the hits of each pair."""
 
 from collections import defaultdict
-from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from typing import Unpack
 
@@ -42,15 +42,11 @@ def search_alphabets(
         ]
         running = starting.pop_all()
     limits = {name: _evalue_limit(each) for name, each in zip(names, searches, strict=True)}
-
-    def joined() -> Generator[JoinedResult, None, None]:
-        with running:
-            for results in zip(*searches, strict=True):
-                yield _join(dict(zip(names, results, strict=True)), limits)
-
+    by_query = (dict(zip(names, results, strict=True)) for results in zip(*searches, strict=True))
+    joined = (_join(results, limits) for results in by_query)
     if progress:
         internal_of(searches[-1]).report_progress(progress)
-    return JoinedResults(joined(), searches[0].report)
+    return JoinedResults(joined, searches[0].report, running.close)
 
 
 def _evalue_limit(results: Results) -> float:

@@ -5,8 +5,9 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
+from kinseek.base.closing import Closing
 from kinseek.base.errors import starting_thread
 from kinseek.base.system import usable_cores
 
@@ -21,7 +22,7 @@ def _take_offer(offers: list[Callable[[], None]]) -> None:
         work()
 
 
-class Workers:
+class Workers(Closing):
     """Workers are the threads that run kernels, which release the GIL."""
 
     def __init__(self, threads: int | None = None) -> None:
@@ -96,9 +97,3 @@ class Workers:
 
     def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

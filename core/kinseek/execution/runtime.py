@@ -4,8 +4,8 @@ import contextlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Self
 
+from kinseek.base.closing import Closing
 from kinseek.config.choosing import check_plugin_choices
 from kinseek.config.resources import acquire_resources
 from kinseek.config.settings import SearchSettings
@@ -19,7 +19,7 @@ from kinseek.plugin import Prefilter
 from kinseek.store.targets import Targets
 
 
-class Runtime:
+class Runtime(Closing):
     """This is a context manager that hands out runners. Closing it stops the threads and leaves the scheduler."""
 
     def __init__(self, settings: SearchSettings) -> None:
@@ -61,9 +61,3 @@ class Runtime:
         self.resources.workers.close()
         if self.executor:
             self.executor.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

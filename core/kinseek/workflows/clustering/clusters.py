@@ -3,13 +3,14 @@
 import contextlib
 from collections.abc import Generator, Iterator
 from dataclasses import dataclass
-from typing import BinaryIO, Self
+from typing import BinaryIO
 
 import numpy as np
 
 from kinseek.api.profile import Profile
 from kinseek.api.results import Results
 from kinseek.api.session import SearchSession
+from kinseek.base.closing import Closing
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName, check_outputs, open_output
 from kinseek.base.report import Report, count_phrase
@@ -38,7 +39,7 @@ class Cluster:
     """These are the ids of the representative, and then of the others in input order."""
 
 
-class Clusters:
+class Clusters(Closing):
     """These clusters have each input record exactly once. They come in the input order of their representatives."""
 
     def __init__(
@@ -178,9 +179,3 @@ class Clusters:
         """Release the threads and the sequences. The ids stay usable."""
         if self._session:
             self._session.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()

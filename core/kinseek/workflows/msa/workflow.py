@@ -2,17 +2,17 @@
 
 import contextlib
 import hashlib
-import inspect
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Self, Unpack
+from typing import Unpack
 
 import numpy as np
 
 from kinseek.api.inputs import SearchInput
 from kinseek.api.keywords import MsaOptions
+from kinseek.api.running_job import RunningJob
 from kinseek.api.signatures import with_options_in_signature
 from kinseek.base.errors import OptionError, OutputError
 from kinseek.base.output_files import STDOUT, PathName, as_output_error, open_output, refuse_overwriting
@@ -28,8 +28,6 @@ from kinseek.workflows.msa.chains import ChainAligner, ChainRows, Wanted, msa_se
 from kinseek.workflows.msa.files import Aligned, QueryFiles, parse_formats
 from kinseek.workflows.msa.queries import Query, read_queries
 from kinseek.workflows.msa.searching import load_proteins
-
-_SPENT = "these alignments have been read, written or closed already; call msa again, or keep them with list()"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,12 +54,6 @@ class _MsaRun:
     report: Report
     on_done: Callable[[int], object] = lambda _: None
     """This is called with the number of queries that have just been finished, to show progress."""
-    is_started: bool = False
-
-    def start(self) -> None:
-        if self.is_started:
-            raise OptionError(_SPENT)
-        self.is_started = True
 
     def alignments(self, queries: Sequence[Query]) -> Generator[Aligned, None, None]:
         """Yield their alignments. A chain that several queries share is searched once, and kept until its last use."""
@@ -139,25 +131,25 @@ class _MsaRun:
             return journal_named_by(b"".join(query.digest for query in self.queries))
 
 
-class Msas(Iterator[Msa]):
+def _as_msa(aligned: Aligned) -> Msa:
+    chains = tuple(map(bytes.decode, aligned.query.chains))
+    return Msa(
+        query=aligned.query.name, chains=chains, a3m=aligned.a3m().decode(), templates=aligned.templates().decode()
+    )
+
+
+class Msas(RunningJob[Msa]):
     """This has an `Msa` for each query, in order, which is made as it is read. Iterate over it once, or `write` it."""
+
+    _NOUN, _KEEPER = "alignments", "list()"
 
     def __init__(self, run: _MsaRun) -> None:
         """Do not call this: `msa` returns the alignments."""
         self.report, self._internal = run.report, run
-        self._alignments = run.alignments(run.queries)
-
-    def __iter__(self) -> Self:
-        if inspect.getgeneratorstate(self._alignments) == inspect.GEN_CLOSED:
-            raise OptionError(_SPENT)
-        return self
-
-    def __next__(self) -> Msa:
-        self._internal.is_started = True
-        aligned = next(self._alignments)
-        chains = tuple(map(bytes.decode, aligned.query.chains))
-        a3m, templates = aligned.a3m().decode(), aligned.templates().decode()
-        return Msa(query=aligned.query.name, chains=chains, a3m=a3m, templates=templates)
+        alignments, cleanup = run.alignments(run.queries), contextlib.ExitStack()
+        cleanup.enter_context(run.runtime)
+        cleanup.callback(alignments.close)
+        super().__init__(map(_as_msa, alignments), cleanup.close)
 
     def write(self, folder: PathName, *, formats: str | Sequence[str] | None = None) -> None:
         """Write the files of each query, and with templates NAME.m8. After a kill, the same call goes on from there.
@@ -166,21 +158,8 @@ class Msas(Iterator[Msa]):
         """
         if folder == STDOUT:
             raise OptionError("alignments need a folder as their output")
-        with self:
-            self._internal.start()
+        with self._whole():
             self._internal.write(Path(folder), parse_formats(formats))
-
-    def close(self) -> None:
-        """Stop the search."""
-        self._alignments.close()
-        self._internal.is_started = True
-        self._internal.runtime.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 @with_options_in_signature(msa_options(), core_defaults=False)

@@ -5,7 +5,7 @@ import functools
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, BinaryIO, Self, Unpack
+from typing import Any, BinaryIO, Unpack
 
 import numpy as np
 
@@ -13,9 +13,10 @@ from kinseek.api.database import Database
 from kinseek.api.inputs import SearchInput
 from kinseek.api.internals import internal_of
 from kinseek.api.keywords import ClassifyOptions
+from kinseek.api.running_job import RunningJob
 from kinseek.api.session import search_once
 from kinseek.api.signatures import with_options_in_signature
-from kinseek.base.errors import OptionError
+from kinseek.base.errors import DatabaseError, OptionError
 from kinseek.base.output_files import PathName, check_outputs, open_output, tab_separated
 from kinseek.config.choosing import choose_output
 from kinseek.config.option_sets import classify_options
@@ -30,7 +31,6 @@ from kinseek.store.taxonomy.tree import UNCLASSIFIED, Taxonomy
 from kinseek.workflows.taxonomy import lca, reports
 
 CLASSIFY_DEFAULTS = {"max_seqs": 50, "adjoining_orfs": False, "through_stops": False}
-_SPENT = "these labels have been read, written or closed already; classify again, or keep them with list()"
 NCBI_BLACKLIST = {
     12908: ("unclassified sequences", "unclassified entries"),
     28384: ("other sequences",),
@@ -81,11 +81,13 @@ def _least_identities(settings: TaxonomySettings, of_dna: bool) -> dict[str, flo
     return {rank: RANK_IDENTITIES[rank][of_dna] if least is None else least for rank, least in given.items()}
 
 
-class Labels(Iterator[Label]):
+class Labels(RunningJob[Label]):
     """This is a running classification, with a `Label` for each query, in order.
 
     Iterate over it once, or `write` it.
     """
+
+    _NOUN, _KEEPER = "labels", "list()"
 
     def __init__(
         self, query: SearchInput, database: PathName | Database, own: TaxonomySettings, options: Mapping[str, Any]
@@ -104,7 +106,7 @@ class Labels(Iterator[Label]):
         targets = replace(mapped_targets(opened, settings), ignored_clades=tuple(self._blacklist))
         self._internal = internal_of(search_once(settings, query, targets, lca.Retain(own.lca_mode)))
         self.report = self._internal.report
-        self._labels: Iterator[Label] | None = None
+        super().__init__(self._each_label(), self._internal.close)
 
     def _batches(self) -> Iterator[tuple[Table, Array, lca.Votes]]:
         """Yield each batch's table of hits, the rows of its best hits, and the votes for its queries."""
@@ -146,17 +148,11 @@ class Labels(Iterator[Label]):
                     support=support,
                 )
 
-    def __iter__(self) -> Self:
-        if self._internal.is_spent:
-            raise OptionError(_SPENT)
-        return self
-
     def __next__(self) -> Label:
-        self._labels = self._labels or self._each_label()
         try:
             with self._reading:
-                return next(self._labels)
-        except BaseException:
+                return super().__next__()
+        except DatabaseError:
             self.close()
             raise
 
@@ -184,10 +180,8 @@ class Labels(Iterator[Label]):
         format_output: str | None = None,
     ) -> None:
         """Write a line per query, and the reports of docs/taxonomy.md. `format_output` is for `tophit_aln`."""
-        if self._labels:
-            raise OptionError(_SPENT)
-        self._labels, destinations = iter(()), [output, report, html, tophit_report, tophit_aln]
-        with self, contextlib.ExitStack() as stack:
+        destinations = [output, report, html, tophit_report, tophit_aln]
+        with self._whole(), contextlib.ExitStack() as stack:
             check_outputs(destinations, self._internal.input_paths)
             hits_writer = choose_output("tab", {"format_output": format_output})
             check_columns(hits_writer.needed_columns())
@@ -220,17 +214,6 @@ class Labels(Iterator[Label]):
                 chart.write(reports.chart(self._taxonomy, counts))
             if covered:
                 covered.write(coverage.report(self._taxonomy))
-
-    def close(self) -> None:
-        """Stop the search."""
-        self._internal.close()
-        self._labels = iter(())
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
 
 @with_options_in_signature(classify_options(), core_defaults=False)
