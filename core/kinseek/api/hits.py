@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from kinseek.api.hit_sources import HitSource, SearchFacts, reading
+from kinseek.api.internals import assembled, copied_as
 from kinseek.base.errors import OptionError, import_optional
 from kinseek.base.report import count_phrase
 from kinseek.engine.hits import display
@@ -126,8 +127,16 @@ _COLUMN_AND_SHAPE = {
 }
 
 
+class _FromTable:
+    """What ties a hit or a result to its table. Pickles name both attributes; outside this module, use `source_of`."""
+
+    _source: HitSource | None = None
+    """One that a user made, or that was pickled without its records, has none."""
+    _row: int = 0
+
+
 @dataclass(frozen=True, kw_only=True)
-class Hit(_ComputedColumns, _Arrays):
+class Hit(_ComputedColumns, _Arrays, _FromTable):
     """A hit is one local alignment of a query with a target. Its coordinates count from 1, and include both ends.
 
     Every other output column, such as `qaln` or `theader`, is an attribute too, and is computed when it is asked for.
@@ -151,7 +160,7 @@ class Hit(_ComputedColumns, _Arrays):
     if not TYPE_CHECKING:  # A type checker must not see this, or it would accept any attribute.
 
         def __getattr__(self, name: str) -> Any:
-            source = self.__dict__.get("_source")
+            source = self._source
             try:
                 if source and source.table.has_column(name):
                     return source.value(name, self._row)
@@ -178,7 +187,7 @@ SHOWN_COLUMNS = ["target", "evalue", "bits", "fident", "qstart", "qend", "tstart
 
 
 @dataclass(frozen=True, kw_only=True)
-class QueryResult:
+class QueryResult(_FromTable):
     """This holds a query's id and its hits, best first. A query without hits has a result too."""
 
     query: str
@@ -198,16 +207,14 @@ class QueryResult:
 
 def with_hits(result: Result, hits: list[Any]) -> Result:
     """Return a copy of a query's result with other hits."""
-    copy = object.__new__(type(result))
-    vars(copy).update(vars(result), hits=hits)
-    return copy
+    return copied_as(type(result), result, hits=hits)
 
 
 def source_of(result: QueryResult) -> HitSource:
     """Return the source of the hits that are in `result.hits` now."""
     if not isinstance(result, QueryResult):
         raise OptionError(f"expected the QueryResult of a search, got {result!r:.60}")
-    sources: list[Any] = [vars(hit).get("_source") for hit in result.hits] or [vars(result).get("_source")]
+    sources: list[Any] = [hit._source for hit in result.hits] or [result._source]  # noqa: SLF001
     if not all(sources):
         raise OptionError(f"{result.query}: this result cannot be used so: {_LOST}")
     if any(source is not sources[0] for source in sources):
@@ -216,7 +223,7 @@ def source_of(result: QueryResult) -> HitSource:
 
 
 def rows_of(result: QueryResult) -> Array:
-    return np.array([vars(hit)["_row"] for hit in result.hits], np.int64)
+    return np.array([hit._row for hit in result.hits], np.int64)  # noqa: SLF001
 
 
 def table_of(result: QueryResult) -> tuple[Table, int]:
@@ -255,10 +262,9 @@ def query_results(table: Table, search: SearchFacts) -> Iterator[QueryResult]:
     """Yield a result for each query of the table. Its hits refer to the table for their other columns."""
     rows = list(zip(*(column.tolist() for column in columns_of(table, HIT_FIELDS)), strict=True))
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
-        result = QueryResult(query=table.query_ids[index])
-        source = result.__dict__["_source"] = HitSource(table, index, start, search)
-        for row in range(start, stop):
-            hit = object.__new__(Hit)
-            hit.__dict__.update(zip(HIT_FIELDS, rows[row], strict=True), _source=source, _row=row - start)
-            result.hits.append(hit)
-        yield result
+        source = HitSource(table, index, start, search)
+        hits = [
+            assembled(Hit, zip(HIT_FIELDS, values, strict=True), _source=source, _row=row)
+            for row, values in enumerate(rows[start:stop])
+        ]
+        yield assembled(QueryResult, (), query=table.query_ids[index], hits=hits, _source=source)

@@ -1,8 +1,13 @@
 """A public class wraps an internal object. This module is the one way for kinseek's own code to reach that object."""
 
+from collections.abc import Iterable
 from typing import Any, Protocol, TypeVar
 
+from kinseek.plugin import Records
+from kinseek.store.database_file import DatabaseFile
+
 Internal = TypeVar("Internal", covariant=True)
+Public = TypeVar("Public")
 
 
 class Wrapper(Protocol[Internal]):
@@ -18,5 +23,18 @@ def internal_of(public: Wrapper[Internal]) -> Internal:
 
 
 def unwrapped(value: object) -> Any:
-    """Return the internal object of a wrapper, and any other value as it is."""
-    return getattr(value, "_internal", value)
+    """Return the file of a `Database` or the records of a `Profile`, and any other input as it is."""
+    internal = getattr(value, "_internal", None)
+    return internal if isinstance(internal, (DatabaseFile, Records)) else value
+
+
+def assembled(kind: type[Public], attributes: Iterable[tuple[str, Any]], **more: Any) -> Public:
+    """Return an instance with these attributes, as unpickling makes one: frozen or not, and without `__init__`."""
+    public = object.__new__(kind)
+    public.__dict__.update(attributes, **more)
+    return public
+
+
+def copied_as(kind: type[Public], original: object, **changes: Any) -> Public:
+    """Return a copy that keeps the original's internal object, which `dataclasses.replace` would lose."""
+    return assembled(kind, vars(original).items(), **changes)

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from kinseek.api.hits import Hit, QueryResult, with_hits
+from kinseek.api.internals import assembled
 from kinseek.base.errors import OptionError
 from kinseek.engine.hits import display
 
@@ -35,6 +36,14 @@ class JoinedResult:
 
     query: str
     hits: list[JoinedHit]
+    _searches = None  # Without an annotation, this is no field. Pickles name it.
+
+    @property
+    def _internal(self) -> Mapping[str, QueryResult]:
+        """Return the query's result in each alphabet, without hits."""
+        if self._searches is None:
+            raise OptionError(f"{self.query}: this result does not come from `search_alphabets` of this release")
+        return self._searches
 
     def _repr_html_(self) -> str:
         names = list(dict.fromkeys(name for hit in self.hits for name in hit.evidence))
@@ -55,13 +64,5 @@ def joined_result(
         JoinedHit(query=query, target=next(iter(evidence.values())).target, evalue=evalue, evidence=evidence)
         for evalue, evidence in pairs
     ]
-    result = JoinedResult(query=query, hits=hits)
-    vars(result)["_searches"] = {name: with_hits(each, []) for name, each in searches.items()}
-    return result
-
-
-def searches_of(result: JoinedResult) -> Mapping[str, QueryResult]:
-    """Return the query's result in each alphabet, without hits."""
-    if "_searches" not in vars(result):
-        raise OptionError(f"{result.query}: this result does not come from `search_alphabets` of this release")
-    return vars(result)["_searches"]
+    without_hits = {name: with_hits(each, []) for name, each in searches.items()}
+    return assembled(JoinedResult, (), query=query, hits=hits, _searches=without_hits)

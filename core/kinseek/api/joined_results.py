@@ -10,7 +10,8 @@ import numpy as np
 
 from kinseek.api.hit_sources import SearchFacts
 from kinseek.api.hits import QueryResult, column_list, source_of, table_of, with_hits
-from kinseek.api.joined_hits import JoinedHit, JoinedResult, joined_result, searches_of
+from kinseek.api.internals import internal_of
+from kinseek.api.joined_hits import JoinedHit, JoinedResult, joined_result
 from kinseek.api.keywords import OutputOptions
 from kinseek.api.result_lists import KeptResults, ResultList, detached_runs, from_tables, tables_of
 from kinseek.api.running_job import RunningJob
@@ -49,7 +50,7 @@ class JoinedResultList(KeptResults[JoinedResult, JoinedHit]):
 
     @property
     def alphabets(self) -> list[str]:
-        return list(searches_of(self[0])) if len(self) else []
+        return list(internal_of(self[0])) if len(self) else []
 
     def in_alphabet(self, name: str) -> ResultList:
         """Return the hits that these pairs have in one alphabet."""
@@ -105,7 +106,7 @@ def _from_alphabets(
 
 
 def _in_alphabet(result: JoinedResult, name: str) -> QueryResult:
-    return with_hits(searches_of(result)[name], [hit.evidence[name] for hit in result.hits if name in hit.evidence])
+    return with_hits(internal_of(result)[name], [hit.evidence[name] for hit in result.hits if name in hit.evidence])
 
 
 def _as_html(caption: str, results: JoinedResultList) -> str:
@@ -123,7 +124,7 @@ def _have_same_records(one: EncodedRecords, other: EncodedRecords) -> bool:
 
 def _best_hits(result: JoinedResult) -> Table:
     """Return the best hit of each pair, as a table in the first alphabet."""
-    searches = searches_of(result)
+    searches = internal_of(result)
     places = [[place for place, hit in enumerate(result.hits) if hit.alphabet == name] for name in searches]
     first, *others = parts = [
         table_of(with_hits(search, [result.hits[place].best for place in some]))[0]
@@ -157,7 +158,7 @@ def _write(
 ) -> None:
     if (first := next(results, None)) is None:
         raise OptionError("there are no results to write, not even one without hits")
-    searches = searches_of(first)
+    searches = internal_of(first)
     overview, paths = source_of(next(iter(searches.values()))).search
     facts = SearchFacts(replace(overview, extra_columns=_own_columns(searches)), paths)
     write_tables(map(_best_hits, chain([first], results)), facts, output, format, options, per_query=per_query)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from kinseek.api.hit_sources import reading
 from kinseek.api.hits import QueryResult, table_of
+from kinseek.api.internals import assembled
 from kinseek.api.keywords import RowFilterOptions
 from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError, OptionError
@@ -148,11 +149,8 @@ class Profile:
                 raise InputError(f"{source.name}: {formats.UNKNOWN_FORMAT}")
             tracks = choose_alphabet(SearchSettings(), {source.name: records.fields}).tracks
             for index in range(len(records)):
-                profile = cls.__new__(cls)
-                vars(profile).update(
-                    _tracks=tracks, header=records.headers[index], _records=records.take(np.array([index]))
-                )
-                yield profile
+                own = records.take(np.array([index]))
+                yield assembled(cls, (), _tracks=tracks, header=records.headers[index], _records=own)
 
     @classmethod
     def from_alignment(

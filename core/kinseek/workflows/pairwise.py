@@ -11,6 +11,7 @@ import numpy as np
 from kinseek.api.hit_sources import SearchFacts
 from kinseek.api.hits import HIT_FIELDS, Hit, query_results
 from kinseek.api.inputs import SearchInput, open_input
+from kinseek.api.internals import assembled, copied_as
 from kinseek.api.keywords import PairOptions
 from kinseek.api.session import SearchSession
 from kinseek.api.signatures import with_options_in_signature
@@ -88,9 +89,9 @@ def align(
             prepared_pairs.keep(key, pair := _prepared(query, target, given, cleanup))
         table = _aligned(pair.pipeline, pair.query, pair.query_names, mode)
         (result,) = query_results(table, SearchFacts(pair.overview, ()))
-    alignment = object.__new__(Alignment)
-    vars(alignment).update(vars(result.hits[0]) if result.hits else _without_columns(table))
-    return alignment
+    if result.hits:
+        return copied_as(Alignment, result.hits[0])
+    return assembled(Alignment, _without_columns(table).items())
 
 
 def _prepared(query: Any, target: Any, given: dict[str, Any], cleanup: contextlib.ExitStack) -> PreparedPair:
