@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Assignments, ComplexPairs, HitTable, Track, offsets_of, split_by_size
+from kinseek.plugin import Assignments, ComplexPairs, HitTable, Track, concatenate_ranges, offsets_of, split_by_size
 from kinseek_alphabets.structure import interfaces
 from kinseek_alphabets.structure.coordinates import ChainPairs
 from kinseek_alphabets.structure.placement import Matches, Placement, chain_pairs
@@ -58,9 +58,9 @@ class _Candidates(NamedTuple):
     motions: Array
 
     def take(self, chosen: Array) -> "_Candidates":
-        offsets = offsets_of(counts := np.diff(self.offsets)[chosen])
-        hits = self.hits[np.repeat(self.offsets[chosen] - offsets[:-1], counts) + np.arange(offsets[-1])]
-        return _Candidates(self.pairs[chosen], hits, offsets, self.scores[chosen], self.motions[chosen])
+        counts = np.diff(self.offsets)[chosen]
+        hits = self.hits[concatenate_ranges(self.offsets[chosen], counts)]
+        return _Candidates(self.pairs[chosen], hits, offsets_of(counts), self.scores[chosen], self.motions[chosen])
 
     @property
     def owners(self) -> Array:

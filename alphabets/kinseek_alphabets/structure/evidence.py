@@ -1,17 +1,14 @@
 """Turn the evidence of a hit's letters into that of the hit, by its coordinates and by how much of it is ordered."""
 
-from typing import Literal
-
 import numpy as np
 
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Alignments, HitTable, Records, offsets_of
 from kinseek_alphabets.structure import coordinates
 from kinseek_alphabets.structure.regions import region_overlaps
-from kinseek_alphabets.structure.sequence_evidence import sequence_nats
+from kinseek_alphabets.structure.sequence_evidence import SIDES, sequence_nats, start_residues
 
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
-_SIDES: tuple[Literal["query", "target"], ...] = ("query", "target")
 NEUTRAL_OVERLAP = {True: 0.48, False: 0.54}
 """A hit keeps its evidence if this share of its region overlaps, with and without the network's scores.
 
@@ -62,7 +59,7 @@ def weighed_nats(hits: HitTable, nats: Array, disordered: tuple[Array, Array], b
 def _has_disorder(hits: HitTable, disordered: tuple[Array, Array]) -> Array:
     """Return which hits have more than `DISORDERED_SHARE` of disordered residues on either side."""
     found = np.zeros(len(hits), bool)
-    for side, flags, ends in zip(_SIDES, disordered, np.hsplit(hits.alignments.boxes, 2), strict=True):
+    for side, flags, ends in zip(SIDES, disordered, np.hsplit(hits.alignments.boxes, 2), strict=True):
         records, places = hits.records(side)
         counts = np.diff(offsets_of(flags)[records.offsets[places, None] + ends])
         found |= (counts > DISORDERED_SHARE * np.diff(ends))[:, 0]
@@ -75,11 +72,9 @@ def telling_shares(hits: HitTable, disordered: tuple[Array, Array]) -> Array:
     A query's disorder has been scored by its amino acids alone. A target's could not be, so a pair with it tells only
     if the amino acids are the same.
     """
-    (queries, query_places), (targets, target_places) = hits.records("query"), hits.records("target")
     found, shares = hits.alignments, np.empty(len(hits))
-    starts = np.column_stack([queries.offsets[query_places], targets.offsets[target_places]]) + found.boxes[:, ::2]
-    residues = _residues(queries, ord("?")), _residues(targets, ord("!"))
-    _find_telling_shares(found.runs, found.run_offsets, starts, disordered, residues, shares)
+    residues = _residues(hits.records("query")[0], ord("?")), _residues(hits.records("target")[0], ord("!"))
+    _find_telling_shares(found.runs, found.run_offsets, start_residues(hits), disordered, residues, shares)
     return shares
 
 

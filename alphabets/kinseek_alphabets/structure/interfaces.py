@@ -3,9 +3,9 @@
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import ComplexChains, offsets_of
+from kinseek.plugin import ComplexChains, concatenate_ranges, offsets_of
 from kinseek_alphabets.structure import lddt
-from kinseek_alphabets.structure.placement import Matches, ranges
+from kinseek_alphabets.structure.placement import Matches
 
 CONTACT = 8.0
 WORST_CHAIN_FACTOR, FEWEST_RESIDUES = 2, 4
@@ -72,7 +72,7 @@ def interface_lddts(sides: tuple[ComplexChains, ...], pairs: Array, matches: Mat
     firsts, stops = (before[query.records.offsets[query.places[chains] + end]] for end in (0, 1))
     by_chain, assignments = offsets_of(stops - firsts), np.arange(len(pairs) + 1)
     groups = by_chain[np.searchsorted(owners, assignments)]
-    atoms = axes[:, is_interface].take(ranges(firsts, stops - firsts), axis=1)
+    atoms = axes[:, is_interface].take(concatenate_ranges(firsts, stops - firsts), axis=1)
     possible = lddt.kept_distances(atoms, atoms, groups, by_chain, CONTACT)
 
     rows = np.searchsorted(owners << 32 | chains, matches.owners << 32 | matches.chains[:, 0])
@@ -110,7 +110,8 @@ def _counted_chains(sides: tuple[ComplexChains, ...], pairs: Array, matches: Mat
     Contacts with a chain that has no partner are lost. They do not count if the target is just a part of the query.
     """
     sizes, target_sizes = (np.diff(side.offsets)[pairs] for side in sides)
-    owners, chains = np.repeat(np.arange(len(pairs)), sizes), ranges(sides[0].offsets[pairs], sizes)
+    owners = np.repeat(np.arange(len(pairs)), sizes)
+    chains = concatenate_ranges(sides[0].offsets[pairs], sizes)
     has_spare_chains = np.bincount(matches.owners, minlength=len(pairs)) < target_sizes
     counts = has_spare_chains[owners] | np.isin(owners << 32 | chains, matches.owners << 32 | matches.chains[:, 0])
     return owners[counts], chains[counts]

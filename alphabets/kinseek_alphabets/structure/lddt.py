@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Alignments, HitTable, Records, offsets_of
+from kinseek.plugin import Alignments, HitTable, Records, concatenate_ranges, offsets_of
 from kinseek_alphabets.structure import coordinates
 
 RADIUS = 15.0
@@ -20,7 +20,7 @@ def matched_residues(found: Alignments) -> tuple[Array, Array, Array]:
     for gap, firsts in ((Alignments.DELETION, found.boxes[:, 0]), (Alignments.INSERTION, found.boxes[:, 2])):
         passed = offsets_of(lengths * (operations != gap))
         starts = passed[:-1] + np.repeat(firsts - passed[found.run_offsets[:-1]], owners)
-        positions.append(np.repeat(starts - columns[:-1], counts) + np.arange(columns[-1]))
+        positions.append(concatenate_ranges(starts, counts))
     return positions[0], positions[1], columns[found.run_offsets]
 
 

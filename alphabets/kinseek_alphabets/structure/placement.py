@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, ComplexChains, offsets_of
+from kinseek.plugin import Alignments, ComplexChains, concatenate_ranges
 from kinseek_alphabets.structure import coordinates, nearness
 from kinseek_alphabets.structure.coordinates import ChainPairs, Chains
 from kinseek_alphabets.structure.nearness import Scoring
@@ -50,12 +50,6 @@ class Matches(NamedTuple):
 
 def chain_pairs(sides: tuple[ComplexChains, ...], chains: Array) -> ChainPairs:
     return ChainPairs(*(Chains.of(side.records, side.places[own]) for side, own in zip(sides, chains.T, strict=True)))
-
-
-def ranges(starts: Array, counts: Array) -> Array:
-    """Return `count` integers from each start on, end to end."""
-    offsets = offsets_of(counts)
-    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
 
 
 def one_to_one(queries: Array, targets: Array, scores: Array) -> Array:
@@ -119,7 +113,8 @@ class Placement(NamedTuple):
         motions = self.motions[target_owners]
         other[:, :3] = (motions[:, :9].reshape(-1, 3, 3) * other[:, None, :3]).sum(axis=2) + motions[:, 9:]
         first, stop = (np.searchsorted(target_owners, owners, side) for side in ("left", "right"))
-        i, j = np.repeat(np.arange(len(owners)), stop - first), ranges(first, stop - first)
+        i = np.repeat(np.arange(len(owners)), stop - first)
+        j = concatenate_ranges(first, stop - first)
         is_near = np.linalg.norm(own[i, :3] - other[j, :3], axis=1) < np.maximum(own[i, 3], other[j, 3]) + CENTRE_MARGIN
         owners, chains = owners[i[is_near]], np.column_stack([queries[i[is_near]], targets[j[is_near]]])
         order = np.argsort(keys[0])
@@ -131,7 +126,8 @@ class Placement(NamedTuple):
     def _chains_except(self, side: ComplexChains, keys: Array) -> tuple[Array, Array]:
         """Return each assignment's chains on one side, with their owners, but for the `keys`: `owner << 32 | chain`."""
         counts = np.diff(side.offsets)[self.pairs]
-        owners, chains = np.repeat(np.arange(len(counts)), counts), ranges(side.offsets[self.pairs], counts)
+        owners = np.repeat(np.arange(len(counts)), counts)
+        chains = concatenate_ranges(side.offsets[self.pairs], counts)
         is_free = ~np.isin(owners << 32 | chains, keys)
         return owners[is_free], chains[is_free]
 

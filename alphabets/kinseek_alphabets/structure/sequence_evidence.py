@@ -7,11 +7,20 @@ import numpy as np
 from kinseek.jit import Array, kernel
 from kinseek.plugin import MAX_LETTERS, Alignments, HitTable
 from kinseek_alphabets.protein import AMINO_ACIDS
+from kinseek_alphabets.structure.coordinates import Side
 
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
+SIDES: tuple[Side, ...] = ("query", "target")
 GAP_OPEN, GAP_EXTEND = 12, 1
 NATS_PER_SCORE, CHANCE_FACTOR = 0.267, 0.041
 """These are BLAST's lambda and K for BLOSUM62 with those gap costs."""
+
+
+def start_residues(hits: HitTable) -> Array:
+    """Return where each hit starts among all residues of the queries' records, and among those of the targets'."""
+    (queries, query_places), (targets, target_places) = hits.records("query"), hits.records("target")
+    record_starts = np.column_stack([queries.offsets[query_places], targets.offsets[target_places]])
+    return record_starts + hits.alignments.boxes[:, ::2]
 
 
 def sequence_nats(hits: HitTable, known: Array) -> Array:
@@ -22,9 +31,8 @@ def sequence_nats(hits: HitTable, known: Array) -> Array:
     """
     if not all("aa" in hits.fields(side) for side in ("query", "target")):
         return known
-    (queries, query_places), (targets, target_places) = hits.records("query"), hits.records("target")
-    found, codes = hits.alignments, tuple(AMINO_ACIDS.encode(records.fields["aa"]) for records in (queries, targets))
-    starts = np.column_stack([queries.offsets[query_places], targets.offsets[target_places]]) + found.boxes[:, ::2]
+    found, starts = hits.alignments, start_residues(hits)
+    codes = tuple(AMINO_ACIDS.encode(hits.records(side)[0].fields["aa"]) for side in SIDES)
     costs = np.log(CHANCE_FACTOR * hits.column("qlen") * hits.column("tlen")).clip(0)
     nats, counts = known + costs, np.empty(2 * MAX_LETTERS, np.int64)
     tables = AMINO_ACIDS.scores, np.exp(NATS_PER_SCORE * AMINO_ACIDS.scores)

@@ -20,7 +20,7 @@ from kinseek.plugin.output import Output, Overview
 from kinseek.plugin.prefilter import Job, Prefilter
 from kinseek.plugin.preset import Preset
 from kinseek.plugin.profile_model import Hmm, ProfileModel
-from kinseek.plugin.ragged import offsets_of, split_by_size
+from kinseek.plugin.ragged import concatenate_ranges, offsets_of, split_by_size
 from kinseek.plugin.reader import Reader, Source
 from kinseek.plugin.records import Records, Texts
 from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS, Origins, Profiles, Segments
@@ -73,6 +73,7 @@ __all__ = [
     "Track",
     "Workers",
     "add_run",
+    "concatenate_ranges",
     "format_rows",
     "hookimpl",
     "numbered_blocks",
