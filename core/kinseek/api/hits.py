@@ -263,8 +263,7 @@ def query_results(table: Table, search: SearchFacts) -> Iterator[QueryResult]:
     rows = list(zip(*(column.tolist() for column in columns_of(table, HIT_FIELDS)), strict=True))
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
         source = HitSource(table, index, start, search)
-        hits = [
-            assembled(Hit, zip(HIT_FIELDS, values, strict=True), _source=source, _row=row)
-            for row, values in enumerate(rows[start:stop])
-        ]
-        yield assembled(QueryResult, (), query=table.query_ids[index], hits=hits, _source=source)
+        hits = [object.__new__(Hit) for _ in range(start, stop)]
+        for row, hit in enumerate(hits):  # A call of `assembled` for each would be slower.
+            hit.__dict__.update(zip(HIT_FIELDS, rows[start + row], strict=True), _source=source, _row=row)
+        yield assembled(QueryResult, query=table.query_ids[index], hits=hits, _source=source)

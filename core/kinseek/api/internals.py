@@ -1,6 +1,5 @@
 """A public class wraps an internal object. This module is the one way for kinseek's own code to reach that object."""
 
-from collections.abc import Iterable
 from typing import Any, Protocol, TypeVar
 
 from kinseek.plugin import Records
@@ -28,13 +27,15 @@ def unwrapped(value: object) -> Any:
     return internal if isinstance(internal, (DatabaseFile, Records)) else value
 
 
-def assembled(kind: type[Public], attributes: Iterable[tuple[str, Any]], **more: Any) -> Public:
+def assembled(kind: type[Public], /, **attributes: Any) -> Public:
     """Return an instance with these attributes, as unpickling makes one: frozen or not, and without `__init__`."""
     public = object.__new__(kind)
-    public.__dict__.update(attributes, **more)
+    public.__dict__.update(attributes)
     return public
 
 
 def copied_as(kind: type[Public], original: object, **changes: Any) -> Public:
     """Return a copy that keeps the original's internal object, which `dataclasses.replace` would lose."""
-    return assembled(kind, vars(original).items(), **changes)
+    copy = object.__new__(kind)
+    copy.__dict__.update(original.__dict__, **changes)
+    return copy

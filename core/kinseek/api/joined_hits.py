@@ -65,4 +65,4 @@ def joined_result(
         for evalue, evidence in pairs
     ]
     without_hits = {name: with_hits(each, []) for name, each in searches.items()}
-    return assembled(JoinedResult, (), query=query, hits=hits, _searches=without_hits)
+    return assembled(JoinedResult, query=query, hits=hits, _searches=without_hits)

@@ -150,7 +150,7 @@ class Profile:
             tracks = choose_alphabet(SearchSettings(), {source.name: records.fields}).tracks
             for index in range(len(records)):
                 own = records.take(np.array([index]))
-                yield assembled(cls, (), _tracks=tracks, header=records.headers[index], _records=own)
+                yield assembled(cls, _tracks=tracks, header=records.headers[index], _records=own)
 
     @classmethod
     def from_alignment(

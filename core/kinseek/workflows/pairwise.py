@@ -91,7 +91,7 @@ def align(
         (result,) = query_results(table, SearchFacts(pair.overview, ()))
     if result.hits:
         return copied_as(Alignment, result.hits[0])
-    return assembled(Alignment, _without_columns(table).items())
+    return assembled(Alignment, **_without_columns(table))
 
 
 def _prepared(query: Any, target: Any, given: dict[str, Any], cleanup: contextlib.ExitStack) -> PreparedPair:

@@ -77,11 +77,10 @@ def align_edges(pipeline: Pipeline, records: Array, edges: Edges, timer: StageTi
     starts, stops = (
         np.searchsorted(edges.representatives, records, side)[record_of_segment] for side in ("left", "right")
     )
-    chosen, indices = concatenate_ranges(starts, stops - starts), np.arange(len(record_of_segment))
-    pairs, profiles = (
-        Pairs(indices.repeat(stops - starts), edges.members[chosen], edges.scores[chosen]),
-        pipeline.make_profiles(queries, indices, timer),
-    )
+    chosen = concatenate_ranges(starts, stops - starts)
+    indices = np.arange(len(record_of_segment))
+    pairs = Pairs(indices.repeat(stops - starts), edges.members[chosen], edges.scores[chosen])
+    profiles = pipeline.make_profiles(queries, indices, timer)
     with timer.timing("alignment"):
         table = pipeline.align(queries, indices, profiles, pairs)
     return table, chosen[table.alignments.pairs]

@@ -51,10 +51,9 @@ def choose_kmer_shape(track: Track, residues: int, identity: float, hash_seed: i
     partners = [digits[track.letters.index(track.complements[group[0]])] for group in groups if track.complements]
     nats = -math.log(min(0.9, sum(track.frequencies[group].sum() ** 2 for group in groups)))
     surviving = math.log(KEPT_SHARE) / math.log(min(max(identity, 0.01), 0.999))
-    length, bits = (
-        round(max((math.log(residues) + EXTRA_NATS) / nats, min(MAX_NATS / nats, surviving))),
-        max(1, len(groups) - 1).bit_length(),
-    )
+    rare = (math.log(residues) + EXTRA_NATS) / nats
+    length = round(max(rare, min(MAX_NATS / nats, surviving)))
+    bits = max(1, len(groups) - 1).bit_length()
     return KmerShape(digits, np.array(partners, np.int64), bits, min(length, 62 // bits), hash_seed)
 
 

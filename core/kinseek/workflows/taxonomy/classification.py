@@ -122,13 +122,9 @@ class Labels(RunningJob[Label]):
                     distant = identities < least
                     nodes[distant] = taxonomy.above(nodes[distant], rank)
             weights = lca.weights_of(table, best, self._settings.vote_mode)
-            yield (
-                table,
-                np.sort(best),
-                lca.vote(
-                    taxonomy, nodes, table.query.records[best], weights, len(table.query_ids), self._settings.majority
-                ),
-            )
+            queries, query_count = table.query.records[best], len(table.query_ids)
+            votes = lca.vote(taxonomy, nodes, queries, weights, query_count, self._settings.majority)
+            yield table, np.sort(best), votes
 
     def _each_label(self) -> Iterator[Label]:
         taxonomy = self._taxonomy
@@ -152,7 +148,7 @@ class Labels(RunningJob[Label]):
         try:
             with self._reading:
                 return super().__next__()
-        except DatabaseError:
+        except DatabaseError:  # The file changed, which shows only after the label was made.
             self.close()
             raise
 
