@@ -263,7 +263,9 @@ def query_results(table: Table, search: SearchFacts) -> Iterator[QueryResult]:
     rows = list(zip(*(column.tolist() for column in columns_of(table, HIT_FIELDS)), strict=True))
     for index, (start, stop) in enumerate(pairwise(table.query_offsets.tolist())):
         source = HitSource(table, index, start, search)
-        hits = [object.__new__(Hit) for _ in range(start, stop)]
-        for row, hit in enumerate(hits):  # A call of `assembled` for each would be slower.
-            hit.__dict__.update(zip(HIT_FIELDS, rows[start + row], strict=True), _source=source, _row=row)
+        hits = []
+        for row in range(start, stop):
+            hit = object.__new__(Hit)  # A call of `assembled` for each would be slower.
+            hit.__dict__.update(zip(HIT_FIELDS, rows[row], strict=True), _source=source, _row=row - start)
+            hits.append(hit)
         yield assembled(QueryResult, query=table.query_ids[index], hits=hits, _source=source)
