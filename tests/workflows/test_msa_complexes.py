@@ -184,10 +184,10 @@ def test_a_name_that_is_used_again_keeps_nothing_of_the_earlier_complex(database
 
 @pytest.mark.parametrize("options", [{}, {"query_type": "protein"}])
 @pytest.mark.parametrize("last", [f"ccd|ATP|2:{B}", B], ids=["ligand", "protein"])
-@pytest.mark.parametrize("row", ["{},{}\n", '"{1}"\t"{0}"\tnote\r\n'])
+@pytest.mark.parametrize("row", ["{},{}\n", "{}; {}\n", '"{1}"\t"{0}"\tnote\r\n'])
 def test_colabfolds_table_gives_what_its_fasta_does(row, last, options, database, write, tmp_path):
     jobs = {"plain": A, "job": f"{A}:{last}"}
-    table = "\ufeff" + "".join(row.format(*each) for each in [("id", "sequence"), *jobs.items()]) + "\n"
+    table = "\ufeff" + "".join(row.format(*each) for each in [("ID", "Sequence"), *jobs.items()]) + "\n"
     fasta = "".join(f">{name}\n{text}\n" for name, text in jobs.items())
     for name, text in (("csv", table), ("fa", fasta)):
         kinseek.msa(write(f"jobs.{name}", text), database, **options).write(tmp_path / name)
@@ -204,4 +204,9 @@ def test_a_bad_row_of_a_table_is_named_by_its_line(cell, cause, database, write)
 @pytest.mark.parametrize("header", ["ligand|name=b", "B|smiles"])
 def test_a_ligand_after_a_plain_header_is_warned_of(header, database, write, caplog):
     list(kinseek.msa(write("job.fa", f">kinase\n{A}\n>{header}\nCCCCNCCO\n"), database))
-    assert f"record {header} is taken for a protein" in caplog.text
+    assert "ligand or nucleic acid at line 3 counts as a protein" in caplog.text
+
+
+def test_a_quote_that_is_never_closed_is_refused_early(database, write):
+    with pytest.raises(kinseek.InputError, match="over the limit of 4 MB"):
+        kinseek.msa(write("jobs.csv", f'id,sequence\na,{A}:ccd|ATP\nb,"' + f"{A}\n" * 60_000), database)

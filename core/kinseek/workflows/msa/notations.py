@@ -24,7 +24,7 @@ _BOLTZ = re.compile(
 """Only a short id may have a description, as "polA|DNA polymerase" is an ordinary header."""
 _CHAI = re.compile(r"(?P<kind>protein|dna|rna|ligand|glycan)\s*\|[^|]*", re.IGNORECASE)
 _COLABFOLD = re.compile(r"(dna|rna|ccd|smiles)\|([^|]*)(?:\|(.*))?", re.IGNORECASE)
-_OTHER_IN_TABLE = re.compile(rb'[:,\t"] *(dna|rna|ccd|smiles)\|', re.IGNORECASE)
+_OTHER_IN_TABLE = re.compile(rb'[:,;\t"] *(dna|rna|ccd|smiles)\|', re.IGNORECASE)
 _RECORD_START = re.compile(r"^(?=[ \t\ufeff]*>)", re.MULTILINE)
 _SHORTEST_WRAPPED_LINE = 50
 _SEPARATELY = "to take each record as a protein of its own, set --reader fasta"
@@ -85,18 +85,34 @@ class ComplexReader(Reader):
 
 def _table_separator(head: bytes) -> str | None:
     """Return the separator of a table with ColabFold's titles, `id` and `sequence`."""
-    titles = re.split(r"[\r\n]", head.decode(*_AS_TEXT), maxsplit=1)[0].replace('"', "")
-    is_table = not _RECORD_START.match(titles)
-    return next((each for each in ",\t" if is_table and {"id", "sequence"} <= set(titles.split(each))), None)
+    line = re.split(r"[\r\n]", head.decode(*_AS_TEXT), maxsplit=1)[0]
+    if _RECORD_START.match(line):
+        return None
+    return next((each for each in ",\t;" if {"id", "sequence"} <= set(_titles(line, each))), None)
+
+
+def _titles(line: str, separator: str) -> list[str]:
+    return [title.replace('"', "").strip().lower() for title in line.split(separator)]
 
 
 def _numbered_rows(source: ByteSource, separator: str) -> Iterator[tuple[int, str]]:
     """Yield each row of ColabFold's table as a record of FASTA, with its line's number."""
     stream = io.TextIOWrapper(io.BufferedReader(source), *_AS_TEXT)
-    lines = iter(lambda: stream.readline(LONGEST_COMPLEX), "")
-    rows = csv.DictReader(lines, delimiter=separator, restval="", skipinitialspace=True)
+    titles, row_size = _titles(stream.readline(LONGEST_COMPLEX), separator), 0
+
+    def lines() -> Iterator[str]:
+        nonlocal row_size
+        yield "\n"  # This stands for the titles, so that the lines keep their numbers.
+        while line := stream.readline(LONGEST_COMPLEX):
+            row_size += len(line)
+            if row_size >= LONGEST_COMPLEX:
+                raise csv.Error(f"the next row is over the limit of {LONGEST_COMPLEX >> 20} MB")
+            yield line
+
+    rows = csv.DictReader(lines(), titles, delimiter=separator, restval="", skipinitialspace=True)
     try:
         for row in rows:
+            row_size = 0
             name, text = "_".join(row["id"].split()), "".join(row["sequence"].split())
             proteins = "".join(part for part in text.split(":") if not _COLABFOLD.fullmatch(part))
             if foreign := re.search(r"[^A-Za-z*?.-]", proteins):  # The reader of FASTA would name another line.
@@ -207,11 +223,14 @@ def _has_residues(text: str) -> bool:
 
 def _as_records(source: ByteSource, records: Iterable[tuple[int, str]]) -> Iterator[str]:
     """Rewrite the records that have other molecules in ColabFold's notation. The rest stay as they are."""
-    number = 0
+    number, has_warned = 0, False
     for line, record in records:
-        if _RECORD_START.match(record):
-            number += 1
-            _warn_of_other_molecule(source, record.partition("\n")[0].partition(">")[2].strip())
+        number += bool(_RECORD_START.match(record))
+        if not has_warned and _names_other_molecule(record):
+            has_warned, cause = True, "as its first header is not in the notation of Boltz or Chai"
+            source.warn(
+                "molecules_as_proteins", f"whose ligand or nucleic acid at line {line} counts as a protein, {cause}"
+            )
         if "|" not in record.partition("\n")[2] or len(record) > LONGEST_COMPLEX:
             yield record
             continue
@@ -228,11 +247,11 @@ def _as_records(source: ByteSource, records: Iterable[tuple[int, str]]) -> Itera
             raise InputError(f"{source.name}, line {line}, record {name[:80]}: {error}") from error
 
 
-def _warn_of_other_molecule(source: ByteSource, header: str) -> None:
+def _names_other_molecule(record: str) -> bool:
+    """Return whether the header is that of a ligand or a nucleic acid, in the notation of Boltz or Chai."""
+    header = record.partition("\n")[0].partition(">")[2].strip()
     match = _CHAI.fullmatch(header) or _BOLTZ.fullmatch(header)
-    if match and match["kind"].lower() != PROTEIN:
-        cause = "as the file's first header is not in the notation of Boltz or Chai"
-        source.warn("molecules_as_proteins", f"record {header[:80]} is taken for a protein, {cause}")
+    return match is not None and match["kind"].lower() != PROTEIN
 
 
 def _colabfold_part(text: str) -> _Part:
