@@ -1,6 +1,7 @@
 """The shortcuts that make a process start quickly, each against the library that it stands in for."""
 
 import ctypes
+import dataclasses
 import math
 import os
 import platform
@@ -14,6 +15,7 @@ import pytest
 
 import kinseek
 from helpers import QUERIES, ROOT, TARGETS, install, run, table
+from kinseek.base.generated_code import caching_generated_code
 from kinseek.base.import_cache import caching_modules
 from kinseek.cli.commands import compile_ahead
 from kinseek.config import entry_points
@@ -76,11 +78,19 @@ def test_one_variable_turns_the_shortcuts_off(monkeypatch):
     for module, name in (quick_numba, "EntryCompiler"), (loading, "link_directly"), (entry_points, "found_in_folders"):
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("a shortcut was taken"))
     finders = list(sys.meta_path)
-    with caching_modules():
+    with caching_modules(), caching_generated_code():
         assert sys.meta_path == finders
+        assert "exec" not in vars(dataclasses)
     assert dispatch._address_getter() is not dispatch._read_address
     assert_sums_logs(loading.load_object(compiler.compile_kernel(_sum_of_logs, SIGNATURE)))
     assert entry_points.entry_points("kinseek")
+
+
+@pytest.mark.parametrize(("version", "is_cached"), [((3, 14, 9), True), ((3, 15, 0), False)])
+def test_generated_code_is_cached_only_on_tested_pythons(monkeypatch, version, is_cached):
+    monkeypatch.setattr(sys, "version_info", version)
+    with caching_generated_code():
+        assert ("exec" in vars(dataclasses)) == is_cached
 
 
 def test_entry_points_are_those_that_the_library_finds(tmp_path, monkeypatch):

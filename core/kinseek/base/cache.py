@@ -10,6 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from kinseek.base.staged_files import StagedFile
 from kinseek.base.system import lock
 
 _LONGEST_WAIT_SECONDS = 30
@@ -84,13 +85,10 @@ def write_entry(name: str, identity: bytes, content: bytes) -> None:
     """Keep the content, if that is possible."""
     if (folder := writable_folder()) is None:
         return
-    path = folder / _file_name(name, identity)
-    partial = path.with_name(f".{path.name}.{os.urandom(6).hex()}")
-    try:
-        partial.write_bytes(_checksum(content) + content)
-        partial.replace(path)
-    except OSError:
-        _remove(partial)
+    with contextlib.suppress(OSError), contextlib.closing(StagedFile(folder / _file_name(name, identity))) as staged:
+        staged.file.write(_checksum(content) + content)
+        staged.flush(durable=False)
+        staged.commit()
 
 
 @contextlib.contextmanager

@@ -13,14 +13,18 @@ from collections.abc import Callable, Iterator
 from types import CodeType
 from typing import Any
 
-from kinseek.base.cache import read_entry, write_entry
+from kinseek.base.cache import read_entry, takes_shortcuts, write_entry
 
 _ENTRY = "generated"
 _MOST_TEXTS = 2000
+_NEWEST_TESTED_PYTHON = (3, 14)
 
 
 @contextlib.contextmanager
 def caching_generated_code() -> Iterator[None]:
+    if not takes_shortcuts() or sys.version_info[:2] > _NEWEST_TESTED_PYTHON:
+        yield
+        return
     identity = repr((sys.implementation.cache_tag, sys.version, sys.flags.optimize)).encode()
     known: dict[str, CodeType] = marshal.loads(stored) if (stored := read_entry(_ENTRY, identity)) else {}
     known = known if len(known) < _MOST_TEXTS else {}
