@@ -103,3 +103,11 @@ def test_results_that_release_0_2_pickled_compute_their_columns():
         stream = io.BytesIO()
         results.write(stream, format="sam")
         assert sum(not line.startswith(b"@") for line in stream.getvalue().splitlines()) == len(hits), name
+
+
+def test_dna_results_that_release_0_2_pickled_are_written_as_dna():
+    results, _ = pickle.loads((FIXTURES / "v2-objects.pickle").read_bytes())["dna"]
+    stream = io.BytesIO()
+    results.write(stream, format="paf")
+    lengths = [int(line.split(b"\t")[10]) for line in stream.getvalue().splitlines()]
+    assert lengths == [hit.alnlen for hit in results.hits] != []

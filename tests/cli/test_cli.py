@@ -143,3 +143,10 @@ def test_help_loads_nothing_heavy_and_a_warm_search_needs_no_numba():
     assert "click" in (loaded := imports("--help")) and "numpy" not in loaded
     run("search", QUERIES, TARGETS, check=True)
     assert "numpy" in (loaded := imports("search", QUERIES, TARGETS)) and not loaded & {"numba", "h5py"}
+
+
+@pytest.mark.parametrize("words", [["-evalue", "1e-5"], ["-outfmt", "6"], ["-num_threads", "2"]])
+def test_a_flag_of_blast_is_named_in_the_error(words, tmp_path):
+    result = run("search", QUERIES, TARGETS, *words, cwd=tmp_path)
+    (line,) = result.stderr.decode().splitlines()
+    assert result.returncode == 2 and f"{words[0]} is a flag of BLAST" in line

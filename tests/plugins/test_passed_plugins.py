@@ -185,3 +185,11 @@ def test_a_preset_that_is_passed_as_a_class_yields_to_the_users_options():
 
     assert table(QUERIES, TARGETS, preset=Strict) == table(QUERIES, TARGETS, min_seq_id=0.5, max_accept=1) != ""
     assert table(QUERIES, TARGETS, preset=Strict, max_accept=3) == table(QUERIES, TARGETS, min_seq_id=0.5, max_accept=3)
+
+
+@pytest.mark.parametrize("attribute", ["values", "defaults"])
+@pytest.mark.parametrize("options", [{"min_seq_id": 90}, {"e_value": 1e-30}, {"format": "blast6"}, {"evalue": "low"}])
+def test_a_preset_s_options_are_checked(attribute, options):
+    faulty = type("Faulty", (Preset,), {"name": "faulty", attribute: options})
+    with pytest.raises(kinseek.PluginError, match=r"^preset faulty: "):
+        kinseek.search(QUERIES, TARGETS, preset=faulty)

@@ -14,6 +14,7 @@ from kinseek.base.system import require_supported
 from kinseek.console.messages import print_error
 
 USAGE_STATUS = 2
+_FLAGS_OF_BLAST = ("-query", "-db", "-subject", "-out", "-outfmt", "-evalue", "-num_threads", "-max_target_seqs")
 
 
 def main() -> NoReturn:
@@ -56,9 +57,9 @@ def _run(arguments: list[str]) -> int:
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
     except click.ClickException as error:
-        print_error(error.format_message())
+        print_error(_with_hint(error.format_message(), arguments))
     except KinseekError as error:
-        print_error(str(error))
+        print_error(_with_hint(str(error), arguments))
     except MemoryError:
         print_error("out of memory")
     except (KeyboardInterrupt, click.Abort):
@@ -67,3 +68,10 @@ def _run(arguments: list[str]) -> int:
     except SystemExit as exit_:
         return exit_.code if isinstance(exit_.code, int) else 1
     return USAGE_STATUS
+
+
+def _with_hint(message: str, arguments: list[str]) -> str:
+    """Explain the odd errors that BLAST's flags give, as -evalue is read as -e with the value "value"."""
+    if flag := next((word for word in arguments if word in _FLAGS_OF_BLAST), None):
+        return f"{message} ({flag} is a flag of BLAST; docs/migrating.md lists kinseek's)"
+    return message

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple, TypeVar
 
-from kinseek.base.errors import OptionError
+from kinseek.base.errors import OptionError, PluginError
 from kinseek.config.declaring import options_of
 from kinseek.config.option_sets import call_options, create_options, search_options
 from kinseek.config.registry import KINDS, installed
@@ -59,6 +59,8 @@ def resolve_settings(
     for name in ("add_self_matches", "rank_by", "top", "range_culling"):
         if given.get("multimer") and given.get(name) not in (None, False):
             raise OptionError(f"--{name.replace('_', '-')} does not apply with --multimer")
+    if "preset" in given:
+        _check_preset(preset_of(given["preset"]), given)
     return _merge(given, workflow_defaults or {}, {})
 
 
@@ -97,6 +99,15 @@ def preset_of(choice: str | Preset | type[Preset] | None) -> Preset:
     """Return the chosen preset, or one that sets nothing."""
     chosen = installed().get(Preset, choice) if isinstance(choice, str) else choice or Preset
     return chosen if isinstance(chosen, Preset) else chosen()
+
+
+def _check_preset(preset: Preset, given: Mapping[str, Any]) -> None:
+    chosen_plugins = {name: value for name, value in given.items() if name in _OPTIONS_THAT_TAKE_OBJECTS}
+    try:
+        for values in (preset.values_beside(given), preset.defaults):
+            check_options(search_options(), {**chosen_plugins, **values})
+    except OptionError as error:
+        raise PluginError(f"preset {preset.name}: {error}") from error
 
 
 def _merge(

@@ -35,6 +35,10 @@ class Overview:
     def __post_init__(self) -> None:
         object.__setattr__(self, "is_nucleotide", self.is_nucleotide or self.track == "nt")
 
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()  # The pickles of release 0.2 lack `is_nucleotide`.
+
 
 class Output(Plugin):
     """An output streams hits to a file. Its methods are called in order, from one thread."""
