@@ -34,12 +34,12 @@ def _sum_of_logs(values: Array, sums: Array) -> int:
     return len(values)
 
 
-SIGNATURE = dispatch._flatten((np.zeros(1), np.zeros(1)), [])
+SIGNATURE = dispatch._signature((np.zeros(1), np.zeros(1)))
 
 
 def assert_sums_logs(loaded):
     words, values, sums, result = [], np.arange(1.0, 9), np.zeros(1), ctypes.c_int64()
-    dispatch._flatten((values, sums), words)
+    dispatch._flatten((values, sums), words, [])
     entry = dispatch._ENTRY_TYPE(loaded.address)
     assert not entry(ctypes.byref(result), ctypes.byref(ctypes.c_void_p()), struct.pack("4q", *words))
     assert (result.value, sums[0]) == (8, pytest.approx(np.log(2.5 * values).sum()))

@@ -92,7 +92,7 @@ def top_targets(
         with ranking_lock:
             _push_to_heaps(found, chunk, ranking)
 
-    workers.map(scan_chunk, _chunks(targets, profiles, workers.threads))
+    workers.map(scan_chunk, _chunks(targets, profiles, workers.share))
     keys = np.sort(ranking.heaps, axis=1)[:, ::-1]
     queries, keys = np.nonzero(keys)[0], keys[keys > 0]
     best = LAST_TARGET - (keys & LAST_TARGET)

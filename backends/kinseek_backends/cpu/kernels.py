@@ -1,7 +1,6 @@
 """Give each pair to the cheapest kernel that is exact for it, and share the work among the threads."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Alignments, GapCosts, Kernels, Pairs, Profiles, Segments, Track, Workers
 from kinseek_backends.cpu import gapless, interleaved, striped
 
-_TASK_CELLS = (20_000_000, 200_000_000)
+_TASK_CELLS = (20_000_000, 800_000_000)
 """A task has at least enough cells to be worth starting, and at most so many that Ctrl-C stays prompt."""
 _PAIR_OVERHEAD_ROWS = 64
 
@@ -44,10 +43,9 @@ class CpuKernels(Kernels):
 
         def run(task: Array) -> Alignments:
             found = striped.align(profiles, self.targets, pairs.take(task), target_ends[task], gaps, min_scores[task])
-            return replace(found, pairs=task[found.pairs])
+            return found.of_pairs(task)
 
-        parts = self.workers.map(run, self._tasks(profiles, pairs, chosen))
-        return parts[0] if len(parts) == 1 else Alignments.join(parts)
+        return Alignments.join(self.workers.map(run, self._tasks(profiles, pairs, chosen)))
 
     def _small_scores(self, profiles: Profiles, pairs: Pairs, gaps: GapCosts, chosen: Array) -> Array:
         """Return the scores of those chosen pairs that suit the 8-bit kernel, and UNKNOWN for all other pairs."""
@@ -68,8 +66,10 @@ class CpuKernels(Kernels):
             return [chosen] * len(chosen)
         queries = pairs.queries[chosen]
         cells = (profiles.lengths[queries] + _PAIR_OVERHEAD_ROWS) * self.targets.lengths[pairs.targets[chosen]]
-        done = np.cumsum(cells)
-        size = np.clip(done[-1] // (4 * self.workers.threads), *_TASK_CELLS)
+        done, (least, most), share = cells.cumsum(), _TASK_CELLS, self.workers.share
+        size = most if share == 1 else max(least, min(int(done[-1]) // (4 * share), most))
+        if done[-1] < size:
+            return [chosen]
         cuts = np.flatnonzero(np.diff(done // size)) + 1
         first, stop = np.searchsorted(queries, queries[cuts]), np.searchsorted(queries, queries[cuts], "right")
         cuts = np.where(stop - cuts < grain // 2, stop, first + (cuts - first) // grain * grain)

@@ -8,7 +8,8 @@ Only best scores are kept: the traceback finds its steps from them. A matrix bey
 columns, which are computed again from checkpoints as the traceback needs them.
 """
 
-from dataclasses import replace
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -60,66 +61,71 @@ class _Checkpoints(NamedTuple):
 
 
 def score(profiles: Profiles, targets: Segments, pairs: Pairs, gaps: GapCosts) -> Array:
-    return _in_narrowest_cells(
-        profiles, targets, pairs, targets.lengths[pairs.targets], gaps, np.full(len(pairs), NEVER)
-    )[0]
+    scores, lengths = np.empty(len(pairs), np.int64), targets.lengths[pairs.targets]
+    for rows, found in _in_narrowest_cells(profiles, targets, pairs, lengths, gaps, np.full(len(pairs), NEVER)):
+        scores[rows] = found.scores
+    return scores
 
 
 def align(
     profiles: Profiles, targets: Segments, pairs: Pairs, lengths: Array, gaps: GapCosts, min_scores: Array
 ) -> Alignments:
     """Align the pairs that reach their `min_scores`, looking only at the first `lengths` residues of each target."""
-    parts = _in_narrowest_cells(profiles, targets, pairs, lengths, gaps, min_scores)[1]
-    return parts[0] if len(parts) == 1 else Alignments.join(parts).by_pair()
+    passes = _in_narrowest_cells(profiles, targets, pairs, lengths, gaps, min_scores)
+    return Alignments.join([found.alignments().of_pairs(rows) for rows, found in passes]).by_pair()
 
 
 def _in_narrowest_cells(
     profiles: Profiles, targets: Segments, pairs: Pairs, lengths: Array, gaps: GapCosts, min_scores: Array
-) -> tuple[Array, list[Alignments]]:
-    """Return the scores of all pairs, and the alignments that each cell type gave."""
-    scores, parts, rest = np.empty(len(pairs), np.int64), [], np.arange(len(pairs))
+) -> Iterator[tuple[Array, Traces]]:
+    """Yield, for each cell type, the indices of the pairs that narrower ones left unsure, and what it made of them."""
+    starts, rows = targets.offsets[pairs.targets], np.arange(len(pairs))
+    stops = starts + lengths
     for dtype in CELL_TYPES:
-        found = _run(profiles, targets, pairs.take(rest), lengths[rest], gaps, min_scores[rest], dtype)
-        alignments = found.alignments()
-        parts.append(replace(alignments, pairs=rest[alignments.pairs]))
-        scores[rest] = found.scores
-        if not len(rest := rest[found.scores == UNSURE]):
+        floor = -1 << 8 * np.dtype(dtype).itemsize - 1
+        job = _Job(pairs.queries[rows], starts[rows], stops[rows], min_scores[rows], np.empty_like(rows), floor)
+        found = _run(profiles, targets, job, gaps, dtype)
+        yield rows, found
+        if not len(rows := rows[found.scores == UNSURE]):
             break
-    return scores, parts
 
 
-def _run(
-    profiles: Profiles,
-    targets: Segments,
-    pairs: Pairs,
-    lengths: Array,
-    gaps: GapCosts,
-    min_scores: Array,
-    dtype: type[np.integer],
-) -> Traces:
-    cell_bytes = np.dtype(dtype).itemsize
-    lanes = simd.register_bytes() // cell_bytes
-    heights = -(-profiles.lengths[pairs.queries] // lanes) * lanes
-    strides = heights + EXTRA_REGISTERS * lanes
-    # Blocks of sqrt(2n) columns need the least memory; they also leave few cells to compute again near a short hit.
-    fits = strides * lengths * cell_bytes <= MATRIX_BYTES
-    columns = np.where(fits, lengths, np.sqrt(2 * lengths).astype(np.int64)).clip(1)
-    blocks = lengths // columns + 1
+def _run(profiles: Profiles, targets: Segments, job: _Job, gaps: GapCosts, dtype: type[np.integer]) -> Traces:
+    cell_bytes, sizes = np.dtype(dtype).itemsize, np.zeros(6, np.int64)
+    _plan(profiles.offsets, job, simd.register_bytes() // cell_bytes, MATRIX_BYTES // cell_bytes, sizes)
+    height, cells, columns, checkpoint_cells, blocks, runs = sizes.tolist()
     matrix = Matrix(
-        aligned_empty(len(targets.codes) * MAX_LETTERS * (heights.max() + GROUP), dtype),
-        aligned_empty((strides * (columns + 1)).max(), dtype),
-        np.empty(columns.max() + 1, np.int64),
-        aligned_empty(heights.max(), dtype),
+        aligned_empty(len(targets.codes) * MAX_LETTERS * (height + GROUP), dtype),
+        aligned_empty(cells, dtype),
+        np.empty(columns + 1, np.int64),
+        aligned_empty(height, dtype),
         aligned_empty(GROUP * MAX_LETTERS, np.int8),
     )
-    checkpoints = _Checkpoints(aligned_empty((2 * strides * blocks).max(), dtype), np.empty(blocks.max(), np.int64))
-    most_runs = 3 * np.minimum(heights, lengths)
-    found = Traces.empty(len(pairs), most_runs[min_scores != NEVER].sum() + most_runs.max())
-    starts = targets.offsets[pairs.targets]
-    job = _Job(pairs.queries, starts, starts + lengths, min_scores, columns, int(np.iinfo(dtype).min))
+    checkpoints = _Checkpoints(aligned_empty(checkpoint_cells, dtype), np.empty(blocks, np.int64))
+    found = Traces.empty(len(job.queries), runs)
     shapes = simd.Shape(), simd.Shape(GROUP, MAX_LETTERS), simd.Shape(cell_bytes, GROUP)
     _align_pairs(profiles.scores, profiles.offsets, targets.codes, job, gaps, matrix, checkpoints, found, shapes)
     return found
+
+
+@kernel
+def _plan(offsets: Array, job: _Job, lanes: int, most_cells: int, sizes: Array) -> None:
+    """Choose each pair's `block_columns`, and write the buffers' sizes in the order that `_run` reads them in."""
+    most_runs = 0
+    for pair in range(len(job.queries)):
+        query, length = job.queries[pair], job.stops[pair] - job.starts[pair]
+        height = (offsets[query + 1] - offsets[query] + lanes - 1) // lanes * lanes
+        stride = height + EXTRA_REGISTERS * lanes
+        # Blocks of sqrt(2n) columns need the least memory; they also leave few cells to compute again near a short hit.
+        columns = max(1, length if stride * length <= most_cells else int(math.sqrt(2 * length)))
+        job.block_columns[pair] = columns
+        blocks, runs = length // columns + 1, 3 * min(height, length)
+        needs = (height, stride * (columns + 1), columns, 2 * stride * blocks, blocks)
+        for buffer in range(len(needs)):
+            sizes[buffer] = max(sizes[buffer], needs[buffer])
+        sizes[len(needs)] += runs * (job.min_scores[pair] != NEVER)
+        most_runs = max(most_runs, runs)
+    sizes[len(sizes) - 1] += most_runs
 
 
 def _copy(source: Array, destination: Array, count: int, like: simd.Vector) -> None:

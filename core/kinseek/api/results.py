@@ -8,7 +8,15 @@ from itertools import chain, islice
 from typing import IO, Any, BinaryIO, Unpack
 
 from kinseek.api.hit_sources import SearchFacts, reading
-from kinseek.api.hits import SHOWN_COLUMNS, QueryResult, as_arrow_table, as_data_frame, query_results
+from kinseek.api.hits import (
+    SHOWN_COLUMNS,
+    QueryResult,
+    as_arrow_table,
+    as_data_frame,
+    column_list,
+    columns_of,
+    query_results,
+)
 from kinseek.api.keywords import OutputOptions
 from kinseek.api.result_lists import ResultList
 from kinseek.api.running_job import RunningJob
@@ -22,7 +30,7 @@ from kinseek.engine.hits import display
 from kinseek.engine.hits.table import Table
 from kinseek.engine.multimer.assignment import report_lines
 from kinseek.execution.run import SearchRun
-from kinseek.plugin import Output, Overview
+from kinseek.plugin import Output, Overview, Workers
 
 
 @dataclass(eq=False)
@@ -55,6 +63,18 @@ class HitStream:
             progress(done, total)
 
         self.on_table_done = on_table_done
+
+    def tables_with(self, columns: str | Sequence[str] | None) -> Iterator[Table]:
+        """Do as `iter_tables`, but let the search's threads compute these columns."""
+
+        def compute_columns(table: Table, workers: Workers) -> None:
+            with reading(table):
+                table.compute_plugin_columns(column_list(columns), workers)
+                columns_of(table, column_list(columns))
+
+        if self.run:
+            self.run.finish_table = compute_columns
+        return self.iter_tables()
 
     def iter_tables(self) -> Iterator[Table]:
         """Run the search, and yield the hits of each batch of queries. This works only once."""
@@ -126,7 +146,8 @@ class Results(RunningJob[QueryResult]):
                     raise OptionError("--multimer-report needs --multimer")
                 check_outputs([None if per_query else output, multimer_report], hits.input_paths)
                 batches = _with_report(batches, stack.enter_context(open_output(multimer_report)))
-            write_tables(batches, hits.facts, output, writer, {}, per_query=per_query, timer=StageTimer(self.report))
+            timer = StageTimer(self.report)
+            write_tables(batches, hits.facts, output, writer, {}, per_query=per_query, timer=timer, run=hits.run)
 
     def _journal(self, output: PathName | IO[Any]) -> contextlib.AbstractContextManager[None]:
         run = self._internal.run
@@ -145,12 +166,12 @@ class Results(RunningJob[QueryResult]):
     def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
         with self._whole():
-            return as_data_frame(self._internal.iter_tables(), columns)
+            return as_data_frame(self._internal.tables_with(columns), columns)
 
     def to_arrow(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `pyarrow.Table`, with the same columns as `to_pandas`."""
         with self._whole():
-            return as_arrow_table(self._internal.iter_tables(), columns)
+            return as_arrow_table(self._internal.tables_with(columns), columns)
 
     def _repr_html_(self) -> str | None:
         """Show the first batch, which stays to be read."""

@@ -2,16 +2,19 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, BinaryIO, cast
 
 from kinseek.api.hit_sources import SearchFacts, reading
+from kinseek.base.buffers import KeptWrites, write_buffer
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import STDOUT, FileNames, PathName, as_output_error, open_output, refuse_overwriting
 from kinseek.base.report import StageTimer
 from kinseek.config.choosing import choose_output
 from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, OTHER_SPELLINGS, TAXON_COLUMNS, Table, check_columns
-from kinseek.plugin import Output, Overview
+from kinseek.execution.run import SearchRun
+from kinseek.plugin import Output, Overview, Workers
 from kinseek.store.taxonomy.tree import require_taxonomy
 
 
@@ -38,16 +41,39 @@ def write_tables(
     *,
     per_query: bool = False,
     timer: StageTimer | None = None,
+    run: SearchRun | None = None,
 ) -> None:
-    """Write the tables to one output, or with `per_query` to a file for each query in that folder."""
+    """Write the tables to one output, or with `per_query` to a file for each query in that folder.
+
+    If they come from a `run`, its threads do most of the work.
+    """
     writer, timer = checked_output(format, options, search.overview), timer or StageTimer()
+    formatted: dict[Table, list[memoryview]] = {}
+
+    def compute_columns(table: Table, workers: Workers) -> None:
+        with timer.timing("output"), reading(table):
+            table.compute_plugin_columns(writer.needed_columns(), workers)
+
+    def format_table(table: Table, workers: Workers) -> None:
+        own = replace(table, values=dict(table.values))  # Its columns are freed as soon as they are written.
+        compute_columns(own, workers)
+        with timer.timing("output"), reading(table), KeptWrites() as kept:
+            writer.write(own, cast(BinaryIO, kept))
+        formatted[table] = kept.parts
+
+    threads = run.runner.pipeline.context.workers.threads if run else 1
     for destination, some in _files_per_query(tables, output, writer.name) if per_query else [(output, tables)]:
         refuse_overwriting(destination, search.input_paths)
-        with open_output(destination) as stream:
+        with open_output(destination, threads) as stream:
             writer.begin(stream, search.overview)
+            if run:
+                run.finish_table = format_table if writer.is_stateless and not per_query else compute_columns
             for table in some:
                 with timer.timing("output"), reading(table):
-                    writer.write(table, stream)
+                    if table not in formatted:
+                        writer.write(table, stream)
+                    for part in formatted.pop(table, ()):
+                        write_buffer(stream, part)
             writer.end(stream)
 
 

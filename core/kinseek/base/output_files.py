@@ -63,8 +63,11 @@ class _TextWriter(io.RawIOBase):
 
 
 @contextlib.contextmanager
-def open_output(destination: PathName | IO[Any]) -> Iterator[BinaryIO]:
-    """Open a file for writing, compressed if its name says so, or stdout for "-". An open file stays open."""
+def open_output(destination: PathName | IO[Any], threads: int = 1) -> Iterator[BinaryIO]:
+    """Open a file for writing, or stdout for "-". An open file stays open.
+
+    If the name asks for compression, this many threads do that.
+    """
     if not isinstance(destination, (str, os.PathLike)):
         if not hasattr(destination, "write"):
             raise OutputError(f"the output must be a path or an open file, not {type(destination).__name__}")
@@ -78,12 +81,11 @@ def open_output(destination: PathName | IO[Any]) -> Iterator[BinaryIO]:
         with as_output_error(destination), Path(destination).open("ab") as stream:
             yield stream
     elif (suffix := Path(destination).suffix) in _COMPRESSED_SUFFIXES:
-        from xopen import xopen
+        from kinseek.base.block_compression import BlockCompressor
 
-        with atomic_file(destination) as file:
-            borrowed = os.fdopen(file.fileno(), "wb", closefd=False)
-            with borrowed, xopen(borrowed, "wb", threads=0, format=suffix[1:]) as stream:
-                yield stream
+        with atomic_file(destination) as file, BlockCompressor(file, suffix[1:], threads) as compressor:
+            yield cast(BinaryIO, compressor)
+            compressor.finish()
     else:
         with atomic_file(destination) as file:
             yield file

@@ -1,10 +1,11 @@
 """One thread pool runs whole batches, and also the pieces that a batch splits into."""
 
+import contextlib
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Sequence
-from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 from kinseek.base.closing import Closing
@@ -15,6 +16,21 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _running = threading.local()
+_NEVER = threading.Event()
+_LONGEST_QUEUE = 256
+
+
+def _until(cancelled: threading.Event, items: Iterable[Item]) -> Iterator[Item]:
+    for item in items:
+        if cancelled.is_set():
+            raise CancelledError
+        yield item
+
+
+def _taken_from(waiting: deque[int]) -> Iterator[int]:
+    with contextlib.suppress(IndexError):  # Another thread may take the last one at any time.
+        while True:
+            yield waiting.popleft()
 
 
 def _take_offer(offers: list[Callable[[], None]]) -> None:
@@ -29,61 +45,109 @@ class Workers(Closing):
         self.threads = threads or usable_cores()
         self._pool = ThreadPoolExecutor(self.threads, "kinseek")
         self._process = os.getpid()
+        self._unfinished_items: set[Future[Any]] = set()
+
+    @property
+    def share(self) -> int:
+        """Return how many threads the calling code can expect, beside the other batches and pieces that are running.
+
+        More pieces than that cost time under the GIL, and gain nothing.
+        """
+        rivals = max(1, len(self._unfinished_items)) * getattr(_running, "pieces", 1)
+        return -(-self.threads // rivals)
 
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         """Return `function` of each item, in order.
 
         The caller works too and idle threads join it, so calls may nest.
         """
+        cancelled: threading.Event = getattr(_running, "cancelled", _NEVER)
+        if len(items) < 2 or self.threads == 1:
+            return [function(item) for item in _until(cancelled, items)]
         values: list[Any] = [None] * len(items)
         waiting = deque(range(len(items)))
-        cancelled: threading.Event = getattr(_running, "cancelled", None) or threading.Event()
+        pieces = getattr(_running, "pieces", 1) * len(items)
+        helpers: list[Future[None]] = []
+        inviting = threading.Lock()
+
+        def invite(count: int) -> None:
+            """Each thread that joins invites more, so a call costs little if no thread is idle."""
+            with inviting:
+                for _ in range(min(count, self.threads - 1 - len(helpers), len(waiting) - 1)):
+                    helpers.append(self._submit(cancelled, _take_offer, offers))
 
         def work() -> None:
+            outer_pieces, _running.pieces = getattr(_running, "pieces", 1), pieces
             try:
-                while not cancelled.is_set():
-                    try:
-                        index = waiting.popleft()
-                    except IndexError:
-                        return
+                invite(2)
+                for index in _until(cancelled, _taken_from(waiting)):
                     values[index] = function(items[index])
-                raise CancelledError
             finally:
                 waiting.clear()
+                _running.pieces = outer_pieces
 
         # A cancelled helper stays in the pool's queue while all threads are busy, and must not keep the items alive.
-        offers = [work] * (min(self.threads, len(items)) - 1)
-        helpers = []
+        offers = [work]
         try:
-            for _ in range(len(offers)):
-                helpers.append(self._submit(cancelled, _take_offer, offers))
             work()
         finally:
-            waiting.clear()
-            started = [helper for helper in helpers if not helper.cancel()]
+            with inviting:
+                started = [helper for helper in helpers if not helper.cancel()]
             offers.clear()
         for helper in started:
             helper.result()
         return values
 
-    def stream(self, function: Callable[[Item], Value], items: Iterable[Item]) -> Generator[Value, None, None]:
-        """Yield `function` of each item, in order, working a few items ahead. Closing the generator stops the work."""
+    def stream(
+        self,
+        function: Callable[[Item], Value],
+        items: Iterable[Item],
+        at_once: int | None = None,
+        backlog_share: Callable[[Value], float] = lambda _: 1,
+    ) -> Generator[Value, None, None]:
+        """Yield `function` of each item, in order, working a few items ahead. Closing the generator stops the work.
+
+        At most `at_once` items run at a time. Beyond the usual few, finished values may wait for a slow item until
+        the sum of their `backlog_share` reaches 1.
+        """
         if self.threads == 1:
             yield from map(function, items)
             return
+        # If all threads are in use, one more item stands ready for the first that ends.
+        most_running = at_once if at_once and at_once < self.threads else self.threads + 1
         cancelled = threading.Event()
         queue: deque[Future[Value]] = deque()
+
+        def is_queue_full() -> bool:
+            if len(queue) <= most_running:
+                return False
+            finished = (future.result() for future in queue if future.done() and not future.exception())
+            return len(queue) >= _LONGEST_QUEUE + most_running or sum(map(backlog_share, finished)) >= 1
+
         try:
             for item in items:
-                queue.append(self._submit(cancelled, function, item))
-                while queue and (len(queue) > self.threads + 1 or queue[0].done()):
-                    yield queue.popleft().result()
+                queue.append(self._start(cancelled, function, item))
+                del item
+                while queue:
+                    running = [future for future in queue if not future.done()]
+                    if queue[0].done() or is_queue_full():
+                        yield queue.popleft().result()
+                    elif len(running) >= most_running:
+                        wait(running, return_when=FIRST_COMPLETED)
+                    else:
+                        break
             while queue:
                 yield queue.popleft().result()
         finally:
             cancelled.set()
             for future in queue:
                 future.cancel()
+
+    def _start(self, cancelled: threading.Event, function: Callable[[Item], Value], item: Item) -> Future[Value]:
+        future = self._submit(cancelled, function, item)
+        self._unfinished_items.add(future)
+        future.add_done_callback(self._unfinished_items.discard)
+        return future
 
     def _submit(self, cancelled: threading.Event, function: Callable[..., Value], *args: Any) -> Future[Value]:
         def run() -> Value:

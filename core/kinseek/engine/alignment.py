@@ -1,6 +1,6 @@
 """The alignment stage runs the aligner plugin on candidate pairs, and gives each alignment its E-value."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from kinseek.config.settings import SearchSettings
 from kinseek.engine import contracts, selection
 from kinseek.engine.batches import QueryBatch
+from kinseek.engine.early_stopping import AlignmentRounds
 from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import ColumnSettings, Table
 from kinseek.engine.refining import circular, dna_rescoring, rescoring, splitting, undefined_ends
@@ -20,9 +21,6 @@ from kinseek.scoring.dna_hmms import DnaHmms
 from kinseek.scoring.hmm_profiles import HmmProfiles
 from kinseek.scoring.statistics import Calibration, ChanceOfPairs, ChanceScores
 from kinseek.store.encoded_records import EncodedRecords
-
-_FIRST_ROUND = 32
-"""If a limit may end a query early, this many of its candidates are aligned before the limit is first checked."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +66,7 @@ class AlignmentStage:
         realignment = Realignment(self.aligner, context, profiles, pairs, scored, evalue)
 
         def with_parts(table: Table) -> Table:
-            failing = table.take(np.flatnonzero(table.column("fident") < self.settings.min_seq_id))
+            failing = table.where(table.column("fident") < self.settings.min_seq_id)
             if not len(failing):
                 return table
             table = Table.join([table, scored(splitting.parts_of(failing, min_scores, context))])
@@ -77,30 +75,24 @@ class AlignmentStage:
         def tabulate(found: Alignments) -> Table:
             table = scored(found)
             table = with_parts(table) if splitting.applies(profiles, context, self.settings) else table
-            table = realignment.of(table.take(np.flatnonzero(table.column("evalue") <= evalue)))
-            return table.take(np.flatnonzero(context.alphabet.passes_filters(table)))
+            table = realignment.of(table.where(table.column("evalue") <= evalue))
+            return table.where(context.alphabet.passes_filters(table))
 
         # A prefilter's scores tell when the best `max_accept` hits have been found only if these compete by E-value.
         max_accept = None if self.settings.rank_by or self.settings.range_culling else self.settings.max_accept
         max_rejected = self.settings.max_rejected
-        if len(pairs) and not (max_accept or max_rejected):
+        if not len(pairs):
+            return tabulate(Alignments.join([]))
+        if not (max_accept or max_rejected):
             return tabulate(align(profiles, pairs, min_scores))
-        places, is_active = pairs.places(), np.ones(len(profiles), bool)
-        done, stop, table = 0, _FIRST_ROUND, tabulate(Alignments.join([]))
-        while len(chosen := np.flatnonzero((places >= done) & (places < stop) & is_active[pairs.queries])):
-            found = align(profiles, pairs.take(chosen), min_scores[chosen])
-            latest = tabulate(replace(found, pairs=chosen[found.pairs]))
-            table = Table.join([table, latest]) if done else latest
-            table = table.take(np.argsort(table.alignments.pairs, kind="stable")) if done else table
-            done, stop = stop, 2 * stop
-            hits = selection.accepted_hits(table, pairs, self.settings).alignments
-            last_accepted = np.full(len(profiles), -1)
-            last_accepted[pairs.queries[hits.pairs]] = places[hits.pairs]
-            is_active &= done - 1 - last_accepted < (max_rejected or np.inf)
-            if max_accept:
-                upcoming = np.flatnonzero(places == done)
-                is_active[pairs.queries[upcoming]] &= selection.may_enter_best(upcoming, hits, pairs, max_accept)
-        return table
+        rounds, parts = AlignmentRounds(pairs, max_accept, max_rejected), []
+        while len(chosen := rounds.next_pairs()):
+            latest = tabulate(align(profiles, pairs.take(chosen), min_scores[chosen]).of_pairs(chosen))
+            passing = selection.passes_filters(latest, self.settings)
+            rounds.add(latest.alignments.pairs[passing], latest.alignments.scores[passing])
+            parts.append(latest)
+        table = Table.join(parts)
+        return table.take(np.argsort(table.alignments.pairs, kind="stable")) if len(parts) > 1 else table
 
     def scored(
         self, queries: QueryBatch, indices: Array, profiles: Profiles, pairs: Pairs, found: Alignments, costs: Array
@@ -128,7 +120,7 @@ class AlignmentStage:
         may_move: bool = False,
     ) -> Table:
         context = self.context
-        found = replace(found, scores=found.scores - costs)
+        found = Alignments(found.pairs, found.scores - costs, found.boxes, found.runs, found.run_offsets)
         nats = None
         if isinstance(profiles, DnaHmms) and len(found):
             nats = dna_rescoring.forward_evidence(profiles, pairs, found, context)

@@ -15,7 +15,7 @@ from kinseek.base.report import StageTimer
 from kinseek.config.choosing import choose_aligner, configure_plugin, passed_columns
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.alignment import AlignmentStage
-from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
+from kinseek.engine.batches import BatchPlan, BatchResult, Found, QueryBatch, segments_per_record
 from kinseek.engine.candidates.base import BYTES_PER_PAIR, Candidates, Round
 from kinseek.engine.candidates.counting import Counting
 from kinseek.engine.candidates.shards import SequentialShards, with_options_of
@@ -31,7 +31,9 @@ from kinseek.store.encoded_records import EncodedRecords
 
 Step: TypeAlias = Callable[["Pipeline", QueryBatch, Found, StageTimer], Found]
 _MOST_BATCH_PAIRS = 1 << 21
-_AMPLE_BYTES_PER_THREAD = 1 << 30
+_AMPLE_BYTES_PER_THREAD, _AMPLE_THREADS = 1 << 30, 8
+_LARGE_JOB_RESIDUES = 1 << 22
+"""From this many query residues on, batches have their full size. A smaller job needs more of them, to share out."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,7 +88,9 @@ class Pipeline:
         if self.needs_all_memory:
             parts = split_segments(queries.segments, self.batch_residues * 5 // 4, self.batch_records)
             return Found(Table.join(list(map(all_rounds, parts))), truncated)
-        parts = split_segments(queries.segments, 3 * self.batch_residues, 3 * self.batch_records)
+        segments, residues, count = queries.segments, 3 * self.batch_residues, 4 * self.batch_records
+        is_one_batch = segments.residue_count <= self._growth * residues
+        parts = split_segments(segments, residues * (self._growth if is_one_batch else 1), count)
         return Found(Table.join(self.context.workers.map(all_rounds, parts)), truncated)
 
     def _wants_more_than_the_best(self, queries: QueryBatch) -> bool:
@@ -216,14 +220,25 @@ class Pipeline:
             return max(1, min(wanted, self._batch_bytes // seed_bytes))
         return wanted
 
-    def batch_record_residues(self, query_fields: Sequence[str]) -> int:
-        """Return the number of residues, counted in query records, that make a batch.
+    def plan_batches(self, query_fields: Sequence[str], residues_up_to: Callable[[int], int]) -> BatchPlan:
+        """Return how to cut up queries with these fields. `residues_up_to` counts their residues, up to a limit."""
+        threads, growth = self.context.workers.threads, self._growth
+        # ORFs are short, so that each step costs more for a residue.
+        for_orfs = 3 if self._has_ample_memory and self.context.tracks[0].translates(query_fields) else 1
+        if growth == 1:
+            return BatchPlan(for_orfs * self.batch_residues, self.batch_records, threads)
+        grown = growth * (2 if for_orfs > 1 else 1)
+        growth = max(for_orfs, grown * residues_up_to(_LARGE_JOB_RESIDUES) // _LARGE_JOB_RESIDUES)
+        return BatchPlan(growth * self.batch_residues, self.batch_records, min(threads, 2 + threads // growth))
 
-        ORFs are short, so where memory is ample their batches are larger, to spread the fixed cost of each step.
-        """
-        translated = self.context.tracks[0].translates(query_fields)
-        ample = self.memory.limit >= _AMPLE_BYTES_PER_THREAD * self.context.workers.threads
-        return self.batch_residues * (3 if translated and ample and not self.needs_all_memory else 1)
+    @property
+    def _has_ample_memory(self) -> bool:
+        is_ample = self.memory.limit >= _AMPLE_BYTES_PER_THREAD * min(self.context.workers.threads, _AMPLE_THREADS)
+        return is_ample and not self.needs_all_memory
+
+    @property
+    def _growth(self) -> int:
+        return self.prefilter.batch_growth if self._has_ample_memory else 1
 
     @property
     def _batch_bytes(self) -> int:

@@ -7,15 +7,9 @@ from kinseek.engine.hits import range_culling
 from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
-from kinseek.plugin import Alignments, Pairs, Segments
+from kinseek.plugin import Pairs, Segments
 from kinseek.plugin.ragged import places_in_groups
 from kinseek.plugin.sorting import lexical_order
-
-LARGEST_GAIN = 0.2
-"""With `max_accept`, a candidate is not expected to gain more than this share of its prefilter score.
-
-Distant relatives gain more, but allowing for that would mean aligning most of the candidates.
-"""
 
 
 def has_one_hit_per_pair(queries: Segments, targets: Segments, settings: SearchSettings) -> bool:
@@ -48,7 +42,7 @@ def passes_filters(table: Table, settings: SearchSettings) -> Array:
 
 def passing_hits(table: Table, settings: SearchSettings) -> Table:
     """Return the hits that pass the filters."""
-    return table.take(np.flatnonzero(passes_filters(table, settings)))
+    return table.where(passes_filters(table, settings))
 
 
 def coverage_by_mode(
@@ -72,21 +66,6 @@ def accepted_hits(table: Table, pairs: Pairs, settings: SearchSettings) -> Table
         latest_stopped = np.maximum.accumulate(np.where(indices - previous > limit, queries, -1))
         kept = kept[latest_stopped != queries]
     return table if len(kept) == len(table) else table.take(kept)
-
-
-def may_enter_best(upcoming: Array, hits: Alignments, pairs: Pairs, most_hits: int) -> Array:
-    """Return whether each `upcoming` pair, which is not yet aligned, could be among its query's best `most_hits`.
-
-    Alignment is expected to add no more to its prefilter score than it did for any of the query's `hits`. A score of
-    0 is unknown, so that pair could.
-    """
-    queries, own, scores = pairs.queries[hits.pairs], pairs.queries[upcoming], pairs.scores[upcoming]
-    gains, to_beat = np.zeros(pairs.queries[-1] + 1), np.full(pairs.queries[-1] + 1, -np.inf)
-    np.maximum.at(gains, queries, (hits.scores - pairs.scores[hits.pairs]).astype(float))
-    order = lexical_order((queries, -hits.scores))
-    last_best = order[places_in_groups(queries[order]) == most_hits - 1]
-    to_beat[queries[last_best]] = hits.scores[last_best]
-    return (scores == 0) | (scores + np.minimum(gains[own], LARGEST_GAIN * scores) > to_beat[own])
 
 
 def rank_hits(

@@ -108,21 +108,32 @@ class JobWorkers(Workers):
             on_failure.pop_all()
         self._idle_pools.append(pool)
 
+    @property
+    def share(self) -> int:
+        job = _current_job()
+        return job.pool(self).share if job else super().share
+
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
         if not (job := _current_job()):
             return super().map(function, items)
         return job.pool(self).map(job.as_task(function), items)
 
-    def stream(self, function: Callable[[Item], Value], items: Iterable[Item]) -> Generator[Value, None, None]:
+    def stream(
+        self,
+        function: Callable[[Item], Value],
+        items: Iterable[Item],
+        at_once: int | None = None,
+        backlog_share: Callable[[Value], float] = lambda _: 1,
+    ) -> Generator[Value, None, None]:
         """To bound the memory, only one job has several batches under way. The others split one batch at a time."""
         if not (job := _current_job()):
-            yield from super().stream(function, items)
+            yield from super().stream(function, items, at_once, backlog_share)
             return
         task, rest = job.as_task(function), iter(items)
         for item in rest:
             if self._running_ahead.acquire(blocking=False):
                 try:
-                    yield from job.pool(self).stream(task, chain([item], rest))
+                    yield from job.pool(self).stream(task, chain([item], rest), at_once, backlog_share)
                 finally:
                     self._running_ahead.release()
                 return

@@ -1,5 +1,6 @@
 """These runners divide a search among remote workers: by queries, or by targets."""
 
+import contextlib
 import uuid
 from collections.abc import Callable, Generator, Iterable, Sequence
 from dataclasses import replace
@@ -17,7 +18,7 @@ from kinseek.engine.variants.profile_targets import ProfileTargetPipeline
 from kinseek.execution.executors import RemoteExecutor, result_of
 from kinseek.execution.packing import pack, unpack
 from kinseek.execution.remote_worker import PipelineSpec, run_task
-from kinseek.execution.runners import BatchPostprocessor, LocalRunner, Setup, Task, no_setup, search_batch
+from kinseek.execution.runners import BatchPostprocessor, Finisher, LocalRunner, Setup, Task, no_setup, search_batch
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, Records, SearchContext, Segments
 
@@ -44,15 +45,23 @@ class RemoteRunner(LocalRunner):
         """Do nothing here: each worker prepares its own pipeline."""
 
     def search(
-        self, batches: Iterable[Records], set_names: Sequence[str], postprocess: BatchPostprocessor, timer: StageTimer
+        self,
+        batches: Iterable[Records],
+        set_names: Sequence[str],
+        postprocess: BatchPostprocessor,
+        finish: Finisher,
+        at_once: int,
+        timer: StageTimer,
     ) -> Generator[BatchResult, None, None]:
         # Workers need only the names of their own batch's files, for messages.
         items = (
             (records, {index: set_names[index] for index in set(np.asarray(records.sets).tolist())})
             for records in batches
         )
-        for arrays in self.run_tasks(_prepare_pipeline, partial(_search_and_pack, postprocess), items, timer):
-            yield unpack(arrays, self.pipeline, set_names)
+        packed = self.run_tasks(_prepare_pipeline, partial(_search_and_pack, postprocess), items, timer)
+        with contextlib.closing(packed):
+            results = (unpack(arrays, self.pipeline, set_names) for arrays in packed)
+            yield from self.pipeline.context.workers.stream(finish, results)
 
     def run_tasks(
         self, setup: Setup, task: Task, items: Iterable[Any], timer: StageTimer

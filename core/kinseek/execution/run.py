@@ -19,7 +19,7 @@ from kinseek.execution.packing import pack, unpack
 from kinseek.execution.parts import records_within
 from kinseek.execution.runners import BatchPostprocessor, LocalRunner
 from kinseek.io.inputs import Input
-from kinseek.plugin import Records
+from kinseek.plugin import Records, Workers
 from kinseek.store.encoded_records import EncodedRecords, report_skipped
 
 
@@ -37,6 +37,8 @@ class SearchRun:
     on_end: Callable[[], None] = lambda: None
     is_closed: Callable[[], bool] = lambda: False
     """This tells whether the threads and the targets have been released."""
+    finish_table: Callable[[Table, Workers], None] = lambda *_: None
+    """The thread that has found a batch's hits calls this, to spare their reader work. The reader may set it."""
 
     def __post_init__(self) -> None:
         self._journal: Any = None
@@ -44,13 +46,14 @@ class SearchRun:
     def tables(self) -> Generator[Table, None, None]:
         """Yield the hits of each batch in input order. At the end, warn of queries that were skipped or truncated."""
         pipeline, report = self.runner.pipeline, self.queries.report
-        batches = self.queries.batches(pipeline.batch_record_residues(self.queries.fields), pipeline.batch_records)
+        plan = pipeline.plan_batches(self.queries.fields, self.queries.residues_up_to)
+        batches = self.queries.batches(plan.residues, plan.records)
         batches = whole_complexes(batches) if pipeline.settings.multimer else batches
         batches = batches if self.part is None else records_within(batches, self.part)
         truncated, skipped = 0, Counter[tuple[str, str]]()
         try:
             self._require_open()
-            with self.targets.reading(), contextlib.closing(self._batch_results(batches)) as results:
+            with self.targets.reading(), contextlib.closing(self._batch_results(batches, plan.at_once)) as results:
                 for result in results:
                     truncated += result.truncated_queries
                     skipped += result.table.query.encoded.skipped
@@ -68,7 +71,7 @@ class SearchRun:
             message += ". The default counts for each locus, but a value that you give counts for the whole query"
         report.warn("filled_max_seqs", truncated, message)
 
-    def _batch_results(self, batches: Iterator[Records]) -> Generator[BatchResult, None, None]:
+    def _batch_results(self, batches: Iterator[Records], at_once: int) -> Generator[BatchResult, None, None]:
         """Yield the batches that the journal has, if there is one, and then search the rest."""
         pipeline, set_names, resumed, rest = self.runner.pipeline, self.queries.set_names, 0, list[Records]()
         for arrays in self._journal.finished_batches() if self._journal else ():
@@ -83,7 +86,13 @@ class SearchRun:
             yield earlier
         if resumed:
             log.info("resuming after %s", count_phrase(resumed, "query", "queries"))
-        results = self.runner.search(chain(rest, batches), set_names, self.postprocess, StageTimer(self.queries.report))
+
+        def finish(result: BatchResult) -> BatchResult:
+            self.finish_table(result.table, pipeline.context.workers)
+            return result
+
+        timer = StageTimer(self.queries.report)
+        results = self.runner.search(chain(rest, batches), set_names, self.postprocess, finish, at_once, timer)
         with contextlib.closing(results):
             for result in results:
                 if self._journal:

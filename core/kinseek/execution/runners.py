@@ -1,7 +1,6 @@
 """A runner applies a pipeline to many batches. `LocalRunner` does that on the threads of this process."""
 
 from collections.abc import Callable, Generator, Iterable, Sequence
-from functools import partial
 from typing import Any, TypeAlias
 
 from kinseek.base.report import StageTimer
@@ -12,10 +11,14 @@ from kinseek.plugin import Records
 
 BatchPostprocessor: TypeAlias = Callable[[Any, BatchResult], BatchResult] | None
 """This does more work on a batch's hits, in the thread or on the machine that found them. It gets the pipeline too."""
+Finisher: TypeAlias = Callable[[BatchResult], BatchResult]
+"""This does the last work on a batch's hits, always on a thread of this process."""
 Setup: TypeAlias = Callable[[Any], Any]
 """This makes the state that a `Task` needs from a pipeline. Each process calls it once."""
 Task: TypeAlias = Callable[[Any, Any, StageTimer], Any]
 """This takes the state, one item and a timer, and returns the item's result."""
+_BYTES_PER_HIT, _BYTES_PER_RESIDUE = 400, 4
+_LARGEST_BACKLOG_BYTES = 1 << 28
 
 
 class LocalRunner:
@@ -29,11 +32,31 @@ class LocalRunner:
         self.pipeline.prepare()
 
     def search(
-        self, batches: Iterable[Records], set_names: Sequence[str], postprocess: BatchPostprocessor, timer: StageTimer
+        self,
+        batches: Iterable[Records],
+        set_names: Sequence[str],
+        postprocess: BatchPostprocessor,
+        finish: Finisher,
+        at_once: int,
+        timer: StageTimer,
     ) -> Generator[BatchResult, None, None]:
-        """Yield the hits of each batch of queries."""
-        items = ((records, set_names) for records in batches)
-        return self.run_tasks(no_setup, partial(search_batch, postprocess), items, timer)
+        """Yield the hits of each batch of queries. This process searches `at_once` of them at a time."""
+        pipeline = self.pipeline
+
+        def run(records: Records) -> BatchResult:
+            with pipeline.targets.reading():
+                return finish(search_batch(postprocess, pipeline, (records, set_names), timer))
+
+        if pipeline.needs_all_memory:
+            yield from map(run, batches)
+        else:
+            yield from pipeline.context.workers.stream(run, batches, at_once, self._backlog_share)
+
+    def _backlog_share(self, result: BatchResult) -> float:
+        """Return what share a result takes of the memory for those that wait behind a slow batch."""
+        table = result.table
+        size = _BYTES_PER_HIT * len(table) + _BYTES_PER_RESIDUE * int(table.query.encoded.offsets[-1])
+        return size / min(_LARGEST_BACKLOG_BYTES, self.pipeline.memory.largest_array)
 
     def run_tasks(
         self, setup: Setup, task: Task, items: Iterable[Any], timer: StageTimer

@@ -6,10 +6,12 @@ from kinseek.base.accessions import accession
 from kinseek.io.spans import Spans
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Texts
+from kinseek.plugin.formatting import FEW_ROWS
 
 MOST_IDS = 20_000_000
 """Ids past this many are not compared, which bounds the memory at 160 MB."""
 _SPACE, _TAB = ord(" "), ord("\t")
+_FIRST_BEYOND_ASCII = 0x80
 
 
 class RepeatedIdCounter:
@@ -45,6 +47,16 @@ def _cut_at_blanks(words: Spans) -> None:
 def ids_of(headers: Texts, chosen: Array, style: str) -> list[str]:
     words = headers.first_words(chosen)
     return list(map(accession, words)) if style == "accession" else words
+
+
+def id_texts(headers: Texts, chosen: Array, style: str) -> Texts:
+    """Return what `ids_of` does, as `Texts`."""
+    if style != "accession" and len(chosen) >= FEW_ROWS:
+        words = headers.first_word_texts(chosen)
+        if words.data.max(initial=0) < _FIRST_BEYOND_ASCII:  # Other bytes may be no UTF-8, and need replacing.
+            return words
+    distinct, places = np.unique(chosen, return_inverse=True)
+    return Texts.of(ids_of(headers, distinct, style)).take(places)
 
 
 def all_ids(headers: Texts, style: str) -> Spans:

@@ -3,6 +3,7 @@
 Numba is imported only to compile. Importing it and loading its own cache would take longer than a small search.
 """
 
+import array
 import ctypes
 import functools
 import hashlib
@@ -27,10 +28,13 @@ from kinseek.jit.machine import machine
 from kinseek.jit.simd import Shape
 
 # Numba's calling convention: a status comes back, and the result and any exception go through pointers.
-_ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_char_p)
-_CACHE_LINE = 64
+_ENTRY_TYPE = ctypes.CFUNCTYPE(ctypes.c_int32, ctypes.c_void_p, ctypes.c_void_p, ctypes.c_void_p)
+_CACHE_LINE, _WORD_BYTES = 64, 8
+_WORDS = ctypes.cast(_WORD_BYTES, ctypes.POINTER(ctypes.c_int64))
+"""This is the memory from its second word on, as ctypes refuses a null pointer."""
 _DATA_POINTER = object.__basicsize__
 """NumPy's C interface has an array's data pointer here. Asking the array for it takes several times as long."""
+_INTEGERS = (int, np.integer, np.bool_)
 _LIBRARIES = ("math", "numpy", "kinseek.jit.simd")
 """What kernels take from these modules is no part of their own description."""
 _CODE_VARIABLES = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "ENABLE_AVX", "BOUNDSCHECK", "DEBUGINFO")
@@ -44,13 +48,12 @@ Result = TypeVar("Result", int, None)
 
 def aligned_empty(size: int, dtype: DTypeLike) -> Array:
     """Return an array of `size` elements that starts on a cache line, as a load that straddles two costs double."""
-    byte_count = size * np.dtype(dtype).itemsize
-    buffer = np.empty(byte_count + _CACHE_LINE, np.uint8)
-    return buffer[-_address(buffer) % _CACHE_LINE :][:byte_count].view(dtype)
+    buffer = np.empty(size * np.dtype(dtype).itemsize + _CACHE_LINE, np.uint8)
+    return np.ndarray(size, dtype, buffer, -_address(buffer) % _CACHE_LINE)
 
 
-def _read_address(array: Array) -> int:
-    return ctypes.c_int64.from_address(id(array) + _DATA_POINTER).value
+def _read_address(values: Array) -> int:
+    return _WORDS[(id(values) + _DATA_POINTER) // _WORD_BYTES - 1]
 
 
 def _address_getter() -> Callable[[Array], int]:
@@ -58,7 +61,7 @@ def _address_getter() -> Callable[[Array], int]:
     view = np.empty(2)[1:]
     if takes_shortcuts() and _read_address(view) == view.ctypes.data:
         return _read_address
-    return lambda array: array.ctypes.data
+    return lambda values: values.ctypes.data
 
 
 _address = _address_getter()
@@ -74,40 +77,55 @@ def kernel(function: Callable[Parameters, Result]) -> Callable[Parameters, Resul
 
     @functools.wraps(function)
     def call(*args: Any) -> int:
-        words: list[int] = []
-        signature = _flatten(args, words)
-        entry = entries.get(signature)
+        words = [0, 0]  # These take the result and any exception.
+        types: list[Any] = []
+        _flatten(args, words, types)
+        key = tuple(types)
+        entry = entries.get(key)
         if entry is None:
             with _loading:
-                if signature not in entries:
-                    entries[signature] = _load(cast(FunctionType, function), signature)
-            entry = entries[signature]
-        result, exception = ctypes.c_int64(), ctypes.c_void_p()
-        if entry(ctypes.byref(result), ctypes.byref(exception), struct.pack(f"{len(words)}q", *words)):
+                if key not in entries:
+                    entries[key] = _load(cast(FunctionType, function), _signature(args))
+            entry = entries[key]
+        block = array.array("q", words)
+        start = block.buffer_info()[0]
+        if entry(start, start + _WORD_BYTES, start + 2 * _WORD_BYTES):
             raise IndexError(f"the kernel {function.__name__} failed a check")
-        return result.value
+        return block[0]
 
     return cast(Callable[Parameters, Result], call)
 
 
-def _flatten(value: Any, words: list[int]) -> Any:
-    """Append the 64-bit words that carry `value`, and return a description of its type."""
-    if isinstance(value, np.ndarray):
-        if not value.flags.c_contiguous:
-            raise TypeError("kernels take contiguous arrays only")
-        words += (_address(value), value.size)
-        return value.dtype
+def _flatten(values: tuple[Any, ...], words: list[int], types: list[Any]) -> None:
+    """Append the 64-bit words that carry the values, and their types. Every call of a kernel waits for this."""
+    for value in values:
+        if isinstance(value, np.ndarray):
+            if not value.flags.c_contiguous:
+                raise TypeError("kernels take contiguous arrays only")
+            words += (_address(value), value.size)
+            types.append(value.dtype)
+        elif isinstance(value, tuple):
+            types += (type(value), len(value))
+            _flatten(value, words, types)
+        elif isinstance(value, _INTEGERS):
+            words.append(int(value))
+            types.append("int")
+        elif isinstance(value, Shape):
+            types.append(value)
+        elif isinstance(value, (float, np.floating)):
+            words += struct.unpack("q", struct.pack("d", value))
+            types.append("float")
+        else:
+            raise TypeError(f"kernels take no argument of type {type(value).__name__}")
+
+
+def _signature(value: Any) -> Any:
+    """Return a value's type as the compiler takes it, in which a tuple has its class and then its items' types."""
     if isinstance(value, tuple):
-        return (type(value), *[_flatten(item, words) for item in value])
-    if isinstance(value, (int, np.integer, np.bool_)):
-        words.append(int(value))
-        return "int"
-    if isinstance(value, (float, np.floating)):
-        words += struct.unpack("q", struct.pack("d", value))
-        return "float"
-    if isinstance(value, Shape):
-        return value
-    raise TypeError(f"kernels take no argument of type {type(value).__name__}")
+        return (type(value), *map(_signature, value))
+    types: list[Any] = []
+    _flatten((value,), [], types)
+    return types[0]
 
 
 def _load(function: FunctionType, signature: Any) -> Any:

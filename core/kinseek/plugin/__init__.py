@@ -13,7 +13,7 @@ from kinseek.plugin.backend import RANK_SCALE, Backend, Kernels
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.complexes import Assignments, ComplexChains, ComplexPairs
 from kinseek.plugin.context import SearchContext, Shard, StoredIndex
-from kinseek.plugin.formatting import format_rows
+from kinseek.plugin.formatting import format_rows, write_rows
 from kinseek.plugin.hits import Columns, HitTable
 from kinseek.plugin.hooks import hookimpl
 from kinseek.plugin.output import Output, Overview
@@ -81,4 +81,5 @@ __all__ = [
     "reverse_complement",
     "reverse_runs",
     "split_by_size",
+    "write_rows",
 ]

@@ -11,6 +11,12 @@ from kinseek.plugin.ragged import join_offsets, places_in_groups, run_starts, ta
 from kinseek.plugin.sorting import lexical_order
 from kinseek.plugin.stretches import places_in_stretches
 
+_TARGET_BITS = 36
+
+
+def _is_sorted(values: Array) -> bool:
+    return len(values) < 2 or not np.count_nonzero(values[1:] < values[:-1])
+
 
 class GapCosts(NamedTuple):
     """A gap of n residues costs `open + (n - 1) * extend`, with `1 <= extend <= open <= 127`."""
@@ -71,9 +77,13 @@ class Pairs:
 
         With `spans`, keep each pair that is among that many best in some stretch of its query.
         """
-        order = lexical_order((self.queries, self.targets, -ranks))
-        order = order[run_starts(self.queries[order], self.targets[order])]
-        order = order[lexical_order((self.queries[order], -ranks[order]))]
+        keys = self.queries.astype(np.int64) << _TARGET_BITS | self.targets
+        if np.count_nonzero(keys[1:] <= keys[:-1]):
+            order = lexical_order((keys, -ranks))
+            order = order[run_starts(keys[order])]
+            order = order[lexical_order((self.queries[order], -ranks[order]))]
+        else:
+            order = lexical_order((self.queries, -ranks))
         places = places_in_groups(self.queries[order])
         if self.spans is not None and (places >= keep).any():
             places = places_in_stretches(self.queries[order], self.spans[order]).best
@@ -82,12 +92,15 @@ class Pairs:
     @staticmethod
     def join(parts: Sequence["Pairs"]) -> "Pairs":
         """Return the pairs of all parts, sorted by query and otherwise in the order given."""
-        if len(parts) == 1 and (np.diff(parts[0].queries) >= 0).all():
-            return parts[0]
+        has_seeds, has_spans = any(part.seeds for part in parts), any(part.spans is not None for part in parts)
+        filled = [part for part in parts if len(part)]
+        has_all_fields = filled and (has_seeds, has_spans) == (bool(filled[0].seeds), filled[0].spans is not None)
+        if len(filled) == 1 and has_all_fields and _is_sorted(filled[0].queries):
+            return filled[0]
         columns = zip(*((part.queries, part.targets, part.scores) for part in parts), strict=True)
         queries, targets, scores = map(np.concatenate, columns) if parts else np.zeros((3, 0), np.int64)
         seeds = None
-        if any(part.seeds for part in parts):
+        if has_seeds:
             each = [
                 part.seeds or Seeds(np.zeros(len(part) + 1, np.int64), np.zeros((0, 2), np.int64)) for part in parts
             ]
@@ -95,9 +108,10 @@ class Pairs:
                 join_offsets(some.offsets for some in each), np.concatenate([some.positions for some in each])
             )
         spans = None
-        if any(part.spans is not None for part in parts):  # Empty spans at 0 compete as the pairs of a whole query do.
+        if has_spans:  # Empty spans at 0 compete as the pairs of a whole query do.
             spans = np.concatenate([np.zeros((len(p), 2), np.int64) if p.spans is None else p.spans for p in parts])
-        return Pairs(queries, targets, scores, seeds, spans).take(np.argsort(queries, kind="stable"))
+        joined = Pairs(queries, targets, scores, seeds, spans)
+        return joined if _is_sorted(queries) else joined.take(np.argsort(queries, kind="stable"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,15 +143,22 @@ class Alignments:
         offsets, runs = take_ragged(self.run_offsets, chosen, self.runs)
         return Alignments(self.pairs[chosen], self.scores[chosen], self.boxes.take(chosen, axis=0), runs, offsets)
 
+    def of_pairs(self, chosen: Array) -> "Alignments":
+        """Return the alignments of `pairs.take(chosen)` as those of `pairs`."""
+        return Alignments(chosen[self.pairs], self.scores, self.boxes, self.runs, self.run_offsets)
+
     def by_pair(self) -> "Alignments":
         """Return the alignments in the order of their pairs."""
-        return self if (np.diff(self.pairs) >= 0).all() else self.take(np.argsort(self.pairs, kind="stable"))
+        return self if _is_sorted(self.pairs) else self.take(np.argsort(self.pairs, kind="stable"))
 
     @staticmethod
     def join(parts: Sequence["Alignments"]) -> "Alignments":
         if not parts:
             none = np.zeros(0, np.int64)
             return Alignments(none, none, none.reshape(0, 4), none.astype(np.uint32), np.zeros(1, np.int64))
+        parts = [part for part in parts if len(part)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
         columns = zip(*((part.pairs, part.scores, part.boxes, part.runs) for part in parts), strict=True)
         pairs, scores, boxes, runs = map(np.concatenate, columns)
         return Alignments(pairs, scores, boxes, runs, join_offsets(part.run_offsets for part in parts))

@@ -6,7 +6,7 @@ from typing import Any, Literal, Protocol
 
 from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments
-from kinseek.plugin.records import Records
+from kinseek.plugin.records import Records, Texts
 
 
 class HitTable(Protocol):
@@ -45,6 +45,9 @@ class HitTable(Protocol):
 
     def column(self, name: str) -> Array:
         """Return an array with a value for each hit: numbers, or strings as objects. docs/search.md lists the names."""
+
+    def ids(self, side: Literal["query", "target"]) -> Texts:
+        """Return the column `query` or `target` as `Texts`, which takes no Python string for each hit."""
 
 
 @dataclass(frozen=True)

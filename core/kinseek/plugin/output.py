@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import BinaryIO, ClassVar
+from typing import Any, BinaryIO, ClassVar
 
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.hits import HitTable
@@ -41,14 +41,21 @@ class Overview:
 
 
 class Output(Plugin):
-    """An output streams hits to a file. Its methods are called in order, from one thread."""
+    """An output streams hits to a file. Unless it `is_stateless`, its methods are called in order, from one thread."""
 
     kind = "output"
     filters_rows: ClassVar[bool] = False
     """Set this if the output applies `Overview.keep_rows`."""
+    is_stateless: ClassVar[bool] = False
+    """Set this if `write` changes no attribute. Several threads then call it at once, each with a stream of its own."""
+
+    def __init_subclass__(cls, **arguments: Any) -> None:
+        super().__init_subclass__(**arguments)
+        if "write" in vars(cls):  # What its base class promised was about another method.
+            cls.is_stateless = vars(cls).get("is_stateless", False)
 
     def needed_columns(self) -> Sequence[str]:
-        """Return the columns that `write` will ask for, so that a wrong name is refused before the search."""
+        """Return the columns that `write` will ask for, so that they are checked first, and made on workers."""
         return ()
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:

@@ -30,6 +30,11 @@ class Prefilter(Plugin):
     kind = "prefilter"
     batch_residues: ClassVar[int] = 8192
     """`select` works best with about this many query residues at once."""
+    batch_growth: ClassVar[int] = 1
+    """In a large job with ample memory, a batch may be this many times larger, and fewer run at once.
+
+    That spreads the work under the GIL. Set it if `select` divides its own work by `Workers.share`.
+    """
     seed_bytes: ClassVar[int] = 0
     """While `select` runs, a close candidate's seeds take this much for each query residue. It bounds the batches."""
     longest_query: ClassVar[int] = 250_000

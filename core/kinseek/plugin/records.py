@@ -46,10 +46,15 @@ class Texts:
         chosen = np.arange(len(self)) if chosen is None else chosen
         if len(chosen) < _FEW_TEXTS:
             return [b"".join(text.split(None, 1)[:1]).decode(errors="replace") for text in self.raw(chosen)]
-        starts, stops = (self.offsets[at].astype(np.int64) for at in (chosen, chosen + 1))
-        lines = np.empty((stops - starts).sum() + len(chosen), np.uint8)
-        size = _first_words_as_lines(np.ascontiguousarray(self.data), starts, stops, lines)
-        return lines[: size - 1].tobytes().decode(errors="replace").split("\n")
+        words = self.first_word_texts(chosen)
+        return np.insert(words.data, words.offsets[1:-1], _NEWLINE).tobytes().decode(errors="replace").split("\n")
+
+    def first_word_texts(self, chosen: Array) -> "Texts":
+        """Return the first word of the chosen strings, with their bytes as they are."""
+        starts, stops = (self.offsets[at].astype(np.int64, copy=False) for at in (chosen, chosen + 1))
+        words = Texts(np.empty((stops - starts).sum(), np.uint8), np.zeros(len(chosen) + 1, np.int64))
+        size = _copy_first_words(np.ascontiguousarray(self.data), starts, stops, words.data, words.offsets)
+        return Texts(words.data[:size], words.offsets)
 
     def slice(self, start: int, stop: int) -> "Texts":
         offsets = self.offsets[start : stop + 1]
@@ -69,17 +74,16 @@ def _is_blank(byte: int) -> bool:
 
 
 @kernel
-def _first_words_as_lines(data: Array, starts: Array, stops: Array, lines: Array) -> int:
+def _copy_first_words(data: Array, starts: Array, stops: Array, words: Array, offsets: Array) -> int:
     filled = 0
     for text in range(len(starts)):
         at, stop = starts[text], stops[text]
         while at < stop and _is_blank(data[at]):
             at += 1
         while at < stop and not _is_blank(data[at]):
-            lines[filled] = data[at]
+            words[filled] = data[at]
             at, filled = at + 1, filled + 1
-        lines[filled] = _NEWLINE
-        filled += 1
+        offsets[text + 1] = filled
     return filled
 
 

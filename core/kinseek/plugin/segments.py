@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek.base.errors import PluginError
 from kinseek.jit import Array
-from kinseek.plugin.ragged import copy_ranges, offsets_of, split_by_size
+from kinseek.plugin.ragged import copy_ranges, split_by_size, take_ranges
 from kinseek.plugin.records import Texts
 
 MAX_LETTERS = 32
@@ -69,7 +69,7 @@ class Segments:
 
     @cached_property
     def lengths(self) -> Array:
-        return np.diff(self.offsets)
+        return self.offsets[1:] - self.offsets[:-1]
 
     @property
     def residue_count(self) -> int:
@@ -87,9 +87,9 @@ class Segments:
     def parts(self, chosen: Array, starts: Array, stops: Array) -> "Segments":
         """Return a stretch of each chosen segment, as a segment of its own."""
         firsts, origins = self.offsets[chosen], self.origins and self.origins.take(chosen)
-        codes = tuple(copy_ranges(codes, firsts + starts, firsts + stops) for codes in self.codes)
+        offsets, *codes = take_ranges(firsts + starts, firsts + stops, *self.codes)
         origins = origins and origins._replace(start=origins.start + starts * origins.step)
-        return Segments(codes, offsets_of(stops - starts), origins, self.headers, self._records(chosen))
+        return Segments(tuple(codes), offsets, origins, self.headers, self._records(chosen))
 
 
 class HmmScores(NamedTuple):
@@ -147,6 +147,11 @@ class Profiles:
         return np.stack(
             [self.table[codes & CODE_BITS, track] for track, codes in enumerate(self.segments.codes)], axis=1
         )
+
+    @cached_property
+    def highest_score(self) -> int:
+        """Return a score that no position exceeds against any residue."""
+        return int(self.table.max(initial=0)) * self.table.shape[1]
 
     @property
     def offsets(self) -> Array:

@@ -24,7 +24,7 @@ class Traces(NamedTuple):
         return Traces(np.empty(count, np.int64), np.empty((count, 4), np.int64), runs, np.zeros(count, np.int64))
 
     def alignments(self) -> Alignments:
-        traced = np.flatnonzero(self.run_counts)
+        traced = self.run_counts.nonzero()[0]
         offsets = offsets_of(self.run_counts[traced])
         boxes = self.boxes.take(traced, axis=0)
         return Alignments(traced, self.scores[traced], boxes, self.runs[: offsets[-1]].copy(), offsets)

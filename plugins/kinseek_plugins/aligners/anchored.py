@@ -1,17 +1,17 @@
 """This aligner trusts the prefilter's seeds to show where a pair's alignment runs."""
 
-from dataclasses import replace
-
 import numpy as np
 
-from kinseek.jit import Array
-from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext, split_by_size
+from kinseek.jit import Array, kernel
+from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext, Seeds, split_by_size
 from kinseek_plugins.aligners.gotoh import GotohAligner
 from kinseek_plugins.aligners.narrow_band import WIDTH, align_in_band
 
 MARGIN = 24
 """The band must reach at least this many diagonals beyond the seeds, on each side."""
-_TASK_ROWS = 1 << 20
+NO_BAND = -(1 << 60)
+_TASK_ROWS = (1 << 19, 1 << 23)
+"""A task has between these numbers of query positions: the fewer, the more threads can help."""
 
 
 class AnchoredAligner(GotohAligner):
@@ -27,24 +27,38 @@ class AnchoredAligner(GotohAligner):
     ) -> Alignments:
         if not pairs.seeds or not len(pairs.seeds.positions) or len(context.tracks) > 1:
             return super()._best_alignments(profiles, pairs, min_scores, context)
-        seeded = np.flatnonzero(np.diff(pairs.seeds.offsets))
-        diagonals, starts = pairs.seeds.positions[:, 1] - pairs.seeds.positions[:, 0], pairs.seeds.offsets[seeded]
-        low, high = np.minimum.reduceat(diagonals, starts), np.maximum.reduceat(diagonals, starts)
-        fits, pairs = high - low < WIDTH - 2 * MARGIN, replace(pairs, seeds=None)
-        chosen, firsts = seeded[fits], ((low + high + 1 - WIDTH) // 2)[fits]
-        is_settled = np.zeros(len(pairs), bool)
+        firsts = band_starts(pairs.seeds)
+        pairs, is_unsure = Pairs(pairs.queries, pairs.targets, pairs.scores), firsts == NO_BAND
 
-        def run(task: Array) -> Alignments:
-            rows = chosen[task]
+        def run(rows: Array) -> Alignments:
             found, unsure = align_in_band(
-                profiles, context.targets, pairs.take(rows), firsts[task], context.gaps, min_scores[rows]
+                profiles, context.targets, pairs.take(rows), firsts[rows], context.gaps, min_scores[rows]
             )
-            is_settled[np.delete(rows, unsure)] = True
-            return replace(found, pairs=rows[found.pairs])
+            is_unsure[rows[unsure]] = True
+            return found.of_pairs(rows)
 
-        tasks = split_by_size(np.arange(len(chosen)), profiles.lengths[pairs.queries[chosen]], _TASK_ROWS)
-        parts = context.workers.map(run, tasks)
-        if len(rest := np.flatnonzero(~is_settled)):
+        chosen = (~is_unsure).nonzero()[0]
+        task_rows = max(_TASK_ROWS[0], _TASK_ROWS[1] // context.workers.share)
+        parts = context.workers.map(run, split_by_size(chosen, profiles.lengths[pairs.queries[chosen]], task_rows))
+        if len(rest := is_unsure.nonzero()[0]):
             exact = super()._best_alignments(profiles, pairs.take(rest), min_scores[rest], context)
-            parts.append(replace(exact, pairs=rest[exact.pairs]))
+            parts.append(exact.of_pairs(rest))
         return Alignments.join(parts).by_pair()
+
+
+def band_starts(seeds: Seeds) -> Array:
+    """Return the first diagonal of the band around each pair's seeds, or `NO_BAND` if none can hold them."""
+    firsts = np.empty(len(seeds.offsets) - 1, np.int64)
+    _centre_bands(np.ascontiguousarray(seeds.offsets), np.ascontiguousarray(seeds.positions), firsts)
+    return firsts
+
+
+@kernel
+def _centre_bands(offsets: Array, positions: Array, firsts: Array) -> None:
+    for pair in range(len(firsts)):
+        low, high = -NO_BAND, NO_BAND
+        for seed in range(offsets[pair], offsets[pair + 1]):
+            diagonal = positions[2 * seed + 1] - positions[2 * seed]
+            low, high = min(low, diagonal), max(high, diagonal)
+        fits = 0 <= high - low < WIDTH - 2 * MARGIN
+        firsts[pair] = (low + high + 1 - WIDTH) // 2 if fits else NO_BAND

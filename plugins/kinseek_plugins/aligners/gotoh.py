@@ -1,25 +1,16 @@
 """This aligner finds optimal local alignments."""
 
-from dataclasses import replace
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
-from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import MAX_LETTERS, Aligner, Alignments, Option, Pairs, Profiles, SearchContext, offsets_of
+from kinseek.jit import Array
+from kinseek.plugin import Aligner, Alignments, Option, Pairs, Profiles, SearchContext
+from kinseek_plugins.aligners.rests import Repeats, rests_beside
 
 EVERY_MATCH = 1000
 """No real pair has as many matches in a row as these rounds of realignment would find."""
-
-
-class Repeats(NamedTuple):
-    """This says where further matches of a pair are sought: in the longer sequence, if both are allowed."""
-
-    in_queries: bool
-    in_targets: bool
-    most: int
-    shortest_rest: int = 1
 
 
 class GotohAligner(Aligner):
@@ -74,28 +65,15 @@ def with_further_matches(
     """Add to the best alignment of each pair the others, in what it leaves of one sequence."""
     if not (repeats.most and len(found) and (repeats.in_queries or repeats.in_targets)):
         return found
-    lengths = np.column_stack([profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets]])
-    both = repeats.in_queries and repeats.in_targets
-    sides = (lengths[:, 1] >= lengths[:, 0]).astype(int) if both else np.full(len(pairs), int(repeats.in_targets))
-    best_steps = np.empty(profiles.offsets[-1], np.int64)
-    _find_best_steps(profiles.scores, best_steps, simd.Shape(1, MAX_LETTERS))
-    reachable, best_step = offsets_of(best_steps), best_steps.max()
     parts, limits = [found], np.zeros_like(found.boxes)
-    limits[:, 1::2] = lengths.take(found.pairs, axis=0)
+    limits[:, 1] = profiles.lengths[pairs.queries[found.pairs]]
+    limits[:, 3] = context.targets.lengths[pairs.targets[found.pairs]]
     for _ in range(repeats.most):
-        starts = 4 * np.arange(len(found)) + 2 * sides[found.pairs]
-        boxes, outer = found.boxes.ravel(), limits.ravel()
-        rests = np.stack([boxes[starts] - outer[starts], outer[starts + 1] - boxes[starts + 1]])
-        is_after, rows = np.nonzero(rests >= repeats.shortest_rest)
-        limits, pair_of_box = limits.take(rows, axis=0), found.pairs[rows]
-        limits[np.arange(len(rows)), 2 * sides[pair_of_box] + 1 - is_after] = boxes[starts[rows] + is_after]
-        by_query = np.diff(reachable[profiles.offsets[pairs.queries[pair_of_box], None] + limits[:, :2]])[:, 0]
-        large_enough = np.minimum(by_query, (limits[:, 3] - limits[:, 2]) * best_step) >= min_scores[pair_of_box]
-        if not large_enough.any():
+        pair_of_box, limits = rests_beside(found, limits, profiles, pairs, min_scores, context.targets, repeats)
+        if not len(pair_of_box):
             break
-        limits, pair_of_box = limits[large_enough], pair_of_box[large_enough]
         found = context.align_within(profiles, pairs.take(pair_of_box), limits, min_scores[pair_of_box])
-        limits, found = limits[found.pairs], replace(found, pairs=pair_of_box[found.pairs])
+        limits, found = limits.take(found.pairs, axis=0), found.of_pairs(pair_of_box)
         parts.append(found)
     return _best_of_each_pair(parts, repeats.most + 1)
 
@@ -120,14 +98,3 @@ def _not_among(found: Alignments, known: Alignments) -> Alignments:
         shared = np.minimum(own[:, 1::2], other[:, 1::2]) - np.maximum(own[:, ::2], other[:, ::2])
         is_new[rows] &= (2 * shared <= own[:, 1::2] - own[:, ::2]).any(axis=1)
     return found.take(np.flatnonzero(is_new))
-
-
-@kernel
-def _find_best_steps(scores: Array, best_steps: Array, row: simd.Shape) -> None:
-    """Write the most that each query position can add to an alignment."""
-    tracks = len(scores) // (len(best_steps) * MAX_LETTERS)
-    for position in range(len(best_steps)):
-        total = 0
-        for track in range(tracks):
-            total += simd.reduce_maximum(simd.load(scores, (position * tracks + track) * MAX_LETTERS, row))
-        best_steps[position] = max(total, 0)

@@ -5,6 +5,7 @@ register `p % registers`. A cell has 8 bits, and holds its score less a base tha
 Scores below the base are raised to it, so the result counts only if the traceback meets no such cell.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -60,18 +61,24 @@ def align_in_band(
     alignments it takes the one that ends first in the query, and then follows `Kernels.align`.
     """
     lanes, count, heights = simd.register_bytes(), len(pairs), profiles.lengths[pairs.queries]
-    registers, places = WIDTH // lanes, np.arange(WIDTH)
+    registers, height = WIDTH // lanes, int(heights.max())
     matrix = _Matrix(
-        aligned_empty((heights.max() + 1) * (WIDTH + lanes), np.int8),
-        np.empty(heights.max() + 1, np.int64),
-        np.empty(heights.max() + WIDTH + lanes, np.int8),
-        places % registers * lanes + places // registers,
+        aligned_empty((height + 1) * (WIDTH + lanes), np.int8),
+        np.empty(height + 1, np.int64),
+        np.empty(height + WIDTH + lanes, np.int8),
+        _striped_places(lanes),
     )
     found = Traces.empty(count, 3 * heights.sum())
     job = _Job(pairs.queries, pairs.targets, firsts, min_scores)
     sequences = profiles.scores, profiles.offsets, targets.codes[0], targets.offsets
     _align(sequences, job, gaps, matrix, found, (simd.Shape(registers), simd.Shape(1, MAX_LETTERS)))
-    return found.alignments(), np.flatnonzero(found.scores == UNSURE)
+    return found.alignments(), (found.scores == UNSURE).nonzero()[0]
+
+
+@cache
+def _striped_places(lanes: int) -> Array:
+    registers, places = WIDTH // lanes, np.arange(WIDTH)
+    return places % registers * lanes + places // registers
 
 
 def _top_score(profile: Array, row: simd.Shape) -> int:

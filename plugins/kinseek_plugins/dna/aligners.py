@@ -7,6 +7,7 @@ import numpy as np
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, GapCosts, Pairs, Profiles, SearchContext, split_by_size
 from kinseek_plugins.aligners import diagonals, gotoh
+from kinseek_plugins.aligners.rests import Repeats
 from kinseek_plugins.dna import word_choice, words
 from kinseek_plugins.dna.xdrop import extension, long_gaps
 from kinseek_plugins.dna.xdrop.close_stretches import closeness_of
@@ -28,7 +29,7 @@ class XdropAligner(Aligner):
     def _exact(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
         found = context.kernels.align(profiles, pairs, context.gaps, min_scores)
         return gotoh.with_further_matches(
-            found, profiles, pairs, min_scores, context, gotoh.Repeats(True, True, gotoh.EVERY_MATCH)
+            found, profiles, pairs, min_scores, context, Repeats(True, True, gotoh.EVERY_MATCH)
         )
 
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:

@@ -82,6 +82,7 @@ class StockholmOutput(_AlignmentOutput):
     """Stockholm: an alignment for each query."""
 
     name = "stockholm"
+    is_stateless = True
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         for rows in self._alignments(hits):

@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import HitTable
+from kinseek.plugin import HitTable, Texts
 from kinseek_plugins.outputs.frameshifts import residues_of
 from kinseek_plugins.outputs.tabular import DEFAULT_COLUMNS, TabularOutput
 
@@ -108,6 +108,10 @@ class DiamondOutput(TabularOutput):
             raise OptionError(f"kinseek lacks the output field {unknown[0]!r}; it has {' '.join(sorted(FIELDS))}")
         return [column for name in self._names() for column in FIELDS[name][0]]
 
-    def _column(self, hits: HitTable, name: str) -> Array:
+    def _column(self, hits: HitTable, name: str) -> Array | Texts:
         columns, make = FIELDS[name]
+        if name in ("qseqid", "sseqid"):
+            ids = hits.ids("query" if name == "qseqid" else "target")
+            if ord(_TITLE_END) not in ids.data:
+                return ids
         return make(*map(hits.column, columns))

@@ -46,6 +46,7 @@ class SamOutput(Output):
     """SAM, with the targets as references."""
 
     name = "sam"
+    is_stateless = True
     _COLUMNS = (
         "target",
         "qstart",
@@ -124,6 +125,7 @@ class PafOutput(Output):
     """minimap2's PAF, for DNA against DNA."""
 
     name = "paf"
+    is_stateless = True
     _COLUMNS = (
         "query",
         "qlen",

@@ -39,6 +39,7 @@ class PairwiseOutput(Output):
     """Alignments as text, as BLAST shows them."""
 
     name = "pairwise"
+    is_stateless = True
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         names = ("theader", "tlen", "bits", "raw", "evalue", "nident", "alnlen", "gapopen", "pairwise")

@@ -9,7 +9,7 @@ import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
-from kinseek.plugin import HitTable, Option, Output, Overview, format_rows
+from kinseek.plugin import HitTable, Option, Output, Overview, Texts, write_rows
 
 DEFAULT_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _ROW_GROUP = 1 << 16
@@ -40,22 +40,25 @@ class TabularOutput(_ColumnOutput):
 
     name = "tab"
     priority = 10
+    is_stateless = True
     number_formats: ClassVar[Mapping[str, str]] = {
         "evalue": "%.3E",
         **dict.fromkeys(("bits", "mmseqs_bits", "diamond_bits"), "%.0f"),
     }
 
-    def _column(self, hits: HitTable, name: str) -> Array:
+    def _column(self, hits: HitTable, name: str) -> Array | Texts:
+        if name in ("query", "target"):
+            return hits.ids("query" if name == "query" else "target")
         return hits.column(name)
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         names = self._names()
         columns = [self._column(hits, name) for name in names]
-        formats = [
-            self.number_formats.get(name, "%.3f" if values.dtype.kind == "f" else "%s")
-            for name, values in zip(names, columns, strict=True)
-        ]
-        stream.write(format_rows(columns, formats))
+        write_rows(stream, columns, list(map(self._format, names, columns)))
+
+    def _format(self, name: str, values: Array | Texts) -> str:
+        has_fractions = not isinstance(values, Texts) and values.dtype.kind == "f"
+        return self.number_formats.get(name, "%.3f" if has_fractions else "%s")
 
 
 class HeadedOutput(TabularOutput):
@@ -79,10 +82,10 @@ class BlastOutput(TabularOutput):
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         self._as_blastn = overview.is_nucleotide
 
-    def _column(self, hits: HitTable, name: str) -> Array:
+    def _column(self, hits: HitTable, name: str) -> Array | Texts:
         """Return a column as blastn gives it, in which the query always runs forward and the subject is reversed."""
         if not self._as_blastn or name not in _OTHER_END:
-            return hits.column(name)
+            return super()._column(hits, name)
         return np.where(hits.column("qframe") < 0, hits.column(_OTHER_END[name]), hits.column(name))
 
 
@@ -90,6 +93,7 @@ class JsonLinesOutput(_ColumnOutput):
     """A JSON object per hit, with unrounded numbers."""
 
     name = "jsonl"
+    is_stateless = True
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         names = self.needed_columns()

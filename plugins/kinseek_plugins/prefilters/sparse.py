@@ -65,10 +65,11 @@ class SparsePrefilter(KmerPrefilter):
 
     def _best_chains(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
         """Return each query's best targets. Queries with too many diagonals to hold are taken a part at a time."""
+        most_diagonals = _MOST_DIAGONALS * max(1, profiles.segments.residue_count // self.batch_residues)
 
         def thin_out(rows: Array) -> Array:
             rows = chains.distinct_diagonals(rows)
-            if len(rows) > _MOST_DIAGONALS and len(profiles) > 1:
+            if len(rows) > most_diagonals and len(profiles) > 1:
                 raise _TooManyDiagonalsError
             return rows
 

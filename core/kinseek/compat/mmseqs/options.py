@@ -47,6 +47,7 @@ class TableWithLengths(Output):
     """The table of --format-mode 2, whose E-values have a digit less than the usual table's."""
 
     name = "mmseqs-lengths"
+    is_stateless = True
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
         names = f"{USUAL_COLUMNS},qlen,tlen".split(",")

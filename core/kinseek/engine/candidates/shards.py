@@ -25,7 +25,7 @@ class PrefilterWrapper(Prefilter):
 
     def __init__(self, inner: Prefilter) -> None:
         self.inner = inner
-        shared = "name", "batch_residues", "seed_bytes", "longest_query", "exhaustive"
+        shared = "name", "batch_residues", "batch_growth", "seed_bytes", "longest_query", "exhaustive"
         vars(self).update({name: getattr(inner, name) for name in shared})
 
     def shard_residues(self, context: SearchContext, memory: int) -> int | None:

@@ -12,12 +12,15 @@ from kinseek.base.errors import OptionError
 from kinseek.config.registry import installed
 from kinseek.engine.hits import cigars, display
 from kinseek.engine.hits.hit_side import Frameshifts, HitSide, string_array
-from kinseek.io.ids import ids_of
+from kinseek.io.ids import id_texts, ids_of
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Alignments, Columns, GapCosts, Records, Track, offsets_of
+from kinseek.plugin import CODE_BITS, Alignments, Columns, GapCosts, Records, Texts, Track, Workers, offsets_of
 from kinseek.plugin.fields import describe_fields
+from kinseek.plugin.ragged import runs_by_size
 from kinseek.scoring import mmseqs_scale
 from kinseek.store.taxonomy.tree import Taxonomy
+
+_TASK_HITS = 256
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -60,10 +63,17 @@ class Table:
 
     def take(self, chosen: Array) -> "Table":
         if len(chosen) == len(self) and self.only_query is None and (chosen == np.arange(len(self))).all():
-            return replace(self, values=dict(self.values))
+            return self._copy()
         values = {name: column[chosen] for name, column in self.values.items()}
         sides = self.query.take(chosen), self.target.take(chosen)
         return Table(*sides, self.tracks, self.alignments.take(chosen), self.column_settings, values)
+
+    def where(self, is_kept: Array) -> "Table":
+        rows = np.asarray(is_kept).nonzero()[0]
+        return self._copy() if len(rows) == len(self) and self.only_query is None else self.take(rows)
+
+    def _copy(self) -> "Table":
+        return Table(self.query, self.target, self.tracks, self.alignments, self.column_settings, dict(self.values))
 
     @staticmethod
     def join(parts: Sequence["Table"]) -> "Table":
@@ -171,6 +181,25 @@ class Table:
 
     def records(self, side: Literal["query", "target"]) -> tuple[Records, Array]:
         return getattr(self, side).distinct_records
+
+    def ids(self, side: Literal["query", "target"]) -> Texts:
+        own: HitSide = getattr(self, side)
+        if side in self.values:
+            return Texts.of(self.values[side].tolist())
+        return id_texts(own.encoded.headers, own.records, self.column_settings.ids)
+
+    def compute_plugin_columns(self, names: Sequence[str], workers: Workers) -> None:
+        """Compute those of these columns that plugins add. They may be slow, so threads share out the queries."""
+        slow = [name for name in names if not (name in COLUMNS or name in OTHER_SPELLINGS or name in self.values)]
+        if slow and workers.share > 1 and len(self) > _TASK_HITS:
+            hits_per_task = max(_TASK_HITS, len(self) // (2 * workers.share))
+            offsets = self.query_offsets
+            runs = runs_by_size(np.diff(offsets), hits_per_task)
+            rows = [np.arange(offsets[run.start], offsets[run.stop]) for run in runs]
+            parts = workers.map(lambda some: list(map(self.take(some).column, slow)), list(filter(len, rows)))
+            self.values.update(zip(slow, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        for name in slow:
+            self.column(name)
 
     def has_column(self, name: str) -> bool:
         return name in self.values or name in self.column_settings.extra_columns or name in column_names()

@@ -180,7 +180,7 @@ class Completion:
             return found.take(np.flatnonzero(is_further))
 
         sizes = table.query.segments.lengths[table.query.indices[rows]] + reaches[0][rows].sum(axis=1)
-        return Table.join(self._context.workers.map(extend, _tasks(rows, sizes // 4)))
+        return Table.join(self._context.workers.map(extend, _tasks(rows, sizes // 16)))
 
     def _across_frames(self, table: Table) -> Table:
         """Return the alignments across frames that these hits are pieces of."""

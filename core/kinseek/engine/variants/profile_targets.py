@@ -1,12 +1,12 @@
 """Sequences are searched against profiles the other way round: the profiles search each batch of sequences."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from kinseek.base.report import StageTimer
 from kinseek.engine import steps
-from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
+from kinseek.engine.batches import BatchPlan, BatchResult, Found, QueryBatch, segments_per_record
 from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import passing_hits
@@ -26,8 +26,8 @@ class ProfileTargetPipeline(Pipeline):
     """Batches are large, because each one costs a pass over all the profiles."""
     batch_records = 1 << 14
 
-    def batch_record_residues(self, query_fields: Sequence[str]) -> int:
-        return self.batch_residues
+    def plan_batches(self, query_fields: Sequence[str], residues_up_to: Callable[[int], int]) -> BatchPlan:
+        return BatchPlan(self.batch_residues, self.batch_records, self.context.workers.threads)
 
     def prepare(self) -> None:
         pass

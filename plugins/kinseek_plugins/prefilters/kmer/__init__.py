@@ -36,6 +36,7 @@ from kinseek_plugins.prefilters.ranking import (
 
 _log = logging.getLogger("kinseek")
 _TYPICAL_RESIDUES = 1 << 23
+_MOST_KNOWN_THRESHOLDS = 100
 _SECOND_TRACK = "second track"
 _SHORTEST_SEEDED_REPEAT = 100
 """A shorter query that is tiny or mostly repeats scans all targets. A longer one scans only their masked parts."""
@@ -75,6 +76,7 @@ class KmerPrefilter(ScoreRanked):
     name = "kmer"
     priority = 10
     batch_residues = 1 << 17
+    batch_growth = 4
     options = (
         SENSITIVITY,
         KMER_LENGTH,
@@ -220,6 +222,7 @@ class KmerPrefilter(ScoreRanked):
             volumes, seed, classes, seeded, length_bonuses(context), self._second_track(context, stored)
         )
         self._masked_parts = MaskedParts()
+        self._known_thresholds: dict[tuple[float, Track, bool], Thresholds] = {}
         self._background = Background.of(context, seed, self._search.second) if self.has_surcharges else None
 
     def score_error(self, context: SearchContext) -> int:
@@ -238,7 +241,12 @@ class KmerPrefilter(ScoreRanked):
         track, exact = context.tracks[search.seeded], self.exact_kmer_matching
         if self._background:
             return surcharged_thresholds(sensitivity, _target_residues(context), track, search.seed, exact)
-        return thresholds_for(sensitivity, self.levels, track, search.seed, exact)
+        key, known = (sensitivity, track, exact), self._known_thresholds
+        if not (thresholds := known.get(key)):
+            if len(known) > _MOST_KNOWN_THRESHOLDS:
+                known.clear()
+            thresholds = known[key] = thresholds_for(sensitivity, self.levels, track, search.seed, exact)
+        return thresholds
 
     def select(self, profiles: Profiles, context: SearchContext) -> Pairs:
         if self._background:

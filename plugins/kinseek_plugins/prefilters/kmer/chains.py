@@ -49,12 +49,15 @@ def _sort_within_pairs(rows: Array, order: Array, distinct: Array) -> int:
 
 def without_repeats(rows: Array) -> tuple[Array, Pairs]:
     """Split distinct, sorted rows into those to chain, and the pairs that have too many diagonals, without scores."""
-    starts = np.flatnonzero(np.diff(rows[:, QUERY] << 40 | rows[:, TARGET], prepend=-1))
+    keys = rows[:, QUERY] << 40 | rows[:, TARGET]
+    if not np.count_nonzero(keys[TOO_MANY_DIAGONALS - 1 :] == keys[: max(0, len(keys) + 1 - TOO_MANY_DIAGONALS)]):
+        return rows, Pairs.join([])
+    starts = np.flatnonzero(np.diff(keys, prepend=-1))
     counts = np.diff(starts, append=len(rows))
     is_repeat = counts >= TOO_MANY_DIAGONALS
     firsts = starts[is_repeat]
     repeats = Pairs(rows[firsts, QUERY], rows[firsts, TARGET], 0 * firsts)
-    return (rows[np.repeat(~is_repeat, counts)] if len(repeats) else rows), repeats
+    return rows.take(np.flatnonzero(np.repeat(~is_repeat, counts)), axis=0), repeats
 
 
 def best_chains(rows: Array, gaps: GapCosts) -> Pairs:

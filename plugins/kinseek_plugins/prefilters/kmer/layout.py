@@ -1,6 +1,7 @@
 """A batch of queries is laid out with zeros between them, so that no kernel needs to look for their ends."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -55,14 +56,21 @@ def lay_out(
     return queries
 
 
-def _fill(queries: Queries, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
+@lru_cache(maxsize=16)
+def _class_members(track: Track, class_of_code: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return two tables, whose row r has each class's r-th letter and its weight."""
+    classes = np.array(class_of_code)
     class_shares = np.bincount(classes, track.frequencies, CLASSES)[classes]
     weights = np.rint(np.where(classes == BLANK, 0, track.frequencies / class_shares.clip(1e-9)) * (1 << WEIGHT_BITS))
-    # Row r of these tables has each class's r-th letter and its weight.
     members = [np.flatnonzero((classes == group) & (weights > 0)) for group in range(CLASSES)]
     letters, shares = np.zeros((max(map(len, members)), CLASSES), np.int8), np.zeros((MAX_LETTERS, CLASSES), np.int32)
     for group, codes in enumerate(members):
         letters[: len(codes), group], shares[: len(codes), group] = codes, weights[codes]
+    return letters, shares
+
+
+def _fill(queries: Queries, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
+    letters, shares = _class_members(track, tuple(classes.tolist()))
     shapes = simd.Shape(1, CLASSES), simd.Shape(4 * CLASSES // simd.register_bytes())
     _copy_with_class_scores(profiles.scores, profiles.offsets, number, letters, shares, queries, shapes)
 

@@ -171,7 +171,7 @@ class IndexSearch:
         codes = profiles.segments.codes[self.seeded]
         least, raised = thresholds.kmer, thresholds.raised
         for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, least, raised):
-            parts = np.array_split(run, min(context.workers.threads, len(run) // _TASK_LOOKUPS + 1))
+            parts = np.array_split(run, min(context.workers.share, len(run) // _TASK_LOOKUPS + 1))
             for volume in self.volumes:
                 yield np.concatenate(context.workers.map(partial(search_all, volume=volume), parts))
 
