@@ -47,7 +47,7 @@ def assert_same(found, expected):
 )
 def test_gapless_scan(case, keep, min_score, masked, small_chunks):
     bonuses = case.rng.choice([0, 0, 15, 16, 700, 1999], len(case.targets)).astype(np.uint16)
-    with mock.patch.object(gapless, "_CHUNK_RESIDUES", (100, 100) if small_chunks else gapless._CHUNK_RESIDUES):
+    with mock.patch.object(gapless, "_BLOCK_RESIDUES", (100, 100) if small_chunks else gapless._BLOCK_RESIDUES):
         assert_same(*case.both("top_gapless", bonuses=bonuses, keep=keep, min_score=min_score, masked=masked))
 
 

@@ -172,6 +172,7 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
                 (index, "_PART_RESIDUES", 50),
                 (matching, "MOST_MATCHES", 20),
                 (lookups, "MOST_LOOKUPS", 3000),
+                (layout, "TASK_RESIDUES", 1),
                 (search, "_ROWS_BEFORE_THINNING", 1),
                 (search, "_TASK_LOOKUPS", 5),
             ):
@@ -302,8 +303,10 @@ def test_chains_are_the_plain_ones(seed, count, gaps):
 def test_a_list_that_is_too_long_keeps_its_best_kmers():
     case = make_case(1, [6], [], letters=32)
     seed = seeds.make_seed(case.tracks[0], 4, True, np.zeros(32, int))
-    queries = layout.lay_out(case.profiles, 0, case.tracks, np.zeros(32, int))
-    (listed,) = lookups.sorted_lookups(queries, case.profiles.segments.codes[0], case.profiles.offsets, 0, seed, -100)
+    queries = layout.lay_out(case.profiles, 0, case.tracks, np.zeros(32, int), WORKERS)
+    (listed,) = lookups.sorted_lookups(
+        queries, case.profiles.segments.codes[0], case.profiles.offsets, 0, seed, -100, WORKERS
+    )
     rows = case.profiles.scores[seed.places, 0, 1:].astype(int)
     everything = sum(np.ix_(*rows)).ravel()
     bar = np.sort(everything)[-lookups.LONGEST_LIST - 1] + 1

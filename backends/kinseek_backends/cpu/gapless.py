@@ -7,7 +7,6 @@ clamped at 255 is computed again in 32 bits, so strong hits keep their order.
 
 import threading
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,9 +19,10 @@ from kinseek_backends.cpu.gapless_layout import Tiles, Transposed
 ZERO = -128
 TARGET_BITS = 32
 LAST_TARGET = (1 << TARGET_BITS) - 1
-_CHUNK_RESIDUES = (1 << 16, 1 << 21)
-_CHUNK_CELLS = 1 << 31
+_BLOCK_RESIDUES = (1 << 16, 1 << 21)
+_BLOCK_CELLS = 1 << 31
 _CHUNK_PAIRS = 1 << 20
+_MOST_BLOCKS = 16
 _EXACT_REGISTERS = 4
 
 
@@ -34,6 +34,8 @@ class _Chunk(NamedTuple):
     offsets: Array
     bonuses: Array
     first_target: int
+    blocks: Array
+    """The chunk is scanned in blocks that fit the cache, which begin and end at these of its targets."""
 
 
 class _Ranking(NamedTuple):
@@ -69,12 +71,12 @@ def top_targets(
     ranking = _Ranking(np.zeros((len(profiles), keep), np.int64), keep, min_score, 255 + worst_step)
     ranking_lock = threading.Lock()
 
-    def scan_chunk(bounds: tuple[int, int]) -> None:
-        first, stop = bounds
+    def scan_chunk(bounds: Array) -> None:
+        first, stop = int(bounds[0]), int(bounds[-1])
         offsets = targets.offsets[first : stop + 1]
         capacity = int(offsets[-1] - offsets[0]) // 2 + 2 * len(offsets)
         steps = tuple(np.empty(capacity, np.uint16) for _ in tracks)
-        chunk = _Chunk(steps, np.empty_like(offsets), bonuses[first:stop], first)
+        chunk = _Chunk(steps, np.empty_like(offsets), bonuses[first:stop], first, bounds - first)
         _pair_letters(targets.codes, offsets, letter_of, tiles.letters, chunk)
         table = aligned_empty(len(tracks) * tiles.letters**2 * registers * lanes, np.int8)
         edges = aligned_empty(2 * (capacity + 4 * lanes), np.int8)
@@ -105,16 +107,25 @@ def _letter_table(track: Track, masked: bool) -> Array:
     return np.where(hidden, track.wildcard_code, byte & CODE_BITS).astype(np.uint8)
 
 
-def _chunks(targets: Segments, profiles: Profiles, threads: int) -> list[tuple[int, int]]:
-    """Split the targets into runs that are long enough to repay each tile's table, and short enough to share out.
+def _chunks(targets: Segments, profiles: Profiles, threads: int) -> list[Array]:
+    """Return, for each chunk, the targets at which its blocks begin and end.
 
-    Each thread gets many, as later ones reuse the memory of the first, whose pages are slow to come by.
+    A block is long enough to repay each tile's table. Each thread gets many chunks, as later ones reuse the memory of
+    the first, whose pages are slow to come by.
     """
-    size = min(_CHUNK_CELLS // profiles.segments.residue_count, targets.residue_count // (16 * threads))
-    size = np.clip(size, *_CHUNK_RESIDUES)
+    size = min(_BLOCK_CELLS // profiles.segments.residue_count, targets.residue_count // (16 * threads))
+    size = max(_BLOCK_RESIDUES[0], min(size, _BLOCK_RESIDUES[1]))
+    most_targets = max(1, _CHUNK_PAIRS // len(profiles))
     by_residues = np.searchsorted(targets.offsets, np.arange(targets.offsets[0], targets.offsets[-1], size))
-    by_count = np.arange(0, len(targets), max(1, _CHUNK_PAIRS // len(profiles)))
-    return list(pairwise(sorted({*by_residues.tolist(), *by_count.tolist(), len(targets)})))
+    bounds = np.array(sorted({*by_residues.tolist(), *range(0, len(targets), most_targets), len(targets)}))
+    most_blocks = min(_MOST_BLOCKS, _BLOCK_RESIDUES[1] // size, most_targets // int(np.diff(bounds).max()))
+    chunks, first, last = [], 0, len(bounds) - 1
+    while first < last:
+        # The first chunks are small, to raise the heaps' thresholds soon; and the last, so that threads end together.
+        count = max(1, min(most_blocks, first // threads, (last - first) // (2 * threads - 1)))
+        chunks.append(bounds[first : first + count + 1])
+        first += count
+    return chunks
 
 
 @kernel
@@ -171,6 +182,25 @@ def _scan(
     shape: simd.Shape,
 ) -> int:
     """Fill in the scores that could enter a query's heap. Return whether any of them may have overflowed."""
+    highest = 0
+    for block in range(len(chunk.blocks) - 1):
+        highest = max(highest, _scan_block(tiles, chunk, block, ranking, table, edges, lane_values, found, shape))
+    return highest >= ranking.overflow_score
+
+
+def _scan_block(
+    tiles: Tiles,
+    chunk: _Chunk,
+    block: int,
+    ranking: _Ranking,
+    table: Array,
+    edges: Array,
+    lane_values: Array,
+    found: Array,
+    shape: simd.Shape,
+) -> int:
+    first, stop = chunk.blocks[block], chunk.blocks[block + 1]
+    step_count = chunk.offsets[stop] - chunk.offsets[first]
     zero = simd.splat(simd.load(table, 0, shape), ZERO)
     floor = simd.last_register(zero)
     lanes, targets = simd.lanes(floor), len(chunk.bonuses)
@@ -179,7 +209,7 @@ def _scan(
     edge_step = 1 if tile_count > 1 else 0
     half = len(edges) // (2 * lanes) * lanes
     incoming, outgoing = edges[:half], edges[half:]
-    for edge in range(chunk.offsets[targets] * edge_step + lanes):
+    for edge in range(step_count * edge_step + lanes):
         incoming[edge] = ZERO
     too_low, highest = simd.splat(floor, min(ranking.min_score, ranking.overflow_score) - 1 + ZERO), 0
     for tile in range(tile_count):
@@ -190,8 +220,8 @@ def _scan(
             weakest = ranking.heaps[max(lane_queries[lane], 0) * ranking.keep] >> TARGET_BITS
             lane_values[lane] = min(weakest // RANK_SCALE, ranking.overflow_score) + ZERO
         lane_min_scores = simd.load(lane_values, 0, floor)
-        edge = chunk.offsets[targets] * edge_step
-        for target in range(targets):
+        edge = step_count * edge_step
+        for target in range(first, stop):
             cells, best = zero, floor
             for step in range(chunk.offsets[target], chunk.offsets[target + 1], 2):
                 cells = _advance(cells, table, chunk, step, incoming, outgoing, edge)
@@ -210,7 +240,7 @@ def _scan(
                     at, score = lane_queries[lane] * targets + target, lane_values[lane] - ZERO
                     found[at], highest = max(found[at], score), max(highest, score)
         incoming, outgoing = outgoing, incoming
-    return highest >= ranking.overflow_score
+    return highest
 
 
 @kernel

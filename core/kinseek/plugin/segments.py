@@ -1,12 +1,12 @@
 """Kernels compare targets, which are `Segments` of codes, with queries, which are `Profiles`."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.base.errors import PluginError
+from kinseek.base.lazy import cached_property
 from kinseek.jit import Array
 from kinseek.plugin.ragged import copy_ranges, split_by_size, take_ranges
 from kinseek.plugin.records import Texts

@@ -6,13 +6,13 @@ It serves for a batch of queries, for targets that were read into memory, and fo
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from zlib_ng.zlib_ng import crc32
 
 from kinseek.base.errors import PluginError
+from kinseek.base.lazy import cached_property
 from kinseek.base.report import Report, count_phrase
 from kinseek.config.choosing import known_tracks
 from kinseek.config.settings import SearchSettings

@@ -77,7 +77,7 @@ class SparsePrefilter(KmerPrefilter):
             rows = np.zeros((0, COLUMNS), np.int64)
             try:
                 for more in self._search.diagonals(profiles, context, thresholds, thin_out, chains.TOO_MANY_DIAGONALS):
-                    rows = thin_out(np.concatenate([rows, more]))
+                    rows = thin_out(np.concatenate([rows, more]) if len(rows) else more)
             except _TooManyDiagonalsError:  # Its traceback holds all the rows, so nothing more is done in here.
                 return None
             return rows

@@ -2,7 +2,10 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Self
+
+import numpy as np
 
 from kinseek.base.report import StageTimer
 from kinseek.config.settings import SearchSettings
@@ -13,11 +16,13 @@ from kinseek.engine.candidates.counting import Counting
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Pairs, Prefilter, Profiles, SearchContext
+from kinseek.plugin.ragged import run_starts, runs_by_size
 from kinseek.store.encoded_records import EncodedRecords
 
 BYTES_PER_PAIR = 500
 HIT_TO_PAIR_BYTES = 8
 """Where any candidate may become a hit, each takes this many times the usual memory."""
+_TASK_PAIRS = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +54,25 @@ class Round:
     def significant(self, pairs: Pairs) -> Table:
         """Align the pairs, and return the hits that reach `evalue`."""
         with self.timer.timing("alignment"):
-            table = self.stage.align(self.queries, self.indices, self.profiles, pairs)
+            table = self._aligned(pairs)
         self.timer.count("prefilter", len(pairs))
         self.timer.count("alignment", len(table))
         return table
+
+    def _aligned(self, pairs: Pairs) -> Table:
+        """If this batch has many threads to itself, they share out its queries, and so the work between kernels."""
+        align, workers = partial(self.stage.align, self.queries, self.indices, self.profiles), self.context.workers
+        if workers.share == 1 or len(pairs) < 2 * _TASK_PAIRS:
+            return align(pairs)
+        starts = np.append(run_starts(pairs.queries), len(pairs))
+
+        def align_run(queries: slice) -> Table:
+            rows = np.arange(starts[queries.start], starts[queries.stop])
+            table = align(pairs.take(rows))
+            return replace(table, alignments=table.alignments.of_pairs(rows))
+
+        size = max(_TASK_PAIRS, len(pairs) // workers.share + 1)
+        return Table.join(workers.map(align_run, runs_by_size(np.diff(starts), size)))
 
     def accepted(self, pairs: Pairs) -> Table:
         """Align the pairs, and return the hits that pass all filters."""

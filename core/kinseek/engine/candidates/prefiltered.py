@@ -24,13 +24,14 @@ class Prefiltered(Candidates):
     """Each query's best targets by the prefilter, and those that tie with the last of them."""
 
     def hits(self, search: Round) -> Found:
-        tables, truncated = [], set[int]()
+        tables, truncated = list[Table](), set[int]()
         without_hits = np.arange(len(search.profiles))
         for step in search.prefilter.steps():
+            if tables:
+                without_hits = without_hits[~np.isin(search.indices[without_hits], tables[-1].query.indices)]
             found = self._hits_of_step(replace(search, prefilter=step), without_hits)
             tables.append(found.table)
             truncated |= found.truncated
-            without_hits = without_hits[~np.isin(search.indices[without_hits], found.table.query.indices)]
         return Found(Table.join(tables), truncated)
 
     def _hits_of_step(self, search: Round, active: Array) -> Found:

@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from kinseek.base.lazy import cached_property
 from kinseek.jit import Array
 from kinseek.plugin import Origins, Records, Segments
 from kinseek.plugin.ragged import join_offsets, offsets_of, take_ragged

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from types import MappingProxyType
 from typing import Any, Literal
 
 import numpy as np
 
 from kinseek.base.errors import OptionError
+from kinseek.base.lazy import cached_property
 from kinseek.config.registry import installed
 from kinseek.engine.hits import cigars, display
 from kinseek.engine.hits.hit_side import Frameshifts, HitSide, string_array

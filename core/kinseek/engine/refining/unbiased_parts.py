@@ -6,10 +6,10 @@ stretches discounted.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
+from kinseek.base.lazy import cached_property
 from kinseek.engine.refining import rescoring
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, SearchContext, offsets_of

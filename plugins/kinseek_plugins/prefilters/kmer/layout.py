@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import MAX_LETTERS, Profiles, Track, offsets_of
+from kinseek.plugin import MAX_LETTERS, Profiles, Track, Workers, offsets_of, split_by_size
 from kinseek_plugins.prefilters.kmer.seeds import BLANK, CLASSES, SecondTrack
 
 BLOCK = 16
@@ -17,6 +17,7 @@ MARGIN = 32
 LARGEST_CLASS_SCORE = 15
 """Class scores are clipped to this, so that a sum of eight fits a byte."""
 WEIGHT_BITS = 12
+TASK_RESIDUES = 1 << 13
 
 
 class Queries(NamedTuple):
@@ -34,25 +35,35 @@ class Queries(NamedTuple):
     """This has the query of each block."""
 
 
+def query_runs(lengths: Array, workers: Workers) -> list[range]:
+    """Split the queries into a run for each thread that can help."""
+    size = max(TASK_RESIDUES, int(lengths.sum()) // workers.share + 1)
+    return [range(run[0], run[-1] + 1) for run in split_by_size(np.arange(len(lengths)), lengths, size)]
+
+
 def lay_out(
-    profiles: Profiles, seeded: int, tracks: Sequence[Track], classes: Array, second: SecondTrack | None = None
+    profiles: Profiles,
+    seeded: int,
+    tracks: Sequence[Track],
+    classes: Array,
+    workers: Workers,
+    second: SecondTrack | None = None,
 ) -> Queries:
-    blocks = (profiles.lengths + MARGIN + BLOCK - 1) // BLOCK
+    blocks = (profiles.lengths + (MARGIN + BLOCK - 1)) // BLOCK
     starts = MARGIN + BLOCK * offsets_of(blocks)
-    owners = np.concatenate([np.zeros(MARGIN // BLOCK, np.int64), np.repeat(np.arange(len(profiles)), blocks)])
     scores = np.zeros((starts[-1], *profiles.scores.shape[1:]), np.int8)
     class_scores = np.zeros((starts[-1], CLASSES), np.int8)
-    queries = Queries(scores, class_scores, class_scores, starts[:-1], profiles.lengths, owners)
-    _fill(queries, profiles, seeded, tracks[seeded], classes)
-    if second:
-        queries = queries._replace(second_scores=np.zeros_like(class_scores))
-        _fill(
-            queries._replace(class_scores=queries.second_scores),
-            profiles,
-            second.number,
-            tracks[second.number],
-            second.classes,
-        )
+    second_scores = np.zeros(class_scores.shape, np.int8) if second else class_scores
+    owners = np.zeros(starts[-1] // BLOCK, np.int64)
+    queries = Queries(scores, class_scores, second_scores, starts[:-1], profiles.lengths, owners)
+
+    def fill(run: range) -> None:
+        _fill(queries, run, profiles, seeded, tracks[seeded], classes)
+        if second:
+            of_second = queries._replace(class_scores=second_scores)
+            _fill(of_second, run, profiles, second.number, tracks[second.number], second.classes)
+
+    workers.map(fill, query_runs(profiles.lengths, workers))
     return queries
 
 
@@ -69,16 +80,19 @@ def _class_members(track: Track, class_of_code: tuple[int, ...]) -> tuple[Array,
     return letters, shares
 
 
-def _fill(queries: Queries, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
+def _fill(queries: Queries, run: range, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
     letters, shares = _class_members(track, tuple(classes.tolist()))
     shapes = simd.Shape(1, CLASSES), simd.Shape(4 * CLASSES // simd.register_bytes())
-    _copy_with_class_scores(profiles.scores, profiles.offsets, number, letters, shares, queries, shapes)
+    _copy_with_class_scores(
+        profiles.scores, profiles.offsets, (run.start, run.stop), number, letters, shares, queries, shapes
+    )
 
 
 @kernel
 def _copy_with_class_scores(
     scores: Array,
     offsets: Array,
+    run: tuple[int, int],
     seeded: int,
     letters: Array,
     shares: Array,
@@ -91,8 +105,10 @@ def _copy_with_class_scores(
     offset = 128
     rounding = simd.splat(like, (offset << WEIGHT_BITS) + (1 << WEIGHT_BITS - 1))
     least, most = simd.splat(like, offset - LARGEST_CLASS_SCORE), simd.splat(like, offset + LARGEST_CLASS_SCORE)
-    for query in range(len(queries.starts)):
+    for query in range(run[0], run[1]):
         source, start = scores[offsets[query] * row_size : offsets[query + 1] * row_size], queries.starts[query]
+        for block in range(start // BLOCK, (start + queries.lengths[query] + MARGIN + BLOCK - 1) // BLOCK):
+            queries.owners[block] = query
         copy = queries.scores[start * row_size :]
         for at in range(len(source)):
             copy[at] = source[at]

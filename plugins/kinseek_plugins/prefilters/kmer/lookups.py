@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Workers
 from kinseek_plugins.prefilters.kmer.background import KMER, WINDOW
-from kinseek_plugins.prefilters.kmer.layout import BLOCK, Queries
+from kinseek_plugins.prefilters.kmer.layout import BLOCK, Queries, query_runs
 from kinseek_plugins.prefilters.kmer.seeds import BUCKET_BITS, CLASSES, NO_DIGIT, Seed
 
 BUCKET_SHIFT, PLACE_SHIFT, PLACE_BITS = 32, 8, (1 << 24) - 1
@@ -53,10 +53,13 @@ _AS_THEY_ARE = Surcharged()
 class _Scratch(NamedTuple):
     cursor: Array
     """This has the query and the position to go on from."""
+    stop: int
+    """The queries from this one on belong to another thread."""
     reachable: Array
     """This has, for each letter of the k-mer, the best score that the letters from there on can add."""
     partial: Array
     extended: Array
+    lookups: Array
 
 
 def sorted_lookups(
@@ -66,14 +69,10 @@ def sorted_lookups(
     seeded: int,
     seed: Seed,
     threshold: int,
+    workers: Workers,
     raised: Surcharged = _AS_THEY_ARE,
 ) -> Iterator[Array]:
     """Yield the batch's look-ups, in sorted runs of bounded size. By default a position's own k-mer is among them."""
-    room = LONGEST_LIST + MAX_LETTERS
-    scratch = _Scratch(
-        np.zeros(2, np.int64), np.zeros(len(seed.places) + 1, np.int64), *np.empty((2, 2 * room), np.int64)
-    )
-    lookups, spare = np.empty((2, MOST_LOOKUPS + room), np.int64)
     key_bits = (seed.buckets - 1).bit_length()
     passes = -(-key_bits // _DIGIT_BITS)
     digit_bits = -(-key_bits // passes)
@@ -84,12 +83,30 @@ def sorted_lookups(
         columns = np.arange(MAX_LETTERS, dtype=np.int8)
         rows = _Rows(queries.scores, queries.scores[0].size, seeded * MAX_LETTERS, columns, seed.digits)
     shape = simd.Shape(1, len(rows.digits))
-    while scratch.cursor[0] < len(queries.starts):
-        count = _list_lookups(queries, codes, offsets, rows, seed, threshold, raised, scratch, lookups, shape)
+
+    def list_more(scratch: _Scratch) -> Array:
+        count = _list_lookups(queries, codes, offsets, rows, seed, threshold, raised, scratch, shape)
+        return scratch.lookups[:count]
+
+    runs = query_runs(queries.lengths, workers)
+    unfinished = [_scratch_for(run, seed, MOST_LOOKUPS // len(runs)) for run in runs]
+    while unfinished:
+        parts = workers.map(list_more, unfinished)
+        lookups = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        spare = np.empty_like(lookups)
         for shift in range(BUCKET_SHIFT, BUCKET_SHIFT + key_bits, digit_bits):
-            sort_by_digit(lookups[:count], shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
+            sort_by_digit(lookups, shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
             lookups, spare = spare, lookups
-        yield lookups[:count]
+        del spare
+        yield lookups
+        unfinished = [scratch for scratch in unfinished if scratch.cursor[0] < scratch.stop]
+
+
+def _scratch_for(run: range, seed: Seed, most_lookups: int) -> _Scratch:
+    room = LONGEST_LIST + MAX_LETTERS
+    partial, extended = np.empty((2, 2 * room), np.int64)
+    reachable, lookups = np.zeros(len(seed.places) + 1, np.int64), np.empty(most_lookups + room, np.int64)
+    return _Scratch(np.array([run.start, 0]), run.stop, reachable, partial, extended, lookups)
 
 
 def by_query(lookups: Array, queries: Queries) -> list[Array]:
@@ -157,13 +174,12 @@ def _list_lookups(
     threshold: int,
     raised: Surcharged,
     scratch: _Scratch,
-    lookups: Array,
     shape: simd.Shape,
 ) -> int:
-    real, filled, first = 0, 0, scratch.cursor[1]
+    lookups, real, filled, first = scratch.lookups, 0, 0, scratch.cursor[1]
     for code in range(len(rows.digits)):
         real |= int(rows.digits[code] >= 0) << code
-    for query in range(scratch.cursor[0], len(queries.starts)):
+    for query in range(scratch.cursor[0], scratch.stop):
         for position in range(first, queries.lengths[query] - seed.span + 1):
             if len(lookups) - filled <= LONGEST_LIST:
                 scratch.cursor[0], scratch.cursor[1] = query, position
@@ -194,5 +210,5 @@ def _list_lookups(
                 lookups[filled] = _lookup(own_kmer, place, own_score - for_window)
                 filled += 1
         first = 0
-    scratch.cursor[0] = len(queries.starts)
+    scratch.cursor[0] = scratch.stop
     return filled

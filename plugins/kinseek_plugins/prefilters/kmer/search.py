@@ -79,6 +79,11 @@ def surcharged_thresholds(sensitivity: float, residues: float, track: Track, see
     return Thresholds(lookups.EXACT_ONLY if exact else least, round(context / track.nats_per_score), excess)
 
 
+def _joined(parts: Sequence[Array]) -> Array:
+    filled = [part for part in parts if len(part)] or [_NO_ROWS]
+    return filled[0] if len(filled) == 1 else np.concatenate(filled)
+
+
 class _Rows:
     """A collection of the rescorer's rows, which is thinned out whenever it has grown large."""
 
@@ -95,7 +100,7 @@ class _Rows:
             self._room = _ROWS_BEFORE_THINNING + 5 * len(self._parts[0]) // 4
 
     def joined(self) -> Array:
-        return np.concatenate(self._parts)
+        return _joined(self._parts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,7 +122,7 @@ class IndexSearch:
 
         rows = _NO_ROWS
         for more in self.diagonals(profiles, context, thresholds, best_of_each_pair):
-            rows = best_of_each_pair(np.concatenate([rows, more]))
+            rows = best_of_each_pair(_joined([rows, more]))
         return _as_pairs(rows)
 
     def diagonals(
@@ -132,7 +137,7 @@ class IndexSearch:
 
         With `enough`, a pair that has this many diagonals or more may get any of them, but at least this many.
         """
-        queries = lay_out(profiles, self.seeded, context.tracks, self.classes, self.second)
+        queries = lay_out(profiles, self.seeded, context.tracks, self.classes, context.workers, self.second)
         thresholds = thresholds.for_profiles(profiles)
         query_nats = np.log(profiles.lengths) + thresholds.excess_nats
         min_scores = (
@@ -170,10 +175,12 @@ class IndexSearch:
 
         codes = profiles.segments.codes[self.seeded]
         least, raised = thresholds.kmer, thresholds.raised
-        for run in lookups.sorted_lookups(queries, codes, profiles.offsets, self.seeded, self.seed, least, raised):
-            parts = np.array_split(run, min(context.workers.share, len(run) // _TASK_LOOKUPS + 1))
+        workers, offsets = context.workers, profiles.offsets
+        for run in lookups.sorted_lookups(queries, codes, offsets, self.seeded, self.seed, least, workers, raised):
+            count = min(workers.share, len(run) // _TASK_LOOKUPS + 1)
+            parts = [run[len(run) * part // count : len(run) * (part + 1) // count] for part in range(count)]
             for volume in self.volumes:
-                yield np.concatenate(context.workers.map(partial(search_all, volume=volume), parts))
+                yield _joined(workers.map(partial(search_all, volume=volume), parts))
 
     def _ranks(self, pairs: Pairs) -> Array:
         return RANK_SCALE * pairs.scores + self.bonuses[pairs.targets]
