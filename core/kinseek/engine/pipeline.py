@@ -30,7 +30,7 @@ from kinseek.scoring.statistics import Calibration
 from kinseek.store.encoded_records import EncodedRecords
 
 Step: TypeAlias = Callable[["Pipeline", QueryBatch, Found, StageTimer], Found]
-_MOST_BATCH_PAIRS = 1 << 21
+_MOST_BATCH_PAIRS, _MOST_SEGMENTS = 1 << 21, 1 << 18
 _AMPLE_BYTES_PER_THREAD, _AMPLE_THREADS = 1 << 30, 8
 _LARGE_JOB_RESIDUES = 1 << 22
 """From this many query residues on, batches have their full size. A smaller job needs more of them, to share out."""
@@ -88,9 +88,10 @@ class Pipeline:
         if self.needs_all_memory:
             parts = split_segments(queries.segments, self.batch_residues * 5 // 4, self.batch_records)
             return Found(Table.join(list(map(all_rounds, parts))), truncated)
-        segments, residues, count = queries.segments, 3 * self.batch_residues, 4 * self.batch_records
-        is_one_batch = segments.residue_count <= self._growth * residues
-        parts = split_segments(segments, residues * (self._growth if is_one_batch else 1), count)
+        residues = 3 * self.batch_residues
+        if queries.segments.residue_count <= self._growth * residues:
+            residues *= self._growth
+        parts = split_segments(queries.segments, residues, min(4 * self.batch_records, _MOST_SEGMENTS))
         return Found(Table.join(self.context.workers.map(all_rounds, parts)), truncated)
 
     def _wants_more_than_the_best(self, queries: QueryBatch) -> bool:

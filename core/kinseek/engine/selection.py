@@ -6,7 +6,7 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine.hits import range_culling
 from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import Table
-from kinseek.jit import Array
+from kinseek.jit import Array, kernel
 from kinseek.plugin import Pairs, Segments
 from kinseek.plugin.ragged import places_in_groups
 from kinseek.plugin.sorting import lexical_order
@@ -108,31 +108,44 @@ def truncated_queries(significant: Table, pairs: Pairs, limit: int) -> set[int]:
 
 def overlapping(keys: Array, boxes: Array, old_keys: Array, old_boxes: Array) -> Array:
     """Return which boxes overlap, on both sides, an old box with the same key. Boxes are as in `Alignments`."""
-    order = np.argsort(old_keys, kind="stable")
-    first, stop = np.searchsorted(old_keys[order], keys), np.searchsorted(old_keys[order], keys, "right")
-    found = np.zeros(len(keys), bool)
-    for step in range((stop - first).max(initial=0)):
-        rows = np.flatnonzero(first + step < stop)
-        new, old = boxes[rows], old_boxes[order[first[rows] + step]]
-        found[rows] |= ((new[:, ::2] < old[:, 1::2]) & (old[:, ::2] < new[:, 1::2])).all(axis=1)
+    order, found = np.argsort(old_keys, kind="stable"), np.empty(len(keys), bool)
+    old_keys, old_boxes = old_keys[order], old_boxes.take(order, axis=0)
+    _find_overlaps(np.searchsorted(old_keys, keys), keys, np.ascontiguousarray(boxes), old_keys, old_boxes, found)
     return found
+
+
+def boxes_overlap(one: Array, other: Array) -> bool:
+    return one[0] < other[1] and other[0] < one[1] and one[2] < other[3] and other[2] < one[3]
+
+
+@kernel
+def _find_overlaps(firsts: Array, keys: Array, boxes: Array, old_keys: Array, old_boxes: Array, found: Array) -> None:
+    for row in range(len(keys)):
+        old, found[row] = firsts[row], False
+        while old < len(old_keys) and old_keys[old] == keys[row] and not found[row]:
+            found[row] = boxes_overlap(boxes[4 * row :], old_boxes[4 * old :])
+            old += 1
 
 
 def located(table: Table) -> tuple[Array, Array]:
     """Return each hit's pair of records, and its box in them. Boxes of different frames never overlap."""
-    ranges = []
-    for side in (table.query, table.target):
-        ranges.append(record_ranges(side) + (side.frames[:, None].astype(np.int64) << 40))
-    return table.query.records.astype(np.int64) << 32 | table.target.records, np.hstack(ranges)
+    boxes = np.empty((len(table), 4), np.int64)
+    for side, ranges in ((table.query, boxes[:, :2]), (table.target, boxes[:, 2:])):
+        ranges[:] = record_ranges(side) if side.segments.origins else side.bounds
+        if side.segments.origins:
+            ranges += side.frames[:, None].astype(np.int64) << 40
+    return table.query.records.astype(np.int64) << 32 | table.target.records, boxes
 
 
 def new_rows(found: Table, known: Table) -> Array:
     """Return the rows of the hits that overlap no known hit of the same records in the same frames."""
-    rows = np.flatnonzero(np.isin(found.query.records, known.query.records))
-    same_query = known.take(np.flatnonzero(np.isin(known.query.records, found.query.records)))
-    is_new = np.ones(len(found), bool)
-    is_new[rows] = ~overlapping(*located(found.take(rows)), *located(same_query))
-    return np.flatnonzero(is_new)
+    has_known_hits = np.zeros(len(found.query.encoded), bool)
+    has_known_hits[known.query.records] = True
+    rows, is_new = has_known_hits[found.query.records].nonzero()[0], np.ones(len(found), bool)
+    has_new_hits = np.zeros(len(has_known_hits), bool)
+    has_new_hits[found.query.records[rows]] = True
+    is_new[rows] = ~overlapping(*located(found.take(rows)), *located(known.where(has_new_hits[known.query.records])))
+    return is_new.nonzero()[0]
 
 
 def best_hits(table: Table, settings: SearchSettings, ignored: Array | None = None) -> Table:

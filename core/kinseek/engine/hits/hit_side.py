@@ -62,7 +62,7 @@ class HitSide:
         # Some hits go beyond the records' usual segments, and have their own. Copy those that are used.
         used, places, count = [], [], 0
         for part in parts:
-            distinct, inverse = np.unique(part.indices, return_inverse=True)
+            distinct, inverse = distinct_indices(part.indices, len(part.segments))
             used.append(part.segments.take(distinct))
             places.append(inverse + count)
             count += len(distinct)
@@ -73,7 +73,7 @@ class HitSide:
         )
         return HitSide(parts[0].encoded, segments, np.concatenate(places), bounds, Frameshifts.join(parts))
 
-    @property
+    @cached_property
     def records(self) -> Array:
         """Return the index of each hit's record."""
         return self.segments.origins.record[self.indices] if self.segments.origins else self.indices
@@ -86,7 +86,7 @@ class HitSide:
     @property
     def lengths(self) -> Array:
         """Return the length of each hit's record, in the record's own residues."""
-        return self.encoded.offsets[self.records + 1] - self.encoded.offsets[self.records]
+        return self.encoded.offsets[1:][self.records] - self.encoded.offsets[self.records]
 
     @cached_property
     def ends(self) -> tuple[Array, Array]:
@@ -102,7 +102,8 @@ class HitSide:
         if shifts := self.frameshifts:
             last = last + np.sign(origins.step) * np.diff(offsets_of(shifts.steps)[shifts.offsets])
         # A circular query is searched twice over. Only a hit across its origin keeps a place beyond its length.
-        second_turn = self.lengths * (np.minimum(first, last) > self.lengths)
+        lengths = self.lengths
+        second_turn = lengths * (np.minimum(first, last) > lengths)
         return first - second_turn, last - second_turn
 
     @property
@@ -150,6 +151,15 @@ class HitSide:
         return (
             file if name and name.rpartition("/")[2] != file else name for name, file in zip(names, files, strict=True)
         )
+
+
+def distinct_indices(indices: Array, count: int) -> tuple[Array, Array]:
+    """Return the distinct ones of these indices below `count`, in order, and the place of each among them."""
+    if count > 4 * len(indices):
+        return np.unique(indices, return_inverse=True)
+    is_used = np.zeros(count, bool)
+    is_used[indices] = True
+    return is_used.nonzero()[0], is_used.cumsum()[indices] - 1
 
 
 def string_array(texts: Iterable[str]) -> Array:

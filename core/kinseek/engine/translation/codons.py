@@ -19,13 +19,6 @@ def code_at(bases: Array, place: int, direction: int, table: Array) -> int:
     ]
 
 
-def codons_beside(origins: Origins, counts: Array, records: EncodedRecords) -> tuple[Array, Array]:
-    """Return how many whole codons a record has before each stretch of `counts` codons, and how many after it."""
-    lengths = records.offsets[origins.record + 1] - records.offsets[origins.record]
-    skipped = np.where(origins.step > 0, origins.start, lengths - 1 - origins.start)
-    return skipped // CODON, (lengths - skipped) // CODON - counts
-
-
 def translated(origins: Origins, counts: Array, records: EncodedRecords, table: Array) -> Segments:
     """Return `counts` codons from each of these origins on."""
     offsets = offsets_of(counts)

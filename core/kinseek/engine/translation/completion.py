@@ -11,12 +11,14 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine import selection
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import QueryBatch
+from kinseek.engine.hits.hit_side import distinct_indices
 from kinseek.engine.hits.table import Table
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.translation import frameshifts, read_through, short_queries, short_segments
 from kinseek.engine.translation.seed_pieces import SeedPieces
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alphabet, Pairs, SearchContext, Segments
+from kinseek.plugin.sorting import lexical_order
 from kinseek.store.context import with_targets
 
 _TRIALS = "trials"
@@ -161,26 +163,26 @@ class Completion:
 
     def _gone_further(self, table: Table) -> Table:
         """Return a longer hit for each of these that goes on beyond its segment."""
-        reaches, codon_table = read_through.open_ends(table), self._context.alphabet.codon_table()
-        rows = np.flatnonzero(reaches[0].any(axis=1) | reaches[1].any(axis=1))
+        (rows, reaches), codon_table = read_through.open_ends(table), self._context.alphabet.codon_table()
         if not len(rows):
             return table.take(rows)
         assert codon_table is not None
-        rows = rows[np.lexsort((*reaches[0][rows].T[::-1], table.query.indices[rows]))]
+        segments, (before, after) = table.query.indices[rows], reaches[0].T
+        order = lexical_order((segments, before, after))
 
         def extend(task: Array) -> Table:
-            old, own = table.take(task), (reaches[0][task], reaches[1][task])
+            old, own = table.take(rows[task]), (reaches[0].take(task, axis=0), reaches[1].take(task, axis=0))
             queries = read_through.windows_of(old.query, own[0], codon_table)
             targets = read_through.windows_of(old.target, own[1], codon_table)
-            indices, numbers = np.unique(queries.indices, return_inverse=True)
+            indices, numbers = distinct_indices(queries.indices, len(queries.segments))
             pairs = Pairs(numbers, targets.indices, old.alignments.scores, read_through.seeds_in_windows(old, own))
             found = self._aligned(queries.segments, indices, targets.segments, pairs, old.values[_TRIALS], pairs.scores)
             sources = found.alignments.pairs
             is_further = read_through.goes_further(found, old.take(sources), (own[0][sources], own[1][sources]))
-            return found.take(np.flatnonzero(is_further))
+            return found.where(is_further)
 
-        sizes = table.query.segments.lengths[table.query.indices[rows]] + reaches[0][rows].sum(axis=1)
-        return Table.join(self._context.workers.map(extend, _tasks(rows, sizes // 16)))
+        sizes = table.query.segments.lengths[segments] + before + after
+        return Table.join(self._context.workers.map(extend, _tasks(order, sizes[order] // 16)))
 
     def _across_frames(self, table: Table) -> Table:
         """Return the alignments across frames that these hits are pieces of."""
@@ -214,4 +216,6 @@ class Completion:
 
 def _tasks(rows: Array, sizes: Array) -> list[Array]:
     """Split the rows by their sizes. One of size 0 stays with the row before it."""
+    if sizes.sum() < _TASK_RESIDUES:
+        return [rows]
     return np.split(rows, np.flatnonzero(np.diff(np.cumsum(sizes) // _TASK_RESIDUES)) + 1)

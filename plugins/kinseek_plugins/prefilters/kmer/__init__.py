@@ -229,6 +229,8 @@ class KmerPrefilter(ScoreRanked):
         return 0
 
     def steps(self) -> Sequence[Prefilter]:
+        if self.sens_steps == 1:
+            return [self]
         earlier = [copy.copy(self) for _ in range(self.sens_steps - 1)]
         for step, sensitivity in zip(
             earlier, np.linspace(self.start_sens, self.sensitivity, self.sens_steps), strict=False

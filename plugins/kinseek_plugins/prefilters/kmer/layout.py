@@ -1,4 +1,4 @@
-"""A batch of queries is laid out with zeros between them, so that no kernel needs to look for their ends."""
+"""A batch's class scores are laid out with zeros between the queries, so that matching need not look for their ends."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -14,6 +14,8 @@ BLOCK = 16
 """This many query positions share a rescoring window. Each query starts on such a block."""
 MARGIN = 32
 """The window reaches this many positions beyond its block, on each side."""
+GAP = BLOCK
+"""At least this many empty places lie around a query, which is more than a k-mer's context has."""
 LARGEST_CLASS_SCORE = 15
 """Class scores are clipped to this, so that a sum of eight fits a byte."""
 WEIGHT_BITS = 12
@@ -24,7 +26,8 @@ class Queries(NamedTuple):
     """A place is an index into these laid-out positions."""
 
     scores: Array
-    """This is int8 of shape (places, tracks, codes)."""
+    """These are the profiles' own scores, which `offsets` divides."""
+    offsets: Array
     class_scores: Array
     """This is int8 of shape (places, context classes), for the seeded track."""
     second_scores: Array
@@ -49,19 +52,20 @@ def lay_out(
     workers: Workers,
     second: SecondTrack | None = None,
 ) -> Queries:
-    blocks = (profiles.lengths + (MARGIN + BLOCK - 1)) // BLOCK
-    starts = MARGIN + BLOCK * offsets_of(blocks)
-    scores = np.zeros((starts[-1], *profiles.scores.shape[1:]), np.int8)
+    blocks = (profiles.lengths + (GAP + BLOCK - 1)) // BLOCK
+    starts = GAP + BLOCK * offsets_of(blocks)
     class_scores = np.zeros((starts[-1], CLASSES), np.int8)
     second_scores = np.zeros(class_scores.shape, np.int8) if second else class_scores
     owners = np.zeros(starts[-1] // BLOCK, np.int64)
-    queries = Queries(scores, class_scores, second_scores, starts[:-1], profiles.lengths, owners)
+    queries = Queries(
+        profiles.scores, profiles.offsets, class_scores, second_scores, starts[:-1], profiles.lengths, owners
+    )
 
     def fill(run: range) -> None:
-        _fill(queries, run, profiles, seeded, tracks[seeded], classes)
+        _fill(queries, run, seeded, tracks[seeded], classes)
         if second:
             of_second = queries._replace(class_scores=second_scores)
-            _fill(of_second, run, profiles, second.number, tracks[second.number], second.classes)
+            _fill(of_second, run, second.number, tracks[second.number], second.classes)
 
     workers.map(fill, query_runs(profiles.lengths, workers))
     return queries
@@ -80,38 +84,31 @@ def _class_members(track: Track, class_of_code: tuple[int, ...]) -> tuple[Array,
     return letters, shares
 
 
-def _fill(queries: Queries, run: range, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
+def _fill(queries: Queries, run: range, number: int, track: Track, classes: Array) -> None:
     letters, shares = _class_members(track, tuple(classes.tolist()))
     shapes = simd.Shape(1, CLASSES), simd.Shape(4 * CLASSES // simd.register_bytes())
-    _copy_with_class_scores(
-        profiles.scores, profiles.offsets, (run.start, run.stop), number, letters, shares, queries, shapes
-    )
+    _write_class_scores(queries, (run.start, run.stop), number, letters, shares, shapes)
 
 
 @kernel
-def _copy_with_class_scores(
-    scores: Array,
-    offsets: Array,
+def _write_class_scores(
+    queries: Queries,
     run: tuple[int, int],
     seeded: int,
     letters: Array,
     shares: Array,
-    queries: Queries,
     shapes: tuple[simd.Shape, simd.Shape],
 ) -> None:
-    """Copy the scores to their places. A class scores as the mean of its letters, weighted by their frequencies."""
-    row_size, like = len(scores) // offsets[len(offsets) - 1], simd.load(shares, 0, shapes[1])
+    """Write the `owners` too. A class scores as the mean of its letters, weighted by their frequencies."""
+    row_size, like = len(queries.scores) // queries.offsets[len(queries.offsets) - 1], simd.load(shares, 0, shapes[1])
     # The offset keeps the sums positive, so that a shift rounds them.
     offset = 128
     rounding = simd.splat(like, (offset << WEIGHT_BITS) + (1 << WEIGHT_BITS - 1))
     least, most = simd.splat(like, offset - LARGEST_CLASS_SCORE), simd.splat(like, offset + LARGEST_CLASS_SCORE)
     for query in range(run[0], run[1]):
-        source, start = scores[offsets[query] * row_size : offsets[query + 1] * row_size], queries.starts[query]
-        for block in range(start // BLOCK, (start + queries.lengths[query] + MARGIN + BLOCK - 1) // BLOCK):
+        source, start = queries.scores[queries.offsets[query] * row_size :], queries.starts[query]
+        for block in range(start // BLOCK, (start + queries.lengths[query] + GAP + BLOCK - 1) // BLOCK):
             queries.owners[block] = query
-        copy = queries.scores[start * row_size :]
-        for at in range(len(source)):
-            copy[at] = source[at]
         for position in range(queries.lengths[query]):
             sums, row = rounding, queries.class_scores[(start + position) * CLASSES :]
             for at in range(0, len(letters), CLASSES):

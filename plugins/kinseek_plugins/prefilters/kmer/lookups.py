@@ -29,8 +29,10 @@ class _Rows(NamedTuple):
     """These are the queries' scores against what a k-mer is made of: letters, or classes of letters."""
 
     scores: Array
+    starts: Array
+    """Each query's positions begin at this row."""
     size: int
-    """One place has this many scores."""
+    """One row has this many scores."""
     first: int
     """The seeded track's scores start here."""
     columns: Array
@@ -78,10 +80,12 @@ def sorted_lookups(
     digit_bits = -(-key_bits // passes)
     if seed.by_class:
         digits = np.where(np.arange(CLASSES) < seed.radix, np.arange(CLASSES), NO_DIGIT).astype(np.int8)
-        rows = _Rows(queries.class_scores, CLASSES, 0, seed.classes, digits)
+        rows = _Rows(queries.class_scores, queries.starts, CLASSES, 0, seed.classes, digits)
     else:
         columns = np.arange(MAX_LETTERS, dtype=np.int8)
-        rows = _Rows(queries.scores, queries.scores[0].size, seeded * MAX_LETTERS, columns, seed.digits)
+        rows = _Rows(
+            queries.scores, queries.offsets, queries.scores[0].size, seeded * MAX_LETTERS, columns, seed.digits
+        )
     shape = simd.Shape(1, len(rows.digits))
 
     def list_more(scratch: _Scratch) -> Array:
@@ -130,12 +134,12 @@ def sort_by_digit(keys: Array, shift: int, mask: int, ends: Array, result: Array
         ends[digit] += 1
 
 
-def _row(rows: _Rows, place: int) -> Array:
-    return rows.scores[place * rows.size + rows.first :]
+def _row(rows: _Rows, index: int) -> Array:
+    return rows.scores[index * rows.size + rows.first :]
 
 
 def _similar_kmers(
-    rows: _Rows, place: int, seed: Seed, real: int, threshold: int, scratch: _Scratch, shape: simd.Shape
+    rows: _Rows, first_row: int, seed: Seed, real: int, threshold: int, scratch: _Scratch, shape: simd.Shape
 ) -> tuple[Array, int]:
     """Return all k-mers that reach the threshold, as pairs of k-mer and score, and their count, or -1 if too many.
 
@@ -144,7 +148,7 @@ def _similar_kmers(
     partial, extended, count = scratch.partial, scratch.extended, 1
     partial[0] = partial[1] = 0
     for index in range(len(seed.places)):
-        row = _row(rows, place + seed.places[index])
+        row = _row(rows, first_row + seed.places[index])
         scores, short, filled = simd.load(row, 0, shape), threshold - scratch.reachable[index + 1] - 1, 0
         for node in range(count):
             kmer, score = partial[2 * node] * seed.radix, partial[2 * node + 1]
@@ -184,14 +188,14 @@ def _list_lookups(
             if len(lookups) - filled <= LONGEST_LIST:
                 scratch.cursor[0], scratch.cursor[1] = query, position
                 return filled
-            place = queries.starts[query] + position
+            place, first_row = queries.starts[query] + position, rows.starts[query] + position
             own_kmer, own_score, known = 0, 0, True
             for index in range(len(seed.places)):
                 code = codes[offsets[query] + position + seed.places[index]] & CODE_BITS
                 own_kmer, known = own_kmer * seed.radix + seed.digits[code], known and seed.digits[code] >= 0
-                own_score += _row(rows, place + seed.places[index])[rows.columns[code]]
+                own_score += _row(rows, first_row + seed.places[index])[rows.columns[code]]
             for index in range(len(seed.places) - 1, -1, -1):
-                best = simd.reduce_maximum(simd.load(_row(rows, place + seed.places[index]), 0, shape))
+                best = simd.reduce_maximum(simd.load(_row(rows, first_row + seed.places[index]), 0, shape))
                 scratch.reachable[index] = scratch.reachable[index + 1] + best
             for_kmer = for_window = 0
             if len(raised.surcharges):
@@ -199,7 +203,7 @@ def _list_lookups(
                 for_kmer, for_window = both[KMER], both[WINDOW]
             raised_threshold = threshold + for_kmer
             while raised_threshold <= scratch.reachable[0]:
-                found, count = _similar_kmers(rows, place, seed, real, raised_threshold, scratch, shape)
+                found, count = _similar_kmers(rows, first_row, seed, real, raised_threshold, scratch, shape)
                 for node in range(count):
                     lookups[filled + node] = _lookup(found[2 * node], place, found[2 * node + 1] - for_window)
                 if count >= 0:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, aligned_empty, kernel, simd
-from kinseek.plugin import MAX_LETTERS
+from kinseek.plugin import CODE_BITS, MAX_LETTERS
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, MARGIN, Queries
 from kinseek_plugins.prefilters.kmer.lookups import sort_by_digit
 from kinseek_plugins.prefilters.kmer.matching import POSITION_BITS
@@ -62,7 +62,10 @@ class _Scratch(NamedTuple):
     has_full_tally: Array
     """This has a bool for each query, which is true once one of its pairs has enough diagonals."""
     cells: Array
-    """For one diagonal, this has the index of each score, and then the best score that ends at each position."""
+    """For one diagonal, this first has twice each score's index, plus 1 if the residue is not masked.
+
+    Then it has the best score that ends at each position.
+    """
     losses: Array
     """For one diagonal, this has `_ABOVE_ANY_SUM` less the sum of the scores before each position."""
 
@@ -82,7 +85,7 @@ class Rescorer:
         )
 
     def passing(self, matches: Array, start: int) -> Array:
-        """Return a row for the whole diagonal of each of the matches whose window reaches their query's least score.
+        """Return a row for the whole diagonal of each of the matches that reach what is `Needed`.
 
         A diagonal with several matches may be returned only once.
         """
@@ -128,21 +131,20 @@ def _count_diagonal(tallies: Array, query: int, target: int, diagonal: int) -> N
     tally[1] |= bit
 
 
-def _best_score(
-    queries: Queries, targets: Targets, diagonal: int, start: int, stop: int, scratch: _Scratch, shape: simd.Shape
-) -> int:
-    """Return the best ungapped score between two places of the queries, whose target residues lie `diagonal` on."""
-    cells, losses, tracks, count = scratch.cells, scratch.losses, len(targets.codes), stop - start
+def _best_score(profile: Array, targets: Targets, first: int, scratch: _Scratch, shape: simd.Shape) -> int:
+    """Return the best ungapped score of some rows of a profile, against the target residues from `first` on."""
+    cells, losses, tracks = scratch.cells, scratch.losses, len(targets.codes)
+    count = len(profile) // (tracks * MAX_LETTERS)
     for track in range(tracks):
-        codes, indices = targets.codes[track][start + diagonal :], cells[track * count :]
+        codes, indices = targets.codes[track][first:], cells[track * count :]
         for at in range(count):
             code = codes[at] & targets.visible_bits
-            # A masked residue reads the zeros before the first query.
-            indices[at] = ((start + at) * tracks + track) * MAX_LETTERS + code if code < MAX_LETTERS else 0
+            indices[at] = 2 * ((at * tracks + track) * MAX_LETTERS + (code & CODE_BITS)) + (code < MAX_LETTERS)
     loss = losses[0] = _ABOVE_ANY_SUM
     for at in range(count):
         for track in range(tracks):
-            loss -= queries.scores[cells[track * count + at]]
+            index = cells[track * count + at]
+            loss -= profile[index >> 1] * (index & 1)
         losses[at + 1] = loss
     best = greatest = simd.splat(simd.load(losses, 0, shape), 0)
     simd.store(losses, count + 1, simd.splat(best, loss))
@@ -186,18 +188,20 @@ def _drop_full_pairs(matches: Array, start: int, query: int, offsets: Array, tal
 
 
 def _window_scores(
-    queries: Queries,
+    profile: Array,
     targets: Targets,
-    window: int,
+    skipped: int,
     scratch: _Scratch,
     shapes: tuple[simd.Shape, ...],
 ) -> simd.Vector:
+    """Score some rows of a profile, which begin `skipped` rows into the windows. That is a multiple of 16."""
     rows, by_track = shapes[0], shapes[1]
     tracks = len(targets.codes)
     one = simd.last_register(simd.load(scratch.windows, 0, rows))
     lanes = simd.lanes(one)
+    height = len(profile) // (tracks * MAX_LETTERS)
     for track in range(tracks):
-        for first_row in range(0, WINDOW, 16):
+        for first_row in range(skipped, skipped + height, 16):
             at = (track * WINDOW + first_row) * lanes
             simd.store(scratch.windows, at, simd.transpose(simd.load(scratch.windows, at, rows)))
             for row in range(16):
@@ -207,13 +211,19 @@ def _window_scores(
                     ((first_row + row) * tracks + track) * lanes,
                     simd.minimum(letters, simd.splat(one, MAX_LETTERS)),
                 )
-    best = cells = simd.splat(simd.fold_sum(simd.load(queries.scores, 0, by_track)), ZERO)
-    for row in range(WINDOW):
-        letters = simd.load(scratch.letters, row * tracks * lanes, by_track)
-        scores = simd.lookup(queries.scores, (window + row) * tracks * MAX_LETTERS, letters)
+    best = cells = simd.splat(simd.fold_sum(simd.lookup(profile, 0, simd.load(scratch.letters, 0, by_track))), ZERO)
+    for row in range(height):
+        letters = simd.load(scratch.letters, (skipped + row) * tracks * lanes, by_track)
+        scores = simd.lookup(profile, row * tracks * MAX_LETTERS, letters)
         cells = simd.add_saturated(cells, simd.fold_sum(scores))
         best = simd.maximum(best, cells)
     return best
+
+
+def _rows(queries: Queries, query: int, start: int, stop: int, tracks: int) -> Array:
+    """Return a query's scores between two of its places."""
+    shift, row_size = queries.offsets[query] - queries.starts[query], tracks * MAX_LETTERS
+    return queries.scores[(start + shift) * row_size : (stop + shift) * row_size]
 
 
 @kernel
@@ -233,6 +243,8 @@ def _rescore(
     lanes, filled = len(scratch.windows) // (len(codes) * WINDOW), 0
     for block in range(1, len(ends)):
         query, window = queries.owners[block], block * BLOCK - MARGIN
+        query_start, query_stop = queries.starts[query], queries.starts[query] + queries.lengths[query]
+        window_start, window_stop = max(window, query_start), min(window + WINDOW, query_stop)
         stop, end = ends[block - 1], ends[block]
         if end > stop and scratch.has_full_tally[query]:
             end = stop + _drop_full_pairs(matches[stop:end], start, query, targets.offsets, scratch.tallies, enough)
@@ -255,7 +267,8 @@ def _rescore(
                     at = track * WINDOW * lanes + lane % 16 * lanes + lane // 16 * 16
                     for row in range(0, WINDOW, 16):
                         simd.store(scratch.windows, at + row * lanes, simd.load(codes[track], origin + row, piece))
-            best = _window_scores(queries, targets, window, scratch, shapes)
+            profile = _rows(queries, query, window_start, window_stop, len(codes))
+            best = _window_scores(profile, targets, window_start - window, scratch, shapes)
             passing = unsure | simd.greater_lanes(best, simd.splat(best, min(min_scores[query], 255) - 1 + ZERO))
             while passing:
                 lane = simd.trailing_zeros(passing)
@@ -270,33 +283,33 @@ def _rescore(
                 target = _target_at(targets.offsets, position)
                 if scratch.has_full_tally[query] and _has_enough(scratch.tallies, query, target, enough):
                     continue
-                low = max(queries.starts[query], targets.offsets[target] - diagonal)
-                high = min(queries.starts[query] + queries.lengths[query], targets.offsets[target + 1] - diagonal)
+                low = max(query_start, targets.offsets[target] - diagonal)
+                high = min(query_stop, targets.offsets[target + 1] - diagonal)
                 # The vector pass was exact if the window's part of the query lies inside the target.
-                query_stop = queries.starts[query] + queries.lengths[query]
-                exact = low <= max(window, queries.starts[query]) and high >= min(window + WINDOW, query_stop)
+                exact = low <= window_start and high >= window_stop
                 exact = exact and min_scores[query] <= 255 and not unsure >> lane & 1
                 first_place, stop_place = max(low, window), min(high, window + WINDOW)
-                if not exact and (
-                    first_place >= stop_place
-                    or _best_score(queries, targets, diagonal, first_place, stop_place, scratch, shapes[3])
-                    < min_scores[query]
-                ):
-                    continue
+                if not exact:
+                    if first_place >= stop_place:
+                        continue
+                    part = _rows(queries, query, first_place, stop_place, len(codes))
+                    if _best_score(part, targets, first_place + diagonal, scratch, shapes[3]) < min_scores[query]:
+                        continue
                 slot = _slot(scratch.remembered, diagonal)
                 slot[0], slot[1] = diagonal, low << 32 | high
-                entry, skipped = found[COLUMNS * filled :], low - queries.starts[query]
-                entry[QUERY], entry[TARGET] = query, target
-                entry[DIAGONAL] = diagonal + queries.starts[query] - targets.offsets[target]
-                entry[SCORE] = _best_score(queries, targets, diagonal, low, high, scratch, shapes[3])
-                end = _first_to_reach(scratch.cells, entry[SCORE], shapes[3])
-                entry[START] = skipped + _first_to_reach(scratch.losses, scratch.losses[end] + entry[SCORE], shapes[3])
+                whole = _rows(queries, query, low, high, len(codes))
+                score = _best_score(whole, targets, low + diagonal, scratch, shapes[3])
+                target_nats = math.log(targets.offsets[target + 1] - targets.offsets[target])
+                if score * needed.nats_per_score < needed.query_nats[query] + target_nats:
+                    continue
+                entry, skipped = found[COLUMNS * filled :], low - query_start
+                entry[QUERY], entry[TARGET], entry[SCORE] = query, target, score
+                entry[DIAGONAL] = diagonal + query_start - targets.offsets[target]
+                end = _first_to_reach(scratch.cells, score, shapes[3])
+                entry[START] = skipped + _first_to_reach(scratch.losses, scratch.losses[end] + score, shapes[3])
                 entry[STOP] = skipped + end
                 filled += 1
                 if enough:
-                    # The caller decides which diagonals count. With a point to spare, it cannot round otherwise.
-                    least = needed.query_nats[query] + math.log(targets.offsets[target + 1] - targets.offsets[target])
-                    if (entry[SCORE] - 1) * needed.nats_per_score >= least:
-                        _count_diagonal(scratch.tallies, query, target, diagonal)
-                        scratch.has_full_tally[query] |= _has_enough(scratch.tallies, query, target, enough)
+                    _count_diagonal(scratch.tallies, query, target, diagonal)
+                    scratch.has_full_tally[query] |= _has_enough(scratch.tallies, query, target, enough)
     return filled

@@ -158,8 +158,7 @@ class IndexSearch:
                 rows = rescorer.passing(matches, volume.start[0])
                 if 4 * len(rows) > matching.MOST_MATCHES and not one_query:
                     return None
-                least = query_nats[rows[:, QUERY]] + np.log(context.targets.lengths[rows[:, TARGET]])
-                found.add(rows.take(np.flatnonzero(rows[:, SCORE] * context.nats_per_score >= least), axis=0))
+                found.add(rows.copy())
             rescorers[get_ident()] = rescorer
             return found.joined()
 
