@@ -7,6 +7,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from kinseek.io import ids
 from kinseek.plugin import Texts, formatting, offsets_of, records, sorting, split_by_size, tracks
 from kinseek_alphabets.protein import AMINO_ACIDS
 
@@ -16,7 +17,8 @@ NEAR_POWERS = st.builds(
     st.sampled_from([1, 0.9995, 0.99949, 0.995, 1.0001]),
     st.integers(-323, 308),
 )
-ORDINARY = st.floats(-1000, 1000) | HALFWAY | st.just(0.0)
+RATIOS = st.builds(lambda above, below: above / below, st.integers(-99, 4000), st.sampled_from([16, 80, 400, 2000]))
+ORDINARY = st.floats(-1000, 1000) | st.floats(-2e15, 2e15) | HALFWAY | RATIOS | st.just(0.0)
 AS_TEXT = st.just("%s")
 FLOAT_FORMATS = st.sampled_from(["%.0f", "%.1f", "%.3f", "%.6f", "%.0e", "%.2e", "%.3E", "%.4g", "%s"])
 
@@ -32,6 +34,7 @@ def columns(rows):
         | of(ORDINARY, np.float32, FLOAT_FORMATS)
         | of(NEAR_POWERS | st.floats(), np.float64, FLOAT_FORMATS)
         | of(st.text("ab%é\t\n\r "), object)
+        | of(st.text("ab%é\t\n\r "), object).map(lambda column: (Texts.of(column[0]), column[1]))
         | of(st.booleans(), bool),
         min_size=1,
         max_size=4,
@@ -66,11 +69,19 @@ def test_first_words_are_pythons(strings, seed):
         assert (texts.first_words(), texts.first_words(chosen)) == expected
 
 
+@given(st.lists(st.binary() | st.text(" \t|sp1é").map(str.encode), min_size=1), st.sampled_from(["full", "accession"]))
+def test_ids_are_the_same_as_texts(strings, style):
+    texts = Texts(np.frombuffer(b"".join(strings), np.uint8), offsets_of(list(map(len, strings))))
+    chosen = np.array([len(strings) - 1, *range(len(strings))])
+    with mock.patch.object(ids, "FEW_ROWS", 1):
+        assert ids.id_texts(texts, chosen, style).raw() == list(map(str.encode, ids.ids_of(texts, chosen, style)))
+
+
 def test_every_byte_is_encoded_alike():
     letters = np.arange(256, dtype=np.uint8)
-    expected = AMINO_ACIDS.encode(letters)
+    expected = AMINO_ACIDS.encode(letters), AMINO_ACIDS.decode(letters)
     with mock.patch.object(tracks, "_MANY_LETTERS", 0):
-        np.testing.assert_array_equal(AMINO_ACIDS.encode(letters), expected)
+        np.testing.assert_array_equal((AMINO_ACIDS.encode(letters), AMINO_ACIDS.decode(letters)), expected)
 
 
 @given(st.lists(st.integers(0, 9), max_size=12), st.integers(1, 12), st.integers(1, 5))

@@ -11,6 +11,8 @@ from kinseek.base.buffers import unchanging
 from kinseek.base.errors import starting_thread
 
 BLOCK_BYTES = 1 << 22
+_EMPTY_ZSTD_FRAME = bytes.fromhex("28b52ffd2000010000")
+"""Python writes no frame for no content, and yet refuses to read a file without one."""
 
 
 class _KeptOpen(io.BytesIO):
@@ -21,7 +23,7 @@ class _KeptOpen(io.BytesIO):
 def _compressed(parts: list[memoryview], format: str) -> bytes:
     with xopen(packed := _KeptOpen(), "wb", threads=0, format=format) as stream:
         stream.write(b"".join(parts))
-    return packed.getvalue()
+    return packed.getvalue() or _EMPTY_ZSTD_FRAME
 
 
 class BlockCompressor(io.RawIOBase):

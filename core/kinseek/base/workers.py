@@ -45,7 +45,7 @@ class Workers(Closing):
         self.threads = threads or usable_cores()
         self._pool = ThreadPoolExecutor(self.threads, "kinseek")
         self._process = os.getpid()
-        self._unfinished_items: set[Future[Any]] = set()
+        self._unfinished_items: set[object] = set()
 
     @property
     def share(self) -> int:
@@ -144,9 +144,9 @@ class Workers(Closing):
                 future.cancel()
 
     def _start(self, cancelled: threading.Event, function: Callable[[Item], Value], item: Item) -> Future[Value]:
+        self._unfinished_items.add(token := object())
         future = self._submit(cancelled, function, item)
-        self._unfinished_items.add(future)
-        future.add_done_callback(self._unfinished_items.discard)
+        future.add_done_callback(lambda _: self._unfinished_items.discard(token))
         return future
 
     def _submit(self, cancelled: threading.Event, function: Callable[..., Value], *args: Any) -> Future[Value]:

@@ -70,8 +70,21 @@ def _number_within_runs(groups: Array, places: Array) -> None:
 
 def concatenate_ranges(starts: Array, counts: Array) -> Array:
     """Return the integers from `start` up to `start + count` of each range, end to end."""
-    offsets = offsets_of(counts)
-    return np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+    starts, counts = (np.ascontiguousarray(each, np.int64) for each in np.broadcast_arrays(starts, counts))
+    if counts.min(initial=0) < 0:
+        raise ValueError("a range cannot have a negative count")
+    integers = np.empty(counts.sum(), np.int64)
+    _write_ranges(starts, counts, integers)
+    return integers
+
+
+@kernel
+def _write_ranges(starts: Array, counts: Array, integers: Array) -> None:
+    for index in range(len(counts)):
+        start, count = starts[index], counts[index]
+        for step in range(count):
+            integers[step] = start + step
+        integers = integers[count:]
 
 
 def run_starts(*columns: Array) -> Array:

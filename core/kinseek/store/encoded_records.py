@@ -334,7 +334,7 @@ def _copied(texts: Texts) -> Texts:
 
 def counted_from_one(offsets: Array) -> Array:
     """Return the numbering of chains whose residues count from 1, without insertion codes."""
-    numbers = np.arange(1, offsets[-1] + 1) - np.repeat(offsets[:-1], np.diff(offsets))
+    numbers = concatenate_ranges(np.ones(len(offsets) - 1, np.int64), np.diff(offsets))
     return (numbers << 8 | ord(" ")).astype(np.int32)
 
 
