@@ -11,6 +11,7 @@ import dna_profiles
 import large_alignments
 import large_jobs
 import long_chains
+import many_cores
 import nucleotides
 import opening
 import pipelines
@@ -71,6 +72,7 @@ SUITES = {
         repeats.peptides,
         taxa.labels,
         taxa.tree,
+        many_cores.many_cores,
         scale.limited,
         scale.workers,
         scale.resident,
