@@ -1,11 +1,15 @@
 """A substitution matrix is loaded by its name, or from a file in NCBI's layout."""
 
 import contextlib
+import json
+import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from kinseek.base.byte_sources import open_source
+from kinseek.base.cache import cached
 from kinseek.base.errors import InputError, OptionError
 from kinseek.jit import Array
 
@@ -22,16 +26,26 @@ def load_matrix(name: str) -> tuple[str, Array]:
 
     A built-in matrix wins over a file of the same name, unless that name is written as a path.
     """
-    from scoring_matrices import ScoringMatrix
-
-    known = ScoringMatrix.BUILTIN_MATRICES
-    if name.upper() not in known and Path(name).exists():
+    if Path(name).exists() and name.upper() not in _library().BUILTIN_MATRICES:
         return _read_matrix(name)
     builtin = builtin_name(name)
-    if builtin not in known:
-        raise OptionError(f"{name}: neither a file nor a built-in matrix (such as BLOSUM45, BLOSUM80, PAM30, VTML80)")
-    matrix = ScoringMatrix.from_name(builtin)
-    return matrix.alphabet, np.array([list(row) for row in matrix], float)
+
+    def as_json() -> bytes:
+        if builtin not in _library().BUILTIN_MATRICES:
+            examples = "BLOSUM45, BLOSUM80, PAM30, VTML80"
+            raise OptionError(f"{name}: neither a file nor a built-in matrix (such as {examples})")
+        matrix = _library().from_name(builtin)
+        return json.dumps([matrix.alphabet, [list(row) for row in matrix]]).encode()
+
+    letters, rows = json.loads(cached("matrix", os.fsencode(builtin), as_json))
+    return letters, np.array(rows, float)
+
+
+def _library() -> Any:
+    """Its matrices are kept in the cache, because importing it turns the GIL of a free-threaded Python on."""
+    from scoring_matrices import ScoringMatrix
+
+    return ScoringMatrix
 
 
 def _read_matrix(path: str) -> tuple[str, Array]:
