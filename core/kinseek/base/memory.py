@@ -1,7 +1,5 @@
 """Allocations are planned to fit the memory limit, and pages of mapped files are given back when it comes near."""
 
-import contextlib
-import ctypes
 import mmap
 import os
 import re
@@ -13,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from kinseek.base.allocator import reuse_freed_arrays
 from kinseek.base.arrays import Array
 from kinseek.base.errors import OptionError, starting_thread
 from kinseek.base.output_files import as_output_error
@@ -27,7 +26,6 @@ _MIN_FREE_BYTES = 32 * MEGABYTE
 _WATCH_SECONDS = 0.002
 _FASTEST_GROWTH = 200e9
 """Memory use grows by at most this many bytes a second, so far from the limit the watcher can sleep for longer."""
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 _maps: "weakref.WeakSet[mmap.mmap]" = weakref.WeakSet()
 _maps_lock = threading.Lock()
@@ -75,13 +73,6 @@ def _watch(memory: "weakref.ref[MemoryBudget]", limit: int) -> None:
             floor = _releasable()[1]
         floor = min(floor, of_files)
         time.sleep(max(_WATCH_SECONDS, (USABLE_SHARE * limit - total) / _FASTEST_GROWTH))
-
-
-def reuse_freed_arrays(largest: int = 32 * MEGABYTE) -> None:
-    """Let each thread keep freed arrays up to this size. The default is the size that glibc arrives at by itself."""
-    with contextlib.suppress(AttributeError):  # Another C library.
-        ctypes.CDLL(None).mallopt(_M_MMAP_THRESHOLD, largest)
-        ctypes.CDLL(None).mallopt(_M_TRIM_THRESHOLD, 2 * largest)
 
 
 class MemoryBudget:

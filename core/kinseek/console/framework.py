@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import click
 
+from kinseek.base.allocator import share_freed_memory
 from kinseek.console.messages import show_messages
 
 if TYPE_CHECKING:
@@ -87,6 +88,7 @@ class Command(click.Command):
     def invoke(self, ctx: click.Context) -> Any:
         verbose, quiet = ctx.params.pop("verbose", False), ctx.params.pop("quiet", False)
         logging.getLogger("kinseek").setLevel(logging.DEBUG if verbose else logging.WARNING if quiet else logging.INFO)
+        share_freed_memory()
         # The reader of a pipe has what it wanted, as with `| head`.
         with contextlib.suppress(BrokenPipeError):
             return super().invoke(ctx)

@@ -88,10 +88,10 @@ class Pipeline:
         if self.needs_all_memory:
             parts = split_segments(queries.segments, self.batch_residues * 5 // 4, self.batch_records)
             return Found(Table.join(list(map(all_rounds, parts))), truncated)
-        residues = 3 * self.batch_residues
-        if queries.segments.residue_count <= self._growth * residues:
-            residues *= self._growth
-        parts = split_segments(queries.segments, residues, min(4 * self.batch_records, _MOST_SEGMENTS))
+        residues, records = 3 * self.batch_residues, self.batch_records
+        if queries.segments.residue_count <= self._growth * residues * 5 // 4:
+            residues, records = queries.segments.residue_count + 1, self._grown_records
+        parts = split_segments(queries.segments, residues, min(4 * records, _MOST_SEGMENTS))
         return Found(Table.join(self.context.workers.map(all_rounds, parts)), truncated)
 
     def _wants_more_than_the_best(self, queries: QueryBatch) -> bool:
@@ -223,14 +223,14 @@ class Pipeline:
 
     def plan_batches(self, query_fields: Sequence[str], residues_up_to: Callable[[int], int]) -> BatchPlan:
         """Return how to cut up queries with these fields. `residues_up_to` counts their residues, up to a limit."""
-        threads, growth = self.context.workers.threads, self._growth
         # ORFs are short, so that each step costs more for a residue.
         for_orfs = 3 if self._has_ample_memory and self.context.tracks[0].translates(query_fields) else 1
-        if growth == 1:
-            return BatchPlan(for_orfs * self.batch_residues, self.batch_records, threads)
-        grown = growth * (2 if for_orfs > 1 else 1)
-        growth = max(for_orfs, grown * residues_up_to(_LARGE_JOB_RESIDUES) // _LARGE_JOB_RESIDUES)
-        return BatchPlan(growth * self.batch_residues, self.batch_records, min(threads, 2 + threads // growth))
+        residues, threads = for_orfs * self.batch_residues, self.context.workers.threads
+        if self._growth == 1:
+            return BatchPlan(residues, self.batch_records, threads)
+        growth = max(1, self._growth * residues_up_to(_LARGE_JOB_RESIDUES) // _LARGE_JOB_RESIDUES)
+        at_once = min(self._grown_batches_at_once, 2 + 3 * threads // (2 * for_orfs * growth))
+        return BatchPlan(growth * residues, self._grown_records, at_once)
 
     @property
     def _has_ample_memory(self) -> bool:
@@ -240,6 +240,19 @@ class Pipeline:
     @property
     def _growth(self) -> int:
         return self.prefilter.batch_growth if self._has_ample_memory else 1
+
+    @property
+    def _grown_batches_at_once(self) -> int:
+        threads = self.context.workers.threads
+        return min(threads, 2 + threads // self._growth)
+
+    @property
+    def _grown_records(self) -> int:
+        """Return `batch_records` for batches that have grown, of which fewer share the memory."""
+        if self._growth == 1:
+            return self.batch_records
+        pairs = min(2 * _MOST_BATCH_PAIRS, self.memory.limit // (self._grown_batches_at_once + 1) // BYTES_PER_PAIR)
+        return max(1, pairs // self.candidates.pairs_per_query(self.prefilter, self.context))
 
     @property
     def _batch_bytes(self) -> int:

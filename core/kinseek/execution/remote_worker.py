@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from kinseek.base.allocator import reuse_freed_arrays
 from kinseek.base.errors import InputError
-from kinseek.base.memory import MEGABYTE, SMALLEST_LIMIT, reuse_freed_arrays
+from kinseek.base.memory import MEGABYTE, SMALLEST_LIMIT
 from kinseek.base.report import Report, StageTimer
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.resources import acquire_resources

@@ -97,13 +97,14 @@ def sorted_lookups(
     while unfinished:
         parts = workers.map(list_more, unfinished)
         lookups = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        unfinished = [scratch for scratch in unfinished if scratch.cursor[0] < scratch.stop]
+        del parts
         spare = np.empty_like(lookups)
         for shift in range(BUCKET_SHIFT, BUCKET_SHIFT + key_bits, digit_bits):
             sort_by_digit(lookups, shift, (1 << digit_bits) - 1, np.zeros(1 << digit_bits, np.int64), spare)
             lookups, spare = spare, lookups
         del spare
         yield lookups
-        unfinished = [scratch for scratch in unfinished if scratch.cursor[0] < scratch.stop]
 
 
 def _scratch_for(run: range, seed: Seed, most_lookups: int) -> _Scratch:
