@@ -85,7 +85,7 @@ class Bench:
         """Print a table, and put it between its markers in the page, with the command that makes it."""
         table = "".join(f"| {' | '.join(row)} |\n" for row in (header, ["---"] * len(header), *rows))
         print(table, flush=True)
-        table += f"\n`benchmarks/run.py DATA --suites {self.suite}`, on {_processor()}\n"
+        table += f"\n`benchmarks/run.py DATA --suites {self.suite}`, on {processor()}\n"
         page = self.docs / "benchmarks.md"
         text, found = re.subn(
             f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)", lambda m: m[1] + table + m[2], page.read_text()
@@ -95,7 +95,7 @@ class Bench:
         page.write_text(text)
 
 
-def _processor() -> str:
+def processor() -> str:
     facts = Path("/proc/cpuinfo").read_text()
     name = re.search(r"model name\s*: (.*)", facts)
     return (name[1] if name else platform.machine()) + " with AVX-512" * ("avx512bw" in facts)

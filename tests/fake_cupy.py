@@ -1,7 +1,8 @@
 """Stands in for CuPy, so that the backend's own host code drives the .cu files in `cuda/emulator.h`.
 
 Work on a stream is put off until the stream is waited for, and device memory comes from `malloc`. A missing wait thus
-gives wrong answers, and a buffer that is overrun or freed too early stops AddressSanitizer.
+gives wrong answers, and a buffer that is overrun or freed too early stops AddressSanitizer. As in CUDA 12 and later,
+each thread starts on device 0, and making a device current opens a context on it.
 """
 
 import ctypes
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import threading
+from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -23,7 +25,9 @@ SHARED_BYTES = {75: 64 << 10, 80: 163 << 10, 89: 99 << 10, 90: 227 << 10, 120: 9
 
 libc = ctypes.CDLL(None)
 libc.malloc.restype, libc.malloc.argtypes, libc.free.argtypes = ctypes.c_void_p, [ctypes.c_size_t], [ctypes.c_void_p]
-architectures, launches, peak_bytes, pinned_bytes = [], [], {}, []
+architectures, launches, pinned_bytes, uploaded_bytes = [], [], [], []
+used_bytes, peak_bytes = Counter(), Counter()
+"""By device, over all of its pools."""
 contexts = set()
 """The devices that have been made current, which opens a context."""
 __version__, driver_version = "14.2.0", 13000
@@ -38,6 +42,25 @@ class CUDARuntimeError(RuntimeError):
     pass
 
 
+def getDevice():
+    return getattr(current, "device", 0)
+
+
+def setDevice(device):
+    current.device = device
+    contexts.add(device)
+
+
+def in_context():
+    """The current device, for a call that needs a context, and so opens one."""
+    setDevice(getDevice())
+    return current.device
+
+
+def memGetInfo():
+    return (1 << 30) - used_bytes[in_context()], 1 << 30
+
+
 class Device:
     def __init__(self, device):
         self.id = device
@@ -45,22 +68,22 @@ class Device:
             "MultiProcessorCount": 1,
             "MaxSharedMemoryPerBlockOptin": SHARED_BYTES[architectures[device]],
         }
-        self.mem_info = (1 << 30, 1 << 30)
 
     def __enter__(self):
-        current.device = self.id
-        contexts.add(self.id)
+        vars(current).setdefault("stack", []).append(getDevice())
+        if self.id != getDevice():
+            setDevice(self.id)
 
     def __exit__(self, *_):
-        current.device = None
+        setDevice(current.stack.pop())
 
 
 class Stream:
     def __init__(self, non_blocking):
-        self.device, self.queue = current.device, []
+        self.device, self.queue = in_context(), []
 
     def add(self, device, work):
-        assert device == self.device == current.device
+        assert device == self.device == getDevice()
         self.queue.append(work)
 
     def synchronize(self):
@@ -68,31 +91,55 @@ class Stream:
             self.queue.pop(0)()
 
 
-class MemoryPointer:
+class Event:
+    def __init__(self, disable_timing):
+        self.device = in_context()
+
+    def record(self, stream):
+        self.stream, self.mark = stream, lambda: None
+        stream.add(self.device, self.mark)
+
+    def synchronize(self):
+        while hasattr(self, "stream") and self.mark in self.stream.queue:
+            self.stream.queue.pop(0)()
+
+
+class Memory:
     def __init__(self, pool, size):
         self.pool, self.size, self.ptr = pool, size, libc.malloc(size)
         ctypes.memset(self.ptr, 0x5A, size)
 
-    def __del__(self, free=libc.free):
+    def __del__(self, free=libc.free, used_bytes=used_bytes):
         self.pool.used -= self.size
+        used_bytes[self.pool.device] -= self.size
         free(self.ptr)
+
+
+class MemoryPointer:
+    def __init__(self, mem, offset):
+        self.mem, self.ptr, self.device = mem, mem.ptr + offset, mem.pool.device
+        self.size = mem.size - offset
+
+    def __add__(self, offset):
+        return MemoryPointer(self.mem, self.ptr - self.mem.ptr + offset)
 
     def copy_from_host_async(self, mem, size, stream):
         assert size <= self.size
-        stream.add(self.pool.device, lambda ptr=self.ptr: ctypes.memmove(ptr, mem, size))
+        uploaded_bytes.append(size)
+        stream.add(self.device, lambda ptr=self.ptr: ctypes.memmove(ptr, mem, size))
 
     def copy_to_host_async(self, mem, size, stream):
         assert size <= self.size
-        stream.add(self.pool.device, lambda ptr=self.ptr: ctypes.memmove(mem, ptr, size))
+        stream.add(self.device, lambda ptr=self.ptr: ctypes.memmove(mem, ptr, size))
 
     def memset_async(self, value, size, stream):
         assert size <= self.size
-        stream.add(self.pool.device, lambda ptr=self.ptr: ctypes.memset(ptr, value, size))
+        stream.add(self.device, lambda ptr=self.ptr: ctypes.memset(ptr, value, size))
 
 
 class MemoryPool:
     def __init__(self):
-        self.device, self.used, self.limit = current.device, 0, None
+        self.device, self.used, self.limit = getDevice(), 0, 0
 
     def set_limit(self, size):
         self.limit = size
@@ -101,15 +148,17 @@ class MemoryPool:
         return self.used
 
     def malloc(self, size):
-        assert self.device == current.device
-        if self.used + size > self.limit:
+        assert self.device == in_context()
+        if 0 < self.limit < self.used + size:
             raise OutOfMemoryError
         self.used += size
-        peak_bytes[self.device] = max(peak_bytes.get(self.device, 0), self.used)
-        return MemoryPointer(self, size)
+        used_bytes[self.device] += size
+        peak_bytes[self.device] = max(peak_bytes[self.device], used_bytes[self.device])
+        return MemoryPointer(Memory(self, size), 0)
 
 
 def alloc_pinned_memory(size):
+    in_context()
     pinned_bytes.append(size)
     return bytearray(size + 7)
 
@@ -150,7 +199,7 @@ def built(source, flags, suffix):
 
 class RawModule:
     def __init__(self, *, code, options):
-        self.device, self.options = current.device, options
+        self.device, self.options = in_context(), options
         for name in re.findall(r"__global__ void __launch_bounds__\(.*?\) (\w+)", code):
             code += (
                 f'extern "C" void launch_{name}(int* a, uint64_t* b, int* c) {{ emulator::launch({name}, a, b, c); }}\n'
@@ -179,18 +228,22 @@ def getDeviceCount():
 cuda = SimpleNamespace(
     Device=Device,
     Stream=Stream,
+    Event=Event,
     MemoryPool=MemoryPool,
     alloc_pinned_memory=alloc_pinned_memory,
     memory=SimpleNamespace(OutOfMemoryError=OutOfMemoryError),
     runtime=SimpleNamespace(
         getDeviceCount=getDeviceCount,
+        getDevice=getDevice,
+        setDevice=setDevice,
+        memGetInfo=memGetInfo,
         deviceGetAttribute=lambda attribute, device: divmod(architectures[device], 10)[{75: 0, 76: 1}[attribute]],
         getDeviceProperties=lambda device: {"name": b"Emulator"},
         driverGetVersion=lambda: driver_version,
         CUDARuntimeError=CUDARuntimeError,
     ),
     nvrtc=SimpleNamespace(getVersion=lambda: (13, 0)),
-    driver=SimpleNamespace(CUDADriverError=CUDARuntimeError),
+    driver=SimpleNamespace(CUDADriverError=CUDARuntimeError, ctxGetCurrent=lambda: int(hasattr(current, "device"))),
     compiler=SimpleNamespace(CompileException=CUDARuntimeError),
 )
 

@@ -8,13 +8,18 @@ import numpy as np
 import fake_cupy
 from kinseek.plugin import MASK_BIT, MAX_LETTERS, GapCosts, Pairs, Profiles, Segments, Track, Workers, offsets_of
 from kinseek_backends.cpu import CpuBackend
-from kinseek_backends.cuda import CudaBackend
+from kinseek_backends.cuda import CudaBackend, variants
 from kinseek_backends.reference import ReferenceBackend
 
 LETTERS = "XABCDEFGHIJKLMNOPQRSTUVWYZ012345"
 WORKERS = Workers(2)
+ALL_VARIANTS = bool(os.environ.get("KINSEEK_TEST_ALL_VARIANTS"))
+SAMPLE_TILES = tuple(variants.Tile(*shape) for shape in ((4, 8), (4, 20), (4, 44), (8, 36), (8, 64)))
+"""Compiling every tile takes minutes. These have both group sizes, the extremes, and odd and even numbers of chunks."""
 if emulated := os.environ.get("KINSEEK_EMULATED_GPUS"):
     fake_cupy.install(*map(int, emulated.split(",")))
+    if not ALL_VARIANTS:
+        variants.TILES = SAMPLE_TILES
 ON_GPU = bool(emulated) or os.environ.get("KINSEEK_TEST_BACKEND") == "cuda"
 BACKEND = CudaBackend() if ON_GPU else CpuBackend()
 

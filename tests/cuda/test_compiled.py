@@ -1,10 +1,11 @@
-"""Compile every variant for real GPUs, with CuPy's own compiler and options. No device is needed."""
+"""Compile the kernels for real GPUs, with CuPy's own compiler and options. No device is needed."""
 
 import io
 import re
 import subprocess
 from concurrent.futures import ThreadPoolExecutor
 from functools import reduce
+from itertools import product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -12,6 +13,7 @@ import pytest
 
 import fake_cupy
 from kinseek_backends.cuda import variants
+from synthetic import ALL_VARIANTS, SAMPLE_TILES
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 MOST_INSTRUCTIONS_PER_CELL = 2.5
@@ -25,17 +27,16 @@ def cupy():
 
 
 def variants_for(architecture):
-    """Each variant that some query length leads to, with its tile and shared memory."""
-    found = {}
+    """The variants that some query length leads to, with their tile and shared memory. By default, only a sample."""
+    found = {variants.ordering(): (None, 0)}
+    lengths = [tile.positions - variants.HOLD for tile in (variants.TILES if ALL_VARIANTS else SAMPLE_TILES)]
     for tracks, counts in ROWS.items():
-        found |= {variants.selection(tracks): (None, 0), variants.gotoh(tracks): (None, 0)}
-        for rows in counts:
-            for length in [*(tile.positions - variants.HOLD for tile in variants.TILES), 9999]:
-                tile = variants.tile_for(length, tracks, rows, fake_cupy.SHARED_BYTES[architecture])
-                found[variants.gapless(tile, tracks, length + variants.HOLD > tile.positions)] = (
-                    tile,
-                    tile.shared_bytes(tracks, rows),
-                )
+        found |= {variants.selection(tracks): (None, 0)}
+        found |= {variants.gotoh(tracks): (None, variants.gotoh_shared_bytes(tracks))}
+        for rows, length in product(counts, [*lengths, *(2 * length for length in lengths if length > 512)]):
+            tile = variants.tile_for(length, tracks, rows, fake_cupy.SHARED_BYTES[architecture])
+            variant = variants.gapless(tile, tracks, tile.count_for(length) > 1)
+            found[variant] = tile, tile.shared_bytes(tracks, rows)
     return found
 
 
@@ -66,7 +67,7 @@ def inner_loop(code):
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 89, 90, 120])
-def test_every_variant_compiles_without_spills_and_is_lean(cupy, architecture, tmp_path, monkeypatch):
+def test_the_variants_compile_without_spills_and_are_lean(cupy, architecture, tmp_path, monkeypatch):
     # CuPy keeps this function's answers per device, which is all that would need one.
     monkeypatch.setattr(
         cupy.cuda.compiler, "_get_arch_for_options_for_nvrtc", lambda arch: (f"-arch=sm_{arch}", "cubin")
@@ -79,6 +80,8 @@ def test_every_variant_compiles_without_spills_and_is_lean(cupy, architecture, t
         assert max(map(int, re.findall(r"Used (\d+) registers", log))) * variant.threads <= 1 << 16
         static_bytes = max(map(int, ["0", *re.findall(r"(\d+) bytes smem", log)]))
         assert static_bytes + dynamic_bytes <= fake_cupy.SHARED_BYTES[architecture] and not (tile and static_bytes)
+        if variant.file == "gotoh.cu":
+            assert re.search(r"LDS(\.U)?\.64", code), "a thread's scores must come from shared memory in one load"
         if tile:
             per_cell = len(inner_loop(code)) / (4 * 2 * tile.words)
             print(
@@ -101,12 +104,14 @@ def test_the_stand_in_has_only_what_cupy_has(cupy):
             "memset_async(self, int value, size_t size, stream=None)",
         ],
         cupy.cuda.MemoryPool: ["malloc(self, size_t size)", "set_limit(self, size=None", "used_bytes(self)"],
+        cupy.cuda.Event: ["record(self, stream=None)", "synchronize(self)"],
         cupy.RawModule: ["get_function(self, ", "compile(self"],
     }
     for kind, signatures in expected.items():
         for signature in signatures:
             assert signature in getattr(kind, signature.partition("(")[0]).__doc__
-    assert {"attributes", "compute_capability", "mem_info", "__enter__"} <= set(dir(cupy.cuda.Device))
+    assert {"attributes", "__enter__"} <= set(dir(cupy.cuda.Device)) and "__add__" in dir(cupy.cuda.MemoryPointer)
+    assert "disable_timing" in cupy.cuda.Event.__doc__
     assert "max_dynamic_shared_size_bytes" in dir(cupy.RawKernel)
     attributes = dir(cupy.cuda.runtime)
     assert "cudaDevAttrMultiProcessorCount" in attributes and "cudaDevAttrMaxSharedMemoryPerBlockOptin" in attributes

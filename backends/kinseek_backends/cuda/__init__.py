@@ -20,13 +20,16 @@ class CudaBackend(Backend):
 
     name = "cuda"
     priority = 20
+    # Two CPU cores scan 0.2e12 cells a second, and MMseqs2-GPU is published at 13.5e12.
+    scan_speed = 50
+    least_cells = 1e12
     options = (
         Option("devices", str, None, "The GPUs to use, as numbers separated by commas.  [default: all]"),
         Option(
             "device_memory",
             str,
             None,
-            "The most memory to take on each GPU, such as 8G.  [default: 80% of what is free]",
+            "The most memory to take on each GPU, such as 8G.  [default: 95% of what is free]",
         ),
     )
     devices: str | None
@@ -48,7 +51,10 @@ class CudaBackend(Backend):
 
     @cached_property
     def _devices(self) -> list["Device"]:
-        return [runtime.Device(number, self._memory) for number in self._numbers or runtime.usable_devices()]
+        return [runtime.open_device(number, self._memory) for number in self._numbers or runtime.usable_devices()]
+
+    def resident_bytes(self) -> int:
+        return sum(device.resident_bytes for device in self._devices)
 
     def load(self, targets: Segments, tracks: Sequence[Track], workers: Workers) -> Kernels:
         from kinseek_backends.cuda.kernels import CudaKernels

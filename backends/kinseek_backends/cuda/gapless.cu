@@ -1,17 +1,10 @@
 // The gapless scan of one query tile against a batch of targets. Kernels.top_gapless defines the score.
 //
-// Compiled with GROUP (threads per target: 4, 8 or 16), WORDS (registers of cells per thread, a multiple of 4),
+// Compiled with GROUP (threads per target: 4 or 8), WORDS (registers of cells per thread, a multiple of 4),
 // TRACKS, TILED (whether the query spans several tiles) and THREADS (per block).
 //
 // A thread owns 2 * WORDS consecutive query positions, as 16-bit pairs: word k holds positions k and k + WORDS. A step
 // down the diagonals thus moves whole words, and only the first word needs its halves picked anew.
-
-typedef unsigned int Word;
-
-#ifndef PACKED  // The emulator has its own.
-#define PACKED(instruction, result, a, b) asm(instruction " %0, %1, %2;" : "=r"(result) : "r"(a), "r"(b))
-#define SHARED_MEMORY(name) extern __shared__ uint4 name[]
-#endif
 
 #if __CUDA_ARCH__ >= 900
 // DPX: cells are 16-bit integers. One that wraps has passed the host's limit for suspects on its way.
@@ -34,7 +27,7 @@ __device__ inline int as_score(Word half) { return half ? (half & 1023 | 1024) <
 
 // Eight threads read 128 consecutive bytes at a time, which never conflicts whatever their letters. For groups of four
 // the host therefore lays out two copies of the profile.
-constexpr int SLOTS = GROUP < 8 ? 8 : GROUP;
+constexpr int SLOTS = 8;
 constexpr int CHUNKS = WORDS / 4;
 constexpr int ROW = CHUNKS * SLOTS;
 
@@ -61,12 +54,14 @@ __device__ __forceinline__ void advance(Word (&cells)[WORDS], Word incoming, con
     }
 }
 
-// `letters` holds four bytes a word, by target, word and track; `starts` counts such groups of four.
+// `letters` has `track_words` words for each track, of which the last two are spare. `order` lists the targets.
 // `profile` is a table of each byte's row for each track, and then the rows.
 // `edges` keeps the tile's last cell for each target letter, for the next tile.
+// `suspects` is a count, and then the targets whose score reached `suspect_score`. Their `scores` are left at zero.
 extern "C" __global__ void __launch_bounds__(THREADS, 1) scan(
-    const Word* __restrict__ letters, const Word* __restrict__ starts, int target_count,
-    const uint4* __restrict__ profile, int profile_size, uint2* edges, int first_tile, int* scores) {
+    const Word* __restrict__ letters, int track_words, const long long* __restrict__ offsets, int target_count,
+    const int* __restrict__ order, const uint4* __restrict__ profile, int profile_size, uint2* edges,
+    int first_tile, int last_tile, int suspect_score, int* suspects, int* scores) {
     SHARED_MEMORY(shared);
     for (int at = threadIdx.x; at < profile_size; at += THREADS) shared[at] = profile[at];
     __syncthreads();
@@ -75,17 +70,30 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) scan(
     const int member = threadIdx.x % GROUP;
     const Word group = ((1u << GROUP) - 1) << (threadIdx.x % 32 - member);
 
-    for (int target = (blockIdx.x * THREADS + threadIdx.x) / GROUP; target < target_count;
-         target += gridDim.x * (THREADS / GROUP)) {
-        Word cells[WORDS] = {}, best = 0;
-        const Word stop = starts[target + 1];
+    for (int place = (blockIdx.x * THREADS + threadIdx.x) / GROUP; place < target_count;
+         place += gridDim.x * (THREADS / GROUP)) {
+        const int target = order[place];
+        const Span span = span_of(offsets, target);
+        // A target may start anywhere in a word, so its next four letters are picked from two words.
+        const Word picked_bytes = 0x3210 + 0x1111 * (span.start % 4);
+        const Word* word_at = letters + span.start / 4;
+        uint2* edge_at = edges + (TILED ? span.start / 4 + target : 0);
+        Word cells[WORDS] = {}, best = 0, low[TRACKS], high[TRACKS];
+#pragma unroll
+        for (int track = 0; track < TRACKS; track++)
+            low[track] = word_at[track * track_words], high[track] = word_at[track * track_words + 1];
 #pragma unroll 1
-        for (Word at = starts[target]; at < stop; at++) {
+        for (int left = span.length; left > 0; left -= 4, word_at++, edge_at += TILED) {
+            const Word blanks = left < 4 ? ~0u << 8 * left : 0;
             Word four[TRACKS], before[4] = {}, after[4];
 #pragma unroll
-            for (int track = 0; track < TRACKS; track++) four[track] = letters[at * TRACKS + track];
+            for (int track = 0; track < TRACKS; track++) {
+                four[track] = __byte_perm(low[track], high[track], picked_bytes) & LETTER_BITS * 0x01010101 | blanks;
+                low[track] = high[track];
+                high[track] = word_at[track * track_words + 2];  // It arrives while these four are scanned.
+            }
             if (TILED && !first_tile && member == 0) {
-                const uint2 edge = edges[at];
+                const uint2 edge = *edge_at;
                 before[0] = edge.x << 16, before[1] = edge.x, before[2] = edge.y << 16, before[3] = edge.y;
             }
 #pragma unroll
@@ -105,12 +113,16 @@ extern "C" __global__ void __launch_bounds__(THREADS, 1) scan(
             if (TILED) {
                 __syncwarp(group);  // The first thread has read this edge.
                 if (member == GROUP - 1)
-                    edges[at] = make_uint2(__byte_perm(after[0], after[1], 0x7632), __byte_perm(after[2], after[3], 0x7632));
+                    *edge_at = make_uint2(__byte_perm(after[0], after[1], 0x7632), __byte_perm(after[2], after[3], 0x7632));
             }
         }
         int score = max(as_score(best & 0x7fff), as_score(best >> 16 & 0x7fff));
 #pragma unroll
         for (int distance = GROUP / 2; distance; distance /= 2) score = max(score, __shfl_xor_sync(group, score, distance, GROUP));
-        if (member == 0) scores[target] = first_tile ? score : max(score, scores[target]);
+        if (member == 0) {
+            if (!first_tile) score = max(score, scores[target]);
+            if (last_tile && score >= suspect_score) suspects[1 + atomicAdd(suspects, 1)] = target, score = 0;
+            scores[target] = score;
+        }
     }
 }

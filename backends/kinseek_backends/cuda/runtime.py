@@ -3,6 +3,8 @@
 import contextlib
 import sys
 import threading
+import weakref
+from collections import deque
 from collections.abc import Iterator, Sequence
 from ctypes import CDLL
 from importlib.util import find_spec
@@ -13,13 +15,35 @@ import numpy as np
 
 from kinseek import PluginError
 from kinseek.jit import Array
-from kinseek_backends.cuda.variants import Variant
+from kinseek.plugin import Workers
+from kinseek_backends.cuda.variants import THREADS, Variant
 
 OLDEST_ARCHITECTURE = 75
-FREE_MEMORY_SHARE = 0.8
+FREE_MEMORY_SHARE = 0.95
+WORKING_SHARE, MOST_WORKING_BYTES = 0.4, 3 << 30
+"""This much of a device's memory is for queries, scratch and batches in transit. Targets may stay in the rest."""
+STAGING_BYTES, _PIECE_BYTES = 32 << 20, 4 << 20
+"""Targets pass through two pinned buffers of the first size, which threads fill in pieces of the second."""
 _CAPABILITY_ATTRIBUTES = (75, 76)
 """These are cudaDevAttrComputeCapabilityMajor and Minor."""
 _EXTRAS = "install kinseek with the extra cuda12 or cuda13, whichever `nvidia-smi` names"
+
+
+@contextlib.contextmanager
+def _current(number: int) -> Iterator[None]:
+    """Make a device this thread's current one. Afterwards, go back to the one before only if there was one.
+
+    CuPy's `with Device` goes back to device 0 in a new thread, and that opens a context there.
+    """
+    import cupy
+
+    runtime = cupy.cuda.runtime
+    before = runtime.getDevice() if cupy.cuda.driver.ctxGetCurrent() else number
+    runtime.setDevice(number)
+    try:
+        yield
+    finally:
+        runtime.setDevice(before)
 
 
 def _architecture(number: int) -> int:
@@ -81,7 +105,7 @@ def problem(wanted: Sequence[int] | None) -> str | None:
         )
         return f"{which}; check `nvidia-smi`, CUDA_VISIBLE_DEVICES and --devices"
     try:
-        with cupy.cuda.Device((wanted or usable)[0]):
+        with _current((wanted or usable)[0]):
             cupy.RawModule(code="", options=()).compile()
     except Exception as error:
         return f"CuPy cannot compile, as NVRTC or the CUDA headers are missing ({_first_line(error)}); {_EXTRAS}"
@@ -98,18 +122,24 @@ class Device:
     def __init__(self, number: int, memory: int | None) -> None:
         import cupy
 
-        self._cupy, self._device, self.number = cupy, cupy.cuda.Device(number), number
+        self._cupy, self.number = cupy, number
         self._lock = threading.Lock()
         self._functions: dict[tuple[Variant, str], Any] = {}
         self._modules: dict[Variant, Any] = {}
         with self.claimed():
-            attributes = self._device.attributes
+            attributes = cupy.cuda.Device(number).attributes
             self.architecture = _architecture(number)
             self.processors: int = attributes["MultiProcessorCount"]
             self.shared_bytes: int = attributes["MaxSharedMemoryPerBlockOptin"]
-            self.memory = min(memory or sys.maxsize, int(FREE_MEMORY_SHARE * self._device.mem_info[0]))
-            self._pool = cupy.cuda.MemoryPool()
-            self._pool.set_limit(size=self.memory)
+            memory = min(memory or sys.maxsize, int(FREE_MEMORY_SHARE * cupy.cuda.runtime.memGetInfo()[0]))
+            # To CuPy, a limit of 0 is none.
+            self.working_bytes = max(1, min(int(WORKING_SHARE * memory), MOST_WORKING_BYTES))
+            self.resident_bytes = max(1, memory - self.working_bytes)
+            # In one pool, a target that stays could take a piece of a large scratch buffer, and so block all of it.
+            self._working_pool, self._resident_pool = cupy.cuda.MemoryPool(), cupy.cuda.MemoryPool()
+            self._working_pool.set_limit(size=self.working_bytes)
+            self._resident_pool.set_limit(size=self.resident_bytes)
+            self._staging: deque[tuple[Array, Any]] = deque()
             self.streams = [Stream(self, cupy.cuda.Stream(non_blocking=True)) for _ in range(2)]
 
     @contextlib.contextmanager
@@ -117,7 +147,7 @@ class Device:
         """Give this thread the device for the `with` block, and turn the device's failures into one-line errors."""
         cuda = self._cupy.cuda
         try:
-            with self._lock, self._device:
+            with self._lock, _current(self.number):
                 yield
         except cuda.memory.OutOfMemoryError as error:
             raise PluginError(
@@ -128,20 +158,38 @@ class Device:
                 f"GPU {self.number} failed: {_first_line(error)}; --backend cpu works without it"
             ) from error
 
-    @property
-    def used_bytes(self) -> int:
-        return self._pool.used_bytes()
-
     def allocate(self, size: int) -> Any:
         """Return a buffer of `size` bytes, with its address in `ptr`.
 
         A stream keeps those that its queued work needs.
         """
-        return self._pool.malloc(max(size, 1))
+        # Batches differ a little in size. Rounded up, their buffers fit those that the pool has kept.
+        step = 1 << size.bit_length() - 4 if size > 1 << 20 else 1
+        return self._working_pool.malloc(max(-(-size // step) * step, 1))
 
-    def pinned(self, size: int) -> Array:
-        """Return host bytes that the device can copy while it computes."""
-        return np.frombuffer(self._cupy.cuda.alloc_pinned_memory(size), np.uint8, size)
+    def allocate_resident(self, sizes: Sequence[int]) -> list[Any] | None:
+        """Return buffers of these sizes for targets that stay, or None if there is no room."""
+        if self._resident_pool.used_bytes() + sum(sizes) > self.resident_bytes:
+            return None
+        try:
+            return [self._resident_pool.malloc(size) for size in sizes]
+        except self._cupy.cuda.memory.OutOfMemoryError:  # The pool rounds sizes up, and its free room has gaps.
+            return None
+
+    def next_staging(self) -> tuple[Array, Any]:
+        """Return pinned bytes that no copy is reading, and the event that must be recorded after the next one."""
+        if len(self._staging) < 2:
+            cuda, size = self._cupy.cuda, STAGING_BYTES
+            pinned = np.frombuffer(cuda.alloc_pinned_memory(size), np.uint8, size)
+            self._staging.append((pinned, cuda.Event(disable_timing=True)))
+        else:
+            self._staging.rotate(-1)
+            self._staging[-1][1].synchronize()
+        return self._staging[-1]
+
+    def blocks_for(self, threads: int, most_per_processor: int = 4) -> int:
+        """Return how many blocks to launch for work that could keep this many threads busy."""
+        return min(most_per_processor * self.processors, -(-threads // THREADS))
 
     def function(self, variant: Variant, name: str, shared_bytes: int) -> Any:
         if variant not in self._modules:
@@ -153,11 +201,25 @@ class Device:
         return self._functions[variant, name]
 
 
+_open_devices: "weakref.WeakValueDictionary[tuple[int, int | None], Device]" = weakref.WeakValueDictionary()
+_opening = threading.Lock()
+
+
+def open_device(number: int, memory: int | None) -> Device:
+    """Return the device. The searches of a process share it, as each would otherwise count on all its free memory."""
+    with _opening:
+        device = _open_devices.get((number, memory)) or Device(number, memory)
+        _open_devices[number, memory] = device
+        return device
+
+
 class Stream:
     """A stream queues work in order. The work is done once `wait` returns."""
 
     def __init__(self, device: Device, stream: Any) -> None:
-        self._device, self._stream = device, stream
+        # Without a cycle, the device's memory is given back as soon as its last search ends.
+        self._device: Device = weakref.proxy(device)
+        self._stream = stream
         self._in_use: list[Any] = []
 
     def scratch(self, size: int) -> Any:
@@ -166,15 +228,22 @@ class Stream:
         return self._in_use[-1]
 
     def upload(self, values: Array, buffer: Any = None) -> Any:
-        """Queue a copy to the device, and return its buffer.
-
-        Any array will do, but only a pinned one is copied meanwhile.
-        """
+        """Queue a copy of a small array to the device, and return its buffer."""
         values = np.ascontiguousarray(values)
         buffer = self._device.allocate(values.nbytes) if buffer is None else buffer
         self._in_use += [values, buffer]
         buffer.copy_from_host_async(values.ctypes.data, values.nbytes, self._stream)
         return buffer
+
+    def upload_staged(self, values: Array, buffer: Any, workers: Workers) -> None:
+        """Queue a copy of a large array, which may be mapped from a file. One part travels while the next is read."""
+        source = np.ascontiguousarray(values).view(np.uint8)
+        self._in_use.append(buffer)
+        for start in range(0, len(source), STAGING_BYTES):
+            part, (pinned, copied) = source[start : start + STAGING_BYTES], self._device.next_staging()
+            _copy(part, pinned[: len(part)], workers)
+            (buffer + start).copy_from_host_async(pinned.ctypes.data, len(part), self._stream)
+            copied.record(self._stream)
 
     def zero(self, buffer: Any, size: int) -> Any:
         buffer.memset_async(0, size, self._stream)
@@ -197,3 +266,8 @@ class Stream:
     def wait(self) -> None:
         self._stream.synchronize()
         self._in_use.clear()
+
+
+def _copy(source: Array, destination: Array, workers: Workers) -> None:
+    pieces = [slice(start, start + _PIECE_BYTES) for start in range(0, len(source), _PIECE_BYTES)]
+    workers.map(lambda piece: np.copyto(destination[piece], source[piece]), pieces)

@@ -9,15 +9,19 @@ import numpy as np
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, Track, offsets_of, split_by_size
 from kinseek_backends.cuda import variants
-from kinseek_backends.cuda.batches import BLANK, Batch
+from kinseek_backends.cuda.batches import Batch, Buffers
 from kinseek_backends.cuda.runtime import Device, Stream
 
+BLANK = 0xFF
+"""The scan reads this letter beyond the end of a target."""
 DPX_ARCHITECTURE = 90
 HALF_UNIT = 1 / 2048
 LARGEST_STEP = 2 * 63
 """Two letters add or take at most this. A cell that overflows leaves a score within three of these of the limit."""
-QUERY_SHARE = 0.1
-_BLOCKS_PER_PROCESSOR = 4
+QUERY_SHARE = 0.25
+"""The queries that are scanned together take this share of a device's working memory."""
+_SCAN_BLOCKS_PER_PROCESSOR = 16
+"""The first blocks get the longest targets. With many blocks, the others even that out."""
 
 
 class Request(NamedTuple):
@@ -33,6 +37,15 @@ class _Query(NamedTuple):
     """Each tile has a buffer, which the kernel copies to its shared memory."""
     plain: Any
     length: int
+
+
+class _Scratch(NamedTuple):
+    """These buffers serve one query after another. The kernels describe them."""
+
+    scores: Any
+    suspects: Any
+    edges: Any
+    counts: Any
 
 
 class _Running(NamedTuple):
@@ -81,7 +94,7 @@ class Scan:
     def run(self, offsets: Array, batches: Sequence[Batch]) -> Pairs:
         """Return the best `keep` targets of each batch for each query, and some more that tie with them."""
         costs = self._rows * (6 * np.diff(offsets) + 512) + 24 * self._request.keep
-        runs = split_by_size(np.arange(len(costs)), costs, max(1, int(QUERY_SHARE * self._device.memory)))
+        runs = split_by_size(np.arange(len(costs)), costs, max(1, int(QUERY_SHARE * self._device.working_bytes)))
         with self._device.claimed():
             try:
                 return Pairs.join(
@@ -115,7 +128,7 @@ class Scan:
                 running.stream.download(running.found, 3 * count).reshape(-1, 3).T.astype(np.int64)
             )
             running.stream.wait()
-            return Pairs(numbers, running.batch.targets[places], scores)
+            return Pairs(numbers, running.batch.targets.start + places, scores)
 
         found, running = [], deque[_Running]()
         for index, batch in enumerate(batches):
@@ -126,45 +139,43 @@ class Scan:
         return found + [finish(running.popleft()) for _ in range(len(running))]
 
     def _start(self, batch: Batch, stream: Stream, queries: Sequence[_Query], row_of: Any, room: int) -> _Running:
-        request, count, tracks = self._request, len(batch.targets), self._tracks
-        letters = batch.resident if batch.pinned is None else stream.upload(batch.pinned)
-        starts, bonuses = stream.upload(batch.starts), stream.upload(request.bonuses[batch.targets])
-        scores, exact = stream.scratch(4 * count), stream.zero(stream.scratch(4 * count), 4 * count)
-        edges = stream.scratch(8 * int(batch.starts[-1]) * any(len(query.tiles) > 1 for query in queries))
-        counts, filled, found = (
-            stream.scratch(4 * variants.BINS),
-            stream.zero(stream.scratch(4), 4),
-            stream.scratch(12 * room),
+        """Queue the scan of a batch with every query, with room for this many results."""
+        count, buffers = len(batch.targets), batch.send(stream, self._request.bonuses)
+        is_tiled = any(len(query.tiles) > 1 for query in queries)
+        scratch = _Scratch(
+            scores=stream.scratch(4 * count),
+            suspects=stream.zero(stream.scratch(4 + 4 * count), 4),
+            edges=stream.scratch(8 * (batch.track_words + count) * is_tiled),
+            counts=stream.scratch(4 * variants.BINS),
         )
-        limit = 1 << 15 if self._device.architecture >= DPX_ARCHITECTURE else round(1 / HALF_UNIT)
-        selection, most_blocks = variants.selection(tracks), _BLOCKS_PER_PROCESSOR * self._device.processors
-
-        def blocks(threads: int) -> int:
-            return min(most_blocks, -(-threads // variants.THREADS))
-
+        running = _Running(batch, stream, stream.zero(stream.scratch(4), 4), stream.scratch(12 * room), room)
         for query in queries:
-            scan, size = (
-                variants.gapless(query.tile, tracks, len(query.tiles) > 1),
-                query.tile.shared_bytes(tracks, self._rows),
-            )
-            for index, image in enumerate(query.tiles):
-                arguments = (letters, starts, count, image, size // 16, edges, index == 0, scores)
-                stream.launch(scan, "scan", blocks(count * query.tile.group), *arguments, shared_bytes=size)
-            arguments = (
-                letters,
-                starts,
-                count,
-                query.plain,
-                query.length,
-                self._rows,
-                row_of,
-                limit - 3 * LARGEST_STEP,
-            )
-            stream.launch(selection, "rescore", min(most_blocks, count), *arguments, scores, exact)
-            stream.zero(counts, 4 * variants.BINS)
-            stream.launch(
-                selection, "count_ranks", blocks(count), scores, exact, bonuses, count, request.min_score, counts
-            )
-            ranking = (scores, bonuses, count, request.min_score, counts, min(request.keep, count))
-            stream.launch(selection, "collect", blocks(count), *ranking, query.number, filled, room, found)
-        return _Running(batch, stream, filled, found, room)
+            self._score(running, buffers, scratch, query, row_of)
+            self._select(running, buffers, scratch, query)
+        return running
+
+    def _score(self, running: _Running, buffers: Buffers, scratch: _Scratch, query: _Query, row_of: Any) -> None:
+        """Queue the kernels that leave the exact score of each target in `scratch.scores`."""
+        device, stream, count = self._device, running.stream, len(running.batch.targets)
+        targets = (buffers.letters, running.batch.track_words, buffers.offsets)
+        limit = 1 << 15 if device.architecture >= DPX_ARCHITECTURE else round(1 / HALF_UNIT)
+        scan = variants.gapless(query.tile, self._tracks, len(query.tiles) > 1)
+        size = query.tile.shared_bytes(self._tracks, self._rows)
+        blocks = device.blocks_for(count * query.tile.group, _SCAN_BLOCKS_PER_PROCESSOR)
+        results = (limit - 3 * LARGEST_STEP, scratch.suspects, scratch.scores)
+        for index, image in enumerate(query.tiles):
+            tile = (image, size // 16, scratch.edges, index == 0, index == len(query.tiles) - 1)
+            stream.launch(scan, "scan", blocks, *targets, count, buffers.order, *tile, *results, shared_bytes=size)
+        profile = (query.plain, query.length, self._rows, row_of)
+        selection, blocks = variants.selection(self._tracks), device.blocks_for(count * variants.THREADS)
+        stream.launch(selection, "rescore", blocks, *targets, *profile, scratch.suspects, scratch.scores)
+
+    def _select(self, running: _Running, buffers: Buffers, scratch: _Scratch, query: _Query) -> None:
+        """Queue the kernels that append the query's best targets to `running.found`."""
+        stream, count = running.stream, len(running.batch.targets)
+        selection, blocks = variants.selection(self._tracks), self._device.blocks_for(count)
+        ranking = (scratch.scores, buffers.bonuses, count, self._request.min_score, scratch.counts)
+        stream.zero(scratch.counts, 4 * variants.BINS)
+        stream.launch(selection, "count_ranks", blocks, *ranking, scratch.suspects)
+        results = (query.number, running.filled, running.room, running.found)
+        stream.launch(selection, "collect", blocks, *ranking, min(self._request.keep, count), *results)

@@ -4,11 +4,14 @@ from pathlib import Path
 from typing import NamedTuple
 
 from kinseek import PluginError
-from kinseek.plugin import RANK_SCALE
+from kinseek.plugin import MAX_LETTERS, RANK_SCALE
 
 THREADS = 256
 BINS = 2048
+WARP = 32
 GOTOH_ROWS = 8
+GOTOH_WARP_BYTES = WARP * GOTOH_ROWS * MAX_LETTERS
+"""For each track, a warp keeps this much of its query's profile in shared memory."""
 HOLD = 3
 """This many blank positions follow a query, and keep its last scores until the maximum is next taken."""
 
@@ -19,7 +22,7 @@ class Variant(NamedTuple):
     threads: int = THREADS
 
     def source(self) -> str:
-        return Path(__file__).with_name(self.file).read_text()
+        return "".join(Path(__file__).with_name(name).read_text() for name in ("batch.cuh", self.file))
 
     def options(self) -> tuple[str, ...]:
         return ("--std=c++17", *(f"-D{name}={value}" for name, value in (*self.macros, ("THREADS", self.threads))))
@@ -37,24 +40,27 @@ class Tile(NamedTuple):
 
     @property
     def copies(self) -> int:
-        return max(1, 8 // self.group)
+        return 8 // self.group
+
+    def count_for(self, query_length: int) -> int:
+        return -(-(query_length + HOLD) // self.positions)
 
     def shared_bytes(self, tracks: int, rows: int) -> int:
         return 256 * tracks + 2 * rows * self.positions * self.copies
 
 
-TILES = tuple(
-    Tile(*shape) for shape in ((4, 8), (4, 16), (8, 16), (8, 24), (8, 32), (8, 48), (8, 64), (16, 48), (16, 64))
-)
+TILES = (*(Tile(4, words) for words in range(8, 48, 4)), *(Tile(8, words) for words in range(24, 68, 4)))
+"""They hold 64 to 384 positions in steps of 32, and up to 1,024 in steps of 64. Each is compiled on first use."""
 
 
 def tile_for(query_length: int, tracks: int, rows: int, shared_bytes: int) -> Tile:
-    """Return the smallest tile that holds the query, or else the largest that the device's shared memory holds."""
-    # With several tracks, the smallest tile would spend more on finding its rows than on adding them.
-    fitting = [tile for tile in TILES[tracks > 1 :] if tile.shared_bytes(tracks, rows) <= shared_bytes]
+    """Return the smallest tile that covers the query in as few passes as the device's shared memory allows."""
+    # With several tracks, the smallest tiles would spend more on finding their rows than on adding them.
+    lean = [tile for tile in TILES if tracks == 1 or tile.words >= 16]
+    fitting = [tile for tile in lean if tile.shared_bytes(tracks, rows) <= shared_bytes]
     if not fitting:
         raise PluginError("the alphabet has too many letters for this GPU's shared memory; use --backend cpu")
-    return next((tile for tile in fitting if tile.positions >= query_length + HOLD), fitting[-1])
+    return min(fitting, key=lambda tile: (tile.count_for(query_length), tile.positions))
 
 
 def gapless(tile: Tile, tracks: int, tiled: bool) -> Variant:
@@ -67,5 +73,14 @@ def selection(tracks: int) -> Variant:
     return Variant("selection.cu", (("TRACKS", tracks), ("BINS", BINS), ("RANK_SCALE", RANK_SCALE)))
 
 
+def ordering() -> Variant:
+    return Variant("ordering.cu", (("BINS", BINS),))
+
+
 def gotoh(tracks: int) -> Variant:
-    return Variant("gotoh.cu", (("TRACKS", tracks), ("ROWS", GOTOH_ROWS)), threads=128)
+    warps = max(1, 4 // tracks)
+    return Variant("gotoh.cu", (("TRACKS", tracks), ("ROWS", GOTOH_ROWS)), threads=warps * WARP)
+
+
+def gotoh_shared_bytes(tracks: int) -> int:
+    return gotoh(tracks).threads // WARP * tracks * GOTOH_WARP_BYTES

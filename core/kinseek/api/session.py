@@ -12,7 +12,7 @@ from kinseek.api.inputs import open_input, open_targets
 from kinseek.api.results import Results
 from kinseek.base.errors import OptionError
 from kinseek.base.report import Report, StageTimer, count_phrase, log
-from kinseek.config.choosing import choose_prefilter, resolve_plugin, settings_for_profiles
+from kinseek.config.choosing import resolve_plugin, settings_for_profiles
 from kinseek.config.registry import installed
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.settings import SearchSettings
@@ -61,9 +61,9 @@ class SearchSession:
         """Take over the runtime, which `close` then releases."""
         self.runtime, self.settings = runtime, runtime.settings
         self._builder: PipelineBuilder | None = PipelineBuilder(targets, runtime.settings, runtime.resources)
-        self._runners: dict[tuple[str, str, bool], LocalRunner] = {}
+        self._runners: dict[tuple[str, str, str, bool], LocalRunner] = {}
         self._scoring = threading.Lock()
-        self._preparing: dict[tuple[str, str, bool], threading.Lock] = {}
+        self._preparing: dict[tuple[str, str, str, bool], threading.Lock] = {}
 
     @classmethod
     def open(
@@ -152,7 +152,7 @@ class SearchSession:
         return Results(run.tables(), queries.report, paths, overview, run)
 
     def _prepared_runner(self, queries: Input, settings: SearchSettings) -> LocalRunner:
-        """Choose the alphabet and the prefilter for these queries. Each combination of the two is prepared once."""
+        """Choose the alphabet, the backend and the prefilter for these queries. Each combination is prepared once."""
         queries.match_other_side(self.targets.records.fields)
         if settings.multimer:
             require_structures(queries.name, queries.fields)
@@ -170,17 +170,17 @@ class SearchSession:
             if settings is not self.settings:
                 own = settings_for_alphabet(settings, context.alphabet)
                 own = settings_for_profiles(own, context.tracks, {*queries.fields, *scored.records.fields})
-            prefilter = choose_prefilter(own, job, context.tracks)
+            backend, prefilter = self.builder.backends.with_prefilter(own, job, context.tracks)
             check_rounds(context, own)
             check_translation(context.alphabet, own, (queries.fields, scored.records.fields))
             queries_are_profiles = bool(score_fields_among(queries.fields)) or own.num_iterations > 1
             if queries_are_profiles and holds_profiles(scored.records.fields, context.tracks):
                 raise OptionError(f"{self.targets.name}: holds profiles, which only sequences can search, in one round")
-            key = context.alphabet.name, prefilter.name, holds_profiles(queries.fields, context.tracks)
+            key = context.alphabet.name, backend.name, prefilter.name, holds_profiles(queries.fields, context.tracks)
             # A search with a prefilter that is ready does not wait while a larger one builds an index for another.
             with holding(self._preparing.setdefault(key, threading.Lock())):
                 if key not in self._runners:
-                    pipeline = self.builder.build(scored, prefilter)
+                    pipeline = self.builder.build(scored.on(backend), prefilter)
                     runner = self.runtime.make_runner(pipeline, self.targets, queries.fields, prefilter)
                     runner.prepare()
                     self._runners[key] = runner
@@ -255,7 +255,7 @@ class SearchSession:
         shards = f" in {count_phrase(len(prefilter.spans), 'shard')}" if isinstance(prefilter, ShardedPrefilter) else ""
         where = "on workers" if self.runtime.executor else count_phrase(resources.workers.threads, "thread")
         plugins = f"alphabet {pipeline.context.alphabet.name}, prefilter {prefilter.name}{shards}"
-        return f"{size}: {plugins}, backend {resources.backend.name}, {where}"
+        return f"{size}: {plugins}, backend {pipeline.context.backend.name}, {where}"
 
     def close(self) -> None:
         """Release the threads and the targets."""

@@ -218,9 +218,15 @@ def longest_protein_query(settings: SearchSettings) -> int:
     return min(prefilter.longest_query, max(aligner.longest_query for aligner in aligners))
 
 
-def choose_backend(settings: SearchSettings) -> Backend:
+def eligible_backends(settings: SearchSettings, cells: float) -> list[Backend | type[Backend]]:
+    """Return the backends for a scan of this many cells, best first. One that the user asked for takes any job."""
+    plugins = _eligible_plugins(Backend, settings)
+    return [plugin for plugin in plugins if plugin.least_cells <= cells] or plugins
+
+
+def choose_backend(settings: SearchSettings, cells: float = 0) -> Backend:
     """Return the first eligible backend that can run here and, if it has an `identity`, passes a test search."""
-    problems, plugins = [], _eligible_plugins(Backend, settings)
+    problems, plugins = [], eligible_backends(settings, cells)
     for plugin in plugins:
         backend = configure_plugin(plugin, settings.given)
         problem = backend.unavailable()

@@ -9,6 +9,7 @@ import numpy as np
 
 from kinseek.base.errors import OptionError
 from kinseek.base.report import Report, log
+from kinseek.config.acceleration import BackendChoice
 from kinseek.config.choosing import (
     choose_aligner,
     choose_alphabet,
@@ -39,7 +40,7 @@ from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.scoring.wide_tracks import backend_for
-from kinseek.store.context import search_context
+from kinseek.store.context import search_context, with_targets
 from kinseek.store.encoded_records import OF_REPRESENTATIVES, EncodedRecords
 from kinseek.store.targets import Targets, encode_targets
 
@@ -54,12 +55,20 @@ class ScoredTargets(NamedTuple):
     settings: SearchSettings
     """These are the settings in effect for this alphabet."""
 
+    def on(self, backend: Backend) -> "ScoredTargets":
+        """Return these targets with the kernels of this backend."""
+        if backend.name == self.context.backend.name:
+            return self
+        context = replace(self.context, backend=backend_for(self.context.tracks, backend))
+        return self._replace(context=with_targets(context, context.targets))
+
 
 class PipelineBuilder:
     """This makes pipelines over one set of targets, and keeps what they share for each alphabet."""
 
     def __init__(self, targets: Targets, settings: SearchSettings, resources: Resources) -> None:
         self.targets, self._settings, self._resources = targets, settings, resources
+        self.backends = BackendChoice(settings, resources.backend)
         self._by_alphabet: dict[str, ScoredTargets] = {}
 
     def score_targets(self, query_fields: Sequence[str], query_name: str, report: Report) -> ScoredTargets:

@@ -86,7 +86,7 @@ def _build_pipeline(spec: PipelineSpec) -> tuple[Targets, Pipeline]:
     builder = PipelineBuilder(targets, settings, resources)
     with targets.records.reading():
         scored = builder.score_targets(spec.query_fields, "the queries", report)
-        return targets, builder.build(scored, spec.prefilter)
+        return targets, builder.build(scored.on(builder.backends.for_worker(spec.prefilter)), spec.prefilter)
 
 
 def _dask_worker_limits() -> dict[str, Any]:

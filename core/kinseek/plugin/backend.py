@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import ClassVar
 
 from kinseek.base.workers import Workers
 from kinseek.jit import Array
@@ -24,7 +25,8 @@ class Kernels(ABC):
         The gapless score is the best sum along a diagonal from a target position that is a multiple of 2 up to one
         that is a multiple of 4, exclusive; cells outside the matrix score 0. Profile scores are first clipped to
         +-(63 // tracks). With `masked`, a masked target residue scores as its track's wildcard. Targets rank by
-        `RANK_SCALE * score + bonuses[target]` (uint16, below 2000), then by their order.
+        `RANK_SCALE * score + bonuses[target]` (uint16, below 2000), then by their order. Read-only `bonuses` never
+        change, so a backend may keep its copy of them for as long as it is passed the same array.
         """
 
     @abstractmethod
@@ -44,6 +46,10 @@ class Backend(Plugin):
     """A backend supplies the kernels that prefilters and aligners call, for one kind of hardware."""
 
     kind = "backend"
+    scan_speed: ClassVar[float] = 1
+    """Its gapless scan is about this many times as fast as the CPU's. `auto` then scans jobs that much larger."""
+    least_cells: ClassVar[float] = 0
+    """Set this if it is slow to start. `auto` takes it only for a scan of this many query times target residues."""
 
     def unavailable(self) -> str | None:
         """Return why this backend cannot run here and how to mend that, or None if it can run."""
@@ -55,6 +61,10 @@ class Backend(Plugin):
         The first search with each identity is preceded by a small one, whose results must equal the CPU's.
         """
         return None
+
+    def resident_bytes(self) -> int:
+        """Return how many bytes of targets it can keep in memory of its own. A scan of so many needs no shards."""
+        return 0
 
     @abstractmethod
     def load(self, targets: Segments, tracks: Sequence[Track], workers: Workers) -> Kernels:

@@ -22,6 +22,8 @@ class Job:
     target_residues: int
     indexes: Collection[str]
     """The prefilters with these names have an index stored with the targets."""
+    scan_speed: float = 1
+    """This is that of the backend which would run the job."""
 
 
 class Prefilter(Plugin):
@@ -42,6 +44,8 @@ class Prefilter(Plugin):
     """Set this if it works with a track of over 32 letters, as it does if it leaves the scores to the kernels."""
     reads_hmms: ClassVar[bool] = False
     """Set this if it uses `Profiles.hmm`. `auto` prefers it where a search has profiles of DNA, in any round."""
+    scans: ClassVar[bool] = False
+    """Set this if the backend's kernels then see every pair of a query and a target. `auto` takes a GPU only then."""
 
     @classmethod
     def suits(cls, job: Job) -> bool:

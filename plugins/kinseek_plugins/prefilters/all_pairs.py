@@ -12,6 +12,7 @@ class AllPairs(Prefilter):
     batch_residues = 2048
     longest_query = 1 << 31
     exhaustive = True
+    scans = True
 
     def shard_residues(self, context: SearchContext, memory: int) -> int:
         return context.place.whole_residues

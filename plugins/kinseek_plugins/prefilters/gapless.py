@@ -27,11 +27,13 @@ class GaplessPrefilter(ScoreRanked):
     name = "gapless"
     priority = 20
     takes_wide_tracks = True
+    scans = True
 
     @classmethod
     def suits(cls, job: Job) -> bool:
-        few_queries = job.query_residues <= FEW_QUERY_RESIDUES and set(job.indexes) <= {"sparse"}
-        return few_queries or job.query_residues * job.target_residues <= SHORT_JOB_CELLS
+        residues = job.query_residues / job.scan_speed
+        few_queries = residues <= FEW_QUERY_RESIDUES and set(job.indexes) <= {"sparse"}
+        return few_queries or residues * job.target_residues <= SHORT_JOB_CELLS
 
     def prepare(self, context: SearchContext) -> None:
         self._bonuses = length_bonuses(context)

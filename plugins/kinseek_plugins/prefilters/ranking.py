@@ -30,7 +30,9 @@ def length_bonuses(context: SearchContext, targets: Array | None = None) -> Arra
     """
     lengths = context.targets.lengths if targets is None else context.targets.lengths[targets]
     nats = np.log(_LONGEST_TARGET / lengths.clip(16, _LONGEST_TARGET))
-    return np.rint(nats * RANK_SCALE / context.nats_per_score).clip(0, _LARGEST_BONUS).astype(np.uint16)
+    bonuses = np.rint(nats * RANK_SCALE / context.nats_per_score).clip(0, _LARGEST_BONUS).astype(np.uint16)
+    bonuses.flags.writeable = False  # A GPU then keeps its copy.
+    return bonuses
 
 
 class ScoreRanked(Prefilter):

@@ -18,6 +18,8 @@ from kinseek.store.context import with_targets
 SHARD_SHARE = 0.7
 """A shard gets this share of the memory. The rest holds many queries, as each batch costs a pass over all shards."""
 MAX_BATCH_FACTOR = 256
+RESIDENT_TO_HOST_BYTES = 8
+"""A GPU may hold this many times the host's memory in targets, as the host still keeps some numbers for each."""
 
 
 class PrefilterWrapper(Prefilter):
@@ -150,7 +152,8 @@ class SequentialShards(ShardedPrefilter):
 
 def shard_to_fit(prefilter: Prefilter, context: SearchContext, memory: int) -> Prefilter:
     """Return the prefilter in shards that fit `memory` bytes, or the prefilter itself if it fits or cannot be split."""
-    fitting = prefilter.shard_residues(context, memory)
+    resident = min(context.backend.resident_bytes(), RESIDENT_TO_HOST_BYTES * memory) if prefilter.scans else 0
+    fitting = prefilter.shard_residues(context, max(memory, resident))
     if fitting is None or fitting >= len(context.place.span):
         return prefilter
     sharded = SequentialShards(prefilter, context, prefilter.shard_residues(context, int(SHARD_SHARE * memory)) or 1)

@@ -9,7 +9,7 @@ import numpy as np
 from kinseek.api.inputs import open_targets
 from kinseek.base.errors import InputError
 from kinseek.base.report import Report, StageTimer
-from kinseek.config.choosing import choose_aligner, choose_prefilter
+from kinseek.config.choosing import choose_aligner
 from kinseek.config.resources import Resources
 from kinseek.config.settings import SearchSettings
 from kinseek.engine import selection
@@ -29,6 +29,8 @@ MEMBER_EVALUE_FACTOR = 1000
 FURTHER_MATCHES = 10
 FEWEST_DISTINCT = 20
 """ColabFold takes this many templates."""
+_USUAL_RESIDUES = 1000
+"""The queries are not known when the backend is chosen. One protein scans about this many in its rounds."""
 _FIELDS = ("aa",)
 
 
@@ -60,8 +62,9 @@ class DatabaseSearch:
         defaults = {**settings.workflow_defaults, "expand": REPRESENTATIVES in targets.records.arrays}
         builder = PipelineBuilder(targets, replace(settings, workflow_defaults=defaults), resources)
         scored = builder.score_targets(_FIELDS, "the queries", report)
-        job = Job(query_residues=1, target_residues=scored.context.targets.residue_count, indexes=())
-        pipeline = builder.build(scored, choose_prefilter(scored.settings, job))
+        job = Job(query_residues=_USUAL_RESIDUES, target_residues=scored.context.targets.residue_count, indexes=())
+        backend, prefilter = builder.backends.with_prefilter(scored.settings, job, ())
+        pipeline = builder.build(scored.on(backend), prefilter)
         pipeline.prepare()
         self.pipeline, settings = pipeline, pipeline.settings
         self._members = pipeline.candidates.members if isinstance(pipeline.candidates, Expanded) else None
