@@ -71,6 +71,7 @@ class Node:
         self.ends_at = 1.0
         """Commands are stopped once this share of the time is gone."""
         self.failures: list[str] = []
+        self.late_commands = 0
         report.write_text("")
 
     @property
@@ -95,6 +96,7 @@ class Node:
     def python(self, *arguments: object, folder: Path | None = None, **environment: str) -> Run:
         words, start = list(map(str, arguments)), self.elapsed
         if (left := self.ends_at * self._seconds - start) <= 0:
+            self.late_commands += 1
             return Run(0, "out of time", b"", "")
         try:
             process = subprocess.run(
@@ -105,6 +107,7 @@ class Node:
                 timeout=left,
             )
         except subprocess.TimeoutExpired as stopped:
+            self.late_commands += 1
             return Run(left, "out of time", stopped.stdout or b"", "")
         messages = process.stderr.decode(errors="replace")
         if process.returncode:
@@ -146,7 +149,7 @@ def make_sets(node: Node) -> None:
     simulate_reads(node.work / "proteins.fasta", node.work / "reads.fasta", node.scaled(READS))
     shutil.copytree(ROOT / "examples/structures", node.work / "structures")
     for name in ("large", "proteins", "reads"):
-        node.kinseek(f"createdb {name}.fasta {name}.h5")
+        node.kinseek(f"createdb {name}.fasta -o {name}.h5")
 
 
 def test_and_prepare(node: Node) -> None:
@@ -157,10 +160,11 @@ def test_and_prepare(node: Node) -> None:
         return node.python("-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", file, folder=ROOT, **options)
 
     node.write("\n## Tests")
-    with ThreadPoolExecutor(usable_cores()) as pool:
-        sets, tests = pool.submit(make_sets, node), pool.map(test, TEST_FILES)
+    with ThreadPoolExecutor(max(1, usable_cores() - 1)) as pool:
+        sets = pool.submit(make_sets, node)
         pool.map(node.kinseek, ["compile proteins", "compile profiles", "compile structures"])
-        for file, run in zip(TEST_FILES, tests, strict=True):
+        for file in TEST_FILES:  # One at a time, as a cluster's GPU may admit only one process.
+            run = test(file)
             node.write(f"\n`{file}`: {run.problem or 'passed'}\n\n```\n{run.output.decode()[-6000:].strip()}\n```")
             if run.problem == "out of time":
                 node.failures.append(f"`{file}` did not end in time.")
@@ -233,7 +237,9 @@ def main() -> None:
         )
         for part, node.ends_at in parts:
             part(node)
-    node.write(f"\n## Result\n\n{len(node.failures)} failures in {node.elapsed:.0f} s.")
+    node.write(
+        f"\n## Result\n\nIn {node.elapsed:.0f} s: {len(node.failures)} failures, {node.late_commands} out of time."
+    )
     for failure in node.failures:
         node.write(f"\n{failure}")
     sys.exit(bool(node.failures))

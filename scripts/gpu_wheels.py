@@ -1,4 +1,4 @@
-"""Take kinseek's dependencies to a GPU node that has no network. This needs only the standard library, and pip to download."""
+"""Take kinseek's dependencies to a GPU node that has no network. Unpacking needs only the standard library."""
 
 import argparse
 import re

@@ -79,7 +79,9 @@ def test_the_variants_compile_without_spills_and_are_lean(cupy, architecture, tm
         assert set(re.findall(r"(\d+) bytes (?:spill|stack frame)", log)) == {"0"}, (variant, log)
         assert max(map(int, re.findall(r"Used (\d+) registers", log))) * variant.threads <= 1 << 16
         static_bytes = max(map(int, ["0", *re.findall(r"(\d+) bytes smem", log)]))
-        assert static_bytes + dynamic_bytes <= fake_cupy.SHARED_BYTES[architecture] and not (tile and static_bytes)
+        assert static_bytes + dynamic_bytes <= fake_cupy.SHARED_BYTES[architecture] and not (
+            dynamic_bytes and static_bytes
+        )
         if variant.file == "gotoh.cu":
             assert re.search(r"LDS(\.U)?\.64", code), "a thread's scores must come from shared memory in one load"
         if tile:

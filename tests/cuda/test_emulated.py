@@ -5,8 +5,10 @@ import platform
 import shutil
 import subprocess
 import sys
+import threading
 from unittest import mock
 
+import numpy as np
 import pytest
 
 import fake_cupy
@@ -67,3 +69,19 @@ def test_looking_for_devices_opens_no_context(monkeypatch):
     monkeypatch.setattr(fake_cupy, "architectures", [61, 80, 90])
     monkeypatch.setattr(fake_cupy, "contexts", set())
     assert runtime.usable_devices() == [1, 2] and "13000" in runtime.describe([2]) and not fake_cupy.contexts
+
+
+def test_a_claim_opens_no_other_context_as_cupys_own_block_would(monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", fake_cupy)
+    monkeypatch.setattr(fake_cupy, "architectures", [80, 90])
+    monkeypatch.setattr(fake_cupy, "contexts", set())
+    monkeypatch.setattr(fake_cupy, "current", threading.local())
+    device = runtime.open_device(1, None)
+    with device.claimed():
+        sizes = [device.allocate(np.int64(size)).size for size in (0, 999, 9_000_000, 9_000_999)]
+    assert fake_cupy.contexts == {1} and runtime.open_device(1, None) is device
+    assert sizes[:2] == [1, 999] and 9_000_999 <= sizes[2] == sizes[3] < 10_000_000
+    monkeypatch.setattr(fake_cupy, "current", threading.local())
+    with fake_cupy.Device(1):
+        pass
+    assert fake_cupy.contexts == {0, 1}

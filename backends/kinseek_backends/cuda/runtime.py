@@ -126,9 +126,9 @@ class Device:
         self._lock = threading.Lock()
         self._functions: dict[tuple[Variant, str], Any] = {}
         self._modules: dict[Variant, Any] = {}
+        self.architecture = _architecture(number)  # This also starts the driver, which `_current` asks.
         with self.claimed():
             attributes = cupy.cuda.Device(number).attributes
-            self.architecture = _architecture(number)
             self.processors: int = attributes["MultiProcessorCount"]
             self.shared_bytes: int = attributes["MaxSharedMemoryPerBlockOptin"]
             memory = min(memory or sys.maxsize, int(FREE_MEMORY_SHARE * cupy.cuda.runtime.memGetInfo()[0]))
@@ -164,8 +164,8 @@ class Device:
         A stream keeps those that its queued work needs.
         """
         # Batches differ a little in size. Rounded up, their buffers fit those that the pool has kept.
-        step = 1 << size.bit_length() - 4 if size > 1 << 20 else 1
-        return self._working_pool.malloc(max(-(-size // step) * step, 1))
+        step = 1 << (int(size).bit_length() - 4) if size > 1 << 20 else 1
+        return self._working_pool.malloc(max(-(-int(size) // step) * step, 1))
 
     def allocate_resident(self, sizes: Sequence[int]) -> list[Any] | None:
         """Return buffers of these sizes for targets that stay, or None if there is no room."""

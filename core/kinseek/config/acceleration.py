@@ -11,7 +11,7 @@ from kinseek.plugin import Backend, Job, Prefilter, Track
 
 
 class BackendChoice:
-    """This keeps a session on its first backend until its scans are worth starting a faster one. Threads may share it."""
+    """This keeps a session on its first backend until its scans are worth a faster one. Threads may share it."""
 
     def __init__(self, settings: SearchSettings, first: Backend) -> None:
         self._settings, self._first = settings, first
