@@ -65,10 +65,11 @@ class SparsePrefilter(KmerPrefilter):
 
     def _best_chains(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
         """Return each query's best targets. Queries with too many diagonals to hold are taken a part at a time."""
+        most_diagonals = _MOST_DIAGONALS * max(1, profiles.segments.residue_count // self.batch_residues)
 
         def thin_out(rows: Array) -> Array:
             rows = chains.distinct_diagonals(rows)
-            if len(rows) > _MOST_DIAGONALS and len(profiles) > 1:
+            if len(rows) > most_diagonals and len(profiles) > 1:
                 raise _TooManyDiagonalsError
             return rows
 
@@ -76,7 +77,7 @@ class SparsePrefilter(KmerPrefilter):
             rows = np.zeros((0, COLUMNS), np.int64)
             try:
                 for more in self._search.diagonals(profiles, context, thresholds, thin_out, chains.TOO_MANY_DIAGONALS):
-                    rows = thin_out(np.concatenate([rows, more]))
+                    rows = thin_out(np.concatenate([rows, more]) if len(rows) else more)
             except _TooManyDiagonalsError:  # Its traceback holds all the rows, so nothing more is done in here.
                 return None
             return rows

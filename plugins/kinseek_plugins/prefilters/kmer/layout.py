@@ -1,12 +1,13 @@
 """A batch of queries is laid out with zeros between them, so that no kernel needs to look for their ends."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import MAX_LETTERS, Profiles, Track, offsets_of
+from kinseek.plugin import MAX_LETTERS, Profiles, Track, Workers, offsets_of, split_by_size
 from kinseek_plugins.prefilters.kmer.seeds import BLANK, CLASSES, SecondTrack
 
 BLOCK = 16
@@ -16,6 +17,7 @@ MARGIN = 32
 LARGEST_CLASS_SCORE = 15
 """Class scores are clipped to this, so that a sum of eight fits a byte."""
 WEIGHT_BITS = 12
+TASK_RESIDUES = 1 << 13
 
 
 class Queries(NamedTuple):
@@ -33,44 +35,64 @@ class Queries(NamedTuple):
     """This has the query of each block."""
 
 
+def query_runs(lengths: Array, workers: Workers) -> list[range]:
+    """Split the queries into a run for each thread that can help."""
+    size = max(TASK_RESIDUES, int(lengths.sum()) // workers.share + 1)
+    return [range(run[0], run[-1] + 1) for run in split_by_size(np.arange(len(lengths)), lengths, size)]
+
+
 def lay_out(
-    profiles: Profiles, seeded: int, tracks: Sequence[Track], classes: Array, second: SecondTrack | None = None
+    profiles: Profiles,
+    seeded: int,
+    tracks: Sequence[Track],
+    classes: Array,
+    workers: Workers,
+    second: SecondTrack | None = None,
 ) -> Queries:
-    blocks = (profiles.lengths + MARGIN + BLOCK - 1) // BLOCK
+    blocks = (profiles.lengths + (MARGIN + BLOCK - 1)) // BLOCK
     starts = MARGIN + BLOCK * offsets_of(blocks)
-    owners = np.concatenate([np.zeros(MARGIN // BLOCK, np.int64), np.repeat(np.arange(len(profiles)), blocks)])
     scores = np.zeros((starts[-1], *profiles.scores.shape[1:]), np.int8)
     class_scores = np.zeros((starts[-1], CLASSES), np.int8)
-    queries = Queries(scores, class_scores, class_scores, starts[:-1], profiles.lengths, owners)
-    _fill(queries, profiles, seeded, tracks[seeded], classes)
-    if second:
-        queries = queries._replace(second_scores=np.zeros_like(class_scores))
-        _fill(
-            queries._replace(class_scores=queries.second_scores),
-            profiles,
-            second.number,
-            tracks[second.number],
-            second.classes,
-        )
+    second_scores = np.zeros(class_scores.shape, np.int8) if second else class_scores
+    owners = np.zeros(starts[-1] // BLOCK, np.int64)
+    queries = Queries(scores, class_scores, second_scores, starts[:-1], profiles.lengths, owners)
+
+    def fill(run: range) -> None:
+        _fill(queries, run, profiles, seeded, tracks[seeded], classes)
+        if second:
+            of_second = queries._replace(class_scores=second_scores)
+            _fill(of_second, run, profiles, second.number, tracks[second.number], second.classes)
+
+    workers.map(fill, query_runs(profiles.lengths, workers))
     return queries
 
 
-def _fill(queries: Queries, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
+@lru_cache(maxsize=16)
+def _class_members(track: Track, class_of_code: tuple[int, ...]) -> tuple[Array, Array]:
+    """Return two tables, whose row r has each class's r-th letter and its weight."""
+    classes = np.array(class_of_code)
     class_shares = np.bincount(classes, track.frequencies, CLASSES)[classes]
     weights = np.rint(np.where(classes == BLANK, 0, track.frequencies / class_shares.clip(1e-9)) * (1 << WEIGHT_BITS))
-    # Row r of these tables has each class's r-th letter and its weight.
     members = [np.flatnonzero((classes == group) & (weights > 0)) for group in range(CLASSES)]
     letters, shares = np.zeros((max(map(len, members)), CLASSES), np.int8), np.zeros((MAX_LETTERS, CLASSES), np.int32)
     for group, codes in enumerate(members):
         letters[: len(codes), group], shares[: len(codes), group] = codes, weights[codes]
+    return letters, shares
+
+
+def _fill(queries: Queries, run: range, profiles: Profiles, number: int, track: Track, classes: Array) -> None:
+    letters, shares = _class_members(track, tuple(classes.tolist()))
     shapes = simd.Shape(1, CLASSES), simd.Shape(4 * CLASSES // simd.register_bytes())
-    _copy_with_class_scores(profiles.scores, profiles.offsets, number, letters, shares, queries, shapes)
+    _copy_with_class_scores(
+        profiles.scores, profiles.offsets, (run.start, run.stop), number, letters, shares, queries, shapes
+    )
 
 
 @kernel
 def _copy_with_class_scores(
     scores: Array,
     offsets: Array,
+    run: tuple[int, int],
     seeded: int,
     letters: Array,
     shares: Array,
@@ -83,8 +105,10 @@ def _copy_with_class_scores(
     offset = 128
     rounding = simd.splat(like, (offset << WEIGHT_BITS) + (1 << WEIGHT_BITS - 1))
     least, most = simd.splat(like, offset - LARGEST_CLASS_SCORE), simd.splat(like, offset + LARGEST_CLASS_SCORE)
-    for query in range(len(queries.starts)):
+    for query in range(run[0], run[1]):
         source, start = scores[offsets[query] * row_size : offsets[query + 1] * row_size], queries.starts[query]
+        for block in range(start // BLOCK, (start + queries.lengths[query] + MARGIN + BLOCK - 1) // BLOCK):
+            queries.owners[block] = query
         copy = queries.scores[start * row_size :]
         for at in range(len(source)):
             copy[at] = source[at]
