@@ -14,7 +14,7 @@ import kinseek
 from helpers import QUERIES, STRUCTURES, TARGETS, gene_for, mutate, random_dna, read_fasta
 from kinseek.base import block_compression
 from kinseek.base.output_files import open_output
-from kinseek.engine import pipeline
+from kinseek.engine import batch_sizes
 from kinseek.engine.candidates import base as candidates
 from kinseek.engine.hits import table as tables
 from kinseek.plugin import Output, Prefilter, Workers, formatting
@@ -42,8 +42,8 @@ def divide_finely(monkeypatch):
         (Prefilter, "batch_residues", 400),
         (GaplessPrefilter, "batch_residues", 1500),
         (KmerPrefilter, "batch_residues", 400),
-        (pipeline, "_LARGE_JOB_RESIDUES", 1000),
-        (pipeline, "_AMPLE_BYTES_PER_THREAD", 1),
+        (batch_sizes, "_LARGE_JOB_RESIDUES", 1000),
+        (batch_sizes, "_AMPLE_BYTES", 1),
         (candidates, "_TASK_PAIRS", 2),
         (tables, "_TASK_HITS", 1),
         (layout, "TASK_RESIDUES", 1),

@@ -11,14 +11,6 @@ from kinseek.plugin import Segments
 from kinseek.store.encoded_records import EncodedRecords
 
 
-class BatchPlan(NamedTuple):
-    """A batch ends at this many residues or records, and this many batches run at once."""
-
-    residues: int
-    records: int
-    at_once: int
-
-
 class QueryBatch(NamedTuple):
     """This is a batch of encoded queries."""
 

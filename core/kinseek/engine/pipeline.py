@@ -15,25 +15,21 @@ from kinseek.base.report import StageTimer
 from kinseek.config.choosing import choose_aligner, configure_plugin, passed_columns
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.alignment import AlignmentStage
-from kinseek.engine.batches import BatchPlan, BatchResult, Found, QueryBatch, segments_per_record
-from kinseek.engine.candidates.base import BYTES_PER_PAIR, Candidates, Round
+from kinseek.engine.batch_sizes import BatchPlan, BatchSizes
+from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
+from kinseek.engine.candidates.base import Candidates, Round
 from kinseek.engine.candidates.counting import Counting
-from kinseek.engine.candidates.shards import SequentialShards, with_options_of
+from kinseek.engine.candidates.shards import with_options_of
 from kinseek.engine.hits.table import ColumnSettings, Table
 from kinseek.engine.iteration import search_iteratively
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.translation.completion import Completion
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Pairs, Prefilter, Profiles, Records, SearchContext, Segments, Texts
-from kinseek.plugin.segments import split_segments
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.encoded_records import EncodedRecords
 
 Step: TypeAlias = Callable[["Pipeline", QueryBatch, Found, StageTimer], Found]
-_MOST_BATCH_PAIRS, _MOST_SEGMENTS = 1 << 21, 1 << 18
-_AMPLE_BYTES_PER_THREAD, _AMPLE_THREADS = 1 << 30, 8
-_LARGE_JOB_RESIDUES = 1 << 22
-"""From this many query residues on, batches have their full size. A smaller job needs more of them, to share out."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -84,15 +80,9 @@ class Pipeline:
                 one_round, profiles, indices, self.profile_maker, self.context, self.settings, timer
             )
 
-        # A chromosome is one record, but its ORFs are many batches' worth.
-        if self.needs_all_memory:
-            parts = split_segments(queries.segments, self.batch_residues * 5 // 4, self.batch_records)
-            return Found(Table.join(list(map(all_rounds, parts))), truncated)
-        residues, records = 3 * self.batch_residues, self.batch_records
-        if queries.segments.residue_count <= self._growth * residues * 5 // 4:
-            residues, records = queries.segments.residue_count + 1, self._grown_records
-        parts = split_segments(queries.segments, residues, min(4 * records, _MOST_SEGMENTS))
-        return Found(Table.join(self.context.workers.map(all_rounds, parts)), truncated)
+        parts = self.batch_sizes.parts(queries.segments)
+        tables = map(all_rounds, parts) if self.needs_all_memory else self.context.workers.map(all_rounds, parts)
+        return Found(Table.join(list(tables)), truncated)
 
     def _wants_more_than_the_best(self, queries: QueryBatch) -> bool:
         """Return whether a full list of candidates may have cost hits that the user asked for."""
@@ -134,7 +124,7 @@ class Pipeline:
     def search(self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer) -> Found:
         """Run one round of search, and return the accepted hits."""
         stage = self._stage(queries)
-        search = Round(stage, self.prefilter, self.counting, self._batch_pairs, queries, indices, profiles, timer)
+        search = Round(stage, self.prefilter, self.counting, self.batch_sizes.pairs, queries, indices, profiles, timer)
         return self.candidates.hits(search)
 
     def align(self, queries: QueryBatch, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
@@ -207,64 +197,20 @@ class Pipeline:
         )
 
     @property
+    def batch_sizes(self) -> BatchSizes:
+        return BatchSizes(self.prefilter, self.candidates, self.context, self.settings, self.memory)
+
+    @property
     def needs_all_memory(self) -> bool:
-        """Return whether one batch takes all of the memory, so that batches must run one after another."""
-        return isinstance(self.prefilter, SequentialShards)
+        return self.batch_sizes.needs_all_memory
 
     @property
     def batch_residues(self) -> int:
-        """Return the number of residues, counted in query segments, that the prefilter likes to get at once."""
-        wanted = self.candidates.batch_residues(self.prefilter)
-        seed_bytes = self.prefilter.seed_bytes * min(len(self.context.targets), 2 * self.context.max_seqs)
-        # Few jobs have so many close candidates, and smaller batches slow all, so only the user's limit is planned for.
-        if seed_bytes and self.settings.split_memory_limit:
-            return max(1, min(wanted, self._batch_bytes // seed_bytes))
-        return wanted
-
-    def plan_batches(self, query_fields: Sequence[str], residues_up_to: Callable[[int], int]) -> BatchPlan:
-        """Return how to cut up queries with these fields. `residues_up_to` counts their residues, up to a limit."""
-        # ORFs are short, so that each step costs more for a residue.
-        for_orfs = 3 if self._has_ample_memory and self.context.tracks[0].translates(query_fields) else 1
-        residues, threads = for_orfs * self.batch_residues, self.context.workers.threads
-        if self._growth == 1:
-            return BatchPlan(residues, self.batch_records, threads)
-        growth = max(1, self._growth * residues_up_to(_LARGE_JOB_RESIDUES) // _LARGE_JOB_RESIDUES)
-        at_once = min(self._grown_batches_at_once, 2 + 3 * threads // (2 * for_orfs * growth))
-        return BatchPlan(growth * residues, self._grown_records, at_once)
-
-    @property
-    def _has_ample_memory(self) -> bool:
-        is_ample = self.memory.limit >= _AMPLE_BYTES_PER_THREAD * min(self.context.workers.threads, _AMPLE_THREADS)
-        return is_ample and not self.needs_all_memory
-
-    @property
-    def _growth(self) -> int:
-        return self.prefilter.batch_growth if self._has_ample_memory else 1
-
-    @property
-    def _grown_batches_at_once(self) -> int:
-        threads = self.context.workers.threads
-        return min(threads, 2 + threads // self._growth)
-
-    @property
-    def _grown_records(self) -> int:
-        """Return `batch_records` for batches that have grown, of which fewer share the memory."""
-        if self._growth == 1:
-            return self.batch_records
-        pairs = min(2 * _MOST_BATCH_PAIRS, self.memory.limit // (self._grown_batches_at_once + 1) // BYTES_PER_PAIR)
-        return max(1, pairs // self.candidates.pairs_per_query(self.prefilter, self.context))
-
-    @property
-    def _batch_bytes(self) -> int:
-        return self.memory.limit // (1 if self.needs_all_memory else self.context.workers.threads + 1)
-
-    @property
-    def _batch_pairs(self) -> int:
-        """Return the number of candidates that fit the memory of one batch."""
-        pairs = self._batch_bytes // BYTES_PER_PAIR
-        return pairs if self.needs_all_memory else min(_MOST_BATCH_PAIRS, pairs)
+        return self.batch_sizes.residues
 
     @property
     def batch_records(self) -> int:
-        """Return the largest number of queries whose candidates fit the memory of one batch."""
-        return max(1, self._batch_pairs // self.candidates.pairs_per_query(self.prefilter, self.context))
+        return self.batch_sizes.records
+
+    def plan_batches(self, query_fields: Sequence[str], residues_up_to: Callable[[int], int]) -> BatchPlan:
+        return self.batch_sizes.plan(query_fields, residues_up_to)

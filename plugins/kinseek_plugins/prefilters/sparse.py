@@ -25,6 +25,7 @@ class SparsePrefilter(KmerPrefilter):
 
     name = "sparse"
     priority = 4
+    batch_growth = 8
     window = 3
     levels = Levels(
         [

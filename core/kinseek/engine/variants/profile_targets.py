@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from kinseek.base.report import StageTimer
 from kinseek.engine import steps
-from kinseek.engine.batches import BatchPlan, BatchResult, Found, QueryBatch, segments_per_record
+from kinseek.engine.batch_sizes import BatchPlan
+from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_record
 from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import passing_hits
