@@ -17,6 +17,7 @@ from kinseek.base.output_files import open_output
 from kinseek.engine import batch_sizes
 from kinseek.engine.candidates import base as candidates
 from kinseek.engine.hits import table as tables
+from kinseek.jit import dispatch
 from kinseek.plugin import Output, Prefilter, Workers, formatting
 from kinseek_backends.cpu import gapless, kernels
 from kinseek_plugins.aligners import anchored
@@ -87,6 +88,19 @@ def test_a_data_frame_is_the_same_on_32_threads(monkeypatch):
     expected = kinseek.search(STRUCTURES, STRUCTURES, threads=1).to_pandas(columns)
     divide_finely(monkeypatch)
     assert kinseek.search(STRUCTURES, STRUCTURES, threads=32).to_pandas(columns).equals(expected)
+
+
+@pytest.mark.parametrize("queries", [PROTEINS, GENES], ids=["proteins", "genes"])
+@pytest.mark.parametrize("options", [{"preset": "fast", "max_accept": 25}, {"sensitivity": 5.7}], ids=["fast", "kmer"])
+def test_a_batch_calls_few_kernels_however_many_queries_it_has(queries, options, monkeypatch):
+    """Each call hands the GIL over, which limits the number of cores."""
+    calls, flatten = [], dispatch._flatten
+    many = {f"{name}.{number}": letters for number in range(8) for name, letters in queries.items()}
+    with kinseek.Searcher(TARGETS, threads=1, **options) as searcher:
+        searcher.search(queries).write(io.BytesIO())
+        monkeypatch.setattr(dispatch, "_flatten", lambda *given: calls.append(given[1]) or flatten(*given))
+        searcher.search(many).write(io.BytesIO())
+    assert 10 < len(set(map(id, calls))) < len(many) // 2
 
 
 def test_only_a_stateless_output_is_called_by_the_workers():

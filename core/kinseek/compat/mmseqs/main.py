@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import NamedTuple, NoReturn
 
 from kinseek import KinseekError, OptionError, __version__
+from kinseek.base.allocator import share_freed_memory
 from kinseek.base.output_files import is_device
 from kinseek.base.processes import handle_stop_signals
 from kinseek.base.report import log
@@ -171,6 +172,7 @@ def main(program: Program = MMSEQS) -> NoReturn:
     """Run the process's command line, and end with status 1 after an error."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Its threads cost start-up time, and are never used.
     gc.set_threshold(200_000)
+    share_freed_memory()
     handle_stop_signals(signal.default_int_handler)
     show_messages("stdout", logger="")  # The root logger also gets Python's warnings.
     logging.captureWarnings(True)

@@ -1,6 +1,6 @@
 """A `ChainAligner` holds the databases, and gives each protein chain its rows from all of them."""
 
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -29,7 +29,8 @@ MOST_HITS, MOST_UNFILTERED_HITS, MOST_CELLS = 100_000, 1_000_000, 1 << 30
 """A chain keeps this many of its best hits in each database, and no more than give this many cells."""
 _TEMPLATE_SEARCH = {"num_iterations": 1, "max_seqs": 300, "evalue": 0.1}
 _NOT_FOR_TEMPLATES = (*_TEMPLATE_SEARCH, "taxon_list", "coverage", "min_seq_id", "min_aln_len", "max_accept")
-_BATCH_RESIDUES = 2000
+_BATCH_RESIDUES = (2000, 16_000)
+_BATCH_CELLS, _FEWEST_BATCHES = 4 * 10**11, 32
 
 
 class Wanted(NamedTuple):
@@ -100,7 +101,7 @@ class ChainAligner:
         """Yield the rows of each sequence, in order. At the end, warn of those that may lack some."""
         timer, pipeline = StageTimer(report), self._main.pipeline
         is_sharded = any(each.pipeline.needs_all_memory for each in (self._main, self._env) if each)
-        batches = _batches(chains, pipeline.batch_residues if is_sharded else _BATCH_RESIDUES)
+        batches = _batches(chains, pipeline.batch_residues if is_sharded else self._batch_residues(chains))
         searches = filter(None, (self._main, self._env, self._templates))
         reading = Reading(*(each.targets.records.source for each in searches))
 
@@ -124,6 +125,12 @@ class ChainAligner:
             cut,
             f"{count_phrase(cut, 'chain')} had too many hits, and kept only the best; see --max-accept",
         )
+
+    def _batch_residues(self, chains: Iterable[bytes]) -> int:
+        """Small databases give few rows for little work, so a batch can take more chains, to spread its fixed cost."""
+        target_residues = sum(each.pipeline.context.targets.residue_count for each in (self._main, self._env) if each)
+        least, most = _BATCH_RESIDUES
+        return max(least, min(most, _BATCH_CELLS // target_residues, sum(map(len, chains)) // _FEWEST_BATCHES))
 
     def _align(self, chains: Mapping[bytes, Wanted], timer: StageTimer) -> list[ChainRows]:
         sequences, wanted = Texts.of(sequence.decode() for sequence in chains), list(chains.values())
