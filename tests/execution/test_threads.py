@@ -44,6 +44,7 @@ def divide_finely(monkeypatch):
         (GaplessPrefilter, "batch_residues", 1500),
         (KmerPrefilter, "batch_residues", 400),
         (batch_sizes, "_LARGE_JOB_RESIDUES", 1000),
+        (batch_sizes, "_LEAST_SHARED_RESIDUES", 200),
         (batch_sizes, "_AMPLE_BYTES", 1),
         (candidates, "_TASK_PAIRS", 2),
         (tables, "_TASK_HITS", 1),

@@ -15,6 +15,7 @@ from kinseek.plugin.segments import split_segments
 _MOST_PAIRS, _MOST_GROWN_PAIRS = 1 << 21, 1 << 22
 _MOST_SEGMENTS = 1 << 18
 """The k-mer prefilters number a batch's positions, with gaps between its segments, in 24 bits."""
+_LEAST_SHARED_RESIDUES = 1 << 13
 _AMPLE_BYTES = 3 << 30
 """From this limit on, grown batches fit the share of the memory that nothing else plans to use."""
 _LARGE_JOB_RESIDUES = 1 << 22
@@ -81,6 +82,10 @@ class BatchSizes:
         residues, records = 3 * self.residues, self.records
         if segments.residue_count < self._growth * residues:
             residues, records = self._growth * residues, self._grown_records
+        if self.settings.num_iterations > 1 or self.settings.profile_model:
+            # Profiles are then slow to make, one after another, so idle threads should get queries of their own.
+            share = segments.residue_count // self.context.workers.share + 1
+            residues = min(residues, max(_LEAST_SHARED_RESIDUES, share))
         return split_segments(segments, residues, min(4 * records, _MOST_SEGMENTS))
 
     @property
