@@ -1,5 +1,6 @@
 """`Spans` are stretches of an array of bytes, and a `SpanIndex` is a hash table that finds equal ones."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from kinseek.plugin.ragged import copy_ranges
 
 _MULTIPLIER = 0x2545F4914F6CDD1D
 _AHEAD = 16
+_TAB, _NEWLINE = b"\t\n"
 
 
 class Spans(NamedTuple):
@@ -20,6 +22,9 @@ class Spans(NamedTuple):
     @classmethod
     def of(cls, texts: Texts) -> "Spans":
         return cls(texts.data, texts.offsets[:-1], texts.offsets[1:])
+
+    def take(self, chosen: Array | slice) -> "Spans":
+        return Spans(self.data, self.starts[chosen], self.stops[chosen])
 
     def texts(self) -> Texts:
         return Texts(copy_ranges(self.data, self.starts, self.stops), offsets_of(self.stops - self.starts))
@@ -33,9 +38,30 @@ class Spans(NamedTuple):
         return values
 
 
+def as_lines(columns: Sequence[Spans]) -> bytes:
+    """Return a line for each row of these columns, with tabs between them. The bytes are copied as they are."""
+    offsets = offsets_of(sum(column.stops - column.starts + 1 for column in columns))
+    lines, places = np.empty(offsets[-1], np.uint8), offsets[:-1]
+    for number, column in enumerate(columns, 1):
+        _append_column(column, _TAB if number < len(columns) else _NEWLINE, places, lines)
+    return lines.tobytes()
+
+
+@kernel
+def _append_column(column: Spans, separator: int, places: Array, lines: Array) -> None:
+    """Write each span and the separator at its line's place, and move that on."""
+    for row in range(len(places)):
+        text, line = column.data[column.starts[row] : column.stops[row]], lines[places[row] :]
+        for at in range(len(text)):
+            line[at] = text[at]
+        line[len(text)] = separator
+        places[row] += len(text) + 1
+
+
 class SpanIndex:
-    def __init__(self, spans: Spans) -> None:
-        self._spans, self._hashes = spans, spans.hashes()
+    def __init__(self, spans: Spans, hashes: Array | None = None) -> None:
+        """`hashes` are those of the spans, if they are at hand."""
+        self._spans, self._hashes = spans, spans.hashes() if hashes is None else hashes
         self._slots = np.full(1 << (3 * len(spans.starts) // 2 + 1).bit_length(), -1)
         self.firsts = self._look_up(spans, self._hashes, True)
         """This has, for each span, the index of the first span with the same bytes."""

@@ -149,20 +149,24 @@ class Track:
 
     def encode(self, letters: Array) -> Array:
         """Convert a uint8 array of ASCII letters to codes."""
-        if len(letters) < _MANY_LETTERS:
-            return np.frombuffer(bytearray(letters.data).translate(self._encoding), np.uint8)
-        codes = np.empty(len(letters), np.uint8)
-        _translate(np.ascontiguousarray(letters), np.frombuffer(self._encoding, np.uint8), codes)
-        return codes
+        return _translated(letters, self._encoding)
 
     def decode(self, codes: Array) -> Array:
         """Convert codes, masked or not, to a uint8 array of ASCII letters."""
-        return np.frombuffer(codes.tobytes().translate(self._decoding), np.uint8)
+        return _translated(codes, self._decoding)
 
     @cached_property
     def _decoding(self) -> bytes:
         letters = self.letters.ljust(self.code_bits + 1, self.wildcard).encode()
         return bytes(letters[byte & self.code_bits] for byte in range(256))
+
+
+def _translated(values: Array, table: bytes) -> Array:
+    if len(values) < _MANY_LETTERS:
+        return np.frombuffer(bytearray(values.data).translate(table), np.uint8)
+    translated = np.empty(len(values), np.uint8)
+    _translate(np.ascontiguousarray(values), np.frombuffer(table, np.uint8), translated)
+    return translated
 
 
 @kernel

@@ -17,6 +17,8 @@ from kinseek.api.search import search
 from kinseek.base.cache import writable_folder
 from kinseek.base.errors import OutputError
 from kinseek.base.report import log
+from kinseek.base.workers import Workers
+from kinseek.workflows.clustering.sorting import PART_ROWS, stable_order
 from kinseek.workflows.clustering.workflow import cluster
 from kinseek.workflows.msa.workflow import msa
 from kinseek.workflows.pairwise import align
@@ -126,6 +128,7 @@ def _clusters(folder: Path, rng: np.random.Generator) -> None:
         with cluster(database, linear=linear, min_seq_id=identity) as clusters:
             clusters.write(io.BytesIO())
             clusters.store()
+    stable_order(np.arange(2 * PART_ROWS), Workers(1))  # Only large inputs are sorted in parts.
     list(msa(queries, database))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek.base.errors import OptionError
 from kinseek.base.report import log
-from kinseek.jit import Array
+from kinseek.jit import Array, kernel
 from kinseek.store.encoded_records import EncodedRecords, texts_in
 
 UNCLASSIFIED, ROOT = 0, 1
@@ -84,13 +84,10 @@ class Taxonomy:
 
     def common_ancestors(self, nodes: Array, groups: Array, count: int) -> Array:
         """Return the lowest common ancestor of the nodes in each of `count` groups. Unclassified nodes are ignored."""
-        nodes, groups = nodes[nodes != UNCLASSIFIED].astype(np.int64), groups[nodes != UNCLASSIFIED]
-        lowest, highest = np.full(count, len(self.ends)), np.zeros(count, np.int64)
-        np.minimum.at(lowest, groups, nodes)
-        np.maximum.at(highest, groups, nodes)
-        lowest = np.minimum(lowest, highest)
-        while len(short := np.flatnonzero(self.ends[lowest] <= highest)):
-            lowest[short] = self.parents[lowest[short]]
+        lowest, highest = np.zeros((2, count), np.int64)
+        _find_common_ancestors(
+            self.parents, self.ends, nodes.astype(np.int64), groups.astype(np.int64), lowest, highest
+        )
         return lowest
 
     def climb(self, nodes: Array) -> Iterator[tuple[Array, Array]]:
@@ -102,10 +99,8 @@ class Taxonomy:
 
     def above(self, nodes: Array, rank: str) -> Array:
         """Return the nodes, with each one that lies within a taxon of this rank replaced by that taxon's parent."""
-        raised, is_rank = nodes.copy(), np.array([name == rank for name in self.rank_names])
-        for places, ancestors in self.climb(nodes):
-            found = is_rank[self._ranks[ancestors]] & (ancestors > ROOT)
-            raised[places[found]] = self.parents[ancestors[found]]
+        raised, is_rank = nodes.astype(np.int64), np.array([name == rank for name in self.rank_names], np.uint8)
+        _raise_above(self.parents, self._ranks, is_rank, raised)
         return raised
 
     def path(self, node: int) -> list[int]:
@@ -143,6 +138,31 @@ class Taxonomy:
             return ";".join(above.get(rank, f"uc_{self.name(node)}" if rank in below else "unknown") for rank in ranks)
 
         return names
+
+
+@kernel
+def _find_common_ancestors(
+    parents: Array, ends: Array, nodes: Array, groups: Array, lowest: Array, highest: Array
+) -> None:
+    """Climb from each group's lowest node until its clade has the highest too. Both arrays start as UNCLASSIFIED."""
+    for at in range(len(nodes)):
+        node, group = nodes[at], groups[at]
+        if node != UNCLASSIFIED:
+            lowest[group] = node if lowest[group] == UNCLASSIFIED else min(lowest[group], node)
+            highest[group] = max(highest[group], node)
+    for group in range(len(lowest)):
+        while ends[lowest[group]] <= highest[group]:
+            lowest[group] = parents[lowest[group]]
+
+
+@kernel
+def _raise_above(parents: Array, ranks: Array, is_rank: Array, nodes: Array) -> None:
+    for at in range(len(nodes)):
+        ancestor = nodes[at]
+        while ancestor > ROOT:
+            if is_rank[ranks[ancestor]]:
+                nodes[at] = parents[ancestor]
+            ancestor = parents[ancestor]
 
 
 def require_taxonomy(name: str, present: bool) -> None:

@@ -16,14 +16,16 @@ from kinseek.base.output_files import PathName, check_outputs, open_output
 from kinseek.base.report import Report, count_phrase
 from kinseek.engine import selection
 from kinseek.engine.hits.table import Table
+from kinseek.io.spans import Spans, as_lines
 from kinseek.jit import Array
-from kinseek.plugin import Texts
+from kinseek.plugin import Texts, Workers
 from kinseek.plugin.ragged import run_starts, runs_by_size
 from kinseek.store.encoded_records import BATCH_RESIDUES
 from kinseek.store.exporting import fasta_entries
 from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer, align_edges
 from kinseek.workflows.clustering.graphs import Edges
 from kinseek.workflows.clustering.leaks import leaking_hits
+from kinseek.workflows.clustering.sorting import stable_order
 
 _LINES = 1 << 16
 
@@ -58,9 +60,9 @@ class Clusters(Closing):
         self.report = report
         self._representative_of, self._ids, self._names = representative_of, ids, names
         self._session, self._input_paths = session, input_paths
-        self._members = np.argsort(
-            2 * representative_of + (representative_of != np.arange(len(representative_of))), kind="stable"
-        )
+        is_member = representative_of != np.arange(len(representative_of))
+        workers = session.runtime.resources.workers if session else Workers(1)
+        self._members = stable_order(2 * representative_of + is_member, workers)
         self._starts = run_starts(representative_of[self._members])
 
     def __len__(self) -> int:
@@ -86,14 +88,14 @@ class Clusters(Closing):
         return self._session
 
     def _table_lines(self) -> Iterator[bytes]:
+        ids = Spans.of(self._ids)
         for start in range(0, len(self._members), _LINES):
             members = self._members[start : start + _LINES]
-            columns = [self._ids.raw(self._representative_of[members]), self._ids.raw(members)]
+            columns = [ids.take(self._representative_of[members]), ids.take(members)]
             if self._names:
-                columns.append(
-                    self._names.raw(np.searchsorted(self._starts, start + np.arange(len(members)), "right") - 1)
-                )
-            yield b"\n".join(map(b"\t".join, zip(*columns, strict=True))) + b"\n"
+                clusters = np.searchsorted(self._starts, start + np.arange(len(members)), "right") - 1
+                columns.append(Spans.of(self._names).take(clusters))
+            yield as_lines(columns)
 
     def _fasta(self, records: Array, with_cluster_names: bool) -> Iterator[bytes]:
         targets = self._session_with_sequences.targets.records

@@ -33,6 +33,7 @@ from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_star
 from kinseek.scoring.masking import without_masked_positions
 from kinseek.workflows.clustering import by_shape
 from kinseek.workflows.clustering.graphs import Edges
+from kinseek.workflows.clustering.sorting import stable_order
 from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 
 SKIP_SCREENING_SCORE = 1 << 30
@@ -193,6 +194,7 @@ class Comparer:
             )
         self.pipeline, self._runner = pipeline, session.runtime.make_runner(pipeline, targets, fields, prefilter)
         self.lengths, self.ratios = pipeline.context.targets.lengths, length_ratios(pipeline.settings)
+        self.workers = pipeline.context.workers
         self._near: list[Edges] | None = None
         self._failed = Edges.join([])
         self._journal: Journal | None = None
@@ -231,20 +233,19 @@ class Comparer:
     def for_each_run(
         self, work: Callable[[Pipeline, Edges, StageTimer], Any], edges: Edges, whole_representatives: bool = False
     ) -> Iterator[Any]:
-        """Yield the result of `work` for runs of the edges, which are first sorted stably by representative."""
-        edges = edges.take(np.argsort(edges.representatives, kind="stable"))
+        """Yield the result of `work` for runs of the edges, which must be sorted by representative."""
         sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
         starts = np.array([run.start for run in runs_by_size(sizes, _TASK_RESIDUES)], np.int64)
         if whole_representatives:
             starts = np.unique(np.searchsorted(edges.representatives, edges.representatives[starts]))
-        tasks = (edges.take(np.arange(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
+        tasks = (edges.take(slice(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
         return self._runner.run_tasks(no_setup, work, tasks, self.timer)
 
     def scores(self, edges: Edges) -> Array:
         """Return each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
-        scores = np.zeros(len(edges.members), np.int64)
-        (scores[np.argsort(edges.representatives, kind="stable")],) = self._kept(
-            lambda: [np.concatenate([scores[:0], *self.for_each_run(_screened_scores, edges)])]
+        scores, order = np.zeros(len(edges.members), np.int64), stable_order(edges.representatives, self.workers)
+        (scores[order],) = self._kept(
+            lambda: [np.concatenate([scores[:0], *self.for_each_run(_screened_scores, edges.take(order))])]
         )
         if self._near is not None:
             self._near.append(edges.take(scores != 0))
@@ -252,7 +253,7 @@ class Comparer:
 
     def verified(self, edges: Edges) -> Edges:
         """Return the edges that meet the thresholds, with their scores. One that has failed is not aligned again."""
-        edges = edges.without(self._failed)
+        edges = edges.without(self._failed, self.workers)
         scores = self.scores(edges)
         self._failed = Edges.join([self._failed, edges.take(scores == 0)])
         return edges._replace(scores=scores).take(scores > 0)
@@ -268,9 +269,7 @@ class Comparer:
         self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
     ) -> list[Array]:
         pipeline = self.pipeline
-        residues = min(
-            pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * pipeline.context.workers.threads) + 1
-        )
+        residues = min(pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * self.workers.threads) + 1)
         residues = pipeline.batch_residues if pipeline.needs_all_memory else residues
         tasks = split_by_size(queries, self.lengths[queries], residues, pipeline.batch_records)
         setup = partial(prepared_among, targets, sensitivity)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.jit import Array, kernel
-from kinseek.plugin import offsets_of
+from kinseek.plugin import Workers, offsets_of
 from kinseek.plugin.ragged import run_starts
+from kinseek.workflows.clustering.sorting import map_by_key, stable_order
 
 SET_COVER, COMPONENTS, BY_LENGTH = 0, 1, 2
 UNASSIGNED = -1
@@ -25,56 +26,92 @@ class Edges(NamedTuple):
     members: Array
     scores: Array
 
-    def take(self, chosen: Array) -> "Edges":
+    def take(self, chosen: Array | slice) -> "Edges":
         return Edges(*(column[chosen] for column in self))
 
     def swapped(self) -> "Edges":
         return Edges(self.members, self.representatives, self.scores)
 
-    def without(self, others: "Edges") -> "Edges":
-        """Return the edges whose pairs are not among the `others`."""
-        keys, other_keys = (edges.representatives << 32 | edges.members for edges in (self, others))
-        other_keys = np.sort(np.append(other_keys, np.iinfo(np.int64).max))
-        return self.take(other_keys[np.searchsorted(other_keys, keys)] != keys)
+    @property
+    def pair_keys(self) -> Array:
+        """Return an integer for each edge's pair, which sorts by representative and then by member."""
+        return self.representatives << 32 | self.members
 
-    def distinct(self) -> "Edges":
+    def without(self, others: "Edges", workers: Workers) -> "Edges":
+        """Return the edges whose pairs are not among the `others`."""
+        count = len(self.members)
+        if not (count and len(others.members)):
+            return self
+        pairs, is_kept = np.concatenate([self.pair_keys, others._pairs]), np.empty(count, bool)
+
+        def compare(rows: Array) -> None:
+            own = rows[rows < count]
+            unwanted = np.sort(np.append(pairs[rows[rows >= count]], np.iinfo(np.int64).max))
+            is_kept[own] = unwanted[np.searchsorted(unwanted, pairs[own])] != pairs[own]
+
+        map_by_key(compare, pairs, workers)
+        return self.take(is_kept)
+
+    def distinct(self, workers: Workers) -> "Edges":
         """Return each pair once, with its best score, in sorted order, and leave out edges from a record to itself."""
-        edges = self.take(np.lexsort((-self.scores, self.representatives << 32 | self.members)))
-        edges = edges.take(run_starts(edges.representatives, edges.members))
-        return edges.take(edges.representatives != edges.members)
+
+        def distinct_among(rows: Array) -> Edges:
+            edges = self.take(rows)
+            edges = edges.take(np.argsort(edges.pair_keys))
+            starts = run_starts(edges.representatives, edges.members)
+            edges = edges.take(starts)._replace(scores=np.fmax.reduceat(edges.scores, starts))
+            return edges.take(edges.representatives != edges.members)
+
+        return Edges.join(map_by_key(distinct_among, self.representatives, workers))
 
     @staticmethod
     def join(parts: "list[Edges]") -> "Edges":
         return Edges(*map(np.concatenate, zip(*parts, np.zeros((3, 0), np.int64), strict=True)))
 
 
-def attach(representative_of: Array, edges: Edges, ranks: Array) -> None:
+def by_rank(records: Array, ranks: Array) -> Array:
+    """Return these distinct records in the order of their ranks. All records' `ranks` are a permutation."""
+    ordered = np.full(len(ranks), -1)
+    ordered[ranks[records]] = records
+    return ordered[ordered >= 0]
+
+
+def attach(representative_of: Array, edges: Edges, ranks: Array, workers: Workers) -> None:
     """Give each unassigned record the best representative that has an edge to it."""
-    edges = edges.take(
-        (representative_of[edges.members] == UNASSIGNED)
-        & (representative_of[edges.representatives] == edges.representatives)
-    )
-    edges = edges.take(np.lexsort((ranks[edges.representatives], -edges.scores, edges.members)))
-    best = edges.take(run_starts(edges.members))
-    representative_of[best.members] = best.representatives
+
+    # No record becomes a representative here, so the parts do not affect each other.
+    def attach_among(rows: Array) -> None:
+        some = edges.take(rows)
+        some = some.take(
+            (representative_of[some.members] == UNASSIGNED)
+            & (representative_of[some.representatives] == some.representatives)
+        )
+        some = some.take(np.lexsort((ranks[some.representatives], -some.scores, some.members)))
+        best = some.take(run_starts(some.members))
+        representative_of[best.members] = best.representatives
+
+    map_by_key(attach_among, edges.members, workers)
 
 
-def assign(representative_of: Array, edges: Edges, ranks: Array, mode: int) -> None:
-    """Cluster all unassigned records, given distinct edges. Of equal choices, the record with the lowest rank wins."""
-    records = np.flatnonzero(representative_of == UNASSIGNED)
-    records = records[np.argsort(ranks[records])]
+def assign(representative_of: Array, edges: Edges, ranks: Array, mode: int, workers: Workers) -> None:
+    """Cluster all unassigned records, given distinct edges. Of equal choices, the record with the lowest rank wins.
+
+    Each choice depends on the earlier ones, so one thread makes them, in one pass. The sorting around it is shared.
+    """
+    records = by_rank(np.flatnonzero(representative_of == UNASSIGNED), ranks)
     if mode == COMPONENTS:
         roots = np.arange(len(representative_of))
         _unite(edges.representatives, edges.members, roots)
         degrees = np.bincount(np.concatenate(edges[:2]), minlength=len(representative_of))
-        records = records[np.argsort(-degrees[records], kind="stable")]
-        _, leaders, places = np.unique(roots[records], return_index=True, return_inverse=True)
-        representative_of[records] = records[leaders][places]
+        records = records[stable_order(degrees.max() - degrees[records], workers)]
+        leaders = np.full(len(roots), len(records))
+        np.minimum.at(leaders, roots[records], np.arange(len(records)))
+        representative_of[records] = records[leaders[roots[records]]]
         return
     covered = (representative_of != UNASSIGNED).view(np.uint8)
     covered[edges.members[representative_of[edges.representatives] == edges.representatives]] = True
     sizes = np.bincount(edges.representatives, minlength=len(representative_of))
-    graph = offsets_of(sizes), edges.members[np.argsort(edges.representatives, kind="stable")]
+    graph = offsets_of(sizes), edges.members[stable_order(edges.representatives, workers)]
     # With no gains to tell them apart, records are taken in the order of their ranks.
     gains = sizes * (mode == SET_COVER)
     _cover(
@@ -86,7 +123,7 @@ def assign(representative_of: Array, edges: Edges, ranks: Array, mode: int) -> N
         np.empty(len(representative_of), np.int64),
         representative_of,
     )
-    attach(representative_of, edges, ranks)
+    attach(representative_of, edges, ranks, workers)
 
 
 @kernel

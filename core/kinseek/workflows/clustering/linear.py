@@ -28,7 +28,13 @@ NONE = -1
 HASHED = 1 << 62
 """This bit is set in a hash, to tell it from the row that later takes its place."""
 _MIX, _REMIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
-_BINS, _SLOT_BYTES, _AHEAD = 4096, 12, 32
+_BINS, _SLOT_BYTES, _AHEAD = 4096, 12, 16
+"""A hash's bin is its lowest bits. Equal hashes are in one bin, so threads can work on different bins."""
+_BLOCK_CELLS = 1 << 16
+"""A block of the table has at most this many cells, so that 16 bits can number them."""
+_BLOCK_RESIDUES = (1 << 17, 1 << 20)
+_FEWEST_GROUP_HASHES, _GROUPS = 1 << 15, 256
+"""The bins are looked through in this many groups, unless those would be tiny, or too large for the memory."""
 
 
 class KmerShape(NamedTuple):
@@ -95,33 +101,63 @@ def _lowest_hashes(codes: Array, offsets: Array, records: Array, kmer: KmerShape
             lowest[place] = NONE
 
 
+class _Blocks(NamedTuple):
+    """The table of hashes is cut into blocks of rows. For a while, each holds its hashes sorted by bin."""
+
+    first_rows: Array
+    bin_offsets: Array
+    """This has a row for each block, which tells where in the block each bin starts, and where the last one ends."""
+    cells: Array
+    """This has the shape of the table, and tells which cell of its block each sorted hash came from."""
+
+
 @kernel
-def _count_bins(table: Array, counts: Array) -> None:
-    for at in range(len(table)):
-        counts[table[at] & (_BINS - 1)] += table[at] >= HASHED
+def _sort_by_bin(hashes: Array, offsets: Array, cells: Array, block: Array) -> None:
+    """Copy the hashes to the block, bin by bin, and in their order within each. `offsets` must be zeros."""
+    for cell in range(len(hashes)):
+        offsets[hashes[cell] & (_BINS - 1)] += hashes[cell] != NONE
+    for number in range(_BINS):
+        offsets[number + 1] += offsets[number]
+    for cell in range(len(hashes) - 1, -1, -1):
+        if hashes[cell] != NONE:
+            place = offsets[hashes[cell] & (_BINS - 1)] - 1
+            offsets[hashes[cell] & (_BINS - 1)], block[place], cells[place] = place, hashes[cell], cell
 
 
 @kernel
 def _find_centres(
-    table: Array, lengths: Array, least_ratio: float, bins: tuple[int, int], keys: Array, centres: Array
+    table: Array,
+    blocks: _Blocks,
+    lengths: Array,
+    least_ratio: float,
+    bins: tuple[int, int],
+    keys: Array,
+    centres: Array,
 ) -> None:
     """Replace the hashes in these bins by the first row that has the same one, and is not too long."""
     width, mask = len(table) // len(lengths), len(keys) - 1
-    for row in range(len(lengths)):
-        for at in range(row * width, (row + 1) * width):
-            ahead, value = table[min(at + _AHEAD, len(table) - 1)], table[at]
-            if bins[0] <= ahead & (_BINS - 1) < bins[1]:
-                simd.prefetch(keys, ahead // _BINS & mask)
-                simd.prefetch(centres, ahead // _BINS & mask)
-            if value < HASHED or not bins[0] <= value & (_BINS - 1) < bins[1]:
-                continue
-            slot = value // _BINS & mask
+    for block in range(len(blocks.first_rows)):
+        first_row, offsets = blocks.first_rows[block], blocks.bin_offsets[block * (_BINS + 1) :]
+        start, stop = first_row * width + offsets[bins[0]], first_row * width + offsets[bins[1]]
+        for at in range(start, stop):
+            ahead, value = table[min(at + _AHEAD, stop - 1)], table[at]
+            simd.prefetch(keys, ahead // _BINS & mask)
+            simd.prefetch(centres, ahead // _BINS & mask)
+            row, slot = first_row + blocks.cells[at] // width, value // _BINS & mask
             while keys[slot] and keys[slot] != value:
                 slot = (slot + 1) & mask
             if keys[slot] and lengths[row] >= least_ratio * lengths[centres[slot]]:
                 table[at] = centres[slot]
             else:
                 keys[slot], centres[slot], table[at] = value, row, NONE
+
+
+@kernel
+def _return_to_cells(centres: Array, cells: Array, block: Array) -> None:
+    for cell in range(len(block)):
+        block[cell] = NONE
+    for place in range(len(centres)):
+        block[cells[place]] = centres[place]
 
 
 def centres_of(
@@ -138,22 +174,34 @@ def centres_of(
     `records` must be sorted by falling length.
     """
     table, lengths = memory.empty((len(records), width), np.int64), targets.lengths[records]
-    workers.map(
-        lambda run: _lowest_hashes(targets.codes[track], targets.offsets, records[run], kmer, table[run]),
-        runs_by_size(lengths, 1 << 20),
+    residues = int(np.clip(lengths.sum() // (4 * workers.threads), *_BLOCK_RESIDUES))
+    runs = runs_by_size(lengths, residues, _BLOCK_CELLS // width)
+    blocks = _Blocks(
+        np.array([run.start for run in runs], np.int64),
+        memory.empty((len(runs), _BINS + 1), np.uint32),
+        memory.empty(table.shape, np.uint16),
     )
-    counts = np.zeros(_BINS, np.int64)
-    _count_bins(table, counts)
-    # The bins are shared among as many hash tables as it takes for those of all threads to fit the memory.
-    fitting = memory.room() // (2 * workers.threads * 3 * _SLOT_BYTES)
 
-    def group(bins: slice) -> None:
+    def fill(block: int) -> None:
+        run, hashes = runs[block], np.empty_like(table[runs[block]])
+        _lowest_hashes(targets.codes[track], targets.offsets, records[run], kmer, hashes)
+        blocks.bin_offsets[block] = 0
+        _sort_by_bin(hashes, blocks.bin_offsets[block], blocks.cells[run], table[run])
+
+    def look_through(bins: slice) -> None:
         slots = 1 << (3 * min(int(counts[bins].sum()), 1 << kmer.bits * kmer.length) // 2 + 1).bit_length()
-        _find_centres(
-            table, lengths, least_ratio, (bins.start, bins.stop), np.zeros(slots, np.int64), np.empty(slots, np.uint32)
-        )
+        keys, centres = np.zeros(slots, np.int64), np.empty(slots, np.uint32)
+        _find_centres(table, blocks, lengths, least_ratio, (bins.start, bins.stop), keys, centres)
 
-    workers.map(group, runs_by_size(counts, min(fitting, int(counts.sum()) // workers.threads + 1)))
+    def restore(block: int) -> None:
+        run, count = runs[block], blocks.bin_offsets[block, -1]
+        _return_to_cells(table[run].reshape(-1)[:count].copy(), blocks.cells[run], table[run])
+
+    workers.map(fill, range(len(runs)))
+    counts = np.diff(blocks.bin_offsets.sum(axis=0, dtype=np.int64))
+    fitting = memory.room() // (2 * workers.threads * 3 * _SLOT_BYTES)
+    workers.map(look_through, runs_by_size(counts, min(fitting, max(_FEWEST_GROUP_HASHES, table.size // _GROUPS))))
+    workers.map(restore, range(len(runs)))
     return table
 
 
@@ -242,5 +290,6 @@ class Linear:
             self.edges(np.flatnonzero(representative_of == UNASSIGNED)),
             np.arange(len(representative_of)),
             graphs.BY_LENGTH,
+            self._comparer.workers,
         )
         return self._records[representative_of]

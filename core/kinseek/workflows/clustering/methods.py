@@ -12,6 +12,7 @@ from kinseek.base.report import count_phrase, log
 from kinseek.config.settings import ClusterSettings
 from kinseek.io.spans import SpanIndex, Spans
 from kinseek.jit import Array
+from kinseek.plugin import Workers
 from kinseek.plugin.ragged import run_starts, runs_by_size
 from kinseek.store.encoded_records import EncodedRecords
 from kinseek.workflows.clustering import by_shape, graphs
@@ -19,6 +20,7 @@ from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Compare
 from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, SET_COVER, UNASSIGNED, Edges
 from kinseek.workflows.clustering.linear import Linear
 from kinseek.workflows.clustering.regrouping import regrouped
+from kinseek.workflows.clustering.sorting import map_by_key, stable_order
 
 CANDIDATES = 20
 """This many candidates are aligned for each query in a step of the cascade."""
@@ -26,16 +28,17 @@ LINEAR_PASSES = 2
 LENGTH_BANDS, _LEAST_BANDED_RESIDUES = 5, 1 << 21
 GAP_SLACK = 0.9
 """Gaps let a pair meet the coverage although its lengths differ by this much more than the coverage allows."""
+_HASHED_BYTES = 1 << 22
 _IDENTITIES, _SENSITIVITIES = (0.2, 0.4, 0.8), (5.0, 4.2, 1.0)
 
 
-def first_copies(encoded: EncodedRecords) -> Array:
+def first_copies(encoded: EncodedRecords, workers: Workers) -> Array:
     """Return, for each record, the first record with the same residues, and the same coordinates if it has any."""
     copies, offsets = None, encoded.offsets
     names = [f"tracks/{name}" for name in encoded.manifest["tracks"]] + ["fields/ca"] * ("ca" in encoded.fields)
     for values in map(encoded.arrays.__getitem__, names):
         bounds = offsets * values[:1].nbytes
-        equal = SpanIndex(Spans(values.reshape(-1).view(np.uint8), bounds[:-1], bounds[1:])).firsts
+        equal = _first_equal(Spans(values.reshape(-1).view(np.uint8), bounds[:-1], bounds[1:]), workers)
         if copies is not None:
             _, first, places = np.unique(copies << 32 | equal, return_index=True, return_inverse=True)
             equal = first[places]
@@ -44,10 +47,23 @@ def first_copies(encoded: EncodedRecords) -> Array:
     return copies
 
 
-def ranks_by_length(lengths: Array) -> Array:
+def _first_equal(spans: Spans, workers: Workers) -> Array:
+    """Return, for each span, the first with the same bytes. Equal spans have equal hashes, and so meet in one part."""
+    runs = runs_by_size(spans.stops - spans.starts, _HASHED_BYTES)
+    hashes = np.concatenate(workers.map(lambda run: spans.take(run).hashes(), runs))
+    firsts = np.empty(len(hashes), np.int64)
+
+    def compare(rows: Array) -> None:
+        firsts[rows] = rows[SpanIndex(spans.take(rows), hashes[rows]).firsts]
+
+    map_by_key(compare, hashes & np.iinfo(np.int64).max, workers)
+    return firsts
+
+
+def ranks_by_length(lengths: Array, workers: Workers) -> Array:
     """Return each record's position in the order of falling length."""
     ranks = np.empty(len(lengths), np.int64)
-    ranks[np.argsort(-lengths, kind="stable")] = np.arange(len(lengths))
+    ranks[stable_order(lengths.max() - lengths, workers)] = np.arange(len(lengths))
     return ranks
 
 
@@ -56,7 +72,9 @@ class Clusterer:
 
     def __init__(self, comparer: Comparer, mode: int, settings: ClusterSettings) -> None:
         self._comparer, self._mode, self._settings = comparer, mode, settings
-        self._ranks, self._copies = ranks_by_length(comparer.lengths), first_copies(comparer.pipeline.targets)
+        self._workers = comparer.workers
+        self._ranks = ranks_by_length(comparer.lengths, self._workers)
+        self._copies = first_copies(comparer.pipeline.targets, self._workers)
         search = comparer.pipeline.settings
         default_sensitivity = float(np.interp(search.min_seq_id, _IDENTITIES, _SENSITIVITIES))
         self._sensitivity = {**search.workflow_defaults, **search.given}.get("sensitivity") or default_sensitivity
@@ -71,9 +89,6 @@ class Clusterer:
     def _representatives(self, records: Array) -> Array:
         return records[self._representative_of[records] == records]
 
-    def _by_rank(self, records: Array) -> Array:
-        return records[np.argsort(self._ranks[records])]
-
     def _allowed(self, edges: Edges) -> Edges:
         """Drop the edges that the mode forbids: by length, a representative is never shorter than its member."""
         return (
@@ -81,6 +96,10 @@ class Clusterer:
             if self._mode == BY_LENGTH
             else edges
         )
+
+    def _verified(self, found: Edges) -> Edges:
+        """Return the distinct, allowed edges among these that meet the thresholds."""
+        return self._comparer.verified(self._allowed(found.distinct(self._workers)))
 
     def _linear_steps(self, records: Array, passes: int) -> None:
         """Run passes of linear clustering. Later ones use other k-mers, and move only records that are still alone."""
@@ -92,14 +111,14 @@ class Clusterer:
                 )
                 > 1
             )
-            rows = self._by_rank(self._representatives(records) if hash_seed else records)
+            rows = graphs.by_rank(self._representatives(records) if hash_seed else records, self._ranks)
             self._representative_of[rows] = Linear(self._comparer, rows, self._settings.kmer_per_seq, hash_seed).greedy(
                 settled[rows]
             )
             log.debug("linear step: %s", count_phrase(len(self._representatives(records)), "cluster"))
 
     def _linear_edges(self) -> Edges:
-        rows = self._by_rank(self._unassigned)
+        rows = graphs.by_rank(self._unassigned, self._ranks)
         edges = Linear(self._comparer, rows, self._settings.kmer_per_seq, 0).edges(np.arange(len(rows)))
         return Edges(rows[edges.representatives], rows[edges.members], edges.scores)
 
@@ -108,7 +127,7 @@ class Clusterer:
         if self._mode == BY_LENGTH:
             self._linear_steps(self._unassigned, LINEAR_PASSES)
         else:
-            graphs.assign(self._representative_of, self._linear_edges(), self._ranks, self._mode)
+            graphs.assign(self._representative_of, self._linear_edges(), self._ranks, self._mode, self._workers)
         return self._representative_of[self._copies]
 
     def single_step(self) -> Array:
@@ -116,7 +135,7 @@ class Clusterer:
         comparer, records = self._comparer, self._unassigned
         ratios = by_shape.length_ratios(comparer.pipeline.settings)
         found, last = comparer.candidates(records, records, self._sensitivity, ratios, 1 << 62)
-        edges = comparer.verified(self._allowed(found.distinct()))
+        edges = self._verified(found)
         truncated = np.count_nonzero(comparer.scores(Edges(last >> 32, last & 0xFFFFFFFF, 0 * last))) * (
             len(records) > comparer.pipeline.context.max_seqs
         )
@@ -126,7 +145,7 @@ class Clusterer:
             int(truncated),
             f"{who} filled --max-seqs with relatives, which may split clusters; raise it",
         )
-        graphs.assign(self._representative_of, edges, self._ranks, self._mode)
+        graphs.assign(self._representative_of, edges, self._ranks, self._mode, self._workers)
         return self._representative_of[self._copies]
 
     def cascade(self) -> Array:
@@ -163,9 +182,8 @@ class Clusterer:
         found, _ = self._comparer.candidates(
             self._unassigned, representatives, self._sensitivity, (1 / high, 1 / low if low else math.inf), CANDIDATES
         )
-        graphs.attach(
-            self._representative_of, self._comparer.verified(self._allowed(found.swapped().distinct())), self._ranks
-        )
+        edges = self._verified(found.swapped())
+        graphs.attach(self._representative_of, edges, self._ranks, self._workers)
 
     def _cluster_in_steps(self, records: Array) -> None:
         """Cluster these records, then their representatives, and so on. Members that fail in the end are unassigned."""
@@ -181,10 +199,10 @@ class Clusterer:
                     for queries, targets in self._length_bands(representatives, ratios)
                 ]
             )
-            edges = self._both_ways(found) if self._symmetric else comparer.verified(self._allowed(found.distinct()))
+            edges = self._both_ways(found) if self._symmetric else self._verified(found)
             merged = np.arange(len(representative_of))
             merged[representatives] = UNASSIGNED
-            graphs.assign(merged, edges, self._ranks, self._mode)
+            graphs.assign(merged, edges, self._ranks, self._mode, self._workers)
             representative_of[records] = merged[representative_of[records]]
             aligned = representatives[(self._ranks[merged] < self._ranks)[representatives] | (not self._symmetric)]
             checked[aligned] = merged[aligned]
@@ -193,8 +211,8 @@ class Clusterer:
 
     def _length_bands(self, records: Array, ratios: tuple[float, float]) -> Iterator[tuple[Array, Array]]:
         """Yield runs of records of similar length, each with the only records that are worth searching for them."""
-        lengths, by_length = self._comparer.lengths[records], np.argsort(self._comparer.lengths[records], kind="stable")
-        total = int(lengths.sum())
+        lengths = self._comparer.lengths[records]
+        by_length, total = stable_order(lengths, self._workers), int(lengths.sum())
         banded = self._symmetric and ratios[0] > 0.5 and total > _LEAST_BANDED_RESIDUES
         for run in runs_by_size(lengths[by_length], total // LENGTH_BANDS + 1 if banded else total + 1):
             band = lengths[by_length[run]]
@@ -209,7 +227,7 @@ class Clusterer:
         """
         both = Edges.join([found, found.swapped()])
         edges = self._comparer.verified(
-            both.take(self._ranks[both.representatives] < self._ranks[both.members]).distinct()
+            both.take(self._ranks[both.representatives] < self._ranks[both.members]).distinct(self._workers)
         )
         return self._allowed(Edges.join([edges, edges.swapped()]))
 

@@ -28,10 +28,11 @@ class ComplexClusters(Clusters):
         records = self._records = session.targets.records
         require_structures(session.targets.name, records.fields)
         complexes = self._complexes = Complexes.of(records)
-        edges, ranks = _edges(session, complexes, report), ranks_by_length(complexes.lengths)
+        workers = session.runtime.resources.workers
+        edges, ranks = _edges(session, complexes, report), ranks_by_length(complexes.lengths, workers)
         representative_of = np.full(len(ranks), UNASSIGNED)
         allowed = (ranks[edges.representatives] < ranks[edges.members]) | (mode != BY_LENGTH)
-        graphs.assign(representative_of, edges.take(allowed), ranks, mode)
+        graphs.assign(representative_of, edges.take(allowed), ranks, mode, workers)
         names = Texts.of(complexes.names(records, np.arange(len(ranks))))
         super().__init__(representative_of, names, None, session, list(session.targets.paths), report)
 
@@ -54,6 +55,6 @@ def _edges(session: SearchSession, complexes: Complexes, report: Report) -> Edge
         batch = Complexes.of(table.query.encoded)  # Batches have the complexes in their order.
         queries, targets = done + batch.of_record[table.query.indices], complexes.of_record[table.target.indices]
         scores = (_SCORE_STEPS * table.column("complexttmscore")).astype(np.int64)
-        parts.append(Edges(queries, targets, scores).distinct())
+        parts.append(Edges(queries, targets, scores).distinct(session.runtime.resources.workers))
         done += len(batch.lengths)
     return Edges.join(parts)

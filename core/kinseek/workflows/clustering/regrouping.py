@@ -7,6 +7,7 @@ estimates proposes representatives, and only the proposed memberships are aligne
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,14 @@ from kinseek.config.settings import SearchSettings
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import coverage_by_mode
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Aligner
+from kinseek.plugin import Aligner, Workers, offsets_of
 from kinseek.plugin.ragged import run_starts
 from kinseek.profiles.diversity import GAP
-from kinseek.profiles.stacking import stack
+from kinseek.profiles.stacking import matched_rows
 from kinseek.workflows.clustering import graphs
 from kinseek.workflows.clustering.comparing import BANDED, SKIP_SCREENING_SCORE, Comparer, align_edges
 from kinseek.workflows.clustering.graphs import BY_LENGTH, SET_COVER, UNASSIGNED, Edges
+from kinseek.workflows.clustering.sorting import stable_order
 
 MOST_CENTRES = 64
 """At most this many records of a group may become representatives, which keeps the work linear in its size."""
@@ -35,11 +37,13 @@ CLOSE_IDENTITY = 0.6
 
 def regrouped(comparer: Comparer, representative_of: Array, ranks: Array, records: Array) -> Array:
     """Return each record's representative. Only `records` move, and only in groups that then split fewer pairs."""
-    hubs = _hubs(comparer.near_edges(), representative_of)
+    workers = comparer.workers
+    hubs = _hubs(comparer.near_edges(), representative_of, workers)
     records = records[hubs[records] != UNASSIGNED]
     if not len(records):
         return representative_of
     hub_edges = Edges(hubs[records], records, np.full(len(records), SKIP_SCREENING_SCORE))
+    hub_edges = hub_edges.take(stable_order(hub_edges.representatives, workers))
     estimated = Edges.join(list(comparer.for_each_run(_estimated_edges, hub_edges, whole_representatives=True)))
     # Groups in which no estimated pair is split have nothing to gain.
     split_before = _split_pairs(estimated, representative_of, hubs)
@@ -51,20 +55,19 @@ def regrouped(comparer: Comparer, representative_of: Array, ranks: Array, record
     def cover(edges: Edges) -> Array:
         proposed, sizes = representative_of.copy(), np.bincount(edges.representatives, minlength=len(representative_of))
         proposed[records] = UNASSIGNED
-        graphs.assign(proposed, edges._replace(scores=sizes[edges.representatives]), ranks, SET_COVER)
+        graphs.assign(proposed, edges._replace(scores=sizes[edges.representatives]), ranks, SET_COVER, workers)
         return _move_to_most_relatives(proposed, edges, estimated)
 
-    known = Edges(representative_of[records], records, np.ones(len(records), np.int64)).distinct()
+    known = Edges(representative_of[records], records, np.ones(len(records), np.int64)).distinct(workers)
     for _ in range(ROUNDS):
-        estimated = estimated.without(known.take(known.scores <= 0))
-        proposed = cover(Edges.join([estimated, known.take(known.scores > 0)]).distinct())
-        untried = (
-            Edges(proposed[records], records, np.full(len(records), SKIP_SCREENING_SCORE)).distinct().without(known)
-        )
+        estimated = estimated.without(known.take(known.scores <= 0), workers)
+        proposed = cover(Edges.join([estimated, known.take(known.scores > 0)]).distinct(workers))
+        untried = Edges(proposed[records], records, np.full(len(records), SKIP_SCREENING_SCORE))
+        untried = untried.distinct(workers).without(known, workers)
         if not len(untried.members):
             break
         known = Edges.join([known, untried._replace(scores=comparer.scores(untried))])
-    proposed = cover(known.take(known.scores > 0).distinct())
+    proposed = cover(known.take(known.scores > 0).distinct(workers))
     better = (_split_pairs(estimated, proposed, hubs) < _split_pairs(estimated, representative_of, hubs))[hubs] & (
         hubs != UNASSIGNED
     )
@@ -95,17 +98,17 @@ def _split_pairs(edges: Edges, representative_of: Array, hubs: Array) -> Array:
     return np.bincount(hubs[edges.members[split]], minlength=len(representative_of))
 
 
-def _hubs(near: Edges, representative_of: Array) -> Array:
+def _hubs(near: Edges, representative_of: Array, workers: Workers) -> Array:
     """Return the hub of each record's group, or UNASSIGNED. A group is a large cluster and those near it."""
     near = Edges(representative_of[near.representatives], representative_of[near.members], near.scores)
     near, sizes = (
-        Edges.join([near, near.swapped()]).distinct(),
+        Edges.join([near, near.swapped()]).distinct(workers),
         np.bincount(representative_of, minlength=len(representative_of)),
     )
     hubs, linked = np.arange(len(representative_of)), np.unique(near.members)
     hubs[linked] = UNASSIGNED
     weights = 2 * sizes + np.bincount(near.representatives, sizes[near.members], len(representative_of))
-    graphs.assign(hubs, near, np.argsort(np.argsort(-weights, kind="stable")), BY_LENGTH)
+    graphs.assign(hubs, near, np.argsort(np.argsort(-weights, kind="stable")), BY_LENGTH, workers)
     hubs[np.bincount(hubs, minlength=len(representative_of))[hubs] < 2] = UNASSIGNED
     hubs = hubs[representative_of]
     hubs[np.bincount(hubs + 1)[hubs + 1] < 3] = UNASSIGNED  # Of two records, each has been tried against the other.
@@ -119,47 +122,69 @@ def _estimated_edges(pipeline: Pipeline, hub_edges: Edges, timer: StageTimer) ->
         pipeline, hub_edges.representatives[run_starts(hub_edges.representatives)], hub_edges, timer
     )
     table, records = table.take(run_starts(aligned)), hub_edges.members[aligned[run_starts(aligned)]]
-    found, targets, parts = table.alignments, table.target.segments, []
-    starts = run_starts(table.query.indices)
-    stacked = stack(table.query.segments, table.query.indices, targets, table.target.indices, found)
-    for (_, rows), start, stop in zip(stacked, starts, [*starts[1:], len(table)], strict=False):
-        members = records[start:stop]
-        centres, others = _similar(rows[0, 1:], found.boxes[start:stop], targets.lengths[members], pipeline.settings)
-        parts.append(Edges(members[centres], members[others], np.ones(len(centres), np.int64)))
-    return Edges.join(parts).distinct()
+    lengths, boxes = table.target.segments.lengths[records], table.alignments.boxes
+    hub_lengths = table.query.segments.lengths[table.query.indices]
+    letters = matched_rows(table.target.segments, table.target.indices, table.alignments, hub_lengths)
+    rows = _Rows(letters, offsets_of(hub_lengths), np.ascontiguousarray(boxes), lengths)
+    centres, others = _similar(rows, np.append(run_starts(table.query.indices), len(table)), pipeline.settings)
+    return Edges(records[centres], records[others], np.ones(len(centres), np.int64)).distinct(pipeline.context.workers)
 
 
-def _similar(rows: Array, boxes: Array, lengths: Array, settings: SearchSettings) -> tuple[Array, Array]:
-    """Return the pairs of a centre and a row that seem to meet the thresholds, by their rows against the hub."""
-    centres = np.arange(len(rows))[:: -(-len(rows) // MOST_CENTRES)]
-    counts = np.empty((len(centres), len(rows), 2), np.int32)
-    _compare_rows(np.ascontiguousarray(rows), rows.shape[1], centres.copy(), boxes[:, :2].copy(), counts)
+class _Rows(NamedTuple):
+    """Each of these records is aligned with its hub, and has a letter or `GAP` for each of the hub's positions."""
 
-    def overlaps(starts: Array, stops: Array) -> Array:
-        return (np.minimum(stops[centres, None], stops) - np.maximum(starts[centres, None], starts)).clip(0)
+    letters: Array
+    offsets: Array
+    boxes: Array
+    lengths: Array
 
-    identities = counts[..., 0] / counts[..., 1].clip(1)
-    aligned = overlaps(boxes[:, 0], boxes[:, 1])
-    whole = overlaps(boxes[:, 0] - boxes[:, 2], boxes[:, 1] + lengths - boxes[:, 3])
-    shared, own = np.where(identities >= CLOSE_IDENTITY, whole, (aligned + whole) / 2), lengths[centres, None]
-    covered = coverage_by_mode(shared / own, shared / lengths, own, lengths[None], settings.cov_mode)
-    places, others = np.nonzero(
-        (identities >= settings.min_seq_id - MARGIN * (1 - settings.min_seq_id))
-        & (covered >= settings.coverage - MARGIN)
-    )
-    return centres[places], others
+
+def _similar(rows: _Rows, groups: Array, settings: SearchSettings) -> tuple[Array, Array]:
+    """Return the pairs of a centre and a row that seem to meet the thresholds. `groups` has offsets in the rows."""
+    sizes = np.diff(groups)
+    most = int(sizes @ np.minimum(sizes, MOST_CENTRES))
+    pairs, shared = np.empty((most, 2), np.int64), np.empty(most)
+    count = _compare_rows(rows, groups, settings.min_seq_id - MARGIN * (1 - settings.min_seq_id), pairs, shared)
+    (own, other), shared = rows.lengths[pairs[:count].T], shared[:count]
+    covered = coverage_by_mode(shared / own, shared / other, own, other, settings.cov_mode)
+    centres, others = pairs[:count][covered >= settings.coverage - MARGIN].T
+    return centres, others
+
+
+def _identity(first: Array, second: Array) -> float:
+    """Return the share of identical columns among those with any residue."""
+    same = filled = np.int32(0)
+    for column in range(len(first)):
+        same = np.int32(same + ((first[column] == second[column]) & (first[column] != GAP)))
+        filled = np.int32(filled + ((first[column] != GAP) | (second[column] != GAP)))
+    return same / max(filled, 1)
+
+
+def _whole_span(rows: _Rows, row: int) -> tuple[int, int]:
+    """Return where a record would start and stop along the hub, if its alignment went on without gaps."""
+    box = rows.boxes[4 * row :]
+    return box[0] - box[2], box[1] + rows.lengths[row] - box[3]
 
 
 @kernel
-def _compare_rows(rows: Array, width: int, centres: Array, spans: Array, counts: Array) -> None:
-    """For each centre and row, count the identical columns and those with any residue, where both are aligned."""
-    row_count = len(rows) // width
-    for place in range(len(centres)):
-        centre = centres[place]
-        for row in range(row_count):
-            start, stop = max(spans[2 * centre], spans[2 * row]), min(spans[2 * centre + 1], spans[2 * row + 1])
-            first, second, same, filled = rows[centre * width :], rows[row * width :], np.int32(0), np.int32(0)
-            for column in range(start, stop):
-                same = np.int32(same + ((first[column] == second[column]) & (first[column] != GAP)))
-                filled = np.int32(filled + ((first[column] != GAP) | (second[column] != GAP)))
-            counts[2 * (place * row_count + row)], counts[2 * (place * row_count + row) + 1] = same, filled
+def _compare_rows(rows: _Rows, groups: Array, least_identity: float, pairs: Array, shared: Array) -> int:
+    """Write the pairs of a centre and a row of its group that reach the identity, and return their number.
+
+    `shared` gets the estimated length of each one's alignment.
+    """
+    count, boxes = 0, rows.boxes
+    for group in range(len(groups) - 1):
+        first, last = groups[group], groups[group + 1]
+        for centre in range(first, last, (last - first + MOST_CENTRES - 1) // MOST_CENTRES):
+            own, (own_start, own_stop) = rows.letters[rows.offsets[centre] :], _whole_span(rows, centre)
+            for row in range(first, last):
+                start = max(boxes[4 * centre], boxes[4 * row])
+                stop = max(start, min(boxes[4 * centre + 1], boxes[4 * row + 1]))
+                identity = _identity(own[start:stop], rows.letters[rows.offsets[row] + start :])
+                if identity >= least_identity:
+                    whole_start, whole_stop = _whole_span(rows, row)
+                    whole = max(0, min(own_stop, whole_stop) - max(own_start, whole_start))
+                    pairs[2 * count], pairs[2 * count + 1] = centre, row
+                    shared[count] = whole if identity >= CLOSE_IDENTITY else (stop - start + whole) / 2
+                    count += 1
+    return count

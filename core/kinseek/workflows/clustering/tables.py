@@ -78,7 +78,7 @@ def read_hits(
         ends = index.find(named)
     elif len(named.starts):
         distinct, ends = np.unique(SpanIndex(named).firsts, return_inverse=True)
-        ids = Spans(named.data, named.starts[distinct], named.stops[distinct])
+        ids = named.take(distinct)
     else:
         raise InputError(f"{path}: has no hits")
     queries, targets = ends.reshape(-1, 2).T

@@ -21,7 +21,7 @@ from kinseek.io.ids import all_ids
 from kinseek.io.listing import regular_files
 from kinseek.io.spans import Spans
 from kinseek.jit import Array
-from kinseek.plugin import Texts
+from kinseek.plugin import Texts, Workers
 from kinseek.workflows.clustering import by_shape, graphs, tables
 from kinseek.workflows.clustering.clusters import Clusters
 from kinseek.workflows.clustering.comparing import BANDED, Comparer
@@ -76,7 +76,8 @@ def cluster(
     table_paths = [os.fspath(path) for path in (update, hits) if path]
     regular_files(table_paths)  # This refuses a missing table before the work starts.
     if inputs is None:
-        representative_of, table_ids = _from_hits(table_paths[0], None, None, mode, settings)
+        with Workers(settings.threads) as workers:
+            representative_of, table_ids = _from_hits(table_paths[0], None, None, mode, settings, workers)
         return _logged(Clusters(representative_of, table_ids.texts(), None, None, table_paths, report))
     session, names = SearchSession.open(settings, inputs, report), None
     try:
@@ -85,7 +86,8 @@ def cluster(
         records = session.targets.records
         ids = all_ids(records.headers, settings.ids)
         if hits:
-            representative_of, _ = _from_hits(table_paths[0], ids, np.diff(records.offsets), mode, settings)
+            lengths, workers = np.diff(records.offsets), session.runtime.resources.workers
+            representative_of, _ = _from_hits(table_paths[0], ids, lengths, mode, settings, workers)
         else:
             earlier = tables.read_clusters(table_paths[0], ids) if update else None
             comparer = Comparer(session, report)
@@ -121,7 +123,7 @@ def _logged(clusters: Clusters) -> Clusters:
 
 
 def _from_hits(
-    path: str, ids: Spans | None, lengths: Array | None, mode: int, settings: SearchSettings
+    path: str, ids: Spans | None, lengths: Array | None, mode: int, settings: SearchSettings, workers: Workers
 ) -> tuple[Array, Spans]:
     """Cluster by the hits in a table. Return each record's representative, and the records' ids."""
     if mode == BY_LENGTH and lengths is None:
@@ -129,16 +131,17 @@ def _from_hits(
     edges, ids = tables.read_hits(
         path, ids, lengths, settings, {name for name in THRESHOLDS if settings.given.get(name)}
     )
-    ranks = np.arange(len(ids.starts)) if lengths is None else ranks_by_length(lengths)
+    ranks = np.arange(len(ids.starts)) if lengths is None else ranks_by_length(lengths, workers)
     edges = (
         Edges(*map(np.concatenate, zip(edges, edges.swapped(), strict=True))) if settings.cov_mode in (0, 5) else edges
     )
-    edges, representative_of = edges.distinct(), np.full(len(ranks), UNASSIGNED)
+    edges, representative_of = edges.distinct(workers), np.full(len(ranks), UNASSIGNED)
     graphs.assign(
         representative_of,
         edges.take((ranks[edges.representatives] < ranks[edges.members]) | (mode != BY_LENGTH)),
         ranks,
         mode,
+        workers,
     )
     return representative_of, ids
 

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, BinaryIO, Unpack
 
@@ -17,17 +17,17 @@ from kinseek.api.running_job import RunningJob
 from kinseek.api.session import search_once
 from kinseek.api.signatures import with_options_in_signature
 from kinseek.base.errors import DatabaseError, OptionError
-from kinseek.base.output_files import PathName, check_outputs, open_output, tab_separated
+from kinseek.base.output_files import PathName, check_outputs, open_output
 from kinseek.config.choosing import choose_output
 from kinseek.config.option_sets import classify_options
 from kinseek.config.resolving import resolve_settings, split_settings
-from kinseek.config.settings import RANK_IDENTITIES, TaxonomySettings
+from kinseek.config.settings import TaxonomySettings
 from kinseek.engine.hits.table import Table, check_columns
-from kinseek.jit import Array
 from kinseek.plugin.fields import score_fields_among
+from kinseek.plugin.formatting import format_rows
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.targets import mapped_targets
-from kinseek.store.taxonomy.tree import UNCLASSIFIED, Taxonomy
+from kinseek.store.taxonomy.tree import Taxonomy
 from kinseek.workflows.taxonomy import lca, reports
 
 CLASSIFY_DEFAULTS = {"max_seqs": 50, "adjoining_orfs": False, "through_stops": False}
@@ -73,14 +73,6 @@ def blacklisted_nodes(taxonomy: Taxonomy, given: str | None) -> list[int]:
     ]
 
 
-def _least_identities(settings: TaxonomySettings, of_dna: bool) -> dict[str, float]:
-    """Return the identity that each rank needs. To turn off the rule for genera is to turn off that for species."""
-    given = {rank: getattr(settings, f"{rank}_identity") for rank in RANK_IDENTITIES}
-    if given["genus"] == 0 and given["species"] is None:
-        given["species"] = 0
-    return {rank: RANK_IDENTITIES[rank][of_dna] if least is None else least for rank, least in given.items()}
-
-
 class Labels(RunningJob[Label]):
     """This is a running classification, with a `Label` for each query, in order.
 
@@ -99,38 +91,20 @@ class Labels(RunningJob[Label]):
             self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own
         if score_fields_among(opened.records.fields):
             raise OptionError(f"{opened.path}: holds profiles, but classifying needs sequences or structures")
-        self._blacklist = blacklisted_nodes(self._taxonomy, own.blacklist)
+        blacklist = blacklisted_nodes(self._taxonomy, own.blacklist)
         ranks = [rank.strip() for rank in (own.lca_ranks or "").replace(";", ",").split(",") if rank.strip()]
         self._ranks = self._taxonomy.names_at(ranks) if ranks else None
         settings = resolve_settings(options, CLASSIFY_DEFAULTS)
-        targets = replace(mapped_targets(opened, settings), ignored_clades=tuple(self._blacklist))
-        self._internal = internal_of(search_once(settings, query, targets, lca.Retain(own.lca_mode)))
+        targets = replace(mapped_targets(opened, settings), ignored_clades=tuple(blacklist))
+        self._internal = internal_of(search_once(settings, query, targets, lca.Labeller(own, blacklist)))
         self.report = self._internal.report
         super().__init__(self._each_label(), self._internal.close)
 
-    def _batches(self) -> Iterator[tuple[Table, Array, lca.Votes]]:
-        """Yield each batch's table of hits, the rows of its best hits, and the votes for its queries."""
-        taxonomy = self._taxonomy
-        for table in self._internal.iter_tables():
-            (best, owners), nodes = lca.voters(table), taxonomy.record_nodes[table.target.records]
-            nodes = taxonomy.common_ancestors(
-                np.where(taxonomy.within(nodes, self._blacklist), UNCLASSIFIED, nodes), owners, len(best)
-            )
-            if self._settings.lca_mode == lca.TWO_BLCA:
-                identities = table.take(best).column("fident")
-                for rank, least in _least_identities(self._settings, table.tracks[0].is_nucleotide).items():
-                    distant = identities < least
-                    nodes[distant] = taxonomy.above(nodes[distant], rank)
-            weights = lca.weights_of(table, best, self._settings.vote_mode)
-            queries, query_count = table.query.records[best], len(table.query_ids)
-            votes = lca.vote(taxonomy, nodes, queries, weights, query_count, self._settings.majority)
-            yield table, np.sort(best), votes
-
     def _each_label(self) -> Iterator[Label]:
         taxonomy = self._taxonomy
-        for table, _, votes in self._batches():
+        for table in self._internal.iter_tables():
             for query, node, retained, labelled, agreeing, support in zip(
-                table.query_ids, *(column.tolist() for column in votes), strict=True
+                table.query_ids, *(column.tolist() for column in lca.votes_in(table)), strict=True
             ):
                 yield Label(
                     query=query,
@@ -152,18 +126,28 @@ class Labels(RunningJob[Label]):
             self.close()
             raise
 
-    def _columns(self, node: int) -> tuple[list[object], list[object]]:
-        """Return a taxon's output columns: those that come before the counts of votes, and those that come after."""
-        taxonomy, after = self._taxonomy, list[object]()
+    def _texts(self, node: int) -> list[str]:
+        """Return a taxon's rank and name, and then the columns that come after the counts of votes."""
+        taxonomy = self._taxonomy
+        texts = [taxonomy.rank(node), taxonomy.name(node)]
         if self._ranks:
-            after.append(self._ranks(node) if node else "")
+            texts.append(self._ranks(node) if node else "")
         if style := self._settings.tax_lineage:
-            after.append(
+            texts.append(
                 taxonomy.lineage(node)
                 if style == 1
                 else ";".join(map(str, taxonomy.taxids[taxonomy.path(node) or [node]]))
             )
-        return [taxonomy.taxids[node], taxonomy.rank(node), taxonomy.name(node)], after
+        return texts
+
+    def _lines(self, table: Table, votes: lca.Votes, texts_of: Callable[[int], list[str]]) -> bytes:
+        nodes, places = np.unique(votes.nodes, return_inverse=True)
+        ranks, names, *last = np.array(list(map(texts_of, nodes.tolist())), object)[places].T
+        first = [np.array(table.query_ids, object), self._taxonomy.taxids[votes.nodes], ranks, names]
+        if not table.is_translated("query"):
+            return format_rows([*first, *last], ["%s"] * (len(first) + len(last)))
+        first += [votes.retained, votes.labelled, votes.agreeing]
+        return format_rows([*first, votes.support, *last], ["%s"] * len(first) + ["%.3f"] + ["%s"] * len(last))
 
     def write(
         self,
@@ -186,24 +170,17 @@ class Labels(RunningJob[Label]):
             )
             assert lines is not None
             stack.enter_context(self._reading)  # It ends first, so that the outputs do not appear if it raises.
-            counts, coverage, columns = Counter[int](), reports.Coverage(), functools.cache(self._columns)
-            for table, best, votes in self._batches():
-                counts.update(nodes := votes.nodes.tolist())
-                shown = (
-                    [*(column.tolist() for column in votes[1:4]), [f"{share:.3f}" for share in votes.support]]
-                    if table.is_translated("query")
-                    else []
-                )
-                rows = zip(table.query_ids, map(columns, nodes), *shown, strict=True)
-                lines.write(
-                    tab_separated(
-                        [query, *before, *column_counts, *after] for query, (before, after), *column_counts in rows
-                    )
-                )
-                if aligned:
-                    hits_writer.write(table.take(best), aligned)
-                if covered:
-                    coverage.add(table.take(best))
+            counts, coverage, texts_of = Counter[int](), reports.Coverage(), functools.cache(self._texts)
+            for table in self._internal.iter_tables():
+                votes = lca.votes_in(table)
+                counts.update(votes.nodes.tolist() if kraken or chart else ())
+                lines.write(self._lines(table, votes, texts_of))
+                if aligned or covered:
+                    best = table.take(np.sort(lca.voters(table)[0]))
+                    if aligned:
+                        hits_writer.write(best, aligned)
+                    if covered:
+                        coverage.add(best)
             if kraken:
                 kraken.write(reports.kraken(self._taxonomy, counts))
             if chart:

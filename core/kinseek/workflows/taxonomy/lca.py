@@ -1,10 +1,12 @@
 """These functions choose a taxonomy node for each query from its hits, by lowest common ancestors and votes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from kinseek.config.settings import RANK_IDENTITIES, TaxonomySettings
 from kinseek.engine import contracts
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.hits.range_culling import stretches
@@ -20,7 +22,7 @@ from kinseek.store.taxonomy.tree import UNCLASSIFIED, Taxonomy
 ALL_HITS, TWO_BLCA, TIED_BEST = 1, 3, 4
 _LARGEST_WEIGHT = 1000.0
 _TINY = 1e-9
-_STRETCH = "stretch of the query"
+_STRETCH, _VOTES = "stretch of the query", "votes of the query: "
 
 
 def voters(table: Table) -> tuple[Array, Array]:
@@ -35,33 +37,69 @@ def voters(table: Table) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Retain:
-    """This batch postprocessor keeps only the hits whose common ancestor is the answer, by the --lca-mode."""
+class Labeller:
+    """This batch postprocessor keeps the hits that decide, and leaves each query's votes with them, for `votes_in`."""
 
-    mode: int
+    settings: TaxonomySettings
+    blacklist: Sequence[int]
 
     def __call__(self, pipeline: Pipeline, result: BatchResult) -> BatchResult:
-        table, settings = result.table, pipeline.settings
-        if (
-            settings.range_culling
-            or settings.frameshift
-            or (settings.reads_through_stops and table.is_translated("query"))
-        ):
-            table.values[_STRETCH] = stretches(table.query.records, record_ranges(table.query))
-        if self.mode == ALL_HITS or not len(table):
-            return result
-        # Ignored hits must not count as the best, unless there are no others.
-        if (ignored := pipeline.counting.ignored_records) is not None:
-            (best, voter_of_hit), has_say = voters(table), ~ignored[table.target.records]
-            table = table.take(np.flatnonzero(has_say | (np.bincount(voter_of_hit, has_say)[voter_of_hit] == 0)))
-        (best, voter_of_hit), scores = voters(table), table.alignments.scores
-        retained = scores >= scores[best][voter_of_hit]
-        if self.mode == TWO_BLCA:
-            retained[_as_close_as_the_query(pipeline, table, best, voter_of_hit, np.flatnonzero(~retained))] = True
-        truncated = np.bincount(voter_of_hit[retained]) >= pipeline.context.max_seqs
-        return BatchResult(
-            table.take(np.flatnonzero(retained)), len(set(table.query.records[best[truncated]].tolist()))
-        )
+        result = _retained(pipeline, result, self.settings.lca_mode)
+        table = result.table
+        votes = self._votes(Taxonomy(pipeline.targets.arrays), table)
+        # Only values by hit reach the reader from another machine.
+        table.values.update({_VOTES + name: column[table.query.records] for name, column in votes._asdict().items()})
+        return result
+
+    def _votes(self, taxonomy: Taxonomy, table: Table) -> "Votes":
+        (best, voter_of_hit), nodes = voters(table), taxonomy.record_nodes[table.target.records]
+        nodes = np.where(taxonomy.within(nodes, self.blacklist), UNCLASSIFIED, nodes)
+        nodes = taxonomy.common_ancestors(nodes, voter_of_hit, len(best))
+        if self.settings.lca_mode == TWO_BLCA:
+            identities = table.take(best).column("fident")
+            for rank, least in _least_identities(self.settings, table.tracks[0].is_nucleotide).items():
+                distant = identities < least
+                nodes[distant] = taxonomy.above(nodes[distant], rank)
+        weights, queries = weights_of(table, best, self.settings.vote_mode), table.query.records[best]
+        return vote(taxonomy, nodes, queries, weights, len(table.query.encoded), self.settings.majority)
+
+
+def votes_in(table: Table) -> "Votes":
+    """Return the votes for the queries of a batch that a `Labeller` has seen. A query without hits has zeros."""
+
+    def by_query(values: Array) -> Array:
+        column = np.zeros(len(table.query.encoded), values.dtype)
+        column[table.query.records] = values
+        return column
+
+    return Votes(*(by_query(table.values[_VOTES + name]) for name in Votes._fields))
+
+
+def _least_identities(settings: TaxonomySettings, of_dna: bool) -> dict[str, float]:
+    """Return the identity that each rank needs. To turn off the rule for genera is to turn off that for species."""
+    given = {rank: getattr(settings, f"{rank}_identity") for rank in RANK_IDENTITIES}
+    if given["genus"] == 0 and given["species"] is None:
+        given["species"] = 0
+    return {rank: RANK_IDENTITIES[rank][of_dna] if least is None else least for rank, least in given.items()}
+
+
+def _retained(pipeline: Pipeline, result: BatchResult, mode: int) -> BatchResult:
+    """Keep only the hits whose common ancestor is the answer, by the --lca-mode."""
+    table, settings = result.table, pipeline.settings
+    if settings.range_culling or settings.frameshift or (settings.reads_through_stops and table.is_translated("query")):
+        table.values[_STRETCH] = stretches(table.query.records, record_ranges(table.query))
+    if mode == ALL_HITS or not len(table):
+        return result
+    # Ignored hits must not count as the best, unless there are no others.
+    if (ignored := pipeline.counting.ignored_records) is not None:
+        (best, voter_of_hit), has_say = voters(table), ~ignored[table.target.records]
+        table = table.take(np.flatnonzero(has_say | (np.bincount(voter_of_hit, has_say)[voter_of_hit] == 0)))
+    (best, voter_of_hit), scores = voters(table), table.alignments.scores
+    retained = scores >= scores[best][voter_of_hit]
+    if mode == TWO_BLCA:
+        retained[_as_close_as_the_query(pipeline, table, best, voter_of_hit, np.flatnonzero(~retained))] = True
+    truncated = np.bincount(voter_of_hit[retained]) >= pipeline.context.max_seqs
+    return BatchResult(table.take(np.flatnonzero(retained)), len(set(table.query.records[best[truncated]].tolist())))
 
 
 def _as_close_as_the_query(pipeline: Pipeline, table: Table, best: Array, voter_of_hit: Array, rows: Array) -> Array:

@@ -29,6 +29,7 @@ PADDING = 128
 """This many spare entries follow a volume's last, since buckets are read in whole vectors."""
 _ENTRIES_AHEAD = 24
 _PART_RESIDUES, _MOST_COUNTERS = 1 << 18, 1 << 26
+_TASK_COUNTERS = 1 << 19
 
 
 class Volume(NamedTuple):
@@ -102,37 +103,43 @@ def _build(
     part_count = max(1, min(workers.threads, (stop - start) // _PART_RESIDUES, _MOST_COUNTERS // seed.buckets))
     parts = list(pairwise(np.linspace(start, stop, part_count + 1).astype(np.int64).tolist()))
     slots = np.zeros((part_count, seed.buckets), np.uint32)
+    bucket_offsets = np.zeros(seed.buckets + 1, np.uint32)
 
-    def run_all_parts(positions: Array, contexts: Array) -> None:
-        def run_part(part: int) -> None:
-            segments = offsets[np.searchsorted(offsets, parts[part][0], "right") - 1 :]
-            block, shapes = make_block(seed), (simd.Shape(), simd.Shape(4))
-            blocks = block, make_block(seed._replace(classes=second[1].astype(np.int8))) if second else block
-            tracks = (codes, second[0]) if second else (codes,)
-            _count_or_enter(
-                tracks, segments, parts[part], seed, slots[part], start, positions, contexts, blocks, shapes
-            )
+    def run_part(part: int, positions: Array, contexts: Array) -> None:
+        segments = offsets[np.searchsorted(offsets, parts[part][0], "right") - 1 :]
+        block, shapes = make_block(seed), (simd.Shape(), simd.Shape(4))
+        blocks = block, make_block(seed._replace(classes=second[1].astype(np.int8))) if second else block
+        tracks = (codes, second[0]) if second else (codes,)
+        _count_or_enter(tracks, segments, parts[part], seed, slots[part], start, positions, contexts, blocks, shapes)
 
-        workers.map(run_part, range(part_count))
+    def enter(part: int) -> None:
+        slots[part] += bucket_offsets[:-1]
+        run_part(part, positions, contexts)
 
-    run_all_parts(np.empty(0, np.uint8), np.empty(0, np.int64))
-    bucket_offsets = np.empty(seed.buckets + 1, np.uint32)
-    size = _counts_to_slots(slots, bucket_offsets) + PADDING
+    workers.map(lambda part: run_part(part, np.empty(0, np.uint8), np.empty(0, np.int64)), range(part_count))
+    step, sizes = max(1, _TASK_COUNTERS // part_count), bucket_offsets[1:]
+    workers.map(
+        lambda first: _counts_to_slots(slots, seed.buckets, first, sizes[first : first + step]),
+        range(0, seed.buckets, step),
+    )
+    np.add.accumulate(sizes, out=sizes)
+    size = int(bucket_offsets[-1]) + PADDING
     positions, contexts = np.empty((size, 3), np.uint8), np.empty(size, np.int64)
     positions[-PADDING:] = contexts[-PADDING:] = 0
-    run_all_parts(positions, contexts)
+    workers.map(enter, range(part_count))
     return Volume(np.array([start]), bucket_offsets, positions, contexts.view(np.uint8).reshape(-1, 8))
 
 
 @kernel
-def _counts_to_slots(slots: Array, offsets: Array) -> int:
-    buckets, total = len(offsets) - 1, 0
-    for bucket in range(buckets):
-        offsets[bucket] = total
-        for at in range(bucket, len(slots), buckets):
-            slots[at], total = total, total + slots[at]
-    offsets[buckets] = total
-    return total
+def _counts_to_slots(slots: Array, buckets: int, first: int, sizes: Array) -> None:
+    """Replace each part's count by where its share starts within the bucket, for the buckets from `first` on.
+
+    Their `sizes`, which must be zeros, get the sums.
+    """
+    for start in range(first, len(slots), buckets):
+        counts = slots[start:]
+        for bucket in range(len(sizes)):
+            counts[bucket], sizes[bucket] = sizes[bucket], sizes[bucket] + counts[bucket]
 
 
 @kernel
