@@ -1,5 +1,6 @@
 import io
 from itertools import product
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,16 +10,19 @@ from hypothesis import strategies as st
 from kinseek.base.byte_sources import ByteSource
 from kinseek.base.memory import MemoryBudget
 from kinseek.io import rows
-from kinseek.io.spans import SpanIndex, Spans
-from kinseek.plugin import CODE_BITS, Texts
-from kinseek.workflows.clustering import graphs, linear
+from kinseek.io.spans import SpanIndex, Spans, as_lines
+from kinseek.plugin import CODE_BITS, Segments, Texts, Workers, offsets_of
+from kinseek.profiles.diversity import GAP
+from kinseek.workflows.clustering import graphs, linear, methods, regrouping, sorting
 from kinseek.workflows.clustering.graphs import BY_LENGTH, COMPONENTS, SET_COVER, UNASSIGNED, Edges
 from kinseek_alphabets.nucleotide import NUCLEOTIDES
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.aligners import bands
-from synthetic import WORKERS, make_case, segments_of
+from synthetic import make_case, segments_of
 
 SEEDS = st.integers(0, 1 << 30)
+WORKERS = Workers(32)
+PART_ROWS = st.sampled_from([1, 7, sorting.PART_ROWS])
 
 
 def cell_scores(case, query, target):
@@ -102,7 +106,7 @@ def plain_hashes(codes, word, width):
 
 class TinyMemory(MemoryBudget):
     def room(self, threads=0):
-        return 2000
+        return 1000 * WORKERS.threads
 
 
 @settings(max_examples=40)
@@ -113,12 +117,14 @@ class TinyMemory(MemoryBudget):
     st.integers(1, 21),
     st.sampled_from([0.0, 0.8]),
     st.sampled_from([MemoryBudget, TinyMemory]),
+    st.sampled_from([21, 50, linear._BLOCK_CELLS]),
 )
-def test_centres_follow_their_definition(seed, track, length, width, ratio, memory):
+def test_centres_follow_their_definition(seed, track, length, width, ratio, memory, block_cells):
     case = make_case(seed, [60, 90], [1, 2, 50], letters=4 if track.complements and seed % 4 else len(track.letters))
     word = linear.choose_kmer_shape(track, 1000, 0, seed % 3)
     word, records = word._replace(length=min(length, 62 // word.bits)), np.argsort(-case.targets.lengths, kind="stable")
-    table = linear.centres_of(case.targets, 0, records, word, width, ratio, WORKERS, memory())
+    with mock.patch.object(linear, "_BLOCK_CELLS", block_cells):
+        table = linear.centres_of(case.targets, 0, records, word, width, ratio, WORKERS, memory())
     centres, lengths = {}, case.targets.lengths[records]
     for row, record in enumerate(records):
         expected = [linear.NONE] * width
@@ -130,21 +136,52 @@ def test_centres_follow_their_definition(seed, track, length, width, ratio, memo
         assert table[row].tolist() == expected
 
 
-@given(SEEDS, st.integers(1, 30), st.integers(0, 80), st.sampled_from([SET_COVER, COMPONENTS, BY_LENGTH]))
-def test_graphs_are_clustered_by_their_definition(seed, count, edge_count, mode):
+def test_a_full_block_of_one_kmer_has_one_centre():
+    count, kmer = 2 * linear._BLOCK_CELLS + 1, linear.choose_kmer_shape(NUCLEOTIDES, 1000, 0, 0)._replace(length=1)
+    targets = Segments((np.zeros(count, np.uint8),), np.arange(count + 1))
+    table = linear.centres_of(targets, 0, np.arange(count), kmer, 1, 0.0, WORKERS, MemoryBudget())
+    assert table[:, 0].tolist() == [linear.NONE] + [0] * (count - 1)
+
+
+@given(SEEDS, st.integers(0, 200), st.sampled_from([1, 5, 4096, 4097, (1 << 63) - 1]), PART_ROWS)
+def test_keys_are_sorted_stably_in_parts(seed, count, limit, part_rows):
+    keys = np.random.default_rng(seed).integers(limit, size=count, endpoint=True)
+    with mock.patch.object(sorting, "PART_ROWS", part_rows):
+        assert sorting.stable_order(keys, WORKERS).tolist() == sorted(range(count), key=keys.__getitem__)
+
+
+@given(SEEDS, st.sampled_from([1, 6, 1 << 31]), st.integers(0, 80), st.integers(0, 30), PART_ROWS)
+def test_edges_are_a_set_of_pairs(seed, limit, count, other_count, part_rows):
+    rng = np.random.default_rng(seed)
+    records = rng.integers(limit, size=8)
+    edges, others = (Edges(*rng.choice(records, (2, size)), rng.integers(-1, 9, size)) for size in (count, other_count))
+    with mock.patch.object(sorting, "PART_ROWS", part_rows):
+        distinct, rest = edges.distinct(WORKERS), edges.without(others, WORKERS)
+    listed, unwanted = list(zip(*edges, strict=True)), set(zip(*others[:2], strict=True))
+    best = {(a, b): score for a, b, score in sorted(listed) if a != b}
+    assert list(zip(*distinct, strict=True)) == [(*pair, score) for pair, score in best.items()]
+    assert list(zip(*rest, strict=True)) == [edge for edge in listed if edge[:2] not in unwanted]
+
+
+@given(SEEDS, st.integers(1, 30), st.integers(0, 80), st.sampled_from([SET_COVER, COMPONENTS, BY_LENGTH]), PART_ROWS)
+def test_graphs_are_clustered_by_their_definition(seed, count, edge_count, mode, part_rows):
     rng = np.random.default_rng(seed)
     edges, ranks, owners = (
-        Edges(*rng.integers(count, size=(3, edge_count))).distinct(),
+        Edges(*rng.integers(count, size=(3, edge_count))).distinct(WORKERS),
         rng.permutation(count),
         np.full(count, UNASSIGNED),
     )
-    graphs.assign(owners, edges, ranks, mode)
+    with mock.patch.object(sorting, "PART_ROWS", part_rows):
+        graphs.assign(owners, edges, ranks, mode, WORKERS)
     scores = {(a, b): score for a, b, score in zip(*edges, strict=True)}
     assert (owners[owners] == owners).all()
     if mode == COMPONENTS:
         linked = np.eye(count)
         linked[edges[:2]] = linked[edges[1::-1]] = 1
         assert ((np.linalg.matrix_power(linked, count) > 0) == (owners[:, None] == owners)).all()
+        degrees = np.bincount(np.concatenate(edges[:2]), minlength=count)
+        for leader in owners:
+            assert leader == max(np.flatnonzero(owners == leader), key=lambda a: (degrees[a], -ranks[a]))
         return
     left, leaders = set(range(count)), set(owners.tolist())
     for member in left - leaders:
@@ -165,6 +202,52 @@ def test_graphs_are_clustered_by_their_definition(seed, count, edge_count, mode)
         )
 
     assert replays(left, leaders)
+
+
+def plain_similar_rows(letters, boxes, lengths, most_centres, least_identity):
+    for centre, row in product(range(0, len(letters), -(-len(letters) // most_centres)), range(len(letters))):
+        (start, stop, own_start, own_stop), both = boxes[[centre, row]].T, [centre, row]
+        first, second = letters[both, max(start) : min(stop)]
+        identity = sum((first == second) & (first != GAP)) / max(1, sum((first != GAP) | (second != GAP)))
+        whole = max(0, min(stop + lengths[both] - own_stop) - max(start - own_start))
+        if identity >= least_identity:
+            yield centre, row, whole if identity >= regrouping.CLOSE_IDENTITY else (len(first) + whole) / 2
+
+
+@settings(max_examples=25)
+@given(
+    SEEDS,
+    st.lists(st.tuples(st.sampled_from([1, 2, 5, 65]), st.integers(1, 70)), min_size=1, max_size=2),
+    st.sampled_from([0.0, 0.5, 1.0]),
+)
+def test_rows_are_compared_within_their_groups(seed, shapes, least_identity):
+    rng, groups = np.random.default_rng(seed), offsets_of([count for count, _ in shapes])
+    letters = [rng.choice([0, 0, 0, 1, GAP], shape).astype(np.uint8) for shape in shapes]
+    widths = np.repeat([width for _, width in shapes], np.diff(groups))
+    boxes = np.sort(rng.integers(widths[:, None, None] + 1, size=(len(widths), 2, 2))).reshape(-1, 4)
+    lengths = boxes[:, 3] + rng.integers(9, size=len(widths))
+    stacked = regrouping._Rows(np.concatenate(letters, axis=None), offsets_of(widths), boxes, lengths)
+    pairs, shared = np.empty((len(widths) ** 2, 2), np.int64), np.empty(len(widths) ** 2)
+    count = regrouping._compare_rows(stacked, groups, least_identity, pairs, shared)
+    assert list(zip(*pairs[:count].T, shared[:count], strict=True)) == [
+        (first + centre, first + row, length)
+        for first, some in zip(groups, letters, strict=False)
+        for centre, row, length in plain_similar_rows(
+            some, boxes[first:], lengths[first:], regrouping.MOST_CENTRES, least_identity
+        )
+    ]
+
+
+@given(st.lists(st.text("ab", max_size=3), min_size=1), PART_ROWS)
+def test_copies_are_found_in_parts(texts, part_rows):
+    with mock.patch.object(sorting, "PART_ROWS", part_rows), mock.patch.object(methods, "_HASHED_BYTES", part_rows):
+        assert methods._first_equal(Spans.of(Texts.of(texts)), WORKERS).tolist() == list(map(texts.index, texts))
+
+
+@given(st.integers(1, 3), st.lists(st.lists(st.text("aé", max_size=40), min_size=3, max_size=3)))
+def test_spans_are_joined_into_lines(width, cells):
+    columns = [Spans.of(Texts.of(row[column] for row in cells)) for column in range(width)]
+    assert as_lines(columns).decode() == "".join("\t".join(row[:width]) + "\n" for row in cells)
 
 
 @given(st.lists(st.text("ab", max_size=9)), st.lists(st.text("abc", max_size=9)))

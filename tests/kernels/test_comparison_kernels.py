@@ -6,9 +6,7 @@ from hypothesis import strategies as st
 
 from kinseek.engine.translation import short_segments
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, GapCosts, Pairs
-from kinseek.profiles.estimation import GAP
 from kinseek.scoring import composition, mmseqs_scale
-from kinseek.workflows.clustering import regrouping
 from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.dna import chaining
@@ -119,18 +117,12 @@ def test_ungapped_scores(seed, query_length, target_length):
 
 @settings(max_examples=40)
 @given(SEEDS, LENGTHS)
-def test_counts_of_letters_and_of_equal_columns(seed, length):
+def test_counts_of_letters(seed, length):
     rng = np.random.default_rng(seed)
     codes, spans = masked_codes(length, rng), np.sort(rng.integers(length + 1, size=(4, 2)))
     counts = composition.letter_counts(segments_of([codes[:, None]]), np.zeros(4, np.int64), spans)
     flanked = [codes[max(0, start - composition.FLANK) : stop + composition.FLANK] for start, stop in spans]
     assert counts.tolist() == [np.bincount(each & CODE_BITS, minlength=MAX_LETTERS).tolist() for each in flanked]
-
-    rows, counts = rng.choice([0, 1, GAP], (4, length)).astype(np.uint8), np.empty((4, 4, 2), np.int32)
-    regrouping._compare_rows(rows, length, np.arange(4), spans, counts)
-    for a, b in np.ndindex(4, 4):
-        first, second = rows[[a, b], max(spans[[a, b], 0]) : min(spans[[a, b], 1])]
-        assert counts[a, b].tolist() == [sum((first == second) & (first != GAP)), sum((first != GAP) | (second != GAP))]
 
 
 @settings(max_examples=40)

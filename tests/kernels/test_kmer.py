@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, GapCosts, SearchContext, Track
+from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, GapCosts, SearchContext, Track, Workers
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.prefilters.kmer import (
     background,
@@ -170,6 +170,7 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
             for module, name, value in (
                 (index, "VOLUME_RESIDUES", 301),
                 (index, "_PART_RESIDUES", 50),
+                (index, "_TASK_COUNTERS", 5000),
                 (matching, "MOST_MATCHES", 20),
                 (lookups, "MOST_LOOKUPS", 3000),
                 (search, "_ROWS_BEFORE_THINNING", 1),
@@ -322,3 +323,21 @@ def test_a_threshold_gives_the_asked_list_length_in_any_alphabet(track):
     threshold = seeds.score_for_list_length(track, seeds.make_seed(track, 4, True, seeds.context_classes(track)), 50)
     assert (scores >= threshold).sum() / len(words) < 50 * 1.15
     assert (scores >= threshold - 1).sum() / len(words) > 50 * 0.85
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1 << 30), st.sampled_from([1, 1000, 1 << 19]))
+def test_an_index_is_the_same_on_32_threads(seed, task_counters):
+    case = make_case(seed, [1], [1, 5, 300, 300], letters=6)
+    targets, shape = case.targets, seeds.make_seed(case.tracks[0], 3, False, np.arange(32) % seeds.BLANK)
+
+    def built(threads):
+        with Workers(threads) as workers:
+            (volume,) = index.build_volumes(
+                targets.codes[0], targets.offsets, shape, workers, range(targets.residue_count)
+            )
+        return [values.tobytes() for values in volume]
+
+    expected = built(1)
+    with mock.patch.object(index, "_PART_RESIDUES", 10), mock.patch.object(index, "_TASK_COUNTERS", task_counters):
+        assert built(32) == expected

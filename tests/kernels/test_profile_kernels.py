@@ -63,6 +63,9 @@ def test_stacked_rows_follow_the_cigars(case):
             case.profiles.segments, pairs.queries[found.pairs], case.targets, pairs.targets[found.pairs], found
         )
     )
+    widths = case.profiles.lengths[pairs.queries[found.pairs]]
+    matched = stacking.matched_rows(case.targets, pairs.targets[found.pairs], found, widths)
+    assert matched.tolist() == [letter for rows in stacked.values() for letter in rows[0, 1:].flat]
     for hit, (pair, (i, _, j, _)) in enumerate(zip(found.pairs, found.boxes, strict=True)):
         query, letters = pairs.queries[pair], np.array(case.targets.take(pairs.targets[[pair]]).codes) & CODE_BITS
         expected = np.full((len(letters), case.profiles.lengths[query]), GAP)

@@ -1,3 +1,4 @@
+import io
 from collections import Counter
 
 import numpy as np
@@ -22,7 +23,7 @@ from helpers import (
     substituted,
     table,
 )
-from kinseek.workflows.clustering import linear
+from kinseek.workflows.clustering import comparing, linear, sorting
 
 METHODS = [{}, {"sensitivity": 4}, {"linear": True}, {"single_step": True}]
 
@@ -70,6 +71,21 @@ def test_every_member_meets_the_thresholds_on_any_thread_count(method, mode, cov
     assert_sound(found, SEQUENCES, **limits)
     if mode == 2:
         assert all(len(SEQUENCES[leader]) >= len(SEQUENCES[member]) for leader in found for member in found[leader])
+
+
+@pytest.mark.parametrize("method", [*METHODS, {"cluster_mode": 1}, {"linear": True, "cluster_mode": 0}], ids=str)
+def test_32_threads_with_tiny_tasks_write_the_same_bytes(method, monkeypatch):
+    def written(threads):
+        with kinseek.cluster(SEQUENCES, min_seq_id=0.7, threads=threads, **method) as clusters:
+            clusters.write(lines := io.BytesIO())
+        return lines.getvalue()
+
+    expected = written(1)
+    monkeypatch.setattr(sorting, "PART_ROWS", 16)
+    monkeypatch.setattr(comparing, "_TASK_RESIDUES", 10_000)
+    monkeypatch.setattr(linear, "_BLOCK_CELLS", 100)
+    monkeypatch.setattr(linear, "_FEWEST_GROUP_HASHES", 50)
+    assert written(32) == expected and expected.count(b"\n") == len(SEQUENCES)
 
 
 def test_biopython_confirms_the_members():

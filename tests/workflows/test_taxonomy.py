@@ -23,6 +23,7 @@ from helpers import (
     substituted,
     table,
 )
+from kinseek.engine.pipeline import Pipeline
 from kinseek.store.taxonomy import joining, titles
 from kinseek.store.taxonomy.dump import read_taxdump
 from kinseek.store.taxonomy.tree import Taxonomy
@@ -92,6 +93,33 @@ def test_ancestors_and_votes_follow_their_definition(tmp_path_factory, seed, siz
             assert taxonomy.taxids[found[record]] == max(
                 passing, key=lambda t: (len(ancestors(t)), shares[t]), default=0
             )
+
+
+@given(st.integers(0, 1 << 30), st.integers(1, 30), st.sampled_from(["genus", "absent"]))
+@settings(max_examples=20)
+def test_nodes_are_raised_above_the_highest_taxon_of_a_rank(tmp_path_factory, seed, size, rank):
+    rng = np.random.default_rng(seed)
+    tree = {n: (rng.integers(1, max(2, n)), rng.choice(["genus", "clade"]), f"n{n}") for n in range(1, size + 1)}
+    taxonomy = Taxonomy(read_taxdump(str(write_dump(tmp_path_factory.mktemp("tree"), tree))))
+    nodes = range(len(taxonomy.taxids))
+    assert taxonomy.above(np.array(nodes), rank).tolist() == [
+        next((taxonomy.parents[step] for step in taxonomy.path(node) if taxonomy.rank(step) == rank), node)
+        for node in nodes
+    ]
+
+
+def test_32_threads_write_the_same_labels(database, monkeypatch):
+    genes = ["".join(map(CODONS.get, protein)) for protein in QUERIES.values()]
+    reads = {f"r{number}": genes[number % 4][number % 200 :][:150] for number in range(1200)}
+
+    def written(threads):
+        files = {name: io.BytesIO() for name in ("output", "report", "tophit_aln")}
+        kinseek.classify(reads, database, threads=threads, tax_lineage=1).write(**files)
+        return [file.getvalue() for file in files.values()]
+
+    expected = written(1)
+    monkeypatch.setattr(Pipeline, "batch_records", 30)
+    assert written(32) == expected and expected[0].count(b"\n") == len(reads) and all(expected)
 
 
 def test_the_modes(database):

@@ -42,7 +42,7 @@ class Edges(NamedTuple):
         count = len(self.members)
         if not (count and len(others.members)):
             return self
-        pairs, is_kept = np.concatenate([self.pair_keys, others._pairs]), np.empty(count, bool)
+        pairs, is_kept = np.concatenate([self.pair_keys, others.pair_keys]), np.empty(count, bool)
 
         def compare(rows: Array) -> None:
             own = rows[rows < count]
