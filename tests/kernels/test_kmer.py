@@ -170,7 +170,6 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
             for module, name, value in (
                 (index, "VOLUME_RESIDUES", 301),
                 (index, "_PART_RESIDUES", 50),
-                (index, "_TASK_COUNTERS", 5000),
                 (matching, "MOST_MATCHES", 20),
                 (lookups, "MOST_LOOKUPS", 3000),
                 (search, "_ROWS_BEFORE_THINNING", 1),
