@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, Literal, NamedTuple
 
+from kinseek.base import bgzf
 from kinseek.base.errors import InputError, error_reason
 from kinseek.base.report import log
 
 if TYPE_CHECKING:  # `kinseek-mmseqs` reads lists without loading NumPy.
     from kinseek.base.arrays import Array
+    from kinseek.base.workers import Workers
 
 STDIN = "-"
 HEAD_BYTES = 1 << 16
@@ -37,9 +39,7 @@ LARGEST_WHOLE_FILE = 1 << 32
 _FREE_BYTES, _MOST_EXPANSION = 1 << 24, 64
 """Beyond this many bytes, it may be this many times its compressed size. Real structures shrink 5 to 10 times."""
 _PIECE_BYTES = 1 << 22
-_BGZF_HEADER = re.compile(rb"\x1f\x8b\x08\x04.{6}\x06\x00BC\x02\x00(..)", re.DOTALL)
-"""This starts each block of a bgzip or BAM file. Its group is the block's size less one."""
-_BGZF_HEADER_BYTES, _LARGEST_BGZF_BLOCK = 18, 1 << 16
+_BLOCKS_PER_TASK = 4
 
 
 class Remark(NamedTuple):
@@ -76,7 +76,8 @@ class ByteSource(io.RawIOBase):
 
     def take_remarks(self) -> list[Remark]:
         """Return what the reader has warned of since the last call."""
-        remarks, self._remarks = self._remarks, []
+        remarks = self._remarks[:]
+        del self._remarks[: len(remarks)]  # A thread that reads ahead may have added one.
         return remarks
 
     def check_length(self, record: str, letters: "Array") -> None:
@@ -90,6 +91,24 @@ class ByteSource(io.RawIOBase):
     def packed_bytes(self) -> int:
         """Return how many bytes have been read for this stream, before any decompression."""
         return self._packed_bytes() if self._packed_bytes else self.position
+
+    def unpack_ahead(self, workers: "Workers") -> None:
+        """If the stream is compressed, have other threads unpack it from now on. This is not for pipes."""
+        from kinseek.base.read_ahead import ReadAhead
+
+        if self._packed_bytes and workers.threads > 1:
+            ahead = ReadAhead(self._read)
+            self._read, self._owns = ahead.read, (ahead, *self._owns)
+
+    def in_memory(self, most_bytes: int) -> "ByteSource | None":
+        """Read the whole stream, and return one that has the same but holds no file. Return None if it is too large."""
+        if len(content := self.read(most_bytes + 1)) > most_bytes:
+            return None
+        held = ByteSource(self.name, io.BytesIO(content).read)
+        held.path = self.path
+        for remark in self.take_remarks():
+            held.warn(remark.kind, remark.text)
+        return held
 
     def pieces_of_whole(self) -> Iterator[bytes]:
         """Yield the rest of a file that must be held whole. Raise `InputError` if it expands as no real one does."""
@@ -176,34 +195,55 @@ class _BgzfSource(ByteSource):
 
     def __init__(self, packed: ByteSource) -> None:
         self._packed, self._tail = packed, b""
-        self._plain = _decompressor(ByteSource(packed.name, self._read_packed), "gz")
-        super().__init__(packed.name, self._read_plain, "gz stream", (self._plain, packed), packed.packed_bytes)
+        self._workers: Workers | None = None
+        self._irregular: Any = None
+        """This reads the rest as any gzip, once something other than a sound block has come."""
+        super().__init__(packed.name, self._read_plain, "gz stream", (packed,), packed.packed_bytes)
 
-    def _read_packed(self, size: int) -> bytes:
-        data = self._packed.read(size)
+    def unpack_ahead(self, workers: "Workers") -> None:
+        self._workers = workers
+        super().unpack_ahead(workers)
+
+    def _keep_tail(self, data: bytes) -> bytes:
         tail = self._tail + data
         end = len(tail.rstrip(b"\0"))  # A crash or a broken download may leave zeros, which gzip passes over.
-        self._tail = tail[max(end - _LARGEST_BGZF_BLOCK, 0) : end + _LARGEST_BGZF_BLOCK]
+        self._tail = tail[max(end - bgzf.LARGEST_BLOCK, 0) : end + bgzf.LARGEST_BLOCK]
         return data
 
+    def _read_blocks(self, count: int) -> bytes:
+        blocks: list[bytes] = []
+        while len(blocks) < count and (header := bgzf.HEADER.match(self._packed.peek(bgzf.HEADER_BYTES))):
+            blocks.append(self._packed.read(bgzf.block_size(header)))
+        tasks = [blocks[start : start + _BLOCKS_PER_TASK] for start in range(0, len(blocks), _BLOCKS_PER_TASK)]
+        contents: list[bytes] = []
+        for task, some in zip(tasks, (self._workers.map if self._workers else map)(bgzf.inflated, tasks), strict=True):
+            contents += some
+            if len(some) < len(task):
+                break
+        self._tail = blocks[len(contents) - 1] if contents else self._tail
+        if len(contents) < count:
+            # After a member, gzip's reader judges what follows as it would in the whole file.
+            unread = io.BytesIO(bgzf.EMPTY_MEMBER + self._keep_tail(b"".join(blocks[len(contents) :])))
+            rest = ByteSource(self.name, lambda size: unread.read(size) or self._keep_tail(self._packed.read(size)))
+            self._irregular = _decompressor(rest, "gz")
+            self._owns = (*self._owns, self._irregular)
+        return b"".join(contents)
+
     def _read_plain(self, size: int) -> bytes:
-        data: bytes = self._plain.read(size)
+        while self._irregular is None:
+            if content := self._read_blocks(size // bgzf.LARGEST_BLOCK + 1):
+                return content
+        data: bytes = self._irregular.read(size)
         if not data:
-            if _ends_with_filled_block(self._tail.rstrip(b"\0")):
+            if bgzf.ends_with_filled_block(self._tail.rstrip(b"\0")):
                 self.warn("missing_end_markers", "without the end marker of BAM and bgzip, and so perhaps truncated")
             self._tail = b""
         return data
 
     def close(self) -> None:
+        super().close()
         for remark in self.take_remarks():  # Only records have a report that counts them.
             log.warning("%s: is a file %s", remark.file, remark.text)
-        super().close()
-
-
-def _ends_with_filled_block(tail: bytes) -> bool:
-    """Return False if a file, less its last zeros, ends with an empty BGZF block or with plain gzip."""
-    ends = (found.start() + int.from_bytes(found[1], "little") + 1 for found in _BGZF_HEADER.finditer(tail))
-    return any(0 <= end - len(tail) < 4 for end in ends)  # A block's last four bytes are the size of its content.
 
 
 def open_source(path: str) -> ByteSource:
@@ -233,8 +273,8 @@ def decompress_and_decode(source: ByteSource) -> ByteSource:
 
 
 def _decompressed(source: ByteSource) -> ByteSource:
-    head = source.peek(_BGZF_HEADER_BYTES)
-    if _BGZF_HEADER.match(head):
+    head = source.peek(bgzf.HEADER_BYTES)
+    if bgzf.HEADER.match(head):
         return _BgzfSource(source)
     for compression, magic in _COMPRESSIONS.items():
         if re.match(magic, head):

@@ -7,9 +7,9 @@ from collections import Counter
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain, groupby
+from itertools import chain, groupby, takewhile
 from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -27,6 +27,8 @@ GROUP_FILES, GROUP_BYTES = 128, 1 << 22
 GROUPS_BEFORE_HELPERS = 2
 """Starting a process takes as long as reading this many groups of files."""
 MOST_NESTED_ARCHIVES = 8
+FILES_AHEAD, HELD_BYTES = 6, 1 << 24
+"""This many small files are unpacked ahead of their parser, each up to this size. One parser cannot take more."""
 _ALL_NAMES = NameFilter()
 
 
@@ -66,6 +68,31 @@ def _read_group(entries: Sequence[Entry], readers: Sequence[Reader]) -> list[_Ou
         items = [item for _, item in run]
         results += [_join_files([item for item in items if isinstance(item, SourceBatch)], reader)] if reader else items
     return results
+
+
+def _is_streamed(entry: Entry, readers: Sequence[Reader]) -> bool:
+    """Return whether `_read_group` would only hand this entry back."""
+    if entry.reader:
+        return True
+    try:
+        with contextlib.closing(entry.open()) as source:
+            is_streamed = is_archive(source) or not reader_for(source, readers).whole_files
+            source.take_remarks()
+    except InputError:
+        return False
+    return is_streamed
+
+
+def _is_small_file(outcome: _Outcome) -> bool:
+    return isinstance(outcome, Entry) and not outcome.reader and 0 <= outcome.size <= GROUP_BYTES
+
+
+def _unpacked(entry: Entry) -> Entry:
+    """Return the entry with its plain content. An archive, or a file that is too large or damaged, stays as it is."""
+    with contextlib.suppress(InputError), contextlib.closing(entry.open()) as source:
+        if not is_archive(source) and (held := source.in_memory(HELD_BYTES)):
+            return entry._replace(content=held)
+    return entry
 
 
 def _join_files(batches: Sequence[SourceBatch], reader: Reader) -> SourceBatch:
@@ -139,6 +166,8 @@ class FileReader:
         with contextlib.closing(entry.open()) as source:
             source.longest_protein = self._longest_protein
             if not is_archive(source):
+                if entry.size > GROUP_BYTES and entry.content is None:
+                    source.unpack_ahead(self._workers)
                 yield from self._read_file(entry.name, source)
             elif depth == MOST_NESTED_ARCHIVES:
                 raise InputError(f"{source.name}: archives are nested more than {depth} deep; unpack them first")
@@ -199,16 +228,19 @@ class FileReader:
                 return group
             if number < GROUPS_BEFORE_HELPERS or self._workers.threads == 1:
                 return _read_group(group, self.readers)
+            streamed = list(takewhile(lambda entry: _is_streamed(entry, self.readers), group))
+            if not (group := group[len(streamed) :]):  # These need no process.
+                return streamed
             try:
-                return helpers.call(_read_group, group, self.readers)
+                return [*streamed, *helpers.call(_read_group, group, self.readers)]
             except HelperDied:
                 if len(group) == 1:
-                    return [_Failure(f"{group[0].name}: the parser crashed on it", False)]
-                return [outcome for entry in group for outcome in read((number, [entry]))]
+                    return [*streamed, _Failure(f"{group[0].name}: the parser crashed on it", False)]
+                return [*streamed, *(outcome for entry in group for outcome in read((number, [entry])))]
 
         jobs = enumerate(_group_entries(entries))
         with HelperProcesses() as helpers, contextlib.closing(self._run_ahead(read, jobs)) as groups:
-            for outcome in (outcome for group in groups for outcome in group):
+            for outcome in self._unpacking_ahead(chain.from_iterable(groups)):
                 if isinstance(outcome, Entry):
                     try:
                         yield from self._stream_entry(outcome, depth)
@@ -223,6 +255,13 @@ class FileReader:
                     self._unknown_formats.append(outcome.message)
                 else:
                     self._skip(outcome.message)
+
+    def _unpacking_ahead(self, outcomes: Iterable[_Outcome]) -> Iterator[_Outcome]:
+        for are_small, run in groupby(outcomes, _is_small_file):
+            if are_small and self._workers.threads > 1:
+                yield from self._workers.stream(_unpacked, cast(Iterator[Entry], run), FILES_AHEAD)
+            else:
+                yield from run
 
     def _run_ahead(
         self, read: Callable[[_Job], Sequence[_Outcome]], jobs: Iterator[_Job]
