@@ -2,6 +2,9 @@
 
 import re
 from collections.abc import Sequence
+from functools import cache
+from importlib import import_module
+from types import ModuleType
 
 HEADER = re.compile(rb"\x1f\x8b\x08\x04.{6}\x06\x00BC\x02\x00(..)", re.DOTALL)
 """This starts each block. Its group is the block's size less one."""
@@ -14,16 +17,22 @@ def block_size(header: re.Match[bytes]) -> int:
     return int.from_bytes(header[1], "little") + 1
 
 
+@cache
+def _fastest_zlib() -> ModuleType:
+    try:
+        return import_module("isal.isal_zlib")
+    except ImportError:  # xopen brings it only for the common processors.
+        return import_module("zlib_ng.zlib_ng")
+
+
 def inflated(blocks: Sequence[bytes]) -> list[bytes]:
     """Return the contents of the blocks, up to the first that is damaged, cut short or too large."""
-    from zlib_ng import zlib_ng
-
-    contents = []
+    zlib, contents = _fastest_zlib(), []
     for block in blocks:
-        inflater = zlib_ng.decompressobj(_GZIP_WINDOW)
+        inflater = zlib.decompressobj(_GZIP_WINDOW)
         try:
             content = inflater.decompress(block, LARGEST_BLOCK + 1)
-        except zlib_ng.error:
+        except zlib.error:
             break
         if not inflater.eof or inflater.unused_data:
             break

@@ -231,7 +231,7 @@ class _BgzfSource(ByteSource):
 
     def _read_plain(self, size: int) -> bytes:
         while self._irregular is None:
-            if content := self._read_blocks(size // bgzf.LARGEST_BLOCK + 1):
+            if content := self._read_blocks(max(1, size // bgzf.LARGEST_BLOCK)):
                 return content
         data: bytes = self._irregular.read(size)
         if not data:
