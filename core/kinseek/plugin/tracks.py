@@ -162,11 +162,11 @@ class Track:
 
 
 def _translated(values: Array, table: bytes) -> Array:
-    if len(values) < _MANY_LETTERS:
+    if values.size < _MANY_LETTERS:
         return np.frombuffer(bytearray(values.data).translate(table), np.uint8)
-    translated = np.empty(len(values), np.uint8)
-    _translate(np.ascontiguousarray(values), np.frombuffer(table, np.uint8), translated)
-    return translated
+    result = np.empty(values.size, np.uint8)
+    _translate(np.ascontiguousarray(values), np.frombuffer(table, np.uint8), result)
+    return result
 
 
 @kernel
