@@ -157,7 +157,7 @@ def _identity(first: Array, second: Array) -> float:
     for column in range(len(first)):
         same = np.int32(same + ((first[column] == second[column]) & (first[column] != GAP)))
         filled = np.int32(filled + ((first[column] != GAP) | (second[column] != GAP)))
-    return same / max(filled, 1)
+    return int(same) / max(int(filled), 1)
 
 
 def _whole_span(rows: _Rows, row: int) -> tuple[int, int]:

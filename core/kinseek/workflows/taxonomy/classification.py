@@ -23,6 +23,9 @@ from kinseek.config.option_sets import classify_options
 from kinseek.config.resolving import resolve_settings, split_settings
 from kinseek.config.settings import TaxonomySettings
 from kinseek.engine.hits.table import Table, check_columns
+from kinseek.io.ids import id_texts
+from kinseek.jit import Array
+from kinseek.plugin import Texts
 from kinseek.plugin.fields import score_fields_among
 from kinseek.plugin.formatting import format_rows
 from kinseek.store.database_file import DatabaseFile
@@ -142,8 +145,10 @@ class Labels(RunningJob[Label]):
 
     def _lines(self, table: Table, votes: lca.Votes, texts_of: Callable[[int], list[str]]) -> bytes:
         nodes, places = np.unique(votes.nodes, return_inverse=True)
-        ranks, names, *last = np.array(list(map(texts_of, nodes.tolist())), object)[places].T
-        first = [np.array(table.query_ids, object), self._taxonomy.taxids[votes.nodes], ranks, names]
+        by_node = zip(*map(texts_of, nodes.tolist()), strict=True)
+        ranks, names, *last = (Texts.of(column).take(places) for column in by_node)
+        ids = id_texts(table.query.encoded.headers, table.query_records, table.column_settings.ids)
+        first: list[Array | Texts] = [ids, self._taxonomy.taxids[votes.nodes], ranks, names]
         if not table.is_translated("query"):
             return format_rows([*first, *last], ["%s"] * (len(first) + len(last)))
         first += [votes.retained, votes.labelled, votes.agreeing]
