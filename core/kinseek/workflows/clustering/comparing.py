@@ -43,10 +43,14 @@ _REALIGN_MARGIN = 0.05
 """A band may miss the optimal alignment. A pair that passes by less than this is aligned again without one."""
 NEAR_MISS = -1
 """An edge gets this score if it misses the thresholds, but meets those that `_relaxed` gives."""
+_UNSURE = -2
+"""An edge has this score until it has been aligned without a band."""
 _MIN_SCREENED_SHARE = 0.5
 """Screening pays only from this share of identities: unrelated proteins have a common subsequence of about 0.4."""
 _NEAR_SHARE = 0.9
 _TASK_RESIDUES = 1 << 20
+_ENOUGH_BATCHES = 16
+"""A small search is cut into no more: each batch costs time under the GIL, and idle threads join the running ones."""
 _SCAN_PENALTY = 10
 """Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
 _SHORTEST_SCANNED = 64
@@ -123,18 +127,19 @@ def _screened_scores(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Arr
 
 
 def _align_and_score(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
-    """Return each edge's alignment score, or else `NEAR_MISS` or 0 if it misses a threshold."""
+    """Return each edge's alignment score, `NEAR_MISS` or 0 if it misses a threshold, or else `_UNSURE`."""
     table, aligned = align_edges(pipeline, edges.representatives[run_starts(edges.representatives)], edges, timer)
     scores, passing = np.zeros(len(edges.members), np.int64), selection.passes_filters(table, pipeline.settings)
     scores[aligned[selection.passes_filters(table, _relaxed(pipeline.settings))]] = NEAR_MISS
     np.maximum.at(scores, aligned[passing], table.alignments.scores[passing])
-    if pipeline.aligner.is_for_close_pairs and len(
-        close := np.unique(aligned[_passes_narrowly(table, pipeline.settings)])
-    ):
-        optimal = replace(pipeline, aligner=instance_of(Aligner, OPTIMAL))
-        scores[close] = _align_and_score(optimal, edges.take(close), StageTimer())
+    if pipeline.aligner.is_for_close_pairs:
+        scores[aligned[_passes_narrowly(table, pipeline.settings)]] = _UNSURE
     timer.count("aligned", len(scores))
     return scores
+
+
+def _optimal_scores(pipeline: Pipeline, edges: Edges, _: StageTimer) -> Array:
+    return _align_and_score(replace(pipeline, aligner=instance_of(Aligner, OPTIMAL)), edges, StageTimer())
 
 
 def prepared_among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
@@ -244,12 +249,17 @@ class Comparer:
     def scores(self, edges: Edges) -> Array:
         """Return each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
         scores, order = np.zeros(len(edges.members), np.int64), stable_order(edges.representatives, self.workers)
-        (scores[order],) = self._kept(
-            lambda: [np.concatenate([scores[:0], *self.for_each_run(_screened_scores, edges.take(order))])]
-        )
+        (scores[order],) = self._kept(lambda: [self._scores_of_sorted(edges.take(order))])
         if self._near is not None:
             self._near.append(edges.take(scores != 0))
         return scores.clip(0)
+
+    def _scores_of_sorted(self, edges: Edges) -> Array:
+        scores = np.concatenate([np.zeros(0, np.int64), *self.for_each_run(_screened_scores, edges)])
+        # Each run has only a few such edges, so they are collected first.
+        if len(unsure := np.flatnonzero(scores == _UNSURE)):
+            scores[unsure] = np.concatenate(list(self.for_each_run(_optimal_scores, edges.take(unsure))))
+        return scores
 
     def verified(self, edges: Edges) -> Edges:
         """Return the edges that meet the thresholds, with their scores. One that has failed is not aligned again."""
@@ -269,7 +279,8 @@ class Comparer:
         self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
     ) -> list[Array]:
         pipeline = self.pipeline
-        residues = min(pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * self.workers.threads) + 1)
+        batches = min(2 * self.workers.threads, _ENOUGH_BATCHES)
+        residues = min(pipeline.batch_residues, int(self.lengths[queries].sum()) // batches + 1)
         residues = pipeline.batch_residues if pipeline.needs_all_memory else residues
         tasks = split_by_size(queries, self.lengths[queries], residues, pipeline.batch_records)
         setup = partial(prepared_among, targets, sensitivity)

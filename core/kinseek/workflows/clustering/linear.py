@@ -278,8 +278,9 @@ class Linear:
         takes it: about once, in redundant data.
         """
         representative_of = np.where(settled, np.arange(len(settled)), UNASSIGNED)
+        rows = np.arange(len(settled))
         for _ in range(GREEDY_ROUNDS):
-            rows = np.flatnonzero(representative_of == UNASSIGNED)
+            rows = rows[representative_of[rows] == UNASSIGNED]
             chosen = np.empty(len(rows), np.int64)
             _choose_next_centres(self._table, rows, representative_of, self._lengths, self._comparer.ratios, chosen)
             joined = self._verified(chosen[chosen >= 0], rows[chosen >= 0])
