@@ -116,11 +116,11 @@ class MemoryBudget:
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
         """Return an uninitialised array, which is backed by a temporary file if it is large."""
-        import tempfile
-
         size = int(np.prod(shape)) * np.dtype(dtype).itemsize
         if size <= self.largest_array:
             return np.empty(shape, dtype)
+        import tempfile
+
         with as_output_error(tempfile.gettempdir()), tempfile.TemporaryFile() as file:
             # Reserved now: a full disk would otherwise end the process at a later write to the map.
             allocate: Any = getattr(os, "posix_fallocate", lambda descriptor, _, size: os.ftruncate(descriptor, size))

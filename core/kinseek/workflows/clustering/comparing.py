@@ -242,7 +242,8 @@ class Comparer:
         sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
         starts = np.array([run.start for run in runs_by_size(sizes, _TASK_RESIDUES)], np.int64)
         if whole_representatives:
-            starts = np.unique(np.searchsorted(edges.representatives, edges.representatives[starts]))
+            starts = np.searchsorted(edges.representatives, edges.representatives[starts])
+            starts = starts[run_starts(starts)]
         tasks = (edges.take(slice(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
         return self._runner.run_tasks(no_setup, work, tasks, self.timer)
 

@@ -105,8 +105,8 @@ def _hubs(near: Edges, representative_of: Array, workers: Workers) -> Array:
         Edges.join([near, near.swapped()]).distinct(workers),
         np.bincount(representative_of, minlength=len(representative_of)),
     )
-    hubs, linked = np.arange(len(representative_of)), np.unique(near.members)
-    hubs[linked] = UNASSIGNED
+    hubs = np.arange(len(representative_of))
+    hubs[near.members] = UNASSIGNED
     weights = 2 * sizes + np.bincount(near.representatives, sizes[near.members], len(representative_of))
     graphs.assign(hubs, near, np.argsort(np.argsort(-weights, kind="stable")), BY_LENGTH, workers)
     hubs[np.bincount(hubs, minlength=len(representative_of))[hubs] < 2] = UNASSIGNED
