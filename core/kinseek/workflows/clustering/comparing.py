@@ -48,7 +48,10 @@ _UNSURE = -2
 _MIN_SCREENED_SHARE = 0.5
 """Screening pays only from this share of identities: unrelated proteins have a common subsequence of about 0.4."""
 _NEAR_SHARE = 0.9
-_TASK_RESIDUES = 1 << 20
+_TASK_RESIDUES, _PAIR_DISCOUNT = 5 << 17, 8
+"""A task's memory goes mostly to its representatives' profiles. The residues of its pairs count this many times less."""
+_CASCADE_BATCH_FACTOR = 4
+"""The cascade's searches are quick and keep few candidates, so they take larger batches unless memory is limited."""
 _ENOUGH_BATCHES = 16
 """A small search is cut into no more: each batch costs time under the GIL, and idle threads join the running ones."""
 _SCAN_PENALTY = 10
@@ -239,7 +242,9 @@ class Comparer:
         self, work: Callable[[Pipeline, Edges, StageTimer], Any], edges: Edges, whole_representatives: bool = False
     ) -> Iterator[Any]:
         """Yield the result of `work` for runs of the edges, which must be sorted by representative."""
-        sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
+        own, firsts = self.lengths[edges.representatives], run_starts(edges.representatives)
+        sizes = (own + self.lengths[edges.members]) // _PAIR_DISCOUNT + 1
+        sizes[firsts] += own[firsts]
         starts = np.array([run.start for run in runs_by_size(sizes, _TASK_RESIDUES)], np.int64)
         if whole_representatives:
             starts = np.searchsorted(edges.representatives, edges.representatives[starts])
@@ -280,9 +285,11 @@ class Comparer:
         self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
     ) -> list[Array]:
         pipeline = self.pipeline
-        batches = min(2 * self.workers.threads, _ENOUGH_BATCHES)
-        residues = min(pipeline.batch_residues, int(self.lengths[queries].sum()) // batches + 1)
-        residues = pipeline.batch_residues if pipeline.needs_all_memory else residues
+        residues, threads = pipeline.batch_residues, self.workers.threads
+        if not pipeline.needs_all_memory:
+            if most < pipeline.context.max_seqs and not pipeline.settings.split_memory_limit:
+                residues *= 1 if pipeline.prefilter.seed_bytes else _CASCADE_BATCH_FACTOR
+            residues = min(residues, int(self.lengths[queries].sum()) // min(2 * threads, _ENOUGH_BATCHES) + 1)
         tasks = split_by_size(queries, self.lengths[queries], residues, pipeline.batch_records)
         setup = partial(prepared_among, targets, sensitivity)
         found = list(self._runner.run_tasks(setup, partial(_find_candidates, ratios, most), tasks, self.timer))
