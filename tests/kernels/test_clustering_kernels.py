@@ -136,6 +136,42 @@ def test_centres_follow_their_definition(seed, track, length, width, ratio, memo
         assert table[row].tolist() == expected
 
 
+def plain_next_centre(row, centres, tried, representative_of, lengths, ratios):
+    """Return the row's choice and its remaining centres. Add the choice to `tried`."""
+    known = [(centre, representative_of[centre]) for centre in centres]
+    centres = [
+        centre if leader == UNASSIGNED else leader
+        for centre, leader in known
+        if leader == UNASSIGNED or ratios[0] <= lengths[row] / lengths[leader] <= ratios[1]
+    ]
+    centres = [centre for centre in centres if centre not in tried]
+    best = max((c for c in centres if representative_of[c] != UNASSIGNED), key=centres.count, default=linear.NONE)
+    if not centres:
+        representative_of[row] = row
+    tried.add(best)
+    return best, [centre for centre in centres if centre != best]
+
+
+@given(SEEDS, st.integers(1, 60), st.integers(1, 5), PART_ROWS)
+def test_centres_are_chosen_as_if_row_by_row(seed, count, width, part_rows):
+    rng, ratios = np.random.default_rng(seed), (0.5, 1.0)
+    lengths = np.sort(rng.integers(1, 50, count))[::-1].copy()
+    table = (np.arange(count)[:, None] - rng.integers(1, 9, (count, width))).clip(linear.NONE)
+    table[rng.random(table.shape) < 0.3] = linear.NONE
+    centres, tried = [row[row >= 0].tolist() for row in table], [set() for _ in table]
+    found, expected = np.full((2, count), UNASSIGNED)
+    for _ in range(5):
+        rows = np.flatnonzero(found == UNASSIGNED)
+        with mock.patch.object(sorting, "PART_ROWS", part_rows):
+            chosen = linear.next_centres(table, rows, found, lengths, ratios, WORKERS)
+        for row, choice in zip(rows, chosen, strict=True):
+            best, centres[row] = plain_next_centre(row, centres[row], tried[row], expected, lengths, ratios)
+            assert choice == best
+        assert found.tolist() == expected.tolist()
+        joins = (chosen >= 0) & (rng.random(len(rows)) < 0.6)
+        found[rows[joins]] = expected[rows[joins]] = chosen[joins]
+
+
 def test_a_full_block_of_one_kmer_has_one_centre():
     count, kmer = 2 * linear._BLOCK_CELLS + 1, linear.choose_kmer_shape(NUCLEOTIDES, 1000, 0, 0)._replace(length=1)
     targets = Segments((np.zeros(count, np.uint8),), np.arange(count + 1))

@@ -16,6 +16,7 @@ from kinseek.plugin.ragged import runs_by_size
 from kinseek.workflows.clustering import graphs
 from kinseek.workflows.clustering.comparing import SKIP_SCREENING_SCORE, Comparer
 from kinseek.workflows.clustering.graphs import UNASSIGNED, Edges
+from kinseek.workflows.clustering.sorting import row_runs
 
 LETTER_GROUPS = 13
 EXTRA_NATS, MAX_NATS, KEPT_SHARE = 3, 33, 0.2
@@ -24,7 +25,7 @@ EXTRA_NATS, MAX_NATS, KEPT_SHARE = 3, 33, 0.2
 At high identities it is longer, up to `MAX_NATS`, as long as `KEPT_SHARE` of the k-mers are conserved.
 """
 GREEDY_ROUNDS = 24
-NONE = -1
+NONE, _PUT_OFF = -1, -2
 HASHED = 1 << 62
 """This bit is set in a hash, to tell it from the row that later takes its place."""
 _MIX, _REMIX = 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D
@@ -205,9 +206,41 @@ def centres_of(
     return table
 
 
+def next_centres(
+    table: Array, rows: Array, representative_of: Array, lengths: Array, ratios: tuple[float, float], workers: Workers
+) -> Array:
+    """Return what `_choose_next_centres` chooses when it takes these rows in order.
+
+    A row depends on earlier ones only through its unassigned centres, so those without any are shared among threads.
+    """
+    chosen = np.empty(len(rows), np.int64)
+    workers.map(
+        lambda run: _choose_next_centres(table, rows[run], representative_of, lengths, ratios, False, chosen[run]),
+        row_runs(len(rows)),
+    )
+    rest = np.flatnonzero(chosen == _PUT_OFF)
+    chosen_later = np.empty(len(rest), np.int64)
+    _choose_next_centres(table, rows[rest], representative_of, lengths, ratios, True, chosen_later)
+    chosen[rest] = chosen_later
+    return chosen
+
+
+def _has_unassigned(centres: Array, representative_of: Array) -> bool:
+    found = False
+    for at in range(len(centres)):
+        found |= centres[at] >= 0 and representative_of[centres[at]] == UNASSIGNED
+    return found
+
+
 @kernel
 def _choose_next_centres(
-    table: Array, rows: Array, representative_of: Array, lengths: Array, ratios: tuple[float, float], chosen: Array
+    table: Array,
+    rows: Array,
+    representative_of: Array,
+    lengths: Array,
+    ratios: tuple[float, float],
+    is_in_order: bool,
+    chosen: Array,
 ) -> None:
     """Choose for each unassigned row the representative that most of its centres belong to.
 
@@ -218,6 +251,9 @@ def _choose_next_centres(
     for index in range(len(rows)):
         row = rows[index]
         centres, best, most, waiting = table[row * width : (row + 1) * width], NONE, 0, False
+        if not is_in_order and _has_unassigned(centres, representative_of):
+            chosen[index] = _PUT_OFF
+            continue
         for at in range(width):
             if centres[at] >= 0 and representative_of[centres[at]] != UNASSIGNED:
                 centres[at] = representative_of[centres[at]]
@@ -278,11 +314,10 @@ class Linear:
         takes it: about once, in redundant data.
         """
         representative_of = np.where(settled, np.arange(len(settled)), UNASSIGNED)
-        rows = np.arange(len(settled))
+        rows, ratios, workers = np.arange(len(settled)), self._comparer.ratios, self._comparer.workers
         for _ in range(GREEDY_ROUNDS):
             rows = rows[representative_of[rows] == UNASSIGNED]
-            chosen = np.empty(len(rows), np.int64)
-            _choose_next_centres(self._table, rows, representative_of, self._lengths, self._comparer.ratios, chosen)
+            chosen = next_centres(self._table, rows, representative_of, self._lengths, ratios, workers)
             joined = self._verified(chosen[chosen >= 0], rows[chosen >= 0])
             representative_of[joined.members] = joined.representatives
         # What is left are long chains of rows that each wait for the one before.
@@ -291,6 +326,6 @@ class Linear:
             self.edges(np.flatnonzero(representative_of == UNASSIGNED)),
             np.arange(len(representative_of)),
             graphs.BY_LENGTH,
-            self._comparer.workers,
+            workers,
         )
         return self._records[representative_of]
