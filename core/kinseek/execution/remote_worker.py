@@ -8,8 +8,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from kinseek.base.allocator import reuse_freed_arrays
 from kinseek.base.errors import InputError
-from kinseek.base.memory import MEGABYTE, SMALLEST_LIMIT, reuse_freed_arrays
+from kinseek.base.memory import MEGABYTE, SMALLEST_LIMIT
 from kinseek.base.report import Report, StageTimer
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.resources import acquire_resources
@@ -86,7 +87,7 @@ def _build_pipeline(spec: PipelineSpec) -> tuple[Targets, Pipeline]:
     builder = PipelineBuilder(targets, settings, resources)
     with targets.records.reading():
         scored = builder.score_targets(spec.query_fields, "the queries", report)
-        return targets, builder.build(scored, spec.prefilter)
+        return targets, builder.build(scored.on(builder.backends.for_worker(spec.prefilter)), spec.prefilter)
 
 
 def _dask_worker_limits() -> dict[str, Any]:
