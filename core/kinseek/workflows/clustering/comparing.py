@@ -48,7 +48,7 @@ _UNSURE = -2
 _MIN_SCREENED_SHARE = 0.5
 """Screening pays only from this share of identities: unrelated proteins have a common subsequence of about 0.4."""
 _NEAR_SHARE = 0.9
-_TASK_RESIDUES, _PAIR_DISCOUNT = 5 << 17, 8
+_TASK_RESIDUES, _PAIR_DISCOUNT = 1 << 20, 8
 """A task's memory goes mostly to its representatives' profiles. Its pairs' residues count this many times less."""
 _CASCADE_BATCH_FACTOR = 4
 """The cascade's searches are quick and keep few candidates, so they take larger batches unless memory is limited."""

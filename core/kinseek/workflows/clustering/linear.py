@@ -33,7 +33,7 @@ _BINS, _SLOT_BYTES, _AHEAD = 4096, 12, 16
 """A hash's bin is its lowest bits. Equal hashes are in one bin, so threads can work on different bins."""
 _BLOCK_CELLS = 1 << 16
 """A block of the table has at most this many cells, so that 16 bits can number them."""
-_BLOCK_RESIDUES = (1 << 17, 1 << 20)
+_BLOCK_RESIDUES = (1 << 17, 1 << 22)
 _FEWEST_GROUP_HASHES, _GROUPS = 1 << 15, 256
 """The bins are looked through in this many groups, unless those would be tiny, or too large for the memory."""
 
