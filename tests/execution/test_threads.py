@@ -14,9 +14,10 @@ import kinseek
 from helpers import QUERIES, STRUCTURES, TARGETS, gene_for, mutate, random_dna, read_fasta
 from kinseek.base import block_compression
 from kinseek.base.output_files import open_output
-from kinseek.engine import pipeline
+from kinseek.engine import batch_sizes
 from kinseek.engine.candidates import base as candidates
 from kinseek.engine.hits import table as tables
+from kinseek.jit import dispatch
 from kinseek.plugin import Output, Prefilter, Workers, formatting
 from kinseek_backends.cpu import gapless, kernels
 from kinseek_plugins.aligners import anchored
@@ -42,8 +43,8 @@ def divide_finely(monkeypatch):
         (Prefilter, "batch_residues", 400),
         (GaplessPrefilter, "batch_residues", 1500),
         (KmerPrefilter, "batch_residues", 400),
-        (pipeline, "_LARGE_JOB_RESIDUES", 1000),
-        (pipeline, "_AMPLE_BYTES_PER_THREAD", 1),
+        (batch_sizes, "_LARGE_JOB_RESIDUES", 1000),
+        (batch_sizes, "_AMPLE_BYTES", 1),
         (candidates, "_TASK_PAIRS", 2),
         (tables, "_TASK_HITS", 1),
         (layout, "TASK_RESIDUES", 1),
@@ -87,6 +88,19 @@ def test_a_data_frame_is_the_same_on_32_threads(monkeypatch):
     expected = kinseek.search(STRUCTURES, STRUCTURES, threads=1).to_pandas(columns)
     divide_finely(monkeypatch)
     assert kinseek.search(STRUCTURES, STRUCTURES, threads=32).to_pandas(columns).equals(expected)
+
+
+@pytest.mark.parametrize("queries", [PROTEINS, GENES], ids=["proteins", "genes"])
+@pytest.mark.parametrize("options", [{"preset": "fast", "max_accept": 25}, {"sensitivity": 5.7}], ids=["fast", "kmer"])
+def test_a_batch_calls_few_kernels_however_many_queries_it_has(queries, options, monkeypatch):
+    """Each call hands the GIL over, which limits the number of cores."""
+    calls, flatten = [], dispatch._flatten
+    many = {f"{name}.{number}": letters for number in range(8) for name, letters in queries.items()}
+    with kinseek.Searcher(TARGETS, threads=1, **options) as searcher:
+        searcher.search(queries).write(io.BytesIO())
+        monkeypatch.setattr(dispatch, "_flatten", lambda *given: calls.append(given[1]) or flatten(*given))
+        searcher.search(many).write(io.BytesIO())
+    assert 10 < len(set(map(id, calls))) < len(many) // 2
 
 
 def test_only_a_stateless_output_is_called_by_the_workers():
