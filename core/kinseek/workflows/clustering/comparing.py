@@ -50,8 +50,6 @@ _MIN_SCREENED_SHARE = 0.5
 _NEAR_SHARE = 0.9
 _TASK_RESIDUES, _PAIR_DISCOUNT = 1 << 20, 8
 """A task's memory goes mostly to its representatives' profiles. Its pairs' residues count this many times less."""
-_CASCADE_BATCH_FACTOR = 4
-"""The cascade's searches are quick and keep few candidates, so they take larger batches unless memory is limited."""
 _ENOUGH_BATCHES = 16
 """A small search is cut into no more: each batch costs time under the GIL, and idle threads join the running ones."""
 _SCAN_PENALTY = 10
@@ -287,8 +285,8 @@ class Comparer:
         pipeline = self.pipeline
         residues, threads = pipeline.batch_residues, self.workers.threads
         if not pipeline.needs_all_memory:
-            if most < pipeline.context.max_seqs and not pipeline.settings.split_memory_limit:
-                residues *= 1 if pipeline.prefilter.seed_bytes else _CASCADE_BATCH_FACTOR
+            if most < pipeline.context.max_seqs:  # So few candidates leave room for the largest batches.
+                residues = pipeline.batch_sizes.plan(pipeline.targets.fields, lambda limit: limit).residues
             residues = min(residues, int(self.lengths[queries].sum()) // min(2 * threads, _ENOUGH_BATCHES) + 1)
         tasks = split_by_size(queries, self.lengths[queries], residues, pipeline.batch_records)
         setup = partial(prepared_among, targets, sensitivity)

@@ -52,22 +52,29 @@ def regrouped(comparer: Comparer, representative_of: Array, ranks: Array, record
         estimated.take(split_before[hubs[estimated.members]] > 0),
     )
 
-    def cover(edges: Edges) -> Array:
+    def cover(moving: Array, edges: Edges, similar: Edges) -> Array:
         proposed, sizes = representative_of.copy(), np.bincount(edges.representatives, minlength=len(representative_of))
-        proposed[records] = UNASSIGNED
+        proposed[moving] = UNASSIGNED
         graphs.assign(proposed, edges._replace(scores=sizes[edges.representatives]), ranks, SET_COVER, workers)
-        return _move_to_most_relatives(proposed, edges, estimated)
+        return _move_to_most_relatives(proposed, edges, similar)
 
     known = Edges(representative_of[records], records, np.ones(len(records), np.int64)).distinct(workers)
+    moving, similar, failed = records, estimated, Edges.join([])
     for _ in range(ROUNDS):
-        estimated = estimated.without(known.take(known.scores <= 0), workers)
-        proposed = cover(Edges.join([estimated, known.take(known.scores > 0)]).distinct(workers))
-        untried = Edges(proposed[records], records, np.full(len(records), SKIP_SCREENING_SCORE))
-        untried = untried.distinct(workers).without(known, workers)
+        # Groups do not affect each other, so one in which nothing new was tried would only get the same proposal.
+        is_moving = np.zeros(len(representative_of), bool)
+        is_moving[moving] = True
+        failed, own = known.take(known.scores <= 0), known.take(is_moving[known.members])
+        similar = similar.take(is_moving[similar.members]).without(failed, workers)
+        proposed = cover(moving, Edges.join([similar, own.take(own.scores > 0)]).distinct(workers), similar)
+        untried = Edges(proposed[moving], moving, np.full(len(moving), SKIP_SCREENING_SCORE))
+        untried = untried.distinct(workers).without(own, workers)
         if not len(untried.members):
             break
         known = Edges.join([known, untried._replace(scores=comparer.scores(untried))])
-    proposed = cover(known.take(known.scores > 0).distinct(workers))
+        moving = moving[np.bincount(hubs[untried.members], minlength=len(hubs))[hubs[moving]] > 0]
+    estimated = estimated.without(failed, workers)
+    proposed = cover(records, known.take(known.scores > 0).distinct(workers), estimated)
     better = (_split_pairs(estimated, proposed, hubs) < _split_pairs(estimated, representative_of, hubs))[hubs] & (
         hubs != UNASSIGNED
     )
@@ -80,6 +87,8 @@ def _move_to_most_relatives(representative_of: Array, allowed: Edges, similar: E
         (representative_of[allowed.representatives] == allowed.representatives)
         & (representative_of[allowed.members] != allowed.members)
     )
+    has_choice = np.bincount(allowed.members, minlength=len(representative_of)) > 1
+    similar = similar.take(has_choice[similar.members])
     for _ in range(2):
         relatives = np.sort(representative_of[similar.representatives] << 32 | similar.members)
         choices = allowed.representatives << 32 | allowed.members

@@ -28,7 +28,7 @@ ENTRY_BYTES = 11
 PADDING = 128
 """This many spare entries follow a volume's last, since buckets are read in whole vectors."""
 _ENTRIES_AHEAD = 24
-_PART_RESIDUES, _MOST_COUNTERS = 1 << 16, 1 << 26
+_PART_RESIDUES, _MOST_COUNTERS = 1 << 17, 1 << 26
 _TASK_COUNTERS = 1 << 19
 
 
