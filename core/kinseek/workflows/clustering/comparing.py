@@ -33,6 +33,7 @@ from kinseek.plugin.ragged import concatenate_ranges, places_in_groups, run_star
 from kinseek.scoring.masking import without_masked_positions
 from kinseek.workflows.clustering import by_shape
 from kinseek.workflows.clustering.graphs import Edges
+from kinseek.workflows.clustering.sorting import stable_order
 from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 
 SKIP_SCREENING_SCORE = 1 << 30
@@ -42,10 +43,15 @@ _REALIGN_MARGIN = 0.05
 """A band may miss the optimal alignment. A pair that passes by less than this is aligned again without one."""
 NEAR_MISS = -1
 """An edge gets this score if it misses the thresholds, but meets those that `_relaxed` gives."""
+_UNSURE = -2
+"""An edge has this score until it has been aligned without a band."""
 _MIN_SCREENED_SHARE = 0.5
 """Screening pays only from this share of identities: unrelated proteins have a common subsequence of about 0.4."""
 _NEAR_SHARE = 0.9
-_TASK_RESIDUES = 1 << 20
+_TASK_RESIDUES, _PAIR_DISCOUNT = 1 << 20, 8
+"""A task's memory goes mostly to its representatives' profiles. Its pairs' residues count this many times less."""
+_ENOUGH_BATCHES = 16
+"""A small search is cut into no more: each batch costs time under the GIL, and idle threads join the running ones."""
 _SCAN_PENALTY = 10
 """Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
 _SHORTEST_SCANNED = 64
@@ -122,18 +128,19 @@ def _screened_scores(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Arr
 
 
 def _align_and_score(pipeline: Pipeline, edges: Edges, timer: StageTimer) -> Array:
-    """Return each edge's alignment score, or else `NEAR_MISS` or 0 if it misses a threshold."""
+    """Return each edge's alignment score, `NEAR_MISS` or 0 if it misses a threshold, or else `_UNSURE`."""
     table, aligned = align_edges(pipeline, edges.representatives[run_starts(edges.representatives)], edges, timer)
     scores, passing = np.zeros(len(edges.members), np.int64), selection.passes_filters(table, pipeline.settings)
     scores[aligned[selection.passes_filters(table, _relaxed(pipeline.settings))]] = NEAR_MISS
     np.maximum.at(scores, aligned[passing], table.alignments.scores[passing])
-    if pipeline.aligner.is_for_close_pairs and len(
-        close := np.unique(aligned[_passes_narrowly(table, pipeline.settings)])
-    ):
-        optimal = replace(pipeline, aligner=instance_of(Aligner, OPTIMAL))
-        scores[close] = _align_and_score(optimal, edges.take(close), StageTimer())
+    if pipeline.aligner.is_for_close_pairs:
+        scores[aligned[_passes_narrowly(table, pipeline.settings)]] = _UNSURE
     timer.count("aligned", len(scores))
     return scores
+
+
+def _optimal_scores(pipeline: Pipeline, edges: Edges, _: StageTimer) -> Array:
+    return _align_and_score(replace(pipeline, aligner=instance_of(Aligner, OPTIMAL)), edges, StageTimer())
 
 
 def prepared_among(chosen: Array, sensitivity: float | None, pipeline: Pipeline) -> Pipeline:
@@ -193,6 +200,7 @@ class Comparer:
             )
         self.pipeline, self._runner = pipeline, session.runtime.make_runner(pipeline, targets, fields, prefilter)
         self.lengths, self.ratios = pipeline.context.targets.lengths, length_ratios(pipeline.settings)
+        self.workers = pipeline.context.workers
         self._near: list[Edges] | None = None
         self._failed = Edges.join([])
         self._journal: Journal | None = None
@@ -231,28 +239,35 @@ class Comparer:
     def for_each_run(
         self, work: Callable[[Pipeline, Edges, StageTimer], Any], edges: Edges, whole_representatives: bool = False
     ) -> Iterator[Any]:
-        """Yield the result of `work` for runs of the edges, which are first sorted stably by representative."""
-        edges = edges.take(np.argsort(edges.representatives, kind="stable"))
-        sizes = self.lengths[edges.members] + self.lengths[edges.representatives]
+        """Yield the result of `work` for runs of the edges, which must be sorted by representative."""
+        own, firsts = self.lengths[edges.representatives], run_starts(edges.representatives)
+        sizes = (own + self.lengths[edges.members]) // _PAIR_DISCOUNT + 1
+        sizes[firsts] += own[firsts]
         starts = np.array([run.start for run in runs_by_size(sizes, _TASK_RESIDUES)], np.int64)
         if whole_representatives:
-            starts = np.unique(np.searchsorted(edges.representatives, edges.representatives[starts]))
-        tasks = (edges.take(np.arange(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
+            starts = np.searchsorted(edges.representatives, edges.representatives[starts])
+            starts = starts[run_starts(starts)]
+        tasks = (edges.take(slice(start, stop)) for start, stop in pairwise([*starts, len(sizes)]))
         return self._runner.run_tasks(no_setup, work, tasks, self.timer)
 
     def scores(self, edges: Edges) -> Array:
         """Return each edge's alignment score, with the representative as the query, or 0 if it misses a threshold."""
-        scores = np.zeros(len(edges.members), np.int64)
-        (scores[np.argsort(edges.representatives, kind="stable")],) = self._kept(
-            lambda: [np.concatenate([scores[:0], *self.for_each_run(_screened_scores, edges)])]
-        )
+        scores, order = np.zeros(len(edges.members), np.int64), stable_order(edges.representatives, self.workers)
+        (scores[order],) = self._kept(lambda: [self._scores_of_sorted(edges.take(order))])
         if self._near is not None:
             self._near.append(edges.take(scores != 0))
         return scores.clip(0)
 
+    def _scores_of_sorted(self, edges: Edges) -> Array:
+        scores = np.concatenate([np.zeros(0, np.int64), *self.for_each_run(_screened_scores, edges)])
+        # Each run has only a few such edges, so they are collected first.
+        if len(unsure := np.flatnonzero(scores == _UNSURE)):
+            scores[unsure] = np.concatenate(list(self.for_each_run(_optimal_scores, edges.take(unsure))))
+        return scores
+
     def verified(self, edges: Edges) -> Edges:
         """Return the edges that meet the thresholds, with their scores. One that has failed is not aligned again."""
-        edges = edges.without(self._failed)
+        edges = edges.without(self._failed, self.workers)
         scores = self.scores(edges)
         self._failed = Edges.join([self._failed, edges.take(scores == 0)])
         return edges._replace(scores=scores).take(scores > 0)
@@ -268,10 +283,11 @@ class Comparer:
         self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int
     ) -> list[Array]:
         pipeline = self.pipeline
-        residues = min(
-            pipeline.batch_residues, int(self.lengths[queries].sum()) // (2 * pipeline.context.workers.threads) + 1
-        )
-        residues = pipeline.batch_residues if pipeline.needs_all_memory else residues
+        residues, threads = pipeline.batch_residues, self.workers.threads
+        if not pipeline.needs_all_memory:
+            if most < pipeline.context.max_seqs:  # So few candidates leave room for the largest batches.
+                residues = pipeline.batch_sizes.plan(pipeline.targets.fields, lambda limit: limit).residues
+            residues = min(residues, int(self.lengths[queries].sum()) // min(2 * threads, _ENOUGH_BATCHES) + 1)
         tasks = split_by_size(queries, self.lengths[queries], residues, pipeline.batch_records)
         setup = partial(prepared_among, targets, sensitivity)
         found = list(self._runner.run_tasks(setup, partial(_find_candidates, ratios, most), tasks, self.timer))
