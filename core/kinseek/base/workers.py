@@ -15,9 +15,18 @@ from kinseek.base.system import usable_cores
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 
-_running = threading.local()
-_NEVER = threading.Event()
 _LONGEST_QUEUE = 256
+
+
+class _Running(threading.local):
+    """What a thread knows of the task that it runs."""
+
+    cancelled = threading.Event()
+    pieces = 1
+    """The task is one of this many that its batch was split into."""
+
+
+_running = _Running()
 
 
 def _until(cancelled: threading.Event, items: Iterable[Item]) -> Iterator[Item]:
@@ -53,7 +62,7 @@ class Workers(Closing):
 
         More pieces than that cost time under the GIL, and gain nothing.
         """
-        rivals = max(1, len(self._unfinished_items)) * getattr(_running, "pieces", 1)
+        rivals = max(1, len(self._unfinished_items)) * _running.pieces
         return -(-self.threads // rivals)
 
     def map(self, function: Callable[[Item], Value], items: Sequence[Item]) -> list[Value]:
@@ -61,12 +70,12 @@ class Workers(Closing):
 
         The caller works too and idle threads join it, so calls may nest.
         """
-        cancelled: threading.Event = getattr(_running, "cancelled", _NEVER)
+        cancelled = _running.cancelled
         if len(items) < 2 or self.threads == 1:
             return [function(item) for item in _until(cancelled, items)]
         values: list[Any] = [None] * len(items)
         waiting = deque(range(len(items)))
-        pieces = getattr(_running, "pieces", 1) * len(items)
+        pieces = _running.pieces * len(items)
         helpers: list[Future[None]] = []
         inviting = threading.Lock()
 
@@ -77,7 +86,7 @@ class Workers(Closing):
                     helpers.append(self._submit(cancelled, _take_offer, offers))
 
         def work() -> None:
-            outer_pieces, _running.pieces = getattr(_running, "pieces", 1), pieces
+            outer_pieces, _running.pieces = _running.pieces, pieces
             try:
                 invite(2)
                 for index in _until(cancelled, _taken_from(waiting)):
