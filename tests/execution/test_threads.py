@@ -23,7 +23,7 @@ from kinseek_backends.cpu import gapless, kernels
 from kinseek_plugins.aligners import anchored
 from kinseek_plugins.outputs.tabular import TabularOutput
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
-from kinseek_plugins.prefilters.kmer import KmerPrefilter, layout, search
+from kinseek_plugins.prefilters.kmer import KmerPrefilter, layout, merging, search
 
 WAIT = 60
 RNG = np.random.default_rng(3)
@@ -49,6 +49,7 @@ def divide_finely(monkeypatch):
         (candidates, "_TASK_PAIRS", 2),
         (tables, "_TASK_HITS", 1),
         (layout, "TASK_RESIDUES", 1),
+        (merging, "_TASK_ROWS", 3),
         (search, "_TASK_LOOKUPS", 50),
         (anchored, "_TASK_ROWS", (300, 600)),
         (kernels, "_TASK_CELLS", (10**4, 10**5)),

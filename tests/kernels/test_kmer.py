@@ -20,6 +20,7 @@ from kinseek_plugins.prefilters.kmer import (
     layout,
     lookups,
     matching,
+    merging,
     sampling,
     search,
     seeds,
@@ -173,7 +174,8 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
                 (matching, "MOST_MATCHES", 20),
                 (lookups, "MOST_LOOKUPS", 3000),
                 (layout, "TASK_RESIDUES", 1),
-                (search, "_ROWS_BEFORE_THINNING", 1),
+                (merging, "_ROWS_BEFORE_THINNING", 1),
+                (merging, "_TASK_ROWS", 1),
                 (search, "_TASK_LOOKUPS", 5),
             ):
                 patches.enter_context(mock.patch.object(module, name, value))

@@ -1,5 +1,6 @@
 """A track gives each residue one letter, and says how letters score against each other."""
 
+import json
 import math
 import os
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -10,11 +11,13 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kinseek.base.cache import cached
 from kinseek.base.errors import OptionError, PluginError
 from kinseek.jit import Array, kernel
 from kinseek.plugin.matrices import load_matrix
 from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS
 
+_MERGING_VERSION = 1
 _MANY_LETTERS = 1 << 18
 """From this many on, encoding is worth a kernel, which lets other threads run."""
 
@@ -123,7 +126,7 @@ class Track:
         """Return the codes of the real letters in at most `most` groups, merging those whose scores are most alike."""
         real = np.flatnonzero(self.frequencies)
         scores = self.scores[np.ix_(real, real)]
-        return [real[list(group)] for group in _merge_letters(tuple(self.frequencies[real]), scores.tobytes(), most)]
+        return [real[group] for group in _kept_groups(tuple(self.frequencies[real].tolist()), scores.tobytes(), most)]
 
     @property
     def matrix_name(self) -> str:
@@ -210,6 +213,14 @@ def nats_per_score(tracks: Sequence[Track]) -> float:
 
 
 @cache
+def _kept_groups(frequencies: tuple[float, ...], matrix: bytes, most: int) -> list[list[int]]:
+    """Return `_merge_letters` from the cache, as that takes a twentieth of a small search."""
+    identity = repr((_MERGING_VERSION, frequencies, matrix, most)).encode()
+    return json.loads(
+        cached("groups", identity, lambda: json.dumps(_merge_letters(frequencies, matrix, most)).encode())
+    )
+
+
 def _merge_letters(frequencies: tuple[float, ...], matrix: bytes, most: int) -> list[tuple[int, ...]]:
     """Merge groups of letters until `most` are left, each time the two that add least variance of scores."""
     shares = np.array(frequencies)

@@ -7,8 +7,7 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles, SearchContext, Track
-from kinseek_plugins.prefilters.kmer import KmerPrefilter, chains, lookups, seeds
-from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS
+from kinseek_plugins.prefilters.kmer import KmerPrefilter, chains, lookups, merging, seeds
 from kinseek_plugins.prefilters.kmer.search import Levels, Thresholds
 from kinseek_plugins.prefilters.ranking import for_queries, needs_unmasked_targets
 
@@ -69,19 +68,17 @@ class SparsePrefilter(KmerPrefilter):
         most_diagonals = _MOST_DIAGONALS * max(1, profiles.segments.residue_count // self.batch_residues)
 
         def thin_out(rows: Array) -> Array:
-            rows = chains.distinct_diagonals(rows)
+            rows = merging.on_threads(chains.distinct_diagonals, rows, context.workers)
             if len(rows) > most_diagonals and len(profiles) > 1:
                 raise _TooManyDiagonalsError
             return rows
 
         def all_diagonals() -> Array | None:
-            rows = np.zeros((0, COLUMNS), np.int64)
+            parts = self._search.diagonals(profiles, context, thresholds, thin_out, chains.TOO_MANY_DIAGONALS)
             try:
-                for more in self._search.diagonals(profiles, context, thresholds, thin_out, chains.TOO_MANY_DIAGONALS):
-                    rows = thin_out(np.concatenate([rows, more]) if len(rows) else more)
+                return merging.merged(parts, thin_out)
             except _TooManyDiagonalsError:  # Its traceback holds all the rows, so nothing more is done in here.
                 return None
-            return rows
 
         if (rows := all_diagonals()) is None:
             part_of = np.arange(len(profiles)) * _PARTS // len(profiles)

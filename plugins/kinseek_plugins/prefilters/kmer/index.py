@@ -102,7 +102,7 @@ def _build(
     """
     part_count = max(1, min(workers.threads, (stop - start) // _PART_RESIDUES, _MOST_COUNTERS // seed.buckets))
     parts = list(pairwise(np.linspace(start, stop, part_count + 1).astype(np.int64).tolist()))
-    slots = np.zeros((part_count, seed.buckets), np.uint32)
+    slots = np.empty((part_count, seed.buckets), np.uint32)
     bucket_offsets = np.zeros(seed.buckets + 1, np.uint32)
 
     def run_part(part: int, positions: Array, contexts: Array) -> None:
@@ -112,11 +112,15 @@ def _build(
         tracks = (codes, second[0]) if second else (codes,)
         _count_or_enter(tracks, segments, parts[part], seed, slots[part], start, positions, contexts, blocks, shapes)
 
+    def count_seeds(part: int) -> None:
+        slots[part] = 0
+        run_part(part, np.empty(0, np.uint8), np.empty(0, np.int64))
+
     def enter(part: int) -> None:
         slots[part] += bucket_offsets[:-1]
         run_part(part, positions, contexts)
 
-    workers.map(lambda part: run_part(part, np.empty(0, np.uint8), np.empty(0, np.int64)), range(part_count))
+    workers.map(count_seeds, range(part_count))
     step, sizes = max(1, _TASK_COUNTERS // part_count), bucket_offsets[1:]
     workers.map(
         lambda first: _counts_to_slots(slots, seed.buckets, first, sizes[first : first + step]),

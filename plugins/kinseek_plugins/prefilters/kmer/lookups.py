@@ -75,7 +75,7 @@ def sorted_lookups(
     raised: Surcharged = _AS_THEY_ARE,
 ) -> Iterator[Array]:
     """Yield the batch's look-ups, in sorted runs of bounded size. By default a position's own k-mer is among them."""
-    key_bits = (seed.buckets - 1).bit_length()
+    key_bits = max(1, (seed.buckets - 1).bit_length())
     passes = -(-key_bits // _DIGIT_BITS)
     digit_bits = -(-key_bits // passes)
     if seed.by_class:

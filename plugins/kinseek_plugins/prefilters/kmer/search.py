@@ -1,7 +1,7 @@
 """Run a batch of queries through the index, and keep each one's best targets."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from threading import get_ident
@@ -11,10 +11,10 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, MASK_BIT, RANK_SCALE, Pairs, Profiles, SearchContext, Track
-from kinseek_plugins.prefilters.kmer import lookups, matching, rescoring
+from kinseek_plugins.prefilters.kmer import lookups, matching, merging, rescoring
 from kinseek_plugins.prefilters.kmer.index import Volume
 from kinseek_plugins.prefilters.kmer.layout import lay_out
-from kinseek_plugins.prefilters.kmer.rescoring import COLUMNS, QUERY, SCORE, TARGET
+from kinseek_plugins.prefilters.kmer.rescoring import QUERY, SCORE, TARGET
 from kinseek_plugins.prefilters.kmer.seeds import SecondTrack, Seed, score_for_list_length
 from kinseek_plugins.prefilters.ranking import min_score
 
@@ -41,8 +41,6 @@ DISTANT_KMER_SHARE, DISTANT_CONTEXT_SHARE = 0.94, 0.88
 """Profiles for distant relatives score short matches lower, so they need only these shares of the thresholds."""
 _TASK_LOOKUPS = 2000
 _REMEMBERED = 1 << 16
-_ROWS_BEFORE_THINNING = 1 << 18
-_NO_ROWS = np.zeros((0, COLUMNS), np.int64)
 
 
 class Thresholds(NamedTuple):
@@ -79,30 +77,6 @@ def surcharged_thresholds(sensitivity: float, residues: float, track: Track, see
     return Thresholds(lookups.EXACT_ONLY if exact else least, round(context / track.nats_per_score), excess)
 
 
-def _joined(parts: Sequence[Array]) -> Array:
-    filled = [part for part in parts if len(part)] or [_NO_ROWS]
-    return filled[0] if len(filled) == 1 else np.concatenate(filled)
-
-
-class _Rows:
-    """A collection of the rescorer's rows, which is thinned out whenever it has grown large."""
-
-    def __init__(self, thin_out: Callable[[Array], Array]) -> None:
-        self._thin_out = thin_out
-        self._parts = [_NO_ROWS]
-        self._room = _ROWS_BEFORE_THINNING
-
-    def add(self, rows: Array) -> None:
-        self._parts.append(rows)
-        if sum(map(len, self._parts)) > self._room:
-            self._parts = [self.joined()]  # This frees the parts before more copies are made.
-            self._parts = [self._thin_out(self._parts[0])]
-            self._room = _ROWS_BEFORE_THINNING + 5 * len(self._parts[0]) // 4
-
-    def joined(self) -> Array:
-        return _joined(self._parts)
-
-
 @dataclass(frozen=True, eq=False)
 class IndexSearch:
     volumes: Sequence[Volume]
@@ -120,17 +94,15 @@ class IndexSearch:
             numbered = replace(pairs, scores=np.arange(len(rows)))
             return rows.take(numbered.best(self._ranks(pairs), context.max_seqs).scores, axis=0)
 
-        rows = _NO_ROWS
-        for more in self.diagonals(profiles, context, thresholds, best_of_each_pair):
-            rows = best_of_each_pair(_joined([rows, more]))
-        return _as_pairs(rows)
+        thin_out = partial(merging.on_threads, best_of_each_pair, workers=context.workers)
+        return _as_pairs(merging.merged(self.diagonals(profiles, context, thresholds, thin_out), thin_out))
 
     def diagonals(
         self,
         profiles: Profiles,
         context: SearchContext,
         thresholds: Thresholds,
-        thin_out: Callable[[Array], Array],
+        thin_out: merging.ThinOut,
         enough: int = 0,
     ) -> Iterator[Array]:
         """Yield the rescorer's rows for the passing diagonals, some perhaps twice. `thin_out` is applied to many.
@@ -151,7 +123,7 @@ class IndexSearch:
 
         def search(run: Array, volume: Volume, one_query: bool) -> Array | None:
             """Return the rows for these look-ups, or None if the queries had better be taken one at a time."""
-            found = _Rows(thin_out)
+            found = merging.Rows(thin_out)
             # A thread keeps its rescorer, so as not to score again the diagonals that it has yielded.
             rescorer = rescorers.pop(get_ident(), None) or rescoring.Rescorer(queries, targets, needed, _REMEMBERED)
             for matches in matching.matches(run, volume, queries, self.seed, thresholds.context):
@@ -167,7 +139,7 @@ class IndexSearch:
                 return rows
             # Many copies of a query match at each of its positions. Taken one query at a time, their diagonals can be
             # remembered, and are scored once.
-            found = _Rows(thin_out)
+            found = merging.Rows(thin_out)
             for part in lookups.by_query(run, queries):
                 found.add(thin_out(cast(Array, search(part, volume, True))))
             return found.joined()
@@ -179,7 +151,7 @@ class IndexSearch:
             count = min(workers.share, len(run) // _TASK_LOOKUPS + 1)
             parts = [run[len(run) * part // count : len(run) * (part + 1) // count] for part in range(count)]
             for volume in self.volumes:
-                yield _joined(workers.map(partial(search_all, volume=volume), parts))
+                yield merging.joined(workers.map(partial(search_all, volume=volume), parts))
 
     def _ranks(self, pairs: Pairs) -> Array:
         return RANK_SCALE * pairs.scores + self.bonuses[pairs.targets]
