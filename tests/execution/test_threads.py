@@ -4,7 +4,9 @@ import bz2
 import gzip
 import io
 import lzma
+import signal
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -12,6 +14,8 @@ from xopen import xopen
 
 import kinseek
 from helpers import QUERIES, STRUCTURES, TARGETS, gene_for, mutate, random_dna, read_fasta
+from kinseek.api import formatting as api_formatting
+from kinseek.api import writing
 from kinseek.base import block_compression
 from kinseek.base.output_files import open_output
 from kinseek.engine import batch_sizes
@@ -55,6 +59,7 @@ def divide_finely(monkeypatch):
         (kernels, "_TASK_CELLS", (10**4, 10**5)),
         (gapless, "_BLOCK_RESIDUES", (100, 1000)),
         (formatting, "FEW_ROWS", 1),
+        (api_formatting, "_PIECE_BYTES", 2000),
     ):
         monkeypatch.setattr(owner, name, value)
     monkeypatch.setattr("kinseek.io.ids.FEW_ROWS", 1)
@@ -126,6 +131,55 @@ def test_only_a_stateless_output_is_called_by_the_workers():
     lines = written(QUERIES, TARGETS, format=Derived, threads=2).splitlines()
     assert written(QUERIES, TARGETS, format=Stateless, threads=2) == b"%d" % len(lines)
     assert callers["derived"] is threading.current_thread() is not callers["stateless"]
+
+
+def test_wide_rows_are_made_in_pieces_of_which_few_wait(monkeypatch):
+    pieces = []
+
+    class Wide(Output):
+        name, is_stateless = "wide", True
+
+        def write(self, hits, stream):
+            pieces.append((len(hits), threading.current_thread() is threading.main_thread()))
+            for query, count in zip(hits.query_ids, np.diff(hits.query_offsets), strict=True):
+                stream.write(f"{query} {'x' * 10_000 * count}\n".encode())
+
+    expected = written(PROTEINS, TARGETS, format=Wide, threads=2)
+    monkeypatch.setattr(api_formatting, "_PIECE_BYTES", 200_000)
+    monkeypatch.setattr(writing, "_TEXT_SHARE", 1e-7)
+    pieces.clear()
+    assert written(PROTEINS, TARGETS, format=Wide, threads=2, split_memory_limit="3G") == expected
+    first, *later = pieces
+    assert not first[1] and len(later) > 1 and all(count <= 20 and by_reader for count, by_reader in later)
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_plugin_s_stop_iteration_is_not_the_end_of_the_search(threads, tmp_path):
+    class Exhausted(Output):
+        name, is_stateless = "exhausted", True
+
+        def write(self, hits, stream):
+            next(iter(()))
+
+    with pytest.raises(RuntimeError, match="StopIteration"):
+        kinseek.search(QUERIES, TARGETS, threads=threads).write(tmp_path / "out", format=Exhausted)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_signal_that_reaches_a_worker_ends_the_wait_for_it():
+    handled = threading.Event()
+
+    def work(_):
+        time.sleep(0.05)  # The reader is then waiting.
+        signal.pthread_kill(threading.get_ident(), signal.SIGUSR1)
+        return handled.wait(WAIT)
+
+    earlier = signal.signal(signal.SIGUSR1, lambda *_: handled.set())
+    try:
+        with Workers(2) as workers:
+            assert list(workers.stream(work, [0])) == [True]
+    finally:
+        signal.signal(signal.SIGUSR1, earlier)
 
 
 def test_a_file_that_takes_only_bytes_gets_bytes(monkeypatch):

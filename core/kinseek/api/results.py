@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from itertools import chain, islice
 from typing import IO, Any, BinaryIO, Unpack
 
@@ -67,13 +68,14 @@ class HitStream:
     def tables_with(self, columns: str | Sequence[str] | None) -> Iterator[Table]:
         """Do as `iter_tables`, but let the search's threads compute these columns."""
 
-        def compute_columns(table: Table, workers: Workers) -> None:
+        def compute_columns(workers: Workers, table: Table) -> int:
             with reading(table):
                 table.compute_plugin_columns(column_list(columns), workers)
                 columns_of(table, column_list(columns))
+            return 0  # The reader keeps all tables anyway.
 
         if self.run:
-            self.run.finish_table = compute_columns
+            self.run.finish_table = partial(compute_columns, self.run.runner.pipeline.context.workers)
         return self.iter_tables()
 
     def iter_tables(self) -> Iterator[Table]:

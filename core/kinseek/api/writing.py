@@ -2,20 +2,23 @@
 
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import IO, Any, BinaryIO, cast
+from typing import IO, Any
 
-from kinseek.api.hit_sources import SearchFacts, reading
-from kinseek.base.buffers import KeptWrites, write_buffer
+from kinseek.api.formatting import BatchFormatter
+from kinseek.api.hit_sources import SearchFacts
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import STDOUT, FileNames, PathName, as_output_error, open_output, refuse_overwriting
 from kinseek.base.report import StageTimer
 from kinseek.config.choosing import choose_output
 from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, OTHER_SPELLINGS, TAXON_COLUMNS, Table, check_columns
 from kinseek.execution.run import SearchRun
-from kinseek.plugin import Output, Overview, Workers
+from kinseek.plugin import Output, Overview
 from kinseek.store.taxonomy.tree import require_taxonomy
+
+_TEXT_SHARE = 0.2
+"""This share of a batch's memory may hold text that waits to be written."""
 
 
 def checked_output(format: str | Output | type[Output], options: Mapping[str, Any], overview: Overview) -> Output:
@@ -48,32 +51,18 @@ def write_tables(
     If they come from a `run`, its threads do most of the work.
     """
     writer, timer = checked_output(format, options, search.overview), timer or StageTimer()
-    formatted: dict[Table, list[memoryview]] = {}
-
-    def compute_columns(table: Table, workers: Workers) -> None:
-        with timer.timing("output"), reading(table):
-            table.compute_plugin_columns(writer.needed_columns(), workers)
-
-    def format_table(table: Table, workers: Workers) -> None:
-        own = replace(table, values=dict(table.values))  # Its columns are freed as soon as they are written.
-        compute_columns(own, workers)
-        with timer.timing("output"), reading(table), KeptWrites() as kept:
-            writer.write(own, cast(BinaryIO, kept))
-        formatted[table] = kept.parts
-
-    threads = run.runner.pipeline.context.workers.threads if run else 1
+    pipeline = run.runner.pipeline if run else None
+    formatter = BatchFormatter(writer, pipeline.context.workers if pipeline else None, timer)
     for destination, some in _files_per_query(tables, output, writer.name) if per_query else [(output, tables)]:
         refuse_overwriting(destination, search.input_paths)
-        with open_output(destination, threads) as stream:
+        with open_output(destination, pipeline.context.workers.threads if pipeline else 1) as stream:
             writer.begin(stream, search.overview)
             if run:
-                run.finish_table = format_table if writer.is_stateless and not per_query else compute_columns
+                # Each query's own file begins only when its turn comes.
+                most_bytes = 0 if per_query else int(_TEXT_SHARE * run.runner.pipeline.batch_sizes.bytes)
+                run.finish_table = partial(formatter.prepare, most_bytes)
             for table in some:
-                with timer.timing("output"), reading(table):
-                    if table not in formatted:
-                        writer.write(table, stream)
-                    for part in formatted.pop(table, ()):
-                        write_buffer(stream, part)
+                formatter.write(table, stream)
             writer.end(stream)
 
 

@@ -16,6 +16,8 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _LONGEST_QUEUE = 256
+_SIGNAL_SECONDS = 0.1
+"""A signal that reaches another thread does not end a wait, so Python gets a chance to handle it this often."""
 
 
 class _Running(threading.local):
@@ -29,6 +31,11 @@ class _Running(threading.local):
 _running = _Running()
 
 
+def one_by_one(function: Callable[[Item], Value], items: Iterable[Item]) -> Iterator[Value]:
+    """Do as `map`, which would take a stray `StopIteration` from a plugin for the end of the items."""
+    return (function(item) for item in items)
+
+
 def _until(cancelled: threading.Event, items: Iterable[Item]) -> Iterator[Item]:
     for item in items:
         if cancelled.is_set():
@@ -40,6 +47,12 @@ def _taken_from(waiting: deque[int]) -> Iterator[int]:
     with contextlib.suppress(IndexError):  # Another thread may take the last one at any time.
         while True:
             yield waiting.popleft()
+
+
+def _result_of(future: Future[Value]) -> Value:
+    while not future.done():
+        wait([future], _SIGNAL_SECONDS)
+    return future.result()
 
 
 def _take_offer(offers: list[Callable[[], None]]) -> None:
@@ -120,7 +133,7 @@ class Workers(Closing):
         the sum of their `backlog_share` reaches 1.
         """
         if self.threads == 1:
-            yield from map(function, items)
+            yield from one_by_one(function, items)
             return
         # If all threads are in use, one more item stands ready for the first that ends.
         most_running = at_once if at_once and at_once < self.threads else self.threads + 1
@@ -140,13 +153,13 @@ class Workers(Closing):
                 while queue:
                     running = [future for future in queue if not future.done()]
                     if queue[0].done() or is_queue_full():
-                        yield queue.popleft().result()
+                        yield _result_of(queue.popleft())
                     elif len(running) >= most_running:
-                        wait(running, return_when=FIRST_COMPLETED)
+                        wait(running, _SIGNAL_SECONDS, FIRST_COMPLETED)
                     else:
                         break
             while queue:
-                yield queue.popleft().result()
+                yield _result_of(queue.popleft())
         finally:
             cancelled.set()
             for future in queue:

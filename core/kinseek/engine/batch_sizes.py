@@ -50,13 +50,13 @@ class BatchSizes:
         seed_bytes = self.prefilter.seed_bytes * min(len(self.context.targets), 2 * self.context.max_seqs)
         # Few jobs have so many close candidates, and smaller batches slow all, so only the user's limit is planned for.
         if seed_bytes and self.settings.split_memory_limit:
-            return max(1, min(wanted, self._bytes // seed_bytes))
+            return max(1, min(wanted, self.bytes // seed_bytes))
         return wanted
 
     @property
     def pairs(self) -> int:
         """Return the number of candidates that fit the memory of one batch."""
-        pairs = self._bytes // BYTES_PER_PAIR
+        pairs = self.bytes // BYTES_PER_PAIR
         return pairs if self.needs_all_memory else min(_MOST_PAIRS, pairs)
 
     @property
@@ -89,7 +89,8 @@ class BatchSizes:
         return split_segments(segments, residues, min(4 * records, _MOST_SEGMENTS))
 
     @property
-    def _bytes(self) -> int:
+    def bytes(self) -> int:
+        """Return the memory that one batch may take."""
         return self.memory.limit // (1 if self.needs_all_memory else self.context.workers.threads + 1)
 
     @property

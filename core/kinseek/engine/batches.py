@@ -34,6 +34,8 @@ class BatchResult(NamedTuple):
     table: Table
     truncated_queries: int
     """This many queries filled `max_seqs` with significant hits, and so may have more than were found."""
+    output_bytes: int = 0
+    """The hits' text takes this much memory until it is written."""
 
 
 def segments_per_record(segments: Segments) -> Array:

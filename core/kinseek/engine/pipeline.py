@@ -12,6 +12,7 @@ import numpy as np
 from kinseek.base.errors import InputError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import StageTimer
+from kinseek.base.workers import one_by_one
 from kinseek.config.choosing import choose_aligner, configure_plugin, passed_columns
 from kinseek.config.settings import SearchSettings
 from kinseek.engine.alignment import AlignmentStage
@@ -81,8 +82,8 @@ class Pipeline:
             )
 
         parts = self.batch_sizes.parts(queries.segments)
-        tables = map(all_rounds, parts) if self.needs_all_memory else self.context.workers.map(all_rounds, parts)
-        return Found(Table.join(list(tables)), truncated)
+        run_all = one_by_one if self.needs_all_memory else self.context.workers.map
+        return Found(Table.join(list(run_all(all_rounds, parts))), truncated)
 
     def _wants_more_than_the_best(self, queries: QueryBatch) -> bool:
         """Return whether a full list of candidates may have cost hits that the user asked for."""

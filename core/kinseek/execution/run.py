@@ -19,7 +19,7 @@ from kinseek.execution.packing import pack, unpack
 from kinseek.execution.parts import records_within
 from kinseek.execution.runners import BatchPostprocessor, LocalRunner
 from kinseek.io.inputs import Input
-from kinseek.plugin import Records, Workers
+from kinseek.plugin import Records
 from kinseek.store.encoded_records import EncodedRecords, report_skipped
 
 
@@ -37,8 +37,8 @@ class SearchRun:
     on_end: Callable[[], None] = lambda: None
     is_closed: Callable[[], bool] = lambda: False
     """This tells whether the threads and the targets have been released."""
-    finish_table: Callable[[Table, Workers], None] = lambda *_: None
-    """The thread that has found a batch's hits calls this, to spare their reader work. The reader may set it."""
+    finish_table: Callable[[Table], int] = lambda _: 0
+    """The reader may set this, to have each batch's own thread do work for it. It returns the bytes that it keeps."""
 
     def __post_init__(self) -> None:
         self._journal: Any = None
@@ -88,8 +88,7 @@ class SearchRun:
             log.info("resuming after %s", count_phrase(resumed, "query", "queries"))
 
         def finish(result: BatchResult) -> BatchResult:
-            self.finish_table(result.table, pipeline.context.workers)
-            return result
+            return result._replace(output_bytes=self.finish_table(result.table))
 
         timer = StageTimer(self.queries.report)
         results = self.runner.search(chain(rest, batches), set_names, self.postprocess, finish, at_once, timer)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeAlias
 
 from kinseek.base.report import StageTimer
+from kinseek.base.workers import one_by_one
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.variants.self_matches import with_self_matches
@@ -17,7 +18,7 @@ Setup: TypeAlias = Callable[[Any], Any]
 """This makes the state that a `Task` needs from a pipeline. Each process calls it once."""
 Task: TypeAlias = Callable[[Any, Any, StageTimer], Any]
 """This takes the state, one item and a timer, and returns the item's result."""
-_BYTES_PER_HIT, _BYTES_PER_RESIDUE = 400, 4
+_BYTES_PER_HIT, _BYTES_PER_RESIDUE = 300, 4
 _LARGEST_BACKLOG_BYTES = 1 << 28
 
 
@@ -48,7 +49,7 @@ class LocalRunner:
                 return finish(search_batch(postprocess, pipeline, (records, set_names), timer))
 
         if pipeline.needs_all_memory:
-            yield from map(run, batches)
+            yield from one_by_one(run, batches)
         else:
             yield from pipeline.context.workers.stream(run, batches, at_once, self._backlog_share)
 
@@ -56,7 +57,7 @@ class LocalRunner:
         """Return what share a result takes of the memory for those that wait behind a slow batch."""
         table = result.table
         size = _BYTES_PER_HIT * len(table) + _BYTES_PER_RESIDUE * int(table.query.encoded.offsets[-1])
-        return size / min(_LARGEST_BACKLOG_BYTES, self.pipeline.memory.largest_array)
+        return (size + result.output_bytes) / min(_LARGEST_BACKLOG_BYTES, self.pipeline.memory.largest_array)
 
     def run_tasks(
         self, setup: Setup, task: Task, items: Iterable[Any], timer: StageTimer
@@ -71,7 +72,7 @@ class LocalRunner:
                 return task(state, item, timer)
 
         if state.needs_all_memory:
-            yield from map(run, items)
+            yield from one_by_one(run, items)
         else:
             yield from self.pipeline.context.workers.stream(run, items)
 

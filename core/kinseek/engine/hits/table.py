@@ -57,7 +57,9 @@ class Table:
     values: dict[str, Array] = field(default_factory=dict)
     """These are the columns computed so far, and `learned`, which tells whether a learned profile scored each hit."""
     only_query: int | None = None
-    """If the table is about one query of its batch only, this is that query's record."""
+    """If the table is about some queries of its batch only, this is the first one's record."""
+    query_count: int = 1
+    """With `only_query`, the table is about this many records."""
 
     def __len__(self) -> int:
         return len(self.alignments)
@@ -119,6 +121,13 @@ class Table:
         queries = enumerate(self.query_records.tolist())
         return (replace(self.take(self.rows_of(place)), only_query=query) for place, query in queries)
 
+    def of_queries(self, start: int, stop: int) -> "Table":
+        """Return a table about these of its queries alone, which keeps the columns that it computes to itself."""
+        if stop - start == len(self.query_offsets) - 1:
+            return replace(self, values=dict(self.values))
+        rows = np.arange(self.query_offsets[start], self.query_offsets[stop])
+        return replace(self.take(rows), only_query=int(self._query_records[start]), query_count=stop - start)
+
     def rows_of(self, query: int) -> Array:
         return np.arange(self.query_offsets[query], self.query_offsets[query + 1])
 
@@ -132,11 +141,9 @@ class Table:
 
     @property
     def _query_records(self) -> Array:
-        return (
-            np.arange(len(self.query.encoded) + 1)
-            if self.only_query is None
-            else np.array([self.only_query, self.only_query + 1])
-        )
+        if self.only_query is None:
+            return np.arange(len(self.query.encoded) + 1)
+        return np.arange(self.only_query, self.only_query + self.query_count + 1)
 
     @property
     def query_records(self) -> Array:

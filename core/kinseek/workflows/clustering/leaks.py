@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kinseek.base.report import Report, count_phrase, log
+from kinseek.base.workers import one_by_one
 from kinseek.engine import contracts, selection
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
@@ -44,7 +45,7 @@ def leaking_hits(comparer: Comparer, representative_of: Array, report: Report) -
     most_queries = max(1, pipeline.batch_records * limit // (limit + int(sizes.max())))
     batches = runs_by_size(comparer.lengths, pipeline.batch_residues, most_queries)
     seen, filled = set[int](), 0
-    stream = map if pipeline.needs_all_memory else pipeline.context.workers.stream
+    stream = one_by_one if pipeline.needs_all_memory else pipeline.context.workers.stream
     for run, (table, full) in zip(batches, stream(search, batches), strict=True):
         ends = np.sort([table.query.records + run.start, table.target.records], axis=0).astype(np.int64)
         keys, rows = np.unique(ends[0] << 32 | ends[1], return_index=True)

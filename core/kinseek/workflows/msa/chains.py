@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kinseek.base.report import Report, StageTimer, count_phrase
+from kinseek.base.workers import one_by_one
 from kinseek.config.option_sets import MSA_DEFAULTS, msa_options
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.resources import Resources
@@ -110,7 +111,7 @@ class ChainAligner:
                 return self._align(some, timer)
 
         filled = cut = 0
-        for batch in (map if is_sharded else self._workers.stream)(align_batch, batches):
+        for batch in (one_by_one if is_sharded else self._workers.stream)(align_batch, batches):
             filled += sum(chain.filled_max_seqs for chain in batch)
             cut += sum(chain.was_cut for chain in batch)
             yield from batch
