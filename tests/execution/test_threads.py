@@ -62,7 +62,8 @@ def divide_finely(monkeypatch):
         (api_formatting, "_PIECE_BYTES", 2000),
     ):
         monkeypatch.setattr(owner, name, value)
-    monkeypatch.setattr("kinseek.io.ids.FEW_ROWS", 1)
+    for name in ("io.ids.FEW_ROWS", "scoring.scheme._TASK_RESIDUES", "store.encoded_records._TASK_RESIDUES"):
+        monkeypatch.setattr(f"kinseek.{name}", 1)
     monkeypatch.setattr("kinseek.base.memory.THREAD_BYTES", 1)
 
 

@@ -80,6 +80,8 @@ def test_32_threads_with_tiny_tasks_write_the_same_bytes(method, monkeypatch):
             clusters.write(lines := io.BytesIO())
         return lines.getvalue()
 
+    monkeypatch.setattr("kinseek.workflows.clustering.methods._LEAST_BANDED_RESIDUES", 1)
+    monkeypatch.setattr("kinseek.base.memory.THREAD_BYTES", 1)
     expected = written(1)
     monkeypatch.setattr(sorting, "PART_ROWS", 16)
     monkeypatch.setattr(comparing, "_TASK_RESIDUES", 10_000)

@@ -95,7 +95,7 @@ class PipelineBuilder:
             encoded = encode_targets(records.batches(), records.set_names, alphabet, settings, resources, report)
             records = replace(encoded, arrays={**encoded.arrays, **records.annotations}, source=records.source)
         context = search_context(name, records, alphabet, scheme, resources.backend, resources.workers, settings)
-        maker = ProfileMaker(alphabet, scheme, model)
+        maker = ProfileMaker(alphabet, scheme, model, self._resources.workers)
         return ScoredTargets(records, context, maker, _calibrate(maker, context), settings)
 
     def build(self, scored: ScoredTargets, prefilter_plugin: Prefilter | type[Prefilter]) -> Pipeline:

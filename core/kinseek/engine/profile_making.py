@@ -7,7 +7,7 @@ import numpy as np
 
 from kinseek.engine import contracts
 from kinseek.jit import Array
-from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Profiles, Records, Segments, Track
+from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Profiles, Records, Segments, Track, Workers
 from kinseek.plugin.fields import holds_hmms, holds_profiles
 from kinseek.plugin.profile_model import stored_gaps, stored_scores, usual_gaps
 from kinseek.plugin.segments import split_segments
@@ -30,10 +30,11 @@ class ProfileMaker:
     alphabet: Alphabet
     scheme: ScoringScheme
     model: ProfileModel | None
+    workers: Workers
 
     def of_sequences(self, segments: Segments, records: Records | None = None) -> Profiles:
         if not (self.model and len(segments)):
-            return self._adjusted(self.scheme.profiles(segments), records)
+            return self._adjusted(self.scheme.profiles(segments, None, self.workers), records)
         parts = (segments.take(part) for part in split_segments(segments, _PREDICTED_RESIDUES, len(segments)))
         return self._hmms(segments, (prediction.predict(self.model, part, self.scheme.tracks[0]) for part in parts))
 

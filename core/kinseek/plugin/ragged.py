@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kinseek.base.workers import Workers
 from kinseek.jit import Array, kernel
 
 
@@ -104,6 +105,12 @@ def runs_by_size(sizes: Array, most: int, most_items: int = 1 << 62) -> list[sli
     is_cut[most_items - 1 :: most_items] = True
     cuts = (np.flatnonzero(is_cut) + 1).tolist()
     return list(map(slice, [0, *cuts], [*cuts, len(sizes)])) if len(sizes) else []
+
+
+def runs_to_share(sizes: Array, least: int, workers: Workers) -> list[slice]:
+    """Split items into a run for each thread that is free to help, but into none much smaller than `least`."""
+    share = workers.share
+    return [slice(0, len(sizes))] if share == 1 else runs_by_size(sizes, max(least, int(sizes.sum()) // share + 1))
 
 
 def split_by_size(items: Array, sizes: Array, most: int, most_items: int = 1 << 62) -> list[Array]:

@@ -10,8 +10,9 @@ from kinseek.base.errors import OptionError
 from kinseek.config.resolving import given_for_alphabet
 from kinseek.config.settings import SearchSettings
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alphabet, GapCosts, Profiles, Segments, Track, Workers
 from kinseek.plugin.fields import SCORE_UNIT
+from kinseek.plugin.ragged import runs_to_share
 from kinseek.plugin.tracks import nats_per_score, require_narrow
 from kinseek.scoring.placeholders import placeholder_positions
 from kinseek.scoring.wide_tracks import narrow_scores
@@ -19,6 +20,7 @@ from kinseek.scoring.wide_tracks import narrow_scores
 WINDOW = 30
 """This many residues on each side make up a position's local composition."""
 FRACTION_BITS = 12
+_TASK_RESIDUES = 1 << 17
 STORED_NATS = np.arange(256, dtype=np.uint8).view(np.int8) * SCORE_UNIT
 """These are the nats of each stored score, by its byte."""
 
@@ -84,18 +86,18 @@ class ScoringScheme:
         above = np.stack([track.scores - track.frequencies @ track.scores for track in self.tracks])
         return np.rint(above * self.composition_weight / (2 * WINDOW) * (1 << FRACTION_BITS)).astype(np.int32)
 
-    def profiles(self, segments: Segments, given: Array | None = None) -> Profiles:
+    def profiles(self, segments: Segments, given: Array | None = None, workers: Workers | None = None) -> Profiles:
         """Return each position's matrix row, or its `given` scores, less the bias of its local composition."""
         if any(track.is_wide for track in self.tracks):
             return Profiles(narrow_scores(segments, self.tracks), segments)
-        profiles = self._corrected_profiles(segments, given)
+        profiles = self._corrected_profiles(segments, given, workers)
         for index, track in enumerate(self.tracks):
             if track.placeholders and len(unknown := placeholder_positions(segments, index, track)):
                 profiles = Profiles(profiles.scores, segments, learned=profiles.learned)
                 profiles.table[unknown, index] = 0
         return profiles
 
-    def _corrected_profiles(self, segments: Segments, given: Array | None) -> Profiles:
+    def _corrected_profiles(self, segments: Segments, given: Array | None, workers: Workers | None) -> Profiles:
         if not self.composition_weight:
             by_code = np.ascontiguousarray(self.matrices.transpose(1, 0, 2))
             return (
@@ -103,9 +105,17 @@ class ScoringScheme:
             )
         scores = np.empty((segments.offsets[-1], len(self.tracks), MAX_LETTERS), np.int8) if given is None else given
         row = simd.Shape(4 * MAX_LETTERS // simd.register_bytes())
-        for track, codes in enumerate(segments.codes):
-            tables = self.matrices[track], self.excess[track]
-            _fill_track(codes, segments.offsets, tables, given is not None, track, len(self.tracks), scores, row)
+
+        def fill(run: slice) -> None:
+            offsets = segments.offsets[run.start : run.stop + 1]
+            for track, codes in enumerate(segments.codes):
+                tables = self.matrices[track], self.excess[track]
+                _fill_track(codes, offsets, tables, given is not None, track, len(self.tracks), scores, row)
+
+        if workers:
+            workers.map(fill, runs_to_share(segments.lengths, _TASK_RESIDUES, workers))
+        else:
+            fill(slice(0, len(segments)))
         return Profiles(scores, segments, learned=given is not None)
 
 

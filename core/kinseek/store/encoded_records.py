@@ -23,11 +23,12 @@ from kinseek.io.spans import SpanIndex
 from kinseek.jit import Array
 from kinseek.plugin import MASK_BIT, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
 from kinseek.plugin.fields import INPUT_INDEX, NUMBERING, PLDDT, lacks_plddt
-from kinseek.plugin.ragged import concatenate_ranges, take_ragged
+from kinseek.plugin.ragged import concatenate_ranges, join_offsets, runs_to_share, take_ragged
 from kinseek.scoring.masking import mask_repeats, mask_residues
 from kinseek.store.container import Container, Reading, bytes_of
 
 BATCH_RESIDUES = 1 << 20
+_TASK_RESIDUES = 1 << 18
 _LOWER_CASE = np.uint8(ord("a") - ord("A"))
 ANNOTATIONS = ("taxonomy/", "clusters/")
 REPRESENTATIVES = "clusters/representatives"
@@ -56,7 +57,7 @@ class EncodedRecords:
         cls, records: Records, alphabet: Alphabet, workers: Workers, as_queries: bool = False, mask: bool = True
     ) -> "EncodedRecords":
         """Turn a batch of records into the alphabet's segments, and mask their repeats."""
-        segments = _checked_segments(alphabet, records, as_queries)
+        segments = _segments_on_threads(alphabet, records, as_queries, workers)
         if mask:
             mask_repeats(segments, alphabet.tracks, workers)
         labels = dict(records.labels)
@@ -361,6 +362,21 @@ def text_arrays(name: str, texts: Texts) -> dict[str, Array]:
 
 def texts_in(arrays: Mapping[str, Array], name: str) -> Texts:
     return Texts(arrays[f"{name}/text"], arrays[f"{name}/offsets"])
+
+
+def _segments_on_threads(alphabet: Alphabet, records: Records, as_queries: bool, workers: Workers) -> Segments:
+    runs = runs_to_share(np.diff(records.offsets), _TASK_RESIDUES, workers) if as_queries else []
+    if len(runs) < 2:
+        return _checked_segments(alphabet, records, as_queries)
+    parts = workers.map(lambda run: _checked_segments(alphabet, records.slice(run.start, run.stop), as_queries), runs)
+    codes = tuple(map(np.concatenate, zip(*(part.codes for part in parts), strict=True)))
+    origins = [
+        part.origins._replace(record=part.origins.record + run.start)
+        for run, part in zip(runs, parts, strict=True)
+        if part.origins
+    ]
+    joined = Origins(*map(np.concatenate, zip(*origins, strict=True))) if origins else None
+    return Segments(codes, join_offsets(part.offsets for part in parts), joined)
 
 
 def _checked_segments(alphabet: Alphabet, records: Records, as_queries: bool) -> Segments:

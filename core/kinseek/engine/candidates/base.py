@@ -16,7 +16,7 @@ from kinseek.engine.candidates.counting import Counting
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import Pairs, Prefilter, Profiles, SearchContext
-from kinseek.plugin.ragged import run_starts, runs_by_size
+from kinseek.plugin.ragged import run_starts, runs_to_share
 from kinseek.store.encoded_records import EncodedRecords
 
 BYTES_PER_PAIR = 500
@@ -71,8 +71,7 @@ class Round:
             table = align(pairs.take(rows))
             return replace(table, alignments=table.alignments.of_pairs(rows))
 
-        size = max(_TASK_PAIRS, len(pairs) // workers.share + 1)
-        return Table.join(workers.map(align_run, runs_by_size(np.diff(starts), size)))
+        return Table.join(workers.map(align_run, runs_to_share(np.diff(starts), _TASK_PAIRS, workers)))
 
     def accepted(self, pairs: Pairs) -> Table:
         """Align the pairs, and return the hits that pass all filters."""

@@ -52,6 +52,7 @@ _TASK_RESIDUES, _PAIR_DISCOUNT = 1 << 20, 8
 """A task's memory goes mostly to its representatives' profiles. Its pairs' residues count this many times less."""
 _ENOUGH_BATCHES = 16
 """A small search is cut into no more: each batch costs time under the GIL, and idle threads join the running ones."""
+_INDEX_BYTES_PER_RESIDUE = 14
 _SCAN_PENALTY = 10
 """Close relatives need no gapless scan, so only a job that is this much smaller than usual gets one."""
 _SHORTEST_SCANNED = 64
@@ -278,6 +279,21 @@ class Comparer:
         """Search the `targets` with the `queries`, both indices of records. Return what `_find_candidates` does."""
         *edges, last = self._kept(partial(self._search, queries, targets, sensitivity, ratios, most))
         return Edges(*edges), last
+
+    def candidates_in_bands(
+        self, bands: Sequence[tuple[Array, Array]], sensitivity: float, ratios: tuple[float, float], most: int
+    ) -> Edges:
+        """Return the `candidates` of several sets of queries and targets. Small ones are searched side by side."""
+
+        def search(band: tuple[Array, Array]) -> Edges:
+            return self.candidates(*band, sensitivity, ratios, most)[0]
+
+        index_bytes = _INDEX_BYTES_PER_RESIDUE * sum(int(self.lengths[targets].sum()) for _, targets in bands)
+        is_small = index_bytes < self.pipeline.memory.largest_array
+        # A band's thread waits for its batches, which need other threads. A journal keeps the bands in order.
+        has_spare_threads = self.workers.threads >= 4 * len(bands) and self.pipeline.settings.scheduler is None
+        side_by_side = is_small and has_spare_threads and not self._journal
+        return Edges.join(self.workers.map(search, bands) if side_by_side else [search(band) for band in bands])
 
     def _search(
         self, queries: Array, targets: Array, sensitivity: float | None, ratios: tuple[float, float], most: int

@@ -193,12 +193,8 @@ class Clusterer:
         steps = np.linspace(self._sensitivity, 1, self._settings.cluster_steps if comparer.has_sensitivity else 1)
         for sensitivity in sorted(set(steps.tolist())):
             representatives = self._representatives(records)
-            found = Edges.join(
-                [
-                    comparer.candidates(queries, targets, sensitivity, ratios, CANDIDATES)[0]
-                    for queries, targets in self._length_bands(representatives, ratios)
-                ]
-            )
+            bands = list(self._length_bands(representatives, ratios))
+            found = comparer.candidates_in_bands(bands, sensitivity, ratios, CANDIDATES)
             edges = self._both_ways(found) if self._symmetric else self._verified(found)
             merged = np.arange(len(representative_of))
             merged[representatives] = UNASSIGNED
