@@ -59,6 +59,10 @@ class Bench:
         self.timed[command] = median
         return median
 
+    def copy_held_out(self, name: str) -> None:
+        """Put a file of weights that were trained without some folds into the work folder."""
+        shutil.copy(ROOT / "benchmarks/held_out_models" / name, self.work)
+
     def time_once(self, command: str) -> Timing:
         """The timing from earlier in this run, if there is one."""
         return self.timed.get(command) or self.time(command)

@@ -8,6 +8,7 @@ import alignments
 import clusters
 import conversions
 import dna_profiles
+import language_model
 import large_alignments
 import large_jobs
 import long_chains
@@ -32,6 +33,9 @@ SUITES = {
     suite.__name__: suite
     for suite in (
         proteins.curve,
+        language_model.esm,
+        language_model.esm_published,
+        language_model.esm_sizes,
         proteins.large,
         proteins.indexed,
         proteins.proteome,

@@ -1,16 +1,18 @@
 """Time one tool's search of the 500 queries against SCOP domains and decoys, and score its hits."""
 
-import shutil
 from pathlib import Path
 from statistics import fmean
 
-from harness import ROOT, Bench, Timing
+from harness import Bench, Timing
 from sensitivity import Sensitivity, measure
 
 DEEP = "-e 10 --max-seqs 1000 --threads {threads}"
 TARGET_SETS = ("targets_embedded", "targets")
-HELD_OUT_MODELS = ("without0.npz", "without2.npz")
-"""training/train.py made these as it made the shipped model, but each without one half of the folds."""
+HELD_OUT_MODELS = {
+    "--preset remote": ("--context-weights", "without0.npz", "without2.npz"),
+    "--preset esm": ("--esm-head", "esm_without0.npz", "esm_without2.npz"),
+}
+"""Each preset has a flag for other weights, and two files of them, each trained on half of the even folds."""
 
 
 def kinseek_command(flags: str) -> str:
@@ -26,18 +28,19 @@ def hmmer_command(program: str) -> str:
 
 
 def search(bench: Bench, command: str, targets: str) -> tuple[Timing, Sensitivity]:
-    """Run the command with this set for TARGETS. The remote preset runs twice, once with each held-out model."""
+    """Run the command with this set for TARGETS. A preset with a model runs twice, once with each held-out one."""
     command, hits = command.replace("TARGETS", targets), bench.work / "hits.m8"
     inputs = bench.work / "queries.fasta", bench.work / f"{targets}.fasta"
-    if "--preset remote" not in command:
+    if not (held_out := [each for preset, each in HELD_OUT_MODELS.items() if preset in command]):
         timing = bench.time(command)
         if "hmmer.tsv" in command:
             _convert_hmmer_table(bench.work / "hmmer.tsv", hits)
         return timing, measure(*inputs, hits)
     timings, tables = [], []
-    for name in HELD_OUT_MODELS:
-        shutil.copy(ROOT / "benchmarks/held_out_models" / name, bench.work)
-        timings.append(bench.time(f"{command} --context-weights {name}"))
+    flag, *names = held_out[0]
+    for name in names:
+        bench.copy_held_out(name)
+        timings.append(bench.time(f"{command} {flag} {name}"))
         tables.append(hits.rename(bench.work / f"{name}.m8"))
     return Timing(*map(fmean, zip(*timings, strict=True))), measure(*inputs, *tables)
 

@@ -26,6 +26,8 @@ LARGE_FAMILY = 20
 """The members of a larger family share their weight."""
 
 Array = np.ndarray[Any, Any]
+ASCII = np.frombuffer(f"{LETTERS}X".encode(), np.uint8)
+"""This has the letter of each code."""
 
 
 def encode(letters: str) -> Array:
@@ -94,11 +96,19 @@ def count_domains(work: Path) -> None:
         same_superfamily = families[query].rpartition(".")[0] == families[target].rpartition(".")[0]
         return 0 if same_superfamily and evalue <= 3 else None
 
-    counts = weighted_counts(sequences, work / "scope.tsv", class_of)
-    # A domain without relatives still teaches its 3Di states.
-    counts = {name: counts.get(name, np.zeros((len(codes), CLASSES, COLUMNS))) for name, codes in sequences.items()}
-    folds = np.array([fold_number(families[name]) for name in counts])
-    save(work / "scope.npz", sequences, counts, folds=folds, states=np.concatenate([states[name] for name in counts]))
+    def counts_of(strings: dict[str, Array]) -> dict[str, Array]:
+        counts = weighted_counts(strings, work / "scope.tsv", class_of)
+        # A domain without relatives still teaches its 3Di states.
+        return {name: counts.get(name, np.zeros((len(codes), CLASSES, COLUMNS))) for name, codes in sequences.items()}
+
+    save(
+        work / "scope.npz",
+        sequences,
+        counts_of(sequences),
+        folds=np.array([fold_number(families[name]) for name in sequences]),
+        states=np.concatenate([states[name] for name in sequences]),
+        state_counts=np.concatenate([each[..., :UNKNOWN] for each in counts_of(states).values()], dtype=np.float16),
+    )
 
 
 def count_proteins(work: Path) -> None:

@@ -34,9 +34,7 @@ class Network(nn.Module):
         self.own_heads = nn.Linear(WIDTH, 2 * CLASSES * OUTPUTS, bias=False)
         self.head_scales = nn.Parameter(torch.ones(2 * CLASSES, 1, 1))
         self.states = nn.Linear(WIDTH, STATES)
-        logs = (counts_by_letter + 0.5).log()
-        letters, gaps = logs[..., :UNKNOWN], logs[..., [MI, MD, II, DD]] - logs[..., [MM, MM, IM, DM]]
-        self.letter_biases = nn.Parameter(torch.cat([letters - letters.mean(-1, keepdim=True), gaps], -1))
+        self.letter_biases = nn.Parameter(logits_of_counts(counts_by_letter))
         with torch.no_grad():
             self.embedding.weight.normal_(std=0.25)[:, :, WINDOW // 2] *= 3
             for layer in self.layers:
@@ -60,15 +58,33 @@ class Network(nn.Module):
         own = slice(source * CLASSES, (source + 1) * CLASSES)
         logits = functional.linear(activations, self.heads()[own].flatten(0, 1)).unflatten(-1, (CLASSES, OUTPUTS))
         logits = logits + self.letter_biases[:, own][letters.clamp(max=UNKNOWN)]
-        emissions, *gaps = logits.split([UNKNOWN, 2, 1, 1], -1)
-        groups = [emissions, *(functional.pad(each, (1, 0)) for each in gaps)]
-        return torch.cat([group.log_softmax(-1) for group in groups], -1)
+        return as_log_probabilities(logits)
+
+    def shipped_log_probabilities(self, activations: Tensor, letters: Tensor) -> Tensor:
+        """Return those of the mixture that is shipped."""
+        mixture = torch.tensor(SHIPPED_HEADS)
+        logits = functional.linear(activations, torch.einsum("h,how->ow", mixture, self.heads()))
+        return as_log_probabilities(logits + (mixture @ self.letter_biases)[letters.clamp(max=UNKNOWN)])
 
     def save(self, path: Path) -> None:
         mixture, padding = torch.tensor(SHIPPED_HEADS), PADDED_OUTPUTS - OUTPUTS
         head = functional.pad(torch.einsum("h,how->wo", mixture, self.heads()), (0, padding))
         head_biases = functional.pad(torch.einsum("h,lho->lo", mixture, self.letter_biases), (0, padding, 0, 1))
         save_weights(path, self.embedding, self.layers, np.array(DILATIONS, np.int64), head, head_biases)
+
+
+def as_log_probabilities(logits: Tensor) -> Tensor:
+    """Turn the `OUTPUTS` into log-probabilities that are laid out as the counts of counts.py."""
+    emissions, *gaps = logits.split([UNKNOWN, 2, 1, 1], -1)
+    groups = [emissions, *(functional.pad(each, (1, 0)) for each in gaps)]
+    return torch.cat([group.log_softmax(-1) for group in groups], -1)
+
+
+def logits_of_counts(counts: Tensor) -> Tensor:
+    """Return the `OUTPUTS` that would predict these counts."""
+    logs = (counts + 0.5).log()
+    letters, gaps = logs[..., :UNKNOWN], logs[..., [MI, MD, II, DD]] - logs[..., [MM, MM, IM, DM]]
+    return torch.cat([letters - letters.mean(-1, keepdim=True), gaps], -1)
 
 
 def save_weights(path: Path, embedding: Any, layers: Any, dilations: Any, head: Tensor, head_biases: Tensor) -> None:

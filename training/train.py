@@ -1,6 +1,7 @@
-"""Step 3: train the context model on the counts of step 2: train.py WORK WEIGHTS.npz [--without 0 | 2].
+"""Step 3: train the context model on the counts of step 2: train.py WORK LESSONS.npz WEIGHTS.npz.
 
-It takes about 12 minutes on one core. With --without, the folds whose CRC-32 leaves that remainder by 4 are held out.
+It also learns from the lessons of teach.py, and takes about 12 minutes on one core. With --without 0 or 2, the folds
+whose CRC-32 leaves that remainder by 4 are held out. The lessons should then come from a head that lacks them too.
 """
 
 import argparse
@@ -26,24 +27,31 @@ HIDDEN_SHARE = 0.08
 """This share of the input residues is replaced by X, so that the model cannot learn the families by heart."""
 STATE_WEIGHT = 0.3
 """Predicting 3Di states teaches secondary structure and burial. It has this weight in the loss."""
+LESSON_WEIGHT, TAUGHT_STATE_WEIGHT = 4.0, 0.15
+"""The teacher's prediction weighs as much as this many relatives, and the state that it predicts has this weight."""
 
 
 class Batch(NamedTuple):
     letters: Tensor
     counts: Tensor
     states: Tensor
+    lessons: Tensor
 
 
 class Examples:
-    def __init__(self, path: Path, remainders: Sequence[int] = ()) -> None:
-        """Load the sequences; for SCOPe, those of the folds with these remainders."""
+    def __init__(self, path: Path, remainders: Sequence[int] = (), lessons: Path | None = None) -> None:
+        """Load the sequences: for SCOPe those of the folds with these remainders, and for UniProt with lessons."""
         with np.load(path) as stored:
             self.letters, self.counts, bounds = stored["codes"], stored["counts"], list(pairwise(stored["offsets"]))
-            self.states = stored["states"] if remainders else self.letters
             if remainders:
                 bounds = [each for each, fold in zip(bounds, stored["folds"], strict=True) if fold % 4 in remainders]
             else:
                 bounds = [self._aligned_part(*each) for each in bounds]
+        with np.load(lessons or path) as stored:
+            self.states, self.lessons = (
+                stored["states"],
+                stored["counts"] if lessons else np.zeros((len(self.letters), 0)),
+            )
         cuts = (np.linspace(start, stop, (stop - start - 1) // LONGEST_PIECE + 2).astype(int) for start, stop in bounds)
         self.pieces = [np.arange(*piece) for each in cuts for piece in pairwise(each)]
 
@@ -68,18 +76,24 @@ class Examples:
                     torch.from_numpy(self.letters[chosen]).long().masked_fill(blank, BLANK),
                     torch.from_numpy(self.counts[chosen]).float().masked_fill(blank[..., None, None], 0),
                     torch.from_numpy(self.states[chosen]).long().masked_fill(blank, UNKNOWN),
+                    torch.from_numpy(self.lessons[chosen]).float().masked_fill(blank[..., None], 0),
                 )
 
 
 def loss_of(network: Network, proteins: Batch, domains: Batch) -> Tensor:
-    """Return the cross-entropy of the relatives' residues and gaps, and of the domains' 3Di states, for a position."""
+    """Return the cross-entropy of the relatives' residues and gaps, and of the 3Di states, for a position."""
     letters = torch.cat([proteins.letters, domains.letters])
     letters = letters.masked_fill((torch.rand(letters.shape) < HIDDEN_SHARE) & (letters != BLANK), UNKNOWN)
     activations, split = network(letters), len(proteins.letters)
-    states = network.states(activations[split:]).mT
-    loss = STATE_WEIGHT * functional.cross_entropy(states, domains.states, ignore_index=UNKNOWN, reduction="sum")
-    for source, batch, rows in ((UNIPROT, proteins, slice(split)), (SCOPE, domains, slice(split, None))):
-        loss = loss - (network.log_probabilities(activations[rows], letters[rows], source) * batch.counts).sum()
+    loss = (
+        -LESSON_WEIGHT
+        * (network.shipped_log_probabilities(activations[:split], letters[:split]) * proteins.lessons).sum()
+    )
+    sources = (UNIPROT, proteins, slice(split), TAUGHT_STATE_WEIGHT), (SCOPE, domains, slice(split, None), STATE_WEIGHT)
+    for source, batch, rows, state_weight in sources:
+        states = network.states(activations[rows]).mT
+        loss += state_weight * functional.cross_entropy(states, batch.states, ignore_index=UNKNOWN, reduction="sum")
+        loss -= (network.log_probabilities(activations[rows], letters[rows], source) * batch.counts).sum()
     return loss / letters.numel()
 
 
@@ -95,10 +109,10 @@ def muon_step(weights: Sequence[Tensor], momentum: Tensor, rate: float) -> None:
         each.data.mul_(1 - rate * WEIGHT_DECAY).sub_(rate * update.view_as(each))
 
 
-def train(work: Path, remainders: Sequence[int], steps: int) -> Network:
+def train(work: Path, lessons: Path, remainders: Sequence[int], steps: int) -> Network:
     torch.manual_seed(SEED)
     rng = np.random.default_rng(SEED)
-    proteins, domains = Examples(work / "uniprot.npz"), Examples(work / "scope.npz", remainders)
+    proteins, domains = Examples(work / "uniprot.npz", lessons=lessons), Examples(work / "scope.npz", remainders)
     network = Network(torch.from_numpy(np.hstack([proteins.counts_by_letter(), domains.counts_by_letter()])))
     layers = [layer.weight for layer in network.layers]
     others = {name: each for name, each in network.named_parameters() if not any(each is layer for layer in layers)}
@@ -122,6 +136,7 @@ def train(work: Path, remainders: Sequence[int], steps: int) -> Network:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path)
+    parser.add_argument("lessons", type=Path)
     parser.add_argument("weights", type=Path)
     parser.add_argument("--without", type=int, choices=(0, 2))
     parser.add_argument("--steps", type=int, default=STEPS)
@@ -129,7 +144,7 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
     remainders = [each for each in (0, 2) if each != arguments.without]
-    train(arguments.work, remainders, arguments.steps).save(arguments.weights)
+    train(arguments.work, arguments.lessons, remainders, arguments.steps).save(arguments.weights)
 
 
 if __name__ == "__main__":

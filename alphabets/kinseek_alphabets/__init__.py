@@ -1,6 +1,7 @@
-"""This package has the built-in alphabets, the readers of their files, the context model, and TM-align."""
+"""This package has the built-in alphabets, the readers of their files, the profile models, and TM-align."""
 
-from kinseek.plugin import Aligner, Alphabet, Output, ProfileModel, Reader, hookimpl
+from kinseek.plugin import Aligner, Alphabet, Output, Preset, ProfileModel, Reader, hookimpl
+from kinseek_alphabets.esm import EsmModel, EsmPreset
 from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 from kinseek_alphabets.protein.context_model import ContextModel
@@ -38,7 +39,12 @@ def register_readers() -> list[type[Reader]]:
 
 @hookimpl
 def register_profile_models() -> list[type[ProfileModel]]:
-    return [ContextModel]
+    return [ContextModel, EsmModel]
+
+
+@hookimpl
+def register_presets() -> list[type[Preset]]:
+    return [EsmPreset]
 
 
 @hookimpl

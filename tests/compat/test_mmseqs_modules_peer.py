@@ -237,3 +237,11 @@ def test_hashing_finds_what_it_finds(here):
     theirs("clust t theirs their_groups\nclust t ours our_groups")
     assert all(any(group <= own for own in groups("our_groups")) for group in groups("their_groups"))
     assert len(groups("their_groups")) < len(entries("t"))
+
+
+@pytest.mark.parametrize("flags", ["", "--add-self-matches 1 --output-dbtype 6", "--output-dbtype 0"])
+def test_tsv2db(here, flags):
+    Path("table").write_text("5\ta b\tc\n5  x\n2\t\n7\n9\tlast")
+    both(f"tsv2db table OUT {flags}")
+    for suffix in ("", ".index", ".dbtype"):
+        assert Path(f"ours{suffix}").read_bytes() == Path(f"theirs{suffix}").read_bytes()

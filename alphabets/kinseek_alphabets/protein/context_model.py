@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
+from kinseek.jit import Array
 from kinseek.plugin import Hmm, Option, ProfileModel, Segments, Track
 from kinseek_alphabets import convolution
 
@@ -22,8 +23,13 @@ class ContextModel(ProfileModel):
     def predict(self, queries: Segments, track: Track) -> Hmm:
         letters = np.minimum(queries.codes[0], STANDARD_LETTERS)
         weights = convolution.load_weights(self.context_weights or _SHIPPED, STANDARD_LETTERS + 1, "the context model")
-        sums = convolution.run(weights, letters, queries.offsets)
-        odds = np.exp(sums[:, STANDARD_LETTERS : STANDARD_LETTERS + 4] / (1 << convolution.SUM_BITS))
-        totals = 1 + odds
-        totals[:, :2] = 1 + odds[:, :1] + odds[:, 1:2]
-        return Hmm(sums[:, :STANDARD_LETTERS] / (1 << convolution.SUM_BITS), odds / totals)
+        logits = convolution.run(weights, letters, queries.offsets) / (1 << convolution.SUM_BITS)
+        return Hmm(logits[:, :STANDARD_LETTERS], gap_probabilities(logits[:, STANDARD_LETTERS : STANDARD_LETTERS + 4]))
+
+
+def gap_probabilities(logits: Array) -> Array:
+    """Return `Hmm.gaps` from their logits: those of opening a gap against a match, and of going on against ending."""
+    odds = np.exp(logits, dtype=float)
+    totals = 1 + odds
+    totals[:, :2] = 1 + odds[:, :1] + odds[:, 1:2]
+    return odds / totals

@@ -93,7 +93,8 @@ class StructureAlphabet(Alphabet):
         segments, scores = profiles.segments, profiles.scores.copy()
         numbers = {track.name: number for number, track in enumerate(tracks)}
         residue_track, state_track = numbers.get(AMINO_ACIDS.name), numbers.get(THREE_DI.name)
-        if state_track is not None and self._uses_network(tracks):
+        # A profile model's scores follow their context already.
+        if state_track is not None and self._uses_network(tracks) and not profiles.distant:
             weights = query_scores.load_weights(self.state_weights)
             query_scores.apply_network(weights, scores, segments, residue_track, state_track)
         if self.discount_disorder:

@@ -39,6 +39,8 @@ def weighed_nats(hits: HitTable, nats: Array, disordered: tuple[Array, Array], b
     """
     spans = hits.alignments.boxes[:, 1::2] - hits.alignments.boxes[:, ::2]
     lengths = np.column_stack([hits.column("qlen"), hits.column("tlen")])
+    if "nt" in hits.fields("query"):  # A translated query's ORFs count as trials already.
+        lengths[:, 0] = spans[:, 0]
     # More room means as many more chance hits at every strength, so its cost is kept out of the weighing.
     room = np.log(lengths / spans.clip(DOMAIN_LENGTH)).clip(0).sum(axis=1)
     local = (nats + room) * telling_shares(hits, disordered)

@@ -23,7 +23,7 @@ from kinseek.config.option_sets import create_options, export_options, index_opt
 from kinseek.config.resolving import check_options, preset_of, settings_for_reading
 from kinseek.io.listing import regular_files
 from kinseek.io.spans import Spans
-from kinseek.io.track_files import TrackFiles
+from kinseek.io.track_files import TrackFiles, TrackInput
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Prefilter, Records, Texts, Workers
 from kinseek.plugin.fields import describe_fields
@@ -60,15 +60,16 @@ class Database:
         path: PathName,
         inputs: SearchInput = (),
         *,
-        tracks: Mapping[str, PathName] | None = None,
+        tracks: Mapping[str, TrackInput] | None = None,
         taxdump: PathName | None = None,
         taxon_map: PathName | Sequence[PathName] = (),
         **options: Unpack[CreateOptions],
     ) -> Self:
         """Build a database from files, folders, other databases or a dict, streaming them in.
 
-        Or give `tracks`, a FASTA file of ready-made strings for each track's name. With `taxdump`, records get their
-        taxids from `taxon_map` or their headers. A file at `path` is replaced only once the new one is whole.
+        Or give `tracks`, with a FASTA file or a dict of ready-made strings for each track's name. With `taxdump`,
+        records get their taxids from `taxon_map` or their headers. With `preset="esm"`, proteins get predicted 3Di
+        states. A file at `path` is replaced only once the new one is whole.
         """
         report = write_database(DatabaseBuilder(path, {}, {}), inputs, tracks, taxdump, taxon_map, options)
         database = cls(path)
@@ -81,7 +82,7 @@ class Database:
         self,
         inputs: SearchInput = (),
         *,
-        tracks: Mapping[str, PathName] | None = None,
+        tracks: Mapping[str, TrackInput] | None = None,
         taxdump: PathName | None = None,
         taxon_map: PathName | Sequence[PathName] = (),
         prefilter: Prefilter | type[Prefilter] | None = None,
@@ -260,7 +261,7 @@ class Database:
 def write_database(
     builder: DatabaseBuilder,
     inputs: SearchInput,
-    tracks: Mapping[str, PathName] | None,
+    tracks: Mapping[str, TrackInput] | None,
     taxdump: PathName | None,
     taxon_map: PathName | Sequence[PathName],
     options: Mapping[str, Any],

@@ -19,18 +19,19 @@ from kinseek.io.files import FileReader
 from kinseek.io.formats import SourceBatch, read_pairs, shown
 from kinseek.io.inputs import Input, InputSource, make_file_reader
 from kinseek.io.objects import is_single_object, is_stray_text, is_structure_text, read_objects
-from kinseek.io.track_files import TrackFiles
+from kinseek.io.track_files import TrackFiles, has_strings_by_track
 from kinseek.plugin import Records, Texts, Workers
 from kinseek.plugin.fields import score_fields_among, with_plddt
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.encoded_records import EncodedRecords
-from kinseek.store.targets import as_single_database, read_files_and_databases
+from kinseek.store.targets import as_single_database, read_files_and_databases, read_query_database
 
 SearchInput: TypeAlias = PathName | Wrapper[DatabaseFile] | Wrapper[Records] | Mapping[str, Any] | Iterable[Any]
 """This is a path, a `Database`, a `Record`, a `Profile`, a sequence, FASTA, PDB or mmCIF text, an array of coordinates,
 or another library's object.
 
-It may also be an iterable of one of these kinds or of (id, sequence) pairs, or a dict from ids to them.
+It may also be an iterable of one of these kinds or of (id, sequence) pairs, or a dict from ids to them. In
+place of a sequence, an id may have a dict of strings by track name.
 """
 
 _RECORDS_PER_BATCH = 256
@@ -57,7 +58,7 @@ def open_input(
 ) -> Input:
     """Start to read the queries or the targets. `role` is "query" or "target"; see `make_file_reader` for the rest."""
     files = make_file_reader(role, settings, report, workers, with_members, signs)
-    return Input(_source_of(given, role, files), role, settings, report)
+    return Input(_source_of(given, role, files, settings), role, settings, report)
 
 
 def open_targets(
@@ -69,7 +70,7 @@ def open_targets(
     return database or open_input(given, "target", settings, report, workers, with_members=with_members)
 
 
-def _source_of(given: Any, role: str, files: FileReader) -> InputSource:
+def _source_of(given: Any, role: str, files: FileReader, settings: SearchSettings) -> InputSource:
     name = f"the {role} sequences"
     if isinstance(given, EncodedRecords):
         return InputSource(given.source_batches(name))
@@ -91,6 +92,8 @@ def _source_of(given: Any, role: str, files: FileReader) -> InputSource:
     if isinstance(first[0], Records):
         kind = "profiles" if score_fields_among(first[0].fields) else "records"
         return InputSource(_joined_batches(f"the {role} {kind}", chain(first, items)))
+    if has_strings_by_track(first[0]):
+        return InputSource(TrackFiles.of_records(name, chain(first, items), settings).read(files.readers))
     if _is_path_or_string(first[0]):
         listed = [*first, *items]
         if strange := [item for item in listed if not _is_path_or_string(item)]:
@@ -102,6 +105,8 @@ def _source_of(given: Any, role: str, files: FileReader) -> InputSource:
         if not _are_sequences(listed, role):
             if len(listed) == 1 and _is_file_text(listed[0]):
                 return InputSource(files.uploaded(f"{role}_1", listed[0].encode(errors="replace")))
+            if role == "query" and (database := as_single_database(listed)):
+                return read_query_database(database)
             return read_files_and_databases(listed, files)
         return InputSource(read_pairs(name, ((f"{role}_{n}", text) for n, text in enumerate(listed, 1)), files.readers))
     return InputSource(read_objects(role, chain(first, items), files, isinstance(given, Mapping)))

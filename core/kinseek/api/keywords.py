@@ -91,12 +91,17 @@ class _InputOptions(TypedDict, total=False):
     genome: str | None
     sequence_column: str | None
     id_column: str | None
+    profile_model: str | ProfileModel | type[ProfileModel] | None
+    context_weights: str | None
+    esm_size: str | None
+    esm_folder: str | None
+    esm_device: str | None
+    esm_head: str | None
 
 
 class _ScoringOptions(_InputOptions, total=False):
     """The options of every job that scores."""
 
-    profile_model: str | ProfileModel | type[ProfileModel] | None
     ids: str | None
     backend: str | Backend | type[Backend] | None
     sub_mat: PathName | None
@@ -104,7 +109,6 @@ class _ScoringOptions(_InputOptions, total=False):
     gap_extend: int | None
     comp_bias_corr: bool | int | None
     seq_id_mode: int | None
-    context_weights: str | None
     devices: str | None
     device_memory: str | None
 
@@ -118,6 +122,7 @@ class CreateOptions(_InputOptions, ExportOptions, total=False):
     file_exclude: str | None
     mask_lower_case: bool | int | None
     members: bool | int | None
+    preset: str | Preset | type[Preset] | None
 
 
 class CallOptions(RowFilterOptions, FilterOptions, _AlignerOptions, total=False):

@@ -10,26 +10,29 @@ from numpy.typing import ArrayLike
 
 from kinseek.api.hit_sources import reading
 from kinseek.api.hits import QueryResult, table_of
+from kinseek.api.inputs import SearchInput, open_input
 from kinseek.api.internals import assembled
-from kinseek.api.keywords import RowFilterOptions
+from kinseek.api.keywords import CreateOptions, RowFilterOptions
 from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError, OptionError
 from kinseek.base.output_files import PathName
-from kinseek.config.choosing import choose_alphabet, choose_readers, instance_of
+from kinseek.base.report import Report
+from kinseek.config.choosing import choose_alphabet, choose_profile_model, choose_readers, instance_of
 from kinseek.config.declaring import options_of
 from kinseek.config.option_sets import row_filter_options
 from kinseek.config.registry import installed
-from kinseek.config.resolving import check_options
+from kinseek.config.resolving import check_options, settings_for_reading
 from kinseek.config.settings import MatchSettings, SearchSettings
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
-from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track
+from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track, Workers
 from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among
 from kinseek.plugin.profile_model import stored_gaps, stored_scores, usual_gaps
 from kinseek.plugin.tracks import are_bases, require_narrow
 from kinseek.profiles import columns, diversity, estimation, formats, prediction, stacking
 from kinseek.profiles.gaps import gap_probabilities
 from kinseek.profiles.packed_rows import PackedRows
+from kinseek.store.predicted_tracks import predicted_profiles
 
 AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
 ModelChoice: TypeAlias = str | ProfileModel | type[ProfileModel]
@@ -121,7 +124,7 @@ class Profile:
         if profile_model is None:
             nats = [estimation.log_odds(*each, track) for track, each in zip(tracks, observed, strict=True)]
             return cls(header, tracks, nats, consensus, gaps)
-        prediction.check_tracks(model := instance_of(ProfileModel, profile_model), tracks)
+        prediction.check_tracks(model := instance_of(ProfileModel, profile_model), tracks, hmms_only=True)
         seen = consensus[0][None].astype(np.uint8) if rows is None else rows[0]
         estimate, gaps = prediction.estimate(model, seen, *observed[0], tracks[0])
         return cls(header, tracks, [estimate], consensus, gaps)
@@ -147,10 +150,28 @@ class Profile:
         for records in map(reader.finish, reader.read(source)):
             if not score_fields_among(records.fields):
                 raise InputError(f"{source.name}: {formats.UNKNOWN_FORMAT}")
-            tracks = choose_alphabet(SearchSettings(), {source.name: records.fields}).tracks
-            for index in range(len(records)):
-                own = records.take(np.array([index]))
-                yield assembled(cls, _tracks=tracks, header=records.headers[index], _records=own)
+            yield from cls._from_records(records, SearchSettings(), source.name)
+
+    @classmethod
+    def _from_records(cls, records: Records, settings: SearchSettings, name: str) -> Iterator[Self]:
+        tracks = choose_alphabet(settings, {name: records.fields}).tracks
+        for index in range(len(records)):
+            own = records.take(np.array([index]))
+            yield assembled(cls, _tracks=tracks, header=records.headers[index], _records=own)
+
+    @classmethod
+    def from_sequences(cls, sequences: SearchInput, **options: Unpack[CreateOptions]) -> Iterator[Self]:
+        """Yield the profile that a model predicts for each sequence, as in a search with that `preset`.
+
+        Give a `preset` such as "esm", or a `profile_model`. The other options are those of `Database.create`.
+        """
+        settings, with_members = settings_for_reading(options)
+        if not (model := choose_profile_model(settings)):
+            raise OptionError("profiles of lone sequences need a profile model, such as that of --preset esm or remote")
+        with Workers(settings.threads) as workers:
+            source = open_input(sequences, "target", settings, Report(), workers, with_members=with_members)
+            for records in predicted_profiles(source, model, settings, workers):
+                yield from cls._from_records(records, settings, source.name)
 
     @classmethod
     def from_alignment(

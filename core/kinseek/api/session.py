@@ -160,6 +160,7 @@ class SearchSession:
         with self.targets.records.reading(), StageTimer(queries.report).timing("preparing"):
             with holding(self._scoring):
                 scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
+            queries.match_alphabet(scored.context.alphabet)
             context, strands = scored.context, 2 if "nt" in queries.fields else 1
             job = Job(
                 query_residues=strands * queries.residues_up_to(_LOOK_AHEAD_RESIDUES),
@@ -213,6 +214,7 @@ class SearchSession:
     def unprepared_pipeline(self, queries: Input) -> Pipeline:
         """Return a pipeline that can align these queries, but not pick their candidates."""
         scored = self.builder.score_targets(queries.fields, queries.name, queries.report)
+        queries.match_alphabet(scored.context.alphabet)
         check_translation(scored.context.alphabet, scored.settings, (queries.fields, scored.records.fields))
         return self.builder.build(scored, resolve_plugin(Prefilter, "none"))
 

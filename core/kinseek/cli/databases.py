@@ -1,7 +1,9 @@
 """These commands make and read databases."""
 
+import contextlib
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import click
@@ -43,6 +45,7 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, appen
       kinseek createdb targets.fasta.gz -o targets.h5
       kinseek createdb proteomes/ extra.faa --append -o targets.h5
       kinseek createdb --taxdump taxdump.tar.gz --taxon-map prot.accession2taxid.gz -o targets.h5
+      kinseek createdb proteins.fasta --preset esm -o predicted.h5
       kinseek createdb --track 3di=predicted.fasta --track aa=proteins.fasta -o structures.h5
     """
     tracks, has_taxa = _files_by_track(track), options["taxdump"] or options["taxon_map"]
@@ -54,6 +57,30 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, appen
         kinseek.Database.create(output, inputs, tracks=tracks, **options)
 
 
+def _refuse_flags(names: Iterable[str], condition: str) -> None:
+    if stray := sorted(names):
+        raise click.UsageError(f"--{stray[0].replace('_', '-')} applies {condition}")
+
+
+def _have_lone_sequences(paths: Sequence[str]) -> bool:
+    """Return whether these are all databases, or FASTA files that are not aligned. A pipe cannot be looked at."""
+    from kinseek.base.byte_sources import open_source
+    from kinseek.base.report import log
+    from kinseek.io.formats import is_database
+    from kinseek.profiles.formats import could_be_aligned, rows_without_gaps
+
+    def has_them(path: str) -> bool:
+        with contextlib.closing(open_source(path)) as source:
+            rows = rows_without_gaps(source.peek())
+        if is_aligned := could_be_aligned(rows):
+            log.warning(
+                "%s: taken as one alignment; --each-sequence 1 gives each sequence a profile, and 0 is quiet", path
+            )
+        return bool(rows) and not is_aligned
+
+    return all(Path(path).is_file() and (is_database(path) or has_them(path)) for path in paths)
+
+
 @click.command(cls=Command, declared=lambda sets: sets.profile_options())
 @click.argument("inputs", type=PATH, nargs=-1, required=True, metavar="MSA...")
 @click.option("-o", "--output", type=PATH, required=True, metavar="PROFILES.h5", help="The database to write.")
@@ -63,20 +90,30 @@ def createdb(inputs: tuple[str, ...], track: tuple[str, ...], output: str, appen
     metavar="TARGET",
     help="Take the inputs as queries, and make profiles from their hits in TARGET.",
 )
-def profile(inputs: tuple[str, ...], output: str, target: str | None, **options: Any) -> None:
+@click.option(
+    "--each-sequence",
+    type=bool,
+    metavar="0|1",
+    help="Predict a profile for each sequence of the inputs.  [default: with a model, for FASTA that is not aligned]",
+)
+def profile(
+    inputs: tuple[str, ...], output: str, target: str | None, each_sequence: bool | None, **options: Any
+) -> None:
     """Make a database of profiles, to search with or against.
 
-    MSA is Stockholm, A3M, aligned FASTA, Clustal, PHYLIP, HHM or HMMER3. With --preset remote, the context model gives
-    the pseudocounts, which helps alignments of few rows. The options of `search` apply with --search.
+    MSA is Stockholm, A3M, aligned FASTA, Clustal, PHYLIP, HHM or HMMER3. With --preset remote or esm, that model gives
+    the pseudocounts, which helps alignments of few rows. It also predicts the profiles of sequences that are not
+    aligned. The options of `search` apply with --search.
 
     \b
     Examples:
       kinseek profile Pfam-A.seed.gz --match-mode 1 -o pfam.h5
       kinseek profile queries.fasta --search uniref.h5 --num-iterations 2 -o profiles.h5
+      kinseek profile queries.fasta --preset esm -o profiles.h5
     """
     from kinseek.base.output_files import check_writable, refuse_overwriting
     from kinseek.config.choosing import choose_profile_model
-    from kinseek.config.option_sets import row_filter_options
+    from kinseek.config.option_sets import create_options, row_filter_options
     from kinseek.config.registry import installed
     from kinseek.config.resolving import resolve_settings
     from kinseek.plugin import ProfileModel
@@ -87,19 +124,24 @@ def profile(inputs: tuple[str, ...], output: str, target: str | None, **options:
     matching = {name: given.pop(name) for name in ("match_mode", "match_ratio") if name in given}
     filtering: dict[str, Any] = {option.name: given.get(option.name) for option in row_filter_options()}
     model = choose_profile_model(settings := resolve_settings(given))
+    if each_sequence is None and model and not (target or matching):
+        each_sequence = _have_lone_sequences(inputs)
+    if each_sequence:
+        of_reading = {option.name for option in create_options()}
+        _refuse_flags({*matching, *(["search"] if target else ()), *given} - of_reading, "only to alignments")
+        kinseek.Database.create(output, kinseek.Profile.from_sequences(inputs, **given), threads=given.get("threads"))
+        return
     of_model = (
         {"preset", "profile_model", *(option.name for option in installed().options(ProfileModel))} if model else ()
     )
-    if stray := sorted(matching if target else given.keys() - {"alphabet", "threads", *of_model, *filtering}):
-        raise click.UsageError(
-            f"--{stray[0].replace('_', '-')} applies only {'without' if target else 'with'} --search"
-        )
     if target:
+        _refuse_flags(matching, "only without --search")
         profiles = (
             kinseek.Profile.from_result(result, evalue=settings.e_profile, profile_model=model, **filtering)
             for result in kinseek.search(inputs, target, **given)
         )
     else:
+        _refuse_flags(given.keys() - {"alphabet", "threads", *of_model, *filtering}, "only with --search")
         profiles = (
             found
             for path in inputs

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import click
 
 import kinseek
+from kinseek.base.progress import progress_bar
 from kinseek.console.framework import (
     PATH,
     Command,
     log_stages,
     output_option,
-    progress_bar,
     with_defaults,
     with_mpi_flag,
 )
@@ -126,7 +126,7 @@ def msa(output: str, formats: str | None, **arguments: Any) -> None:
     parse_formats(formats)  # This refuses a wrong one before the databases are loaded.
     with kinseek.msa(**arguments) as alignments:
         run = internal_of(alignments)
-        with progress_bar(output, " queries", lambda: len(run.queries)) as run.on_done:
+        with progress_bar("searching", " queries", lambda: len(run.queries), output) as run.on_done:
             alignments.write(output, formats=formats)
     log_stages(alignments.report)
 

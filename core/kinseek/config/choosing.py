@@ -71,7 +71,8 @@ def _eligible_plugins(kind: type[Kind], settings: SearchSettings) -> list[Kind |
     named = given.get(kind.kind, "auto")
     plugins: list[Kind | type[Kind]] = [*installed().all(kind)] if named == "auto" else [resolve_plugin(kind, named)]
     for option in installed().options(kind):
-        if option.name in given and not isinstance(given[option.name], ByResidueType):
+        is_given = option.name in given and not isinstance(given[option.name], ByResidueType)
+        if is_given and not (kind is Alphabet and option in _options_for_prediction(settings)):
             owners = [plugin for plugin in plugins if isinstance(plugin, type) and option in _options_of(plugin)]
             if not owners:
                 raise OptionError(f"{'/'.join(option.flags)} does not apply to the {kind.kind} {plugins[0].name}")
@@ -79,6 +80,34 @@ def _eligible_plugins(kind: type[Kind], settings: SearchSettings) -> list[Kind |
     if not plugins:
         raise PluginError(f"no {kind.kind} is installed; reinstall kinseek")
     return plugins
+
+
+def _options_for_prediction(settings: SearchSettings) -> tuple[Option, ...]:
+    """Return the options that shape the input of a model that predicts other tracks, and so choose no alphabet."""
+    model = _named_profile_model(settings)
+    return _alphabet_of_track(model.track).options if model and model.other_tracks() else ()
+
+
+def _alphabet_of_track(name: str) -> type[Alphabet]:
+    for plugin in installed().all(Alphabet):
+        if [track.name for track in getattr(plugin, "tracks", ())] == [name]:
+            return plugin
+    raise PluginError(f"a profile model reads the track {name}, but no installed alphabet has only that")
+
+
+def alphabet_read_by(model: ProfileModel | type[ProfileModel], settings: SearchSettings) -> Alphabet:
+    """Return the alphabet that encodes the input of a model that predicts other tracks."""
+    plugin = _alphabet_of_track(model.track)
+    return configure_plugin(plugin, {**settings.plugin_options, **given_for_alphabet(settings, plugin)})
+
+
+def _with_predicted_fields(settings: SearchSettings, fields: Collection[str]) -> Collection[str]:
+    """Return the fields that queries with these have once the profile model, if there is one, has run."""
+    model = _named_profile_model(settings)
+    if not (model and model.other_tracks()) or score_fields_among(fields):
+        return fields
+    can_read = alphabet_read_by(model, settings).accepts(fields)
+    return {*fields, model.track, *model.gives} if can_read else fields
 
 
 def check_plugin_choices(settings: SearchSettings) -> None:
@@ -140,13 +169,19 @@ def _readers_for_tracks(
 
 
 def choose_alphabet(
-    settings: SearchSettings, fields_by_input: Mapping[str, Collection[str]], manifest: Mapping[str, Any] | None = None
+    settings: SearchSettings,
+    fields_by_input: Mapping[str, Collection[str]],
+    manifest: Mapping[str, Any] | None = None,
+    query_name: str | None = None,
 ) -> Alphabet:
     """Return the first alphabet that accepts the fields of every input. The inputs' names are for the error message.
 
     If the targets are encoded already, pass their `manifest`. Their alphabet is then tried first, with the stored
-    values of the options that the user did not set.
+    values of the options that the user did not set. The input `query_name` also has what a profile model predicts.
     """
+    available = dict(fields_by_input)
+    if query_name is not None and len(available) > 1:  # Otherwise the queries are the targets too.
+        available[query_name] = _with_predicted_fields(settings, available[query_name])
     preferred = manifest and manifest["alphabet"]
     alphabets = []
     for plugin in sorted(_eligible_plugins(Alphabet, settings), key=lambda plugin: plugin.name != preferred):
@@ -156,9 +191,9 @@ def choose_alphabet(
     # Profiles belong to the alphabet that has all of their tracks.
     scored = score_fields_among(field for fields in fields_by_input.values() for field in fields)
     for alphabet in sorted(alphabets, key=lambda each: not scored <= set(map(score_field, each.tracks))):
-        if all(map(alphabet.accepts, fields_by_input.values())):
+        if all(map(alphabet.accepts, available.values())):
             return alphabet
-    name, fields = next(item for item in fields_by_input.items() if not alphabets[0].accepts(item[1]))
+    name, fields = next(item for item in fields_by_input.items() if not alphabets[0].accepts(available[item[0]]))
     others = "".join(f" with {describe_fields(other)}" for key, other in fields_by_input.items() if key != name)
     who = f"the alphabet {alphabets[0].name} cannot" if len(alphabets) == 1 else "no alphabet can"
     raise InputError(
@@ -200,7 +235,7 @@ def _named_profile_model(settings: SearchSettings) -> ProfileModel | type[Profil
     plugin = None if settings.profile_model is None else resolve_plugin(ProfileModel, settings.profile_model)
     for option in installed().options(ProfileModel):
         if option.name in settings.given and not (isinstance(plugin, type) and option in plugin.options):
-            where = f"to the profile model {plugin.name}" if plugin else "without --preset remote or --profile-model"
+            where = f"to the profile model {plugin.name}" if plugin else "without a preset that has a profile model"
             raise OptionError(f"{option.flag} does not apply {where}")
     return plugin
 

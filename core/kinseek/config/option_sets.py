@@ -168,7 +168,16 @@ def create_options() -> list[Option]:
         Option("members", bool, True, "0 takes only the representatives of another program's clustered database.")
     )
     # A reader may share an option with an alphabet, such as the genetic code.
-    return list(dict.fromkeys([*core, *installed().stored_options(Alphabet), *installed().options(Reader)]))
+    of_plugins = *installed().stored_options(Alphabet), *installed().options(Reader)
+    return list(dict.fromkeys([*core, *of_plugins, *_prediction_options()]))
+
+
+def _prediction_options() -> list[Option]:
+    """Return the options that choose a profile model and set it up, outside a search."""
+    preset = replace(preset_option(), help="Predict with the profile model of this preset. esm gives 3Di states.")
+    (model,) = _core_options("profile_model")
+    model = replace(model, help="Predict with this model; see `kinseek plugins`.")
+    return [preset, model, *installed().options(ProfileModel)]
 
 
 def index_options() -> list[Option]:

@@ -46,7 +46,7 @@ class SearchSettings:
     )
     profile_model: "str | ProfileModel | type[ProfileModel] | None" = declare(
         None,
-        "Predict each query's profile with this model, and score hits by Forward.  [default: none; remote: context]",
+        "Predict each query's profile with this model.  [default: none; remote: context; esm: esm]",
         section="Scoring",
     )
     query_type: str = declare(

@@ -134,27 +134,14 @@ def _verbosity_flags(quiet_flags: Sequence[str]) -> list[click.Option]:
 
 
 @contextlib.contextmanager
-def progress_bar(output: str, unit: str, total: Callable[[], int | None]) -> Iterator[Callable[[int], object]]:
-    """Yield a function that advances a bar. That shows if stderr is a terminal and the output does not go there too."""
-    quiet = not logging.getLogger("kinseek").isEnabledFor(logging.INFO)
-    if quiet or not sys.stderr.isatty() or (output == "-" and sys.stdout.isatty()):
-        yield lambda _: None
-        return
-    from tqdm import tqdm
-
-    with tqdm(desc="searching", total=total(), unit=unit, unit_scale=True, leave=False) as bar:
-        yield bar.update
-
-
-@contextlib.contextmanager
 def progress(results: "Results | Labels", output: str) -> Iterator[None]:
     """Show the progress of a search during the `with` block."""
     from kinseek.api.internals import internal_of
+    from kinseek.base.progress import progress_bar
 
     hits = internal_of(results)
-    with progress_bar(
-        output, " residues", lambda: hits.run.queries.expected_residues() if hits.run else None
-    ) as advance:
+    total = hits.run.queries.expected_residues if hits.run else lambda: None
+    with progress_bar("searching", " residues", total, output) as advance:
         hits.on_table_done = lambda table: advance(int(table.query.encoded.offsets[-1]))
         yield
 

@@ -37,6 +37,8 @@ class BatchSizes:
     context: SearchContext
     settings: SearchSettings
     memory: MemoryBudget
+    model_residues: int | None
+    """A slow profile model wants no more residues than this in a batch."""
 
     @property
     def needs_all_memory(self) -> bool:
@@ -73,6 +75,8 @@ class BatchSizes:
         growth = least
         if most > least:
             growth = max(least, most * residues_up_to(_LARGE_JOB_RESIDUES) // _LARGE_JOB_RESIDUES)
+        if self.model_residues and not self.needs_all_memory:
+            return BatchPlan(min(self.residues, self.model_residues), self.records, self.context.workers.threads)
         return BatchPlan(growth * self.residues, self._grown_records, self._at_once)
 
     def parts(self, segments: Segments) -> list[Array]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
-from kinseek.plugin import Segments
+from kinseek.plugin import Profiles, Segments
 from kinseek.store.encoded_records import EncodedRecords
 
 
@@ -18,6 +18,8 @@ class QueryBatch(NamedTuple):
     segments: Segments
     trials: Callable[[Array, Array], Array]
     """Given the query and target segment of each pair, this returns the number of pairs that its E-value counts."""
+    predicted: Profiles | None = None
+    """These are the profiles of all segments, if a model had to run before they could be encoded."""
 
 
 class Found(NamedTuple):

@@ -11,6 +11,7 @@ from kinseek.base.errors import OptionError
 from kinseek.base.report import Report, log
 from kinseek.config.acceleration import BackendChoice
 from kinseek.config.choosing import (
+    alphabet_read_by,
     choose_aligner,
     choose_alphabet,
     choose_backend,
@@ -42,6 +43,7 @@ from kinseek.scoring.statistics import Calibration
 from kinseek.scoring.wide_tracks import backend_for
 from kinseek.store.context import search_context, with_targets
 from kinseek.store.encoded_records import OF_REPRESENTATIVES, EncodedRecords
+from kinseek.store.predicted_tracks import TrackPredictor
 from kinseek.store.targets import Targets, encode_targets
 
 
@@ -74,8 +76,8 @@ class PipelineBuilder:
     def score_targets(self, query_fields: Sequence[str], query_name: str, report: Report) -> ScoredTargets:
         """Choose the alphabet for queries with these fields, and return the targets ready to be scored in it."""
         records = self.targets.records
-        fields = {query_name: query_fields, self.targets.name: records.fields}
-        alphabet = choose_alphabet(self._settings, fields, records.manifest)
+        fields = {query_name: query_fields, self.targets.name: records.with_derived_tracks.fields}
+        alphabet = choose_alphabet(self._settings, fields, records.manifest, query_name)
         if alphabet.name not in self._by_alphabet:
             self._by_alphabet[alphabet.name] = self._score_in(alphabet, report)
         scored = self._by_alphabet[alphabet.name]
@@ -92,11 +94,15 @@ class PipelineBuilder:
         if not records.is_encoded_as(alphabet):
             unused = ", without its index" if records.indexes() else ""
             log.info("%s: was encoded otherwise; encoding it again as %s%s", name, alphabet.name, unused)
-            encoded = encode_targets(records.batches(), records.set_names, alphabet, settings, resources, report)
+            batches = records.with_tracks_not_derived_by(alphabet).batches()
+            encoded = encode_targets(batches, records.set_names, alphabet, settings, resources, report)
             records = replace(encoded, arrays={**encoded.arrays, **records.annotations}, source=records.source)
         context = search_context(name, records, alphabet, scheme, resources.backend, resources.workers, settings)
-        maker = ProfileMaker(alphabet, scheme, model, self._resources.workers)
-        return ScoredTargets(records, context, maker, _calibrate(maker, context), settings)
+        maker = ProfileMaker(alphabet, scheme, model, resources.workers)
+        if model and not prediction.makes_hmms(model, scheme.tracks):
+            predictor = TrackPredictor(model, alphabet_read_by(model, self._settings), resources.workers)
+            maker = replace(maker, model=None, predictor=predictor)
+        return ScoredTargets(records.with_derived_tracks, context, maker, _calibrate(maker, context), settings)
 
     def build(self, scored: ScoredTargets, prefilter_plugin: Prefilter | type[Prefilter]) -> Pipeline:
         """Return a pipeline with this prefilter, split into shards if it would not fit. It is not prepared yet."""

@@ -13,6 +13,7 @@ from kinseek.engine.selection import has_one_hit_per_pair, overlapping
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
 from kinseek.profiles import diversity, stacking
+from kinseek.scoring.hmm_profiles import HmmProfiles
 
 OVEREXTENSION_NATS = 0.07
 """This, 0.1 bit, is subtracted from every aligned pair when hits are stacked, to keep them out of unrelated flanks."""
@@ -42,6 +43,8 @@ def search_iteratively(
         return latest
     one_per_pair = has_one_hit_per_pair(profiles.segments, context.targets, settings)
     row_filter = diversity.FOR_PROFILES.with_options(settings.given)
+    # A model's scores of several tracks cannot serve as pseudocounts, so each round takes the mean with them.
+    predicted = profiles if profiles.distant and not isinstance(profiles, HmmProfiles) else None
     accepted, final = latest.take(np.zeros(0, np.int64)), []
     for _ in range(settings.num_iterations - 1):
         entering = latest.column("evalue") <= settings.e_profile
@@ -58,9 +61,16 @@ def search_iteratively(
             indices = indices[continuing]
             records = maker.records_to_adjust_by(latest.query.encoded, latest.query.segments, indices)
             profiles = maker.of_alignments(profiles.segments.take(continuing), list(alignments.values()), records)
+            if predicted is not None:
+                predicted = predicted.take(continuing)
+                profiles = replace(predicted, table=_mean_scores(predicted, profiles))
         final.append(latest.take(np.flatnonzero(~entering & ~np.isin(latest.query.indices, indices))))
         latest = _not_yet_accepted(search(profiles, indices), accepted, one_per_pair)
     return Table.join([accepted, *final, latest])
+
+
+def _mean_scores(first: Profiles, second: Profiles) -> Array:
+    return np.rint((first.scores.astype(np.int16) + second.scores) / 2).astype(np.int8)
 
 
 def _not_yet_accepted(table: Table, accepted: Table, one_per_pair: bool) -> Table:

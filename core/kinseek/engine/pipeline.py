@@ -100,12 +100,13 @@ class Pipeline:
         """Turn the records into segments of codes, translating them if the alphabet asks for it."""
         context = self.context
         with timer.timing("profiles"):
-            encoded = EncodedRecords.encode(records, context.alphabet, context.workers, as_queries=True, mask=mask)
+            encoded, predicted = self.profile_maker.encode(records, mask)
             segments = encoded.segments(context.tracks)
         timer.count("queries", len(records))
         timer.count("pairs", len(segments) * len(context.targets))
         trials = len(context.targets) * segments_per_record(segments)
-        return QueryBatch(replace(encoded, set_names=set_names), segments, lambda indices, _: trials[indices])
+        encoded = replace(encoded, set_names=set_names)
+        return QueryBatch(encoded, segments, lambda indices, _: trials[indices], predicted)
 
     def check_query_lengths(self, queries: EncodedRecords, segments: Segments) -> None:
         """Raise `InputError` if a segment is longer than the prefilter or the aligner can take."""
@@ -120,6 +121,8 @@ class Pipeline:
     def make_profiles(self, queries: QueryBatch, indices: Array, timer: StageTimer) -> Profiles:
         """Return the position-specific scores of these query segments, from the matrix, a model or stored profiles."""
         with timer.timing("profiles"):
+            if queries.predicted is not None:
+                return queries.predicted.take(indices)
             return self.profile_maker.of_records(queries.encoded, queries.segments, indices)
 
     def search(self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer) -> Found:
@@ -199,7 +202,8 @@ class Pipeline:
 
     @property
     def batch_sizes(self) -> BatchSizes:
-        return BatchSizes(self.prefilter, self.candidates, self.context, self.settings, self.memory)
+        limit = self.profile_maker.batch_residues
+        return BatchSizes(self.prefilter, self.candidates, self.context, self.settings, self.memory, limit)
 
     @property
     def needs_all_memory(self) -> bool:

@@ -1,6 +1,6 @@
 """A `ProfileMaker` gives each query its profile: from the matrix, a model, stored scores, or its hits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,35 +8,49 @@ import numpy as np
 from kinseek.engine import contracts
 from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Profiles, Records, Segments, Track, Workers
-from kinseek.plugin.fields import holds_hmms, holds_profiles
+from kinseek.plugin.fields import GAP_FIELD, holds_hmms, holds_predictions, holds_profiles, score_field
 from kinseek.plugin.profile_model import stored_gaps, stored_scores, usual_gaps
-from kinseek.plugin.segments import split_segments
 from kinseek.plugin.tracks import are_bases
 from kinseek.profiles import estimation, prediction
 from kinseek.scoring.dna_hmms import DnaHmms
-from kinseek.scoring.hmm_profiles import HmmProfiles
-from kinseek.scoring.scheme import ScoringScheme, as_scores
+from kinseek.scoring.hmm_profiles import HmmProfiles, without_local_bias
+from kinseek.scoring.scheme import ScoringScheme, as_scores, stored_as_scores
 from kinseek.store import stored_profiles
 from kinseek.store.encoded_records import EncodedRecords
-
-_PREDICTED_RESIDUES = 1 << 13
-"""A model gets about this many residues at once, as its floats take many times the memory of the profiles."""
+from kinseek.store.predicted_tracks import TrackPredictor
 
 
 @dataclass(frozen=True, eq=False)
 class ProfileMaker:
-    """With a model, all profiles are `HmmProfiles`. Without one, only stored HMMs and learned profiles of DNA are."""
+    """With a `model`, all profiles are `HmmProfiles`. Without one, only stored HMMs and learned profiles of DNA are."""
 
     alphabet: Alphabet
     scheme: ScoringScheme
     model: ProfileModel | None
+    """This is set if the model reads the alphabet's only track."""
     workers: Workers
+    predictor: TrackPredictor | None = None
+    """This is set in its place if the model predicts tracks of the alphabet from another."""
+
+    @property
+    def batch_residues(self) -> int | None:
+        return prediction.residues_per_batch(self.predictor.model if self.predictor else self.model)
+
+    def encode(self, records: Records, mask: bool) -> tuple[EncodedRecords, Profiles | None]:
+        """Encode queries. If their tracks are predicted, also return the profiles that come with those."""
+        if not (self.predictor and self.predictor.reads(records.fields)):
+            return EncodedRecords.encode(records, self.alphabet, self.workers, as_queries=True, mask=mask), None
+        encoded, stored = self.predictor.encode(records, self.alphabet, mask)
+        segments = encoded.segments(self.scheme.tracks)
+        queries = self.records_to_adjust_by(encoded, segments, np.arange(len(segments)))
+        return encoded, self._of_predictions(segments, stored, queries)
 
     def of_sequences(self, segments: Segments, records: Records | None = None) -> Profiles:
         if not (self.model and len(segments)):
             return self._adjusted(self.scheme.profiles(segments, None, self.workers), records)
-        parts = (segments.take(part) for part in split_segments(segments, _PREDICTED_RESIDUES, len(segments)))
-        return self._hmms(segments, (prediction.predict(self.model, part, self.scheme.tracks[0]) for part in parts))
+        (track,) = self.scheme.tracks
+        fields = prediction.predicted_fields(self.model, segments, track, [track], self.workers)
+        return HmmProfiles.of(self.scheme, segments, fields[score_field(track)], fields[GAP_FIELD])
 
     def of_records(self, encoded: EncodedRecords, whole: Segments, indices: Array) -> Profiles:
         """Return the profiles of the chosen segments, which belong to these records."""
@@ -46,9 +60,13 @@ class ProfileMaker:
         if are_bases(tracks):
             stored = stored_profiles.stored_hmms(encoded, whole, indices, tracks[0])
             return DnaHmms.of_strands(self.scheme, segments, *stored)
+        are_predicted = holds_predictions(encoded.fields)
+        if are_predicted and not (self.alphabet.random_background and len(tracks) == 1):
+            emissions = [stored_profiles.emissions(encoded, whole, indices, track) for track in tracks]
+            return self._of_predictions(segments, emissions, self.records_to_adjust_by(encoded, whole, indices))
         if self.model or holds_hmms(encoded.fields):
             stored = stored_profiles.stored_hmms(encoded, whole, indices, tracks[0])
-            return HmmProfiles.of(self.scheme, segments, *stored, are_domains=True)
+            return HmmProfiles.of(self.scheme, segments, *stored, are_domains=not are_predicted)
         scores = stored_profiles.stored_scores(encoded, whole, indices, self.scheme)
         return self._adjusted(self.scheme.profiles(segments, scores), None)
 
@@ -58,8 +76,7 @@ class ProfileMaker:
         """Return the profiles of these queries from their query-centred alignments, laid out as in `estimation`."""
         tracks = self.scheme.tracks
         if (model := self.model) and alignments:
-            observed = ((rows, *estimation.observed_frequencies(rows, tracks[0])) for (rows,) in alignments)
-            return self._hmms(segments, (prediction.estimate(model, *each, tracks[0]) for each in observed))
+            return self._estimated_hmms(model, segments, alignments)
 
         def nats_of(rows: Array, track: Track) -> Array:
             return estimation.log_odds(*estimation.observed_frequencies(rows, track), track)
@@ -93,8 +110,23 @@ class ProfileMaker:
         contracts.check_scores(self.alphabet, scores, profiles)
         return replace(profiles, table=np.ascontiguousarray(scores), by_code=False)
 
-    def _hmms(self, segments: Segments, parts: Iterable[tuple[Array, Array]]) -> HmmProfiles:
-        """Make the profiles from the log-odds and the gap probabilities of their consecutive parts."""
-        stored = [(stored_scores(nats), stored_gaps(gaps, len(nats))) for nats, gaps in parts]
-        emissions, gaps = map(np.concatenate, zip(*stored, strict=True))
+    def _estimated_hmms(self, model: ProfileModel, segments: Segments, alignments: Sequence[Array]) -> HmmProfiles:
+        (track,) = self.scheme.tracks
+
+        def stored_estimate(alignment: Array) -> tuple[Array, Array]:
+            (rows,) = alignment
+            nats, gaps = prediction.estimate(model, rows, *estimation.observed_frequencies(rows, track), track)
+            return stored_scores(nats), stored_gaps(gaps, len(nats))
+
+        emissions, gaps = map(np.concatenate, zip(*self.workers.map(stored_estimate, alignments), strict=True))
         return HmmProfiles.of(self.scheme, segments, emissions, gaps)
+
+    def _of_predictions(self, segments: Segments, emissions: Sequence[Array], records: Records | None) -> Profiles:
+        """Make the profiles from each track's predicted log-odds, in their stored form."""
+        scheme, tables = self.scheme, []
+        for track, stored in zip(scheme.tracks, emissions, strict=True):
+            if scheme.composition_weight and track.repeat_period:
+                stored = without_local_bias(stored, segments.offsets, np.flatnonzero(track.frequencies))
+            tables.append(stored_as_scores(stored, track, len(scheme.tracks)))
+        profiles = replace(scheme, composition_weight=0).profiles(segments, np.stack(tables, axis=1))
+        return self._adjusted(replace(profiles, distant=True), records)

@@ -20,7 +20,7 @@ from kinseek.io.ids import RepeatedIdCounter
 from kinseek.io.listing import NameFilter
 from kinseek.io.lower_case import with_case_apart
 from kinseek.jit import Array
-from kinseek.plugin import Annotations, Records, Texts, Workers
+from kinseek.plugin import Alphabet, Annotations, Records, Texts, Workers
 from kinseek.plugin.fields import COORDINATES, FIELD_OF_TYPE, INPUT_INDEX, UNDECIDED, describe_fields, with_plddt
 
 _SAMPLE_RESIDUES, _READ_AHEAD = 1 << 20, 1 << 23
@@ -60,6 +60,8 @@ class InputSource(NamedTuple):
     """These are the paths that the user gave. There are none for records that came from memory."""
     annotated_databases: Sequence[str] = ()
     """These are those of the paths that are databases with a taxonomy or clusters."""
+    stale_fields: Callable[[Alphabet], Collection[str]] = lambda _: ()
+    """This returns the stored tracks that an alphabet must derive again, as they were derived in another way."""
 
 
 class AnnotatedFile(NamedTuple):
@@ -108,6 +110,7 @@ class Input:
         """Start to read. `role` is "query" or "target", and `report` gets the warnings about skipped records."""
         self.role, self.report = role, report
         self.paths, self.annotated_databases = list(source.paths), source.annotated_databases
+        self._stale_fields, self._left_out = source.stale_fields, frozenset[str]()
         self.set_names: list[str] = []
         """These are the names of the files that have been read so far. A record's `sets` entry indexes them."""
         self.annotated_files: list[AnnotatedFile] = []
@@ -138,6 +141,12 @@ class Input:
         """Take records that may be either peptides or degenerate primers for DNA, if the search's other side is."""
         if "nt" in other_fields and not self._declared:
             self._field = _sequence_field([batch.records for batch in self._ahead], beside_dna=True)
+            self.fields = self._fields_ahead()
+
+    def match_alphabet(self, alphabet: Alphabet) -> None:
+        """Leave out the stored tracks that this alphabet, which will encode the records, must derive again."""
+        if stale := self._stale_fields(alphabet):
+            self._left_out = frozenset(stale)
             self.fields = self._fields_ahead()
 
     def residues_up_to(self, limit: int) -> int:
@@ -172,7 +181,7 @@ class Input:
 
     def _with_decided_field(self, records: Records) -> Records:
         fields = {self._field if name == UNDECIDED else name: values for name, values in records.fields.items()}
-        return replace(records, fields=fields)
+        return replace(records, fields={name: fields[name] for name in fields if name not in self._left_out})
 
     def _has_expected_type(self, batch: SourceBatch) -> bool:
         """Return False for a stray sequence file among structures, which is skipped. Any other mix is an error."""

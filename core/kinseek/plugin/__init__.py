@@ -1,7 +1,8 @@
 """A plugin imports all that it needs from here: the interfaces, the arrays that they exchange, and the hook marker."""
 
+from kinseek.base.cache import cached
 from kinseek.base.complements import reverse_complement
-from kinseek.base.errors import NoRecordsError
+from kinseek.base.errors import NoRecordsError, import_optional
 from kinseek.base.lines import LONGEST_LINE, numbered_blocks
 from kinseek.base.option import Option
 from kinseek.base.workers import Workers
@@ -19,7 +20,7 @@ from kinseek.plugin.hooks import hookimpl
 from kinseek.plugin.output import Output, Overview
 from kinseek.plugin.prefilter import Job, Prefilter
 from kinseek.plugin.preset import Preset
-from kinseek.plugin.profile_model import Hmm, ProfileModel
+from kinseek.plugin.profile_model import Hmm, PredictedTrack, ProfileModel
 from kinseek.plugin.ragged import concatenate_ranges, offsets_of, split_by_size
 from kinseek.plugin.reader import Reader, Source
 from kinseek.plugin.records import Records, Texts
@@ -54,6 +55,7 @@ __all__ = [
     "Overview",
     "Pairs",
     "Plugin",
+    "PredictedTrack",
     "Prefilter",
     "Preset",
     "ProfileModel",
@@ -73,9 +75,11 @@ __all__ = [
     "Track",
     "Workers",
     "add_run",
+    "cached",
     "concatenate_ranges",
     "format_rows",
     "hookimpl",
+    "import_optional",
     "numbered_blocks",
     "offsets_of",
     "reverse_complement",

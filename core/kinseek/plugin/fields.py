@@ -62,6 +62,11 @@ def holds_hmms(fields: Collection[str]) -> bool:
     return GAP_FIELD in fields
 
 
+def holds_predictions(fields: Collection[str]) -> bool:
+    """Return whether records with these fields are HMMs of several tracks, which only a profile model makes."""
+    return holds_hmms(fields) and len(score_fields_among(fields)) > 1
+
+
 def describe_fields(fields: Collection[str]) -> str:
     """Name the type of records with these fields for a message, as in "DNA" or "3di + protein profile"."""
     names = {"aa": "protein", "nt": "DNA", COORDINATES: "structure"}

@@ -1,6 +1,7 @@
 """A profile model predicts a profile from a lone sequence."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -37,11 +38,7 @@ class Hmm(NamedTuple):
         nats = self.logits - self.logits.max(axis=1, keepdims=True).astype(float)
         nats -= np.log(np.exp(nats).sum(axis=1, keepdims=True))
         nats -= np.log(track.frequencies[real])
-        np.clip(nats, -_LARGEST_NATS, _LARGEST_NATS, out=nats)
-        by_code = np.empty((len(nats), MAX_LETTERS))
-        by_code[:] = np.einsum("pa,a->p", nats, track.frequencies[real]).clip(-1, 0)[:, None]
-        by_code[:, real] = nats
-        return by_code
+        return by_code(nats, track)
 
     def fields(self, track: Track) -> dict[str, Array]:
         """Return the fields that hold these positions in `Records`, for a reader. The letters are the likeliest."""
@@ -49,6 +46,27 @@ class Hmm(NamedTuple):
         fields = {track.name: track.decode(consensus), score_field(track): stored_scores(self.log_odds(track))}
         gaps = usual_gaps(track) if self.gaps is None else self.gaps
         return fields | {GAP_FIELD: stored_gaps(gaps, len(consensus))}
+
+
+class PredictedTrack(NamedTuple):
+    """This is a track that a model does not read, such as 3Di. Its rows and columns are those of `Hmm.logits`."""
+
+    logits: Array
+    """These are the logits of the query's own letter. The likeliest one is what a database stores."""
+    log_odds: Array | None = None
+    """These are the nats that each position scores against each letter of a target.
+
+    By default they are the log of the matrix's odds, averaged over the query's letters by their probabilities.
+    """
+
+
+def by_code(nats: Array, track: Track) -> Array:
+    """Turn scores of the track's real letters into a column for each code. The others get about the mean score."""
+    real, nats = np.flatnonzero(track.frequencies), nats.clip(-_LARGEST_NATS, _LARGEST_NATS)
+    columns = np.empty((len(nats), MAX_LETTERS))
+    columns[:] = np.einsum("pa,a->p", nats, track.frequencies[real]).clip(-1, 0)[:, None]
+    columns[:, real] = nats
+    return columns
 
 
 def usual_gaps(track: Track) -> Array:
@@ -73,11 +91,21 @@ class ProfileModel(Plugin):
 
     kind = "profile_model"
     track: ClassVar[str] = "aa"
-    """The model is for alphabets whose only track has this name."""
+    """The model reads the track with this name."""
+    gives: ClassVar[tuple[str, ...]] = ()
+    """These are the names of the tracks that it predicts, unless that is only the one that it reads."""
+    batch_residues: int | None = None
+    """A slow model sets how many residues it wants in one call, of whole queries. Its searches take small batches."""
+
+    @classmethod
+    def other_tracks(cls) -> list[str]:
+        """Return the names of the tracks that the model gives and does not read."""
+        return [name for name in cls.gives if name != cls.track]
 
     @abstractmethod
-    def predict(self, queries: Segments, track: Track) -> Hmm:
+    def predict(self, queries: Segments, track: Track) -> Hmm | Mapping[str, Hmm | PredictedTrack]:
         """Return a row for each residue of the queries, which `track.decode(queries.codes[0])` gives as letters.
 
-        A query's rows must not depend on the other queries. Several threads may call this at once.
+        With `gives`, return a dict by track name: an `Hmm` for the track that is read, and a `PredictedTrack` for any
+        other. A query's rows must not depend on the other queries. Several threads may call this at once.
         """

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kinseek.base.alignment_formats import ALIGNMENT_START, CLUSTAL, HHM, PHYLIP, STOCKHOLM
-from kinseek.base.byte_sources import ByteSource
+from kinseek.base.byte_sources import HEAD_BYTES, ByteSource
 from kinseek.base.errors import InputError
 from kinseek.base.lines import numbered_blocks
 from kinseek.jit import Array
@@ -60,6 +60,21 @@ class ColumnFrequencies(NamedTuple):
 def looks_like_alignment(head: bytes) -> bool:
     """Return whether a file that starts with these bytes could be in one of these formats."""
     return bool(re.match(ALIGNMENT_START + rb"|(?:\s*+[#;][^\r\n]*+)*+[\s\0]*+>", head))
+
+
+def rows_without_gaps(head: bytes) -> list[bytes]:
+    """Return the whole sequences in a file's first bytes if it is FASTA that has no gap there, and otherwise none."""
+    before, *entries = re.split(rb"(?:^|[\r\n])>", head)
+    rows = [re.sub(rb"^[^\r\n]*|\s", b"", entry) for entry in entries]
+    if before.strip() or any(b"-" in row or b"." in row for row in rows):
+        return []
+    return rows if len(head) < HEAD_BYTES else rows[:-1]
+
+
+def could_be_aligned(rows: list[bytes]) -> bool:
+    """Return whether there are several rows of one length: as they are, or without the insertions of A3M."""
+    match_columns = {len(row.translate(None, _INSERTIONS)) for row in rows}
+    return len(rows) > 1 and (len(set(map(len, rows))) == 1 or (len(match_columns) == 1 and match_columns != {0}))
 
 
 def read_alignments(source: ByteSource) -> Iterator[Msa | ColumnFrequencies]:

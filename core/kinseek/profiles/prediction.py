@@ -1,13 +1,15 @@
 """These functions run a profile model: on lone sequences, or for the pseudocounts of an alignment."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from kinseek.base.errors import OptionError, PluginError
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Hmm, ProfileModel, Segments, Track
-from kinseek.plugin.profile_model import USUAL_GAPS
+from kinseek.plugin import CODE_BITS, MAX_LETTERS, Hmm, PredictedTrack, ProfileModel, Segments, Track, Workers
+from kinseek.plugin.fields import GAP_FIELD, score_field
+from kinseek.plugin.profile_model import USUAL_GAPS, by_code, stored_gaps, stored_scores
+from kinseek.plugin.segments import split_segments
 from kinseek.profiles import estimation
 from kinseek.profiles.diversity import GAP
 
@@ -17,37 +19,120 @@ SHARPENING = 0.2
 """Rows that agree are more evidence than one, so the mean of n rows' log-odds is multiplied by n to this power."""
 PSEUDOCOUNTS = 6.0
 """At this diversity, in effective sequences beyond the first, the model and the observed letters weigh the same."""
+_CALL_RESIDUES = 1 << 13
+"""A model gets about this many residues at once, as its floats take many times the memory of the profiles."""
+_CALLS_PER_BATCH = 16
+
+Outputs = Mapping[str, object]
 
 
-def check_tracks(model: ProfileModel, tracks: Sequence[Track]) -> None:
+def makes_hmms(model: ProfileModel, tracks: Sequence[Track]) -> bool:
+    """Return whether the only one of these tracks is the one that the model reads, and gives."""
+    return [track.name for track in tracks] == [model.track] and model.track in (model.gives or [model.track])
+
+
+def check_tracks(model: ProfileModel, tracks: Sequence[Track], hmms_only: bool = False) -> None:
     """Raise `OptionError` unless the model is for an alphabet with these tracks."""
-    if (names := [track.name for track in tracks]) != [model.track]:
-        hint = "; set --alphabet protein, or leave out --preset remote" if model.track == "aa" else ""
-        raise OptionError(f"the profile model {model.name} is for {model.track}, and not for {'+'.join(names)}{hint}")
+    names, gives = [track.name for track in tracks], model.gives or [model.track]
+    others = set(names) - {model.track}
+    if not (makes_hmms(model, tracks) or (others and others <= set(gives) and not hmms_only)):
+        hint = "; set --alphabet protein, or leave out the preset" if "aa" in gives else ""
+        raise OptionError(
+            f"the profile model {model.name} is for {'+'.join(gives)}, and not for {'+'.join(names)}{hint}"
+        )
+
+
+def residues_per_batch(model: ProfileModel | None) -> int | None:
+    """Return the most residues that a batch of queries should have, so that a slow model's job shows its progress."""
+    return _CALLS_PER_BATCH * model.batch_residues if model and model.batch_residues else None
+
+
+def predicted_fields(
+    model: ProfileModel, segments: Segments, read: Track, tracks: Sequence[Track], workers: Workers
+) -> dict[str, Array]:
+    """Return the letters, scores and gaps of the segments, whose track is `read`, as the fields of stored profiles."""
+
+    def fields_of(chosen: Array) -> dict[str, Array]:
+        some = segments.take(chosen)
+        codes = some.codes[0] & CODE_BITS
+        outputs = _outputs(model, codes, some.offsets, read)
+        nats, gaps = _own_track(model, outputs, codes, read)
+        fields: dict[str, Array] = {}
+        for track in tracks:
+            if track.name == read.name:
+                fields |= {track.name: read.decode(codes), score_field(track): stored_scores(nats)}
+            else:
+                fields |= _other_track(model, outputs, read.frequencies[codes] == 0, track)
+        return fields | {GAP_FIELD: stored_gaps(gaps, len(codes))}
+
+    parts = workers.map(fields_of, split_segments(segments, model.batch_residues or _CALL_RESIDUES, len(segments)))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def predict(model: ProfileModel, segments: Segments, track: Track) -> tuple[Array, Array]:
     """Return log-odds in nats, of shape (positions, MAX_LETTERS), and gap probabilities as in `Hmm.gaps`."""
     codes = segments.codes[0] & CODE_BITS
-    hmm = model.predict(Segments((codes,), segments.offsets), track)
-    logits, gaps = _checked(hmm, model.name, len(codes), track)
-    nats = Hmm(logits).log_odds(track)
+    return _own_track(model, _outputs(model, codes, segments.offsets, track), codes, track)
+
+
+def _outputs(model: ProfileModel, codes: Array, offsets: Array, track: Track) -> Outputs:
+    """Return what the model predicts, by track name. It is never asked about no residues."""
+    if not len(codes):
+        return {}
+    outputs = model.predict(Segments((codes,), offsets), track)
+    if not model.gives:
+        return {model.track: outputs}
+    if not isinstance(outputs, Mapping) or set(outputs) != set(model.gives):
+        raise PluginError(f"profile model {model.name}: must return a dict of the tracks {', '.join(model.gives)}")
+    return outputs
+
+
+def _own_track(model: ProfileModel, outputs: Outputs, codes: Array, track: Track) -> tuple[Array, Array]:
+    """Return as `predict` does. A track that the model reads but does not give keeps the rows of its matrix."""
+    usual_gaps = np.tile(USUAL_GAPS, (len(codes), 1))
+    if track.name not in outputs:
+        return track.scores[codes] * track.nats_per_score, usual_gaps
+    if not isinstance(hmm := outputs[track.name], Hmm):
+        raise PluginError(f"profile model {model.name}: must return an Hmm, not {type(hmm).__name__}")
+    nats = Hmm(_checked(hmm.logits, "logits", model, len(codes), track)).log_odds(track)
+    gaps = usual_gaps if hmm.gaps is None else np.asarray(hmm.gaps)
+    if gaps.shape != usual_gaps.shape or not (
+        ((gaps >= 0) & (gaps <= 1)).all() and (gaps[:, :2].sum(axis=1) <= 1).all()
+    ):
+        raise PluginError(f"profile model {model.name}: must return four gap probabilities for each residue")
     # An unknown residue or a stop is no evidence, whatever its neighbours suggest.
     unknown = np.flatnonzero(track.frequencies[codes] == 0)
     nats[unknown] = track.scores[codes[unknown]] * track.nats_per_score
     return nats, gaps
 
 
-def _checked(hmm: object, name: str, positions: int, track: Track) -> tuple[Array, Array]:
-    if not isinstance(hmm, Hmm):
-        raise PluginError(f"profile model {name}: must return an Hmm, not {type(hmm).__name__}")
-    logits, shape = np.asarray(hmm.logits), (positions, int(np.count_nonzero(track.frequencies)))
-    if logits.shape != shape or not np.isfinite(logits).all():
-        raise PluginError(f"profile model {name}: must return finite logits of shape {shape}")
-    gaps = np.tile(USUAL_GAPS, (positions, 1)) if hmm.gaps is None else np.asarray(hmm.gaps)
-    if gaps.shape != (positions, 4) or not (((gaps >= 0) & (gaps <= 1)).all() and (gaps[:, 0] + gaps[:, 1] <= 1).all()):
-        raise PluginError(f"profile model {name}: must return four gap probabilities for each residue")
-    return logits, gaps
+def _other_track(model: ProfileModel, outputs: Outputs, is_unknown: Array, track: Track) -> dict[str, Array]:
+    """Return the letters and the scores of a predicted track, in which an unknown residue has the wildcard."""
+    if not outputs:
+        return {track.name: np.zeros(0, np.uint8), score_field(track): np.zeros((0, MAX_LETTERS), np.int8)}
+    if not isinstance(predicted := outputs[track.name], PredictedTrack):
+        raise PluginError(f"profile model {model.name}: must return a PredictedTrack for {track.name}")
+    real, logits = (
+        np.flatnonzero(track.frequencies),
+        _checked(predicted.logits, "logits", model, len(is_unknown), track),
+    )
+    if predicted.log_odds is None:
+        weights = np.exp(logits - logits.max(axis=1, keepdims=True))
+        odds = np.exp(track.scores[np.ix_(real, real)] * track.nats_per_score)
+        nats = np.log(np.einsum("pa,ab->pb", weights, odds) / weights.sum(axis=1, keepdims=True))
+    else:
+        nats = _checked(predicted.log_odds, "log-odds", model, len(is_unknown), track)
+    codes = np.where(is_unknown, track.wildcard_code, real[logits.argmax(axis=1)]).astype(np.uint8)
+    scores = stored_scores(by_code(nats, track))
+    scores[is_unknown] = 0
+    return {track.name: track.decode(codes), score_field(track): scores}
+
+
+def _checked(values: Array, noun: str, model: ProfileModel, positions: int, track: Track) -> Array:
+    values, shape = np.asarray(values), (positions, int(np.count_nonzero(track.frequencies)))
+    if values.shape != shape or not np.isfinite(values).all():
+        raise PluginError(f"profile model {model.name}: must return finite {noun} of shape {shape}")
+    return values
 
 
 def estimate(

@@ -47,6 +47,7 @@ from kinseek.store.encoded_records import (
     texts_in,
 )
 from kinseek.store.mapped_file import file_state
+from kinseek.store.predicted_tracks import RecordStream, with_predicted_tracks
 from kinseek.store.taxonomy.tree import RECORD_NODES
 
 
@@ -92,20 +93,21 @@ class DatabaseBuilder:
 
     def add(self, source: Input, settings: SearchSettings, tracks: set[str], workers: Workers, report: Report) -> None:
         """Encode and append the source's records, and rebuild the stored indexes. Call `set_taxa` afterwards."""
+        stream = with_predicted_tracks(source, settings, workers)
         if self.replaces:
             alphabet = self.stored_alphabet(settings.given.get("alphabet"))
             for name, value in alphabet.stored_parameters(self.manifest["parameters"]).items():
                 if settings.given.get(name, value) != value:
                     raise OptionError(f"{self.path}: was made with --{name.replace('_', '-')} {value}")
         else:
-            alphabet = choose_alphabet(settings, {source.name: source.fields})
+            alphabet = choose_alphabet(settings, {source.name: stream.fields})
             self.manifest["package"] = installed().packages.get(
                 type(alphabet), f"that defines {type(alphabet).__qualname__}"
             )
         if unused := tracks - {track.name for track in alphabet.tracks}:
             raise OptionError(f"the alphabet {alphabet.name} has no track {min(unused)}")
         first_record = len(self.encoded) if self.arrays else 0
-        self._add_records(source, alphabet, workers, report)
+        self._add_records(source, stream, alphabet, workers, report)
         self._annotations = FileAnnotations.of(source, first_record)
         self.arrays |= self._annotations.clusters(self.encoded)
         for name in source.annotated_databases:
@@ -133,7 +135,9 @@ class DatabaseBuilder:
         if names := [name for name in self.manifest.get("indexes", ()) if name.endswith(OF_REPRESENTATIVES)]:
             self._rebuild_indexes(names, self.stored_alphabet(None), workers)
 
-    def _add_records(self, source: Input, alphabet: Alphabet, workers: Workers, report: Report) -> None:
+    def _add_records(
+        self, source: Input, stream: RecordStream, alphabet: Alphabet, workers: Workers, report: Report
+    ) -> None:
         stored = {
             name: values
             for name, values in self.arrays.items()
@@ -156,13 +160,13 @@ class DatabaseBuilder:
                 )
             return part
 
-        if stored and not alphabet.accepts(source.fields):
+        if stored and not alphabet.accepts(stream.fields):
             raise InputError(
-                f"{source.name}: holds {describe_fields(source.fields)}, which the alphabet of {self.path} cannot take"
+                f"{source.name}: holds {describe_fields(stream.fields)}, which the alphabet of {self.path} cannot take"
             )
         parts = chain(
             [EncodedRecords(stored, self.manifest, ())] if stored else [],
-            workers.stream(encode, source.batches(BATCH_RESIDUES)),
+            workers.stream(encode, stream.batches),
         )
         whole = self._set_records(parts)
         self.arrays |= text_arrays("sets", Texts.join([files, Texts.of(source.set_names)]))

@@ -224,11 +224,23 @@ class EncodedRecords:
         names: Any = {index: self.set_names[index] for index in set(self.sets.tolist())}
         return EncodedRecords({**self.arrays, f"numbers/{INPUT_INDEX}": indices}, manifest, names)
 
-    @cached_property
+    @property
+    def derived_tracks(self) -> list[str]:
+        """Return the names of the tracks that the alphabet derived, if they have a letter for each residue."""
+        names = () if "segments/offsets" in self.arrays else self.manifest["tracks"]
+        return [name for name in names if name not in self.fields]
+
+    @property
     def with_derived_tracks(self) -> "EncodedRecords":
-        """Return the records with a field for each track that the alphabet derived, if it has a letter per residue."""
-        derived = () if "segments/offsets" in self.arrays else self.manifest["tracks"]
-        return replace(self, manifest={**self.manifest, "fields": list(dict.fromkeys([*self.fields, *derived]))})
+        """Return the records with a field for each of `derived_tracks`."""
+        return self._with_tracks_as_fields(self.derived_tracks)
+
+    def with_tracks_not_derived_by(self, alphabet: Alphabet) -> "EncodedRecords":
+        """Do as `with_derived_tracks`, but leave out those that this alphabet would derive in its own way."""
+        return self._with_tracks_as_fields([name for name in self.derived_tracks if name not in alphabet.derived])
+
+    def _with_tracks_as_fields(self, names: Sequence[str]) -> "EncodedRecords":
+        return replace(self, manifest={**self.manifest, "fields": [*self.fields, *names]}) if names else self
 
     @cached_property
     def letter_fields(self) -> list[str]:
@@ -291,7 +303,8 @@ class EncodedRecords:
             return False
         if alphabet.name == self.manifest["alphabet"]:
             return alphabet.parameters(self.fields) == alphabet.stored_parameters(self.manifest["parameters"])
-        return "segments/offsets" not in self.arrays and all(track.name in self.fields for track in alphabet.tracks)
+        usable = self.with_tracks_not_derived_by(alphabet).fields
+        return "segments/offsets" not in self.arrays and all(track.name in usable for track in alphabet.tracks)
 
     def segments(self, tracks: Iterable[Track]) -> Segments:
         codes = tuple(self.arrays[f"tracks/{track.name}"] for track in tracks)

@@ -69,6 +69,24 @@ def read_files_and_databases(items: Sequence[PathName | DatabaseFile], files: Fi
     return InputSource(batches(), paths, annotated)
 
 
+def read_query_database(database: DatabaseFile) -> InputSource:
+    """Return a database's records with the tracks that it derived, so that these need not be derived again."""
+    records = database.records
+
+    def batches() -> Iterator[SourceBatch]:
+        with database.leased():
+            yield from records.with_derived_tracks.source_batches(database.name)
+
+    def stale_fields(alphabet: Alphabet) -> list[str]:
+        return (
+            []
+            if records.is_encoded_as(alphabet)
+            else [name for name in records.derived_tracks if name in alphabet.derived]
+        )
+
+    return InputSource(batches(), [database.name], [database.name] * bool(records.annotations), stale_fields)
+
+
 def mapped_targets(source: DatabaseFile, settings: SearchSettings) -> Targets:
     """Return a database as targets, if it suits the settings."""
     check_declared_type(source.name, source.records.fields, "target", settings.target_type)
@@ -98,7 +116,8 @@ def load_targets(
     from kinseek.store.annotating import FileAnnotations  # A search of a database starts sooner without.
 
     source.match_other_side(query_fields or ())
-    alphabet = choose_alphabet(settings, {query_name: query_fields or source.fields, source.name: source.fields})
+    fields = {query_name: query_fields or source.fields, source.name: source.fields}
+    alphabet = choose_alphabet(settings, fields, query_name=query_name)
     settings = settings_for_alphabet(settings, alphabet)
     ScoringScheme.of(alphabet, settings)  # This refuses a wrong matrix before the targets are read.
     batches = source.batches(BATCH_RESIDUES)

@@ -32,6 +32,7 @@ from kinseek.store.building import DatabaseBuilder
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.encoded_records import BATCH_RESIDUES
 from kinseek.store.exporting import fasta_entries
+from kinseek.store.predicted_tracks import with_predicted_tracks
 
 _DATABASE_SUFFIXES = (".h5", ".hdf5")
 
@@ -45,7 +46,7 @@ def read_records(inputs: SearchInput, **options: Unpack[CreateOptions]) -> Itera
     settings, with_members = settings_for_reading(options)
     with Workers(settings.threads) as workers:
         source = open_input(inputs, "target", settings, Report(), workers, with_members=with_members)
-        for records in map(with_case_restored, source.batches(BATCH_RESIDUES)):
+        for records in map(with_case_restored, with_predicted_tracks(source, settings, workers).batches):
             files = Texts.of(source.set_names[index] for index in np.asarray(records.sets).tolist())
             yield replace(records, labels={**records.labels, "set": files})
 

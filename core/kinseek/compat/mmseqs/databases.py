@@ -162,12 +162,16 @@ def table_rows(path: str, columns: int) -> Iterator[list[bytes]]:
                 raise InputError(f"{path}, line {number}: must have {columns} columns, and a key in the first")
 
 
-def words_by_line(path: str) -> Iterator[list[bytes]]:
-    """Yield the words of each line of a user's text file, whatever its compression, encoding and line ends."""
+def text_lines(path: str) -> Iterator[bytes]:
+    """Yield the lines of a user's text file without their ends, whatever those, its compression and its encoding."""
     from kinseek.base.byte_sources import open_source
 
     with io.TextIOWrapper(io.BufferedReader(open_source(path)), "latin-1") as text:
-        yield from (line.encode("latin-1").split() for line in text)
+        yield from (line.removesuffix("\n").encode("latin-1") for line in text)
+
+
+def words_by_line(path: str) -> Iterator[list[bytes]]:
+    return map(bytes.split, text_lines(path))
 
 
 def first_words(path: str) -> list[bytes]:

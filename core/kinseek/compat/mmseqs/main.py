@@ -56,7 +56,7 @@ MMSEQS = Program(
         "convertalis": "convertalis",
         "clustering": "cluster linclust clust clusterupdate",
         "clusthash": "clusthash",
-        "flat_files": "createtsv result2flat convert2fasta createseqfiledb result2repseq",
+        "flat_files": "createtsv result2flat convert2fasta createseqfiledb result2repseq tsv2db",
         "results": "filterdb swapdb swapresults mergeclusters",
         "entries": "createsubdb concatdbs mergedbs unpackdb apply",
         "files": "mvdb lndb rmdb touchdb",

@@ -130,7 +130,7 @@ class Completion:
 
     def _with_short_queries(self, table: Table) -> Table:
         """Add the hits of peptides in the targets' short ORFs, which then count as trials too."""
-        context, settings, (encoded, segments, _) = self._context, self.stage.settings, self.queries
+        context, settings, (encoded, segments, *_) = self._context, self.stage.settings, self.queries
         indices = np.flatnonzero(segments.lengths < context.alphabet.short_query)
         if segments.origins or context.pairwise or not self.may_hit_any_target or not len(indices):
             return table

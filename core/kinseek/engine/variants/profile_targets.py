@@ -36,7 +36,7 @@ class ProfileTargetPipeline(Pipeline):
     def run(self, records: Records, set_names: Sequence[str], timer: StageTimer) -> BatchResult:
         """Search the batch with every profile, and return the hits with queries and targets swapped back."""
         profiles, settings = self.context.targets, self.settings
-        queries, segments, _ = self.encode_queries(records, set_names, timer)
+        queries, segments, *_ = self.encode_queries(records, set_names, timer)
         if not len(segments):
             return super().run(records, set_names, StageTimer())
         context = replace(with_targets(self.context, segments), max_seqs=len(segments), indexes={}, pairwise=True)

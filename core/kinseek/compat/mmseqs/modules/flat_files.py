@@ -1,9 +1,15 @@
-"""These modules turn keys back into headers and sequences."""
+"""These modules turn databases into text, with headers and sequences in place of keys, and tables into databases."""
 
 from collections.abc import Iterator
+from itertools import groupby
+from operator import itemgetter
 
+from kinseek import InputError
 from kinseek.compat.mmseqs import layout
-from kinseek.compat.mmseqs.databases import Database, Headers, Outputs, new_database, write_text
+from kinseek.compat.mmseqs.databases import Database, Headers, Outputs, new_database, text_lines, write_text
+from kinseek.compat.mmseqs.flags import one_of
+
+_KEY_LIMIT = 1 << 32
 
 
 def createtsv(
@@ -38,6 +44,23 @@ def createtsv(
 
     texts = ((key, b"".join(rows(key, entry)) if entry else b"") for key, entry in database)
     write_text(output, texts, db_output, query, *paths[:-1])
+
+
+def _keyed_lines(table: str) -> Iterator[tuple[int, bytes]]:
+    for number, line in enumerate(text_lines(table), 1):
+        if words := line.split(None, 1):
+            if not (words[0].isdigit() and len(words[0]) <= 10 and int(words[0]) < _KEY_LIMIT):
+                key = words[0][:40].decode("latin-1")
+                raise InputError(f"{table}, line {number}: starts with {key!r}, but a key must be a whole number")
+            yield int(words[0]), b"".join(words[1:]) + b"\n"
+
+
+def tsv2db(table: str, output: str, *, output_dbtype: int = layout.GENERIC, add_self_matches: bool = False) -> None:
+    """TSV DB: make an entry of each run of lines that start with the same key."""
+    one_of("--output-dbtype", output_dbtype, layout.KINDS_OF_TEXT)
+    with new_database(output, output_dbtype, table) as writer:
+        for key, lines in groupby(_keyed_lines(table), itemgetter(0)):
+            writer.add(key, b"%d\n" % key * add_self_matches + b"".join(map(itemgetter(1), lines)))
 
 
 def result2flat(query: str, target: str, result: str, output: str, *, use_fasta_header: bool = False) -> None:
