@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kinseek import InputError
+from kinseek import InputError, read_records
 from kinseek.base.byte_sources import open_source
 from kinseek.config.settings import SearchSettings
 from kinseek.io.formats import reader_for
@@ -21,7 +21,8 @@ from kinseek.jit import Array
 from kinseek.plugin import Pairs, Records, Texts, Workers
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek_alphabets.readers.structures import MmcifReader, PdbReader
-from kinseek_alphabets.structure import SAMPLE_PATH, ThreeDiWithResiduesAlphabet, backbone, coordinates, states
+from kinseek_alphabets.structure import ThreeDiWithResiduesAlphabet, backbone, coordinates, states
+from kinseek_alphabets.structure.sample import PREDICTED_STATES, SAMPLE_PATH
 from kinseek_backends.cpu import CpuBackend
 
 HIDDEN = (96, 64)
@@ -94,6 +95,14 @@ def fit(inputs: Array, outputs: Array, rng: np.random.Generator) -> list[Array]:
     return layers
 
 
+def save_sample(sample: Records) -> None:
+    """Write the chains, and the states that are predicted from their sequences. That needs the extra esm."""
+    proteins = {f"chain{index}": sample.letters("aa")[index] for index in range(len(sample))}
+    predicted = Records.join(list(read_records(proteins, preset="esm"))).fields["3di"]
+    arrays = {"offsets": sample.offsets, **sample.fields, **sample.numbers, PREDICTED_STATES: predicted}
+    np.savez_compressed(SAMPLE_PATH, allow_pickle=False, **arrays)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folders", type=Path, nargs="+")
@@ -105,7 +114,7 @@ def main() -> None:
     trace, frames = coordinates.pack(atoms[:, backbone.CA], offsets)
     fields = {"aa": residues, "3di": states.states(atoms, offsets), coordinates.FIELD: trace}
     sample = one_per_family(Records(Texts.of([""] * len(chains)), offsets, fields, numbers={coordinates.FRAME: frames}))
-    np.savez_compressed(SAMPLE_PATH, allow_pickle=False, offsets=sample.offsets, **sample.fields, **sample.numbers)
+    save_sample(sample)
     np.savez(
         backbone.WEIGHTS_PATH,
         *(layer.astype(np.float16) for layer in fit(*examples(residues, atoms, offsets, rng), rng)),

@@ -1,6 +1,6 @@
 """Step 3: train the context model on the counts of step 2: train.py WORK LESSONS.npz WEIGHTS.npz.
 
-It also learns from the lessons of teach.py, and takes about 12 minutes on one core. With --without 0 or 2, the folds
+It also learns from the lessons of teach.py, and takes about 6 minutes on one core. With --without 0 or 2, the folds
 whose CRC-32 leaves that remainder by 4 are held out. The lessons should then come from a head that lacks them too.
 """
 
@@ -23,12 +23,12 @@ ROW, UNIPROT_ROWS = 512, 7
 """A step takes this many rows of UniProt residues, and one row for each half of the SCOPe folds."""
 LONGEST_PIECE, FLANK = 400, 15
 ADAM_RATE, MUON_RATE, WEIGHT_DECAY, MOMENTUM = 0.003, 0.008, 0.25, 0.95
-HIDDEN_SHARE = 0.08
+HIDDEN_SHARE = 0.02
 """This share of the input residues is replaced by X, so that the model cannot learn the families by heart."""
 STATE_WEIGHT = 0.3
 """Predicting 3Di states teaches secondary structure and burial. It has this weight in the loss."""
-LESSON_WEIGHT, TAUGHT_STATE_WEIGHT = 4.0, 0.15
-"""The teacher's prediction weighs as much as this many relatives, and the state that it predicts has this weight."""
+LESSON_WEIGHT = 16.0
+"""The teacher's prediction weighs as much as this many relatives."""
 
 
 class Batch(NamedTuple):
@@ -89,10 +89,9 @@ def loss_of(network: Network, proteins: Batch, domains: Batch) -> Tensor:
         -LESSON_WEIGHT
         * (network.shipped_log_probabilities(activations[:split], letters[:split]) * proteins.lessons).sum()
     )
-    sources = (UNIPROT, proteins, slice(split), TAUGHT_STATE_WEIGHT), (SCOPE, domains, slice(split, None), STATE_WEIGHT)
-    for source, batch, rows, state_weight in sources:
+    for source, batch, rows in ((UNIPROT, proteins, slice(split)), (SCOPE, domains, slice(split, None))):
         states = network.states(activations[rows]).mT
-        loss += state_weight * functional.cross_entropy(states, batch.states, ignore_index=UNKNOWN, reduction="sum")
+        loss += STATE_WEIGHT * functional.cross_entropy(states, batch.states, ignore_index=UNKNOWN, reduction="sum")
         loss -= (network.log_probabilities(activations[rows], letters[rows], source) * batch.counts).sum()
     return loss / letters.numel()
 

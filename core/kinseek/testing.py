@@ -21,7 +21,7 @@ from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report
-from kinseek.config.choosing import choose_alphabet, instance_of
+from kinseek.config.choosing import choose_alphabet, instance_of, resolve_plugin
 from kinseek.config.resolving import resolve_settings
 from kinseek.config.verification import first_difference
 from kinseek.plugin import (
@@ -37,6 +37,7 @@ from kinseek.plugin import (
     Track,
     Workers,
 )
+from kinseek.workflows.records import read_records
 
 __all__ = [
     "check_aligner",
@@ -76,7 +77,7 @@ def _families(alphabet: str) -> tuple[Track, dict[str, str], dict[str, str]]:
     return track, queries, targets
 
 
-def _check_searches(queries: Mapping[str, str], targets: Mapping[str, str], **options: Any) -> list[Hit]:
+def _check_searches(queries: Mapping[str, str], targets: Mapping[str, Any], **options: Any) -> list[Hit]:
     together = _hits(queries, targets, threads=3, **options)
     alone = [hit for query in queries.items() for hit in _hits([query], targets, threads=1, **options)]
     _require(together == alone, "a query's hits must not depend on the other queries or the threads")
@@ -97,11 +98,26 @@ def check_prefilter(prefilter: Prefilter | type[Prefilter], *, alphabet: str = "
 def check_profile_model(model: ProfileModel | type[ProfileModel], *, alphabet: str = "protein") -> None:
     """Check that a profile model's queries find their relatives and no strangers, whatever the batches or threads."""
     _, queries, targets = _families(alphabet)
-    found = {
-        (hit.query, hit.target) for hit in _check_searches(queries, targets, profile_model=model, alphabet=alphabet)
+    plugin = resolve_plugin(ProfileModel, model)
+    if plugin.other_tracks():
+        _check_predicted_tracks(model, queries, targets)
+    if plugin.track in (plugin.gives or [plugin.track]):
+        hits = _check_searches(queries, targets, profile_model=model, alphabet=alphabet)
+        found = {(hit.query, hit.target) for hit in hits}
+        wanted = {(name, name + suffix) for name in queries for suffix in ("", "_relative")}
+        _require(found == wanted, "a query must find its relatives, and nothing else")
+
+
+def _check_predicted_tracks(
+    model: ProfileModel | type[ProfileModel], queries: Mapping[str, str], targets: Mapping[str, str]
+) -> None:
+    """Search the targets with their own predicted tracks."""
+    predicted = {
+        name: {track: batch.letters(track)[index] for track in batch.fields}
+        for batch in read_records(targets, profile_model=model)
+        for index, name in enumerate(batch.headers.first_words())
     }
-    wanted = {(name, name + suffix) for name in queries for suffix in ("", "_relative")}
-    _require(found == wanted, "a query must find its relatives, and nothing else")
+    _check_searches(queries, predicted, profile_model=model)
 
 
 def check_aligner(aligner: Aligner | type[Aligner], *, alphabet: str = "protein") -> None:

@@ -2,7 +2,7 @@
 
 import functools
 import pickle
-import threading
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -23,8 +23,9 @@ from helpers import (
     strings,
     table,
 )
-from kinseek.plugin import Hmm, Option, PredictedTrack, ProfileModel, Texts
+from kinseek.plugin import Hmm, Option, PredictedTrack, ProfileModel, Segments, Texts
 from kinseek_alphabets import AMINO_ACIDS, THREE_DI, StructureAlphabet
+from kinseek_alphabets.structure import ThreeDiWithResiduesAlphabet, sample
 
 COLUMNS = "query,target,qstart,qend,tstart,cigar,raw,evalue"
 RELATIVES = {"d1cih__": {"d1cih__", "d1lfma_", "d2pcbb_"}, "1a5z_A": {"1a5z_A", "1emd_A"}}
@@ -60,7 +61,7 @@ class StatesOnly(ProfileModel):
 
     def __init__(self):
         super().__init__()
-        self.calls, self.threads = [], set()
+        self.calls = []
 
     def __reduce__(self):
         return type(self), ()
@@ -68,7 +69,6 @@ class StatesOnly(ProfileModel):
     def predict(self, queries, track):
         proteins = Texts(track.decode(queries.codes[0]), queries.offsets)
         self.calls.append([len(proteins[index]) for index in range(len(proteins))])
-        self.threads.add(threading.get_ident())
         codes = THREE_DI.encode(Texts.of(states_of(proteins[index]) for index in range(len(proteins))).data)
         return {"3di": PredictedTrack(8.0 * (codes[:, None] == np.arange(20)))}
 
@@ -141,13 +141,68 @@ def test_against_sequences_they_are_hmms(tmp_path):
     )
     direct = table(TARGETS, TARGETS, COLUMNS, profile_model=BothTracks)
     assert direct.count("\n") > 200 and table(stored, TARGETS, COLUMNS) == direct
+
+
+def test_the_check_for_plugin_authors_takes_such_models():
+    class ByPlaceInBatch(StatesOnly):
+        def predict(self, queries, track):
+            return {"3di": PredictedTrack(8.0 * np.eye(20)[np.arange(queries.residue_count) ** 2 % 19])}
+
+    kinseek.testing.check_profile_model(StatesOnly)
     kinseek.testing.check_profile_model(BothTracks)
+    with pytest.raises(AssertionError, match="must not depend on the other queries"):
+        kinseek.testing.check_profile_model(ByPlaceInBatch)
+
+
+def test_wrong_states_leave_a_hit_most_of_the_evidence_of_its_residues():
+    class Wrong(BothTracks):
+        def predict(self, queries, track):
+            noise = np.random.default_rng(1).normal(size=(queries.residue_count, 20))
+            return {**super().predict(queries, track), "3di": PredictedTrack(noise, noise / 2 - 0.1)}
+
+    query = {"q": mutate(chains()["d1cih__"]["aa"], 0.55, np.random.default_rng(1))}
+    alone, both = (hits(query, STRUCTURES, profile_model=Wrong, evalue=1e-6, alphabet=name)[0] for name in ("protein", None))  # fmt: skip
+    assert alone.target == both.target == "d1cih__" and both.evalue < 100 * alone.evalue
+
+
+def test_columns_have_the_predicted_states():
+    (row, *_) = table(queries(), STRUCTURES, "target,prob,q3di", profile_model=StatesOnly).splitlines()
+    assert row.split() == ["d1cih__", "1.000", chains()["d1cih__"]["3di"]]
+
+
+def test_strings_are_taken_for_predicted_only_if_they_are():
+    def decoy_states(strings, *fields):
+        segments = Segments((THREE_DI.encode(strings.fields["3di"]),) * 2, strings.offsets)
+        return (
+            ThreeDiWithResiduesAlphabet()
+            .unrelated_records_like(segments, ["aa", "3di", *fields])
+            .fields["3di"]
+            .tobytes()
+        )
+
+    true, predicted = sample.unrelated_chains(), sample.unrelated_chains(sample.PREDICTED_STATES)
+    (examples,) = kinseek.read_records(chains())
+    disorder = replace(examples, fields={"3di": np.full(examples.residue_count, ord("D"), np.uint8)})
+    assert decoy_states(predicted.slice(0, 20)) == predicted.fields["3di"].tobytes()
+    assert (
+        decoy_states(examples)
+        == decoy_states(disorder)
+        == decoy_states(predicted, "ca")
+        == true.fields["3di"].tobytes()
+    )
+
+
+def test_a_misspelt_track_is_refused():
+    with pytest.raises(kinseek.InputError, match="record a: '3Di' is none of the tracks 3di, aa"):
+        hits({"a": {"aa": "MKV", "3Di": "DVV"}}, STRUCTURES)
 
 
 def test_a_database_stores_predicted_states_and_is_then_one_of_strings(tmp_path):
     (first, protein), (second, other) = queries().items()
     database = kinseek.Database.create(tmp_path / "db.h5", {first: protein}, profile_model=StatesOnly)
-    with pytest.raises(kinseek.InputError, match=r"holds protein, which the alphabet of .* cannot take"):
+    with pytest.raises(
+        kinseek.InputError, match=r"holds protein, which the alphabet of .* cannot take; set --profile-model states"
+    ):
         database.append({second: other})
     database.append({second: other, "unknown": "MKXXV"}, profile_model=StatesOnly)
     assert database.alphabet == "3di+aa"
@@ -171,7 +226,7 @@ def test_a_database_that_cannot_be_predicted_is_refused(inputs, options, message
 
 
 def test_a_model_without_residues_is_refused_for_sequences():
-    with pytest.raises(kinseek.OptionError, match="states is for 3di, and not for aa"):
+    with pytest.raises(kinseek.OptionError, match="states predicts 3di, but this job compares aa"):
         hits(queries(), TARGETS, profile_model=StatesOnly)
 
 

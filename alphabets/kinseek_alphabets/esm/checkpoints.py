@@ -53,27 +53,25 @@ CHECKPOINTS = {
 
 
 def load_weights(checkpoint: Checkpoint, folder: str | None) -> dict[str, Array]:
-    """Return the weights by name, from the folder or else from the hub, if they are the ones that the heads fit."""
-    safetensors = import_optional("safetensors.numpy", EXTRA)
-    path = file_in(folder, checkpoint) if folder else _downloaded(checkpoint)
-    with path.open("rb") as file:
-        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    """Return the weights by name, from the folder or else from the hub."""
+    return import_optional("safetensors.numpy", EXTRA).load_file(checked_file(checkpoint, folder))
+
+
+def checked_file(checkpoint: Checkpoint, folder: str | None) -> Path:
+    """Return the path of the weights, if they are the ones that the heads were trained on."""
+    path = Path(folder) if folder else _downloaded(checkpoint)
+    path = path if path.is_file() else path / FILE_NAME
+    try:
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise OptionError(f"{path}: {error.strerror}; {_advice(checkpoint)}") from None
     if digest == checkpoint.sha256:
-        return safetensors.load_file(path)
+        return path
     for size, other in CHECKPOINTS.items():
         if digest == other.sha256:
             raise OptionError(f"{path}: is {other.repository}, which needs --esm-size {size}")
     raise OptionError(f"{path}: does not have the SHA-256 of {checkpoint.repository}; delete it, and download it again")
-
-
-def file_in(folder: str, checkpoint: Checkpoint) -> Path:
-    """Return the path of the weights in a user's folder, if they can be read."""
-    path = Path(folder, FILE_NAME)
-    try:
-        path.open("rb").close()
-    except OSError as error:
-        raise OptionError(f"{path}: {error.strerror}; {_advice(checkpoint)}") from None
-    return path
 
 
 def _downloaded(checkpoint: Checkpoint) -> Path:

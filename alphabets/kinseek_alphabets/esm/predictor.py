@@ -10,7 +10,7 @@ import numpy as np
 from kinseek import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import Hmm, PredictedTrack, cached, import_optional
-from kinseek_alphabets.esm.checkpoints import CHECKPOINTS, EXTRA, file_in, load_weights
+from kinseek_alphabets.esm.checkpoints import CHECKPOINTS, EXTRA, checked_file, load_weights
 from kinseek_alphabets.esm.encoder import TOKENS, Encoder
 from kinseek_alphabets.esm.graph import Graph
 from kinseek_alphabets.esm.head import Head
@@ -29,7 +29,7 @@ class Predictor:
         import_optional("onnxruntime", EXTRA)  # Its absence is better told before a download.
         self._checkpoint, self._folder = CHECKPOINTS[size], folder
         if folder:  # A wrong folder must not go unnoticed for as long as the cache has the model.
-            file_in(folder, self._checkpoint)
+            checked_file(self._checkpoint, folder)
         self._head = Head.read(head_path or shipped_head(size))
         if self._head.size != size:
             raise OptionError(f"{head_path}: is a head for --esm-size {self._head.size}")

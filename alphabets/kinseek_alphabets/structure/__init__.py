@@ -1,8 +1,7 @@
 """These alphabets compare protein structures as strings of Foldseek's 3Di states."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from types import MappingProxyType
 from typing import ClassVar
 
@@ -23,11 +22,9 @@ from kinseek.plugin import (
     Texts,
     Track,
 )
-from kinseek_alphabets.protein import AMINO_ACIDS
-from kinseek_alphabets.structure import assignment, columns, coordinates, evidence, query_scores
+from kinseek_alphabets.protein import AMINO_ACIDS, residue_odds
+from kinseek_alphabets.structure import assignment, columns, coordinates, evidence, query_scores, sample
 from kinseek_alphabets.structure.disorder import disordered_residues
-
-SAMPLE_PATH = Path(__file__).with_name("unrelated_chains.npz")
 
 _STATES = "ACDEFGHIKLMNPQRSTVWY"
 # Per thousand, in protein domains.
@@ -81,10 +78,22 @@ class StructureAlphabet(Alphabet):
     discount_disorder: bool
 
     def unrelated_records(self) -> Records:
-        with np.load(SAMPLE_PATH) as sample:
-            offsets, frames = sample["offsets"], {coordinates.FRAME: sample[coordinates.FRAME]}
-            fields = {name: sample[name] for name in ("aa", "3di", coordinates.FIELD)}
-        return Records(Texts.of([""] * (len(offsets) - 1)), offsets, fields, numbers=frames)
+        return sample.unrelated_chains()
+
+    def unrelated_records_like(self, targets: Segments, fields: Collection[str]) -> Records | None:
+        """Return the sample with predicted states if the targets have no coordinates, and their states look so."""
+        names = [track.name for track in self.tracks]
+        has_own_sample = type(self).unrelated_records is not StructureAlphabet.unrelated_records
+        if THREE_DI.name in names and coordinates.FIELD not in fields and not has_own_sample:
+            number = names.index(THREE_DI.name)
+            states = Segments((targets.codes[number],), targets.offsets)
+            if self.tracks[number].letters == THREE_DI.letters and sample.look_predicted(states, THREE_DI):
+                return sample.unrelated_chains(sample.PREDICTED_STATES)
+        return self.unrelated_records()
+
+    def residue_odds(self, segments: Segments) -> Array | None:
+        has_residues = self.tracks[0].letters == AMINO_ACIDS.letters
+        return residue_odds.odds_of(segments, AMINO_ACIDS.frequencies) if has_residues else None
 
     def adjust_scores(self, profiles: Profiles, tracks: Sequence[Track], records: Records | None) -> Array:
         """Correct the scores by their context, and take the states out of those of disordered positions."""

@@ -231,6 +231,7 @@ class SearchSession:
     def overview(self, pipeline: Pipeline, query_fields: Sequence[str]) -> Overview:
         """Return what an output format is told about the search before the first hit."""
         alphabet, targets = pipeline.context.alphabet, pipeline.targets
+        query_fields = pipeline.profile_maker.encoded_fields(query_fields)
         columns, row_filter = pipeline.column_settings(query_fields), RowFilter().with_options(pipeline.settings.given)
         track = columns.track
         if row_filter != RowFilter():

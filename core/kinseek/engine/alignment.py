@@ -18,7 +18,7 @@ from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
 from kinseek.scoring import composition, statistics
 from kinseek.scoring.dna_hmms import DnaHmms
-from kinseek.scoring.hmm_profiles import HmmProfiles
+from kinseek.scoring.hmm_profiles import HmmProfiles, PredictedProfiles
 from kinseek.scoring.statistics import Calibration, ChanceOfPairs, ChanceScores
 from kinseek.store.encoded_records import EncodedRecords
 
@@ -52,9 +52,8 @@ class AlignmentStage:
             trials = dna_rescoring.trials_by_length(trials, pairs, context)
             min_scores = dna_rescoring.min_scores(profiles, pairs, trials, evalue, context)
         else:
-            min_scores = chance.min_scores(
-                rescoring.screening_evalue(evalue) if isinstance(profiles, HmmProfiles) else evalue, trials
-            )
+            is_rescored = isinstance(profiles, (HmmProfiles, PredictedProfiles))
+            min_scores = chance.min_scores(rescoring.screening_evalue(evalue) if is_rescored else evalue, trials)
         min_scores = np.maximum(min_scores, to_beat + 1)
         circular_queries = context.alphabet.circular_queries
         align = partial(circular.align_one_turn, self._run_aligner) if circular_queries else self._run_aligner
@@ -132,6 +131,10 @@ class AlignmentStage:
         table = Table(query, target, context.tracks, found, self.column_settings)
         if nats is None:
             nats = self._evidence(table, chance.of_alignments(found))
+        if len(table):
+            nats = np.minimum(nats, context.alphabet.discount(table, nats))
+        if isinstance(profiles, PredictedProfiles) and len(table):
+            nats = rescoring.at_least_by_residues(profiles, pairs, found, nats, context)
         return self._with_statistics(table, nats, trials, profiles.learned)
 
     def _forward_scored(
@@ -164,8 +167,6 @@ class AlignmentStage:
 
     def _with_statistics(self, table: Table, nats: Array, trials: Array, learned: bool) -> Table:
         """Add E-values and bits, and drop the hits that the alphabet rejects. `nats` is by hit, `trials` by pair."""
-        if len(table):
-            nats = np.minimum(nats, self.context.alphabet.discount(table, nats))
         if len(kept := np.flatnonzero(nats > -np.inf)) < len(table):
             table, nats = table.take(kept), nats[kept]
         users_query = table.target if self.context.pairwise else table.query

@@ -1,13 +1,13 @@
 """These are the types that go into and come out of a pipeline."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
-from kinseek.plugin import Profiles, Segments
+from kinseek.plugin import Segments
 from kinseek.store.encoded_records import EncodedRecords
 
 
@@ -18,8 +18,8 @@ class QueryBatch(NamedTuple):
     segments: Segments
     trials: Callable[[Array, Array], Array]
     """Given the query and target segment of each pair, this returns the number of pairs that its E-value counts."""
-    predicted: Profiles | None = None
-    """These are the profiles of all segments, if a model had to run before they could be encoded."""
+    predicted: Mapping[str, Array] | None = None
+    """These are the fields of the profiles of all segments, if a model had to run before they could be encoded."""
 
 
 class Found(NamedTuple):

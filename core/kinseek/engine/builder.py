@@ -102,7 +102,9 @@ class PipelineBuilder:
         if model and not prediction.makes_hmms(model, scheme.tracks):
             predictor = TrackPredictor(model, alphabet_read_by(model, self._settings), resources.workers)
             maker = replace(maker, model=None, predictor=predictor)
-        return ScoredTargets(records.with_derived_tracks, context, maker, _calibrate(maker, context), settings)
+        return ScoredTargets(
+            records.with_derived_tracks, context, maker, _calibrate(maker, context, records.fields), settings
+        )
 
     def build(self, scored: ScoredTargets, prefilter_plugin: Prefilter | type[Prefilter]) -> Pipeline:
         """Return a pipeline with this prefilter, split into shards if it would not fit. It is not prepared yet."""
@@ -166,7 +168,7 @@ def check_rounds(context: SearchContext, settings: SearchSettings) -> None:
         require_narrow(context.tracks, "--num-iterations")
 
 
-def _calibrate(maker: ProfileMaker, context: SearchContext) -> Calibration:
+def _calibrate(maker: ProfileMaker, context: SearchContext, target_fields: Sequence[str]) -> Calibration:
     """Return the model of chance scores: one for all queries if the alphabet allows it, or else one for each query."""
     alphabet, scheme = context.alphabet, maker.scheme
     # Every backend gives the same scores, so one that is never the default need not be waited for.
@@ -179,4 +181,5 @@ def _calibrate(maker: ProfileMaker, context: SearchContext) -> Calibration:
 
     if alphabet.random_background:
         return GridCalibration(scheme, load_sample, backend)
-    return QueryCalibration(make_decoys(alphabet, context.targets), scheme, load_sample, maker.of_sequences)
+    decoys = make_decoys(alphabet, context.targets, target_fields)
+    return QueryCalibration(decoys, scheme, load_sample, maker.of_sequences)

@@ -13,7 +13,7 @@ from kinseek.engine.selection import has_one_hit_per_pair, overlapping
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Pairs, Profiles, SearchContext
 from kinseek.profiles import diversity, stacking
-from kinseek.scoring.hmm_profiles import HmmProfiles
+from kinseek.scoring.hmm_profiles import PredictedProfiles
 
 OVEREXTENSION_NATS = 0.07
 """This, 0.1 bit, is subtracted from every aligned pair when hits are stacked, to keep them out of unrelated flanks."""
@@ -44,7 +44,7 @@ def search_iteratively(
     one_per_pair = has_one_hit_per_pair(profiles.segments, context.targets, settings)
     row_filter = diversity.FOR_PROFILES.with_options(settings.given)
     # A model's scores of several tracks cannot serve as pseudocounts, so each round takes the mean with them.
-    predicted = profiles if profiles.distant and not isinstance(profiles, HmmProfiles) else None
+    predicted: Profiles | None = profiles if isinstance(profiles, PredictedProfiles) else None
     accepted, final = latest.take(np.zeros(0, np.int64)), []
     for _ in range(settings.num_iterations - 1):
         entering = latest.column("evalue") <= settings.e_profile

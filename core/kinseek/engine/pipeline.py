@@ -122,7 +122,7 @@ class Pipeline:
         """Return the position-specific scores of these query segments, from the matrix, a model or stored profiles."""
         with timer.timing("profiles"):
             if queries.predicted is not None:
-                return queries.predicted.take(indices)
+                return self.profile_maker.of_predictions(queries.predicted, queries.encoded, queries.segments, indices)
             return self.profile_maker.of_records(queries.encoded, queries.segments, indices)
 
     def search(self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer) -> Found:

@@ -1,6 +1,6 @@
 """A `ProfileMaker` gives each query its profile: from the matrix, a model, stored scores, or its hits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,10 +10,11 @@ from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Profiles, Records, Segments, Track, Workers
 from kinseek.plugin.fields import GAP_FIELD, holds_hmms, holds_predictions, holds_profiles, score_field
 from kinseek.plugin.profile_model import stored_gaps, stored_scores, usual_gaps
+from kinseek.plugin.ragged import copy_ranges
 from kinseek.plugin.tracks import are_bases
 from kinseek.profiles import estimation, prediction
 from kinseek.scoring.dna_hmms import DnaHmms
-from kinseek.scoring.hmm_profiles import HmmProfiles, without_local_bias
+from kinseek.scoring.hmm_profiles import HmmProfiles, PredictedProfiles
 from kinseek.scoring.scheme import ScoringScheme, as_scores, stored_as_scores
 from kinseek.store import stored_profiles
 from kinseek.store.encoded_records import EncodedRecords
@@ -36,14 +37,17 @@ class ProfileMaker:
     def batch_residues(self) -> int | None:
         return prediction.residues_per_batch(self.predictor.model if self.predictor else self.model)
 
-    def encode(self, records: Records, mask: bool) -> tuple[EncodedRecords, Profiles | None]:
-        """Encode queries. If their tracks are predicted, also return the profiles that come with those."""
-        if not (self.predictor and self.predictor.reads(records.fields)):
-            return EncodedRecords.encode(records, self.alphabet, self.workers, as_queries=True, mask=mask), None
-        encoded, stored = self.predictor.encode(records, self.alphabet, mask)
-        segments = encoded.segments(self.scheme.tracks)
-        queries = self.records_to_adjust_by(encoded, segments, np.arange(len(segments)))
-        return encoded, self._of_predictions(segments, stored, queries)
+    def encode(self, records: Records, mask: bool) -> tuple[EncodedRecords, Mapping[str, Array] | None]:
+        """Encode queries. If a model had to run for that, also return its predictions, for `of_predictions`."""
+        if self.predictor and self.predictor.reads(records.fields):
+            return self.predictor.encode(records, self.alphabet, mask)
+        return EncodedRecords.encode(records, self.alphabet, self.workers, as_queries=True, mask=mask), None
+
+    def encoded_fields(self, fields: Sequence[str]) -> Sequence[str]:
+        """Return the fields that queries with these have once they are encoded."""
+        if not (self.predictor and self.predictor.reads(fields) and self.predictor.model.track in fields):
+            return fields
+        return list(dict.fromkeys([*fields, *(track.name for track in self.scheme.tracks)]))
 
     def of_sequences(self, segments: Segments, records: Records | None = None) -> Profiles:
         if not (self.model and len(segments)):
@@ -62,13 +66,31 @@ class ProfileMaker:
             return DnaHmms.of_strands(self.scheme, segments, *stored)
         are_predicted = holds_predictions(encoded.fields)
         if are_predicted and not (self.alphabet.random_background and len(tracks) == 1):
-            emissions = [stored_profiles.emissions(encoded, whole, indices, track) for track in tracks]
-            return self._of_predictions(segments, emissions, self.records_to_adjust_by(encoded, whole, indices))
+            stored_fields = {name: encoded.arrays[f"fields/{name}"] for name in (GAP_FIELD, *map(score_field, tracks))}
+            return self.of_predictions(stored_fields, encoded, whole, indices)
         if self.model or holds_hmms(encoded.fields):
             stored = stored_profiles.stored_hmms(encoded, whole, indices, tracks[0])
             return HmmProfiles.of(self.scheme, segments, *stored, are_domains=not are_predicted)
         scores = stored_profiles.stored_scores(encoded, whole, indices, self.scheme)
         return self._adjusted(self.scheme.profiles(segments, scores), None)
+
+    def of_predictions(
+        self, fields: Mapping[str, Array], encoded: EncodedRecords, whole: Segments, indices: Array
+    ) -> PredictedProfiles:
+        """Do as `of_records`, from the fields of stored profiles, which have a row for each position of `whole`."""
+        scheme, segments = self.scheme, whole.take(indices)
+        gaps, *emissions = (
+            copy_ranges(fields[name], whole.offsets[indices], whole.offsets[indices + 1])
+            for name in (GAP_FIELD, *map(score_field, scheme.tracks))
+        )
+        hmms = HmmProfiles.of(scheme, segments, emissions[0], gaps) if scheme.tracks[0].name == "aa" else None
+        if hmms is not None:
+            emissions[0] = hmms.emissions
+        tables = [stored_as_scores(*each, len(emissions)) for each in zip(emissions, scheme.tracks, strict=True)]
+        # The correction by the matrix is left out, as the model has seen the composition.
+        profiles = replace(scheme, composition_weight=0).profiles(segments, np.stack(tables, axis=1))
+        profiles = self._adjusted(replace(profiles, distant=True), self.records_to_adjust_by(encoded, whole, indices))
+        return PredictedProfiles(profiles.table, segments, learned=True, distant=True, of_residues=hmms)
 
     def of_alignments(
         self, segments: Segments, alignments: Sequence[Array], records: Records | None = None
@@ -120,13 +142,3 @@ class ProfileMaker:
 
         emissions, gaps = map(np.concatenate, zip(*self.workers.map(stored_estimate, alignments), strict=True))
         return HmmProfiles.of(self.scheme, segments, emissions, gaps)
-
-    def _of_predictions(self, segments: Segments, emissions: Sequence[Array], records: Records | None) -> Profiles:
-        """Make the profiles from each track's predicted log-odds, in their stored form."""
-        scheme, tables = self.scheme, []
-        for track, stored in zip(scheme.tracks, emissions, strict=True):
-            if scheme.composition_weight and track.repeat_period:
-                stored = without_local_bias(stored, segments.offsets, np.flatnonzero(track.frequencies))
-            tables.append(stored_as_scores(stored, track, len(scheme.tracks)))
-        profiles = replace(scheme, composition_weight=0).profiles(segments, np.stack(tables, axis=1))
-        return self._adjusted(replace(profiles, distant=True), records)

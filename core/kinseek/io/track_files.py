@@ -11,7 +11,7 @@ import numpy as np
 from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import PathName
-from kinseek.config.choosing import readers_for_field
+from kinseek.config.choosing import known_tracks, readers_for_field
 from kinseek.config.settings import SearchSettings
 from kinseek.io.formats import SourceBatch, read_batches, read_pairs, reader_for, shown
 from kinseek.plugin import Reader
@@ -63,6 +63,9 @@ class TrackFiles:
         first = next(items)
         if not (names := list(first[1])):
             raise InputError(f"{name}, record {first[0]}: has no tracks")
+        known = sorted({track.name for track in known_tracks(settings)})
+        if unknown := [track for track in names if track not in known]:
+            raise InputError(f"{name}, record {first[0]}: {unknown[0]!r} is none of the tracks {', '.join(known)}")
 
         def strings_of(track: str, records: Iterator[Any]) -> Iterator[tuple[str, str]]:
             for item in records:

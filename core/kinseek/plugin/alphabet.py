@@ -125,6 +125,10 @@ class Alphabet(Plugin):
         """
         return None
 
+    def unrelated_records_like(self, targets: Segments, fields: Collection[str]) -> Records | None:
+        """Do as `unrelated_records`. Override this if the decoys should depend on the kind of the targets."""
+        return self.unrelated_records()
+
     def residue_odds(self, segments: Segments) -> Array | None:
         """Return how much likelier than in the background each residue is after those before it, in any sequence.
 

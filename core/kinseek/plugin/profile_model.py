@@ -6,6 +6,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from kinseek.base.errors import PluginError
 from kinseek.jit import Array
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.fields import GAP_FIELD, GAP_UNIT, SCORE_UNIT, score_field
@@ -100,6 +101,8 @@ class ProfileModel(Plugin):
     @classmethod
     def other_tracks(cls) -> list[str]:
         """Return the names of the tracks that the model gives and does not read."""
+        if isinstance(cls.gives, str):
+            raise PluginError(f"profile model {cls.name}: `gives` must be a tuple of names")
         return [name for name in cls.gives if name != cls.track]
 
     @abstractmethod

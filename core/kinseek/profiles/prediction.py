@@ -37,9 +37,8 @@ def check_tracks(model: ProfileModel, tracks: Sequence[Track], hmms_only: bool =
     others = set(names) - {model.track}
     if not (makes_hmms(model, tracks) or (others and others <= set(gives) and not hmms_only)):
         hint = "; set --alphabet protein, or leave out the preset" if "aa" in gives else ""
-        raise OptionError(
-            f"the profile model {model.name} is for {'+'.join(gives)}, and not for {'+'.join(names)}{hint}"
-        )
+        given, compared = " and ".join(gives), " and ".join(names)
+        raise OptionError(f"the profile model {model.name} predicts {given}, but this job compares {compared}{hint}")
 
 
 def residues_per_batch(model: ProfileModel | None) -> int | None:

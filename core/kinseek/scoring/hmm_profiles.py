@@ -55,6 +55,14 @@ class HmmProfiles(Profiles):
         )
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PredictedProfiles(Profiles):
+    """A model has predicted these for tracks that it does not read. `take` and `parts` return plain profiles."""
+
+    of_residues: HmmProfiles | None
+    """If the first track is amino acids, these are the HMMs of that alone."""
+
+
 def without_local_bias(emissions: Array, offsets: Array, letters: Array) -> Array:
     """Subtract from each letter's score `BIAS_SHARE` of the log of its mean odds at the neighbouring positions."""
     corrected = emissions.copy()

@@ -6,7 +6,7 @@ what one part of it scores by chance does not count against a hit in another.
 """
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -39,9 +39,9 @@ _MOST_KEPT, _USUAL_QUERIES = 1 << 17, 15
 _NO_FITS = np.zeros((0, 3))
 
 
-def make_decoys(alphabet: Alphabet, targets: Segments) -> Segments:
+def make_decoys(alphabet: Alphabet, targets: Segments, fields: Collection[str]) -> Segments:
     """Build the decoys from the alphabet's sample of unrelated records, or else from the targets."""
-    sample = alphabet.unrelated_records()
+    sample = alphabet.unrelated_records_like(targets, fields)
     sample = sample if sample and alphabet.accepts(sample.fields) else None
     source = alphabet.segments(sample) if sample else targets
     piece = PIECE if sample or len(targets) >= MANY_TARGETS else SHORT_PIECE

@@ -47,7 +47,7 @@ from kinseek.store.encoded_records import (
     texts_in,
 )
 from kinseek.store.mapped_file import file_state
-from kinseek.store.predicted_tracks import RecordStream, with_predicted_tracks
+from kinseek.store.predicted_tracks import PREDICTED_BY, RecordStream, with_predicted_tracks
 from kinseek.store.taxonomy.tree import RECORD_NODES
 
 
@@ -106,6 +106,8 @@ class DatabaseBuilder:
             )
         if unused := tracks - {track.name for track in alphabet.tracks}:
             raise OptionError(f"the alphabet {alphabet.name} has no track {min(unused)}")
+        if stream.origin:
+            self.manifest["origin"] = {**self.manifest.get("origin", {}), **stream.origin}
         first_record = len(self.encoded) if self.arrays else 0
         self._add_records(source, stream, alphabet, workers, report)
         self._annotations = FileAnnotations.of(source, first_record)
@@ -161,9 +163,9 @@ class DatabaseBuilder:
             return part
 
         if stored and not alphabet.accepts(stream.fields):
-            raise InputError(
-                f"{source.name}: holds {describe_fields(stream.fields)}, which the alphabet of {self.path} cannot take"
-            )
+            model, held = self.manifest.get("origin", {}).get(PREDICTED_BY), describe_fields(stream.fields)
+            advice = f"; set --profile-model {model} to predict the other tracks" if model else ""
+            raise InputError(f"{source.name}: holds {held}, which the alphabet of {self.path} cannot take{advice}")
         parts = chain(
             [EncodedRecords(stored, self.manifest, ())] if stored else [],
             workers.stream(encode, stream.batches),

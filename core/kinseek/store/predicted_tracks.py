@@ -1,6 +1,6 @@
 """A profile model may predict tracks that records lack, such as the 3Di states of sequences."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -11,14 +11,18 @@ from kinseek.config.settings import SearchSettings
 from kinseek.io.inputs import Input
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, ProfileModel, Records, Texts, Track, Workers
-from kinseek.plugin.fields import describe_fields, score_field, score_fields_among
+from kinseek.plugin.fields import describe_fields, score_fields_among
 from kinseek.profiles import prediction
 from kinseek.store.encoded_records import BATCH_RESIDUES, EncodedRecords
+
+PREDICTED_BY = "tracks predicted by"
 
 
 class RecordStream(NamedTuple):
     fields: Sequence[str]
     batches: Iterator[Records]
+    origin: Mapping[str, str]
+    """This names the model, if one has predicted tracks."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,20 +36,19 @@ class TrackPredictor:
         """Return whether the model applies to records with these fields. It does not to profiles."""
         return self.model_alphabet.accepts(fields) and not score_fields_among(fields)
 
-    def encode(self, records: Records, alphabet: Alphabet, mask: bool) -> tuple[EncodedRecords, list[Array]]:
-        """Encode queries, with predicted letters for the tracks that they lack. Also return each track's scores."""
+    def encode(self, records: Records, alphabet: Alphabet, mask: bool) -> tuple[EncodedRecords, dict[str, Array]]:
+        """Encode queries, with predicted letters for the tracks that they lack. Also return all predicted fields."""
         read, fields = self._predicted(records, alphabet.tracks)
-        scores = [fields[score_field(track)] for track in alphabet.tracks]
         letters = {track.name: fields[track.name] for track in alphabet.tracks}
         segments = read.segments(self.model_alphabet.tracks)
         if not segments.origins:
             whole = replace(records, fields={**letters, **records.fields})
-            return EncodedRecords.encode(whole, alphabet, self.workers, as_queries=True, mask=mask), scores
+            return EncodedRecords.encode(whole, alphabet, self.workers, as_queries=True, mask=mask), fields
         orfs = Records(Texts.of([""] * len(segments)), segments.offsets, letters)
         encoded = EncodedRecords.encode(orfs, alphabet, self.workers, as_queries=True, mask=mask)
         codes = {f"tracks/{name}": encoded.arrays[f"tracks/{name}"] for name in letters}
         manifest = {**read.manifest, "tracks": {**read.manifest["tracks"], **encoded.manifest["tracks"]}}
-        return replace(read, arrays={**read.arrays, **codes}, manifest=manifest), scores
+        return replace(read, arrays={**read.arrays, **codes}, manifest=manifest), fields
 
     def fields(self, records: Records, tracks: Sequence[Track]) -> dict[str, Array]:
         """Return the fields of a stored profile of these tracks, for records that the model reads as they are."""
@@ -61,7 +64,7 @@ class TrackPredictor:
 def with_predicted_tracks(source: Input, settings: SearchSettings, workers: Workers) -> RecordStream:
     """Return the records, with the letters of the tracks that the chosen profile model predicts, if there is one."""
     if settings.profile_model is None and settings.preset is None:
-        return RecordStream(source.fields, source.batches(BATCH_RESIDUES))
+        return RecordStream(source.fields, source.batches(BATCH_RESIDUES), {})
     model = choose_profile_model(settings)
     if not (model and model.other_tracks()):
         flag = "--profile-model" if "profile_model" in settings.given else "--preset"
@@ -73,7 +76,7 @@ def with_predicted_tracks(source: Input, settings: SearchSettings, workers: Work
         replace(records, fields=dict(sorted({**{name: predicted[name] for name in added}, **records.fields}.items())))
         for records, predicted in _with_predictions(source, model, settings, workers)
     )
-    return RecordStream(sorted([*source.fields, *added]), batches)
+    return RecordStream(sorted([*source.fields, *added]), batches, {PREDICTED_BY: model.name})
 
 
 def predicted_profiles(

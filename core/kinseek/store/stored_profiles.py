@@ -14,12 +14,11 @@ from kinseek.store.encoded_records import EncodedRecords
 def stored_scores(encoded: EncodedRecords, segments: Segments, indices: Array, scheme: ScoringScheme) -> Array:
     """Return the chosen segments' scores on the scale of the matrix, as int8 of shape (positions, tracks, codes)."""
     tracks = scheme.tracks
-    tables = [stored_as_scores(emissions(encoded, segments, indices, track), track, len(tracks)) for track in tracks]
+    tables = [stored_as_scores(_emissions(encoded, segments, indices, track), track, len(tracks)) for track in tracks]
     return np.stack(tables, axis=1)
 
 
-def emissions(encoded: EncodedRecords, segments: Segments, indices: Array, track: Track) -> Array:
-    """Return the chosen segments' scores in one track, as they are stored."""
+def _emissions(encoded: EncodedRecords, segments: Segments, indices: Array, track: Track) -> Array:
     stored = encoded.arrays[f"fields/{score_field(track)}"]
     if not segments.origins:
         return copy_ranges(stored, segments.offsets[indices], segments.offsets[indices + 1])
@@ -41,7 +40,7 @@ def _places_on_strands(encoded: EncodedRecords, segments: Segments, indices: Arr
 
 def stored_hmms(encoded: EncodedRecords, segments: Segments, indices: Array, track: Track) -> tuple[Array, Array]:
     """Return the chosen segments' scores and gap probabilities as they are stored. Those without get the usual gaps."""
-    scores = emissions(encoded, segments, indices, track)
+    scores = _emissions(encoded, segments, indices, track)
     if not holds_hmms(encoded.fields):
         return scores, stored_gaps(usual_gaps(track), len(scores))
     gaps = encoded.arrays[f"fields/{GAP_FIELD}"]

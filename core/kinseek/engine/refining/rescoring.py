@@ -7,7 +7,7 @@ from kinseek.plugin import Alignments, Pairs, SearchContext, split_by_size
 from kinseek.plugin.ragged import places_in_groups
 from kinseek.plugin.sorting import lexical_order
 from kinseek.scoring import forward, forward_statistics, shared_bias
-from kinseek.scoring.hmm_profiles import HmmProfiles
+from kinseek.scoring.hmm_profiles import HmmProfiles, PredictedProfiles
 
 SCREENING_FACTOR, LEAST_SCREENING_EVALUE = 3, 10
 BAND = 24
@@ -18,6 +18,8 @@ CONTEXT = 80
 """The alphabet sees this many residues before those, to judge their bias."""
 LONGEST_REPEAT = 200
 """One copy of a longer domain is enough evidence, so its copies are not added up."""
+SECOND_CHANCE_NATS = 2.5
+"""A hit of several tracks that is judged by one of them pays this, as the others have spoken against it."""
 _RESIDUES_PER_TASK = 1 << 18
 
 
@@ -79,3 +81,16 @@ def forward_evidence(
     tasks = split_by_size(np.arange(len(found)), limits[:, 3] - limits[:, 2] + CONTEXT, _RESIDUES_PER_TASK)
     sums = np.concatenate(context.workers.map(sum_odds, tasks))
     return forward_statistics.evidence(profiles, context.tracks[0], queries, widths, sums)
+
+
+def at_least_by_residues(
+    profiles: PredictedProfiles, pairs: Pairs, found: Alignments, nats: Array, context: SearchContext
+) -> Array:
+    """Raise the hits' evidence to that of their amino acids alone, so that a wrong prediction of a track costs little.
+
+    Hits that the alphabet has rejected stay so.
+    """
+    if profiles.of_residues is None:
+        return nats
+    by_residues = forward_evidence(profiles.of_residues, pairs, found, further_alignments(found), context, False)
+    return np.where(nats > -np.inf, np.maximum(nats, by_residues - SECOND_CHANCE_NATS), nats)
