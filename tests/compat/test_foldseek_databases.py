@@ -18,6 +18,7 @@ from helpers import COMMAND, ROOT, STRUCTURES, assert_refused, exported, hits, r
 from kinseek.compat.mmseqs import main
 from kinseek_alphabets.readers import mmseqs
 from kinseek_alphabets.readers.mmseqs import reordering, temporary
+from mmseqs_files import ours
 from taxa import PROTEINS
 
 COLUMNS = "query,target,raw,cigar,qtmscore,lddt,tseq,t3di"
@@ -245,12 +246,12 @@ def test_tables_of_predicted_strings_become_a_database_as_in_phold(write, tmp_pa
     source = kinseek.Database.create("source.h5", STRUCTURES)
     for suffix, kind, texts in (("", 0, strings(source).values()), ("_ss", 0, strings(source, "3di").values()), ("_h", 12, strings(source))):  # fmt: skip
         write(f"db{suffix}.tsv", "".join(f"{key}\t{text}\r\n" for key, text in enumerate(texts, 1)))
-        main.run(f"tsv2db db{suffix}.tsv db{suffix} --output-dbtype {kind}".split(), main.FOLDSEEK)
+        ours(f"tsv2db db{suffix}.tsv db{suffix} --output-dbtype {kind}", main.FOLDSEEK)
     for line in (f"createdb {STRUCTURES} t", "search db t r tmp -e 1e-3 -s 9.5 --max-seqs 1000", "convertalis db t r out --format-output query,target,qlen"):  # fmt: skip
-        main.run(line.split(), main.FOLDSEEK)
+        ours(line, main.FOLDSEEK)
     found = [line.split()[1:] for line in Path("out").read_text().splitlines() if line.startswith("1emd_A")]
     assert found == [["1emd_A", "312"], ["1a5z_A", "312"]]
     write("bad.tsv", "1\tMKV\n\nname\tMKV\n")
     with pytest.raises(kinseek.InputError, match=r"bad\.tsv, line 3: starts with 'name', but a key must be a whole"):
-        main.run(["tsv2db", "bad.tsv", "bad"], main.FOLDSEEK)
+        ours("tsv2db bad.tsv bad", main.FOLDSEEK)
     assert not Path("bad.dbtype").exists()

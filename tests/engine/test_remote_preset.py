@@ -196,7 +196,9 @@ def test_its_index_is_the_usual_one(tmp_path):
 
 
 def test_other_alphabets_and_bad_weights_are_refused(write, tmp_path):
-    assert_refused(run("search", STRUCTURES, STRUCTURES, "--preset", "remote"), "aa+3di", "--alphabet protein")
+    assert_refused(
+        run("search", STRUCTURES, STRUCTURES, "--preset", "remote"), "compares aa and 3di", "--alphabet protein"
+    )
     assert_refused(
         run("search", QUERIES, TARGETS, "--context-weights", "w.npz"), "--context-weights", "--preset remote"
     )

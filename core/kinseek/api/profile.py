@@ -124,7 +124,7 @@ class Profile:
         if profile_model is None:
             nats = [estimation.log_odds(*each, track) for track, each in zip(tracks, observed, strict=True)]
             return cls(header, tracks, nats, consensus, gaps)
-        prediction.check_tracks(model := instance_of(ProfileModel, profile_model), tracks, hmms_only=True)
+        prediction.check_tracks(model := instance_of(ProfileModel, profile_model), tracks, for_alignment=True)
         seen = consensus[0][None].astype(np.uint8) if rows is None else rows[0]
         estimate, gaps = prediction.estimate(model, seen, *observed[0], tracks[0])
         return cls(header, tracks, [estimate], consensus, gaps)

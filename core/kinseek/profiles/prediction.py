@@ -31,14 +31,15 @@ def makes_hmms(model: ProfileModel, tracks: Sequence[Track]) -> bool:
     return [track.name for track in tracks] == [model.track] and model.track in (model.gives or [model.track])
 
 
-def check_tracks(model: ProfileModel, tracks: Sequence[Track], hmms_only: bool = False) -> None:
-    """Raise `OptionError` unless the model is for an alphabet with these tracks."""
+def check_tracks(model: ProfileModel, tracks: Sequence[Track], for_alignment: bool = False) -> None:
+    """Raise `OptionError` unless the model serves an alphabet with these tracks. Only an HMM serves an alignment."""
     names, gives = [track.name for track in tracks], model.gives or [model.track]
     others = set(names) - {model.track}
-    if not (makes_hmms(model, tracks) or (others and others <= set(gives) and not hmms_only)):
-        hint = "; set --alphabet protein, or leave out the preset" if "aa" in gives else ""
-        given, compared = " and ".join(gives), " and ".join(names)
-        raise OptionError(f"the profile model {model.name} predicts {given}, but this job compares {compared}{hint}")
+    if makes_hmms(model, tracks) or (others and others <= set(gives) and not for_alignment):
+        return
+    offer = f"gives pseudocounts for {model.track} alone" if for_alignment else f"predicts {' and '.join(gives)}"
+    hint = "; set --alphabet protein, or leave out the preset" if "aa" in gives else ""
+    raise OptionError(f"the profile model {model.name} {offer}, but this job compares {' and '.join(names)}{hint}")
 
 
 def residues_per_batch(model: ProfileModel | None) -> int | None:

@@ -2,7 +2,7 @@
 
 The odds of a profile HMM average 1 against unrelated sequences, so a pair's summed odds pass x with a probability of
 K m n / x, where m and n are the two lengths. No simulation is needed for that slope. K is calibrated for each profile,
-from its length and its information, with constants that were fitted to the hits of reversed proteins.
+from its length and its information, with constants fitted to the hits of reversed and random proteins.
 """
 
 import numpy as np
@@ -12,7 +12,7 @@ from kinseek.plugin import MAX_LETTERS, Track
 from kinseek.plugin.fields import SCORE_UNIT
 from kinseek.scoring.hmm_profiles import ODDS, HmmProfiles
 
-UNIT_K, INFORMATION_POWER = 6.2, -0.4
+UNIT_K, INFORMATION_POWER = 8.2, -0.4
 """This is K of long sequences at one nat for each position. Flatter profiles have more alignments of similar score."""
 EDGE_NATS, EDGE_POWER = 65.0, 2
 """A side that can hold only this much information is too short for half of the chance alignments."""

@@ -78,11 +78,9 @@ def read_query_database(database: DatabaseFile) -> InputSource:
             yield from records.with_derived_tracks.source_batches(database.name)
 
     def stale_fields(alphabet: Alphabet) -> list[str]:
-        return (
-            []
-            if records.is_encoded_as(alphabet)
-            else [name for name in records.derived_tracks if name in alphabet.derived]
-        )
+        if records.is_encoded_as(alphabet):
+            return []
+        return [name for name in records.derived_tracks if name in alphabet.derived]
 
     return InputSource(batches(), [database.name], [database.name] * bool(records.annotations), stale_fields)
 
