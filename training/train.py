@@ -1,7 +1,7 @@
-"""Step 3: train the context model on the counts of step 2: train.py WORK LESSONS.npz WEIGHTS.npz.
+"""Step 3: train the context model on the counts of step 2: train.py WORK WEIGHTS.npz [--without 0 | 2].
 
-It also learns from the lessons of teach.py, and takes about 6 minutes on one core. With --without 0 or 2, the folds
-whose CRC-32 leaves that remainder by 4 are held out. The lessons should then come from a head that lacks them too.
+It takes about 12 minutes on one core. With --without, the folds whose CRC-32 leaves that remainder by 4 are held out.
+With --lessons, it also imitates the predictions that teach.py wrote. The shipped model did not.
 """
 
 import argparse
@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from counts import MM, UNKNOWN, Array
+from counts import COLUMNS, MM, UNKNOWN, Array
 from network import BLANK, DILATIONS, SCOPE, UNIPROT, Network
 
 SEED, STEPS, WARM_UP_STEPS, DECAYING_SHARE = 1, 6000, 50, 0.7
@@ -23,11 +23,11 @@ ROW, UNIPROT_ROWS = 512, 7
 """A step takes this many rows of UniProt residues, and one row for each half of the SCOPe folds."""
 LONGEST_PIECE, FLANK = 400, 15
 ADAM_RATE, MUON_RATE, WEIGHT_DECAY, MOMENTUM = 0.003, 0.008, 0.25, 0.95
-HIDDEN_SHARE = 0.02
+HIDDEN_SHARE = 0.08
 """This share of the input residues is replaced by X, so that the model cannot learn the families by heart."""
 STATE_WEIGHT = 0.3
 """Predicting 3Di states teaches secondary structure and burial. It has this weight in the loss."""
-LESSON_WEIGHT = 16.0
+LESSON_WEIGHT = 4.0
 """The teacher's prediction weighs as much as this many relatives."""
 
 
@@ -40,18 +40,18 @@ class Batch(NamedTuple):
 
 class Examples:
     def __init__(self, path: Path, remainders: Sequence[int] = (), lessons: Path | None = None) -> None:
-        """Load the sequences: for SCOPe those of the folds with these remainders, and for UniProt with lessons."""
+        """Load the sequences: for SCOPe those of the folds with these remainders, and for UniProt any lessons too."""
         with np.load(path) as stored:
             self.letters, self.counts, bounds = stored["codes"], stored["counts"], list(pairwise(stored["offsets"]))
             if remainders:
                 bounds = [each for each, fold in zip(bounds, stored["folds"], strict=True) if fold % 4 in remainders]
             else:
                 bounds = [self._aligned_part(*each) for each in bounds]
-        with np.load(lessons or path) as stored:
-            self.states, self.lessons = (
-                stored["states"],
-                stored["counts"] if lessons else np.zeros((len(self.letters), 0)),
-            )
+            self.states = stored["states"] if remainders else np.full_like(self.letters, UNKNOWN)
+        self.lessons = np.zeros((len(self.letters), COLUMNS), np.float16)
+        if lessons:
+            with np.load(lessons) as stored:
+                self.states, self.lessons = stored["states"], stored["counts"]
         cuts = (np.linspace(start, stop, (stop - start - 1) // LONGEST_PIECE + 2).astype(int) for start, stop in bounds)
         self.pieces = [np.arange(*piece) for each in cuts for piece in pairwise(each)]
 
@@ -108,7 +108,7 @@ def muon_step(weights: Sequence[Tensor], momentum: Tensor, rate: float) -> None:
         each.data.mul_(1 - rate * WEIGHT_DECAY).sub_(rate * update.view_as(each))
 
 
-def train(work: Path, lessons: Path, remainders: Sequence[int], steps: int) -> Network:
+def train(work: Path, lessons: Path | None, remainders: Sequence[int], steps: int) -> Network:
     torch.manual_seed(SEED)
     rng = np.random.default_rng(SEED)
     proteins, domains = Examples(work / "uniprot.npz", lessons=lessons), Examples(work / "scope.npz", remainders)
@@ -135,7 +135,7 @@ def train(work: Path, lessons: Path, remainders: Sequence[int], steps: int) -> N
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("work", type=Path)
-    parser.add_argument("lessons", type=Path)
+    parser.add_argument("--lessons", type=Path)
     parser.add_argument("weights", type=Path)
     parser.add_argument("--without", type=int, choices=(0, 2))
     parser.add_argument("--steps", type=int, default=STEPS)

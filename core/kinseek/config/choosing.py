@@ -20,6 +20,7 @@ from kinseek.plugin import (
     Output,
     Plugin,
     Prefilter,
+    Preset,
     ProfileModel,
     Reader,
     Track,
@@ -235,9 +236,16 @@ def _named_profile_model(settings: SearchSettings) -> ProfileModel | type[Profil
     plugin = None if settings.profile_model is None else resolve_plugin(ProfileModel, settings.profile_model)
     for option in installed().options(ProfileModel):
         if option.name in settings.given and not (isinstance(plugin, type) and option in plugin.options):
-            where = f"to the profile model {plugin.name}" if plugin else "without a preset that has a profile model"
+            where = f"to the profile model {plugin.name}" if plugin else f"without {_flags_that_bring(option)}"
             raise OptionError(f"{option.flag} does not apply {where}")
     return plugin
+
+
+def _flags_that_bring(option: Option) -> str:
+    """Name the ways to choose a profile model that has this option."""
+    models = [model.name for model in installed().all(ProfileModel) if option in model.options]
+    presets = [preset.name for preset in installed().all(Preset) if preset.values.get("profile_model") in models]
+    return " or ".join([*(f"--preset {name}" for name in presets), "--profile-model"])
 
 
 def choose_profile_model(settings: SearchSettings) -> ProfileModel | None:

@@ -54,7 +54,7 @@ class ProfileMaker:
             return self._adjusted(self.scheme.profiles(segments, None, self.workers), records)
         (track,) = self.scheme.tracks
         fields = prediction.predicted_fields(self.model, segments, track, [track], self.workers)
-        return HmmProfiles.of(self.scheme, segments, fields[score_field(track)], fields[GAP_FIELD])
+        return self._hmms_by(self.model, segments, fields[score_field(track)], fields[GAP_FIELD])
 
     def of_records(self, encoded: EncodedRecords, whole: Segments, indices: Array) -> Profiles:
         """Return the profiles of the chosen segments, which belong to these records."""
@@ -70,7 +70,9 @@ class ProfileMaker:
             return self.of_predictions(stored_fields, encoded, whole, indices)
         if self.model or holds_hmms(encoded.fields):
             stored = stored_profiles.stored_hmms(encoded, whole, indices, tracks[0])
-            return HmmProfiles.of(self.scheme, segments, *stored, are_domains=not are_predicted)
+            return HmmProfiles.of(
+                self.scheme, segments, *stored, are_domains=not are_predicted, knows_structure=are_predicted
+            )
         scores = stored_profiles.stored_scores(encoded, whole, indices, self.scheme)
         return self._adjusted(self.scheme.profiles(segments, scores), None)
 
@@ -83,8 +85,9 @@ class ProfileMaker:
             copy_ranges(fields[name], whole.offsets[indices], whole.offsets[indices + 1])
             for name in (GAP_FIELD, *map(score_field, scheme.tracks))
         )
-        hmms = HmmProfiles.of(scheme, segments, emissions[0], gaps) if scheme.tracks[0].name == "aa" else None
-        if hmms is not None:
+        hmms = None
+        if scheme.tracks[0].name == "aa":
+            hmms = HmmProfiles.of(scheme, segments, emissions[0], gaps, knows_structure=True)
             emissions[0] = hmms.emissions
         tables = [stored_as_scores(*each, len(emissions)) for each in zip(emissions, scheme.tracks, strict=True)]
         # The correction by the matrix is left out, as the model has seen the composition.
@@ -141,4 +144,7 @@ class ProfileMaker:
             return stored_scores(nats), stored_gaps(gaps, len(nats))
 
         emissions, gaps = map(np.concatenate, zip(*self.workers.map(stored_estimate, alignments), strict=True))
-        return HmmProfiles.of(self.scheme, segments, emissions, gaps)
+        return self._hmms_by(model, segments, emissions, gaps)
+
+    def _hmms_by(self, model: ProfileModel, segments: Segments, emissions: Array, gaps: Array) -> HmmProfiles:
+        return HmmProfiles.of(self.scheme, segments, emissions, gaps, knows_structure=bool(model.other_tracks()))

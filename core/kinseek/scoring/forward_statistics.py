@@ -2,7 +2,7 @@
 
 The odds of a profile HMM average 1 against unrelated sequences, so a pair's summed odds pass x with a probability of
 K m n / x, where m and n are the two lengths. No simulation is needed for that slope. K is calibrated for each profile,
-from its length and its information, with constants fitted to the hits of reversed and random proteins.
+from its length and its information, with constants that were fitted to the hits of reversed proteins.
 """
 
 import numpy as np
@@ -12,8 +12,10 @@ from kinseek.plugin import MAX_LETTERS, Track
 from kinseek.plugin.fields import SCORE_UNIT
 from kinseek.scoring.hmm_profiles import ODDS, HmmProfiles
 
-UNIT_K, INFORMATION_POWER = 8.2, -0.4
+UNIT_K, INFORMATION_POWER = 6.2, -0.4
 """This is K of long sequences at one nat for each position. Flatter profiles have more alignments of similar score."""
+STRUCTURE_FACTOR = 1.32
+"""K is this much higher if the model knows structure, as its profiles match the helices and strands of other folds."""
 EDGE_NATS, EDGE_POWER = 65.0, 2
 """A side that can hold only this much information is too short for half of the chance alignments."""
 LEAST_EDGE_FACTOR = 0.018
@@ -37,7 +39,8 @@ def _log_k(profiles: HmmProfiles, track: Track, queries: Array, target_lengths: 
     information = (scores * SCORE_UNIT / odds).clip(_LEAST_INFORMATION)[place]
     sides = profiles.lengths[queries], target_lengths
     edge_factor = 1 / (1 + sum((EDGE_NATS / (information * lengths)) ** EDGE_POWER for lengths in sides))
-    return np.log(UNIT_K * information**INFORMATION_POWER * np.maximum(edge_factor, LEAST_EDGE_FACTOR))
+    unit_k = UNIT_K * STRUCTURE_FACTOR if profiles.knows_structure else UNIT_K
+    return np.log(unit_k * information**INFORMATION_POWER * np.maximum(edge_factor, LEAST_EDGE_FACTOR))
 
 
 @kernel

@@ -30,6 +30,8 @@ class HmmProfiles(Profiles):
     corrects_composition: bool
     are_domains: bool
     """This is true for stored HMMs, which describe a domain and not a whole protein."""
+    knows_structure: bool = False
+    """This is true if they come from a model that predicts other tracks too."""
 
     @property
     def are_reversed(self) -> Array:
@@ -38,7 +40,13 @@ class HmmProfiles(Profiles):
 
     @classmethod
     def of(
-        cls, scheme: ScoringScheme, segments: Segments, emissions: Array, gaps: Array, are_domains: bool = False
+        cls,
+        scheme: ScoringScheme,
+        segments: Segments,
+        emissions: Array,
+        gaps: Array,
+        are_domains: bool = False,
+        knows_structure: bool = False,
     ) -> Self:
         """Make the profiles from log-odds in their stored form, after correcting those for local composition."""
         if scheme.composition_weight:
@@ -51,6 +59,7 @@ class HmmProfiles(Profiles):
             emissions=emissions,
             gaps=gaps,
             are_domains=are_domains,
+            knows_structure=knows_structure,
             corrects_composition=bool(scheme.composition_weight),
         )
 
