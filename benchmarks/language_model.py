@@ -4,7 +4,7 @@ import importlib.util
 import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Container
 from itertools import islice
 
 import kinseek
@@ -46,15 +46,13 @@ def _make_targets(bench: Bench) -> None:
     bench.time("kinseek createdb scope40.aa.fasta -o residues.h5")
 
 
-def _predict_held_out(bench: Bench, command: str, is_wanted: Callable[[str, str], bool], output: str) -> None:
+def _predict_held_out(bench: Bench, command: str, wanted: Container[str], output: str) -> None:
     """Run the command on the wanted domains, each with a head that lacks its fold, and join the databases."""
     parts = []
     for remainder, head in HEADS.items():
         domains = ((*header.split()[:2], residues) for header, residues in read_fasta(bench.work / "scope40.aa.fasta"))
         chosen = [
-            (name, text)
-            for name, family, text in domains
-            if fold_number(family) % 4 == remainder and is_wanted(name, family)
+            (name, text) for name, family, text in domains if fold_number(family) % 4 == remainder and name in wanted
         ]
         if chosen:
             write_fasta(bench.work / "chosen.fasta", chosen)
@@ -71,8 +69,8 @@ def esm_published(bench: Bench) -> None:
     labels, queries = bench.work / "scope40.aa.fasta", bench.work / "published.fasta"
     names = {name for name, family in published_queries(labels).items() if fold_number(family) % 2 == 0}
     write_fasta(queries, (record for record in read_fasta(labels) if record[0].split()[0] in names))
-    _predict_held_out(bench, "profile", lambda name, _: name in names, "profiles.h5")
-    _predict_held_out(bench, "createdb", lambda *_: True, "predicted.h5")
+    _predict_held_out(bench, "profile", names, "profiles.h5")
+    _predict_held_out(bench, "createdb", {header.split()[0] for header, _ in read_fasta(labels)}, "predicted.h5")
     (bench.work / "chosen.txt").write_text("\n".join(names))
     bench.time("kinseek subset predicted.h5 chosen.txt -o strings.h5")
 

@@ -27,7 +27,7 @@ from kinseek.engine.hits.table import Table
 from kinseek.jit import Array
 from kinseek.plugin import MAX_LETTERS, Alphabet, ProfileModel, Reader, Records, Texts, Track, Workers
 from kinseek.plugin.fields import GAP_FIELD, score_field, score_fields_among
-from kinseek.plugin.profile_model import stored_gaps, stored_scores, usual_gaps
+from kinseek.plugin.profile_model import by_code, stored_gaps, stored_scores, usual_gaps
 from kinseek.plugin.tracks import are_bases, require_narrow
 from kinseek.profiles import columns, diversity, estimation, formats, prediction, stacking
 from kinseek.profiles.gaps import gap_probabilities
@@ -36,7 +36,6 @@ from kinseek.store.predicted_tracks import predicted_profiles
 
 AlphabetChoice: TypeAlias = str | Alphabet | type[Alphabet]
 ModelChoice: TypeAlias = str | ProfileModel | type[ProfileModel]
-_MIN_NATS = -8.0
 
 
 def _tracks_of(alphabet: AlphabetChoice) -> tuple[Track, ...]:
@@ -311,13 +310,9 @@ class Profile:
 
     @classmethod
     def _from_nats(cls, name: str, tracks: Sequence[Track], nats: Sequence[Array]) -> Self:
-        consensus = []
-        for track, values in zip(tracks, nats, strict=True):
-            real = track.frequencies > 0
-            values[:] = values.clip(_MIN_NATS, -_MIN_NATS)
-            values[:, ~real] = (values * track.frequencies).sum(axis=1, keepdims=True).clip(-1, 0)
-            consensus.append((np.exp(values) * track.frequencies).argmax(axis=1))
-        return cls(name, tracks, nats, consensus)
+        nats = [by_code(values[:, track.frequencies > 0], track) for track, values in zip(tracks, nats, strict=True)]
+        likelihoods = (np.exp(values) * track.frequencies for track, values in zip(tracks, nats, strict=True))
+        return cls(name, tracks, nats, [each.argmax(axis=1) for each in likelihoods])
 
 
 def _columns_by_code(values: Array, letters: str, track: Track, name: str) -> Array:

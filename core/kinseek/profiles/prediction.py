@@ -96,9 +96,8 @@ def _own_track(model: ProfileModel, outputs: Outputs, codes: Array, track: Track
         raise PluginError(f"profile model {model.name}: must return an Hmm, not {type(hmm).__name__}")
     nats = Hmm(_checked(hmm.logits, "logits", model, len(codes), track)).log_odds(track)
     gaps = usual_gaps if hmm.gaps is None else np.asarray(hmm.gaps)
-    if gaps.shape != usual_gaps.shape or not (
-        ((gaps >= 0) & (gaps <= 1)).all() and (gaps[:, :2].sum(axis=1) <= 1).all()
-    ):
+    are_probabilities = gaps.shape == usual_gaps.shape and ((gaps >= 0) & (gaps <= 1)).all()
+    if not (are_probabilities and (gaps[:, :2].sum(axis=1) <= 1).all()):
         raise PluginError(f"profile model {model.name}: must return four gap probabilities for each residue")
     # An unknown residue or a stop is no evidence, whatever its neighbours suggest.
     unknown = np.flatnonzero(track.frequencies[codes] == 0)
@@ -112,10 +111,8 @@ def _other_track(model: ProfileModel, outputs: Outputs, is_unknown: Array, track
         return {track.name: np.zeros(0, np.uint8), score_field(track): np.zeros((0, MAX_LETTERS), np.int8)}
     if not isinstance(predicted := outputs[track.name], PredictedTrack):
         raise PluginError(f"profile model {model.name}: must return a PredictedTrack for {track.name}")
-    real, logits = (
-        np.flatnonzero(track.frequencies),
-        _checked(predicted.logits, "logits", model, len(is_unknown), track),
-    )
+    real = np.flatnonzero(track.frequencies)
+    logits = _checked(predicted.logits, "logits", model, len(is_unknown), track)
     if predicted.log_odds is None:
         weights = np.exp(logits - logits.max(axis=1, keepdims=True))
         odds = np.exp(track.scores[np.ix_(real, real)] * track.nats_per_score)

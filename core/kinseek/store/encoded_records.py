@@ -233,6 +233,11 @@ class EncodedRecords:
     @property
     def with_derived_tracks(self) -> "EncodedRecords":
         """Return the records with a field for each of `derived_tracks`."""
+        return self._with_all_tracks if self.derived_tracks else self
+
+    @cached_property
+    def _with_all_tracks(self) -> "EncodedRecords":
+        """This is kept, as a `Database` asks for it for each record."""
         return self._with_tracks_as_fields(self.derived_tracks)
 
     def with_tracks_not_derived_by(self, alphabet: Alphabet) -> "EncodedRecords":
