@@ -8,6 +8,7 @@ import alignments
 import clusters
 import conversions
 import dna_profiles
+import domains
 import language_model
 import large_alignments
 import large_jobs
@@ -70,6 +71,9 @@ SUITES = {
         profiles.remote_rounds,
         profiles.pfam,
         profiles.annotation,
+        domains.domains,
+        domains.hmmer_defaults,
+        domains.many_proteins,
         clusters.cascade,
         clusters.leaks,
         clusters.linear,

@@ -26,7 +26,7 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 from kinseek.base.output_files import PathName
-from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader, Rescorer
 '''
 CLI_HEAD = """\
 # Command reference
@@ -67,7 +67,7 @@ def annotation_of(option: Option) -> str:
         return f"str | {kind} | type[{kind}] | None"
     if option.is_list:
         return "str | float | Sequence[float] | None"
-    if option.name in DECLARATIONS and DECLARATIONS[option.name].accepts_path:
+    if option.name == "thresholds" or (option.name in DECLARATIONS and DECLARATIONS[option.name].accepts_path):
         return "PathName | None"
     return f"{'bool | int' if option.type is bool else option.type.__name__} | None"
 
@@ -99,6 +99,7 @@ def typed_keywords() -> str:
         ("ClusterOptions", "`cluster`", cluster),
         ("RbhOptions", "`rbh`", option_sets.rbh_options()),
         ("SearchOptions", "`search`, `Searcher` and `search_alphabets`", option_sets.search_options()),
+        ("AnnotateOptions", "`annotate`", option_sets.annotate_options()),
         ("ClassifyOptions", "`classify`", option_sets.classify_options()),
     ]
     source, written = KEYWORDS_HEAD, dict[str, set[str]]()

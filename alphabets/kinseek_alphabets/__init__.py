@@ -1,7 +1,8 @@
-"""This package has the built-in alphabets, the readers of their files, the profile models, and TM-align."""
+"""This package has the built-in alphabets, their readers, the profile models, TM-align and HMMER's scores."""
 
-from kinseek.plugin import Aligner, Alphabet, Output, Preset, ProfileModel, Reader, hookimpl
+from kinseek.plugin import Aligner, Alphabet, Output, Preset, ProfileModel, Reader, Rescorer, hookimpl
 from kinseek_alphabets.esm import EsmModel, EsmPreset
+from kinseek_alphabets.hmmer.rescorer import HmmerRescorer
 from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 from kinseek_alphabets.protein.context_model import ContextModel
@@ -9,7 +10,7 @@ from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
 from kinseek_alphabets.readers.flat_files import EmblReader, GenbankReader
 from kinseek_alphabets.readers.foldcomp import FoldcompReader
 from kinseek_alphabets.readers.gff import GffReader
-from kinseek_alphabets.readers.hmmer import HmmerReader
+from kinseek_alphabets.readers.hmmer import HmmerReader, PressedReader
 from kinseek_alphabets.readers.mmseqs import MmseqsReader
 from kinseek_alphabets.readers.mmseqs.colabfold import ColabfoldReader
 from kinseek_alphabets.readers.pir import PirReader
@@ -34,7 +35,8 @@ def register_alphabets() -> list[type[Alphabet]]:
 def register_readers() -> list[type[Reader]]:
     structures = PdbReader, MmcifReader, MmjsonReader, BinaryCifReader, FoldcompReader
     others = GenbankReader, EmblReader, GffReader, ProdigalReader, SamReader, BamReader, CsvReader
-    return [FastaReader, FastqReader, PirReader, *others, *structures, MmseqsReader, ColabfoldReader, HmmerReader]
+    of_programs = MmseqsReader, ColabfoldReader, HmmerReader, PressedReader
+    return [FastaReader, FastqReader, PirReader, *others, *structures, *of_programs]
 
 
 @hookimpl
@@ -50,6 +52,11 @@ def register_presets() -> list[type[Preset]]:
 @hookimpl
 def register_aligners() -> list[type[Aligner]]:
     return [TmAligner]
+
+
+@hookimpl
+def register_rescorers() -> list[type[Rescorer]]:
+    return [HmmerRescorer]
 
 
 @hookimpl

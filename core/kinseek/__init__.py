@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from kinseek.api.several_alphabets import search_alphabets
     from kinseek.base.report import Report
     from kinseek.workflows.aligning import align_pairs
+    from kinseek.workflows.annotation.workflow import annotate
     from kinseek.workflows.clustering.clusters import Cluster, Clusters
     from kinseek.workflows.clustering.workflow import cluster
     from kinseek.workflows.downloads import download
@@ -63,6 +64,7 @@ __all__ = [
     "Taxonomy",
     "align",
     "align_pairs",
+    "annotate",
     "classify",
     "cluster",
     "download",
@@ -90,6 +92,7 @@ _MODULES = {
     "Labels": "workflows.taxonomy.classification",
     "classify": "workflows.taxonomy.classification",
     "align_pairs": "workflows.aligning",
+    "annotate": "workflows.annotation.workflow",
     "filter_hits": "workflows.hit_tables",
     "read_records": "workflows.records",
     "subset": "workflows.records",

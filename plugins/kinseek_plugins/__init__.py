@@ -11,18 +11,21 @@ from kinseek_plugins.dna.hmms.prefilter import ProfilePrefilter
 from kinseek_plugins.dna.prefilter import WordPrefilter
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
 from kinseek_plugins.outputs.diamond import DiamondOutput
+from kinseek_plugins.outputs.domains import Gff3Output
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
 from kinseek_plugins.outputs.reports import HtmlOutput, PairwiseOutput
 from kinseek_plugins.outputs.tabular import BlastOutput, HeadedOutput, JsonLinesOutput, ParquetOutput, TabularOutput
 from kinseek_plugins.prefilters.all_pairs import AllPairs
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
 from kinseek_plugins.prefilters.kmer import KmerPrefilter
+from kinseek_plugins.prefilters.profile_kmer import ProfileKmerPrefilter
 from kinseek_plugins.prefilters.sparse import SparsePrefilter
 
 
 @hookimpl
 def register_prefilters() -> list[type[Prefilter]]:
-    return [GaplessPrefilter, KmerPrefilter, SparsePrefilter, WordPrefilter, ProfilePrefilter, AllPairs]
+    of_dna = WordPrefilter, ProfilePrefilter
+    return [GaplessPrefilter, KmerPrefilter, SparsePrefilter, ProfileKmerPrefilter, *of_dna, AllPairs]
 
 
 @hookimpl
@@ -43,6 +46,7 @@ def register_outputs() -> list[type[Output]]:
         HtmlOutput,
         SamOutput,
         PafOutput,
+        Gff3Output,
         A3mOutput,
         StockholmOutput,
     ]

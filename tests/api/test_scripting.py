@@ -86,6 +86,7 @@ def test_several_alphabets_keep_their_evidence_and_rank_together():
         ("structure_search", "1emd_A: E "),
         ("several_alphabets", "d1cih__ - d1lfma_: combined"),
         ("alignment_for_prediction", ".a3m: "),
+        ("rising_sensitivity", "k-mers: 5 of 39\nprofiles: 9 of 34"),
         ("annotate_proteome", "both: 2, sequence: 0, structure: 0, neither: 1"),
     ],
 )

@@ -19,6 +19,7 @@ from foldseek import write_part
 from helpers import fasta_text, random_proteins
 from kinseek.base import staged_files
 from kinseek.base.output_files import atomic_file
+from kinseek.compat import copies
 from kinseek.compat.mmseqs import cache
 from mmseqs_files import SHIM, entries, lines_of, ours, rows, write_taxdump
 
@@ -73,8 +74,8 @@ def test_every_module_mends_a_cache(line, indexed):
 
 @pytest.mark.parametrize("spoil", [lambda path: damage(path, "tracks/aa"), Path.unlink])
 def test_a_fault_after_the_check_starts_the_module_again(spoil, indexed, monkeypatch):
-    faults = iter([lambda name, _: spoil(Path(name)), cache._fault])
-    monkeypatch.setattr(cache, "_fault", lambda *arguments: next(faults)(*arguments))
+    faults = iter([lambda name, _: spoil(Path(name)), copies._fault])
+    monkeypatch.setattr(copies, "_fault", lambda *arguments: next(faults)(*arguments))
     ours("search t t r tmp -a")
     assert entries("r") == entries("first")
 

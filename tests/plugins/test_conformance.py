@@ -54,7 +54,7 @@ def test_built_in_readers(plugin, write):
         "pir": write("one.pir", ">P1;one\nIts description\nMKVLEDWQ*\n"),
         "pdb": STRUCTURES / "d1cih__.pdb.gz",
         "mmcif": STRUCTURES / "1A8O.cif.gz",
-        "hmmer": ROOT / "tests/fixtures/families.hmm",
+        "hmmer": ROOT / "examples/families.hmm",
         "mmseqs": ROOT / "tests/fixtures/mmseqs/proteins",
     }
     if plugin.name in ("mmjson", "bcif", "foldcomp"):

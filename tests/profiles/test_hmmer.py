@@ -24,7 +24,7 @@ from helpers import (
 from kinseek_alphabets import AMINO_ACIDS
 from kinseek_alphabets.readers import hmmer
 
-FAMILIES = ROOT / "tests/fixtures/families.hmm"
+FAMILIES = ROOT / "examples/families.hmm"
 """hmmbuild made these two models from parts of the example proteins."""
 TEXT = FAMILIES.read_text()
 COLUMNS = "qheader,target,qstart,tstart,cigar,evalue"

@@ -51,12 +51,14 @@ class _Parsed(NamedTuple):
     """This has six numbers: the state, the bytes that complete records took, the lines among them, and the position of
     any fault or else the end of an incomplete last record's header; then that record's letters and lines so far.
     """
+    keeps_final_stops: bool
 
 
 class _FastxReader(Reader):
     priority = 10
     mark: int
     meanings: Array
+    keeps_final_stops = False
 
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"(?:\s*+[;#][^\r\n]*+)*+\s*+%c[^\x00\r\n]*+(?:[\r\n]|$)" % self.mark, head))
@@ -71,6 +73,11 @@ class _FastxReader(Reader):
 
     def with_lower_case(self) -> Reader:
         return self.with_letters(string.ascii_lowercase)
+
+    def with_final_stops(self) -> Reader:
+        reader = copy.copy(self)
+        reader.keeps_final_stops = True
+        return reader
 
     def read(self, source: Source) -> Iterator[Records]:
         rest, line, last = b"", 1, False
@@ -87,6 +94,7 @@ class _FastxReader(Reader):
                 np.empty(len(text), np.uint8),
                 np.zeros(most, np.int64),
                 np.zeros(6, np.int64),
+                self.keeps_final_stops,
             )
             count = _parse(
                 np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed, simd.Shape(1, _VECTOR_BYTES)
@@ -324,7 +332,7 @@ def _parse(text: Array, meanings: Array, mark: int, last: bool, parsed: _Parsed,
         if state != OK:
             outcome[0], outcome[3] = state, at
             return count
-        while filled > first and parsed.letters[filled - 1] == STOP:
+        while filled > first and parsed.letters[filled - 1] == STOP and not parsed.keeps_final_stops:
             filled -= 1
         count, lines = count + 1, lines + passed
         parsed.offsets[count], outcome[1], outcome[2] = filled, at, lines

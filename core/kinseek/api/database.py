@@ -26,7 +26,7 @@ from kinseek.io.spans import Spans
 from kinseek.io.track_files import TrackFiles, TrackInput
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Prefilter, Records, Texts, Workers
-from kinseek.plugin.fields import describe_fields
+from kinseek.plugin.fields import describe_fields, score_fields_among
 from kinseek.store import exporting
 from kinseek.store.building import DatabaseBuilder
 from kinseek.store.container import Reading
@@ -102,7 +102,7 @@ class Database:
     def create_index(
         self,
         *,
-        prefilter: str | Prefilter | type[Prefilter] = "kmer",
+        prefilter: str | Prefilter | type[Prefilter] = "auto",
         alphabet: Alphabet | type[Alphabet] | None = None,
         mask: bool | None = True,
         preset: str | None = None,
@@ -110,9 +110,12 @@ class Database:
     ) -> None:
         """Store a prefilter's index in the file, in place of any earlier one. Give `alphabet` if it is not installed.
 
-        With `preset`, the index is the one that searches with that preset use. As with `append`, the file stays whole
-        whatever happens.
+        By default it is the index of "kmer", or for profiles of proteins that of "profile-kmer". With `preset`, it is
+        the one that searches with that preset use. As with `append`, the file stays whole whatever happens.
         """
+        if prefilter == "auto":
+            are_indexed_profiles = score_fields_among(self._internal.records.fields) == {"scores.aa"}
+            prefilter = "profile-kmer" if are_indexed_profiles and not (preset or options.get("expand")) else "kmer"
         if preset is not None:
             values = preset_of(check_options([preset_option()], {"preset": preset})["preset"]).values
             # The gapless scan has no index, so such a preset uses one only with -s, and then the usual one.

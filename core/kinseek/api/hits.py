@@ -62,6 +62,19 @@ class _ComputedColumns:
     taln: str
     midline: str
     pairwise: str
+    qacc: str
+    tacc: str
+    qdesc: str
+    tdesc: str
+    envstart: int
+    envend: int
+    seqbits: float
+    seqevalue: float
+    seqbias: float
+    bias: float
+    cevalue: float
+    definition: str
+    clan: str
     qheader: str
     theader: str
     qseq: str

@@ -146,7 +146,7 @@ def _joined_batches(name: str, items: Iterator[Any]) -> Iterator[SourceBatch]:
     # A record that an earlier release pickled has no pLDDT.
     items = (with_plddt(item) if isinstance(item, Records) else item for item in items)
     while batch := list(islice(items, _RECORDS_PER_BATCH)):
-        if len({(*item.fields, *item.labels) if isinstance(item, Records) else None for item in batch}) > 1:
+        if len({(*item.fields, *item.numbers) if isinstance(item, Records) else None for item in batch}) > 1:
             raise InputError(f"{name}: must all be profiles or all records, of one alphabet, and all or none HMMs")
         records = Records.join(batch)
         yield SourceBatch(name, replace(records, sets=np.full(len(records), len(new_files) - 1, np.int32)), new_files)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, TypedDict
 
 from kinseek.base.output_files import PathName
-from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader, Rescorer
 
 
 class OutputOptions(TypedDict, total=False):
@@ -24,15 +24,6 @@ class SubsetOptions(TypedDict, total=False):
     threads: int | None
 
 
-class IndexOptions(TypedDict, total=False):
-    """The options of `Database.create_index`."""
-
-    split_memory_limit: str | None
-    threads: int | None
-    expand: bool | int | None
-    kmer_length: int | None
-
-
 class _AlignerOptions(TypedDict, total=False):
     """The options of the aligners."""
 
@@ -41,6 +32,16 @@ class _AlignerOptions(TypedDict, total=False):
     seq_id_mode: int | None
     alt_ali: int | None
     alt_ali_in_query: bool | int | None
+
+
+class IndexOptions(TypedDict, total=False):
+    """The options of `Database.create_index`."""
+
+    split_memory_limit: str | None
+    threads: int | None
+    expand: bool | int | None
+    kmers_per_position: int | None
+    kmer_length: int | None
 
 
 class ExportOptions(TypedDict, total=False):
@@ -194,6 +195,65 @@ class PairOptions(_AlignmentOptions, total=False):
     through_stops: bool | int | None
 
 
+class AnnotateOptions(TypedDict, total=False):
+    """The options of `annotate`."""
+
+    max_overlap: float | None
+    clans: PathName | None
+    query_type: str | None
+    reader: str | Reader | type[Reader] | None
+    file_include: str | None
+    file_exclude: str | None
+    ids: str | None
+    prefilter: str | Prefilter | type[Prefilter] | None
+    rescorer: str | Rescorer | type[Rescorer] | None
+    backend: str | Backend | type[Backend] | None
+    max_seqs: int | None
+    evalue: float | None
+    coverage: float | None
+    cov_mode: int | None
+    per_orf: bool | int | None
+    min_aln_len: int | None
+    max_accept: int | None
+    split_memory_limit: str | None
+    scheduler: Any
+    part: str | None
+    threads: int | None
+    strand: str | None
+    translation_table: int | None
+    min_length: int | None
+    orf_start_mode: int | None
+    use_all_table_starts: bool | int | None
+    all_models: bool | int | None
+    join_models: bool | int | None
+    chain_name_mode: int | None
+    model_name_mode: int | None
+    mask_bfactor_threshold: float | None
+    cds: bool | int | None
+    genome: str | None
+    sequence_column: str | None
+    id_column: str | None
+    kmers_per_position: int | None
+    cut_ga: bool | int | None
+    cut_tc: bool | int | None
+    cut_nc: bool | int | None
+    thresholds: PathName | None
+    T: float | None
+    domT: float | None
+    seq_evalue: float | None
+    Z: float | None
+    domZ: float | None
+    F1: float | None
+    F2: float | None
+    F3: float | None
+    nobias: bool | int | None
+    nonull2: bool | int | None
+    hmmer_seed: int | None
+    hmmer_details: bool | int | None
+    devices: str | None
+    device_memory: str | None
+
+
 class _HitOptions(_AlignmentOptions, total=False):
     """The options of every job that reports hits."""
 
@@ -263,23 +323,7 @@ class ClusterOptions(_ComparisonOptions, total=False):
     expand_multimer_evalue: float | None
 
 
-class SearchOptions(RbhOptions, AlignOptions, CallOptions, IndexOptions, total=False):
-    """The options of `search`, `Searcher` and `search_alphabets`."""
-
-    taxon_list: str | None
-    multimer: bool | int | None
-    multimer_tm_threshold: float | None
-    chain_tm_threshold: float | None
-    interface_lddt_threshold: float | None
-    min_aligned_chains: int | None
-    min_assigned_chains_ratio: float | None
-    monomer_include_mode: int | None
-    expand_multimer_evalue: float | None
-    split_mode: str | None
-    part: str | None
-
-
-class ClassifyOptions(RbhOptions, RowFilterOptions, FilterOptions, IndexOptions, total=False):
+class ClassifyOptions(RbhOptions, RowFilterOptions, FilterOptions, total=False):
     """The options of `classify`."""
 
     lca_mode: int | None
@@ -298,5 +342,39 @@ class ClassifyOptions(RbhOptions, RowFilterOptions, FilterOptions, IndexOptions,
     num_iterations: int | None
     e_profile: float | None
     taxon_list: str | None
+    expand: bool | int | None
     split_mode: str | None
     part: str | None
+
+
+class SearchOptions(RbhOptions, AlignOptions, CallOptions, IndexOptions, total=False):
+    """The options of `search`, `Searcher` and `search_alphabets`."""
+
+    rescorer: str | Rescorer | type[Rescorer] | None
+    taxon_list: str | None
+    multimer: bool | int | None
+    multimer_tm_threshold: float | None
+    chain_tm_threshold: float | None
+    interface_lddt_threshold: float | None
+    min_aligned_chains: int | None
+    min_assigned_chains_ratio: float | None
+    monomer_include_mode: int | None
+    expand_multimer_evalue: float | None
+    split_mode: str | None
+    part: str | None
+    cut_ga: bool | int | None
+    cut_tc: bool | int | None
+    cut_nc: bool | int | None
+    thresholds: PathName | None
+    T: float | None
+    domT: float | None
+    seq_evalue: float | None
+    Z: float | None
+    domZ: float | None
+    F1: float | None
+    F2: float | None
+    F3: float | None
+    nobias: bool | int | None
+    nonull2: bool | int | None
+    hmmer_seed: int | None
+    hmmer_details: bool | int | None

@@ -114,8 +114,7 @@ class Results(RunningJob[QueryResult]):
         """Do not call this: `search` returns the results."""
         self.report = report
         self._internal = stream = HitStream(tables, report, input_paths, overview, run)
-        facts = stream.facts
-        results = (result for table in stream.iter_tables() for result in query_results(table, facts))
+        results = (result for table in stream.iter_tables() for result in query_results(table, stream.facts))
         super().__init__(results, stream.close)
 
     @with_options_in_signature(output_options())
@@ -167,13 +166,19 @@ class Results(RunningJob[QueryResult]):
 
     def to_pandas(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `DataFrame` with a row per hit. The default columns are the fields of a `Hit`."""
+        columns = columns or self._default_columns()
         with self._whole():
             return as_data_frame(self._internal.tables_with(columns), columns)
 
     def to_arrow(self, columns: str | Sequence[str] | None = None) -> Any:
         """Run the search into a `pyarrow.Table`, with the same columns as `to_pandas`."""
+        columns = columns or self._default_columns()
         with self._whole():
             return as_arrow_table(self._internal.tables_with(columns), columns)
+
+    def _default_columns(self) -> Sequence[str] | None:
+        overview = self._internal.overview
+        return overview.domain_columns() if overview.domains else None
 
     def _repr_html_(self) -> str | None:
         """Show the first batch, which stays to be read."""

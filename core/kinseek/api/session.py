@@ -16,7 +16,7 @@ from kinseek.config.choosing import resolve_plugin, settings_for_profiles
 from kinseek.config.registry import installed
 from kinseek.config.resolving import settings_for_alphabet
 from kinseek.config.settings import SearchSettings
-from kinseek.engine.builder import PipelineBuilder, check_rounds
+from kinseek.engine.builder import PipelineBuilder, check_rescoring, check_rounds
 from kinseek.engine.candidates.base import Candidates
 from kinseek.engine.candidates.shards import ShardedPrefilter
 from kinseek.engine.multimer.complexes import require_structures
@@ -30,7 +30,7 @@ from kinseek.execution.runtime import Runtime
 from kinseek.io.inputs import Input
 from kinseek.io.listing import require_regular_files
 from kinseek.plugin import Alphabet, Job, Overview, Prefilter
-from kinseek.plugin.fields import describe_fields, holds_profiles, score_fields_among
+from kinseek.plugin.fields import describe_fields, holds_hmms, holds_profiles, score_fields_among
 from kinseek.plugin.tracks import require_narrow
 from kinseek.profiles.diversity import RowFilter
 from kinseek.store.encoded_records import BATCH_RESIDUES
@@ -41,10 +41,16 @@ _LOOK_AHEAD_RESIDUES = 1 << 22
 """To judge the size of a job, the choice of a prefilter counts the queries' residues up to this number."""
 
 
-def search_once(settings: SearchSettings, query: Any, target: Any, postprocess: BatchPostprocessor = None) -> Results:
+def search_once(
+    settings: SearchSettings,
+    query: Any,
+    target: Any,
+    postprocess: BatchPostprocessor = None,
+    report: Report | None = None,
+) -> Results:
     """Load the targets, unless they are `Targets` already, and search. The session ends with the results."""
     with contextlib.ExitStack() as on_failure:
-        runtime, report = on_failure.enter_context(Runtime(settings)), Report()
+        runtime, report = on_failure.enter_context(Runtime(settings)), report or Report()
         if isinstance(query, str) and isinstance(target, str) and query == target == "-":
             raise OptionError("stdin can be the query or the target, but not both")
         queries = open_input(query, "query", settings, report, runtime.resources.workers)
@@ -61,9 +67,9 @@ class SearchSession:
         """Take over the runtime, which `close` then releases."""
         self.runtime, self.settings = runtime, runtime.settings
         self._builder: PipelineBuilder | None = PipelineBuilder(targets, runtime.settings, runtime.resources)
-        self._runners: dict[tuple[str, str, str, bool], LocalRunner] = {}
+        self._runners: dict[tuple[str, str, str, int], LocalRunner] = {}
         self._scoring = threading.Lock()
-        self._preparing: dict[tuple[str, str, str, bool], threading.Lock] = {}
+        self._preparing: dict[tuple[str, str, str, int], threading.Lock] = {}
 
     @classmethod
     def open(
@@ -166,6 +172,7 @@ class SearchSession:
                 query_residues=strands * queries.residues_up_to(_LOOK_AHEAD_RESIDUES),
                 target_residues=context.targets.residue_count,
                 indexes=set(context.indexes),
+                targets_are_profiles=bool(context.load_profiles) and not context.tracks[0].is_nucleotide,
             )
             own = scored.settings
             if settings is not self.settings:
@@ -173,11 +180,13 @@ class SearchSession:
                 own = settings_for_profiles(own, context.tracks, {*queries.fields, *scored.records.fields})
             backend, prefilter = self.builder.backends.with_prefilter(own, job, context.tracks)
             check_rounds(context, own)
+            check_rescoring(context, own, (queries.fields, scored.records.fields))
             check_translation(context.alphabet, own, (queries.fields, scored.records.fields))
             queries_are_profiles = bool(score_fields_among(queries.fields)) or own.num_iterations > 1
             if queries_are_profiles and holds_profiles(scored.records.fields, context.tracks):
                 raise OptionError(f"{self.targets.name}: holds profiles, which only sequences can search, in one round")
-            key = context.alphabet.name, backend.name, prefilter.name, holds_profiles(queries.fields, context.tracks)
+            kind = holds_profiles(queries.fields, context.tracks) + holds_hmms(queries.fields)
+            key = context.alphabet.name, backend.name, prefilter.name, kind
             # A search with a prefilter that is ready does not wait while a larger one builds an index for another.
             with holding(self._preparing.setdefault(key, threading.Lock())):
                 if key not in self._runners:
@@ -247,7 +256,8 @@ class SearchSession:
             circular=alphabet.circular_queries,
             multimer=pipeline.settings.multimer,
             keep_rows=None if row_filter == RowFilter() else partial(row_filter.kept_letters, track=track),
-            extra_columns=tuple(columns.extra_columns),
+            extra_columns=(*columns.extra_columns, *columns.rescored),
+            rescored=bool(pipeline.rescorer),
         )
 
     def summary(self, pipeline: Pipeline) -> str:
@@ -258,6 +268,7 @@ class SearchSession:
         shards = f" in {count_phrase(len(prefilter.spans), 'shard')}" if isinstance(prefilter, ShardedPrefilter) else ""
         where = "on workers" if self.runtime.executor else count_phrase(resources.workers.threads, "thread")
         plugins = f"alphabet {pipeline.context.alphabet.name}, prefilter {prefilter.name}{shards}"
+        plugins += f", rescorer {pipeline.rescorer.name}" if pipeline.rescorer else ""
         return f"{size}: {plugins}, backend {pipeline.context.backend.name}, {where}"
 
     def close(self) -> None:

@@ -25,10 +25,14 @@ class Option:
     choices: tuple[Any, ...] | None = None
     is_list: bool = False
     """Such an option has rising numbers, as text with commas. Its keyword takes a number or a sequence too."""
+    is_switch: bool = False
+    """The flag of such an option takes no value."""
+    spelling: str | None = None
+    """This is the flag, if it is to be spelled as another program does."""
 
     @property
     def flag(self) -> str:
-        return "--" + self.name.replace("_", "-")
+        return self.spelling or "--" + self.name.replace("_", "-")
 
     @property
     def flags(self) -> tuple[str, ...]:

@@ -6,6 +6,7 @@ import kinseek
 from kinseek.cli import databases, searching, workflows
 from kinseek.compat import launchers
 from kinseek.compat.diamond.commands import diamond
+from kinseek.compat.hmmer import commands as hmmer
 from kinseek.compat.mmseqs import easy
 from kinseek.console.framework import CONTEXT_SETTINGS, Command, print_lines
 
@@ -21,7 +22,7 @@ def cli() -> None:
     """
 
 
-_IMITATIONS = (*easy.COMMANDS.values(), diamond, launchers.shim)
+_IMITATIONS = (*easy.COMMANDS.values(), diamond, *hmmer.COMMANDS, launchers.shim)
 for command in (*searching.COMMANDS, *databases.COMMANDS, *workflows.COMMANDS, *_IMITATIONS):
     cli.add_command(command)
 

@@ -154,7 +154,7 @@ def profile(
 
 @click.command(cls=Command, declared=lambda sets: sets.index_options())
 @click.argument("database", type=PATH, metavar="DB.h5")
-@click.option("--prefilter", default="kmer", help="The prefilter whose index is made.  [default: kmer]")
+@click.option("--prefilter", default="auto", help="Whose index is made.  [default: kmer; for profiles profile-kmer]")
 @click.option("--preset", metavar="NAME", help="Make the index that searches with this preset use, such as fast.")
 def createindex(database: str, **options: Any) -> None:
     """Store the k-mer index in a database, so that searches need not build it.
@@ -162,6 +162,7 @@ def createindex(database: str, **options: Any) -> None:
     \b
     Examples:
       kinseek createindex targets.h5
+      kinseek createindex pfam.h5
       kinseek createindex uniref30.h5 --expand 1
     """
     kinseek.Database.open(database).create_index(**options)

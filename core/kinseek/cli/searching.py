@@ -87,6 +87,35 @@ def rbh(**arguments: Any) -> None:
     write_hits(kinseek.rbh, **arguments)
 
 
+def _annotate_options(option_sets: Any) -> Iterable["Option"]:
+    helps = {
+        "evalue": "Report domains up to this E-value.  [default: --cut_ga if all profiles have cutoffs, or else 0.001]",
+        "rescorer": "What scores the domains; none gives kinseek's own scores.  [default: hmmer for HMMER's models]",
+        "max_seqs": "Most profiles that are reported for a protein.",
+    }
+    return [*with_defaults(option_sets.annotate_options(), {}, helps), *option_sets.output_options()]
+
+
+@click.command(cls=Command, declared=_annotate_options)
+@click.argument("query", type=PATH, metavar="PROTEINS")
+@click.argument("target", type=PATH, metavar="PROFILES")
+@output_option("the domains go")
+@click.option("--format", default="tsv", help="tsv, gff3, html, or another output of `search`.  [default: tsv]")
+@_RESUME
+@with_mpi_flag
+def annotate(**arguments: Any) -> None:
+    """Find the domains of proteins or contigs, with HMMER's own scores and cutoffs.
+
+    PROFILES is a HMMER file, as text or pressed, a folder of them, or a database of `kinseek profile`.
+
+    \b
+    Examples:
+      kinseek annotate proteins.faa pfam.h5 --clans Pfam-A.clans.tsv.gz -o domains.tsv
+      kinseek annotate contigs.fna kofam.h5 --thresholds ko_list --format gff3 -o genes.gff3
+    """
+    write_hits(kinseek.annotate, **arguments)
+
+
 def _without_evalue_limit(options: Iterable["Option"]) -> list["Option"]:
     return with_defaults(options, {"evalue": None}, {"evalue": "Report hits up to this E-value.  [default: any]"})
 
@@ -170,4 +199,4 @@ def serve(**arguments: Any) -> None:
     serve(**arguments)
 
 
-COMMANDS = (search, map_, rbh, align, filter_, serve)
+COMMANDS = (search, annotate, map_, rbh, align, filter_, serve)

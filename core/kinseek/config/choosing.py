@@ -23,6 +23,7 @@ from kinseek.plugin import (
     Preset,
     ProfileModel,
     Reader,
+    Rescorer,
     Track,
 )
 from kinseek.plugin.fields import describe_fields, holds_profiles, score_field, score_fields_among
@@ -147,6 +148,8 @@ def choose_readers(settings: SearchSettings) -> Sequence[Reader]:
     """Return the readers in the order in which they are tried on a file: the named one first."""
     first = [resolve_plugin(Reader, settings.reader)] if settings.reader is not None else []
     readers = [configure_plugin(reader, settings.given) for reader in (*first, *installed().all(Reader))]
+    if settings.rescorer and resolve_plugin(Rescorer, settings.rescorer).keeps_final_stops:
+        readers = [reader.with_final_stops() for reader in readers]
     if settings.alphabet is None:
         return readers
     alphabet = resolve_plugin(Alphabet, settings.alphabet)
@@ -218,7 +221,27 @@ def settings_for_profiles(settings: SearchSettings, tracks: Sequence[Track], fie
 def choose_prefilter(settings: SearchSettings, job: Job, tracks: Sequence[Track] = ()) -> Prefilter | type[Prefilter]:
     """Return the prefilter that the settings prefer if it is eligible, or else the first that suits the job."""
     plugins, is_wide = _able_to_take(tracks, _eligible_plugins(Prefilter, settings)), any(t.is_wide for t in tracks)
+    if not job.targets_are_profiles:
+        if all(plugin.indexes_profiles for plugin in plugins):
+            raise OptionError(f"the prefilter {plugins[0].name} needs targets that are profiles of proteins")
+        plugins = [plugin for plugin in plugins if not plugin.indexes_profiles]
+    if settings.rescorer:  # Its thresholds promise every hit, whatever the size of the job.
+        return min(
+            plugins, key=lambda each: (each.name != settings.prefilter, not each.indexes_profiles, not each.scans)
+        )
     return min(plugins, key=lambda plugin: (plugin.name != settings.prefilter, not (is_wide or plugin.suits(job))))
+
+
+def scanning_prefilter() -> Prefilter:
+    """Return the installed prefilter that sees every pair."""
+    return next(plugin for plugin in installed().all(Prefilter) if plugin.scans)()
+
+
+def choose_rescorer(settings: SearchSettings) -> Rescorer | None:
+    """Return the rescorer that the user's options chose, or None, as there is no default."""
+    if settings.rescorer is None:
+        return None
+    return configure_plugin(resolve_plugin(Rescorer, settings.rescorer), settings.given)
 
 
 def choose_aligner(settings: SearchSettings, tracks: Sequence[Track] = ()) -> Aligner:
@@ -257,7 +280,8 @@ def choose_profile_model(settings: SearchSettings) -> ProfileModel | None:
 def longest_protein_query(settings: SearchSettings) -> int:
     """Return the length, in residues, of the longest protein query that the eligible plugins could take."""
     # Unless it is named, a prefilter for proteins has the limit of the one with the highest priority.
-    prefilter, aligners = _eligible_plugins(Prefilter, settings)[0], _eligible_plugins(Aligner, settings)
+    prefilter = min(_eligible_plugins(Prefilter, settings), key=lambda plugin: plugin.indexes_profiles)
+    aligners = _eligible_plugins(Aligner, settings)
     return min(prefilter.longest_query, max(aligner.longest_query for aligner in aligners))
 
 

@@ -16,7 +16,6 @@ class Declaration(NamedTuple):
     section: str
     changes_results: bool
     accepts_path: bool
-    is_switch: bool
 
 
 def declare(
@@ -42,10 +41,9 @@ def declare(
     With `is_switch`, the flag takes no value.
     """
     shown = None if alphabet_may_set else default
-    option = Option(
-        "", str, shown, help, short=short, minimum=minimum, maximum=maximum, choices=choices, is_list=is_list
-    )
-    declaration = Declaration(option, section, changes_results, accepts_path, is_switch)
+    limits: dict[str, Any] = {"minimum": minimum, "maximum": maximum, "choices": choices}
+    option = Option("", str, shown, help, short=short, is_list=is_list, is_switch=is_switch, **limits)
+    declaration = Declaration(option, section, changes_results, accepts_path)
     return dataclasses.field(default=default, metadata={Declaration: declaration})
 
 

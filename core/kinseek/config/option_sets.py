@@ -10,15 +10,29 @@ from kinseek.config.registry import installed
 from kinseek.config.settings import (
     DECLARATIONS,
     MULTIMER_OPTIONS,
+    RESCORING_VALUES,
     SEARCH_OPTIONS,
     ClusterSettings,
+    DomainSettings,
     MatchSettings,
     MsaSettings,
     TaxonomySettings,
 )
-from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Plugin, Prefilter, Preset, ProfileModel, Reader
+from kinseek.plugin import (
+    Aligner,
+    Alphabet,
+    Backend,
+    Option,
+    Output,
+    Plugin,
+    Prefilter,
+    Preset,
+    ProfileModel,
+    Reader,
+    Rescorer,
+)
 
-_SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend)
+_SEARCH_KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Rescorer, Backend)
 _OF_ROW_FILTER = tuple(option.name for option in SEARCH_OPTIONS if DECLARATIONS[option.name].section == "Diversity")
 _NOT_FOR_RBH = (
     *_OF_ROW_FILTER,
@@ -78,6 +92,11 @@ _NOT_FOR_MSAS = """
     split_mode part mask_lower_case start_sens sens_steps rank_by frameshift through_stops top range_culling
     adjoining_orfs
 """
+_NOT_FOR_DOMAINS = """
+    preset alphabet target_type alignment_type mask mask_lower_case sub_mat gap_open gap_extend e_profile taxon_list
+    split_mode min_seq_id seq_id_mode top range_culling
+"""
+_OF_PLUGINS_FOR_DOMAINS = "translation_table min_length orf_start_mode use_all_table_starts strand kmers_per_position"
 
 
 def _core_options(*names: str) -> list[Option]:
@@ -88,6 +107,23 @@ def search_options(*, without: Collection[str] = ()) -> list[Option]:
     """Return the options of a search, the core's and the installed plugins', except those named in `without`."""
     options = (*SEARCH_OPTIONS, *installed().options(*_SEARCH_KINDS))
     return [preset_option() if option.name == "preset" else option for option in options if option.name not in without]
+
+
+def _options_by_own_scores(*, without: Collection[str]) -> list[Option]:
+    """Do as `search_options`, for a job that can have no rescorer and no index of profiles."""
+    indexers = [plugin for plugin in installed().all(Prefilter) if plugin.indexes_profiles]
+    unwanted = {option.name for plugin in (*installed().all(Rescorer), *indexers) for option in plugin.options}
+    others = [plugin for kind in _SEARCH_KINDS if kind is not Rescorer for plugin in installed().all(kind)]
+    unwanted -= {option.name for plugin in others if plugin not in indexers for option in plugin.options}
+    return search_options(without={"rescorer", *unwanted, *without})
+
+
+def annotate_options() -> list[Option]:
+    """Return the options for finding domains: those of a search of proteins that apply with any scores."""
+    of_plugins = installed().options(Alphabet, ProfileModel, Prefilter, Aligner)
+    of_others = {option.name for option in of_plugins} - set(_OF_PLUGINS_FOR_DOMAINS.split())
+    unwanted = {*_NOT_FOR_DOMAINS.split(), *RESCORING_VALUES, *_OF_ROW_FILTER, *_FOR_MULTIMERS, *of_others}
+    return [*options_of(DomainSettings), *search_options(without=unwanted)]
 
 
 def preset_option() -> Option:
@@ -105,14 +141,14 @@ def output_options() -> list[Option]:
 
 def rbh_options() -> list[Option]:
     """Return the options of a search for reciprocal best hits."""
-    return search_options(without=(*_NOT_FOR_RBH, *_FOR_MULTIMERS))
+    return _options_by_own_scores(without=(*_NOT_FOR_RBH, *_FOR_MULTIMERS))
 
 
 def align_options() -> list[Option]:
     """Return the options for aligning listed pairs: those of a search that do not concern the prefilter."""
     others = {option.name for option in installed().options(*_SEARCH_KINDS[:3], Aligner, Backend)}
     of_prefilters = [option.name for option in installed().options(Prefilter) if option.name not in others]
-    return search_options(without=(*_NOT_FOR_LISTED_PAIRS.split(), *_FOR_MULTIMERS, *of_prefilters))
+    return _options_by_own_scores(without=(*_NOT_FOR_LISTED_PAIRS.split(), *_FOR_MULTIMERS, *of_prefilters))
 
 
 def pair_options() -> list[Option]:
@@ -141,7 +177,10 @@ def row_filter_options() -> list[Option]:
 def msa_options() -> list[Option]:
     """Return the options for making alignments for structure prediction: most of those of a search of proteins."""
     of_others = [option.name for option in installed().options(Alphabet, Aligner) if option.name != "mask_period"]
-    return [*options_of(MsaSettings), *search_options(without=(*_NOT_FOR_MSAS.split(), *_FOR_MULTIMERS, *of_others))]
+    return [
+        *options_of(MsaSettings),
+        *_options_by_own_scores(without=(*_NOT_FOR_MSAS.split(), *_FOR_MULTIMERS, *of_others)),
+    ]
 
 
 def subset_options() -> list[Option]:
@@ -151,12 +190,12 @@ def subset_options() -> list[Option]:
 
 def cluster_options() -> list[Option]:
     """Return the options of a clustering, which include most of those of a search."""
-    return [*options_of(ClusterSettings), *search_options(without=_NOT_FOR_CLUSTERS)]
+    return [*options_of(ClusterSettings), *_options_by_own_scores(without=_NOT_FOR_CLUSTERS)]
 
 
 def classify_options() -> list[Option]:
     """Return the options of a taxonomic classification, which include those of a search."""
-    return [*options_of(TaxonomySettings), *search_options(without=(*_FOR_MULTIMERS, "rank_by"))]
+    return [*options_of(TaxonomySettings), *_options_by_own_scores(without=(*_FOR_MULTIMERS, "rank_by"))]
 
 
 def create_options() -> list[Option]:
@@ -193,7 +232,7 @@ def export_options() -> list[Option]:
 
 def profile_options() -> list[Option]:
     """Return the options for making profiles, from alignments or from the hits of a search."""
-    return [*options_of(MatchSettings), *search_options(without=(*_FOR_MULTIMERS, "rank_by"))]
+    return [*options_of(MatchSettings), *_options_by_own_scores(without=(*_FOR_MULTIMERS, "rank_by"))]
 
 
 def download_options() -> list[Option]:

@@ -22,10 +22,21 @@ from kinseek.plugin import (
     Preset,
     ProfileModel,
     Reader,
+    Rescorer,
     hooks,
 )
 
-KINDS: tuple[type[Plugin], ...] = (Alphabet, Reader, ProfileModel, Prefilter, Aligner, Backend, Output, Preset)
+KINDS: tuple[type[Plugin], ...] = (
+    Alphabet,
+    Reader,
+    ProfileModel,
+    Prefilter,
+    Aligner,
+    Rescorer,
+    Backend,
+    Output,
+    Preset,
+)
 _COMMAND_FLAGS = {"-o", "--output", "-v", "--verbose", "-q", "--quiet", "-h", "--help", "--format", "--track"}
 _COMMAND_ARGUMENTS = {"query", "target", "output", "verbose", "quiet", "format", "tracks", "inputs", "path"}
 _CORE_NAMES = {option.name for option in SEARCH_OPTIONS}

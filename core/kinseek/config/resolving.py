@@ -1,5 +1,6 @@
 """These functions check the user's options, and merge them with the defaults into settings."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple, TypeVar
@@ -13,11 +14,14 @@ from kinseek.config.settings import (
     AUTOMATIC_ROUNDS,
     BY_TMSCORE,
     MULTIMER_OPTIONS,
+    NO_RESCORER,
     RANKING_DEFAULTS,
+    RESCORING_DEFAULTS,
+    RESCORING_VALUES,
     SEARCH_OPTIONS,
     SearchSettings,
 )
-from kinseek.plugin import Alphabet, Option, Preset
+from kinseek.plugin import Alphabet, Option, Preset, Rescorer
 
 _OPTIONS_THAT_TAKE_OBJECTS = ("scheduler", *(kind.kind for kind in KINDS))
 _SETTINGS_FIELDS = {each.name for each in fields(SearchSettings)} - {"plugin_options", "given", "workflow_defaults"}
@@ -61,7 +65,39 @@ def resolve_settings(
             raise OptionError(f"--{name.replace('_', '-')} does not apply with --multimer")
     if "preset" in given:
         _check_preset(preset_of(given["preset"]), given)
-    return _merge(given, workflow_defaults or {}, {})
+    return _merge(_with_rescorer(given), workflow_defaults or {}, {})
+
+
+def _with_rescorer(given: dict[str, Any]) -> dict[str, Any]:
+    """Name the rescorer if one of its options chooses it, and refuse the options that are at odds with it."""
+    named = given.get("rescorer")
+    plugin: Any = installed().get(Rescorer, named) if isinstance(named, str) and named != NO_RESCORER else named
+    for option in installed().options(Rescorer):
+        if given.get(option.name, False) is False:
+            continue
+        plugin = plugin or next(each for each in installed().all(Rescorer) if option in each.options)
+        if not isinstance(plugin, type) or option not in getattr(plugin, "options", ()):
+            raise OptionError(f"{option.flag} does not apply with --rescorer {getattr(plugin, 'name', plugin)}")
+    if plugin in (None, NO_RESCORER):
+        return {name: value for name, value in given.items() if name != "rescorer"}
+    chosen = {**preset_of(given.get("preset")).values_beside(given), **given}
+    for name, value in RESCORING_VALUES.items():
+        if chosen.get(name, value) != value and (name in given or name in ("profile_model", "frameshift")):
+            flag = f"--{name.replace('_', '-')}" if name in given else "this preset"
+            raise OptionError(f"{flag} does not apply with the rescorer {plugin.name}")
+    return {**given, "rescorer": named or plugin.name}
+
+
+def _rescoring_defaults(given: Mapping[str, Any]) -> dict[str, Any]:
+    if (named := given.get("rescorer")) is None:
+        return {}
+    plugin = installed().get(Rescorer, named) if isinstance(named, str) else named
+    values = vars(plugin) if isinstance(plugin, Rescorer) else given
+    has_threshold = any(
+        values.get(each.name) is not None and values[each.name] is not False for each in plugin.threshold_options
+    )
+    fixed = {name: value for name, value in RESCORING_VALUES.items() if value is not None}
+    return {**RESCORING_DEFAULTS, **fixed, **({"evalue": math.inf} if has_threshold else {})}
 
 
 def settings_for_reading(options: Mapping[str, Any]) -> tuple[SearchSettings, bool]:
@@ -113,7 +149,7 @@ def _check_preset(preset: Preset, given: Mapping[str, Any]) -> None:
 def _merge(
     given: Mapping[str, Any], workflow_defaults: Mapping[str, Any], alphabet_defaults: Mapping[str, Any]
 ) -> SearchSettings:
-    """Take each option from the first source that sets it: user, ranking, preset, workflow, alphabet, default.
+    """Take each option from the first source that sets it: user, ranking, rescorer, preset, workflow, alphabet.
 
     There are two exceptions. The alphabet's prefilter outranks the preset's and the workflow's, and its aligner
     outranks the workflow's.
@@ -122,6 +158,7 @@ def _merge(
     sources = (
         {name: value for name, value in given.items() if not isinstance(value, ByResidueType) and value != "auto"},
         {**defaults_by_tmscore(given), **RANKING_DEFAULTS} if "rank_by" in given else {},
+        _rescoring_defaults(given),
         {name: value for name, value in alphabet_defaults.items() if name == "prefilter"},
         preset.values_beside(given),
         {name: value for name, value in alphabet_defaults.items() if name == "aligner"},

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 from kinseek.config.declaring import declarations_of, declare, options_of
 
 if TYPE_CHECKING:
-    from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader
+    from kinseek.plugin import Aligner, Alphabet, Backend, Prefilter, Preset, ProfileModel, Reader, Rescorer
 
 ALIGNMENT_TYPES: Mapping[int, Mapping[str, Any]] = {
     0: {"alphabet": "3di", "report_residues": True},
@@ -22,6 +22,23 @@ BY_TMSCORE: Mapping[str, Any] = {"evalue": math.inf, "aligner": "tmalign", "disc
 """Where the user ranks or clusters by a TM-score, these defaults make it TM-align's, and let nothing hide a pair."""
 RANKING_DEFAULTS: Mapping[str, Any] = {"max_seqs": 10_000}
 """The nearest shape is often no relative, so a ranking by TM-score looks far down the prefilter's list."""
+RESCORING_DEFAULTS: Mapping[str, Any] = {"max_seqs": 100_000, "mask": False}
+"""A rescorer's thresholds decide what is reported, so nothing else should hide a pair from it."""
+RESCORING_VALUES: Mapping[str, Any] = {
+    "comp_bias_corr": False,
+    "through_stops": False,
+    "adjoining_orfs": False,
+    "frameshift": 0,
+    "num_iterations": 1,
+    "multimer": False,
+    "expand": False,
+    "add_self_matches": False,
+    "bit_scale": "kinseek",
+    **dict.fromkeys(("profile_model", "rank_by", "max_rejected", "alt_ali", "sens_steps")),
+    "aligner": "auto",
+}
+"""These options concern kinseek's own scores and alignments, so with a rescorer they can have no other value."""
+NO_RESCORER = "none"
 AUTOMATIC_ROUNDS = 2
 MULTIMER_CLUSTER_DEFAULTS: Mapping[str, Any] = {
     "multimer_tm_threshold": 0.7,
@@ -82,6 +99,9 @@ class SearchSettings:
         "auto", "How candidates are picked; see `kinseek plugins`.", section="Prefilter"
     )
     aligner: "str | Aligner | type[Aligner]" = declare("auto", "How candidates are aligned.", section="Alignment")
+    rescorer: "str | Rescorer | type[Rescorer] | None" = declare(
+        None, "What scores the hits of profiles, such as hmmer. Its options choose it too.", section="Rescoring"
+    )
     alignment_type: int | None = declare(
         None,
         "As in Foldseek: 0 is --alphabet 3di, 1 is --aligner tmalign, 2 is --alphabet 3di+aa.",
@@ -412,7 +432,26 @@ class MsaSettings:
     filter: bool = declare(True, "0 keeps every row that was found.", section="Diversity")
 
 
-SETTINGS_CLASSES = (SearchSettings, MatchSettings, TaxonomySettings, ClusterSettings, MsaSettings)
+@dataclass(frozen=True, kw_only=True)
+class DomainSettings:
+    """`annotate` takes these options beside those of its search."""
+
+    max_overlap: float | None = declare(
+        None,
+        "Drop a domain if better ones cover more than this share of it; 1 keeps all.  [default: 0.25; with --clans 0]",
+        section="Domains",
+        minimum=0,
+        maximum=1,
+    )
+    clans: str | None = declare(
+        None,
+        "Only the domains of one clan compete, by this table: Pfam-A.clans.tsv or Pfam-A.hmm.dat.",
+        section="Domains",
+        accepts_path=True,
+    )
+
+
+SETTINGS_CLASSES = (SearchSettings, MatchSettings, TaxonomySettings, ClusterSettings, MsaSettings, DomainSettings)
 DECLARATIONS = {name: each for settings in SETTINGS_CLASSES for name, each in declarations_of(settings).items()}
 SEARCH_OPTIONS = options_of(SearchSettings)
 MULTIMER_OPTIONS = tuple(each.option for each in DECLARATIONS.values() if each.section == "Multimers")

@@ -30,6 +30,8 @@ _SECTIONS = {
     "Scoring": "",
     "Prefilter": "",
     "Alignment": "",
+    "Rescoring": "",
+    "Domains": "",
     "Filters": "",
     "Iteration": "",
     "Diversity": "",
@@ -96,9 +98,7 @@ class Command(click.Command):
 
 
 def _flag(option: "Option") -> click.Option:
-    from kinseek.config.settings import DECLARATIONS
-
-    if option.name in DECLARATIONS and DECLARATIONS[option.name].is_switch:
+    if option.is_switch:
         return click.Option([*option.flags, option.name], is_flag=True, default=None, help=option.help)
     shown = int(option.default) if isinstance(option.default, bool) else option.default
     text = option.help if shown is None else f"{option.help}  [default: {shown}]"

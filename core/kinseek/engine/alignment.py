@@ -148,14 +148,14 @@ class AlignmentStage:
     ) -> tuple[Alignments, Array]:
         """Return the hits of protein HMMs, and the evidence of each."""
         context = self.context
-        one_per_pair = selection.has_one_hit_per_pair(profiles.segments, context.targets, self.settings)
+        counts_copies = selection.best_hit_counts_copies(profiles.segments, context, self.settings)
         further = rescoring.further_alignments(found)
-        nats = rescoring.forward_evidence(profiles, pairs, found, further, context, one_per_pair)
-        if not profiles.corrects_composition:
-            return found, nats
-        min_scores = chance.min_scores(rescoring.screening_evalue(self.settings.evalue), trials)
-        parts = UnbiasedParts(profiles, pairs, min_scores, context, one_per_pair, may_move)
-        return parts.credited(found, nats, chance.of_alignments(found).nats(found.scores))
+        nats = rescoring.forward_evidence(profiles, pairs, found, further, context, counts_copies)
+        if profiles.corrects_composition:
+            min_scores = chance.min_scores(rescoring.screening_evalue(self.settings.evalue), trials)
+            parts = UnbiasedParts(profiles, pairs, min_scores, context, counts_copies, may_move)
+            found, nats = parts.credited(found, nats, chance.of_alignments(found).nats(found.scores))
+        return found, rescoring.with_long_copies(profiles, pairs, found, nats) if counts_copies else nats
 
     def _run_aligner(self, profiles: Profiles, pairs: Pairs, min_scores: Array) -> Alignments:
         context = self.context

@@ -16,6 +16,7 @@ from kinseek.config.choosing import (
     choose_alphabet,
     choose_backend,
     choose_profile_model,
+    choose_rescorer,
     configure_plugin,
     instance_of,
     settings_for_profiles,
@@ -32,7 +33,7 @@ from kinseek.engine.pipeline import Pipeline, Step
 from kinseek.engine.profile_making import ProfileMaker
 from kinseek.engine.variants.profile_targets import PLUGIN_DEFAULTS, ProfileTargetPipeline
 from kinseek.plugin import Alphabet, Backend, Kernels, Prefilter, SearchContext, Segments
-from kinseek.plugin.fields import holds_profiles
+from kinseek.plugin.fields import holds_hmms, holds_predictions, holds_profiles
 from kinseek.plugin.tracks import require_narrow
 from kinseek.profiles import prediction
 from kinseek.scoring.grid_calibration import GridCalibration
@@ -82,6 +83,8 @@ class PipelineBuilder:
             self._by_alphabet[alphabet.name] = self._score_in(alphabet, report)
         scored = self._by_alphabet[alphabet.name]
         settings = settings_for_profiles(scored.settings, scored.context.tracks, {*query_fields, *records.fields})
+        if _are_domains_for_proteins(query_fields, scored):
+            settings = replace(settings, plugin_options={**PLUGIN_DEFAULTS, **settings.plugin_options})
         return scored._replace(settings=settings)
 
     def _score_in(self, alphabet: Alphabet, report: Report) -> ScoredTargets:
@@ -112,6 +115,8 @@ class PipelineBuilder:
         targets_are_profiles = holds_profiles(records.fields, context.tracks)
         if targets_are_profiles:
             settings = replace(settings, plugin_options={**PLUGIN_DEFAULTS, **settings.plugin_options})
+        if settings.rescorer:
+            context = replace(context, pairwise=not targets_are_profiles, rescored=True)
         aligner = choose_aligner(settings, context.tracks)
         prefilter = configure_plugin(prefilter_plugin, settings.as_options())
         subset, members = select_target_subset(name, records, context.targets, settings)
@@ -145,6 +150,8 @@ class PipelineBuilder:
             candidates=candidates,
             counting=counting_of(self.targets, records, context.targets),
             steps=self.steps(settings, prefilter),
+            rescorer=choose_rescorer(settings),
+            target_name=name,
         )
 
     def steps(self, settings: SearchSettings, prefilter: Prefilter) -> list[Step]:
@@ -160,12 +167,26 @@ class PipelineBuilder:
         return Complexes.of(self.targets.records)
 
 
+def _are_domains_for_proteins(query_fields: Sequence[str], scored: ScoredTargets) -> bool:
+    """Return whether the queries are stored HMMs, which search proteins in one round."""
+    are_domains = holds_hmms(query_fields) and not holds_predictions(query_fields)
+    return are_domains and not scored.context.targets.origins and scored.settings.num_iterations == 1
+
+
 def check_rounds(context: SearchContext, settings: SearchSettings) -> None:
     """Refuse an iterated search where its profiles cannot be made."""
     if settings.num_iterations > 1:
         if context.alphabet.circular_queries:
             raise OptionError("--wrapped-scoring does not apply to --num-iterations")
         require_narrow(context.tracks, "--num-iterations")
+
+
+def check_rescoring(context: SearchContext, settings: SearchSettings, sides: Sequence[Sequence[str]]) -> None:
+    """Refuse a rescorer unless one side has profiles of proteins. `sides` has the fields of both."""
+    has_profiles = any(holds_profiles(fields, context.tracks) for fields in sides)
+    if settings.rescorer and not (has_profiles and len(context.tracks) == 1 and not context.tracks[0].is_nucleotide):
+        name = getattr(settings.rescorer, "name", settings.rescorer)
+        raise OptionError(f"the rescorer {name} and its options need profiles of proteins, as queries or as targets")
 
 
 def _calibrate(maker: ProfileMaker, context: SearchContext, target_fields: Sequence[str]) -> Calibration:

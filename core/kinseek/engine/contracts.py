@@ -4,7 +4,7 @@ import numpy as np
 
 from kinseek.base.errors import PluginError
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Alignments, Pairs, Plugin, Profiles, Segments
+from kinseek.plugin import Alignments, Domains, Pairs, Plugin, Profiles, Rescorer, Segments
 
 INSERTION, DELETION = Alignments.INSERTION, Alignments.DELETION
 _FAULTS = (
@@ -80,7 +80,9 @@ def check_scores(alphabet: Plugin, scores: Array, profiles: Profiles) -> None:
     _require(-limit <= scores.min() <= scores.max() <= limit, alphabet, f"scores must lie within {limit} of 0")
 
 
-def check_alignments(aligner: Plugin, found: Alignments, pairs: Pairs, profiles: Profiles, targets: Segments) -> None:
+def check_alignments(
+    aligner: Plugin, found: Alignments, pairs: Pairs, profiles: Profiles | Segments, targets: Segments
+) -> None:
     """Raise `PluginError` if an aligner's boxes leave their sequences, or its CIGARs do not fill them."""
     if not len(found):
         return
@@ -120,3 +122,13 @@ def _fault_in_alignments(
 
 def check_realignments(aligner: Plugin, found: Alignments, hit_count: int) -> None:
     _require(len(found.boxes) == hit_count, aligner, "`realign` must return one alignment for each hit")
+
+
+def check_domains(rescorer: Rescorer, domains: Domains, pairs: Pairs, profiles: Segments, targets: Segments) -> None:
+    """Raise `PluginError` if a rescorer's arrays do not fit each other or the pairs."""
+    check_alignments(rescorer, domains.alignments, pairs, profiles, targets)
+    _require(domains.columns.keys() == set(rescorer.column_names()), rescorer, "its columns must be its `column_names`")
+    count = len(domains.alignments)
+    shapes = {values.shape for values in (domains.bits, domains.evalues, *domains.columns.values())}
+    fits = shapes == {(count,)} and (domains.envelopes is None or domains.envelopes.shape == (count, 2))
+    _require(fits, rescorer, "its arrays differ in length")

@@ -21,12 +21,24 @@ from kinseek.engine.batches import BatchResult, Found, QueryBatch, segments_per_
 from kinseek.engine.candidates.base import Candidates, Round
 from kinseek.engine.candidates.counting import Counting
 from kinseek.engine.candidates.shards import with_options_of
-from kinseek.engine.hits.table import ColumnSettings, Table
+from kinseek.engine.hits.table import ENVELOPE_COLUMNS, ColumnSettings, Table
 from kinseek.engine.iteration import search_iteratively
 from kinseek.engine.profile_making import ProfileMaker
+from kinseek.engine.rescoring_stage import RescoringStage
 from kinseek.engine.translation.completion import Completion
 from kinseek.jit import Array
-from kinseek.plugin import Aligner, Pairs, Prefilter, Profiles, Records, SearchContext, Segments, Texts
+from kinseek.plugin import (
+    Aligner,
+    Pairs,
+    Prefilter,
+    Profiles,
+    Records,
+    Rescorer,
+    RescoringJob,
+    SearchContext,
+    Segments,
+    Texts,
+)
 from kinseek.scoring.statistics import Calibration
 from kinseek.store.encoded_records import EncodedRecords
 
@@ -52,6 +64,8 @@ class Pipeline:
     counting: Counting
     steps: Sequence[Step]
     """These follow the search, in order."""
+    rescorer: Rescorer | None = None
+    target_name: str = "the targets"
 
     def prepare(self) -> None:
         self.candidates.prepare(self.prefilter, self.context)
@@ -127,17 +141,21 @@ class Pipeline:
 
     def search(self, queries: QueryBatch, profiles: Profiles, indices: Array, timer: StageTimer) -> Found:
         """Run one round of search, and return the accepted hits."""
-        stage = self._stage(queries)
+        stage = self.stage(queries)
         search = Round(stage, self.prefilter, self.counting, self.batch_sizes.pairs, queries, indices, profiles, timer)
         return self.candidates.hits(search)
 
     def align(self, queries: QueryBatch, indices: Array, profiles: Profiles, pairs: Pairs) -> Table:
         """Align the candidate pairs, and return the hits that reach `evalue`, in the order of their pairs."""
-        return self._stage(queries).align(queries, indices, profiles, pairs)
+        return self.stage(queries).align(queries, indices, profiles, pairs)
 
-    def _stage(self, queries: QueryBatch) -> AlignmentStage:
+    def stage(self, queries: QueryBatch) -> AlignmentStage:
+        """Return what turns the candidates of these queries into hits."""
         columns = self.column_settings(queries.encoded.fields)
         stage = AlignmentStage(self.targets, self.context, self.calibration, self.aligner, self.settings, columns)
+        if self.rescorer:
+            job, screens = self.rescoring_job(queries.encoded), not self.prefilter.exhaustive
+            return RescoringStage(**vars(stage), rescorer=self.rescorer, job=job, screens=screens)
         targets = self.context.targets
         if queries.segments.origins and not targets.origins and not self.context.tracks[0].is_nucleotide:
             # A read is a fragment, so proteins that share it must tie, whatever their lengths. At the mean length,
@@ -145,10 +163,21 @@ class Pipeline:
             return replace(stage, target_length=-(-targets.residue_count // len(targets)))
         return stage
 
+    def rescoring_job(self, profiles: EncodedRecords) -> RescoringJob:
+        """Describe a batch of queries, which are profiles, to the rescorer."""
+        return RescoringJob(
+            profiles=profiles.records(0, len(profiles)),
+            source=profiles.set_names[profiles.sets[0]] or "the queries",
+            profiles_are_queries=True,
+            evalue=self.settings.evalue,
+            least_trials=len(self.context.targets),
+            workers=self.context.workers,
+        )
+
     def completion(self, queries: QueryBatch) -> Completion:
         """Return what takes the hits of these queries beyond their ORFs."""
         return Completion(
-            self._stage(queries),
+            self.stage(queries),
             self.profile_maker,
             queries,
             may_hit_any_target=self.candidates.may_be_any_target,
@@ -198,6 +227,7 @@ class Pipeline:
             options={option.name: getattr(alphabet, option.name) for option in alphabet.options},
             frameshift=self.settings.frameshift,
             extra_columns=passed_columns(self.settings),
+            rescored=(*ENVELOPE_COLUMNS, *self.rescorer.column_names()) if self.rescorer else (),
         )
 
     @property

@@ -7,7 +7,7 @@ from kinseek.engine.hits import range_culling
 from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import Table
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Pairs, Segments
+from kinseek.plugin import Pairs, SearchContext, Segments
 from kinseek.plugin.ragged import places_in_groups
 from kinseek.plugin.sorting import lexical_order
 
@@ -15,6 +15,15 @@ from kinseek.plugin.sorting import lexical_order
 def has_one_hit_per_pair(queries: Segments, targets: Segments, settings: SearchSettings) -> bool:
     """Return whether aligners give only a pair's best alignment, as they do for two proteins unless asked for more."""
     return not (queries.origins or targets.origins or settings.plugin_options.get("alt_ali"))
+
+
+def best_hit_counts_copies(profiles: Segments, context: SearchContext, settings: SearchSettings) -> bool:
+    """Return whether a domain's best hit in a protein has the evidence of all its copies, as in hmmsearch.
+
+    It has not if the user asked for each copy to be judged alone, or if the proteins are the queries.
+    """
+    alt_ali = (settings.plugin_options if context.pairwise else settings.given).get("alt_ali")
+    return not (profiles.origins or context.targets.origins or alt_ali)
 
 
 def _covered(side: HitSide, of_orfs: bool) -> tuple[Array, Array]:

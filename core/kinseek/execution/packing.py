@@ -9,7 +9,7 @@ import numpy as np
 
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.hits.hit_side import Frameshifts, HitSide
-from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, Table
+from kinseek.engine.hits.table import ASSIGNMENT_COLUMNS, CLAN_COLUMN, Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Origins, Segments
@@ -27,7 +27,7 @@ def pack(result: BatchResult, targets: Segments) -> dict[str, Array]:
         **{f"queries/{name}": values for name, values in queries.arrays.items()},
         **{f"alignments/{field.name}": getattr(table.alignments, field.name) for field in fields(Alignments)},
         **{f"known/{name}": values for name, values in table.values.items() if values.dtype != object},
-        **{f"texts/{name}": table.values[name].astype(str) for name in _assignment_texts(table)},
+        **{f"texts/{name}": table.values[name].astype(str) for name in _given_texts(table)},
     }
     usual_segments = queries.segments(table.tracks), targets
     for name, side, usual in zip(_SIDES, (table.query, table.target), usual_segments, strict=True):
@@ -40,9 +40,10 @@ def pack(result: BatchResult, targets: Segments) -> dict[str, Array]:
     return arrays
 
 
-def _assignment_texts(table: Table) -> list[str]:
+def _given_texts(table: Table) -> list[str]:
     """Return the columns of strings that cannot be computed again."""
-    return [name for name in ASSIGNMENT_COLUMNS if name in table.values and table.values[name].dtype == object]
+    names = *ASSIGNMENT_COLUMNS, CLAN_COLUMN, *table.column_settings.rescored
+    return [name for name in names if name in table.values and table.values[name].dtype == object]
 
 
 def unpack(arrays: Mapping[str, Array], pipeline: Pipeline, set_names: Sequence[str]) -> BatchResult:

@@ -61,6 +61,7 @@ class Companions:
         if others is not None:
             files = [file for file in files if not _NCBI_NOTES.search(file.name)]
         others = others or set()
+        others |= _others_of_pressed_sets([file.name for file in files])
         if self._wants_cds:
             others |= _others_of_annotators([file.name for file in files if file.name not in others])
         chosen = [file for file in files if file.name not in others]
@@ -124,3 +125,9 @@ def _others_of_annotators(names: Sequence[str]) -> set[str]:
         if best := next((ending for ending in _PROTEIN_ENDINGS if ending in endings.values()), None):
             others.update(name for name, ending in endings.items() if ending != best)
     return others
+
+
+def _others_of_pressed_sets(names: Sequence[str]) -> set[str]:
+    """Return the files of `hmmpress` that repeat the profiles of their text, or of their .h3m file."""
+    pressed, present = [name for name in names if name.endswith((".h3m", ".h3i", ".h3f", ".h3p"))], set(names)
+    return {name for name in pressed if present & {name[:-4], f"{name[:-4]}.h3m"} - {name}}

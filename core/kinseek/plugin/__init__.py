@@ -13,7 +13,7 @@ from kinseek.plugin.annotations import Annotations, Taxa
 from kinseek.plugin.backend import RANK_SCALE, Backend, Kernels
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.complexes import Assignments, ComplexChains, ComplexPairs
-from kinseek.plugin.context import SearchContext, Shard, StoredIndex
+from kinseek.plugin.context import SearchContext, Shard, StoredIndex, StoredProfiles
 from kinseek.plugin.formatting import format_rows, write_rows
 from kinseek.plugin.hits import Columns, HitTable
 from kinseek.plugin.hooks import hookimpl
@@ -24,6 +24,7 @@ from kinseek.plugin.profile_model import Hmm, PredictedTrack, ProfileModel
 from kinseek.plugin.ragged import concatenate_ranges, offsets_of, split_by_size
 from kinseek.plugin.reader import Reader, Source
 from kinseek.plugin.records import Records, Texts
+from kinseek.plugin.rescorer import Domains, Rescorer, RescoringJob
 from kinseek.plugin.segments import CODE_BITS, MASK_BIT, MAX_LETTERS, Origins, Profiles, Segments
 from kinseek.plugin.traces import Traces, add_run, reverse_runs
 from kinseek.plugin.tracks import Track
@@ -43,6 +44,7 @@ __all__ = [
     "Columns",
     "ComplexChains",
     "ComplexPairs",
+    "Domains",
     "GapCosts",
     "HitTable",
     "Hmm",
@@ -62,6 +64,8 @@ __all__ = [
     "Profiles",
     "Reader",
     "Records",
+    "Rescorer",
+    "RescoringJob",
     "SearchContext",
     "Seeds",
     "Segments",
@@ -69,6 +73,7 @@ __all__ = [
     "Skipped",
     "Source",
     "StoredIndex",
+    "StoredProfiles",
     "Taxa",
     "Texts",
     "Traces",

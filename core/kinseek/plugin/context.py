@@ -1,8 +1,8 @@
 """The core hands a `SearchContext` to prefilters and aligners."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from kinseek.jit import Array
 from kinseek.plugin.alignments import Alignments, GapCosts, Pairs
 from kinseek.plugin.alphabet import Alphabet
 from kinseek.plugin.backend import Backend, Kernels
+from kinseek.plugin.fields import GAP_UNIT
 from kinseek.plugin.ragged import split_by_size
 from kinseek.plugin.segments import MAX_LETTERS, Profiles, Segments
 from kinseek.plugin.tracks import Track
@@ -22,6 +23,17 @@ class StoredIndex:
 
     parameters: Mapping[str, Any]
     arrays: Mapping[str, Array]
+
+
+@dataclass(frozen=True, eq=False)
+class StoredProfiles:
+    """These are targets that are profiles of one track, with a row for each position."""
+
+    GAP_UNIT: ClassVar[float] = GAP_UNIT
+    scores: Array
+    """These are log-odds in eighths of a bit: int8 of shape (positions, MAX_LETTERS)."""
+    gaps: Array
+    """These are the probabilities of `Hmm.gaps`, as uint16 in `GAP_UNIT`. Profiles without any have the usual ones."""
 
 
 class Shard(NamedTuple):
@@ -53,12 +65,16 @@ class SearchContext:
     indexes: Mapping[str, StoredIndex]
     """These are the database's stored indexes, by the name of the prefilter that made them."""
     pairwise: bool = False
-    """This is true if the targets are a batch of the user's queries, which profiles search.
+    """This is true if profiles search a batch of the user's queries as their targets, or are queries and `rescored`.
 
-    Whether a pair passes must then depend on that pair alone, so `max_seqs` cuts nothing, and the prefilter should set
-    its own threshold.
+    Whether a pair passes must then depend on that pair alone, so `max_seqs` is meant to cut nothing, and the prefilter
+    should set its own threshold.
     """
     shard: Shard | None = None
+    rescored: bool = False
+    """This is true if a rescorer follows. Its users expect even its weakest hits, so thresholds should be lenient."""
+    load_profiles: Callable[[], StoredProfiles] | None = None
+    """This is set if the targets are profiles of one track. `targets` then has their consensus."""
 
     @property
     def place(self) -> Shard:

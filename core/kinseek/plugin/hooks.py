@@ -12,6 +12,7 @@ from kinseek.plugin.prefilter import Prefilter
 from kinseek.plugin.preset import Preset
 from kinseek.plugin.profile_model import ProfileModel
 from kinseek.plugin.reader import Reader
+from kinseek.plugin.rescorer import Rescorer
 
 PROJECT = "kinseek"
 hookimpl = pluggy.HookimplMarker(PROJECT)
@@ -45,6 +46,12 @@ def register_prefilters() -> Iterable[type[Prefilter]]:
 @_hookspec
 def register_aligners() -> Iterable[type[Aligner]]:
     """Return subclasses of `Aligner`."""
+    return ()
+
+
+@_hookspec
+def register_rescorers() -> Iterable[type[Rescorer]]:
+    """Return subclasses of `Rescorer`."""
     return ()
 
 

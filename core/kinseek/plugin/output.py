@@ -8,6 +8,12 @@ from typing import Any, BinaryIO, ClassVar
 from kinseek.plugin.base import Plugin
 from kinseek.plugin.hits import HitTable
 
+_DOMAIN_COLUMNS = """
+    query target tacc clan qstart qend envstart envend qlen tstart tend tlen evalue bits seqevalue seqbits tdesc
+    definition
+"""
+_OPTIONAL_COLUMNS = ("clan", "envstart", "envend", "seqevalue", "seqbits", "definition")
+
 
 @dataclass(frozen=True, kw_only=True)
 class Overview:
@@ -31,9 +37,17 @@ class Overview:
     """The hits have these columns too, beside those of the core and the installed plugins."""
     is_nucleotide: bool = False
     """This is true if the letters of `track` are bases, as they always are in the track `nt`."""
+    rescored: bool = False
+    """This is true if a rescorer gave the scores. The hits then have the columns envstart and envend."""
+    domains: bool = False
+    """This is true if the hits are the domains that `annotate` found, which stand in their order along each query."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "is_nucleotide", self.is_nucleotide or self.track == "nt")
+
+    def domain_columns(self) -> list[str]:
+        """Return the default columns of a table of `domains`."""
+        return [name for name in _DOMAIN_COLUMNS.split() if name not in _OPTIONAL_COLUMNS or name in self.extra_columns]
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)

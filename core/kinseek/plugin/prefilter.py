@@ -24,6 +24,8 @@ class Job:
     """The prefilters with these names have an index stored with the targets."""
     scan_speed: float = 1
     """This is that of the backend which would run the job."""
+    targets_are_profiles: bool = False
+    """This is true if they are profiles of one track, other than DNA."""
 
 
 class Prefilter(Plugin):
@@ -51,6 +53,14 @@ class Prefilter(Plugin):
     """Set this if it uses `Profiles.hmm`. `auto` prefers it where a search has profiles of DNA, in any round."""
     scans: ClassVar[bool] = False
     """Set this if the backend's kernels then see every pair of a query and a target. `auto` takes a GPU only then."""
+    indexes_profiles: ClassVar[bool] = False
+    """Set this if it is only for targets that are profiles, which it gets from `SearchContext.load_profiles`.
+
+    Any other prefilter is then run the other way round, with a batch of queries as its targets. This one is not, and
+    ignores `max_seqs`. It should judge pairs with gaps, as the core scores all that it returns.
+    """
+    least_nats: ClassVar[float] = 0
+    """With `indexes_profiles`, it is not reliable below this Forward score. Profiles that need less are scanned."""
 
     @classmethod
     def suits(cls, job: Job) -> bool:

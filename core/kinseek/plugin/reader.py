@@ -59,6 +59,10 @@ class Reader(Plugin):
         """Return a reader that keeps the case of the residues, for `mask_lower_case`."""
         return self
 
+    def with_final_stops(self) -> "Reader":
+        """Return a reader that keeps a * at the end of a protein, for a rescorer that counts it."""
+        return self
+
     def files_of(self, path: str) -> Sequence[str]:
         """Return the files that belong to `path`, if it names a set of files that this reader knows by their names.
 

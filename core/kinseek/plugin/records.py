@@ -28,6 +28,10 @@ class Texts:
         offsets = np.fromiter(accumulate(map(len, encoded), initial=0), np.int64, len(encoded) + 1)
         return cls(np.frombuffer(b"".join(encoded), np.uint8), offsets)
 
+    @classmethod
+    def empty(cls, count: int) -> Self:
+        return cls(np.zeros(0, np.uint8), np.zeros(count + 1, np.int64))
+
     def __len__(self) -> int:
         return len(self.offsets) - 1
 
@@ -120,6 +124,10 @@ class Records:
         name = field or next((name for name in ("nt", "aa") if name in self.fields), next(iter(self.fields)))
         return Texts(self.fields[name], self.offsets)
 
+    def label(self, name: str) -> Texts:
+        """Return one of the labels, or empty strings if the records lack it."""
+        return self.labels[name] if name in self.labels else Texts.empty(len(self))
+
     def coordinates(self) -> Array:
         """Return the C-alpha atoms of structures in Angstrom, as an array of shape (residues, 3).
 
@@ -154,14 +162,15 @@ class Records:
 
     @staticmethod
     def join(parts: Sequence["Records"]) -> "Records":
-        """Return the records of all parts, which must have the same fields, labels and numbers."""
+        """Return the records of all parts, which must have the same fields and numbers. A missing label is empty."""
         if len(parts) == 1:
             return parts[0]
+        labels = dict.fromkeys(name for part in parts for name in part.labels)
         return Records(
             Texts.join([part.headers for part in parts]),
             join_offsets(part.offsets for part in parts),
             {name: np.concatenate([part.fields[name] for part in parts]) for name in parts[0].fields},
-            labels={name: Texts.join([part.labels[name] for part in parts]) for name in parts[0].labels},
+            labels={name: Texts.join([part.label(name) for part in parts]) for name in labels},
             numbers={name: np.concatenate([part.numbers[name] for part in parts]) for name in parts[0].numbers},
             sets=None if parts[0].sets is None else np.concatenate([np.asarray(part.sets) for part in parts]),
         )

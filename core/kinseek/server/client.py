@@ -17,7 +17,6 @@ import click
 from kinseek.base.errors import InputError, OptionError, error_reason
 from kinseek.base.option import Option
 from kinseek.base.output_files import check_outputs, open_output
-from kinseek.config.settings import DECLARATIONS
 from kinseek.server.protocol import MULTIMER_REPORT, REQUEST_OPTIONS, WARNINGS_HEADER
 
 _CHUNK = 1 << 20
@@ -32,7 +31,7 @@ def _reaching(server: str) -> Iterator[None]:
 
 
 def _flag(option: Option) -> click.Option:
-    if option.name in DECLARATIONS and DECLARATIONS[option.name].is_switch:
+    if option.is_switch:
         return click.Option([*option.flags, option.name], is_flag=True, default=None)
     return click.Option([*option.flags, option.name], type=option.type)
 

@@ -155,7 +155,8 @@ class DatabaseBuilder:
             if NUMBERING in records.fields and (records.fields[NUMBERING] != counted_from_one(records.offsets)).any():
                 has_own_numbers = True
             part = EncodedRecords.encode(replace(records, sets=records.sets + np.int32(len(files))), alphabet, workers)
-            if stored and (part.arrays.keys() != stored.keys() or set(part.fields) != set(self.encoded.fields)):
+            differs = any(not name.startswith("labels/") for name in part.arrays.keys() ^ stored.keys())
+            if stored and (differs or set(part.fields) != set(self.encoded.fields)):
                 held = describe_fields(self.manifest["fields"])
                 raise InputError(
                     f"{source.name}: holds {describe_fields(part.fields)}, unlike the {held} records of {self.path}"

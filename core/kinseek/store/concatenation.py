@@ -1,7 +1,7 @@
 """These functions join batches of encoded records into one, in memory or in temporary files."""
 
 import tempfile
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Protocol, TypeVar
@@ -13,7 +13,7 @@ from kinseek.base.output_files import as_output_error
 from kinseek.jit import Array
 from kinseek.plugin import Texts
 from kinseek.store.container import GrowingFileArray
-from kinseek.store.encoded_records import EncodedRecords
+from kinseek.store.encoded_records import EncodedRecords, text_arrays
 
 
 class _Sink(Protocol):
@@ -28,21 +28,32 @@ def append_to_sinks(
 ) -> tuple[dict[str, Sink], EncodedRecords]:
     """Append each batch's arrays to a sink for each name, with their offsets shifted so that they form one whole.
 
-    Return the sinks, and records that have the manifest and the counts of the whole, but no arrays.
+    A label that only some batches have is empty in the others. Return the sinks, and records that have the
+    manifest and the counts of the whole, but no arrays.
     """
+    labels: list[str] = []
     sinks: dict[str, Sink] = {}
     ends: dict[str, int] = {}
     whole = EncodedRecords({}, {}, ())
     record_count = 0
-    for part in parts:
-        whole.manifest, whole.skipped = part.manifest, whole.skipped + part.skipped
-        for name, values in part.arrays.items():
+
+    def append(arrays: Mapping[str, Array]) -> None:
+        for name, values in arrays.items():
             if name not in sinks:
                 sinks[name] = new_sink(values)
             if name.endswith("/offsets"):
                 values = values[1:] + ends[name] if name in ends else values
                 ends[name] = values[-1] if len(values) else ends[name]
             sinks[name].append(values + record_count if name == "segments/record" else values)
+
+    for part in parts:
+        for label in [name for name in labels if name not in part.manifest["labels"]]:
+            append(text_arrays(f"labels/{label}", Texts.empty(len(part))))
+        for label in [name for name in part.manifest["labels"] if name not in labels]:
+            labels.append(label)
+            append(text_arrays(f"labels/{label}", Texts.empty(record_count)) if record_count else {})
+        append(part.arrays)
+        whole.manifest, whole.skipped = {**part.manifest, "labels": labels}, whole.skipped + part.skipped
         record_count += len(part)
     return sinks, whole
 

@@ -131,7 +131,7 @@ class EncodedRecords:
         return {name: Track(name, track["letters"], (), wildcard=track["wildcard"]) for name, track in tracks}
 
     @cached_property
-    def _stored_records(self) -> Records:
+    def stored_records(self) -> Records:
         """Return the records as they are stored, in which a field that a track holds is still in codes."""
         places = {name: f"tracks/{name}" if self._in_track(name) else f"fields/{name}" for name in self.fields}
         return Records(
@@ -182,17 +182,17 @@ class EncodedRecords:
 
     def records(self, start: int, stop: int) -> Records:
         if self.source is None:
-            return self._decoded(self._stored_records.slice(start, stop))
+            return self._decoded(self.stored_records.slice(start, stop))
         with self.reading():
-            return _off_the_map(self._decoded(self._stored_records.slice(start, stop)))
+            return _off_the_map(self._decoded(self.stored_records.slice(start, stop)))
 
     def take(self, chosen: Array) -> Records:
         with self.reading():
-            return self._decoded(self._stored_records.take(chosen))
+            return self._decoded(self.stored_records.take(chosen))
 
     def subset(self, chosen: Array, with_segments: bool = True) -> "EncodedRecords":
         """Copy some records as they are encoded and masked, without indexes, taxonomy or clusters."""
-        stored = self._stored_records.take(chosen)
+        stored = self.stored_records.take(chosen)
         arrays = {"records/offsets": stored.offsets, "records/sets": np.asarray(stored.sets)}
         arrays |= text_arrays("records/headers", stored.headers)
         for name, texts in stored.labels.items():

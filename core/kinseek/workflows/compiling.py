@@ -18,6 +18,7 @@ from kinseek.base.cache import writable_folder
 from kinseek.base.errors import OutputError
 from kinseek.base.report import log
 from kinseek.base.workers import Workers
+from kinseek.workflows.annotation.workflow import annotate
 from kinseek.workflows.clustering.sorting import PART_ROWS, stable_order
 from kinseek.workflows.clustering.workflow import cluster
 from kinseek.workflows.msa.workflow import msa
@@ -89,6 +90,10 @@ def _profiles(folder: Path, rng: np.random.Generator) -> None:
     queries, targets = _families(_LENGTHS[:-1], rng)
     for preset, more in product((None, "remote"), ({}, {"sensitivity": 7})):
         _search(queries, targets, preset=preset, num_iterations=2, **more)
+    profiles = [
+        Profile.from_alignment([letters], name=name, profile_model="context") for name, letters in queries.items()
+    ]
+    annotate(targets, profiles, prefilter="profile-kmer", evalue=1e-10).write(io.BytesIO())
 
 
 def _dna(folder: Path, rng: np.random.Generator) -> None:

@@ -1,10 +1,22 @@
 """One kinseek plugin of each kind."""
 
-from kinseek.plugin import Aligner, Alphabet, Backend, Output, Prefilter, Preset, ProfileModel, Reader, hookimpl
+from kinseek.plugin import (
+    Aligner,
+    Alphabet,
+    Backend,
+    Output,
+    Prefilter,
+    Preset,
+    ProfileModel,
+    Reader,
+    Rescorer,
+    hookimpl,
+)
 from kinseek_example.angles import AngleAlphabet, ThreeTrackAlphabet
 from kinseek_example.parts import (
     BedOutput,
     CountingBackend,
+    DiagonalRescorer,
     LengthPrefilter,
     LoopModel,
     TableReader,
@@ -36,6 +48,11 @@ def register_prefilters() -> list[type[Prefilter]]:
 @hookimpl
 def register_aligners() -> list[type[Aligner]]:
     return [TrimmingAligner]
+
+
+@hookimpl
+def register_rescorers() -> list[type[Rescorer]]:
+    return [DiagonalRescorer]
 
 
 @hookimpl

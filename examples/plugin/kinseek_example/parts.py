@@ -13,6 +13,7 @@ from kinseek.plugin import (
     Aligner,
     Alignments,
     Backend,
+    Domains,
     GapCosts,
     HitTable,
     Hmm,
@@ -26,6 +27,8 @@ from kinseek.plugin import (
     Profiles,
     Reader,
     Records,
+    Rescorer,
+    RescoringJob,
     SearchContext,
     Segments,
     Source,
@@ -33,6 +36,7 @@ from kinseek.plugin import (
     Track,
     Workers,
 )
+from kinseek_alphabets import AMINO_ACIDS
 from kinseek_backends import CpuBackend
 
 _ROW = re.compile(rb"(\S+)\t([A-Za-z]+)\s*")
@@ -96,6 +100,39 @@ class TrimmingAligner(Aligner):
         lengths, target_lengths = profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets]
         boxes = np.column_stack([np.minimum(self.skip_start, lengths - 1), lengths, 0 * lengths, target_lengths])
         return context.align_within(profiles, pairs, boxes, min_scores)
+
+
+class DiagonalRescorer(Rescorer):
+    """Report the best place of a whole profile in a protein, without gaps, as for a motif."""
+
+    name = "motif"
+    options = threshold_options = (Option("motif_bits", float, 0.0, "The least bits of a whole motif."),)
+    own_columns = ("runner_up_bits",)
+    motif_bits: float
+
+    def least_nats(self, job: RescoringJob) -> Array:
+        return np.full(len(job.profiles), -np.inf)  # The core's Forward score is on another scale, and cannot help.
+
+    def rescore(self, job: RescoringJob, pairs: Pairs, sequences: Texts, trials: Array) -> Domains:
+        offsets, rows = job.profiles.offsets, []
+        for pair, profile in enumerate(pairs.queries.tolist()):
+            bits = job.profiles.fields["scores.aa"][offsets[profile] : offsets[profile + 1]] / 8
+            codes = AMINO_ACIDS.encode(sequences.data[sequences.offsets[pair] : sequences.offsets[pair + 1]])
+            if len(codes) >= len(bits):
+                windows = np.lib.stride_tricks.sliding_window_view(codes, len(bits))
+                sums = bits[np.arange(len(bits)), windows].sum(axis=1)
+                runner_up, best = np.sort(np.append(sums, -np.inf))[-2:]
+                rows += [(pair, len(bits), sums.argmax(), len(sums), best, runner_up)] * bool(best >= self.motif_bits)
+        table = np.array(rows).reshape(-1, 6).T
+        (chosen, lengths, starts, places), (best, runner_up) = table[:4].astype(np.int64), table[4:]
+        boxes = np.column_stack([0 * lengths, lengths, starts, starts + lengths])
+        runs = (lengths << 2 | Alignments.MATCH).astype(np.uint32)
+        return Domains(
+            alignments=Alignments(chosen, 0 * chosen, boxes, runs, np.arange(len(chosen) + 1)),
+            bits=best,
+            evalues=trials[chosen] * places * 2.0**-best,
+            columns={"runner_up_bits": runner_up},
+        )
 
 
 class CountingBackend(Backend):

@@ -37,3 +37,11 @@ def test_the_parts_work_together_by_name(tmp_path):
 def test_the_preset_leaves_out_a_fragment():
     (result,) = kinseek.search({"q": PROTEIN}, {"whole": PROTEIN, "half": PROTEIN[20:]}, preset="whole")
     assert [hit.target for hit in result.hits] == ["whole"]
+
+
+def test_the_rescorer_places_a_whole_motif():
+    motif = kinseek.Profile.from_alignment([PROTEIN[10:30]], name="motif")
+    (result,) = kinseek.annotate({"q": PROTEIN}, motif, motif_bits=20)
+    (hit,) = result.hits
+    assert (hit.qstart, hit.qend, hit.cigar) == (11, 30, "20M") and hit.bits > 20 > hit.runner_up_bits
+    assert not next(kinseek.annotate({"q": PROTEIN}, motif, motif_bits=hit.bits + 1)).hits

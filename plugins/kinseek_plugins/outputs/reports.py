@@ -11,6 +11,7 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import HitTable, Output, Overview, Records
+from kinseek_plugins.outputs.domains import DomainPage
 
 _SIDES: tuple[Literal["query", "target"], ...] = ("query", "target")
 _OF_STRUCTURES = ("qtmscore", "ttmscore", "rmsd", "lddt", "u", "t")
@@ -72,6 +73,9 @@ class HtmlOutput(Output):
     )
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        self._domain_page = DomainPage() if overview.domains else None
+        if self._domain_page:
+            return self._domain_page.begin(stream, overview)
         head, self._tail = Path(__file__).with_name("report.html").read_bytes().split(b"<!-- queries -->\n")
         self._has_coordinates = "ca" in overview.query_fields and "ca" in overview.target_fields
         self._columns = self._COLUMNS + _OF_STRUCTURES * self._has_coordinates + _OF_MULTIMERS * overview.multimer
@@ -83,6 +87,8 @@ class HtmlOutput(Output):
             stream.write(b"<script>\n%b</script>\n" % Path(__file__).with_name("superposition.js").read_bytes())
 
     def write(self, hits: HitTable, stream: BinaryIO) -> None:
+        if self._domain_page:
+            return self._domain_page.write(hits, stream)
         # A block each, which the page parses only when it is shown.
         chains = [self._write_chains(*hits.records(side), stream) for side in _SIDES if self._has_coordinates]
         for header, length, rows in _by_query(hits, self._columns, *chains):
@@ -103,6 +109,8 @@ class HtmlOutput(Output):
         return np.array(numbers, np.int64)[places]
 
     def end(self, stream: BinaryIO) -> None:
+        if self._domain_page:
+            return self._domain_page.end(stream)
         stream.write(self._tail)
 
 

@@ -27,6 +27,8 @@ class _ColumnOutput(Output):
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         if overview.multimer and self._has_default_columns:
             self.format_output = f"{DEFAULT_COLUMNS},complexassignid"
+        if overview.domains and self._has_default_columns:
+            self.format_output = ",".join(overview.domain_columns())
 
     def _names(self) -> Sequence[str]:
         return self.format_output.replace(",", " ").split() or [self.format_output]
@@ -45,6 +47,14 @@ class TabularOutput(_ColumnOutput):
         "evalue": "%.3E",
         **dict.fromkeys(("bits", "mmseqs_bits", "diamond_bits"), "%.0f"),
     }
+    _formats_of_rescorer: Mapping[str, str] = {}
+
+    def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        super().begin(stream, overview)
+        if overview.rescored:  # Its thresholds have a decimal.
+            names = ("bits", *overview.extra_columns)
+            of_bits = {name: "%.1f" for name in names if name.endswith(("bits", "bias"))}
+            self._formats_of_rescorer = of_bits | {name: "%.3E" for name in names if name.endswith("evalue")}
 
     def _column(self, hits: HitTable, name: str) -> Array | Texts:
         if name in ("query", "target"):
@@ -58,7 +68,7 @@ class TabularOutput(_ColumnOutput):
 
     def _format(self, name: str, values: Array | Texts) -> str:
         has_fractions = not isinstance(values, Texts) and values.dtype.kind == "f"
-        return self.number_formats.get(name, "%.3f" if has_fractions else "%s")
+        return self._formats_of_rescorer.get(name) or self.number_formats.get(name, "%.3f" if has_fractions else "%s")
 
 
 class HeadedOutput(TabularOutput):

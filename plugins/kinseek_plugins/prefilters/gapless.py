@@ -19,6 +19,8 @@ FEW_QUERY_RESIDUES = 4000
 """Scanning for this many query residues costs no more than building an index would."""
 PAIRWISE_NATS, PAIRWISE_EXCESS_NATS = 10, 2
 """Where there is no list to fill, a match needs `PAIRWISE_NATS`, and this much more than ln of its matrix's cells."""
+LENIENCE_NATS = 2
+"""For a rescorer, it needs this much less."""
 
 
 class GaplessPrefilter(ScoreRanked):
@@ -53,11 +55,13 @@ class GaplessPrefilter(ScoreRanked):
 
 def scan(profiles: Profiles, context: SearchContext, bonuses: Array, masked: bool) -> Pairs:
     """Return each query's best targets by the backend's gapless scan."""
-    least = round(PAIRWISE_NATS / context.nats_per_score) if context.pairwise else min_score(context)
+    lenience = LENIENCE_NATS * context.rescored
+    least = round((PAIRWISE_NATS - lenience) / context.nats_per_score) if context.pairwise else min_score(context)
     pairs = context.kernels.top_gapless(
         profiles, bonuses=bonuses, keep=context.max_seqs, min_score=max(1, least), masked=masked
     )
     if not context.pairwise:
         return pairs
     cells = profiles.lengths[pairs.queries] * context.targets.lengths[pairs.targets]
-    return pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= np.log(cells) + PAIRWISE_EXCESS_NATS))
+    needed = np.log(cells) + PAIRWISE_EXCESS_NATS - lenience
+    return pairs.take(np.flatnonzero(pairs.scores * context.nats_per_score >= needed))

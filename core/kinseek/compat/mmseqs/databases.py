@@ -19,6 +19,7 @@ from kinseek import InputError, OutputError
 from kinseek.base.accessions import accession
 from kinseek.base.output_files import check_writable, is_device
 from kinseek.base.staged_files import StagedFile
+from kinseek.compat import copy_names
 from kinseek.compat.mmseqs import layout
 
 Place = tuple[int, int, int]
@@ -257,7 +258,7 @@ class Outputs:
         if any(Path(path).absolute() == Path(each).absolute() for each in self._inputs):
             raise OutputError(f"{path}: is also an input; choose another output")
         self._replaced += layout.own_files(path)[::-1]
-        self._caches += layout.caches(path)
+        self._caches += copy_names.caches(path)
 
     def replace_sequences(self, path: str) -> None:
         """Note that the headers, taxa and structures of an earlier database with this name must go too."""
@@ -299,7 +300,7 @@ class Outputs:
         for name in self._replaced:
             if name not in self._kept:
                 Path(name).unlink(missing_ok=True)
-        layout.remove_caches(self._caches)
+        copy_names.remove_caches(self._caches)
         # The shortest name of a type is that of the main database.
         for name in sorted({*self._staged, *self._links}, key=lambda name: (name.endswith(".dbtype"), -len(name))):
             if name in self._staged:

@@ -3,12 +3,11 @@
 The reader of searches and the modules both go by this. It loads no NumPy.
 """
 
-import contextlib
 import itertools
 import mmap
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 PROTEINS, NUCLEOTIDES, PROFILES = 0, 1, 2
@@ -23,7 +22,6 @@ TABLES = (".lookup", ".source", "_mapping", "_taxonomy", "_nodes.dmp", "_names.d
 MEMBERS_SUFFIX = "_seq"
 _CLUSTER_PARTS = ("_clu", "_aln")
 """Foldseek lists the members of its clusters in the first, and ColabFold in the second."""
-_CACHE_INFIX = ".kinseek-"
 
 AMINO_ACIDS = b"ACDEFGHIKLMNPQRSTVWY"
 """These are in the order of their codes. The next code is X."""
@@ -126,21 +124,3 @@ def decompressed(data: bytes | mmap.mmap, start: int = 0) -> bytes:
         return zstd.decompress(content)
     except zstd.ZstdError as error:
         raise ValueError from error
-
-
-def cache_path(path: str, stamp: str) -> str:
-    return f"{path}{_CACHE_INFIX}{stamp}.h5"
-
-
-def caches(path: str) -> list[str]:
-    """Return the caches of this database, of any age."""
-    import glob
-
-    return glob.glob(cache_path(glob.escape(path), "?" * 16))  # noqa: PTH207
-
-
-def remove_caches(names: Iterable[str]) -> None:
-    """Remove these caches, as far as that is allowed. One that stays does no harm, as its name fits no other source."""
-    for name in names:
-        with contextlib.suppress(OSError):
-            Path(name).unlink()

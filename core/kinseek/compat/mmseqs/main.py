@@ -150,10 +150,10 @@ def run(words: Sequence[str], program: Program = MMSEQS) -> None:
     try:
         module(*split(words))
     except KinseekError as error:
-        from kinseek.compat.mmseqs import cache
+        from kinseek.compat import copies
 
         # A cache may be damaged or deleted while it is used. A failed module has left nothing, except in a pipe.
-        if not cache.blame(error) or any(map(is_device, words)):
+        if not copies.blame(error) or any(map(is_device, words)):
             raise
         log.warning("%s; starting again", error)
         module(*split(words))

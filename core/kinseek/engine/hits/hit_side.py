@@ -134,6 +134,17 @@ class HitSide:
         distinct, places = np.unique(self.records, return_inverse=True)
         return string_array(texts_of(distinct))[places]
 
+    def accessions(self, chosen: Array) -> Iterable[str]:
+        """Return the accessions that the records' reader gave them, as that of HMMER's files does."""
+        if "accession" not in self.encoded.manifest["labels"]:
+            return [""] * len(chosen)
+        return map(self.encoded.label("accession").__getitem__, chosen)
+
+    def descriptions(self, chosen: Array) -> Iterable[str]:
+        """Return what the records' headers have after their ids and those accessions."""
+        for record, accession in zip(chosen, self.accessions(chosen), strict=True):
+            yield "".join(self.encoded.headers[record].split(None, 1)[1:]).removeprefix(accession).strip()
+
     def sequences(self, chosen: Array) -> Iterable[str]:
         return (letters.decode() for letters in self.encoded.take(chosen).letters().raw())
 

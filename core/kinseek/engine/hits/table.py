@@ -15,7 +15,18 @@ from kinseek.engine.hits import cigars, display
 from kinseek.engine.hits.hit_side import Frameshifts, HitSide, string_array
 from kinseek.io.ids import id_texts, ids_of
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, Alignments, Columns, GapCosts, Records, Texts, Track, Workers, offsets_of
+from kinseek.plugin import (
+    CODE_BITS,
+    Alignments,
+    Columns,
+    GapCosts,
+    Records,
+    Rescorer,
+    Texts,
+    Track,
+    Workers,
+    offsets_of,
+)
 from kinseek.plugin.fields import describe_fields
 from kinseek.plugin.ragged import runs_by_size
 from kinseek.scoring import mmseqs_scale
@@ -43,6 +54,8 @@ class ColumnSettings:
     """This is the cost of one."""
     extra_columns: Mapping[str, Columns] = field(default_factory=dict)
     """These come from plugins that were passed without being installed."""
+    rescored: tuple[str, ...] = ()
+    """These columns come from a rescorer."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +119,7 @@ class Table:
     @property
     def statistics(self) -> dict[str, Array]:
         """Return the values that cannot be computed from the alignments."""
-        return {name: self.values[name] for name in ("evalue", "bits", "learned")}
+        return {name: self.values[name] for name in ("evalue", "bits", "learned", *self.column_settings.rescored)}
 
     @property
     def frameshifts(self) -> Frameshifts | None:
@@ -253,6 +266,8 @@ def _side_columns(role: str, gap_operation: int) -> dict[str, Callable[[Table], 
         f"{initial}len": of_side(lambda side: side.lengths),
         f"{initial}cov": of_side(lambda side: side.coverage),
         f"{initial}header": of_side(lambda side: side.per_record(lambda r: map(side.encoded.headers.__getitem__, r))),
+        f"{initial}acc": of_side(lambda side: side.per_record(side.accessions)),
+        f"{initial}desc": of_side(lambda side: side.per_record(side.descriptions)),
         f"{initial}seq": of_side(lambda side: side.per_record(side.sequences)),
         f"{initial}aln": aligned,
         f"{initial}index": of_side(lambda side: side.encoded.input_indices(side.records)),
@@ -324,6 +339,13 @@ def _of_assignment(name: str, table: Table) -> Array:
     return table.values[name]
 
 
+def _what_gives(name: str) -> str | None:
+    """Return what a search needs for this column, if it is one that cannot be computed from the hits."""
+    givers = [plugin.name for plugin in installed().all(Rescorer) if name in (*ENVELOPE_COLUMNS, *plugin.own_columns)]
+    return "annotate --clans" if name == CLAN_COLUMN else f"--rescorer {givers[0]}" if givers else None
+
+
+ENVELOPE_COLUMNS, CLAN_COLUMN = ("envstart", "envend"), "clan"
 TAXON_COLUMNS = {
     "taxid": _of_taxon(None),
     "taxname": _of_taxon(Taxonomy.name),
@@ -382,6 +404,10 @@ def check_columns(
         if name in COLUMNS or name in OTHER_SPELLINGS:
             continue
         if not (group := extra.get(name) or installed().columns.get(name)):
+            if needs := _what_gives(name):
+                if fields is None:
+                    continue
+                raise OptionError(f"the column {name} comes only from {needs}, with the options for it")
             raise OptionError(
                 f"unknown column {name!r}; the columns are {', '.join(sorted({*column_names(), *extra}))}"
             )

@@ -17,7 +17,9 @@ MARGIN = 40
 CONTEXT = 80
 """The alphabet sees this many residues before those, to judge their bias."""
 LONGEST_REPEAT = 200
-"""One copy of a longer domain is enough evidence, so its copies are not added up."""
+"""A longer domain is not summed over the whole target. Each of its copies is corrected for bias, and then added."""
+COPY_NATS = 2
+"""Each such copy pays this, for the ways to divide the evidence among them."""
 SECOND_CHANCE_NATS = 2.5
 """A hit of several tracks that is judged by one of them pays this, as the others have spoken against it."""
 _RESIDUES_PER_TASK = 1 << 18
@@ -37,16 +39,16 @@ def further_alignments(found: Alignments) -> Array:
 
 
 def forward_evidence(
-    profiles: HmmProfiles, pairs: Pairs, found: Alignments, further: Array, context: SearchContext, one_per_pair: bool
+    profiles: HmmProfiles, pairs: Pairs, found: Alignments, further: Array, context: SearchContext, counts_copies: bool
 ) -> Array:
     """Return -ln(P-value) for each of the alignments, which were found for these pairs.
 
-    If a pair has only one hit, a domain's HMM is credited with all its copies in the target, as in hmmsearch.
+    With `counts_copies`, a short domain's best alignment is credited with all its copies in the target.
     The `further` alignments keep to their own boxes, or they would get credit for part of a stronger one.
     """
     queries, targets = pairs.queries[found.pairs], pairs.targets[found.pairs]
     heights, widths = profiles.lengths[queries], context.targets.lengths[targets]
-    whole = (heights <= LONGEST_REPEAT) & (profiles.are_domains and one_per_pair)
+    whole = (heights <= LONGEST_REPEAT) & (profiles.are_domains and counts_copies) & ~further
     margins, bands = np.where(whole, widths, MARGIN), np.where(whole, heights + widths, BAND)
     limits = np.column_stack([0 * heights, heights, found.boxes[:, 2] - margins, found.boxes[:, 3] + margins])
     limits = limits.clip(0, np.column_stack([heights, heights, widths, widths]))
@@ -81,6 +83,14 @@ def forward_evidence(
     tasks = split_by_size(np.arange(len(found)), limits[:, 3] - limits[:, 2] + CONTEXT, _RESIDUES_PER_TASK)
     sums = np.concatenate(context.workers.map(sum_odds, tasks))
     return forward_statistics.evidence(profiles, context.tracks[0], queries, widths, sums)
+
+
+def with_long_copies(profiles: HmmProfiles, pairs: Pairs, found: Alignments, nats: Array) -> Array:
+    """Add to the evidence of a long domain's best alignment that of its pair's others."""
+    further = further_alignments(found)
+    is_long = (profiles.lengths[pairs.queries[found.pairs]] > LONGEST_REPEAT) & profiles.are_domains
+    of_copies = np.bincount(found.pairs, np.where(further, (nats - COPY_NATS).clip(0), 0))
+    return np.where(is_long & ~further, nats + of_copies[found.pairs], nats)
 
 
 def at_least_by_residues(

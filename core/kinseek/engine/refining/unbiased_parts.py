@@ -31,7 +31,7 @@ class UnbiasedParts:
     min_scores: Array
     """A second alignment is scored only if it reaches its pair's value."""
     context: SearchContext
-    one_per_pair: bool
+    counts_copies: bool
     may_move: bool
     """If this is true, a pair's only hit may give way to a better one that lies elsewhere."""
 
@@ -76,7 +76,9 @@ class UnbiasedParts:
             return found, nats
         second = replace(second, pairs=found.pairs[rows])
         further = rescoring.further_alignments(found)[rows]
-        evidence = rescoring.forward_evidence(self._discounted, self.pairs, second, further, context, self.one_per_pair)
+        evidence = rescoring.forward_evidence(
+            self._discounted, self.pairs, second, further, context, self.counts_copies
+        )
         evidence -= cost
         moved = np.flatnonzero((evidence > nats[rows]) & ~_holds_middle(found.boxes[rows], second.boxes))
         reported = np.arange(len(found))

@@ -52,5 +52,7 @@ def download(name: str, path: PathName, *, mirror: str | None = None, threads: i
         report = write_database(builder, fetched.inputs, None, fetched.taxdump, fetched.maps, options)
         fetcher.clean()
     database = Database.open(path)
+    if fetched.wants_index:
+        database.create_index(threads=threads)
     database.report = report
     return database

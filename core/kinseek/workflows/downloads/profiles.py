@@ -1,4 +1,4 @@
-"""These sources have multiple alignments, each of which becomes a profile."""
+"""These sources have HMMER's models, or multiple alignments, each of which becomes a profile."""
 
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -36,8 +36,8 @@ def _pfam_a(part: str) -> Source:
     def fetch(fetcher: Fetcher) -> Fetched:
         release, sums = _pfam_release(fetcher), f"{_PFAM}/md5_checksums"
         checksum = find(rf"([0-9a-f]{{32}})\s+\*?Pfam-A\.{part}\.gz", fetcher.text(sums), sums, "a checksum")
-        alignments = fetcher.file(f"{_PFAM}/Pfam-A.{part}.gz", checksum)
-        return Fetched(Profile.read(alignments, alphabet="protein", match_mode=1), release)
+        file = fetcher.file(f"{_PFAM}/Pfam-A.{part}.gz", checksum)
+        return Fetched(Profile.read(file, alphabet="protein", match_mode=1), release, wants_index=part == "hmm")
 
     return fetch
 
@@ -92,6 +92,7 @@ def _colabfold_template_profiles(fetcher: Fetcher) -> Fetched:
 
 SOURCES: dict[str, Source] = {
     "pfam": _pfam_a("seed"),
+    "pfam-a.hmm": _pfam_a("hmm"),
     "pfam-a.full": _pfam_a("full"),
     "pfam-b": _pfam_b,
     "cdd": _cdd,

@@ -26,6 +26,7 @@ class Fetched(NamedTuple):
     taxdump: Path | None = None
     maps: tuple[Path, ...] = ()
     options: Mapping[str, Any] = PROTEINS
+    wants_index: bool = False
 
 
 Source: TypeAlias = Callable[[Fetcher], Fetched]

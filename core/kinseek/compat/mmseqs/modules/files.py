@@ -5,6 +5,7 @@ import os
 import shutil
 from pathlib import Path
 
+from kinseek.compat import copy_names
 from kinseek.compat.mmseqs import layout
 from kinseek.compat.mmseqs.databases import Database, Outputs
 
@@ -20,7 +21,7 @@ def rmdb(database: str) -> None:
     """DB: remove a database, if it exists. As in MMseqs2, DB_h stays."""
     tables = [f"{database}.lookup", f"{database}.source"]
     _remove([*layout.own_files(database)[::-1], *tables])
-    layout.remove_caches(layout.caches(database))
+    copy_names.remove_caches(copy_names.caches(database))
 
 
 def mvdb(source: str, destination: str) -> None:
@@ -31,7 +32,7 @@ def mvdb(source: str, destination: str) -> None:
     if not Path(destination).parent.is_dir():
         raise OSError(errno.ENOENT, "cannot write: its folder does not exist", destination)
     _remove(layout.own_files(destination)[::-1])
-    layout.remove_caches([*layout.caches(destination), *layout.caches(source)])
+    copy_names.remove_caches([*copy_names.caches(destination), *copy_names.caches(source)])
     for file in [*filter(os.path.lexists, [f"{source}.lookup"]), *layout.own_files(source)]:
         shutil.move(file, destination + file.removeprefix(source))
 
@@ -47,7 +48,7 @@ def lndb(source: str, destination: str) -> None:
 def touchdb(database: str) -> None:
     """DB: read a database and its cache, so that the system keeps them in memory."""
     Database(database)
-    readable = [name for name in layout.caches(database) if Path(name).is_file() and os.access(name, os.R_OK)]
+    readable = [name for name in copy_names.caches(database) if Path(name).is_file() and os.access(name, os.R_OK)]
     for name in readable or layout.data_files(database):
         with Path(name).open("rb", buffering=0) as file:
             while file.read(_BLOCK_BYTES):

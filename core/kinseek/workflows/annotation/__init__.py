@@ -1,0 +1,1 @@
+"""`annotate` finds the domains of proteins, and resolves their overlaps."""
