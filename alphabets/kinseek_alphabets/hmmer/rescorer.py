@@ -142,6 +142,8 @@ class HmmerRescorer(Rescorer):
         definitions, lack_one = np.full(len(profiles), "", object), np.ones(len(profiles), bool)
         if self._table:
             rows = self._rows_of_table(profiles)
+            if not (any(rows) or job.profiles_are_queries):  # Queries come in batches, of which one may have none.
+                raise InputError(f"{self.thresholds}: lists none of the profiles of {job.source}")
             definitions[:] = [row.definition if row else "" for row in rows]
             bits = np.array([row[:2] if row else (np.nan, np.nan) for row in rows])
             lack_one = np.isnan(bits).all(axis=1)

@@ -68,6 +68,7 @@ class Pipeline:
     target_name: str = "the targets"
 
     def prepare(self) -> None:
+        self.check_target_lengths()
         self.candidates.prepare(self.prefilter, self.context)
 
     def run(self, records: Records, set_names: Sequence[str], timer: StageTimer) -> BatchResult:
@@ -125,12 +126,16 @@ class Pipeline:
     def check_query_lengths(self, queries: EncodedRecords, segments: Segments) -> None:
         """Raise `InputError` if a segment is longer than the prefilter or the aligner can take."""
         limit = min(self.prefilter.longest_query, self.aligner.longest_query)
-        if len(too_long := np.flatnonzero(segments.lengths > limit)):
-            record = segments.origins.record[too_long[:1]] if segments.origins else too_long[:1]
-            source, name = queries.set_names[queries.sets[record[0]]] or "query", queries.headers.first_words(record)[0]
-            plugins = f"the prefilter {self.prefilter.name} and the aligner {self.aligner.name}"
-            cause = f"{segments.lengths[too_long[0]]:,} residues are over the limit of {limit:,} for {plugins}"
-            raise InputError(f"{source}, record {name}: {cause}")
+        _check_lengths(
+            queries, segments, limit, f"the prefilter {self.prefilter.name} and the aligner {self.aligner.name}"
+        )
+
+    def check_target_lengths(self) -> None:
+        """Raise `InputError` if a target segment is longer than the rescorer can take."""
+        if rescorer := self.rescorer:
+            _check_lengths(
+                self.targets, self.context.targets, rescorer.longest_sequence, f"the rescorer {rescorer.name}"
+            )
 
     def make_profiles(self, queries: QueryBatch, indices: Array, timer: StageTimer) -> Profiles:
         """Return the position-specific scores of these query segments, from the matrix, a model or stored profiles."""
@@ -249,3 +254,11 @@ class Pipeline:
 
     def plan_batches(self, query_fields: Sequence[str], residues_up_to: Callable[[int], int]) -> BatchPlan:
         return self.batch_sizes.plan(query_fields, residues_up_to)
+
+
+def _check_lengths(records: EncodedRecords, segments: Segments, limit: int, plugins: str) -> None:
+    if len(too_long := np.flatnonzero(segments.lengths > limit)):
+        record = segments.origins.record[too_long[:1]] if segments.origins else too_long[:1]
+        source, name = records.set_names[records.sets[record[0]]] or "query", records.headers.first_words(record)[0]
+        cause = f"{segments.lengths[too_long[0]]:,} residues are over the limit of {limit:,} for {plugins}"
+        raise InputError(f"{source}, record {name}: {cause}")

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kinseek.base.errors import InputError
 from kinseek.engine import contracts
 from kinseek.engine.alignment import AlignmentStage
 from kinseek.engine.batches import QueryBatch
@@ -56,7 +55,6 @@ class RescoringStage(AlignmentStage):
         if self.screens:
             rows = rows[self._forward_nats(queries, pairs.take(rows)) >= least_nats[rows] - MARGIN_NATS]
         pairs = pairs.take(rows)
-        self._check_lengths(pairs.targets)
         chosen = context.targets.take(pairs.targets)
         sequences = Texts(context.tracks[0].decode(chosen.codes[0]), chosen.offsets)
         domains = self.rescorer.rescore(self.job, pairs, sequences, queries.trials(pairs.queries, pairs.targets))
@@ -82,15 +80,6 @@ class RescoringStage(AlignmentStage):
         cells = queries.segments.lengths[pairs.queries] * context.targets.lengths[pairs.targets]
         tasks = split_by_size(np.arange(len(pairs)), cells, _TASK_CELLS)
         return np.concatenate([np.zeros(0), *context.workers.map(score, tasks)])
-
-    def _check_lengths(self, chosen: Array) -> None:
-        segments, limit = self.context.targets, self.rescorer.longest_sequence
-        if len(too_long := chosen[segments.lengths[chosen] > limit][:1]):
-            record = segments.origins.record[too_long] if segments.origins else too_long
-            source = self.targets.set_names[self.targets.sets[record[0]]] or "the proteins"
-            cause = f"{segments.lengths[too_long[0]]:,} residues are over the limit of {limit:,}"
-            name = self.targets.headers.first_words(record)[0]
-            raise InputError(f"{source}, record {name}: {cause} for the rescorer {self.rescorer.name}")
 
 
 def _values(domains: Domains, sequence: HitSide) -> dict[str, Array]:

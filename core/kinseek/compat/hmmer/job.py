@@ -72,8 +72,9 @@ def run(job: Job) -> None:
     check_outputs([job.given.get(name) for name in _OUTPUTS], [job.profiles, job.proteins])
     options = _search_options(job.given)
     choose_rescorer(settings := resolve_settings(options))  # This refuses a missing extra before any work.
-    proteins, report = _counted(job.proteins, settings), Report()
-    targets = load_profiles(stored_form(job.profiles, settings.threads), settings, report, job.profiles)
+    stored, report = stored_form(job.profiles, settings.threads), Report()
+    targets = load_profiles(stored, settings, report, "is no HMMER file", job.profiles)
+    proteins = _counted(job.proteins, settings)
     with targets.records.reading():
         profiles = _entries(targets.records.stored_records)
     positions = sum(profile.length for profile in profiles)

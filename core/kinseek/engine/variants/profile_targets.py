@@ -89,6 +89,7 @@ class ProfileTargetPipeline(Pipeline):
         if not len(segments):
             return BatchResult(_BackwardSearch(backward, batch, timer).without_hits().swapped(), 0)
         backward.check_query_lengths(self.targets, profiles)
+        backward.check_target_lengths()
         with timer.timing("prefilter"):
             pairs = self._indexed_pairs(segments, is_indexed)
         search = _BackwardSearch(backward, batch, timer)

@@ -22,13 +22,14 @@ from kinseek.config.settings import NO_RESCORER, DomainSettings, SearchSettings
 from kinseek.engine.hits.table import CLAN_COLUMN
 from kinseek.execution.runtime import Runtime
 from kinseek.plugin import Rescorer
-from kinseek.plugin.fields import describe_fields, score_fields_among
+from kinseek.plugin.fields import score_fields_among
 from kinseek.store.database_file import DatabaseFile
 from kinseek.store.targets import Targets, load_targets
 from kinseek.workflows.annotation.clans import clans_of
 from kinseek.workflows.annotation.overlaps import resolve_overlaps
 
 USUAL_OVERLAP = 0.25
+_NO_PROFILES = "holds no profiles; the proteins come first, and then a HMMER file or a database of `kinseek profile`"
 
 
 @with_options_in_signature(annotate_options())
@@ -41,7 +42,7 @@ def annotate(
     as "tsv", "gff3" or "html", the results show domains. docs/annotate.md has the options and the columns.
     """
     own, given = split_settings(DomainSettings, check_options(annotate_options(), options))
-    targets = load_profiles(profiles, resolve_settings(given), report := Report())
+    targets = load_profiles(profiles, resolve_settings(given), report := Report(), _NO_PROFILES)
     settings = _with_thresholds(given, targets)
     clans = clans_of(targets, own.clans) if own.clans else None
     max_overlap = own.max_overlap if own.max_overlap is not None else 0 if own.clans else USUAL_OVERLAP
@@ -55,14 +56,15 @@ def annotate(
     return results
 
 
-def load_profiles(profiles: SearchInput, settings: SearchSettings, report: Report, name: str | None = None) -> Targets:
-    """Load the targets, which must be profiles. Messages will call them by this `name`, if there is one."""
+def load_profiles(
+    profiles: SearchInput, settings: SearchSettings, report: Report, otherwise: str, name: str | None = None
+) -> Targets:
+    """Load the targets, or say `otherwise` of them if they are no profiles. Messages call them by `name`, if given."""
     with Runtime(replace(settings, scheduler=None)) as runtime, StageTimer(report).timing("targets"):
         source = open_targets(profiles, settings, report, runtime.resources.workers)
         fields = source.records.fields if isinstance(source, DatabaseFile) else source.fields
         if not score_fields_among(fields):
-            advice = "the proteins come first, and then a HMMER file or a database of `kinseek profile`"
-            raise InputError(f"{source.name}: holds {describe_fields(fields)} and no profiles; {advice}")
+            raise InputError(f"{name or source.name}: {otherwise}")
         targets = load_targets(source, settings, runtime.resources)
     return replace(targets, name=name or targets.name)
 
