@@ -11,8 +11,9 @@ import numpy as np
 import kinseek
 from helpers import ROOT, STRUCTURES
 from kinseek.api.hits import HIT_FIELDS, _ComputedColumns
-from kinseek.engine.hits.table import TAXON_COLUMNS, column_names
+from kinseek.engine.hits.table import CLAN_COLUMN, ENVELOPE_COLUMNS, TAXON_COLUMNS, column_names
 from kinseek.moved_modules import MOVED_MODULES
+from kinseek_alphabets.hmmer.rescorer import HmmerRescorer
 from public_api import public_api
 
 FIXTURES = ROOT / "tests/fixtures"
@@ -57,7 +58,8 @@ def test_objects_that_the_first_release_pickled_are_whole(monkeypatch):
 
 
 def test_every_column_is_annotated_with_the_type_that_it_has():
-    annotations = _ComputedColumns.__annotations__
+    of_annotate = {*ENVELOPE_COLUMNS, CLAN_COLUMN, *HmmerRescorer.own_columns}
+    annotations = {name: kind for name, kind in _ComputedColumns.__annotations__.items() if name not in of_annotate}
     assert annotations.keys() == column_names() - set(HIT_FIELDS)
     hit = next(kinseek.search(STRUCTURES / "1A8O.cif.gz", STRUCTURES, multimer=True)).hits[0]
     annotated = kinseek.Database.open(FIXTURES / "v1-annotated.h5")

@@ -1,6 +1,8 @@
+import io
 from dataclasses import replace
 
 import numpy as np
+import pyhmmer
 import pytest
 
 import kinseek
@@ -19,6 +21,8 @@ def built_in(kind):
 
 @built_in(Prefilter)
 def test_built_in_prefilters(plugin):
+    if plugin.name == "profile-kmer":
+        pytest.skip("needs targets that are profiles, and is checked in test_rescoring.py")
     testing.check_prefilter(plugin, alphabet="dna" if plugin.name in ("words", "profile") else "protein")
 
 
@@ -61,6 +65,12 @@ def test_built_in_readers(plugin, write):
         pytest.skip("checked where its files are made, in test_structure_inputs.py")
     if plugin.name in ("genbank", "embl", "gff", "prodigal", "csv", "sam", "bam"):
         pytest.skip("checked where its files are made, in test_formats.py and test_annotations.py")
+    if plugin.name == "h3m":
+        pressed = io.BytesIO()
+        with pyhmmer.plan7.HMMFile(samples["hmmer"]) as models:
+            for model in models:
+                model.write(pressed, binary=True)
+        samples["h3m"] = write("families.h3m", pressed.getvalue())
     if plugin.name == "colabfold":
         pytest.skip("is a set of files, which test_msa.py reads")
     testing.check_reader(plugin, samples[plugin.name])

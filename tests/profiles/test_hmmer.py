@@ -124,10 +124,9 @@ def test_gap_costs_come_from_the_transitions(write):
 def test_weak_copies_of_a_domain_add_up_as_a_query_and_not_as_a_target():
     rng, domain = np.random.default_rng(5), next(kinseek.Profile.read(FAMILIES))
     copies = [mutate(domain.consensus, 0.5, rng) + random_protein(70, rng) for _ in range(4)]
-    bits = {
-        hit.target: hit.bits
-        for hit in hits(domain, {"all": "".join(copies), **dict(zip("abcd", copies, strict=True))}, evalue=1)
-    }
+    found = hits(domain, {"all": "".join(copies), **dict(zip("abcd", copies, strict=True))}, evalue=1)
+    bits = {hit.target: hit.bits for hit in reversed(found)}
+    assert sum(hit.target == "all" for hit in found) == 3  # The fourth is too weak alone.
     assert bits.pop("all") > max(bits.values()) + 20
     each = hits({"all": "".join(copies)}, domain, evalue=1)
     assert len(each) == 4 and each[0].bits < max(bits.values()) + 3
@@ -136,7 +135,7 @@ def test_weak_copies_of_a_domain_add_up_as_a_query_and_not_as_a_target():
 def test_tandem_copies_are_not_hidden_by_masking():
     _, domain = kinseek.Profile.read(FAMILIES)
     targets = {**random_proteins(50, (100, 300), seed=1), "tandem": (domain.consensus * 13)[15:-15]}
-    assert [hit.target for hit in hits(domain, targets, max_seqs=3)] == ["tandem"]
+    assert [hit.target for hit in hits(domain, targets, max_seqs=3)] == ["tandem"] * 13
 
 
 @needs_hmmer

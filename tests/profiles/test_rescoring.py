@@ -93,7 +93,7 @@ def test_every_form_of_the_models_gives_the_same_bytes(models, proteins, write, 
     pressed = write("only.hmm.h3m", pressed_bytes())
     stored = kinseek.Database.create(tmp_path / "stored.h5", kinseek.Profile.read(pressed))
     indexed = kinseek.Database.create(tmp_path / "indexed.h5", models)
-    indexed.create_index()
+    indexed.create_index(prefilter="auto")
     assert "profile-kmer index" in indexed.info()
     (folder := tmp_path / "folder").mkdir()
     for name, content in {"a.hmm": hmms.text().encode(), "a.hmm.h3m": pressed_bytes(), "a.hmm.h3i": b"\0\1"}.items():
@@ -129,7 +129,7 @@ def test_hmms_with_and_without_hmmers_model_share_a_database(order, models, prot
 
 def test_the_index_serves_kinseeks_own_scores_too(models, proteins, tmp_path, caplog):
     indexed = kinseek.Database.create(tmp_path / "indexed.h5", models)
-    indexed.create_index(kmers_per_position=60)
+    indexed.create_index(prefilter="profile-kmer", kmers_per_position=60)
     with kinseek.search(proteins, indexed, evalue=1e-9) as results:
         found = [(hit.query, hit.target, hit.evalue) for result in results for hit in result.hits]
     assert found == [

@@ -32,7 +32,7 @@ FASTA, RECORDS = b">q\nMKVLEWQPHF\n", {"q": "MKVLEWQPHF"}
 TABLE = b"id,note,sequence\nq,x,MKVLEWQPHF\nr,y,MKVLEWQPHW\n"
 SAM_HEADER, SAM_READ = b"@HD\tVN:1.6\n", b"r\t4\t*\t0\t0\t*\t*\t0\t0\tACGT"
 ATOM = b"ATOM      1  CA  ALA A   1      11.104   6.134  -6.504  1.00  0.00           C  \n"
-HMMS = next(ROOT.glob("tests/**/*.hmm")).read_bytes()
+HMMS = (ROOT / "examples/families.hmm").read_bytes()
 RNG = np.random.default_rng(29)
 
 

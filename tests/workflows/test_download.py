@@ -99,6 +99,7 @@ def mirror(tmp_path, monkeypatch):
         "pdb_seqres.txt.gz": fasta_text(chains),
         "pdb_chain_taxonomy.tsv.gz": "# 2026/12/01\nPDB\tCHAIN\tTAX_ID\tSCIENTIFIC_NAME\n1abc\tA\t13\tAlpha\n",
         "Pfam-A.seed.gz": f"# STOCKHOLM 1.0\n#=GF ID Fam\na {PROTEINS['g0t12']}\nb {PROTEINS['g0t21']}\n//\n",
+        "Pfam-A.hmm.gz": (ROOT / "examples/families.hmm").read_text(),
         "Pfam.version.gz": "Pfam release       : 38.0\n",
         "uniprot_trembl.fasta.gz": f">tr|A0|X OX=13\n{PROTEINS['g0t13']}\n",
         "nr.gz": f">WP_1.1 one [Alpha]\x01WP_2.1 two [Beta]\n{PROTEIN}\n",
@@ -129,7 +130,7 @@ def mirror(tmp_path, monkeypatch):
     )
     files["RELEASE.metalink"] = f"<metalink><version>2026_05</version><files>{entries}</files></metalink>".encode()
     files["taxdump.tar.gz.md5"] = f"{md5('taxdump.tar.gz')}  taxdump.tar.gz\n".encode()
-    files["md5_checksums"] = "".join(f"{md5(name)}  {name}\n" for name in ("Pfam-A.seed.gz", "Pfam-A.full.gz")).encode()
+    files["md5_checksums"] = "".join(f"{md5(name)}  {name}\n" for name in files if "Pfam-A" in name).encode()
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), Mirror) as server:
         vars(server).update(files=files, starts=[], most=None, date=DATE, url=f"http://127.0.0.1:{server.server_port}")
@@ -173,6 +174,13 @@ def test_each_source_is_built(name, release, best, taxid, mirror, tmp_path, capl
     assert (database.info()["release"], hit.target, taxid and hit.taxid) == (release, best, taxid)
     assert "1abc_B" not in strings(database) and not (tmp_path / "db.h5.download").exists()
     assert ("is frozen at February 2024" in caplog.text) == (name in ("NR", "NT"))
+
+
+def test_pfams_models_come_with_their_index(mirror, tmp_path):
+    database = kinseek.download("pfam-a.hmm", tmp_path / "db.h5", mirror=mirror.url)
+    first, _ = kinseek.Profile.read(ROOT / "examples/families.hmm")
+    assert "profile-kmer index" in database.info()
+    assert [hit.target for hit in hits({"q": first.consensus}, database)] == [first.name]
 
 
 def test_genomes_that_ncbi_leaves_out_are_counted(mirror, tmp_path, caplog):

@@ -102,7 +102,7 @@ class Database:
     def create_index(
         self,
         *,
-        prefilter: str | Prefilter | type[Prefilter] = "auto",
+        prefilter: str | Prefilter | type[Prefilter] = "kmer",
         alphabet: Alphabet | type[Alphabet] | None = None,
         mask: bool | None = True,
         preset: str | None = None,
@@ -110,7 +110,7 @@ class Database:
     ) -> None:
         """Store a prefilter's index in the file, in place of any earlier one. Give `alphabet` if it is not installed.
 
-        By default it is the index of "kmer", or for profiles of proteins that of "profile-kmer". With `preset`, it is
+        The prefilter "auto" is "profile-kmer" for profiles of proteins, and otherwise "kmer". With `preset`, it is
         the one that searches with that preset use. As with `append`, the file stays whole whatever happens.
         """
         if prefilter == "auto":

@@ -234,7 +234,8 @@ def download(**arguments: Any) -> None:
       Clustered   uniref30 colabfold-envdb
       Templates   colabfold-templates
       DNA         nt silva rnacentral resfinder kalamari
-      Profiles    pfam pfam-a.full pfam-b cdd eggnog vogdb dbcan2 pdb70 colabfold-template-profiles
+      Profiles    pfam pfam-a.hmm pfam-a.full pfam-b cdd eggnog vogdb dbcan2 pdb70
+                  colabfold-template-profiles
       Structures  pdb100 cath50 bfmd bfvd ted ted50 esmatlas30 alphafold/swiss-prot
                   alphafold/proteome alphafold/uniprot50-minimal alphafold/uniprot50 alphafold/uniprot
 

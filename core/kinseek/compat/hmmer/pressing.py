@@ -36,7 +36,7 @@ def stored_form(path: str, threads: int | None, at_any_size: bool = False) -> st
             if not holds_hmms(internal_of(database).records.fields):
                 raise InputError(f"{path}: is no HMMER file")
             if database.alphabet == "protein":
-                database.create_index(threads=threads)
+                database.create_index(prefilter="auto", threads=threads)
             staged.replace(destination)
 
     return copies.cached(path, [os.fspath(source)], build)

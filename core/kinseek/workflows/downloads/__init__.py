@@ -53,6 +53,6 @@ def download(name: str, path: PathName, *, mirror: str | None = None, threads: i
         fetcher.clean()
     database = Database.open(path)
     if fetched.wants_index:
-        database.create_index(threads=threads)
+        database.create_index(prefilter="auto", threads=threads)
     database.report = report
     return database
