@@ -127,5 +127,5 @@ def many_proteins(bench: Bench) -> None:
     copies = ((f"{copy}_{header}", letters) for copy in range(MANY_COPIES) for header, letters in proteins)
     write_fasta(bench.work / "500000.fasta", copies)
     timing = bench.time("kinseek annotate 500000.fasta pfam_size.h5 -o domains.txt --threads {threads}")
-    rows = [["500,000 proteins, 19,362 models", seconds(timing), f"{timing.megabytes:.0f}"]]
-    bench.publish("many_proteins", ["Job", "Seconds", "MB"], rows)
+    rows = [["500,000 proteins, 19,362 models", f"{timing.megabytes:.0f}"]]
+    bench.publish("many_proteins", ["Job", "MB"], rows)

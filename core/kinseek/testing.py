@@ -33,6 +33,7 @@ from kinseek.plugin import (
     ProfileModel,
     Reader,
     Records,
+    Rescorer,
     Texts,
     Track,
     Workers,
@@ -47,6 +48,7 @@ __all__ = [
     "check_prefilter",
     "check_profile_model",
     "check_reader",
+    "check_rescorer",
 ]
 
 
@@ -93,6 +95,17 @@ def check_prefilter(prefilter: Prefilter | type[Prefilter], *, alphabet: str = "
     pairs = [(hit.query, hit.qframe, hit.target) for hit in found]
     _require(len(set(pairs)) == len(pairs), "a pair must be selected once")
     _require(all(sum(pair[:2] == other[:2] for other in pairs) <= 4 for pair in pairs), "max_seqs must be kept")
+
+
+def check_rescorer(rescorer: Rescorer | type[Rescorer], profiles: SearchInput, proteins: SearchInput) -> None:
+    """Check that a rescorer's domains fit their pairs, and depend neither on the threads nor on the profiles' side."""
+    options = {"rescorer": rescorer, "prefilter": "none", "evalue": np.inf}
+    as_targets, threaded = (_hits(proteins, profiles, threads=threads, **options) for threads in (1, 3))
+    _require(as_targets, "the sample must have a domain")
+    _require(as_targets == threaded, "the hits must not depend on the threads")
+    domains = sorted((hit.target, hit.query, hit.qstart, hit.qend, hit.bits) for hit in as_targets)
+    swapped = [(hit.query, hit.target, hit.tstart, hit.tend, hit.bits) for hit in _hits(profiles, proteins, **options)]
+    _require(domains == sorted(swapped), "the domains and their bits must not depend on which side the profiles are")
 
 
 def check_profile_model(model: ProfileModel | type[ProfileModel], *, alphabet: str = "protein") -> None:

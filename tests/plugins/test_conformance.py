@@ -9,7 +9,7 @@ import kinseek
 from helpers import QUERIES, ROOT, STRUCTURES, TARGETS, hits, random_dna, table
 from kinseek import testing
 from kinseek.config.registry import installed
-from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Pairs, Prefilter, ProfileModel, Reader
+from kinseek.plugin import Aligner, Alphabet, Backend, Option, Output, Pairs, Prefilter, ProfileModel, Reader, Rescorer
 
 DNA = {f"dna{seed}": random_dna(300, np.random.default_rng(seed)) for seed in range(3)}
 
@@ -24,6 +24,11 @@ def test_built_in_prefilters(plugin):
     if plugin.name == "profile-kmer":
         pytest.skip("needs targets that are profiles, and is checked in test_rescoring.py")
     testing.check_prefilter(plugin, alphabet="dna" if plugin.name in ("words", "profile") else "protein")
+
+
+@built_in(Rescorer)
+def test_built_in_rescorers(plugin):
+    testing.check_rescorer(plugin, ROOT / "examples/families.hmm", ROOT / "examples/targets.fasta")
 
 
 @built_in(ProfileModel)

@@ -144,3 +144,29 @@ def test_bad_tables_are_refused(flag, text, message, models, write):
 
 def test_swapped_arguments_are_refused(models, write):
     assert_refused(run("annotate", models, write("p.faa", fasta_text(only("two")))), "the proteins come first")
+
+
+def test_one_model_without_statistics_does_not_change_the_scale_of_the_others(write):
+    lacking = write("lacking.hmm", re.sub(r"(STATS .*\n)+", "", hmms.text(), count=1))
+    with pytest.raises(kinseek.InputError, match=r"record short: has no STATS lines.*--rescorer none"):
+        families(hmms.proteins(), lacking)
+    assert any(families(hmms.proteins(), lacking, rescorer="none").values())
+
+
+@pytest.mark.parametrize("change", ["--thresholds", "--clans", "--max-overlap"])
+def test_a_search_is_not_resumed_with_other_tables(models, write, tmp_path, change):
+    proteins, output = write("p.faa", fasta_text(hmms.proteins())), tmp_path / "out.tsv"
+    options = {"thresholds": write("bits", "medium 30\n"), "clans": write("clans", CLANS_TSV), "max_overlap": 0.5}
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        kinseek.annotate(proteins, models, progress=interrupt, **options).write(output, resume=True)
+    if change == "--max-overlap":
+        options["max_overlap"] = 1
+    else:
+        path = options[change.removeprefix("--")]
+        path.write_text(path.read_text().replace("30", "31").replace("CL0001", "CL0002"))
+    with pytest.raises(kinseek.OptionError, match=f"cannot resume, as {change} changed"):
+        kinseek.annotate(proteins, models, **options).write(output, resume=True)

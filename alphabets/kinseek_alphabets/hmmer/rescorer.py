@@ -116,8 +116,9 @@ class HmmerRescorer(Rescorer):
     def defaults_for(cls, profiles: Records) -> Mapping[str, Any] | None:
         from kinseek_alphabets.hmmer import model
 
-        if not model.has_model(profiles).all() or (model.summaries(profiles)["statistics"] == model.UNSET).any():
-            return None
+        has_model = model.has_model(profiles)
+        if not has_model.all():  # One profile must not change the scale of all others unnoticed, so it is refused.
+            return {} if has_model.any() else None
         return {"cut_ga": True} if (model.summaries(profiles)["cutoffs"][:, 0] != model.UNSET).all() else {}
 
     def column_names(self) -> Sequence[str]:
@@ -135,9 +136,11 @@ class HmmerRescorer(Rescorer):
                 raise InputError(f"{job.source}, record {name}: {cause}")
 
         advice = "HMMER's scores need a HMMER file of proteins, or a database made of one by kinseek 0.3 or later"
-        refuse(~model.has_model(profiles), f"is no model of HMMER's; {advice}")
+        otherwise = "--rescorer none gives kinseek's own scores"
+        refuse(~model.has_model(profiles), f"is no model of HMMER's; {advice}, and {otherwise}")
         summaries = model.summaries(profiles)
-        refuse((summaries["statistics"] == model.UNSET).any(axis=(1, 2)), "has no STATS lines, which E-values need")
+        cause = f"has no STATS lines as of HMMER3/b, which E-values need; hmmconvert updates old files, and {otherwise}"
+        refuse((summaries["statistics"] == model.UNSET).any(axis=(1, 2)), cause)
         bits = np.tile([-np.inf if value is None else value for value in (self.T, self.domT)], (len(profiles), 1))
         definitions, lack_one = np.full(len(profiles), "", object), np.ones(len(profiles), bool)
         if self._table:

@@ -93,7 +93,9 @@ def _annotate_options(option_sets: Any) -> Iterable["Option"]:
         "rescorer": "What scores the domains; none gives kinseek's own scores.  [default: hmmer for HMMER's models]",
         "max_seqs": "Most profiles that are reported for a protein.",
     }
-    return [*with_defaults(option_sets.annotate_options(), {}, helps), *option_sets.output_options()]
+    columns = {"format_output": "The columns, separated by commas.  [default: those in docs/annotate.md]"}
+    of_outputs = with_defaults(option_sets.output_options(), {"format_output": None}, columns)
+    return [*with_defaults(option_sets.annotate_options(), {}, helps), *of_outputs]
 
 
 @click.command(cls=Command, declared=_annotate_options)
@@ -107,6 +109,7 @@ def annotate(**arguments: Any) -> None:
     """Find the domains of proteins or contigs, with HMMER's own scores and cutoffs.
 
     PROFILES is a HMMER file, as text or pressed, a folder of them, or a database of `kinseek profile`.
+    For HMMER's own flags and tables, use `kinseek hmmsearch` or `kinseek hmmscan`.
 
     \b
     Examples:

@@ -36,10 +36,17 @@ def describe_queries(paths: Sequence[str]) -> dict[str, Any]:
 def describe_options(settings: SearchSettings) -> dict[str, Any]:
     """Return what `describe_search` does for the options."""
     return {
-        f"--{name.replace('_', '-')}": value if isinstance(value, (str, int, float)) else value.name
+        f"--{name.replace('_', '-')}": describe_value(value)
         for name, value in settings.as_options().items()
         if name not in DECLARATIONS or DECLARATIONS[name].changes_results
     }
+
+
+def describe_value(value: Any) -> Any:
+    """Return an option's value, or a plugin's name. A file's name comes with the checksum of its content."""
+    if isinstance(value, str) and os.path.isfile(value):  # noqa: PTH113  (Path raises for a name that is too long.)
+        return [value, _file_checksum(value)]
+    return value if value is None or isinstance(value, (str, int, float)) else value.name
 
 
 def describe_search(targets: EncodedRecords, pipeline: Pipeline) -> dict[str, Any]:

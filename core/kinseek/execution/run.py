@@ -2,9 +2,9 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import CancelledError
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import chain
 from typing import Any
 
@@ -39,6 +39,8 @@ class SearchRun:
     """This tells whether the threads and the targets have been released."""
     finish_table: Callable[[Table], int] = lambda _: 0
     """The reader may set this, to have each batch's own thread do work for it. It returns the bytes that it keeps."""
+    workflow_options: Mapping[str, Any] = field(default_factory=dict)
+    """These decide what `postprocess` does, by their flags. A search is resumed only with the same."""
 
     def __post_init__(self) -> None:
         self._journal: Any = None
@@ -103,9 +105,10 @@ class SearchRun:
     @contextlib.contextmanager
     def resuming(self, output: PathName) -> Iterator[None]:
         """Keep a journal beside the output during the `with` block, and remove it if the block succeeds."""
-        from kinseek.execution.journal import Journal, describe_queries, describe_search
+        from kinseek.execution.journal import Journal, describe_queries, describe_search, describe_value
 
         description = describe_queries(self.queries.paths) | describe_search(self.targets, self.runner.pipeline)
+        description |= {flag: describe_value(value) for flag, value in self.workflow_options.items()}
         with contextlib.closing(Journal(output, description)) as self._journal:
             yield
             self._journal.remove()

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from kinseek.api.database import Database, write_database
 from kinseek.api.internals import internal_of
+from kinseek.api.profile import Profile
 from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import InputError, OutputError, import_optional
 from kinseek.base.output_files import as_output_error, check_writable
@@ -52,13 +53,14 @@ def press(path: str, force: bool) -> list[str]:
         if os.path.lexists(output) and not force:
             raise OutputError(f"{output}: exists already; give -f to replace it")
         check_writable(output)
-    copy = stored_form(path, None, at_any_size=True)
     with as_output_error(path), tempfile.TemporaryDirectory(dir=Path(path).parent, prefix=".kinseek-") as folder:
         try:
             with open_source(path) as source, pyhmmer.plan7.HMMFile(source) as models:
                 count = pyhmmer.hmmer.hmmpress(models, Path(folder, "pressed"))
         except (ValueError, EOFError, RuntimeError, pyhmmer.errors.AlphabetMismatch) as error:
+            list(Profile.read(path))  # This names the line of a fault in the text.
             raise InputError(f"{path}: HMMER cannot press it: {error}") from error
+        copy = stored_form(path, None, at_any_size=True)
         for ending, output in zip(_ENDINGS, outputs, strict=True):
             Path(folder, f"pressed{ending}").replace(output)
     return [f"Pressed and indexed {count} HMMs, into these files:", *outputs, *[copy] * (copy != path)]

@@ -51,6 +51,8 @@ def annotate(
     columns = (*hits.overview.extra_columns, *[CLAN_COLUMN] * bool(own.clans))
     hits.overview = replace(hits.overview, domains=True, extra_columns=columns)
     hits.input_paths = [*hits.input_paths, *filter(None, [own.clans, given.get("thresholds")])]
+    assert hits.run
+    hits.run.workflow_options = {"--clans": own.clans, "--max-overlap": max_overlap}
     if progress:
         hits.report_progress(progress)
     return results
@@ -76,8 +78,8 @@ def _with_thresholds(given: Mapping[str, Any], targets: Targets) -> SearchSettin
     for plugin in plugins if given.get("rescorer") != NO_RESCORER else ():
         if (defaults := plugin.defaults_for(targets.records.stored_records)) is None:
             continue
-        if given.keys() & {"evalue", *(option.name for option in plugin.threshold_options)}:
-            defaults = {}
+        has_threshold = given.keys() & {"evalue", *(option.name for option in plugin.threshold_options)}
+        defaults = {} if has_threshold else defaults
         settings = resolve_settings({"rescorer": plugin.name, **defaults, **given})
         try:
             choose_rescorer(settings)
@@ -85,7 +87,8 @@ def _with_thresholds(given: Mapping[str, Any], targets: Targets) -> SearchSettin
             has_asked = resolve_settings(given).rescorer is not None
             hint = "" if has_asked else f", or take kinseek's own scores with --rescorer {NO_RESCORER}"
             raise OptionError(f"{error}{hint}") from error
-        if flags := [option.flag for option in plugin.options if option.name in defaults]:
+        if not has_threshold:
+            flags = [option.flag for option in plugin.options if option.name in defaults] or [f"-e {settings.evalue}"]
             log.info("%s: using %s, as no threshold was given", targets.name, " ".join(flags))
         break
     return settings
