@@ -39,7 +39,7 @@ def _make_sets(bench: Bench) -> None:
             model.write(large)
             for number in range(SHUFFLED_COPIES):
                 copy = model.copy()
-                copy.name, copy.accession = f"{model.name}_{number}", f"{model.accession}_{number}"
+                copy.name, copy.accession = f"{model.name}_copy{number}", f"{model.accession}_{number}"
                 emissions = np.asarray(copy.match_emissions)  # type: ignore[attr-defined]
                 emissions[1:] = rng.permutation(emissions[1:])
                 copy.set_consensus(None)
