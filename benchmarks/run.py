@@ -7,6 +7,7 @@ from pathlib import Path
 import alignments
 import clusters
 import conversions
+import diamond_lines
 import dna_profiles
 import domains
 import language_model
@@ -47,6 +48,8 @@ SUITES = {
         large_jobs.fast,
         large_jobs.sensitive,
         large_jobs.growth,
+        diamond_lines.diamond_modes,
+        diamond_lines.diamond_clients,
         repeats.repeats,
         scores.bits,
         structures.structures,

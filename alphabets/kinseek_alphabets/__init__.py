@@ -6,6 +6,8 @@ from kinseek_alphabets.hmmer.rescorer import HmmerRescorer
 from kinseek_alphabets.nucleotide import NUCLEOTIDES, DnaAlphabet
 from kinseek_alphabets.protein import AMINO_ACIDS, ProteinAlphabet
 from kinseek_alphabets.protein.context_model import ContextModel
+from kinseek_alphabets.readers.blast import BlastReader
+from kinseek_alphabets.readers.diamond import DiamondReader
 from kinseek_alphabets.readers.fastx import FastaReader, FastqReader
 from kinseek_alphabets.readers.flat_files import EmblReader, GenbankReader
 from kinseek_alphabets.readers.foldcomp import FoldcompReader
@@ -35,7 +37,7 @@ def register_alphabets() -> list[type[Alphabet]]:
 def register_readers() -> list[type[Reader]]:
     structures = PdbReader, MmcifReader, MmjsonReader, BinaryCifReader, FoldcompReader
     others = GenbankReader, EmblReader, GffReader, ProdigalReader, SamReader, BamReader, CsvReader
-    of_programs = MmseqsReader, ColabfoldReader, HmmerReader, PressedReader
+    of_programs = MmseqsReader, ColabfoldReader, HmmerReader, PressedReader, DiamondReader, BlastReader
     return [FastaReader, FastqReader, PirReader, *others, *structures, *of_programs]
 
 

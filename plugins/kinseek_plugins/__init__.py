@@ -10,11 +10,11 @@ from kinseek_plugins.dna.hmms.aligner import ViterbiAligner
 from kinseek_plugins.dna.hmms.prefilter import ProfilePrefilter
 from kinseek_plugins.dna.prefilter import WordPrefilter
 from kinseek_plugins.outputs.alignments import A3mOutput, StockholmOutput
-from kinseek_plugins.outputs.diamond import DiamondOutput
+from kinseek_plugins.outputs.blast_tables import BlastOutput, DiamondOutput
 from kinseek_plugins.outputs.domains import Gff3Output
 from kinseek_plugins.outputs.mappings import PafOutput, SamOutput
 from kinseek_plugins.outputs.reports import HtmlOutput, PairwiseOutput
-from kinseek_plugins.outputs.tabular import BlastOutput, HeadedOutput, JsonLinesOutput, ParquetOutput, TabularOutput
+from kinseek_plugins.outputs.tabular import HeadedOutput, JsonLinesOutput, ParquetOutput, TabularOutput
 from kinseek_plugins.prefilters.all_pairs import AllPairs
 from kinseek_plugins.prefilters.gapless import GaplessPrefilter
 from kinseek_plugins.prefilters.kmer import KmerPrefilter

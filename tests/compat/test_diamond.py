@@ -1,14 +1,22 @@
 """DIAMOND's command lines. The tests that give them to DIAMOND too are skipped unless it is on the PATH."""
 
+import gzip
+import io
+import re
 import shutil
 import subprocess
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
+from Bio.Blast import NCBIXML
 
+import kinseek
 from helpers import assert_refused, fasta_text, gene_for, random_proteins, reverse_complement, run, substituted
-from kinseek.compat.diamond.commands import MODES
-from kinseek_plugins.outputs.diamond import FIELDS
+from kinseek.compat.diamond.flags import MODES
+from kinseek.plugin import dmnd
+from kinseek_plugins.outputs.blast_tables import FIELDS
+from taxa import BIG, TREE, write_dump
 
 needs_diamond = pytest.mark.skipif(not shutil.which("diamond"), reason="diamond is not installed")
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
@@ -41,8 +49,7 @@ def folder(tmp_path_factory):
 
 
 def rows_of(output):
-    """DIAMOND prints 100.0 as 100."""
-    return [[value.removesuffix(".0") for value in line.split("\t")] for line in output.decode().splitlines()]
+    return [line.split("\t") for line in output.decode().splitlines()]
 
 
 def ours(folder, line):
@@ -81,19 +88,60 @@ def test_each_flag_cuts_the_hits(folder, line):
 @needs_diamond
 @pytest.mark.parametrize("line", ["blastp", "blastx", "blastx --strand minus", "blastx --strand plus -k 1"])
 def test_the_fields_are_diamonds(folder, line):
-    exact = sorted(FIELDS.keys() - {"evalue", "bitscore", "staxids", "sscinames"})
-    exact = [field for field in exact if "blastx" in line or field != "qseq_translated"]
-    line += f" --comp-based-stats 0 --outfmt 6 bitscore {' '.join(exact)}"
-    found, expected = (sorted(tool(folder, line), key=lambda row: row[1:]) for tool in (ours, peer))
+    fields = sorted(FIELDS.keys() - {"staxids", "sscinames"})
+    fields = [field for field in fields if "blastx" in line or field != "qseq_translated"]
+    line += f" --comp-based-stats 0 --outfmt 6 {' '.join(fields)}"
+    found, expected = (sorted(tool(folder, line)) for tool in (ours, peer))
     assert len(found) == len(expected) > 0
     for row, peers in zip(found, expected, strict=True):
-        assert dict(zip(exact, row[1:], strict=True)) == dict(zip(exact, peers[1:], strict=True))
-        assert abs(float(row[0]) - float(peers[0])) <= 1  # DIAMOND cuts the decimals off above 100.
+        assert dict(zip(fields, row, strict=True)) == dict(zip(fields, peers, strict=True))
+
+
+@needs_diamond
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--min-score 300",
+        "--dbsize 1000000000 -e 1e-100",
+        "--gapopen 9 --gapextend 2",
+        "--matrix blosum45",
+        "--matrix PAM30 --gapopen 10",
+        "--header simple",
+    ],
+)
+def test_scores_and_evalues_are_diamonds(folder, flags):
+    line = f"blastp -f 6 qseqid sseqid score bitscore evalue {flags}"
+    found, expected = ours(folder, line), peer(folder, line)
+    assert [row[:2] for row in found] == [row[:2] for row in expected] != []
+    # The programs may place a gap differently, as their corrections for composition differ.
+    assert sum(map(list.__eq__, found, expected)) >= 0.8 * len(found)
+
+
+@needs_diamond
+@pytest.mark.parametrize("program", ["blastp", "blastx"])
+def test_biopython_finds_diamonds_table_in_the_xml(folder, program):
+    """DIAMOND 2.1.3's own XML is not well-formed."""
+    line = f"{program} --comp-based-stats 0 --strand plus"
+    records = NCBIXML.parse(io.StringIO("\n".join("\t".join(row) for row in ours(folder, f"{line} -f 5"))))
+    found = [
+        [record.query, hit.hit_id, hsp.query, hsp.sbjct, hit.length, hsp.query_start, hsp.sbjct_end, hsp.positives, hsp.bits, hsp.expect]
+        for record in records for hit in record.alignments for hsp in hit.hsps
+    ]  # fmt: skip
+    table = peer(folder, f"{line} -f 6 qseqid sseqid qseq_gapped sseq_gapped slen qstart send positive bitscore evalue")
+    assert found == [[*row[:4], *map(float, row[4:])] for row in table] != []
+
+
+def test_queries_without_hits_on_request(folder):
+    rows = ours(folder, "blastx --strand minus -k 1 --unal 1 --header -f 6 qseqid sseqid qlen qframe evalue btop")
+    assert rows[2] == ["# Fields: Query ID, Subject ID, qlen, qframe, Expected value, btop"]
+    assert rows[3:5] == [["plus", "*", "420", "0", "-1", "*"], ["shifted", "*", "421", "0", "-1", "*"]]
+    assert [row[:2] for row in rows[5:]] == [["minus", "p2"]]
 
 
 def test_bit_scores_are_on_diamonds_scale(folder):
     bits_by_score = dict(ours(folder, "blastx --comp-based-stats 0 --outfmt 6 score bitscore"))
-    assert (bits_by_score["536"], bits_by_score["719"]) == ("211.1", "281.6")  # DIAMOND prints 211 and 281.
+    assert (bits_by_score["536"], bits_by_score["719"]) == ("211", "281")
 
 
 def test_a_dropped_self_hit_does_not_use_up_k(folder):
@@ -101,7 +149,7 @@ def test_a_dropped_self_hit_does_not_use_up_k(folder):
 
 
 def test_every_mode_runs(folder):
-    for mode in MODES:
+    for mode in MODES.keys() - {"default"}:
         assert len(ours(folder, f"blastp --{mode}")) == len(RELATIVES)
 
 
@@ -124,7 +172,10 @@ def test_stdin_fasta_as_the_database_and_an_output_file(folder, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "named"),
     [
-        ("--unal 1", "--unal"),
+        ("--un rest.fasta", "--un"),
+        ("--matrix BLOSUM63", "--matrix"),
+        ("--gapopen 3", "--gapopen"),
+        ("--outfmt 102", "has no taxonomy"),
         ("--outfmt 100", "--outfmt 100"),
         ("--outfmt 6 qseqid skingdoms", "skingdoms"),
         ("--id 101", "--id"),
@@ -135,10 +186,100 @@ def test_the_rest_is_refused_by_name(folder, flags, named):
     assert_refused(run("diamond", "blastx", "-q", "blastx.fasta", "-d", "ours", *flags.split(), cwd=folder), named)
 
 
+CLIENT_FLAGS = {
+    "OrthoFinder": "blastp --more-sensitive -p 1 --quiet -e 0.001 --ignore-warnings",
+    "eggNOG-mapper": "blastp --threads 1 --tmpdir . --sensitive --iterate -e 0.001 --top 3 --algo ctg --matrix BLOSUM62 "
+    "--gapopen 11 --gapextend 1 --query-gencode 11 --block-size 0.4 -c 1 --min-score 20 --outfmt 6 qseqid sseqid qcovhsp",
+    "eggNOG-mapper, contigs": "blastx --sensitive --iterate --max-target-seqs 0 --max-hsps 0 --frameshift 15",
+    "Bakta": "blastp --id 50 --query-cover 80 --subject-cover 80 --max-target-seqs 1 --outfmt 6 qseqid sseqid qlen slen "
+    "stitle full_sseq --threads 1 --load-threads 1 --tmpdir . --block-size 3 --index-chunks 1 --fast",
+    "Bakta, short ORFs": "blastp --matrix BLOSUM62 --masking 0 --soft-masking 0 --motif-masking 0 --comp-based-stats 0 "
+    "--evalue 1 --ultra-sensitive --shape-mask 11111 --id2 1 --ungapped-evalue 1 --ungapped-evalue-short 1 "
+    "--gapped-filter-evalue 1",
+    "CheckM2": "blastp --outfmt 6 --max-target-seqs 1 --query-cover 80 --subject-cover 80 --id 30 --block-size 2.0",
+    "dbCAN": "blastp --outfmt 6 --evalue 1e-102 --max-target-seqs 1 --threads 1 --quiet",
+    "HUMAnN": "blastx --evalue 1.0 --threads 1 --top 1 --sensitive --outfmt 6 --tmpdir .",
+    "antiSMASH": "blastp --compress 0 --max-target-seqs 10000 --evalue 1e-05 --outfmt 6 --tmpdir . --ignore-warnings",
+}
+
+
+@pytest.mark.parametrize("client", CLIENT_FLAGS)
+def test_the_lines_of_clients_run(folder, client):
+    first = {row[0]: row[1] for row in reversed(ours(folder, CLIENT_FLAGS[client]))}
+    assert first == ({name: name for name in PROTEINS} if "blastp" in CLIENT_FLAGS[client] else dict(zip(READS, PROTEINS, strict=False)))  # fmt: skip
+
+
+def test_baktas_line_for_pseudogenes_gives_xml(folder):
+    rows = ours(folder, "blastx --outfmt 5 --query-gencode 11 --strand plus --frameshift 15 --ultra-sensitive")
+    root = ElementTree.fromstring("\n".join("\t".join(row) for row in rows))
+    assert [each.findtext("Iteration_hits/Hit/Hit_id") for each in root.iter("Iteration")] == ["p0", "p1", None]
+    assert "a <b>title" in {each.text for each in root.iter("Hit_def")}
+
+
+def test_the_version_passes_the_checks_of_clients(tmp_path):
+    line, text = (run("diamond", word, check=True).stdout.decode() for word in ("--version", "help"))
+    assert line.startswith("diamond version ") and "kinseek" in line
+    assert line.split()[2] == re.search(r"\d+\.\d+\.\d+", text)[0] == "2.2.0"
+    run("diamond", "makedb", "--db", tmp_path / "one", input=b">test\nM\n", check=True)
+    assert (tmp_path / "one.dmnd").read_bytes()[12:16] == (3).to_bytes(4, "little")
+
+
+def test_compress_adds_a_suffix(folder, tmp_path):
+    ours(folder, f"blastp --compress 1 -o {tmp_path}/hits.txt")
+    assert rows_of(gzip.decompress((tmp_path / "hits.txt.gz").read_bytes())) == ours(folder, "blastp")
+
+
+def test_what_makedb_wrote_still_serves_as_a_database(folder):
+    database = kinseek.Database.open(folder / "ours.dmnd")
+    assert len(database) == len(RELATIVES)
+    with pytest.raises(kinseek.OptionError, match="is in DIAMOND's format"):
+        database.append({"new": "MKVLEWQPHF"})
+
+
 @needs_diamond
-def test_diamonds_own_database_is_refused_with_the_way_out(folder):
-    process = run("diamond", "blastp", "-q", "blastp.fasta", "-d", "peer", cwd=folder)
-    assert_refused(process, "peer.dmnd", "diamond getseq")
+def test_both_programs_read_both_databases_with_their_taxa(folder, tmp_path, write):
+    tree = {7 if taxid == BIG else taxid: (7 if parent == BIG else parent, rank.replace("domain", "superkingdom").replace("realm", "clade"), name) for taxid, (parent, rank, name) in TREE.items()}  # fmt: skip
+    tree = dict(sorted(tree.items(), reverse=True))  # DIAMOND 2.1.3 needs rising taxids.
+    dump, first, second = write_dump(tmp_path / "dump", tree), PROTEINS["p0"], PROTEINS["p1"]
+    targets = {"A1.1 one": first, "A2.1 two": substituted(first, [9], RESIDUES), "B1.1 a\x01B2.1 b": second, "C1.1": PROTEINS["p2"]}  # fmt: skip
+    pairs = {"A1": 12, "A2": 13, "B1": 21, "B2": 12}
+    table = "accession\taccession.version\ttaxid\tgi\n" + "".join(f"{a}\t{a}.1\t{t}\t0\n" for a, t in pairs.items())
+    making = f"makedb --in {write('t.faa', fasta_text(targets))} --taxonmap {write('map', table)} --quiet "
+    making += f"--taxonnodes {dump}/nodes.dmp --taxonnames {dump}/names.dmp -d {tmp_path}/"
+    run("diamond", *f"{making}ours".split(), check=True)
+    subprocess.run(["diamond", *f"{making}peer".split()], check=True)
+    ours_bytes, peers_bytes = ((tmp_path / f"{name}.dmnd").read_bytes() for name in ("ours", "peer"))
+    (header, start), (peers_header, _) = (dmnd.parse_header("", each) for each in (ours_bytes, peers_bytes))
+    assert header[1:-1] == peers_header[1:-1]
+    assert ours_bytes[start : header.nodes] == peers_bytes[start : header.nodes]
+    assert ours(folder, f"blastp -d {tmp_path}/ours -k 1 -f 6 sscinames")[:2] == [["Alpha prima"], ["Alphaceae"]]
+    for flags in (
+        "-f 102",
+        "-f 6 qseqid sseqid staxids",
+        "--taxonlist 13 -f 6 sseqid",
+        "--taxon-exclude 11 -k1 -f 6 sseqid",
+    ):
+        words = ["blastp", "-q", folder / "blastp.fasta", "--quiet", "--comp-based-stats", "0", *flags.split(), "-d"]
+        expected = subprocess.check_output(["diamond", *words, tmp_path / "ours"])
+        found = run("diamond", *words, tmp_path / "peer", check=True).stdout
+        assert found == expected != b"" or "exclude" in flags
+    assert b"C1.1" in found and b"A1.1" not in found
+
+
+@needs_diamond
+@pytest.mark.parametrize("line", ["dbinfo", "getseq", "getseq --seq 2 3"])
+def test_dbinfo_and_getseq(folder, line):
+    words = [*line.split(), "-d", "peer", "--quiet"]
+    expected = subprocess.check_output(["diamond", *words], cwd=folder)
+    assert run("diamond", *words, cwd=folder, check=True).stdout.split() == expected.split()
+
+
+def test_a_damaged_cache_is_built_again(folder, tmp_path):
+    shutil.copy(folder / "ours.dmnd", tmp_path)
+    expected = ours(folder, f"blastp -d {tmp_path}/ours")
+    (cache,) = tmp_path.glob("ours.dmnd.kinseek-*.h5")
+    cache.write_bytes(cache.read_bytes()[:5000])
+    assert ours(folder, f"blastp -d {tmp_path}/ours") == expected != []
 
 
 def test_the_titles_of_a_merged_record(write):

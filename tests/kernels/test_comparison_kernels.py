@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from kinseek.engine.translation import short_segments
 from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, GapCosts, Pairs
-from kinseek.scoring import composition, mmseqs_scale
+from kinseek.scoring import composition
+from kinseek.scoring.corrected_scores import corrected_scores
 from kinseek.workflows.clustering.subsequences import common_subsequence_lengths
 from kinseek_alphabets.protein import AMINO_ACIDS
 from kinseek_plugins.dna import chaining
@@ -145,4 +146,4 @@ def test_scores_with_mmseqs_correction(seed, length):
         bias = row @ AMINO_ACIDS.frequencies - (row[window].sum() - row[letters[i]]) / len(window)
         expected += row[target[j] & CODE_BITS] + np.floor(bias + 0.5)
     queries = segments_of([query[:, None]])
-    assert mmseqs_scale.corrected_scores(found, queries, zero, target, zero, AMINO_ACIDS, GapCosts(11, 1)) == [expected]
+    assert corrected_scores(found, queries, zero, target, zero, AMINO_ACIDS, GapCosts(11, 1)) == [expected]

@@ -76,8 +76,10 @@ def test_built_in_readers(plugin, write):
             for model in models:
                 model.write(pressed, binary=True)
         samples["h3m"] = write("families.h3m", pressed.getvalue())
-    if plugin.name == "colabfold":
-        pytest.skip("is a set of files, which test_msa.py reads")
+    if plugin.name == "dmnd":
+        samples["dmnd"] = ROOT / "tests/fixtures/small.dmnd"
+    if plugin.name in ("colabfold", "blast"):
+        pytest.skip("is a set of files, which test_msa.py and test_search_databases.py read")
     testing.check_reader(plugin, samples[plugin.name])
 
 

@@ -4,6 +4,7 @@ import gzip
 import hashlib
 import http.server
 import io
+import json
 import shutil
 import tarfile
 import threading
@@ -16,7 +17,7 @@ import pytest
 import families
 import kinseek
 from foldseek import entries_of, write_clustered
-from helpers import ROOT, STRUCTURES, assert_refused, fasta_text, hits, random_dna, run, strings
+from helpers import ROOT, STRUCTURES, fasta_text, hits, random_dna, run, strings
 from kinseek.io import fetching
 from kinseek.workflows.downloads import SOURCES
 from mmseqs_files import ours, rows
@@ -65,6 +66,19 @@ ARCHIVES = {
 }
 
 
+def blast_archives(name, kind):
+    """Each volume has an archive, and the first has the alias too."""
+    parts = {path.suffix: path.read_bytes() for path in (ROOT / "tests/fixtures/blast").glob(f"{kind}.*")}
+    alias = {f"{name}.{kind[0]}al": f"TITLE All\nDBLIST {name}.000 {name}.001\n"}
+    files = {
+        f"{name}.00{n}.tar.gz": archive({f"{name}.00{n}{suffix}": part for suffix, part in parts.items()} | more)
+        for n, more in enumerate((alias, {}))
+    }
+    facts = {"last-updated": "2026-12-20T00:00:00", "files": [f"ftp://ftp.example.org/db/{file}" for file in files]}
+    sums = {f"{file}.md5": f"{hashlib.md5(content).hexdigest()}  {file}\n".encode() for file, content in files.items()}
+    return files | sums | {f"{name}-{kind}-metadata.json": json.dumps(facts).encode()}
+
+
 class Mirror(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         name, asked = self.path.rpartition("/")[2].partition("?")[0], self.headers["Range"]
@@ -102,10 +116,6 @@ def mirror(tmp_path, monkeypatch):
         "Pfam-A.hmm.gz": (ROOT / "examples/families.hmm").read_text(),
         "Pfam.version.gz": "Pfam release       : 38.0\n",
         "uniprot_trembl.fasta.gz": f">tr|A0|X OX=13\n{PROTEINS['g0t13']}\n",
-        "nr.gz": f">WP_1.1 one [Alpha]\x01WP_2.1 two [Beta]\n{PROTEIN}\n",
-        "prot.accession2taxid.gz": "accession\taccession.version\ttaxid\tgi\nWP_1\tWP_1.1\t12\t5\nWP_2\tWP_2.1\t21\t7\n",
-        "pdb.accession2taxid.gz": "accession\taccession.version\ttaxid\tgi\n1ABC_A\t1ABC_A\t13\t6\n",
-        "nt.gz": f">X1.1\n{GENE}\n",
         "VERSION.txt": "v226\n\nReleased in April\n",
         "bac120_taxonomy.tsv": "GB_GCA_2.1\td__Bacteria;p__One\nRS_GCF_1.1\td__Bacteria;p__Two;s__Two one\n",
         "ar53_taxonomy.tsv": "GB_GCA_3.1\td__Archaea;p__Three\n",
@@ -122,6 +132,8 @@ def mirror(tmp_path, monkeypatch):
     texts |= {"uniref100.fasta.gz": texts["uniref50.fasta.gz"], "Pfam-A.full.gz": texts["Pfam-A.seed.gz"]}
     files = {name: gzip.compress(text.encode()) for name, text in texts.items()}
     files |= {name: archive(members) for name, members in ARCHIVES.items()}
+    for name, kind in (("nr", "prot"), ("nr_cluster_seq", "prot"), ("nt", "nucl"), ("core_nt", "nucl")):
+        files |= blast_archives(name, kind)
     files["taxdump.tar.gz"] = Path(
         shutil.make_archive(tmp_path / "dump", "gztar", write_dump(tmp_path / "dump"))
     ).read_bytes()
@@ -150,9 +162,7 @@ def mirror(tmp_path, monkeypatch):
         ("UniRef100", "2026_05", "UniRef50_P1", 21),
         ("UniProtKB", "2026_05", "g0t12", 12),
         ("UniProtKB/TrEMBL", "2026_05", "tr|A0|X", 13),
-        ("NR", "2026-12-02", "WP_1.1", 10),
         ("GTDB", "v226", "contig_1", 5),
-        ("NT", "2026-12-02", "X1.1", None),
         ("SILVA", "138", "AB1.1.300", 2375),
         ("Resfinder", "2026-12-02", "blaX", None),
         ("Kalamari", "3.7", "NC_1.2", 21),
@@ -173,7 +183,6 @@ def test_each_source_is_built(name, release, best, taxid, mirror, tmp_path, capl
     hit = hits({"q": GENE if database.alphabet == "dna" else PROTEIN}, database)[0]
     assert (database.info()["release"], hit.target, taxid and hit.taxid) == (release, best, taxid)
     assert "1abc_B" not in strings(database) and not (tmp_path / "db.h5.download").exists()
-    assert ("is frozen at February 2024" in caplog.text) == (name in ("NR", "NT"))
 
 
 def test_pfams_models_come_with_their_index(mirror, tmp_path):
@@ -189,9 +198,11 @@ def test_genomes_that_ncbi_leaves_out_are_counted(mirror, tmp_path, caplog):
     assert "NCBI did not send 1 genome of the list (first: NC_2)" in caplog.text
 
 
-@pytest.mark.parametrize("name", ["core_nt", "ClusteredNR"])
-def test_blasts_volumes_are_refused(name, mirror, tmp_path):
-    assert_refused(run("download", name, "-o", tmp_path / "db.h5", "--mirror", mirror.url), "only as BLAST's volumes")
+@pytest.mark.parametrize(("name", "first"), [("NR", "WP_1.1"), ("ClusteredNR", "WP_1.1"), ("nt", "NC_1.2"), ("core_nt", "NC_1.2")])  # fmt: skip
+def test_blasts_volumes_are_joined_with_their_taxa(name, first, mirror, tmp_path):
+    database = kinseek.download(name, tmp_path / "db.h5", mirror=mirror.url)
+    assert (database.info()["release"], len(database), database[0].id) == ("2026-12-20", 4, first)
+    assert kinseek.Taxonomy(database).record_taxids.tolist() == [12, 21, 12, 21]
 
 
 @pytest.mark.parametrize(("name", "columns", "best"), [("GTDB", "target,taxid", ["contig_1", "5"]), ("Pfam-A.seed", "target", ["Fam"])])  # fmt: skip
@@ -294,7 +305,7 @@ def test_pauses_double_unless_the_server_asks_for_more(mirror, tmp_path, monkeyp
     ("name", "file", "text"),
     [
         ("pdb", "pdb_seqres.txt.gz", b">1abc_A mol:protein\nMK!V\n>1abc_B mol:protein\nMKV\n" * 100_000),
-        ("nt", "nt.gz", b">a\nACGT\n"),
+        ("rnacentral", "rnacentral_species_specific_ids.fasta.gz", b">a\nACGT\n"),
         ("vogdb", "vog.raw_algs.tar.gz", b"no archive" * 100),
     ],
     ids=["named by a record", "named by its path", "archive"],

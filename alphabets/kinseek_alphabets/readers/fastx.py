@@ -10,7 +10,7 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import LONGEST_LINE, Reader, Records, Source, Texts
+from kinseek.plugin import LONGEST_LINE, Option, Reader, Records, Source, Texts
 
 CHUNK_BYTES = 1 << 21
 _TAIL_BYTES = 1 << 16
@@ -58,7 +58,7 @@ class _FastxReader(Reader):
     priority = 10
     mark: int
     meanings: Array
-    keeps_final_stops = False
+    final_stops = False
 
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"(?:\s*+[;#][^\r\n]*+)*+\s*+%c[^\x00\r\n]*+(?:[\r\n]|$)" % self.mark, head))
@@ -76,7 +76,7 @@ class _FastxReader(Reader):
 
     def with_final_stops(self) -> Reader:
         reader = copy.copy(self)
-        reader.keeps_final_stops = True
+        reader.final_stops = True
         return reader
 
     def read(self, source: Source) -> Iterator[Records]:
@@ -94,7 +94,7 @@ class _FastxReader(Reader):
                 np.empty(len(text), np.uint8),
                 np.zeros(most, np.int64),
                 np.zeros(6, np.int64),
-                self.keeps_final_stops,
+                self.final_stops,
             )
             count = _parse(
                 np.frombuffer(text, np.uint8), self.meanings, self.mark, last, parsed, simd.Shape(1, _VECTOR_BYTES)
@@ -121,6 +121,7 @@ class FastaReader(_FastxReader):
     """FASTA, plain or compressed."""
 
     name = "fasta"
+    options = (Option("final_stops", bool, False, "Keep a * at the end of a protein in FASTA, as a residue."),)
     mark = GREATER
     meanings = _meanings({b">": HEADER, b";#": COMMENT})
 
@@ -145,7 +146,7 @@ def _records(source: Source, parsed: _Parsed, count: int, earlier: bytearray) ->
         earlier += letters.data
         letters = np.frombuffer(earlier, np.uint8)
         source.check_length(headers.first_words()[0], letters[: offsets[1]])
-    return Records(_as_utf8(headers), offsets, {"sequence": letters})
+    return Records(as_utf8(headers), offsets, {"sequence": letters})
 
 
 def _stands_alone(tail: Array, text: bytes) -> bool:
@@ -171,7 +172,7 @@ def _check_limits(source: Source, text: bytes, line: int, letters: Array) -> Non
         )
 
 
-def _as_utf8(headers: Texts) -> Texts:
+def as_utf8(headers: Texts) -> Texts:
     """Decode the headers, and turn no-break spaces, from pasting, into plain ones."""
     if headers.data.max(initial=0) < 128:
         return headers

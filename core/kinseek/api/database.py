@@ -93,6 +93,10 @@ class Database:
         The file is written anew and then renamed, so it stays whole whatever happens, and searches may go on meanwhile.
         Pass as `prefilter` the class of one that has an index here and is not installed.
         """
+        if self._internal.path != self.path:
+            raise OptionError(
+                f"{self.path}: is in DIAMOND's format; make a database of it with `kinseek createdb` first"
+            )
         self._internal.remember(options.get("alphabet"), prefilter)
         given = {**options, "alphabet": options.get("alphabet") or self._internal.uninstalled_alphabet}
         self.report = write_database(self._internal.start_change(), inputs, tracks, taxdump, taxon_map, given)

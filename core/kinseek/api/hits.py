@@ -31,6 +31,7 @@ class _ComputedColumns:
     mismatch: int
     nident: int
     mmseqs_raw: int
+    diamond_raw: int
     qframe: int
     tframe: int
     qsetid: int

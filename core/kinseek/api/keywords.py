@@ -83,6 +83,7 @@ class _InputOptions(TypedDict, total=False):
     reader: str | Reader | type[Reader] | None
     threads: int | None
     mask_period: int | None
+    final_stops: bool | int | None
     all_models: bool | int | None
     join_models: bool | int | None
     chain_name_mode: int | None
@@ -224,6 +225,7 @@ class AnnotateOptions(TypedDict, total=False):
     min_length: int | None
     orf_start_mode: int | None
     use_all_table_starts: bool | int | None
+    final_stops: bool | int | None
     all_models: bool | int | None
     join_models: bool | int | None
     chain_name_mode: int | None

@@ -230,10 +230,10 @@ def download(**arguments: Any) -> None:
     After an interruption, the same command goes on. NAME is one of:
 
     \b
-      Proteins    swissprot trembl uniprotkb uniref50 uniref90 uniref100 pdb nr gtdb
+      Proteins    swissprot trembl uniprotkb uniref50 uniref90 uniref100 pdb nr clusterednr gtdb
       Clustered   uniref30 colabfold-envdb
       Templates   colabfold-templates
-      DNA         nt silva rnacentral resfinder kalamari
+      DNA         nt core_nt silva rnacentral resfinder kalamari
       Profiles    pfam pfam-a.hmm pfam-a.full pfam-b cdd eggnog vogdb dbcan2 pdb70
                   colabfold-template-profiles
       Structures  pdb100 cath50 bfmd bfvd ted ted50 esmatlas30 alphafold/swiss-prot

@@ -5,15 +5,14 @@ copy holds that hash too, so another database under its name is never taken for 
 it is built again, or else done without.
 """
 
-import hashlib
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
 import kinseek
+from kinseek.base import copy_names
 from kinseek.base.report import log
-from kinseek.compat import copy_names
 
 Build: TypeAlias = Callable[[str, dict[str, str], bool], None]
 """This writes a copy to a path, with some entries in its manifest. The flag tells that it replaces a damaged one."""
@@ -21,11 +20,6 @@ _STAMP_KEY = "mmseqs_source"
 _in_use: set[str] = set()
 _faulty: set[str] = set()
 """These failed while they were used, and so are not trusted even if they pass the checks."""
-
-
-def stamp_of(sources: Iterable[str]) -> str:
-    states = sorted((Path(file).name, (state := Path(file).stat()).st_size, state.st_mtime_ns) for file in sources)
-    return hashlib.sha256(repr((states, kinseek.__version__)).encode()).hexdigest()[:16]
 
 
 def _fault(name: str, stamp: str) -> str | None:
@@ -76,7 +70,7 @@ def cached(
 
     If it cannot be written, build it in `spare_folder`; or without one, return the database itself.
     """
-    stamp = stamp_of(sources)
+    stamp = copy_names.stamp_of(sources)
     name = copy_names.cache_path(path, stamp)
     is_new = not os.path.lexists(name)
     if _provide(name, stamp, rebuild, build):

@@ -311,6 +311,8 @@ def choose_backend(settings: SearchSettings, cells: float = 0) -> Backend:
 
 def choose_output(format: str | Output | type[Output], given: Mapping[str, Any]) -> Output:
     """Return the output plugin for this format, after checking that it has each of the given options."""
+    if isinstance(format, str) and (words := format.split())[:1] in (["6"], ["blast6"]) and format != "blast6":
+        format, given = "blast6", {**given, "format_output": " ".join(words[1:]) or given.get("format_output")}
     plugin = resolve_plugin(Output, format)
     own = plugin.options if isinstance(plugin, type) else ()
     options = check_options([*output_options(), *own], given)

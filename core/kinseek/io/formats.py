@@ -2,9 +2,7 @@
 
 import contextlib
 import io
-import os
 import re
-import shlex
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +16,6 @@ from kinseek.base.errors import InputError, NoRecordsError
 from kinseek.plugin import Annotations, Reader, Records, Texts
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_DIAMOND_SIGNATURE = (0x24AF8A415EE186D).to_bytes(8, "little")
 
 
 class SourceBatch(NamedTuple):
@@ -43,16 +40,11 @@ def as_source_batches(name: str, batches: Iterable[Records], files: Sequence[str
 
 
 def is_database(path: Any) -> bool:
-    """Return whether the path is an HDF5 file."""
-    return _starts_with(path, HDF5_SIGNATURE)
-
-
-def _starts_with(path: Any, signature: bytes) -> bool:
-    """Only regular files are read, as reading a pipe would use its bytes up."""
+    """Return whether the path is an HDF5 file. Only regular files are read, as reading a pipe would use it up."""
     with contextlib.suppress(OSError, TypeError, ValueError):
         if path != STDIN and Path(path).is_file():
             with Path(path).open("rb") as file:
-                return file.read(len(signature)) == signature
+                return file.read(len(HDF5_SIGNATURE)) == HDF5_SIGNATURE
     return False
 
 
@@ -62,18 +54,7 @@ def reader_for(source: ByteSource, readers: Sequence[Reader]) -> Reader:
     for reader in readers:
         if reader.recognizes(head):
             return reader
-    advice = foreign_database_advice(source.name, head)
-    raise NoRecordsError(f"{source.name}: {advice or _explain_unknown_format(head, readers)}")
-
-
-def foreign_database_advice(path: str, head: bytes = b"") -> str | None:
-    """Say how to export a database of BLAST or DIAMOND, if the path is its name or that of one of its files."""
-    stem = re.sub(r"(\.\d+)?\.[pn](al|in|hr|sq|db|js|og|os|ot|tf|to)$", "", path)
-    if any(os.path.isfile(f"{stem}.{kind}{ending}") for kind in "pn" for ending in ("al", "in")):  # noqa: PTH113
-        return f"is a BLAST database; export it with `blastdbcmd -db {shlex.quote(stem)} -entry all > db.fasta`"
-    if head.startswith(_DIAMOND_SIGNATURE) or (not head and _starts_with(f"{path}.dmnd", _DIAMOND_SIGNATURE)):
-        return f"is a DIAMOND database; export it with `diamond getseq -d {shlex.quote(path)} > db.fasta`"
-    return None
+    raise NoRecordsError(f"{source.name}: {_explain_unknown_format(source.name, head, readers)}")
 
 
 def read_batches(source: ByteSource, reader: Reader) -> Iterator[SourceBatch]:
@@ -84,7 +65,7 @@ def read_batches(source: ByteSource, reader: Reader) -> Iterator[SourceBatch]:
             yield SourceBatch(source.name, replace(records, sets=sets), new_files, remarks=source.take_remarks())
 
 
-def _explain_unknown_format(head: bytes, readers: Sequence[Reader]) -> str:
+def _explain_unknown_format(name: str, head: bytes, readers: Sequence[Reader]) -> str:
     formats = ", ".join(reader.name for reader in readers)
     if not head.strip():
         return "the file is empty"
@@ -92,6 +73,8 @@ def _explain_unknown_format(head: bytes, readers: Sequence[Reader]) -> str:
         return "a database must be given as an uncompressed file, by its own path"
     if re.match(ALIGNMENT_START, head):
         return "this is an alignment; make a database of it with `kinseek profile`, and search with that"
+    if re.search(r"\.[pn](hr|sq)$", name):
+        return "this is a part of a BLAST database; give the database's name, without this suffix"
     if head.startswith(b"CRAM"):
         return "this is CRAM; take its reads out with `samtools fasta`"
     if head.startswith(b"\xd0\xcf\x11\xe0"):

@@ -14,7 +14,6 @@ from kinseek.base.byte_sources import STDIN, ByteSource, decompress_and_decode, 
 from kinseek.base.errors import InputError, OptionError, error_reason
 from kinseek.base.lines import numbered_blocks
 from kinseek.config.registry import installed
-from kinseek.io.formats import foreign_database_advice
 from kinseek.plugin import Reader
 
 _LIST_NAME = re.compile(r"\.(tsv|csv|txt|list|lst)(\.(gz|bz2|xz|zst))?$", re.IGNORECASE)
@@ -93,7 +92,7 @@ def _entry(path: str, named: bool, readers: Sequence[Reader]) -> Entry:
         if named:
             hint = f"; if it is a sequence, give it an id, as in {{'id': '{path[:40]}'}} or FASTA"
             cause = error_reason(error) + hint * bool(re.fullmatch("[A-Z]+", path))
-            raise InputError(f"{path[:300]}: {foreign_database_advice(path) or cause}") from error
+            raise InputError(f"{path[:300]}: {cause}") from error
         return Entry(path, 0, named)
     return Entry(path, status.st_size if status and stat.S_ISREG(status.st_mode) else -1, named)
 

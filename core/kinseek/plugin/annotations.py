@@ -29,3 +29,5 @@ class Annotations(NamedTuple):
     taxa: Taxa | None = None
     problems: Sequence[str] = ()
     """Each of these is a warning about a part that is damaged, and was left out so that the others can be used."""
+    further_taxids: Array | None = None
+    """Each row has a record's index and another taxid of it. The record then gets the common ancestor of all."""

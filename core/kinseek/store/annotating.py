@@ -15,7 +15,7 @@ from kinseek.plugin import Annotations
 from kinseek.store.encoded_records import REPRESENTATIVES, EncodedRecords
 from kinseek.store.taxonomy.assigning import assign_nodes
 from kinseek.store.taxonomy.dump import taxonomy_arrays
-from kinseek.store.taxonomy.tree import RECORD_NODES, Taxonomy
+from kinseek.store.taxonomy.tree import RECORD_NODES, UNCLASSIFIED, Taxonomy
 
 _BATCH = 1 << 20
 
@@ -27,6 +27,7 @@ class FileAnnotations:
     representatives: list[tuple[int, Array]] = field(default_factory=list)
     """These count from the run's first record."""
     taxids: list[tuple[int, Array]] = field(default_factory=list)
+    further_taxids: list[tuple[int, Array]] = field(default_factory=list)
     tree: Mapping[str, Array] = field(default_factory=dict)
     """These are the arrays of the first taxonomy among the files."""
 
@@ -50,6 +51,7 @@ class FileAnnotations:
             for runs, values in (
                 (found.representatives, annotations.representatives),
                 (found.taxids, annotations.taxids),
+                (found.further_taxids, annotations.further_taxids),
             ):
                 runs += [] if values is None else [(first_record + file.first, values)]
         return found
@@ -84,8 +86,20 @@ class FileAnnotations:
             known = [(0, arrays["taxonomy/taxids"][arrays[RECORD_NODES]]), *known]
         elif not (tree := tree or self.tree):
             return {}
-        nodes = assign_nodes(Taxonomy(tree or arrays), records.headers, maps, known, report, folder)
+        taxonomy = Taxonomy(tree or arrays)
+        nodes = assign_nodes(taxonomy, records.headers, maps, known, report, folder)
+        for first, rows in () if maps else self.further_taxids:
+            _join_further_taxa(taxonomy, rows, nodes[first:])
         return {**tree, RECORD_NODES: nodes}
+
+
+def _join_further_taxa(taxonomy: Taxonomy, rows: Array, nodes: Array) -> None:
+    """Raise the nodes of records to their common ancestors with the taxids in the rows."""
+    for start in range(0, len(rows), _BATCH):
+        records, taxids = rows[start : start + _BATCH].T
+        distinct, groups = np.unique(records, return_inverse=True)
+        members = np.append(nodes[distinct], taxonomy.nodes_of(taxids).clip(UNCLASSIFIED))
+        nodes[distinct] = taxonomy.common_ancestors(members, np.append(np.arange(len(distinct)), groups), len(distinct))
 
 
 def _without_records(annotations: Annotations, left_out: Sequence[Array]) -> Annotations:
@@ -97,4 +111,7 @@ def _without_records(annotations: Annotations, left_out: Sequence[Array]) -> Ann
         representatives = np.where(np.isin(representatives, gone), np.arange(len(representatives)), representatives)
         representatives = np.delete(representatives - np.searchsorted(gone, representatives), gone)
     taxids = None if taxids is None else np.delete(taxids, gone)
-    return annotations._replace(representatives=representatives, taxids=taxids)
+    if (further := annotations.further_taxids) is not None:
+        further = further[~np.isin(further[:, 0], gone)]
+        further[:, 0] -= np.searchsorted(gone, further[:, 0])
+    return annotations._replace(representatives=representatives, taxids=taxids, further_taxids=further)

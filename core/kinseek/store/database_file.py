@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from kinseek.base.copy_names import copy_of_dmnd
 from kinseek.base.errors import DatabaseError
 from kinseek.base.output_files import PathName, as_output_error, check_outputs
 from kinseek.config.registry import installed
@@ -25,6 +26,7 @@ class DatabaseFile:
     """This maps a database into memory. The mapping stays valid if the file is replaced, until `reopen` is called."""
 
     def __init__(self, path: PathName) -> None:
+        path = copy_of_dmnd(os.fspath(path)) or path
         self.path = Path(path)
         self.container = Container(os.fspath(path))
         self.plugins: dict[tuple[str, str], Any] = {}

@@ -1,11 +1,9 @@
-"""These outputs write a row for each hit: tab-separated as MMseqs2 or BLAST do, as JSON Lines, or as Parquet."""
+"""These outputs write a row for each hit: tab-separated as MMseqs2 does, as JSON Lines, or as Parquet."""
 
 import json
 from collections.abc import Mapping, Sequence
 from importlib.util import find_spec
 from typing import Any, BinaryIO, ClassVar
-
-import numpy as np
 
 from kinseek import OptionError
 from kinseek.jit import Array
@@ -13,7 +11,6 @@ from kinseek.plugin import HitTable, Option, Output, Overview, Texts, write_rows
 
 DEFAULT_COLUMNS = "query,target,fident,alnlen,mismatch,gapopen,qstart,qend,tstart,tend,evalue,bits"
 _ROW_GROUP = 1 << 16
-_OTHER_END = {"qstart": "qend", "qend": "qstart", "tstart": "tend", "tend": "tstart"}
 
 
 class _ColumnOutput(Output):
@@ -67,7 +64,9 @@ class TabularOutput(_ColumnOutput):
         write_rows(stream, columns, list(map(self._format, names, columns)))
 
     def _format(self, name: str, values: Array | Texts) -> str:
-        has_fractions = not isinstance(values, Texts) and values.dtype.kind == "f"
+        if isinstance(values, Texts):
+            return "%s"
+        has_fractions = values.dtype.kind == "f"
         return self._formats_of_rescorer.get(name) or self.number_formats.get(name, "%.3f" if has_fractions else "%s")
 
 
@@ -79,24 +78,6 @@ class HeadedOutput(TabularOutput):
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
         super().begin(stream, overview)
         stream.write("\t".join(self.needed_columns()).encode() + b"\n")
-
-
-class BlastOutput(TabularOutput):
-    """BLAST's outfmt 6: the third column is in percent."""
-
-    name = "blast6"
-    options = ()  # type: ignore[assignment]
-    format_output = DEFAULT_COLUMNS.replace("fident", "pident")
-    number_formats: ClassVar[Mapping[str, str]] = {"evalue": "%.2e", "bits": "%.1f"}
-
-    def begin(self, stream: BinaryIO, overview: Overview) -> None:
-        self._as_blastn = overview.is_nucleotide
-
-    def _column(self, hits: HitTable, name: str) -> Array | Texts:
-        """Return a column as blastn gives it, in which the query always runs forward and the subject is reversed."""
-        if not self._as_blastn or name not in _OTHER_END:
-            return super()._column(hits, name)
-        return np.where(hits.column("qframe") < 0, hits.column(_OTHER_END[name]), hits.column(name))
 
 
 class JsonLinesOutput(_ColumnOutput):

@@ -1,36 +1,48 @@
-"""These rules cut each query's hits as DIAMOND does: by targets and by bit score, after the filters."""
+"""These rules cut each query's hits as DIAMOND does: by its own E-values and bit scores, after the filters."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from kinseek.compat.diamond.realigning import realigned
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.hits.range_culling import outranked
 from kinseek.engine.hits.table import Table
+from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import record_ranges
 from kinseek.jit import Array
 from kinseek.plugin.ragged import places_in_groups, run_starts
+from kinseek.scoring.diamond_scale import Gumbel
 
 
 @dataclass(frozen=True, kw_only=True)
 class Culling:
     """An instance is a `BatchPostprocessor`. A count of 0 sets no limit, and the other numbers are percentages."""
 
+    realigns: bool
+    gumbel: Gumbel
+    evalue: float
+    least_bits: float
+    database_residues: int
+    """E-values are for this many, unless it is 0."""
     most_targets: int
     most_per_target: int
     top: float | None
     """If this is given, a target's best hit must be within this much of the query's best bit score."""
+    identity: float
     query_cover: float
     target_cover: float
     drops_self_hits: bool
     by_range: bool = False
     """If this is set, `most_targets` and `top` count for each stretch of a query."""
 
-    def __call__(self, _: Any, result: BatchResult) -> BatchResult:
-        table = result.table.take(np.flatnonzero(self._passes(result.table)))
+    def __call__(self, pipeline: Pipeline, result: BatchResult) -> BatchResult:
+        table = realigned(pipeline, result.table) if self.realigns else result.table
+        table.values["evalue"] = self._evalues(table)
+        table = table.take(np.flatnonzero(self._passes(table)))
         queries, bits = table.query.records, table.column("diamond_bits")
-        table = table.take(order := np.lexsort((-bits, queries)))
+        by_evalue = [table.values["evalue"]] if self.top is None and not self.by_range else []
+        table = table.take(order := np.lexsort((table.target.records, -bits, *by_evalue, queries)))
         queries, bits = queries[order], bits[order]
         _, firsts, pair_of = np.unique(
             queries.astype(np.int64) << 32 | table.target.records, return_index=True, return_inverse=True
@@ -51,10 +63,18 @@ class Culling:
             kept &= bits[best_of_pair] >= (1 - self.top / 100) * bits[np.searchsorted(queries, queries[order])]
         return result._replace(table=table.take(order[kept]))
 
+    def _evalues(self, table: Table) -> Array:
+        query, residues = table.query, self.database_residues or int(table.target.encoded.offsets[-1])
+        lengths = (query.lengths - np.abs(query.frames) + 1) // 3 if query.segments.origins else query.lengths
+        return self.gumbel.evalues(table.column("diamond_raw"), lengths, table.target.lengths, residues)
+
     def _passes(self, table: Table) -> Array:
-        passes = (100 * table.query.coverage >= self.query_cover - 1e-9) & (
+        passes = (table.values["evalue"] <= self.evalue) & (table.column("diamond_bits") >= self.least_bits)
+        passes &= (100 * table.query.coverage >= self.query_cover - 1e-9) & (
             100 * table.target.coverage >= self.target_cover - 1e-9
         )
+        if self.identity:
+            passes &= table.column("pident") >= self.identity - 1e-9
         if self.drops_self_hits:
             passes &= (table.column("query") != table.column("target")) | (table.column("qseq") != table.column("tseq"))
         return passes

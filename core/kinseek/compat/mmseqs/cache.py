@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import kinseek
-from kinseek.compat import copies, copy_names
+from kinseek.base import copy_names
+from kinseek.compat import copies
 from kinseek.compat.mmseqs import layout
 from kinseek.compat.mmseqs.databases import Database
 from kinseek.compat.mmseqs.flags import SHORTEST_ORF
@@ -19,7 +20,7 @@ INDEX_NOTE = b"kinseek keeps its index in the file that ends in .h5.\n\0"
 
 def cache_of(path: str) -> str:
     """Return the name that the cache has for the database as it is now."""
-    return copy_names.cache_path(path, copies.stamp_of(_all_sources(path)))
+    return copy_names.cache_path(path, copy_names.stamp_of(_all_sources(path)))
 
 
 def _all_sources(path: str) -> list[str]:

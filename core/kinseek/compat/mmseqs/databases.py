@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import BinaryIO, Self
 
 from kinseek import InputError, OutputError
+from kinseek.base import copy_names
 from kinseek.base.accessions import accession
 from kinseek.base.output_files import check_writable, is_device
 from kinseek.base.staged_files import StagedFile
-from kinseek.compat import copy_names
 from kinseek.compat.mmseqs import layout
 
 Place = tuple[int, int, int]

@@ -70,7 +70,7 @@ _SWITCHES_THAT_ARE_OFF = """
     --filter-hits --use-all-table-starts --exhaustive-search --force-reuse --remove-tmp-files --cluster-reassign
     --single-step-clustering --adjust-kmer-len --include-only-extendable --ignore-multi-kmer --wg --allow-deletion
     --translate --first-seq-as-repr --full-header --use-fasta-header --use-header-file --beats-first
-    --trim-to-one-column --preserve-keys --merge-stop-empty --skip-query --take-larger-entry
+    --trim-to-one-column --preserve-keys --merge-stop-empty --skip-query --take-larger-entry --split-aa --tsv
 """
 SAME = {flag: name or flag[2:].replace("-", "_") for flag, _, name in (word.partition("=") for word in _SAME.split())}
 INTERNAL = (_STORAGE + _TUNING).split()
@@ -100,6 +100,12 @@ def split(words: Sequence[str]) -> tuple[list[str], Flags]:
         else:
             raise OptionError(f"{word} needs a value, or is a switch that is not supported")
     return paths, flags
+
+
+def of_linsearch(flags: Flags) -> Flags:
+    """Return the flags of the search that stands for linsearch. That is for close relatives, so a low -s is enough."""
+    tuning = ("--pick-n-sim-kmer", "--result-direction", "--kmer-per-seq")
+    return {"-s": "2", **{flag: value for flag, value in flags.items() if flag not in tuning}}
 
 
 def flag_of(name: str) -> str:

@@ -51,20 +51,22 @@ MMSEQS = Program(
     "MMseqs2",
     "18.8cc5c",
     {
-        "creating": "createdb createindex databases",
-        "searching": "search prefilter align rbh",
+        "creating": "createdb createindex createlinindex databases",
+        "searching": "search linsearch map prefilter ungappedprefilter align rbh",
         "convertalis": "convertalis",
         "clustering": "cluster linclust clust clusterupdate",
         "clusthash": "clusthash",
-        "flat_files": "createtsv result2flat convert2fasta createseqfiledb result2repseq tsv2db",
+        "flat_files": "createtsv result2flat convert2fasta createseqfiledb result2repseq tsv2db prefixid",
         "results": "filterdb swapdb swapresults mergeclusters",
-        "entries": "createsubdb concatdbs mergedbs unpackdb apply",
+        "entries": "createsubdb splitdb concatdbs mergedbs unpackdb apply",
         "files": "mvdb lndb rmdb touchdb",
-        "profiles": "result2profile profile2consensus msa2profile",
+        "profiles": "result2profile profile2consensus profile2repseq profile2pssm msa2profile",
+        "hhsuite": "convertprofiledb",
         "msas": "result2msa filterresult convertmsa",
-        "expansion": "expandaln pairaln",
-        "translation": "translatenucs extractorfs",
+        "expansion": "expandaln pairaln tsv2exprofiledb",
+        "translation": "translatenucs translateaa extractorfs",
         "taxonomy": "taxonomy lca taxonomyreport createtaxdb",
+        "by_taxon": "filtertaxseqdb filtertaxdb addtaxonomy aggregatetax",
     },
     "easy-search easy-linsearch easy-rbh easy-cluster easy-linclust easy-taxonomy",
 )
@@ -80,6 +82,19 @@ FOLDSEEK = Program(
     },
     "easy-search easy-rbh easy-cluster easy-multimersearch easy-complexsearch easy-multimercluster",
 )
+_STEPS_OF_WORKFLOWS = {
+    "linclust": "kmermatcher rescorediagonal",
+    "linsearch": "kmersearch",
+    "createlinindex": "kmerindexdb",
+    "createindex": "indexdb",
+    "search": "offsetalignment splitsequence extractframes subtractdbs orftocontig recoverlongestorf alignall",
+    "search --gpu 1": "makepaddedseqdb gpuserver",
+    "rbh": "result2rbh",
+    "taxonomy": "lcaalign majoritylca aggregatetaxweights",
+    "createtaxdb": "createbintaxonomy createbintaxmapping",
+    "clusterupdate": "diffseqdbs renamedbkeys",
+}
+"""MMseqs2's workflows call these modules. kinseek does each workflow in one step, and has no use for them."""
 
 
 def _banner(program: Program) -> str:
@@ -136,6 +151,9 @@ def _module(program: Program, name: str) -> Callable[[list[str], Flags], None]:
     for file, names in program.modules.items():
         if name in names.split():
             return partial(call, name, getattr(importlib.import_module(f"kinseek.compat.mmseqs.modules.{file}"), name))
+    for workflow, steps in _STEPS_OF_WORKFLOWS.items():
+        if name in steps.split() and workflow.split()[0] in " ".join(program.modules.values()).split():
+            raise OptionError(f"the module {name} is not supported, as it is a step of a workflow; run `{workflow}`")
     raise OptionError(f"the module {name} is not supported; run without arguments for those that are")
 
 

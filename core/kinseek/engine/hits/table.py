@@ -29,10 +29,13 @@ from kinseek.plugin import (
 )
 from kinseek.plugin.fields import describe_fields
 from kinseek.plugin.ragged import runs_by_size
-from kinseek.scoring import mmseqs_scale
+from kinseek.scoring import diamond_scale, mmseqs_scale
+from kinseek.scoring.corrected_scores import corrected_scores
 from kinseek.store.taxonomy.tree import Taxonomy
 
 _TASK_HITS = 256
+_BLASTS_GAPS = GapCosts(12, 1)
+"""kinseek's own default is one cheaper to open, and is counted as these."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -293,12 +296,12 @@ def _of_taxon(describe: Callable[[Taxonomy, int], str] | None) -> Callable[[Tabl
     return column
 
 
-def _mmseqs_raw(table: Table) -> Array:
-    """Return each hit's raw score as MMseqs2 would give it, with its own composition correction."""
+def _corrected_raw(table: Table, as_diamond: bool = False) -> Array:
+    """Return each hit's raw score as MMseqs2 or DIAMOND would give it, with its own composition correction."""
     column_settings, query, target = table.column_settings, table.query, table.target
     if not (column_settings.has_mmseqs_scale and column_settings.corrects_composition):
         return table.alignments.scores
-    scores = mmseqs_scale.corrected_scores(
+    scores = corrected_scores(
         table.alignments,
         query.segments,
         query.indices,
@@ -306,6 +309,7 @@ def _mmseqs_raw(table: Table) -> Array:
         target.code_starts,
         table.tracks[0],
         column_settings.gaps or GapCosts(1, 1),
+        as_diamond,
     )
     scores -= column_settings.frameshift * table.column("frameshifts")
     return np.where(table.values["learned"], table.alignments.scores, scores)
@@ -318,11 +322,12 @@ def _mmseqs_bits(table: Table) -> Array:
 
 
 def _diamond_bits(table: Table) -> Array:
-    """Return DIAMOND's bit scores. Its constants hold for gapped BLOSUM62, so other searches get MMseqs2's."""
+    """Return DIAMOND's bit scores, or MMseqs2's where DIAMOND lacks the matrix or the gap costs."""
     column_settings, matrix = table.column_settings, table.tracks[0].matrix
-    if column_settings.has_mmseqs_scale and column_settings.gaps and mmseqs_scale.is_blosum62(matrix):
-        return mmseqs_scale.diamond_bits(table.column("mmseqs_raw"))
-    return table.column("mmseqs_bits")
+    if not (column_settings.has_mmseqs_scale and column_settings.gaps):
+        return table.column("mmseqs_bits")
+    gumbel = diamond_scale.parameters(matrix, column_settings.gaps) or diamond_scale.parameters(matrix, _BLASTS_GAPS)
+    return gumbel.bits(table.column("diamond_raw")) if gumbel else table.column("mmseqs_bits")
 
 
 def _identity_lengths(table: Table) -> Array:
@@ -367,8 +372,9 @@ COLUMNS: dict[str, Callable[[Table], Array]] = {
     "bits": lambda table: table.values["bits"],
     "raw": lambda table: table.alignments.scores,
     "diamond_bits": _diamond_bits,
+    "diamond_raw": partial(_corrected_raw, as_diamond=True),
     "mmseqs_bits": _mmseqs_bits,
-    "mmseqs_raw": _mmseqs_raw,
+    "mmseqs_raw": _corrected_raw,
     "alnlen": lambda table: table.column_counts.columns,
     "nident": lambda table: table.column_counts.identical,
     "fident": lambda table: table.column_counts.identical / _identity_lengths(table),

@@ -1,7 +1,7 @@
 """Give each record the common ancestor of its titles' taxa, which come from map files or from the titles themselves."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +19,17 @@ from kinseek.store.taxonomy.tree import DELETED, UNCLASSIFIED, UNKNOWN, Taxonomy
 
 _USUAL_SPELLINGS = 2
 _NODE_BITS = 29
-"""A title's match in the maps is one int32: the merit of its spelling, above this many bits for its node."""
+"""With this many bits for its node, a title's match in the maps is one int32."""
 
 
-def _matches_in_maps(taxonomy: Taxonomy, headers: Texts, paths: Sequence[str], folder: Path | None) -> Array:
-    """Return each title's match by the best spelling that the maps have, or 0."""
+def _matches_in_maps(
+    headers: Texts, paths: Sequence[str], folder: Path | None, code_of: Callable[[Array], Array], bits: int
+) -> Array:
+    """Return each title's match by the best spelling that the maps have, or 0.
+
+    A match is the merit of its spelling, above this many `bits` for the code of its taxid.
+    """
+    dtype = np.int32 if bits <= _NODE_BITS else np.int64
     with TextJoin(_USUAL_SPELLINGS * len(headers), folder) as join:
         title_count = 0
         for titles in titles_of(headers):
@@ -36,14 +42,21 @@ def _matches_in_maps(taxonomy: Taxonomy, headers: Texts, paths: Sequence[str], f
                 for columns, taxids in map_entries(source):
                     for ids in columns:
                         join.offer(ids, taxids)
-        matches = MemoryBudget().empty((title_count,), np.int32)
+        matches = MemoryBudget().empty((title_count,), dtype)
         matches[:] = 0
         for labels, taxids in join.matches():
             merits = SPELLINGS - labels % SPELLINGS
             distinct, places = np.unique(taxids, return_inverse=True)  # Sorted taxids are found much sooner.
-            found = merits << _NODE_BITS | (taxonomy.nodes_of(distinct)[places] - DELETED)
-            np.maximum.at(matches, labels // SPELLINGS, found.astype(np.int32))
+            np.maximum.at(matches, labels // SPELLINGS, (merits << bits | code_of(distinct)[places]).astype(dtype))
     return matches
+
+
+def mapped_taxids(headers: Texts, maps: Sequence[str], folder: Path | None) -> Iterator[tuple[Titles, Array]]:
+    """Yield batches of titles, with the taxid that the maps have for each, or 0. This needs no taxonomy."""
+    matches, first = _matches_in_maps(headers, maps, folder, lambda taxids: taxids * (taxids >> 31 == 0), 31), 0
+    for titles in titles_of(headers):
+        yield titles, matches[first : first + len(titles.records)] % (1 << 31)
+        first += len(titles.records)
 
 
 def _known_taxids(titles: Titles, known: Sequence[tuple[int, Array]]) -> Array:
@@ -77,7 +90,11 @@ def assign_nodes(
 
     `known` has runs of the taxids of records, each with the index of its first record. `folder` takes temporary files.
     """
-    matches = _matches_in_maps(taxonomy, headers, maps, folder) if maps else None
+
+    def code_of(taxids: Array) -> Array:
+        return taxonomy.nodes_of(taxids) - DELETED
+
+    matches = _matches_in_maps(headers, maps, folder, code_of, _NODE_BITS) if maps else None
     nodes, first_title = MemoryBudget().empty((len(headers),), np.int32), 0
     for titles in titles_of(headers):
         count = len(titles.records)

@@ -68,9 +68,14 @@ def _places(known: Array, taxids: Array) -> Array:
     return np.where(known[places] == taxids, places, -1)
 
 
+def read_table(kind: str, source: ByteSource) -> tuple[Array, Array, Texts]:
+    """Return the `_columns` of a whole file, such as "nodes" or "names"."""
+    return _joined([_columns(kind, rows) for rows in _rows(source)])
+
+
 def read_taxdump(path: str) -> dict[str, Array]:
     """Read a folder or an archive of .dmp files into the arrays of a `Taxonomy`."""
-    tables = {kind: _joined([_columns(kind, rows) for rows in _rows(source)]) for kind, source in _files(path)}
+    tables = {kind: read_table(kind, source) for kind, source in _files(path)}
     for kind in ("nodes", "names"):
         if kind not in tables or not len(tables[kind][0]):
             raise InputError(f"{path}: has no {kind}.dmp, or an empty one")

@@ -15,10 +15,10 @@ SOURCES = sequences.SOURCES | profiles.SOURCES | structures.SOURCES
 _OTHER_NAMES = {
     "UniProtKB/Swiss-Prot": "swissprot",
     "UniProtKB/TrEMBL": "trembl",
+    "nr_cluster_seq": "clusterednr",
     "Pfam-A.seed": "pfam",
     "pdb100_230517": "colabfold-templates",
 }
-_ONLY_AS_BLAST_VOLUMES = ("core_nt", "ClusteredNR", "nr_cluster_seq")
 
 
 def _simplified(name: str) -> str:
@@ -34,11 +34,6 @@ def download(name: str, path: PathName, *, mirror: str | None = None, threads: i
     keys = {
         _simplified(spelling): key for spelling, key in (*zip(SOURCES, SOURCES, strict=True), *_OTHER_NAMES.items())
     }
-    if _simplified(name) in map(_simplified, _ONLY_AS_BLAST_VOLUMES):
-        raise OptionError(
-            f"{name} comes only as BLAST's volumes, which kinseek cannot read yet; "
-            "export them with `blastdbcmd -entry all`, and give that to `kinseek createdb`"
-        )
     if not (key := keys.get(_simplified(name))):
         raise OptionError(f"unknown database {name!r}; there are {', '.join(SOURCES)}")
     if key == "pdb":

@@ -17,6 +17,7 @@ from kinseek.io.rows import read_rows
 from kinseek.workflows.downloads.sources import (
     COLABFOLD,
     NUCLEOTIDES,
+    PROTEINS,
     TEMPLATES_RELEASE,
     Fetched,
     Source,
@@ -42,9 +43,12 @@ _RNACENTRAL = f"ftp.ebi.ac.uk/pub/databases/RNAcentral/releases/{_RNACENTRAL_REL
 _GENOMES_AT_ONCE = 20
 
 
-def _ncbi_taxonomy(fetcher: Fetcher) -> Path:
-    location = f"{_NCBI}/pub/taxonomy/taxdump.tar.gz"
+def _with_checksum(fetcher: Fetcher, location: str) -> Path:
     return fetcher.file(location, find(r"([0-9a-f]{32})", fetcher.text(sums := f"{location}.md5"), sums, "a checksum"))
+
+
+def _ncbi_taxonomy(fetcher: Fetcher) -> Path:
+    return _with_checksum(fetcher, f"{_NCBI}/pub/taxonomy/taxdump.tar.gz")
 
 
 def _lines(path: Path) -> Iterator[str]:
@@ -102,21 +106,22 @@ def _pdb(fetcher: Fetcher) -> Fetched:
     return Fetched(_protein_chains(sequences), fetcher.last_modified(_PDB), _ncbi_taxonomy(fetcher), (chains,))
 
 
-def _frozen_fasta(fetcher: Fetcher, name: str) -> tuple[Path, str]:
-    """Fetch the last FASTA file that NCBI made of a BLAST database. Return it with its date."""
-    log.warning("%s is frozen at February 2024, when NCBI retired its FASTA file; newer sequences are missing", name)
-    location = f"{_NCBI}/blast/db/FASTA/{name}.gz"
-    return fetcher.file(location), fetcher.last_modified(location)
+def _blast_volumes(name: str, kind: str, folder: str = "") -> Source:
+    """NCBI lists the archives of a BLAST database in a file of metadata. `kind` is prot or nucl."""
 
+    def fetch(fetcher: Fetcher) -> Fetched:
+        home = f"{_NCBI}/blast/db/{folder}"
+        text = fetcher.text(listing := f"{home}{name}-{kind}-metadata.json")
+        release = find(r'"last-updated"\s*:\s*"([\d-]+)', text, listing, "the release")
+        files = find(r'"files"\s*:\s*\[([^\]]*\.tar\.gz[^\]]*)\]', text, listing, "the volumes")
+        archives = [_with_checksum(fetcher, home + file) for file in re.findall(r'([\w.-]+\.tar\.gz)"', files)]
+        volumes = fetcher.subfolder("volumes")
+        for archive in archives:
+            unpack(archive, volumes)
+        options = PROTEINS if kind == "prot" else NUCLEOTIDES
+        return Fetched(volumes / name, release, _ncbi_taxonomy(fetcher), options=options)
 
-def _nr(fetcher: Fetcher) -> Fetched:
-    sequences, release = _frozen_fasta(fetcher, "nr")
-    maps = (fetcher.file(f"{_NCBI}/pub/taxonomy/accession2taxid/{name}.accession2taxid.gz") for name in ("prot", "pdb"))
-    return Fetched(sequences, release, _ncbi_taxonomy(fetcher), tuple(maps))
-
-
-def _nt(fetcher: Fetcher) -> Fetched:
-    return Fetched(*_frozen_fasta(fetcher, "nt"), options=NUCLEOTIDES)
+    return fetch
 
 
 def _rnacentral(fetcher: Fetcher) -> Fetched:
@@ -211,9 +216,11 @@ SOURCES: dict[str, Source] = {
     "colabfold-envdb": _colabfold("colabfold_envdb_202108"),
     "colabfold-templates": _colabfold_templates,
     "pdb": _pdb,
-    "nr": _nr,
+    "nr": _blast_volumes("nr", "prot"),
+    "clusterednr": _blast_volumes("nr_cluster_seq", "prot", "experimental/"),
     "gtdb": _gtdb,
-    "nt": _nt,
+    "nt": _blast_volumes("nt", "nucl"),
+    "core_nt": _blast_volumes("core_nt", "nucl"),
     "silva": _silva,
     "rnacentral": _rnacentral,
     "resfinder": _resfinder,

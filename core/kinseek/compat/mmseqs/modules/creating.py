@@ -12,7 +12,7 @@ import kinseek
 from kinseek.base.report import log
 from kinseek.compat.mmseqs import cache, layout
 from kinseek.compat.mmseqs.databases import Database, Outputs, Writer, id_of
-from kinseek.compat.mmseqs.flags import Flags, one_of
+from kinseek.compat.mmseqs.flags import Flags, of_linsearch, one_of
 from kinseek.compat.mmseqs.modules.profiles import profile_entry
 from kinseek.compat.mmseqs.modules.taxonomy import add_taxonomy
 from kinseek.compat.mmseqs.options import translate
@@ -121,6 +121,11 @@ def createindex(
         with Outputs() as outputs:
             outputs.file(f"{database}.idx").write(cache.INDEX_NOTE)
             outputs.file(f"{database}.idx.index").write(b"0\t0\t%d\n" % len(cache.INDEX_NOTE))
+
+
+def createlinindex(database: str, tmp: str, *, search_type: int = 0, check_compatible: int = 0, flags: Flags) -> None:
+    """DB TMP: do as createindex, whose index serves linsearch too."""
+    createindex(database, tmp, search_type=search_type, flags=of_linsearch(flags))
 
 
 def databases(name: str, database: str, tmp: str, *, mirror: str = "", threads: int = 0) -> None:

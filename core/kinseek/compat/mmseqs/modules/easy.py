@@ -7,12 +7,9 @@ from pathlib import Path
 from kinseek.compat.mmseqs import easy, layout
 from kinseek.compat.mmseqs.cache import MASK_PERIOD, cached
 from kinseek.compat.mmseqs.databases import Database
-from kinseek.compat.mmseqs.flags import Flags, asks_for_help, set_verbosity, typed
+from kinseek.compat.mmseqs.flags import Flags, asks_for_help, of_linsearch, set_verbosity, typed
 
 FindModule = Callable[[str], Callable[[list[str], Flags], None]]
-_LINSEARCH_SENSITIVITY = "2"
-"""MMseqs2's linsearch is for close relatives, for which a low -s is enough."""
-_TUNING_OF_LINSEARCH = ("--pick-n-sim-kmer", "--result-direction", "--kmer-per-seq")
 _OF_CONVERTALIS = ("--format-mode", "--format-output", "--db-output")
 _SHARED = ("--translation-table", "--search-type", "--threads", "-v")
 
@@ -40,8 +37,7 @@ def _needs_modules(flags: Flags) -> bool:
 
 def run_workflow(name: str, paths: list[str], flags: Flags, find_module: FindModule) -> None:
     if name == "easy-linsearch":
-        kept = {flag: value for flag, value in flags.items() if flag not in _TUNING_OF_LINSEARCH}
-        name, flags = "easy-search", {"-s": _LINSEARCH_SENSITIVITY, **kept}
+        name, flags = "easy-search", of_linsearch(flags)
     if asks_for_help(flags):
         easy.COMMANDS[name].main(["--help"], f"kinseek {name}", standalone_mode=False)
         return

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 
@@ -29,21 +29,44 @@ def _listed_keys(listing: str, database: str, by_id: bool) -> list[int]:
 
 def createsubdb(listing: str, database: str, output: str, *, subdb_mode: int = 0, id_mode: int = 0) -> None:
     """KEYS DB OUTPUT: keep the entries that a file or another database's index names."""
-    one_of("--subdb-mode", subdb_mode, (0, 1))
     one_of("--id-mode", id_mode, (0, 1))
     whole, listed = Database(database), _listed_keys(listing, database, bool(id_mode))
     if len(keys := [key for key in listed if key in whole]) < len(listed):
         log.warning("%s: lacks %d of the keys", database, len(listed) - len(keys))
-    with Outputs(listing, database) as outputs:
+    write_subset(keys, database, output, subdb_mode, listing)
+
+
+def write_subset(keys: Sequence[int], database: str, output: str, subdb_mode: int, *inputs: str) -> None:
+    """Write a database with these keys. In mode 1 it links to the data."""
+    one_of("--subdb-mode", subdb_mode, (0, 1))
+    with Outputs(database, *inputs) as outputs:
         outputs.link_all(output, database, layout.companions(database))
         for suffix in ("", *(part for part in layout.STRUCTURE_PARTS if layout.exists(database + part))):
-            part = Database(database + suffix) if suffix else whole
+            part = Database(database + suffix)
             if subdb_mode:
                 index = outputs.index_and_type(output + suffix, part.dbtype)
                 index.writelines(b"%d\t%d\t%d\n" % (key, *place) for key in keys if (place := part.place(key)))
                 outputs.link_all(output, database, layout.data_files(part.path))
             else:
                 outputs.database(output + suffix, part.kind).add_all((key, part[key]) for key in keys)
+
+
+def splitdb(database: str, output: str, *, split: int = 0, split_aa: bool = False) -> None:
+    """DB OUTPUT: split into OUTPUT_0_N, OUTPUT_1_N and so on, with as many entries each, or as many bytes."""
+    places = sorted(Database(database).places())
+    if not 1 <= split <= len(places):
+        raise OptionError(f"--split is {split}, but must be from 1 to the {len(places):,} entries of {database}")
+    parts: list[list[int]] = [[] for _ in range(split)]
+    most_bytes, part, filled = -(-sum(size for *_, size in places) // split), 0, 0
+    for number, (key, _, size) in enumerate(places):
+        if not split_aa or split == len(places):
+            part = min(number // (len(places) // split), split - 1)
+        elif filled >= most_bytes:
+            part, filled = part + 1, 0
+        parts[part].append(key)
+        filled += size
+    for number, keys in enumerate(parts):
+        write_subset(keys, database, f"{output}_{number}_{split}", 0)
 
 
 def concatdbs(first: str, second: str, output: str, *, preserve_keys: bool = False) -> None:

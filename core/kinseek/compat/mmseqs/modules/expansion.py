@@ -4,14 +4,16 @@ import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
+from pathlib import Path
 
 import kinseek
 from kinseek import InputError
 from kinseek.base.system import usable_cores
 from kinseek.compat.mmseqs import alignments, layout
 from kinseek.compat.mmseqs.alignments import BITS, EVALUE, QLEN, QSTART, TARGET, TLEN, TSTART, Alignments
-from kinseek.compat.mmseqs.databases import Database, new_database, table_rows
+from kinseek.compat.mmseqs.databases import Database, Outputs, new_database, table_rows
 from kinseek.compat.mmseqs.flags import one_of
+from kinseek.compat.mmseqs.modules.flat_files import entries_of_table
 from kinseek.compat.mmseqs.modules.msas import row_of
 from kinseek.compat.mmseqs.parallel import mapped
 
@@ -151,3 +153,22 @@ def pairaln(
             taxids = sorted(each for each in counts if counts[each] >= least)
             for key, chain in zip(keys, chains, strict=True):
                 writer.add(key, b"".join(chain.get(taxid, absent) for taxid in taxids))
+
+
+def tsv2exprofiledb(tables: str, output: str) -> None:
+    """TABLES DB: make a clustered database of ColabFold's TABLES.tsv, with those that end in _seq, _h and _aln."""
+    parts = {
+        "": ("", layout.PROTEINS),
+        "_seq": ("_seq", layout.PROTEINS),
+        "_seq_h": ("_h", layout.GENERIC),
+        "_aln": ("_aln", layout.ALIGNMENTS),
+    }
+    files = [f"{tables}{suffix}.tsv" for suffix, _ in parts.values()]
+    if missing := [file for file in files if not Path(file).exists()]:
+        raise InputError(f"{missing[0]}: No such file or directory")
+    with Outputs(*files) as outputs:
+        for file, (suffix, (_, kind)) in zip(files, parts.items(), strict=True):
+            outputs.database(output + suffix, kind).add_all(entries_of_table(file))
+        outputs.replace(f"{output}_h")
+        for ending in ("", ".index", ".dbtype"):
+            outputs.link(f"{output}_h{ending}", f"{output}_seq_h{ending}")

@@ -5,7 +5,7 @@ import os
 import shutil
 from pathlib import Path
 
-from kinseek.compat import copy_names
+from kinseek.base import copy_names
 from kinseek.compat.mmseqs import layout
 from kinseek.compat.mmseqs.databases import Database, Outputs
 

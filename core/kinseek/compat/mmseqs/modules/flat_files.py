@@ -1,12 +1,13 @@
 """These modules turn databases into text, with headers and sequences in place of keys, and tables into databases."""
 
+import os
 from collections.abc import Iterator
 from itertools import groupby
 from operator import itemgetter
 
 from kinseek import InputError
 from kinseek.compat.mmseqs import layout
-from kinseek.compat.mmseqs.databases import Database, Headers, Outputs, new_database, text_lines, write_text
+from kinseek.compat.mmseqs.databases import Database, Headers, Outputs, new_database, table_rows, text_lines, write_text
 from kinseek.compat.mmseqs.flags import one_of
 
 _KEY_LIMIT = 1 << 32
@@ -55,12 +56,33 @@ def _keyed_lines(table: str) -> Iterator[tuple[int, bytes]]:
             yield int(words[0]), b"".join(words[1:]) + b"\n"
 
 
+def entries_of_table(table: str) -> Iterator[tuple[int, bytes]]:
+    return ((key, b"".join(map(itemgetter(1), lines))) for key, lines in groupby(_keyed_lines(table), itemgetter(0)))
+
+
 def tsv2db(table: str, output: str, *, output_dbtype: int = layout.GENERIC, add_self_matches: bool = False) -> None:
     """TSV DB: make an entry of each run of lines that start with the same key."""
     one_of("--output-dbtype", output_dbtype, layout.KINDS_OF_TEXT)
     with new_database(output, output_dbtype, table) as writer:
-        for key, lines in groupby(_keyed_lines(table), itemgetter(0)):
-            writer.add(key, b"%d\n" % key * add_self_matches + b"".join(map(itemgetter(1), lines)))
+        writer.add_all((key, b"%d\n" % key * add_self_matches + entry) for key, entry in entries_of_table(table))
+
+
+def prefixid(database: str, output: str, *, prefix: str = "", mapping_file: str = "", tsv: bool = False) -> None:
+    """DB OUTPUT: start each line with its entry's key, or a prefix, or the key's id in the DB --mapping-file."""
+    entries = Database(database)
+    ids = {int(key): name for key, name, *_ in table_rows(f"{mapping_file}.lookup", 2)} if mapping_file else {}
+
+    def text(key: int, entry: bytes) -> bytes:
+        if mapping_file and not prefix and entry and key not in ids:
+            raise InputError(f"{mapping_file}.lookup: has no key {key}; were the databases mixed up?")
+        start = os.fsencode(prefix) or ids.get(key) or b"%d" % key
+        return b"".join(b"%b\t%b\n" % (start, line) for line in entry.splitlines())
+
+    texts = ((key, text(key, entry)) for key, entry in entries)
+    if tsv:
+        return write_text(output, texts, False, database)
+    with new_database(output, entries.kind, database) as writer:
+        return writer.add_all(texts)
 
 
 def result2flat(query: str, target: str, result: str, output: str, *, use_fasta_header: bool = False) -> None:

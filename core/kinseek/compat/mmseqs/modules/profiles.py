@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import kinseek
 from kinseek.compat.mmseqs import layout
-from kinseek.compat.mmseqs.databases import Database, Outputs
+from kinseek.compat.mmseqs.databases import Database, Outputs, write_text
 from kinseek.compat.mmseqs.flags import Flags, one_of
 from kinseek.compat.mmseqs.modules.msas import query_centred, split_filter_flags
 
@@ -101,9 +101,39 @@ def msa2profile(
             headers.add(key, header + b"\n")
 
 
-def profile2consensus(profiles: str, output: str) -> None:
-    """PROFILES OUTPUT: write each profile's consensus sequence."""
+def _write_letters(profiles: str, output: str, letter: int) -> None:
     database = Database(profiles, layout.PROFILES)
     with Outputs(profiles) as outputs:
         writer = outputs.sequences(output, layout.PROTEINS, profiles)
-        writer.add_all((key, database.sequence(key) + b"\n") for key in database.keys())  # noqa: SIM118
+        writer.add_all((key, database.sequence(key, letter) + b"\n") for key in database.keys())  # noqa: SIM118
+
+
+def profile2consensus(profiles: str, output: str) -> None:
+    """PROFILES OUTPUT: write each profile's consensus sequence."""
+    _write_letters(profiles, output, layout.CONSENSUS_LETTER)
+
+
+def profile2repseq(profiles: str, output: str) -> None:
+    """PROFILES OUTPUT: write the sequence that each profile was made around."""
+    _write_letters(profiles, output, layout.QUERY_LETTER)
+
+
+def profile2pssm(profiles: str, output: str, *, db_output: bool = False, comp_bias_corr: int = 1) -> None:
+    """PROFILES OUTPUT: write each profile as a table of scores, in half bits."""
+    import numpy as np
+
+    from kinseek.plugin import format_rows
+
+    database, letters = Database(profiles, layout.PROFILES), layout.AMINO_ACIDS.decode()
+    head = "\t".join(["Pos", "Cns", *letters]).encode() + b"\n"
+
+    def table(key: int, entry: bytes) -> bytes:
+        if len(entry) % layout.POSITION_BYTES:
+            raise kinseek.InputError(f"{profiles}, entry {key}: is damaged, or is in the layout of an old MMseqs2")
+        rows = np.frombuffer(entry, np.int8).reshape(-1, layout.POSITION_BYTES)
+        scores = np.trunc(rows[:, : len(letters)] / 4).astype(np.int64)
+        columns = [np.arange(len(rows)), np.array(list(database.sequence(key).decode()), object), *scores.T]
+        title = b"" if db_output else b"Query profile of sequence %d\n" % key
+        return title + head + format_rows(columns, ["%s"] * len(columns))
+
+    write_text(output, ((key, table(key, entry)) for key, entry in database), db_output, profiles)

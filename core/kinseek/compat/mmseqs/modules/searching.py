@@ -18,7 +18,7 @@ from kinseek.compat.mmseqs.comparing import (
     options_for,
 )
 from kinseek.compat.mmseqs.databases import Database, Outputs
-from kinseek.compat.mmseqs.flags import MAX_SEQS, Flags, one_of
+from kinseek.compat.mmseqs.flags import MAX_SEQS, Flags, of_linsearch, one_of
 
 _IN_BASES = 4
 """This --search-type translates both sides, and gives the alignments of their codons."""
@@ -26,6 +26,15 @@ _CANDIDATES = 400
 """In a large family, the 300 candidates that MMseqs2 keeps by default are nearly all among this many of kinseek's."""
 _K_SCORE_SENSITIVITY = 8.0
 """ColabFold gives --k-score in place of -s, and means about this."""
+_OF_MAP = {
+    "-s": "2",
+    "-c": "0.95",
+    "--cov-mode": "2",
+    "--min-seq-id": "0.9",
+    "--mask": "0",
+    "--comp-bias-corr": "0",
+    "--alignment-mode": "4",
+}
 Search = Callable[[Sequences, dict[str, Any]], tuple[kinseek.Results, Sequences]]
 
 
@@ -91,6 +100,19 @@ def search(
         result2profile(query, layout.whole_database(target), result, f"{tmp}/latest/profile_{rounds - 2}", flags={})
 
 
+def linsearch(
+    query: str, target: str, result: str, tmp: str, *, a: bool = False, search_type: int = 0, flags: Flags
+) -> None:
+    """QUERY TARGET RESULT TMP: search for close relatives."""
+    search(query, target, result, tmp, a=a, search_type=search_type, flags=of_linsearch(flags))
+
+
+def map(query: str, target: str, result: str, tmp: str, *, a: bool = False, search_type: int = 0, flags: Flags) -> None:
+    """QUERY TARGET RESULT TMP: find near-identical sequences, without gaps and without masking."""
+    of_orfs = {"--min-length": "10"} if Database(query).kind != Database(target).kind else {}
+    search(query, target, result, tmp, a=a, search_type=search_type, flags=_OF_MAP | of_orfs | flags)
+
+
 def rbh(query: str, target: str, result: str, tmp: str, *, a: bool = False, search_type: int = 0, flags: Flags) -> None:
     """QUERY TARGET RESULT TMP: find reciprocal best hits."""
     refuse_existing(result)
@@ -122,3 +144,13 @@ def prefilter(query: str, target: str, result: str, *, min_ungapped_score: int =
     output.least_score = min_ungapped_score
     run = _searching(kinseek.search, target)
     _write_result(run, (query, target, result), layout.CANDIDATES, output, queries, options)
+
+
+def ungappedprefilter(
+    query: str, target: str, result: str, *, min_ungapped_score: int = 15, prefilter_mode: int = 1, flags: Flags
+) -> None:
+    """QUERY TARGET RESULT: list each query's candidates, by the best ungapped score of every pair."""
+    one_of("--prefilter-mode", prefilter_mode, (0, 1))
+    others = {flag: value for flag, value in flags.items() if flag != "-e"}  # MMseqs2 ignores it in these modes.
+    scan = {"--prefilter-mode": "1", "--max-seqs": str(MAX_SEQS), "--mask": "0", **others}
+    prefilter(query, target, result, min_ungapped_score=min_ungapped_score + 1, flags=scan)

@@ -2,7 +2,7 @@
 
 import tempfile
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from itertools import islice
 from pathlib import Path
@@ -20,6 +20,7 @@ from kinseek.compat.mmseqs.taxonomy_file import write_taxonomy
 
 _UNCLASSIFIED = b"0\tno rank\tunclassified\n"
 _BATCH = 1 << 14
+_ROOT = 1
 _LARGEST_TAXID = (1 << 31) - 1
 
 
@@ -38,6 +39,27 @@ class KeyedTaxonomy:
         with tempfile.TemporaryDirectory() as spare_folder:
             self.tree = kinseek.Taxonomy(cached(path, spare_folder))
             self._taxids = self.tree.record_taxids
+        self.lineage: Callable[[int], tuple[int, ...]] = cache(self._lineage)
+
+    def _lineage(self, taxid: int) -> tuple[int, ...]:
+        """Return the taxids from the root down to this one, or none if it is 0 or unknown."""
+        path = self.tree.path(taxid) if 0 < taxid < 1 << 63 else []
+        return (_ROOT, *path) if path or taxid == _ROOT else ()
+
+    def describer(self, lca_ranks: str, tax_lineage: int) -> Callable[[int], tuple[bytes, bytes]]:
+        """Return a function that gives a taxon's taxid, rank and name; and the further fields, each after a tab."""
+        one_of("--tax-lineage", tax_lineage, range(3))
+        tree, ranks = self.tree, [rank.strip() for rank in lca_ranks.replace(";", ",").split(",") if rank.strip()]
+        names_at = tree.names_at(ranks)
+
+        @cache
+        def describe(taxid: int) -> tuple[bytes, bytes]:
+            more, path = [names_at(taxid)] * bool(ranks), tree.path(taxid) or [taxid]
+            if tax_lineage:
+                more.append(tree.lineage(taxid) if tax_lineage == 1 else ";".join(map(str, path)))
+            return f"{path[-1]}\t{tree.rank(taxid)}\t{tree.name(taxid)}".encode(), "\t".join(["", *more]).encode()
+
+        return describe
 
     def taxids_of(self, keys: Sequence[int]) -> list[int]:
         """Return the taxids of these keys, without those of empty records."""
@@ -91,27 +113,18 @@ def lca(
     target: str, result: str, output: str, *, lca_ranks: str = "", tax_lineage: int = 0, blacklist: str | None = None
 ) -> None:
     """TARGET RESULT OUTPUT: label each entry with the lowest common ancestor of its targets."""
-    one_of("--tax-lineage", tax_lineage, range(3))
     taxa, hits = KeyedTaxonomy(target), Database(result)
-    tree, ranks = taxa.tree, [rank.strip() for rank in lca_ranks.replace(";", ",").split(",") if rank.strip()]
-    names_at = tree.names_at(ranks)
+    tree, describe = taxa.tree, taxa.describer(lca_ranks, tax_lineage)
     if blacklist:  # An entry is a taxid, and then perhaps its name. The taxonomy may lack those of MMseqs2's default.
         words = [entry.partition(":")[0] for entry in blacklist.split(",")]
         blacklist = ",".join(word for word in words if not word.isdigit() or tree.path(int(word)))
-
-    @cache
-    def line(taxid: int) -> bytes:
-        fields = [str(taxid), tree.rank(taxid), tree.name(taxid), *[names_at(taxid)] * bool(ranks)]
-        if tax_lineage:
-            fields.append(tree.lineage(taxid) if tax_lineage == 1 else ";".join(map(str, tree.path(taxid) or [taxid])))
-        return "\t".join(fields).encode() + b"\n"
 
     entries = iter(hits)
     with new_database(output, layout.TAXA, target, result) as writer:
         while some := list(islice(entries, _BATCH)):
             groups = [taxa.taxids_of([key for key, _ in hits.lines(entry, key)]) for key, entry in some]
             for (key, _), taxid in zip(some, tree.common_ancestors(groups, blacklist), strict=True):
-                writer.add(key, line(taxid))
+                writer.add(key, b"%b%b\n" % describe(taxid))
 
 
 def taxonomyreport(target: str, result: str, output: str, *, report_mode: int = 0) -> None:

@@ -71,6 +71,21 @@ def translatenucs(database: str, output: str, *, translation_table: int = 1) -> 
         writer.add_all((key, translated(entry.rstrip(), translation_table) + b"\n") for key, entry in sequences)
 
 
+def translateaa(database: str, output: str) -> None:
+    """DB OUTPUT: write each amino acid as its first codon in alphabetical order, and any other letter as NNN."""
+    amino_acids, codon_of = _amino_acids(1), [b"NNN"] * 256
+    for codon in reversed(list(map(bytes, product(b"ACGT", repeat=3)))):
+        if amino_acids[codon] in layout.AMINO_ACIDS:
+            codon_of[ord(amino_acids[codon])] = codon
+    for ambiguous, usual in (b"BD", b"ZE", b"JL"):  # MMseqs2 reads them so.
+        codon_of[ambiguous] = codon_of[usual]
+    proteins = Database(database, layout.PROTEINS)
+    with Outputs(database) as outputs:
+        writer = outputs.sequences(output, layout.NUCLEOTIDES, database)
+        for key, entry in proteins:
+            writer.add(key, b"".join([codon_of[letter] for letter in entry.rstrip().upper()]) + b"\n")
+
+
 def extractorfs(
     database: str,
     output: str,
