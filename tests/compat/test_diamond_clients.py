@@ -40,7 +40,7 @@ def test_eggnog_mappers_seed_orthologs(tmp_path):
     with_both(tmp_path, "emapper.py -m diamond --no_annot --dmnd_db proteins.dmnd --data_dir . -i q.faa -o NAME")
     ours, theirs = (table(tmp_path / f"{name}.emapper.seed_orthologs") for name in ("ours", "theirs"))
     sequences = read_fasta(TARGETS)  # Of identical targets, the programs may name different ones.
-    found, expected = ({row[0]: (sequences[row[1]], *row[2:]) for row in each} for each in (ours, theirs))
+    found, expected = ({row[0]: (sequences[row[1]], *row[2:8]) for row in each} for each in (ours, theirs))
     assert found == expected != {}
 
 

@@ -327,7 +327,7 @@ def test_repeated_ids_gaps_in_the_keys_and_empty_entries():
 
 
 def test_a_large_index_is_searched_without_loading_it(monkeypatch):
-    monkeypatch.setattr(databases, "_LOADED_INDEX_BYTES", 0)
+    monkeypatch.setattr(databases, "LOADED_INDEX_BYTES", 0)
     database = databases.Database("t")
     assert {key: database[key] for key in entries("t")} == entries("t") and "_loaded" not in vars(database)
     assert 99 not in database

@@ -24,7 +24,7 @@ from kinseek.compat.mmseqs import layout
 
 Place = tuple[int, int, int]
 """This is a line of an index: a key, an offset, and a size that counts the NUL."""
-_LOADED_INDEX_BYTES = 1 << 25
+LOADED_INDEX_BYTES = 1 << 25
 """A larger index is searched by bisection, and not loaded."""
 _BUFFER_BYTES = 1 << 20
 
@@ -83,7 +83,7 @@ class Database:
 
     def place(self, key: int) -> tuple[int, int] | None:
         """Return an entry's offset and size, or None if there is none."""
-        if len(self._index) > _LOADED_INDEX_BYTES and "_loaded" not in vars(self):
+        if len(self._index) > LOADED_INDEX_BYTES and "_loaded" not in vars(self):
             try:
                 positions = range(len(self._index) - 1)
                 line = self._line_at(bisect.bisect_left(positions, key, key=lambda at: int(self._line_at(at)[0])))

@@ -178,8 +178,9 @@ def run(words: Sequence[str], program: Program = MMSEQS) -> None:
 
 
 def _start_up_cache(words: Sequence[str]) -> contextlib.AbstractContextManager[None]:
-    """A workflow imports as much as kinseek's own commands do. For a small module, the cache would only cost time."""
-    if not (words and words[0].startswith("easy-")):
+    """A search imports as much as kinseek's own commands do. For a small module, the cache would only cost time."""
+    large = " ".join(MMSEQS.modules[file] for file in ("creating", "searching", "msas", "expansion")).split()
+    if not (words and (words[0].startswith("easy-") or words[0] in large)):
         return contextlib.nullcontext()
     from kinseek.base.import_cache import caching_modules
 

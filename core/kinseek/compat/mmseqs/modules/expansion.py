@@ -3,56 +3,53 @@
 import os
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from functools import lru_cache
 from pathlib import Path
 
-import kinseek
+import numpy as np
+
 from kinseek import InputError
+from kinseek.base.byte_sources import LONGEST_RECORD
 from kinseek.base.system import usable_cores
 from kinseek.compat.mmseqs import alignments, layout
-from kinseek.compat.mmseqs.alignments import BITS, EVALUE, QLEN, QSTART, TARGET, TLEN, TSTART, Alignments
+from kinseek.compat.mmseqs.alignments import BITS, EVALUE, QLEN, TARGET, TLEN, Alignments
 from kinseek.compat.mmseqs.databases import Database, Outputs, new_database, table_rows
 from kinseek.compat.mmseqs.flags import one_of
 from kinseek.compat.mmseqs.modules.flat_files import entries_of_table
-from kinseek.compat.mmseqs.modules.msas import row_of
 from kinseek.compat.mmseqs.parallel import mapped
+from kinseek.compat.mmseqs.query_rows import Letters, a3m_rows, chained, integers
+from kinseek.config.choosing import instance_of
+from kinseek.jit import Array
+from kinseek.plugin import Alphabet, offsets_of
+from kinseek.plugin.ragged import runs_by_size
+from kinseek.profiles import diversity
 
 _ABSENT_LINE = b"%d\t0\t0.000\t0.000E+00\t-1\t0\t0\t-1\t0\t0\t1M\n"
 """This stands for a species that a chain lacks. Its key must be some target's."""
-Block = tuple[int, int, int]
-"""This is a stretch without gaps: where it starts in the query and in the target, and its length."""
+_LINE = b"%b\t%b\t%d\t%d\t%b\t%d\t%d\t%b\t%b\n"
+_BYTES_AT_ONCE = 1 << 20
+"""Clusters whose entries have about this many bytes together are expanded at once."""
 
 
-def _blocks(lines: Alignments, line: int) -> list[Block]:
-    blocks, i, j = [], lines.integers(QSTART)[line], lines.integers(TSTART)[line]
-    for length, operation in alignments.runs_of(lines.cigars[line]):
-        if operation == b"M":
-            blocks.append((i, j, length))
-        i, j = i + length * (operation != b"D"), j + length * (operation != b"I")
-    return blocks
-
-
-def _chained(first: list[Block], second: list[Block]) -> Iterator[Block]:
-    """Yield the blocks that align the first alignment's query to the second's target, through the sequence between."""
-    done = 0
-    for i, j, length in first:
-        while done < len(second) and second[done][0] + second[done][2] <= j:
-            done += 1
-        for k, m, size in second[done:]:
-            if k >= j + length:
-                break
-            start = max(j, k)
-            yield i + start - j, m + start - k, min(j + length, k + size) - start
-
-
-def _cigar(blocks: list[Block]) -> bytes:
-    runs, matches, (i, j, _) = [], 0, blocks[0]
-    for k, m, size in blocks:
-        if k > i or m > j:
-            runs.append(b"%dM%b%b" % (matches, b"%dI" % (k - i) if k > i else b"", b"%dD" % (m - j) if m > j else b""))
-            matches = 0
-        i, j, matches = k + size, m + size, matches + size
-    return b"%b%dM" % (b"".join(runs), matches)
+def _unlike_members(members: Alignments, sequences: Letters, max_seq_id: float) -> Array:
+    """Return the first line of each cluster, and those that are not too like a kept one of theirs."""
+    clusters, widths = np.repeat(np.arange(len(members.counts)), members.counts), integers(members, QLEN)
+    rows = a3m_rows(members, widths.clip(0, LONGEST_RECORD), sequences, with_insertions=False)
+    if len(rows) < len(members):
+        cluster = members.queries[len(rows)]
+        raise InputError(
+            f"the cluster {cluster}: its alignments do not fit the sequences; were the databases mixed up?"
+        )
+    track, kept = instance_of(Alphabet, "protein").tracks[0], []
+    # Rows are padded to one width, so clusters of like widths go together.
+    classes = np.log2(widths.clip(128)).astype(np.int64)[offsets_of(members.counts)[clusters]]
+    for some in (np.flatnonzero(classes == each) for each in np.unique(classes)):
+        own, lengths = rows.take(some), np.diff(rows.offsets)[some]
+        codes = np.full((len(some), max(1, lengths.max())), diversity.GAP, np.uint8)
+        codes[np.arange(codes.shape[1]) < lengths[:, None]] = np.where(
+            own.data == ord("-"), diversity.GAP, track.encode(own.data)
+        )
+        kept.append(some[diversity.unlike_within_groups(codes, clusters[some], max_seq_id, track)])
+    return np.unique(np.concatenate([*kept, np.flatnonzero(np.diff(clusters, prepend=-1))]))
 
 
 def expandaln(
@@ -76,32 +73,36 @@ def expandaln(
     if not alignments.has_cigars(hits):
         raise InputError(f"{result}: has no CIGARs, which expandaln needs; search with -a")
 
-    @lru_cache(1 << 12)
-    def cluster_of(key: int) -> list[tuple[bytes, bytes, list[Block]]]:
-        """Return each member's key, its length, and its alignment to the representative."""
-        lines = Alignments(clusters, [(key, stored[key])])
-        if not all(lines.cigars):
-            raise InputError(f"{clusters}, entry {key}: has no CIGARs, which expandaln needs; align with -a")
-        kept = list(range(len(lines)))
-        if expand_filter_clusters and len(lines) > 1:
-            rows = [row_of(lines, line, lines.integers(QLEN)[0], sequences.sequence).letters for line in kept]
-            kept = kinseek.filter_rows(rows, max_seq_id=max_seq_id)
-        return [(lines.texts[TARGET][line], lines.texts[TLEN][line], _blocks(lines, line)) for line in kept]
+    letters = Letters(sequences)
 
-    def expanded(lines: Alignments) -> Iterator[bytes]:
-        seen = set()
-        for line, (key, evalue) in enumerate(zip(lines.integers(TARGET), lines.evalues, strict=True)):
-            scores = b"\t".join(column[line] for column in lines.texts[BITS : EVALUE + 1])
-            own = _blocks(lines, line)
-            for member, length, blocks in cluster_of(key) if evalue <= e else ():
-                if member not in seen and (chain := list(_chained(own, blocks))):
-                    seen.add(member)
-                    (i, j, _), (k, m, size) = chain[0], chain[-1]
-                    ends = i, k + size - 1, lines.texts[QLEN][line], j, m + size - 1, length
-                    yield b"%b\t%b\t%d\t%d\t%b\t%d\t%d\t%b\t%b\n" % (member, scores, *ends, _cigar(chain))
+    def expanded(lines: Alignments, chosen: Array, entries: list[tuple[int, bytes]]) -> Iterator[tuple[bytes, bytes]]:
+        """Yield the key and the line of each member of the chosen hits' clusters."""
+        of_members = Alignments(clusters, entries)
+        if not all(of_members.cigars):
+            key = of_members.queries[of_members.cigars.index(b"")]
+            raise InputError(f"{clusters}, entry {key}: has no CIGARs, which expandaln needs; align with -a")
+        kept = np.arange(len(of_members))
+        if expand_filter_clusters and len(kept):
+            kept = _unlike_members(of_members, letters, max_seq_id)
+        owners = chosen.repeat(of_members.counts)[kept]
+        ends, cigars = chained(lines, owners, of_members, kept)
+        scores = list(map(b"\t".join, zip(*lines.texts[BITS : EVALUE + 1], strict=True)))
+        for hit, line, (i, k, j, m), cigar in zip(
+            owners.tolist(), kept.tolist(), ends.tolist(), cigars.raw(), strict=True
+        ):
+            if cigar:
+                member, lengths = of_members.texts[TARGET][line], (lines.texts[QLEN][hit], of_members.texts[TLEN][line])
+                yield member, _LINE % (member, scores[hit], i, k, lengths[0], j, m, lengths[1], cigar)
 
     def expand_entry(entry: tuple[int, bytes]) -> tuple[int, bytes]:
-        return entry[0], b"".join(expanded(Alignments(result, [entry])))
+        lines, by_member = Alignments(result, [entry]), dict[bytes, bytes]()
+        chosen = np.flatnonzero(np.array(lines.evalues) <= e)
+        entries = [(key, stored[key]) for key in integers(lines, TARGET)[chosen].tolist()]
+        sizes = np.array([len(text) for _, text in entries], np.int64)
+        for run in runs_by_size(sizes, _BYTES_AT_ONCE) if entries else ():
+            for member, line in expanded(lines, chosen[run], entries[run]):
+                by_member.setdefault(member, line)
+        return entry[0], b"".join(by_member.values())
 
     with new_database(output, layout.ALIGNMENTS, query, members, result, clusters) as writer:
         writer.add_all(mapped(expand_entry, hits, threads))
@@ -109,8 +110,6 @@ def expandaln(
 
 def _taxids_of(database: str, keys: set[int]) -> dict[int, int]:
     """Return the taxids of those of these keys that have one."""
-    import numpy as np
-
     from kinseek.compat.mmseqs.comparing import database_reader
 
     files = (f"{name}_mapping" for name in (database, database.removesuffix("_seq")))

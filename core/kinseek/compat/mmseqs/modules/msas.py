@@ -1,17 +1,18 @@
 """These modules make multiple alignments."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import lru_cache
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 import kinseek
 from kinseek import InputError, OptionError
-from kinseek.base.complements import reverse_complement
 from kinseek.compat.mmseqs import alignments, layout
-from kinseek.compat.mmseqs.alignments import EVALUE, QEND, QLEN, QSTART, TARGET, TEND, TLEN, TSTART, Alignments
+from kinseek.compat.mmseqs.alignments import QLEN, TARGET, TLEN, Alignments
 from kinseek.compat.mmseqs.databases import Database, Headers, Outputs, new_database, words_by_line
 from kinseek.compat.mmseqs.flags import Flags, flag_of, one_of, refuse_unless_neutral, typed
+from kinseek.compat.mmseqs.query_rows import Letters, a3m_rows
 
 _FASTA, _STOCKHOLM, _A3M, _A3M_WITH_SCORES = 2, 4, 5, 6
 _FILTER_DEFAULTS = {"max_seq_id": 0.9, "qid": "0", "qsc": -20.0, "cov": 0.0, "diff": 1000, "filter_min_enable": 0}
@@ -50,36 +51,21 @@ def query_centred(query: str, target: str, result: str, flags: Flags) -> Iterato
         from kinseek.compat.mmseqs.result_hits import traced_entries
 
         entries = traced_entries(query, target, hits, flags)
-    target_letters = lru_cache(1)(targets.sequence)
+    residues = Letters(targets)
     for key, entry in entries:
         letters, lines = queries.sequence(key, layout.QUERY_LETTER).upper(), Alignments(result, [(key, entry)])
-        rows = [row_of(lines, line, len(letters), target_letters) for line in range(len(lines))]
-        if any(len(row.matches) != len(letters) for row in rows):
+        if len(texts := a3m_rows(lines, np.full(len(lines), len(letters)), residues)) < len(lines):
             raise InputError(
                 f"{result}, entry {key}: its alignments do not fit the sequences; were the databases mixed up?"
             )
-        yield key, letters, [row for row in rows if not (query == target and row.key == key)]
-
-
-def row_of(lines: Alignments, line: int, length: int, target_letters: Callable[[int], bytes]) -> Row:
-    key, first, last, start, end = (lines.integers(column)[line] for column in (TARGET, QSTART, QEND, TSTART, TEND))
-    if not lines.integers(QLEN)[line]:  # pairaln writes such a line for a species that a chain lacks.
-        return Row(_ABSENT, b"-" * length, 0, b"", line)
-    letters, runs = (
-        target_letters(key)[min(start, end) : max(start, end) + 1].upper(),
-        alignments.runs_of(lines.cigars[line]),
-    )
-    if (first > last) != (start > end):
-        letters = reverse_complement(letters)
-    pieces, done = [b"-" * min(first, last)], 0
-    for size, operation in reversed(runs) if first > last else runs:
-        piece = b"-" * size if operation == b"I" else letters[done : done + size]
-        pieces.append(piece.replace(b"*", b"X").lower() if operation == b"D" else piece)
-        done += size * (operation != b"I")
-    scores = b"\t".join(column[line] for column in lines.texts[TARGET + 1 : TLEN + 1])
-    return Row(
-        key, b"".join(pieces) + b"-" * (length - 1 - max(first, last)), float(lines.texts[EVALUE][line]), scores, line
-    )
+        scores = map(b"\t".join, zip(*lines.texts[TARGET + 1 : TLEN + 1], strict=True))
+        rows = map(Row, lines.integers(TARGET), texts.raw(), lines.evalues, scores, range(len(lines)))
+        # pairaln writes a line without a length for a species that a chain lacks.
+        filled = (
+            row if length else row._replace(key=_ABSENT, scores=b"")
+            for row, length in zip(rows, lines.integers(QLEN), strict=True)
+        )
+        yield key, letters, [row for row in filled if not (query == target and row.key == key)]
 
 
 class _WithAbsent(Headers):
