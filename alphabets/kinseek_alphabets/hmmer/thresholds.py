@@ -28,11 +28,11 @@ def read_thresholds(path: str) -> dict[str, Threshold]:
     with Reader.open_file(path) as source:
         for first, text in numbered_blocks(source):
             for number, line in enumerate(text.decode(errors="replace").split("\n"), first):
-                cells = _cells(line)
-                if not any(cells) or (cells[0].startswith("#") and (bool(table) or "definition" not in cells)):
+                cells, titles = _cells(line), _cells(line.lower())
+                if not any(cells) or (cells[0].startswith("#") and (bool(table) or "definition" not in titles)):
                     continue
                 if not table and definitions is None and _is_header(cells):
-                    definitions = cells.index("definition") if "definition" in cells else len(cells)
+                    definitions = titles.index("definition") if "definition" in titles else len(cells)
                     continue
                 definition = "".join(cells[definitions : definitions + 1]) if definitions else ""
                 threshold = Threshold(*_bits(cells, f"{path}, line {number}"), definition)
