@@ -1,5 +1,6 @@
 """HMMER's scores in a search, with pyhmmer's own search of all pairs as the reference."""
 
+import gc
 import io
 import math
 import pickle
@@ -18,6 +19,7 @@ from hmms import domains_by_pyhmmer, domains_of
 from kinseek.plugin import Records, Segments
 from kinseek.scoring import sequence_scores
 from kinseek_alphabets import AMINO_ACIDS
+from kinseek_alphabets.hmmer import rescorer
 from kinseek_alphabets.hmmer.rescorer import HmmerRescorer
 
 COLUMNS = "query,target,envstart,envend,bits,seqbits,cevalue,cigar,tacc"
@@ -195,3 +197,17 @@ def test_a_rescorer_that_breaks_its_interface_is_named(models, proteins):
 
     with pytest.raises(kinseek.PluginError, match="the rescorer broken broke its interface"):
         hits(proteins, models, rescorer=Broken, cut_ga=True)
+
+
+def test_pyhmmers_pipelines_do_not_pile_up(write, monkeypatch):
+    """The command line collects garbage rarely, and each of these holds megabytes."""
+    monkeypatch.setattr(rescorer, "_TASK_CELLS", 1)
+    proteins = {f"{name}{copy}": text for name, text in hmms.proteins().items() for copy in range(3)}
+    gc.collect()
+    gc.disable()
+    try:
+        list(kinseek.annotate(proteins, write("models.hmm", hmms.text()), prefilter="none", threads=1))
+        left = sum(isinstance(each, pyhmmer.plan7.Pipeline) for each in gc.get_objects())
+    finally:
+        gc.enable()
+    assert left <= 32 < len(proteins)

@@ -1,9 +1,10 @@
 """pyhmmer scores the pairs, with all thresholds but those of its filters turned off."""
 
+import gc
 import io
 import math
 from collections.abc import Mapping
-from itertools import groupby
+from itertools import count, groupby
 from typing import Any
 
 import numpy as np
@@ -33,6 +34,8 @@ _COUNTS = slice(10, 15)
 """These columns of HMMER's table of sequences tell how it found the domains."""
 _ACCURACY = 21
 _NO_POSITION, _NO_RESIDUE = b".-"
+_CALLS_PER_COLLECTION = 32
+_calls = count(1)
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
 
 
@@ -47,6 +50,9 @@ def score_pairs(
 
     `sequences` has the letters of each pair. The `options` are those of pyhmmer's pipeline.
     """
+    # pyhmmer's pipelines and hits are in cycles. They hold megabytes each, and are too few to start a collection.
+    if next(_calls) % _CALLS_PER_COLLECTION == 0:
+        gc.collect()
     pyhmmer = load_pyhmmer()
     alphabet = pyhmmer.easel.Alphabet.amino()
     pipeline = pyhmmer.plan7.Pipeline(alphabet, Z=1, domZ=1, E=math.inf, domE=math.inf, **options)
@@ -123,9 +129,9 @@ def alignments_of(columns: Mapping[str, Array]) -> Alignments:
 @kernel
 def _write_runs(of_models: Array, of_sequences: Array, offsets: Array, runs: Array, run_offsets: Array) -> None:
     for domain in range(len(offsets) - 1):
-        count = run_offsets[domain]
+        filled = run_offsets[domain]
         for at in range(offsets[domain], offsets[domain + 1]):
             gap = INSERTION if of_sequences[at] == _NO_RESIDUE else MATCH
             operation = DELETION if of_models[at] == _NO_POSITION else gap
-            count = add_run(runs, run_offsets[domain], count, 1 << 2 | operation)
-        run_offsets[domain + 1] = count
+            filled = add_run(runs, run_offsets[domain], filled, 1 << 2 | operation)
+        run_offsets[domain + 1] = filled
