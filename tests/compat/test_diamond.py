@@ -175,7 +175,8 @@ def test_stdin_fasta_as_the_database_and_an_output_file(folder, tmp_path):
         ("--un rest.fasta", "--un"),
         ("--matrix BLOSUM63", "--matrix"),
         ("--gapopen 3", "--gapopen"),
-        ("--outfmt 102", "has no taxonomy"),
+        ("--outfmt 102", "makedb --taxonmap"),
+        ("--query-gencode 7", "--query-gencode"),
         ("--outfmt 100", "--outfmt 100"),
         ("--outfmt 6 qseqid skingdoms", "skingdoms"),
         ("--id 101", "--id"),
@@ -222,6 +223,20 @@ def test_the_version_passes_the_checks_of_clients(tmp_path):
     assert line.split()[2] == re.search(r"\d+\.\d+\.\d+", text)[0] == "2.2.0"
     run("diamond", "makedb", "--db", tmp_path / "one", input=b">test\nM\n", check=True)
     assert (tmp_path / "one.dmnd").read_bytes()[12:16] == (3).to_bytes(4, "little")
+
+
+def test_selenocysteine_matches_its_x_in_the_database(tmp_path, write):
+    path = write("blastp.fasta", fasta_text({"u": PROTEINS["p0"][:50] + "U" + PROTEINS["p0"][50:]}))
+    run("diamond", "makedb", "--in", path, "-d", tmp_path / "ours", check=True)
+    assert [row[2] for row in ours(tmp_path, "blastp --id 100")] == ["100"]
+    assert ours(tmp_path, "blastp --no-self-hits") == []
+
+
+def test_input_of_the_other_type_is_refused(folder, tmp_path):
+    assert_refused(run("diamond", "blastx", "--quiet", "-q", "blastp.fasta", "-d", "ours", cwd=folder), "needs DNA")
+    for line in ("blastp -q blastx.fasta -d ours --quiet", f"makedb --in blastx.fasta -d {tmp_path}/dna"):
+        assert_refused(run("diamond", *line.split(), cwd=folder), "blastx.fasta", "--ignore-warnings")
+        run("diamond", *line.split(), "--ignore-warnings", cwd=folder, check=True)
 
 
 def test_compress_adds_a_suffix(folder, tmp_path):

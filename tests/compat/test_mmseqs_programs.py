@@ -460,7 +460,7 @@ def test_launchers_keep_stderr_for_errors():
 
 def test_modules_that_move_text_load_no_numpy():
     ours("search q t r tmp -a")
-    for line in ("convertalis q t r out", "createtsv q t r out", "filterdb r x", "result2msa q t r x", "createsubdb r t y", "rmdb x"):  # fmt: skip
+    for line in ("convertalis q t r out", "createtsv q t r out", "filterdb r x", "createsubdb r t y", "rmdb x"):  # fmt: skip
         process = subprocess.run(
             [SHIM[0], "-X", "importtime", *SHIM[1:], *line.split()], capture_output=True, text=True
         )

@@ -346,10 +346,11 @@ def test_a_taxdump_may_be_a_zip_archive(write, tmp_path):
 @pytest.mark.parametrize(
     ("name", "content", "given", "advice"),
     [
-        ("nr.pin", b"\0\0\0\5", "nr", "blastdbcmd -db "),
-        ("my nt.nal", b"DBLIST x", "my nt.nal", "my nt' -entry all"),
-        ("db.dmnd", bytes.fromhex("6d18ee15a4f84a02"), "db.dmnd", "diamond getseq -d "),
-        ("db.dmnd", bytes.fromhex("6d18ee15a4f84a02"), "db", "diamond getseq -d "),
+        ("nr.pin", b"\0\0\0\5", "nr", "nr.pin: is truncated"),
+        ("my nt.nal", b"DBLIST x", "my nt.nal", "x.nin: is missing, but .*my nt.nal lists"),
+        ("db.dmnd", bytes.fromhex("6d18ee15a4f84a02"), "db.dmnd", "db.dmnd: is truncated"),
+        ("db.dmnd", bytes.fromhex("6d18ee15a4f84a02"), "db", "db.dmnd: is truncated"),
+        ("nr.psq", b"\0\1\2\0", "nr.psq", "give the database's name"),
         ("t.xlsx", zipped({"[Content_Types].xml": ""}), "t.xlsx", "save it as CSV"),
         ("r.cram", b"CRAM\3\0", "r.cram", "samtools fasta"),
         ("a.aln", b"CLUSTAL W\n\na ACDEFGHIKLMNPQRSTV\n", "a.aln", "kinseek profile"),

@@ -68,7 +68,7 @@ def makedb(db: str, no_auto_append: bool, **arguments: Any) -> None:
 
 @diamond.command(cls=DiamondCommand)
 @flags.GENERAL
-def dbinfo(db: str, threads: int | None, no_auto_append: bool) -> None:
+def dbinfo(db: str, no_auto_append: bool, **_: Any) -> None:
     """Count a database's sequences and residues.
 
     \b
@@ -84,7 +84,7 @@ def dbinfo(db: str, threads: int | None, no_auto_append: bool) -> None:
 @flags.GENERAL
 @flags.OUT
 @click.option("--seq", metavar="N...", help="The numbers of the sequences, from 1.  [default: all]")
-def getseq(db: str, out: str, seq: str | None, threads: int | None, no_auto_append: bool) -> None:
+def getseq(db: str, out: str, seq: str | None, no_auto_append: bool, **_: Any) -> None:
     """Write a database's sequences as FASTA.
 
     \b

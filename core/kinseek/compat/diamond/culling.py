@@ -1,6 +1,6 @@
 """These rules cut each query's hits as DIAMOND does: by its own E-values and bit scores, after the filters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,8 +11,12 @@ from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.engine.selection import record_ranges
 from kinseek.jit import Array
+from kinseek.plugin import CODE_BITS
 from kinseek.plugin.ragged import places_in_groups, run_starts
 from kinseek.scoring.diamond_scale import Gumbel
+
+_RARE_LETTERS = "UO"
+_AS_X = str.maketrans(dict.fromkeys(_RARE_LETTERS, "X"))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,6 +24,8 @@ class Culling:
     """An instance is a `BatchPostprocessor`. A count of 0 sets no limit, and the other numbers are percentages."""
 
     realigns: bool
+    lacks_rare_letters: bool
+    """This is true if the database has X in place of U and O, as a .dmnd file has."""
     gumbel: Gumbel
     evalue: float
     least_bits: float
@@ -37,7 +43,8 @@ class Culling:
     """If this is set, `most_targets` and `top` count for each stretch of a query."""
 
     def __call__(self, pipeline: Pipeline, result: BatchResult) -> BatchResult:
-        table = realigned(pipeline, result.table) if self.realigns else result.table
+        table = _without_rare_letters(result.table) if self.lacks_rare_letters else result.table
+        table = realigned(pipeline, table) if self.realigns else table
         table.values["evalue"] = self._evalues(table)
         table = table.take(np.flatnonzero(self._passes(table)))
         queries, bits = table.query.records, table.column("diamond_bits")
@@ -76,5 +83,17 @@ class Culling:
         if self.identity:
             passes &= table.column("pident") >= self.identity - 1e-9
         if self.drops_self_hits:
-            passes &= (table.column("query") != table.column("target")) | (table.column("qseq") != table.column("tseq"))
+            same_ids = np.flatnonzero(table.column("query") == table.column("target"))
+            letters = zip(*map(table.take(same_ids).column, ("qseq", "tseq")), strict=True)
+            passes[same_ids] &= np.array([q.translate(_AS_X) != t.translate(_AS_X) for q, t in letters], bool)
         return passes
+
+
+def _without_rare_letters(table: Table) -> Table:
+    """Put X for U and O in the queries, so that a protein is identical to its record in the database."""
+    (track,), segments = table.tracks, table.query.segments
+    is_rare = np.isin(segments.codes[0] & CODE_BITS, [track.letters.index(letter) for letter in _RARE_LETTERS])
+    if not is_rare.any():
+        return table
+    codes = np.where(is_rare, np.uint8(track.wildcard_code), segments.codes[0])
+    return replace(table, query=replace(table.query, segments=replace(segments, codes=(codes,))))

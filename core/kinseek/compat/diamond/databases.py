@@ -33,6 +33,10 @@ def _files(reader: str, path: str) -> Sequence[str]:
     return instance_of(Reader, reader).files_of(path)
 
 
+def is_dmnd(path: str) -> bool:
+    return bool(_files("dmnd", path))
+
+
 def stored_form(path: str, threads: int | None, mode: Mapping[str, Any] | None = None) -> str:
     """Return kinseek's copy, which is made if need be, with the index of this mode; or else the path itself."""
     sources, folder, taxdump = _files("dmnd", path), Path(path).parent, None
@@ -72,9 +76,11 @@ def residue_estimate(path: str) -> int:
 
 def print_facts(path: str) -> None:
     facts: dict[str, object]
-    if _files("dmnd", path):
+    if is_dmnd(path):
         with Path(path).open("rb") as file:
             header, _ = dmnd.parse_header(path, file.read(dmnd.HEADER_BYTES))
+        if Path(path).stat().st_size < header.positions:
+            raise InputError(f"{path}: is truncated")
         facts = {"Database type": "Diamond database", "Database format version": header.version}
         facts |= {"Diamond build": header.build, "Sequences": header.record_count, "Letters": header.residue_count}
     else:

@@ -11,12 +11,12 @@ from kinseek.console.framework import PATH, Command
 MODES: dict[str, dict[str, Any]] = {
     "faster": {"preset": "fast", "sensitivity": 2},
     "fast": {"preset": "fast", "sensitivity": 4},
-    "default": {"preset": "fast", "sensitivity": 5.2},
-    "mid-sensitive": {"preset": "fast", "sensitivity": 6.5},
-    "sensitive": {"preset": "fast", "sensitivity": 7.5},
-    "more-sensitive": {"preset": "fast", "sensitivity": 7.5},
-    "very-sensitive": {"prefilter": "kmer", "sensitivity": 7.5},
-    "ultra-sensitive": {"prefilter": "kmer", "sensitivity": 8.5},
+    "default": {"preset": "fast", "sensitivity": 5.5},
+    "mid-sensitive": {"preset": "fast", "sensitivity": 7.5},
+    "sensitive": {"preset": "fast", "sensitivity": 8.7},
+    "more-sensitive": {"preset": "fast", "sensitivity": 8.7},
+    "very-sensitive": {"prefilter": "kmer", "sensitivity": 8.5},
+    "ultra-sensitive": {"prefilter": "kmer", "sensitivity": 9},
     "swipe": {"prefilter": "none"},
 }
 """Each of DIAMOND's modes runs as a search that finds what that finds."""
@@ -26,7 +26,7 @@ _WITH_SEVERAL_WORDS = {"--outfmt": "--outfmt", "-f": "--outfmt"} | {
     flag: flag for flag in ("--header", "--iterate", "--shape-mask", "--seq", "--in")
 }
 # These only tune how DIAMOND seeds, or how it uses the machine.
-_GENERAL_TUNING, _GENERAL_SWITCHES = "-t,--tmpdir --file-buffer-size", "--log --ignore-warnings --no-unlink"
+_GENERAL_TUNING, _GENERAL_SWITCHES = "-t,--tmpdir --file-buffer-size", "--log --no-unlink"
 _TUNING = """
     -b,--block-size -c,--index-chunks -M,--memory-limit -g,--global-ranking -s,--shapes -x,--xdrop --algo --band --bin
     --ext --ext-chunk-size --freq-sd --gapped-filter-evalue --id2 --iterate --load-threads --minichunk --motif-masking
@@ -85,6 +85,7 @@ GENERAL = _options(
     click.option("-d", "--db", required=True, type=PATH, help="The database; .dmnd may be left out."),
     click.option("-p", "--threads", type=click.IntRange(0), help="Worker threads.  [default: all cores]"),
     click.option("--no-auto-append", is_flag=True, help="Add no suffix to the names of files."),
+    click.option("--ignore-warnings", is_flag=True, help="Take proteins that have only the letters of DNA."),
     *_unused(_GENERAL_TUNING),
     *_unused(_GENERAL_SWITCHES, is_flag=True),
 )

@@ -3,21 +3,26 @@
 import contextlib
 import gzip
 import math
+import re
 import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+
+import numpy as np
 
 from kinseek.api.session import search_once
 from kinseek.base.errors import KinseekError, OptionError
 from kinseek.base.output_files import STDOUT, check_outputs, is_device
 from kinseek.base.report import log
 from kinseek.compat import copies
-from kinseek.compat.diamond import databases, outputs
+from kinseek.compat.diamond import databases, outputs, residue_checks
 from kinseek.compat.diamond.culling import Culling
 from kinseek.compat.diamond.flags import MODES, STRANDS
 from kinseek.config.resolving import resolve_settings
 from kinseek.console.framework import log_stages, progress
+from kinseek.engine.batches import BatchResult
+from kinseek.engine.pipeline import Pipeline
 from kinseek.plugin import GapCosts, Output
 from kinseek.scoring import diamond_scale
 
@@ -26,6 +31,12 @@ _TOP_MARGIN, _IDENTITY_MARGIN, _FURTHER_TARGETS = 10, 10, 3
 """kinseek's own limits are this much wider, as DIAMOND's scores and alignments decide in the end."""
 _SUFFIXES = {"0": "", "1": ".gz", "zstd": ".zst"}
 _USUAL_QUERY_LENGTH = 1000
+_WORDS = {
+    "--translation-table": "--query-gencode",
+    "--taxon-list": "--taxonlist or --taxon-exclude",
+    "--target-type is protein": "the database must be proteins",
+    "`kinseek createdb --taxdump`": "`makedb --taxonmap --taxonnodes`",
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +51,7 @@ class Job:
     out: str
     threads: int | None
     no_auto_append: bool
+    ignore_warnings: bool
     outfmt: str
     header: str | None
     unal: str | None
@@ -114,12 +126,20 @@ def run(job: Job) -> None:
     output = _output(job)
     try:
         _search(job, path, output)
+    except OptionError as error:
+        raise OptionError(_in_diamonds_words(str(error))) from error
     except KinseekError as error:
         # A cache may be damaged or deleted while it is used. A failed search has left nothing, except in a pipe.
         if not copies.blame(error) or any(each == STDOUT or is_device(each) for each in (job.out, job.query)):
             raise
         log.warning("%s; starting again", error)
         _search(job, path, output)
+
+
+def _in_diamonds_words(message: str) -> str:
+    for own, diamonds in _WORDS.items():
+        message = message.replace(own, diamonds)
+    return re.sub(r"\.kinseek-[0-9a-f]{16}\.h5", "", message)
 
 
 def _with_implied_flags(job: Job) -> Job:
@@ -158,6 +178,7 @@ def _search(job: Job, path: str, output: Output) -> None:
     options["evalue"] = _own_evalue(job, databases.residue_estimate(targets))
     culling = Culling(
         realigns=job.max_hsps == 1 and not job.frameshift,
+        lacks_rare_letters=databases.is_dmnd(path),
         gumbel=job.gumbel,
         evalue=math.inf if job.min_score else job.evalue,
         least_bits=job.min_score,
@@ -171,7 +192,15 @@ def _search(job: Job, path: str, output: Output) -> None:
         drops_self_hits=job.no_self_hits,
         by_range=job.range_culling,
     )
-    results = search_once(resolve_settings(options), job.query, targets, culling)
+
+    def check_and_cull(pipeline: Pipeline, result: BatchResult) -> BatchResult:
+        queries = result.table.query.encoded
+        if not queries.input_indices(np.zeros(1, np.int64))[0] and (job.is_translated or not job.ignore_warnings):
+            first = queries.records(0, min(len(queries), residue_checks.SAMPLED_RECORDS))
+            (residue_checks.refuse_proteins if job.is_translated else residue_checks.refuse_dna)(job.query, first)
+        return culling(pipeline, result)
+
+    results = search_once(resolve_settings(options), job.query, targets, check_and_cull)
     with results, progress(results, job.out), contextlib.ExitStack() as stack:
         destination: Any = job.output_path
         if job.compress == "1" and job.out == STDOUT:
@@ -206,7 +235,7 @@ def _search_options(job: Job) -> dict[str, Any]:
         "comp_bias_corr": bool(job.comp_based_stats),
         "per_orf": True,
         "taxon_list": ",".join([*filter(None, [job.taxonlist]), *excluded]) or None,
-        "max_accept": job.max_target_seqs + job.no_self_hits + _FURTHER_TARGETS if stops_early else None,
+        "max_accept": job.max_target_seqs * 3 // 2 + job.no_self_hits + _FURTHER_TARGETS if stops_early else None,
         "max_seqs": max(_CANDIDATES if stops_early else _CANDIDATES_WITHOUT_LIMIT, 2 * job.max_target_seqs),
     }
     if not job.is_translated:

@@ -3,6 +3,7 @@
 import contextlib
 import tempfile
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,8 +13,9 @@ import kinseek
 from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import InputError, OptionError
 from kinseek.base.output_files import atomic_file, check_outputs
-from kinseek.base.report import count_phrase, log
+from kinseek.base.report import log
 from kinseek.compat.diamond.databases import stored_form
+from kinseek.compat.diamond.residue_checks import refuse_dna
 from kinseek.io.listing import regular_files
 from kinseek.jit import Array
 from kinseek.plugin import Records, Texts, dmnd, offsets_of
@@ -32,6 +34,7 @@ def make_database(
     taxonmap: str | None,
     taxonnodes: str | None,
     taxonnames: str | None,
+    ignore_warnings: bool,
 ) -> None:
     if not taxonmap and (taxonnodes or taxonnames):
         log.warning("without --taxonmap, no record has a taxon")
@@ -42,9 +45,13 @@ def make_database(
     regular_files(tables)  # This refuses a missing one before the work starts.
     nodes, names = _nodes(taxonnodes) if taxonnodes else b"", _names(taxonnames) if taxonnames else b""
     batches = kinseek.read_records(list(sources), target_type="protein", final_stops=True, threads=threads or None)
+    batches = iter(batches)
+    first = next(batches)
+    if not ignore_warnings:
+        refuse_dna(sources[0], first)
     folder = Path(path).resolve().parent
     with atomic_file(path) as file, tempfile.TemporaryFile(dir=folder) as titles:
-        header, title_offsets = _write_records(batches, file, titles if taxonmap else None)
+        header, title_offsets = _write_records(chain([first], batches), file, titles if taxonmap else None)
         if taxonmap:
             titles.flush()
             start = file.tell()
@@ -78,14 +85,10 @@ def _write_records(batches: Iterable[Records], file: BinaryIO, titles: BinaryIO 
 
 def _write_taxids(headers: Texts, taxonmap: str, folder: Path, file: BinaryIO) -> None:
     """Write each record's number of taxids, and then those in rising order."""
-    lacking = 0
     for titles, taxids in mapped_taxids(headers, [taxonmap], folder):
         pairs = np.unique((titles.records << 32 | taxids)[taxids > 0])
         counts = np.bincount(pairs >> 32, minlength=titles.record_count)
         file.write(encoded_numbers(np.insert(pairs & 0xFFFFFFFF, offsets_of(counts)[:-1], counts)))
-        lacking += int(np.count_nonzero(counts == 0))
-    if lacking:
-        log.warning("%s: has no taxid for %s", taxonmap, count_phrase(lacking, "record"))
 
 
 def encoded_numbers(numbers: Array) -> bytes:
