@@ -239,6 +239,11 @@ def test_input_of_the_other_type_is_refused(folder, tmp_path):
         run("diamond", *line.split(), "--ignore-warnings", cwd=folder, check=True)
 
 
+def test_an_evalue_of_zero_keeps_what_diamond_prints_as_zero(tmp_path, write):
+    path = write("blastp.fasta", fasta_text(random_proteins(1, (440, 441), 7)))
+    assert [row[10] for row in ours(tmp_path, f"blastp -d {path} -e 0")] == ["0.0"]
+
+
 def test_compress_adds_a_suffix(folder, tmp_path):
     ours(folder, f"blastp --compress 1 -o {tmp_path}/hits.txt")
     assert rows_of(gzip.decompress((tmp_path / "hits.txt.gz").read_bytes())) == ours(folder, "blastp")

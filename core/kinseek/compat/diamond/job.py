@@ -214,7 +214,7 @@ def _own_evalue(job: Job, residues: int) -> float:
     evalue = job.evalue * residues / (job.dbsize or residues)
     if job.min_score:
         evalue = _USUAL_QUERY_LENGTH * residues * 2.0**-job.min_score
-    return max(100 * evalue, math.sqrt(evalue))
+    return max(100 * evalue, math.sqrt(max(evalue, sys.float_info.min)))
 
 
 def _search_options(job: Job) -> dict[str, Any]:
