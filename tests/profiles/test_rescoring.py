@@ -207,7 +207,7 @@ def test_pyhmmers_pipelines_do_not_pile_up(write, monkeypatch):
     gc.disable()
     try:
         list(kinseek.annotate(proteins, write("models.hmm", hmms.text()), prefilter="none", threads=1))
-        left = sum(isinstance(each, pyhmmer.plan7.Pipeline) for each in gc.get_objects())
+        left = sum(type(each) is pyhmmer.plan7.Pipeline for each in gc.get_objects())
     finally:
         gc.enable()
     assert left <= 32 < len(proteins)
