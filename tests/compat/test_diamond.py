@@ -12,13 +12,14 @@ import pytest
 from Bio.Blast import NCBIXML
 
 import kinseek
-from helpers import assert_refused, fasta_text, gene_for, random_proteins, reverse_complement, run, substituted
+from helpers import ROOT, assert_refused, fasta_text, gene_for, random_proteins, reverse_complement, run, substituted
 from kinseek.compat.diamond.flags import MODES
 from kinseek.plugin import dmnd
 from kinseek_plugins.outputs.blast_tables import FIELDS
 from taxa import BIG, TREE, write_dump
 
 needs_diamond = pytest.mark.skipif(not shutil.which("diamond"), reason="diamond is not installed")
+DIAMONDS_OWN = ROOT / "tests/fixtures/small.dmnd"
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
 RNG = np.random.default_rng(21)
 PROTEINS = random_proteins(4, (200, 300), 22, "p")
@@ -249,11 +250,33 @@ def test_compress_adds_a_suffix(folder, tmp_path):
     assert rows_of(gzip.decompress((tmp_path / "hits.txt.gz").read_bytes())) == ours(folder, "blastp")
 
 
-def test_what_makedb_wrote_still_serves_as_a_database(folder):
-    database = kinseek.Database.open(folder / "ours.dmnd")
+def test_what_makedb_wrote_is_a_database_wherever_it_is_copied(folder, tmp_path):
+    path = shutil.copy(folder / "ours.dmnd", tmp_path)
+    database = kinseek.Database.open(path)
+    database.create_index()
     assert len(database) == len(RELATIVES)
-    with pytest.raises(kinseek.OptionError, match="is in DIAMOND's format"):
-        database.append({"new": "MKVLEWQPHF"})
+    assert "kmer index" in kinseek.Database.open(path).info()
+    assert (tmp_path / "ours.dmnd").read_bytes() == (folder / "ours.dmnd").read_bytes()
+
+
+def test_changes_to_what_makedb_wrote_outlast_its_cache(folder, tmp_path):
+    appended, clustered = (shutil.copy(folder / "ours.dmnd", tmp_path / name) for name in ("a.dmnd", "c.dmnd"))
+    new = random_proteins(1, (200, 201), 77, "new")
+    (database := kinseek.Database.open(appended)).append(new)
+    assert len(database) == len(RELATIVES) + 1
+    run("cluster", clustered, "--store", "-o", tmp_path / "clusters.tsv", check=True)
+    assert not list(tmp_path.glob("*.h5"))
+    assert "clusters" in kinseek.Database.open(clustered).info()
+    (tmp_path / "new.faa").write_text(fasta_text(new))
+    assert ours(folder, f"blastp -q {tmp_path}/new.faa -d {appended} -k 1 -f 6 sseqid") == [["new0"]]
+
+
+def test_diamonds_own_database_is_never_replaced(tmp_path):
+    path = shutil.copy(DIAMONDS_OWN, tmp_path)
+    with pytest.raises(kinseek.OptionError, match=r"small\.dmnd: is DIAMOND's"):
+        kinseek.Database.open(path).append({"new": "MKVLEWQPHF"})
+    assert_refused(run("cluster", path, "--store"), "small.dmnd: is DIAMOND's")
+    assert (tmp_path / "small.dmnd").read_bytes() == (DIAMONDS_OWN).read_bytes()
 
 
 @needs_diamond

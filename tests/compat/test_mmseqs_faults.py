@@ -19,8 +19,8 @@ from foldseek import write_part
 from helpers import fasta_text, random_proteins
 from kinseek.base import staged_files
 from kinseek.base.output_files import atomic_file
-from kinseek.compat import copies
 from kinseek.compat.mmseqs import cache
+from kinseek.store import copies
 from mmseqs_files import SHIM, entries, lines_of, ours, rows, write_taxdump
 
 PROTEINS = random_proteins(20, (100, 140), 29)

@@ -13,21 +13,22 @@ from kinseek.api.internals import internal_of
 from kinseek.api.keywords import CreateOptions, ExportOptions, IndexOptions
 from kinseek.api.records import Record
 from kinseek.api.signatures import with_options_in_signature
+from kinseek.base.copy_names import copy_of_dmnd
 from kinseek.base.errors import OptionError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.output_files import PathName, as_output_error, check_outputs, open_output, refuse_overwriting
 from kinseek.base.report import Report, count_phrase, log
 from kinseek.base.system import usable_cores
-from kinseek.config.choosing import configure_plugin, resolve_plugin
+from kinseek.config.choosing import configure_plugin, instance_of, resolve_plugin
 from kinseek.config.option_sets import create_options, export_options, index_options, preset_option
 from kinseek.config.resolving import check_options, preset_of, settings_for_reading
 from kinseek.io.listing import regular_files
 from kinseek.io.spans import Spans
 from kinseek.io.track_files import TrackFiles, TrackInput
 from kinseek.jit import Array
-from kinseek.plugin import Alphabet, Prefilter, Records, Texts, Workers
+from kinseek.plugin import Alphabet, Prefilter, Reader, Records, Texts, Workers, dmnd
 from kinseek.plugin.fields import describe_fields, score_fields_among
-from kinseek.store import exporting
+from kinseek.store import copies, exporting
 from kinseek.store.building import DatabaseBuilder
 from kinseek.store.container import Reading
 from kinseek.store.database_file import DatabaseFile
@@ -46,11 +47,14 @@ class Database:
         self.path = Path(path)
         self.report = Report()
         """This tells what `create` or `append` skipped. It is empty for a database that was opened."""
+        name = os.fspath(path)
+        if name.endswith(dmnd.SUFFIX) and not copy_of_dmnd(name) and instance_of(Reader, "dmnd").files_of(name):
+            copy_of_proteins(name, [name])
         self._internal = DatabaseFile(path)
 
     @classmethod
     def open(cls, path: PathName) -> Self:
-        """Open a database. This reads no sequence data, whatever its size."""
+        """Open a database. This reads no sequence data, whatever its size, unless a .dmnd file lacks its cache."""
         return cls(path)
 
     @classmethod
@@ -93,10 +97,6 @@ class Database:
         The file is written anew and then renamed, so it stays whole whatever happens, and searches may go on meanwhile.
         Pass as `prefilter` the class of one that has an index here and is not installed.
         """
-        if self._internal.path != self.path:
-            raise OptionError(
-                f"{self.path}: is in DIAMOND's format; make a database of it with `kinseek createdb` first"
-            )
         self._internal.remember(options.get("alphabet"), prefilter)
         given = {**options, "alphabet": options.get("alphabet") or self._internal.uninstalled_alphabet}
         self.report = write_database(self._internal.start_change(), inputs, tracks, taxdump, taxon_map, given)
@@ -133,7 +133,7 @@ class Database:
         self._internal.remember(alphabet, prefilter)
         memory = MemoryBudget(given.pop("split_memory_limit", None))
         with Workers(memory.threads(given.pop("threads", None) or usable_cores())) as workers:
-            builder = self._internal.start_change()
+            builder = self._internal.start_change(is_index=True)
             builder.set_index(plugin, builder.stored_alphabet(alphabet), workers, given, memory)
             builder.write()
         self._internal.reopen()
@@ -299,6 +299,18 @@ def write_database(
         "%s: %s, read as %s; alphabet %s", path, size, describe_fields(records.fields), records.manifest["alphabet"]
     )
     return report
+
+
+def copy_of_proteins(
+    path: str, sources: Sequence[str], taxdump: PathName | None = None, threads: int | None = None
+) -> str:
+    """Return the copy of another program's database that has these files, made if need be; or else the path itself."""
+
+    def build(destination: str, manifest: dict[str, str], _: bool) -> None:
+        options = {"threads": threads, "target_type": "protein"}
+        write_database(DatabaseBuilder(destination, {}, dict(manifest)), path, None, taxdump, (), options)
+
+    return copies.cached(path, sources, build)
 
 
 def _describe(parameters: Mapping[str, Any]) -> str:

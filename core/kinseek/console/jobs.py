@@ -55,15 +55,19 @@ def write_clusters(
     resume: bool = False,
     **options: Any,
 ) -> None:
+    from kinseek.api.internals import internal_of
     from kinseek.base.output_files import check_outputs, is_device
     from kinseek.io.formats import is_database
+    from kinseek.plugin import dmnd
 
     check_outputs([output, representatives, members, alignments, profiles, leaks], [*inputs, options.get("hits") or ""])
     check_output_format(format, {})
     if options.get("multimer") and (alignments or profiles or leaks or store):
         raise OptionError("--alignments, --profiles, --leaks and --store do not apply with --multimer")
-    if store and not (len(inputs) == 1 and is_database(inputs[0])):
+    if store and not (len(inputs) == 1 and (is_database(inputs[0]) or inputs[0].endswith(dmnd.SUFFIX))):
         raise OptionError("--store needs a database as the input; make one with `kinseek createdb`")
+    if store:
+        internal_of(kinseek.Database.open(inputs[0])).check_changeable()
     if not inputs and (representatives or members or alignments or profiles or leaks):
         raise OptionError("sequences can be written only if INPUT is given")
     if resume and (output == "-" or is_device(output)):

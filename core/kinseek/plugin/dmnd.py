@@ -18,6 +18,8 @@ VERSION = 3
 WRITTEN_BUILD = 157
 """The files that kinseek writes are as those of this build, DIAMOND 2.1.3."""
 POSITION = [("start", "<u8"), ("length", "<u4"), ("padding", "<u4")]
+_OWN_DIGEST = b"kinseek".ljust(16, b"\0")
+"""This stands where DIAMOND puts a hash of the records, and so tells the files that kinseek wrote."""
 _FIRST, _SECOND = struct.Struct("<8sIIQQQ"), struct.Struct("<Q16sQQQQ")
 HEADER_BYTES = _FIRST.size + _SECOND.size
 _OLDEST_VERSION, _FIRST_BUILD_WITH_RANKS, _LAST_BUILD_WITHOUT_DOMAINS = 2, 131, 165
@@ -44,7 +46,7 @@ class Header(NamedTuple):
     names: int = 0
 
     def as_bytes(self) -> bytes:
-        return _FIRST.pack(SIGNATURE, *self[:5]) + _SECOND.pack(_SECOND.size - 8, bytes(16), *self[5:])
+        return _FIRST.pack(SIGNATURE, *self[:5]) + _SECOND.pack(_SECOND.size - 8, _OWN_DIGEST, *self[5:])
 
     @property
     def ranks(self) -> list[str]:
@@ -53,6 +55,10 @@ class Header(NamedTuple):
             return []
         newer = _RANKS_OF_2025 if self.build > _LAST_BUILD_WITHOUT_DOMAINS else ()
         return ["no rank", "superkingdom", *newer, *(rank.replace("_", " ") for rank in _LOWER_RANKS.split())]
+
+
+def is_written_by_kinseek(head: bytes) -> bool:
+    return head[_FIRST.size + 8 :].startswith(_OWN_DIGEST)
 
 
 def parse_header(name: str, head: bytes) -> tuple[Header, int]:

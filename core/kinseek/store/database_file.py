@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kinseek.base.copy_names import copy_of_dmnd
-from kinseek.base.errors import DatabaseError
+from kinseek.base.errors import DatabaseError, OptionError
 from kinseek.base.output_files import PathName, as_output_error, check_outputs
+from kinseek.base.report import log
 from kinseek.config.registry import installed
 from kinseek.jit import Array
-from kinseek.plugin import Alphabet, Workers
+from kinseek.plugin import Alphabet, Workers, dmnd
 from kinseek.store.container import Container, Reading
 from kinseek.store.encoded_records import EncodedRecords, texts_in
 from kinseek.store.mapped_file import Lease
@@ -26,9 +27,8 @@ class DatabaseFile:
     """This maps a database into memory. The mapping stays valid if the file is replaced, until `reopen` is called."""
 
     def __init__(self, path: PathName) -> None:
-        path = copy_of_dmnd(os.fspath(path)) or path
-        self.path = Path(path)
-        self.container = Container(os.fspath(path))
+        self._given = os.fspath(path)
+        self.reopen()
         self.plugins: dict[tuple[str, str], Any] = {}
         """These were passed as classes or instances, for use in later changes. They are listed by kind and name."""
 
@@ -72,13 +72,31 @@ class DatabaseFile:
 
     def reopen(self) -> None:
         """Map the file that is at the path now."""
-        self.container = Container(self.name)
+        mapped = copy_of_dmnd(self._given) or self._given
+        self.path, self.container = Path(mapped), Container(mapped)
         vars(self).pop("records", None)
 
-    def start_change(self) -> "DatabaseBuilder":
-        """Return a builder that holds the file's present content. Call `reopen` once it has written."""
+    def check_changeable(self) -> None:
+        """Refuse to store anything but an index in the copy of DIAMOND's own file, as copies get deleted."""
+        if copy_of_dmnd(self._given):
+            with Path(self._given).open("rb") as file:
+                if not dmnd.is_written_by_kinseek(file.read(dmnd.HEADER_BYTES)):
+                    raise OptionError(f"{self._given}: is DIAMOND's; make a database of it with `kinseek createdb`")
+
+    def start_change(self, is_index: bool = False) -> "DatabaseBuilder":
+        """Return a builder that holds the file's present content. Call `reopen` once it has written.
+
+        A .dmnd file cannot hold a change, so its copy takes its place first. An index may stay in the copy.
+        """
         from kinseek.store.building import DatabaseBuilder
 
+        if not is_index and (copy := copy_of_dmnd(self._given)):
+            self.check_changeable()
+            with as_output_error(self._given):
+                Path(copy).replace(self._given)
+            log.warning(
+                "%s: is now in kinseek's format, which `kinseek diamond` reads and DIAMOND does not", self._given
+            )
         self.reopen()
         return replace(DatabaseBuilder.of(self.path, self.container), plugins=self.plugins)
 

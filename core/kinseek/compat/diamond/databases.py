@@ -6,16 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import kinseek
-from kinseek.api.database import Database, write_database
+from kinseek.api.database import Database, copy_of_proteins
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import check_outputs, open_output
 from kinseek.base.report import log
-from kinseek.compat import copies
 from kinseek.config.choosing import instance_of
 from kinseek.console.framework import print_lines
 from kinseek.io.formats import is_database
 from kinseek.plugin import Reader, dmnd
-from kinseek.store.building import DatabaseBuilder
 from kinseek.store.database_file import DatabaseFile
 
 LEAST_INDEXED_RESIDUES = 1 << 21
@@ -45,12 +43,7 @@ def stored_form(path: str, threads: int | None, mode: Mapping[str, Any] | None =
         sources, taxdump = [*sources, *(os.fspath(folder / name) for name in _DUMP_FILES)], folder
     if not sources:
         return path
-
-    def build(destination: str, manifest: dict[str, str], _: bool) -> None:
-        options = {"threads": threads, "target_type": "protein"}
-        write_database(DatabaseBuilder(destination, {}, dict(manifest)), path, None, taxdump, (), options)
-
-    name = copies.cached(path, sources, build)
+    name = copy_of_proteins(path, sources, taxdump, threads)
     if name != path and mode:
         _add_index(name, threads, "sparse" if mode.get("preset") == "fast" else mode["prefilter"])
     return name

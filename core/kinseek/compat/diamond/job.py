@@ -15,7 +15,6 @@ from kinseek.api.session import search_once
 from kinseek.base.errors import KinseekError, OptionError
 from kinseek.base.output_files import STDOUT, check_outputs, is_device
 from kinseek.base.report import log
-from kinseek.compat import copies
 from kinseek.compat.diamond import databases, outputs, residue_checks
 from kinseek.compat.diamond.culling import Culling
 from kinseek.compat.diamond.flags import MODES, STRANDS
@@ -25,6 +24,7 @@ from kinseek.engine.batches import BatchResult
 from kinseek.engine.pipeline import Pipeline
 from kinseek.plugin import GapCosts, Output
 from kinseek.scoring import diamond_scale
+from kinseek.store import copies
 
 _CANDIDATES, _CANDIDATES_WITHOUT_LIMIT = 300, 5000
 _TOP_MARGIN, _IDENTITY_MARGIN, _FURTHER_TARGETS = 10, 10, 3

@@ -10,9 +10,9 @@ from kinseek.api.profile import Profile
 from kinseek.base.byte_sources import open_source
 from kinseek.base.errors import InputError, OutputError, import_optional
 from kinseek.base.output_files import as_output_error, check_writable
-from kinseek.compat import copies
 from kinseek.io.formats import is_database
 from kinseek.plugin.fields import holds_hmms
+from kinseek.store import copies
 from kinseek.store.building import DatabaseBuilder
 
 LEAST_COPIED_BYTES = 1 << 22

@@ -7,10 +7,10 @@ from typing import Any
 
 import kinseek
 from kinseek.base import copy_names
-from kinseek.compat import copies
 from kinseek.compat.mmseqs import layout
 from kinseek.compat.mmseqs.databases import Database
 from kinseek.compat.mmseqs.flags import SHORTEST_ORF
+from kinseek.store import copies
 
 MASK_PERIOD = 16
 """MMseqs2 masks few repeated domains, whose hits would be lost with kinseek's usual masks of proteins."""

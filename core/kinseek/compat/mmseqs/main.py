@@ -168,7 +168,7 @@ def run(words: Sequence[str], program: Program = MMSEQS) -> None:
     try:
         module(*split(words))
     except KinseekError as error:
-        from kinseek.compat import copies
+        from kinseek.store import copies
 
         # A cache may be damaged or deleted while it is used. A failed module has left nothing, except in a pipe.
         if not copies.blame(error) or any(map(is_device, words)):

@@ -28,7 +28,6 @@ from kinseek.jit import Array
 from kinseek.plugin import Texts
 from kinseek.plugin.fields import score_fields_among
 from kinseek.plugin.formatting import format_rows
-from kinseek.store.database_file import DatabaseFile
 from kinseek.store.targets import mapped_targets
 from kinseek.store.taxonomy.tree import Taxonomy
 from kinseek.workflows.taxonomy import lca, reports
@@ -88,7 +87,7 @@ class Labels(RunningJob[Label]):
         self, query: SearchInput, database: PathName | Database, own: TaxonomySettings, options: Mapping[str, Any]
     ) -> None:
         """Do not call this: `classify` returns the labels."""
-        opened = internal_of(database) if isinstance(database, Database) else DatabaseFile(database)
+        opened = internal_of(database if isinstance(database, Database) else Database.open(database))
         self._reading = opened.records.reading()
         with self._reading:
             self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own

@@ -11,7 +11,6 @@ from kinseek.api.internals import internal_of
 from kinseek.base.output_files import PathName
 from kinseek.jit import Array
 from kinseek.plugin import Taxa, Texts
-from kinseek.store.database_file import DatabaseFile
 from kinseek.store.taxonomy import tree
 from kinseek.workflows.taxonomy import reports
 from kinseek.workflows.taxonomy.classification import blacklisted_nodes
@@ -21,7 +20,7 @@ class Taxonomy:
     """This is the taxonomy of a database. A merged taxid stands for its successor, and an unknown one for 0."""
 
     def __init__(self, database: PathName | Database) -> None:
-        opened = internal_of(database) if isinstance(database, Database) else DatabaseFile(database)
+        opened = internal_of(database if isinstance(database, Database) else Database.open(database))
         self._tree, self._reading = tree.Taxonomy.of(opened.name, opened.records), opened.records.reading()
 
     def _nodes(self, taxids: Sequence[int]) -> Array:

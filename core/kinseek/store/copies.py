@@ -10,8 +10,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
 
-import kinseek
 from kinseek.base import copy_names
+from kinseek.base.errors import DatabaseError, OutputError
 from kinseek.base.report import log
 
 Build: TypeAlias = Callable[[str, dict[str, str], bool], None]
@@ -34,7 +34,7 @@ def _fault(name: str, stamp: str) -> str | None:
             return f"{name}: is not a copy of its database"
         for array in arrays:
             arrays.get(array)
-    except kinseek.DatabaseError as error:
+    except DatabaseError as error:
         return str(error)
     return None
 
@@ -81,7 +81,7 @@ def cached(
     else:
         name = os.fspath(Path(spare_folder, f"{os.getuid()}-{Path(name).name}"))  # Users may share TMP too.
         if not _provide(name, stamp, rebuild, build):
-            raise kinseek.OutputError(f"{spare_folder}: cannot write the copy of {path} that taxa need")
+            raise OutputError(f"{spare_folder}: cannot write the copy of {path} that taxa need")
     _in_use.add(name)
     return name
 
