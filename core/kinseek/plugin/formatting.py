@@ -145,7 +145,7 @@ def _round(values: Array, scale: float, has_exponent: int, digits: Array, expone
     return unsure
 
 
-def _write_number(number: int, decimals: int, least_digits: int, out: Array, at: int) -> int:
+def write_number(number: int, decimals: int, least_digits: int, out: Array, at: int) -> int:
     count, rest = 1, number
     while rest >= 10:
         count, rest = count + 1, rest // 10
@@ -185,10 +185,10 @@ def _write_rows(cells: Array, styles: Array, texts: Array, out: Array) -> int:
                 at += _write_text(texts[cells[first] : cells[second]], out[at:])
             else:
                 out[at] = _MINUS
-                at = _write_number(abs(cells[first]), decimals, decimals + 1, out, at + (cells[first] < 0))
+                at = write_number(abs(cells[first]), decimals, decimals + 1, out, at + (cells[first] < 0))
                 if letter:
                     out[at], out[at + 1] = letter, _MINUS if cells[second] < 0 else _PLUS
-                    at = _write_number(abs(cells[second]), 0, 2, out, at + 2)
+                    at = write_number(abs(cells[second]), 0, 2, out, at + 2)
             out[at] = _TAB if column < columns - 1 else _NEWLINE
             at += 1
     return at

@@ -13,28 +13,7 @@ from kinseek.plugin import CODE_BITS, MAX_LETTERS, Alignments, GapCosts, Profile
 MATCH, INSERTION, DELETION = Alignments.MATCH, Alignments.INSERTION, Alignments.DELETION
 HALF_WINDOW = 20
 _STANDARD_LETTERS = 20
-_BLOSUM62_FREQUENCIES = (
-    742,
-    247,
-    536,
-    543,
-    474,
-    741,
-    262,
-    679,
-    582,
-    989,
-    250,
-    446,
-    385,
-    343,
-    516,
-    572,
-    509,
-    729,
-    130,
-    323,
-)
+_BLOSUM62_SHARES = (742, 247, 536, 543, 474, 741, 262, 679, 582, 989, 250, 446, 385, 343, 516, 572, 509, 729, 130, 323)
 """These are per ten thousand, in alphabetical order. DIAMOND takes them for the background of any matrix."""
 
 
@@ -79,7 +58,7 @@ def _expected_scores(track: Track, as_diamond: bool) -> Array:
     """Return each letter's mean score against the background."""
     if not as_diamond:
         return track.scores @ track.frequencies
-    shares = dict(zip("ACDEFGHIKLMNPQRSTVWY", _BLOSUM62_FREQUENCIES, strict=True))
+    shares = dict(zip("ACDEFGHIKLMNPQRSTVWY", _BLOSUM62_SHARES, strict=True))
     return track.scores @ [shares.get(letter, 0) for letter in track.letters.ljust(MAX_LETTERS)] / sum(shares.values())
 
 

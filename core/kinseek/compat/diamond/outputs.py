@@ -61,6 +61,7 @@ class TableOutput(Output):
     def __init__(self, fields: Sequence[str], has_unaligned: bool, header: Sequence[str]) -> None:
         super().__init__()
         self._fields, self._has_unaligned, self._header = fields or list(_USUAL_FIELDS), has_unaligned, header
+        self._missing = {field: "*" if field in _TEXT_FIELDS.split() else "-1" for field in self._fields}
         self._rows = choose_output("diamond", {"format_output": ",".join(self._fields)})
         self.needed_columns()  # This refuses an unknown field before any work.
 
@@ -81,7 +82,7 @@ class TableOutput(Output):
                 letters = queries.letters()[query]
                 known = {"qseqid": name.partition(_TITLE_END)[0], "qlen": str(len(letters)), "full_qseq": letters}
                 known |= {"qtitle": queries.headers[query].replace("\t", " "), "qframe": "0"}
-                cells = (known.get(field, "*" if field in _TEXT_FIELDS.split() else "-1") for field in self._fields)
+                cells = (known.get(field, self._missing[field]) for field in self._fields)
                 own = ["\t".join(cells).encode()]
             stream.write(b"\n".join([*own, b""]))
         return None

@@ -13,6 +13,7 @@ from kinseek.compat.mmseqs.alignments import QEND, QLEN, QSTART, TARGET, TEND, T
 from kinseek.compat.mmseqs.databases import LOADED_INDEX_BYTES, Database
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Texts, offsets_of
+from kinseek.plugin.formatting import write_number
 from kinseek.plugin.ragged import take_ranges
 
 _MATCH, _INSERTION, _DELETION, _DASH, _STOP, _X, _ZERO, _NINE, _LOWER_A, _LOWER_Z = b"MID-*X09az"
@@ -177,12 +178,7 @@ def _next_block(cigar: Array, at: int, i: int, j: int) -> tuple[int, int, int, i
 def _write_run(length: int, operation: int, text: Array, filled: int) -> int:
     if length <= 0:
         return filled
-    power = 1
-    while 10 * power <= length:
-        power *= 10
-    while power:
-        text[filled] = _ZERO + length // power % 10
-        filled, power = filled + 1, power // 10
+    filled = write_number(length, 0, 1, text, filled)
     text[filled] = operation
     return filled + 1
 
