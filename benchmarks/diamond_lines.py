@@ -6,7 +6,8 @@ from itertools import islice
 from pathlib import Path
 
 from harness import Bench, seconds, speed_up
-from sets import make_sequence_sets, read_fasta, write_fasta
+from nucleotides import READ_COUNT
+from sets import make_sequence_sets, read_fasta, simulate_reads, write_fasta
 
 MODES = ("--fast", "", "--mid-sensitive", "--sensitive", "--more-sensitive", "--very-sensitive", "--ultra-sensitive")
 STRONG_EVALUE, TOLERANCE = 1e-10, 0.03
@@ -36,7 +37,8 @@ def _best_bits(path: Path) -> dict[str, float]:
 def _compared(bench: Bench, line: str, repeats: int = 1) -> tuple[list[str], Counter[str]]:
     """Return both times with the speed-up, and counts of DIAMOND's strong pairs and best hits."""
     peer = bench.time(f"diamond {line} -o peer.m8")
-    bench.time(f"kinseek diamond {line} -q query1.fasta -o hits.m8")  # This makes the cache.
+    few = "few_reads" if line.startswith("blastx") else "query1"
+    bench.time(f"kinseek diamond {line} -q {few}.fasta -o hits.m8")  # This makes the cache.
     timing = bench.time(f"kinseek diamond {line} -o hits.m8", repeats=repeats)
     ours, theirs = (_exponents(bench.work / name) for name in ("hits.m8", "peer.m8"))
     strong = {pair: exponent for pair, exponent in theirs.items() if exponent >= -math.log10(STRONG_EVALUE)}
@@ -64,18 +66,21 @@ def diamond_modes(bench: Bench) -> None:
 
 
 def diamond_clients(bench: Bench) -> None:
-    """The command lines of two pipelines, and a small job against a large database."""
+    """The command lines of two pipelines, a small job against a large database, and reads."""
     if not bench.has("diamond"):
         return
     _make_sets(bench)
+    for name, count in (("reads", READ_COUNT), ("few_reads", 2000)):
+        simulate_reads(bench.work / "uniprot.fasta", bench.work / f"{name}.fasta", count)
     jobs = {
-        "OrthoFinder's line, 5,000 against 5,000": f"-q first_share.fasta -d second_share {_ORTHOFINDER}",
-        "eggNOG-mapper's line, 2,000 against the large set": f"-q modes.fasta -d targets_large {_EGGNOG}",
-        "`--sensitive`, 50 against the large set": "-q fifty.fasta -d targets_large --sensitive -p {threads}",
+        "OrthoFinder's line, 5,000 against 5,000": f"blastp -q first_share.fasta -d second_share {_ORTHOFINDER}",
+        "eggNOG-mapper's line, 2,000 against the large set": f"blastp -q modes.fasta -d targets_large {_EGGNOG}",
+        "`--sensitive`, 50 against the large set": "blastp -q fifty.fasta -d targets_large --sensitive -p {threads}",
+        "`blastx`, 100,000 reads against 20,000": "blastx -q reads.fasta -d uniprot -p {threads}",
     }
     rows = []
-    for label, flags in jobs.items():
-        times, counts = _compared(bench, f"blastp {flags}", repeats=3 if "fifty" in flags else 1)
+    for label, line in jobs.items():
+        times, counts = _compared(bench, line, repeats=3 if "fifty" in line else 1)
         pairs, same = f"{counts['theirs']:,} / {counts['ours']:,}", f"{counts['as_good'] / counts['queries']:.1%}"
         rows.append([label, *times, pairs, same])
     header = [
