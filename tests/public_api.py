@@ -19,6 +19,7 @@ def parameters(name, function):
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         kind = {parameter.KEYWORD_ONLY: "", parameter.VAR_KEYWORD: "**"}.get(parameter.kind, f"{place}: ")
         default = "" if parameter.default is parameter.empty else f"={parameter.default!r}"
+        default = "=a function" if inspect.isfunction(parameter.default) else default  # Its repr has an address.
         yield f"{name}({kind}{parameter.name * (kind != '**')}{default})"
 
 

@@ -251,12 +251,34 @@ def test_compress_adds_a_suffix(folder, tmp_path):
 
 
 def test_what_makedb_wrote_is_a_database_wherever_it_is_copied(folder, tmp_path):
-    path = shutil.copy(folder / "ours.dmnd", tmp_path)
-    database = kinseek.Database.open(path)
-    database.create_index()
+    database = kinseek.Database.open(shutil.copy(folder / "ours.dmnd", tmp_path))
     assert len(database) == len(RELATIVES)
-    assert "kmer index" in kinseek.Database.open(path).info()
     assert (tmp_path / "ours.dmnd").read_bytes() == (folder / "ours.dmnd").read_bytes()
+    other = kinseek.Database.open(database.path)
+    database.create_index()
+    other.append({"new": "MKVLEWQPHF"})
+    assert [path.name for path in tmp_path.iterdir()] == ["ours.dmnd"]
+    info = kinseek.Database.open(database.path).info()
+    assert "kmer index" in info and info["records"] == len(RELATIVES) + 1
+
+
+@pytest.mark.parametrize("maker", ["kinseek", "diamond", "makeblastdb"])
+def test_only_diamonds_commands_count_a_final_stop(maker, tmp_path, write):
+    protein, database = PROTEINS["p0"], tmp_path / ("t" if maker == "makeblastdb" else "t.dmnd")
+    targets, queries = write("t.faa", f">a\n{protein}*\n>b\n{protein[:50]}*W**\n"), write("q.faa", f">q\n{protein}\n")
+    if maker == "kinseek":
+        run("diamond", "makedb", "--in", targets, "-d", database, check=True)
+    elif not shutil.which(maker):
+        pytest.skip(f"{maker} is not installed")
+    else:
+        flags = ["makedb", "--in", targets, "-d"] if maker == "diamond" else ["-dbtype", "prot", "-in", targets, "-out"]
+        subprocess.run([maker, *flags, database], check=True, capture_output=True)
+    without, kept = [len(protein), 52], [len(protein) + 1, 54]
+    if maker != "makeblastdb":
+        assert [len(record) for record in kinseek.Database.open(database)] == without
+    assert ours(tmp_path, f"blastp -q {queries} -d {database} -f 6 slen") == [[str(length)] for length in kept]
+    assert [hit.tlen for hit in next(kinseek.search(queries, database)).hits] == without
+    assert [hit.tlen for hit in next(kinseek.search(queries, database, final_stops=True)).hits] == kept
 
 
 def test_changes_to_what_makedb_wrote_outlast_its_cache(folder, tmp_path):

@@ -9,9 +9,10 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array, kernel
-from kinseek.plugin import Annotations, Reader, Records, Source, Taxa, Texts, dmnd
+from kinseek.plugin import Annotations, Records, Source, Taxa, Texts, dmnd
 from kinseek.plugin.dmnd import MARK
 from kinseek_alphabets.readers.fastx import as_utf8
+from kinseek_alphabets.readers.final_stops import FINAL_STOPS, StopDroppingReader, without_final_stops
 from kinseek_alphabets.readers.mmseqs.tables import stretches
 from kinseek_alphabets.readers.taxid_lists import TaxidLists, annotations_of
 
@@ -20,11 +21,12 @@ _LETTER_OF_CODE = np.frombuffer(2 * dmnd.LETTERS.ljust(128, b"\0"), np.uint8)
 _DAMAGED = -1
 
 
-class DiamondReader(Reader):
+class DiamondReader(StopDroppingReader):
     """DIAMOND's .dmnd files, with their taxa. The suffix may be left out."""
 
     name = "dmnd"
     priority = 12
+    options = (FINAL_STOPS,)
 
     def recognizes(self, head: bytes) -> bool:
         return head.startswith(dmnd.SIGNATURE)
@@ -40,10 +42,10 @@ class DiamondReader(Reader):
 
     def read(self, source: Source) -> Iterator[Records]:
         if not (files := self.files_of(source.path or "")):
-            yield from _records(source, None)
+            yield from _records(source, None, self.final_stops)
             return
         with self.open_file(files[0]) as opened:
-            yield from _records(opened, _ListReader.of(files[0]))
+            yield from _records(opened, _ListReader.of(files[0]), self.final_stops)
 
     def annotations(self, path: str) -> Annotations:
         (file,) = self.files_of(path)
@@ -52,7 +54,7 @@ class DiamondReader(Reader):
         return annotations_of([lists.take(lists.header.record_count)], _taxa(file, lists.header, lists.data))
 
 
-def _records(source: Source, lists: "_ListReader | None") -> Iterator[Records]:
+def _records(source: Source, lists: "_ListReader | None", final_stops: bool) -> Iterator[Records]:
     head = source.read(dmnd.HEADER_BYTES)
     header, first = dmnd.parse_header(source.name, head)
     text, unread, done = head[first:], header.positions - len(head), 0
@@ -72,6 +74,7 @@ def _records(source: Source, lists: "_ListReader | None") -> Iterator[Records]:
             raise InputError(f"{source.name}, record {done + count + 1}: is truncated or damaged")
         if count:
             letters, labels = letters.slice(0, count), lists.take(count).labels() if lists else {}
+            letters = letters if final_stops else without_final_stops(letters)
             yield Records(as_utf8(titles.slice(0, count)), letters.offsets, {"aa": letters.data}, labels=labels)
         text, done = text[used:], done + count
 

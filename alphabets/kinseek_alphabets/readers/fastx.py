@@ -10,7 +10,8 @@ import numpy as np
 
 from kinseek import InputError
 from kinseek.jit import Array, kernel, simd
-from kinseek.plugin import LONGEST_LINE, Option, Reader, Records, Source, Texts
+from kinseek.plugin import LONGEST_LINE, Reader, Records, Source, Texts
+from kinseek_alphabets.readers.final_stops import FINAL_STOPS, StopDroppingReader
 
 CHUNK_BYTES = 1 << 21
 _TAIL_BYTES = 1 << 16
@@ -54,11 +55,10 @@ class _Parsed(NamedTuple):
     keeps_final_stops: bool
 
 
-class _FastxReader(Reader):
+class _FastxReader(StopDroppingReader):
     priority = 10
     mark: int
     meanings: Array
-    final_stops = False
 
     def recognizes(self, head: bytes) -> bool:
         return bool(re.match(rb"(?:\s*+[;#][^\r\n]*+)*+\s*+%c[^\x00\r\n]*+(?:[\r\n]|$)" % self.mark, head))
@@ -73,11 +73,6 @@ class _FastxReader(Reader):
 
     def with_lower_case(self) -> Reader:
         return self.with_letters(string.ascii_lowercase)
-
-    def with_final_stops(self) -> Reader:
-        reader = copy.copy(self)
-        reader.final_stops = True
-        return reader
 
     def read(self, source: Source) -> Iterator[Records]:
         rest, line, last = b"", 1, False
@@ -121,7 +116,7 @@ class FastaReader(_FastxReader):
     """FASTA, plain or compressed."""
 
     name = "fasta"
-    options = (Option("final_stops", bool, False, "Keep a * at the end of a protein in FASTA, as a residue."),)
+    options = (FINAL_STOPS,)
     mark = GREATER
     meanings = _meanings({b">": HEADER, b";#": COMMENT})
 

@@ -13,8 +13,7 @@ from kinseek.api.internals import internal_of
 from kinseek.api.keywords import CreateOptions, ExportOptions, IndexOptions
 from kinseek.api.records import Record
 from kinseek.api.signatures import with_options_in_signature
-from kinseek.base.copy_names import copy_of_dmnd
-from kinseek.base.errors import OptionError
+from kinseek.base.errors import OptionError, OutputError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.output_files import PathName, as_output_error, check_outputs, open_output, refuse_overwriting
 from kinseek.base.report import Report, count_phrase, log
@@ -48,13 +47,11 @@ class Database:
         self.report = Report()
         """This tells what `create` or `append` skipped. It is empty for a database that was opened."""
         name = os.fspath(path)
-        if name.endswith(dmnd.SUFFIX) and not copy_of_dmnd(name) and instance_of(Reader, "dmnd").files_of(name):
-            copy_of_proteins(name, [name])
-        self._internal = DatabaseFile(path)
+        self._internal = DatabaseFile(_copy_of_dmnd(name), name) if is_dmnd(name) else DatabaseFile(path)
 
     @classmethod
     def open(cls, path: PathName) -> Self:
-        """Open a database. This reads no sequence data, whatever its size, unless a .dmnd file lacks its cache."""
+        """Open a database. This reads no sequence data, whatever its size. A .dmnd file is copied once."""
         return cls(path)
 
     @classmethod
@@ -133,7 +130,7 @@ class Database:
         self._internal.remember(alphabet, prefilter)
         memory = MemoryBudget(given.pop("split_memory_limit", None))
         with Workers(memory.threads(given.pop("threads", None) or usable_cores())) as workers:
-            builder = self._internal.start_change(is_index=True)
+            builder = self._internal.start_change()
             builder.set_index(plugin, builder.stored_alphabet(alphabet), workers, given, memory)
             builder.write()
         self._internal.reopen()
@@ -301,16 +298,22 @@ def write_database(
     return report
 
 
-def copy_of_proteins(
-    path: str, sources: Sequence[str], taxdump: PathName | None = None, threads: int | None = None
-) -> str:
-    """Return the copy of another program's database that has these files, made if need be; or else the path itself."""
+def is_dmnd(path: str) -> bool:
+    """Return whether the file of this very name is in DIAMOND's format."""
+    return path.endswith(dmnd.SUFFIX) and path in instance_of(Reader, "dmnd").files_of(path)
+
+
+def _copy_of_dmnd(path: str) -> str:
+    """This copy has a name of its own, as the one for `kinseek diamond` keeps each protein's final *."""
 
     def build(destination: str, manifest: dict[str, str], _: bool) -> None:
-        options = {"threads": threads, "target_type": "protein"}
-        write_database(DatabaseBuilder(destination, {}, dict(manifest)), path, None, taxdump, (), options)
+        options = {"target_type": "protein"}
+        write_database(DatabaseBuilder(destination, {}, dict(manifest)), path, None, None, (), options)
 
-    return copies.cached(path, sources, build)
+    stem = f"{path}.database"
+    if (name := copies.cached(stem, [path], build)) == stem:
+        raise OutputError(f"{path}: its copy as a database cannot be written beside it; use `kinseek createdb`")
+    return name
 
 
 def _describe(parameters: Mapping[str, Any]) -> str:

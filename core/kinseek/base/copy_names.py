@@ -1,7 +1,6 @@
 """These are the names of the copies of other programs' databases. Small commands need them, so this imports little."""
 
 import contextlib
-import os
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -15,14 +14,6 @@ def stamp_of(sources: Iterable[str]) -> str:
 
     states = sorted((Path(file).name, (state := Path(file).stat()).st_size, state.st_mtime_ns) for file in sources)
     return hashlib.sha256(repr((states, __version__)).encode()).hexdigest()[:16]
-
-
-def copy_of_dmnd(path: str) -> str | None:
-    """Return the copy of a .dmnd file, if it has a current one. It stands for that file as a database."""
-    with contextlib.suppress(OSError, ValueError):
-        if path.endswith(".dmnd") and os.access(name := cache_path(path, stamp_of([path])), os.R_OK):
-            return name
-    return None
 
 
 def cache_path(path: str, stamp: str) -> str:

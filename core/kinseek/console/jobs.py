@@ -55,19 +55,14 @@ def write_clusters(
     resume: bool = False,
     **options: Any,
 ) -> None:
-    from kinseek.api.internals import internal_of
     from kinseek.base.output_files import check_outputs, is_device
-    from kinseek.io.formats import is_database
-    from kinseek.plugin import dmnd
 
     check_outputs([output, representatives, members, alignments, profiles, leaks], [*inputs, options.get("hits") or ""])
     check_output_format(format, {})
     if options.get("multimer") and (alignments or profiles or leaks or store):
         raise OptionError("--alignments, --profiles, --leaks and --store do not apply with --multimer")
-    if store and not (len(inputs) == 1 and (is_database(inputs[0]) or inputs[0].endswith(dmnd.SUFFIX))):
-        raise OptionError("--store needs a database as the input; make one with `kinseek createdb`")
     if store:
-        internal_of(kinseek.Database.open(inputs[0])).check_changeable()
+        _check_storable(inputs)
     if not inputs and (representatives or members or alignments or profiles or leaks):
         raise OptionError("sequences can be written only if INPUT is given")
     if resume and (output == "-" or is_device(output)):
@@ -95,3 +90,17 @@ def write_labels(query: str | list[str], database: str, output: str, **options: 
     with progress(labels, output):
         labels.write(output, format_output=columns, **files)
     log_stages(labels.report)
+
+
+def _check_storable(inputs: Sequence[str]) -> None:
+    """Refuse, before any work, an input in which clusters cannot be stored."""
+    from kinseek.api.database import is_dmnd
+    from kinseek.base.output_files import check_writable
+    from kinseek.io.formats import is_database
+    from kinseek.store.database_file import refuse_diamonds_own
+
+    if len(inputs) == 1 and is_dmnd(inputs[0]):
+        refuse_diamonds_own(inputs[0])
+    elif len(inputs) != 1 or not is_database(inputs[0]):
+        raise OptionError("--store needs a database as the input; make one with `kinseek createdb`")
+    check_writable(inputs[0])

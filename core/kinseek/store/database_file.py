@@ -8,11 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from kinseek.base.copy_names import copy_of_dmnd
+from kinseek.base import copy_names
 from kinseek.base.errors import DatabaseError, OptionError
 from kinseek.base.output_files import PathName, as_output_error, check_outputs
 from kinseek.base.report import log
 from kinseek.config.registry import installed
+from kinseek.io.formats import is_database
 from kinseek.jit import Array
 from kinseek.plugin import Alphabet, Workers, dmnd
 from kinseek.store.container import Container, Reading
@@ -26,9 +27,10 @@ if TYPE_CHECKING:  # A search does not need it, and starts sooner without.
 class DatabaseFile:
     """This maps a database into memory. The mapping stays valid if the file is replaced, until `reopen` is called."""
 
-    def __init__(self, path: PathName) -> None:
-        self._given = os.fspath(path)
-        self.reopen()
+    def __init__(self, path: PathName, dmnd_path: str | None = None) -> None:
+        """Give `dmnd_path` if the database is the copy of that file."""
+        self.path, self._dmnd_path = Path(path), dmnd_path
+        self.container = Container(os.fspath(path))
         self.plugins: dict[tuple[str, str], Any] = {}
         """These were passed as classes or instances, for use in later changes. They are listed by kind and name."""
 
@@ -72,33 +74,27 @@ class DatabaseFile:
 
     def reopen(self) -> None:
         """Map the file that is at the path now."""
-        mapped = copy_of_dmnd(self._given) or self._given
-        self.path, self.container = Path(mapped), Container(mapped)
+        self.container = Container(self.name)
         vars(self).pop("records", None)
 
-    def check_changeable(self) -> None:
-        """Refuse to store anything but an index in the copy of DIAMOND's own file, as copies get deleted."""
-        if copy_of_dmnd(self._given):
-            with Path(self._given).open("rb") as file:
-                if not dmnd.is_written_by_kinseek(file.read(dmnd.HEADER_BYTES)):
-                    raise OptionError(f"{self._given}: is DIAMOND's; make a database of it with `kinseek createdb`")
-
-    def start_change(self, is_index: bool = False) -> "DatabaseBuilder":
-        """Return a builder that holds the file's present content. Call `reopen` once it has written.
-
-        A .dmnd file cannot hold a change, so its copy takes its place first. An index may stay in the copy.
-        """
+    def start_change(self) -> "DatabaseBuilder":
+        """Return a builder that holds the file's present content. Call `reopen` once it has written."""
         from kinseek.store.building import DatabaseBuilder
 
-        if not is_index and (copy := copy_of_dmnd(self._given)):
-            self.check_changeable()
-            with as_output_error(self._given):
-                Path(copy).replace(self._given)
-            log.warning(
-                "%s: is now in kinseek's format, which `kinseek diamond` reads and DIAMOND does not", self._given
-            )
+        if self._dmnd_path:
+            self._replace_dmnd(self._dmnd_path)
         self.reopen()
         return replace(DatabaseBuilder.of(self.path, self.container), plugins=self.plugins)
+
+    def _replace_dmnd(self, path: str) -> None:
+        """A .dmnd file cannot hold a change, and its copy may be deleted. So the copy takes its place."""
+        if not is_database(path):  # Another process may have been first.
+            refuse_diamonds_own(path)
+            with as_output_error(path):
+                self.path.replace(path)
+            copy_names.remove_caches(copy_names.caches(path))
+            log.warning("%s: is now a kinseek database, which `kinseek diamond` reads and DIAMOND does not", path)
+        self.path, self._dmnd_path = Path(path), None
 
     def write_subset(self, chosen: Array, path: PathName) -> None:
         """Write a database with these records, their tracks, masks and taxa."""
@@ -123,3 +119,10 @@ class DatabaseFile:
             builder.set_clusters(representatives, workers)
             builder.write()
         self.reopen()
+
+
+def refuse_diamonds_own(path: str) -> None:
+    """Only a .dmnd file that kinseek wrote may be replaced by a database."""
+    with Path(path).open("rb") as file:
+        if not dmnd.is_written_by_kinseek(file.read(dmnd.HEADER_BYTES)):
+            raise OptionError(f"{path}: is DIAMOND's, and cannot be changed; convert it with `kinseek createdb`")

@@ -7,7 +7,6 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from kinseek.base.copy_names import copy_of_dmnd
 from kinseek.base.errors import OptionError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report
@@ -46,7 +45,7 @@ def as_single_database(items: Sequence[Any]) -> DatabaseFile | None:
     """Return the database if the inputs are just one, either open already or given by its path."""
     if len(items) != 1:
         return None
-    if isinstance(items[0], (str, os.PathLike)) and (is_database(items[0]) or copy_of_dmnd(os.fspath(items[0]))):
+    if isinstance(items[0], (str, os.PathLike)) and is_database(items[0]):
         return DatabaseFile(Path(items[0]))
     return items[0] if isinstance(items[0], DatabaseFile) else None
 

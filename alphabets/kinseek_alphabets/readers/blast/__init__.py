@@ -4,17 +4,19 @@ import re
 from collections.abc import Iterator, Sequence
 
 from kinseek import InputError
-from kinseek.plugin import Annotations, NoRecordsError, Reader, Records, Source
+from kinseek.plugin import Annotations, NoRecordsError, Records, Source
 from kinseek_alphabets.readers.blast import aliases
 from kinseek_alphabets.readers.blast.volumes import Volume
+from kinseek_alphabets.readers.final_stops import FINAL_STOPS, StopDroppingReader
 from kinseek_alphabets.readers.taxid_lists import annotations_of
 
 
-class BlastReader(Reader):
+class BlastReader(StopDroppingReader):
     """BLAST's databases of proteins or nucleotides, with volumes, aliases and taxids, by the name that -db takes."""
 
     name = "blast"
     priority = 2
+    options = (FINAL_STOPS,)
 
     def recognizes(self, head: bytes) -> bool:
         """Recognise an index without its companions, so that the error can say what is needed."""
@@ -29,7 +31,7 @@ class BlastReader(Reader):
         if not (volumes := aliases.volumes_of(source.path)):
             raise InputError(f"{source.name}: lists no volumes")
         for stem, kind, chosen in volumes:
-            yield from Volume(stem, kind).records(chosen)
+            yield from Volume(stem, kind).records(chosen, self.final_stops)
 
     def annotations(self, path: str) -> Annotations:
         volumes = aliases.volumes_of(path)

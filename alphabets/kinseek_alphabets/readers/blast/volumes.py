@@ -10,6 +10,7 @@ from kinseek import InputError
 from kinseek.jit import Array, kernel
 from kinseek.plugin import Records, Texts, offsets_of, split_by_size
 from kinseek_alphabets.readers.blast.headers import parse_headers
+from kinseek_alphabets.readers.final_stops import without_final_stops
 from kinseek_alphabets.readers.mmseqs.tables import stretches
 from kinseek_alphabets.readers.taxid_lists import TaxidLists
 
@@ -76,12 +77,14 @@ class Volume:
     def taxids(self, chosen: Array | None) -> Iterator[TaxidLists]:
         return (lists for *_, lists in self._headers(chosen))
 
-    def records(self, chosen: Array | None) -> Iterator[Records]:
+    def records(self, chosen: Array | None, final_stops: bool) -> Iterator[Records]:
         stored = self._whole("sq", self._places[1])
         for batch, headers, lists in self._headers(chosen):
             if self._is_protein:  # A zero ends each.
                 codes = stretches(stored.data, stored.offsets[batch], stored.offsets[batch + 1] - 1)
-                offsets, fields = codes.offsets, {"aa": _AMINO_ACIDS[codes.data]}
+                letters = Texts(_AMINO_ACIDS[codes.data], codes.offsets)
+                letters = letters if final_stops else without_final_stops(letters)
+                offsets, fields = letters.offsets, {"aa": letters.data}
             else:
                 bases = self._bases(stored, batch)
                 offsets, fields = bases.offsets, {"nt": bases.data}

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import kinseek
-from kinseek.api.database import Database, copy_of_proteins
+from kinseek.api.database import Database, write_database
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import check_outputs, open_output
 from kinseek.base.report import log
@@ -14,6 +14,8 @@ from kinseek.config.choosing import instance_of
 from kinseek.console.framework import print_lines
 from kinseek.io.formats import is_database
 from kinseek.plugin import Reader, dmnd
+from kinseek.store import copies
+from kinseek.store.building import DatabaseBuilder
 from kinseek.store.database_file import DatabaseFile
 
 LEAST_INDEXED_RESIDUES = 1 << 21
@@ -43,7 +45,12 @@ def stored_form(path: str, threads: int | None, mode: Mapping[str, Any] | None =
         sources, taxdump = [*sources, *(os.fspath(folder / name) for name in _DUMP_FILES)], folder
     if not sources:
         return path
-    name = copy_of_proteins(path, sources, taxdump, threads)
+
+    def build(destination: str, manifest: dict[str, str], _: bool) -> None:
+        options = {"threads": threads, "target_type": "protein", "final_stops": True}
+        write_database(DatabaseBuilder(destination, {}, dict(manifest)), path, None, taxdump, (), options)
+
+    name = copies.cached(path, sources, build)
     if name != path and mode:
         _add_index(name, threads, "sparse" if mode.get("preset") == "fast" else mode["prefilter"])
     return name

@@ -7,6 +7,8 @@ from typing import BinaryIO
 
 import numpy as np
 
+from kinseek.api.database import Database, is_dmnd
+from kinseek.api.internals import internal_of
 from kinseek.api.profile import Profile
 from kinseek.api.results import Results
 from kinseek.api.session import SearchSession
@@ -173,9 +175,16 @@ class Clusters(Closing):
 
     def store(self) -> None:
         """Store the clusters in the database that was clustered, for searches with `expand`."""
-        if not (database := self._session_with_sequences.targets.database):
+        targets = self._session_with_sequences.targets
+        database, clustered = targets.database, targets.records
+        if len(targets.paths) == 1 and is_dmnd(targets.paths[0]):
+            database = internal_of(Database.open(targets.paths[0]))
+            # The file was read, and not mapped, so its masks and other arrays may differ from the copy's.
+            if np.array_equal(database.records.offsets, clustered.offsets):
+                clustered = database.records
+        if not database:
             raise OptionError("--store needs a database as the input; make one with `kinseek createdb`")
-        database.store_clusters(self._representative_of, self._session_with_sequences.targets.records)
+        database.store_clusters(self._representative_of, clustered)
 
     def close(self) -> None:
         """Release the threads and the sequences. The ids stay usable."""
