@@ -11,7 +11,6 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import HitTable, Output, Overview, Records
-from kinseek_plugins.outputs.domains import DomainPage
 
 _SIDES: tuple[Literal["query", "target"], ...] = ("query", "target")
 _OF_STRUCTURES = ("qtmscore", "ttmscore", "rmsd", "lddt", "u", "t")
@@ -73,6 +72,8 @@ class HtmlOutput(Output):
     )
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
+        from kinseek_plugins.outputs.domain_page import DomainPage
+
         self._domain_page = DomainPage() if overview.domains else None
         if self._domain_page:
             return self._domain_page.begin(stream, overview)
