@@ -293,6 +293,14 @@ def test_changes_to_what_makedb_wrote_outlast_its_cache(folder, tmp_path):
     assert ours(folder, f"blastp -q {tmp_path}/new.faa -d {appended} -k 1 -f 6 sseqid") == [["new0"]]
 
 
+def test_an_old_copy_never_replaces_what_makedb_wrote_since(folder, tmp_path):
+    database = kinseek.Database.open(shutil.copy(folder / "ours.dmnd", tmp_path))
+    run("diamond", "makedb", "--in", folder / "blastp.fasta", "-d", database.path, check=True)
+    with pytest.raises(kinseek.DatabaseError, match="was changed since it was opened"):
+        database.create_index()
+    assert len(kinseek.Database.open(database.path)) == len(PROTEINS)
+
+
 def test_diamonds_own_database_is_never_replaced(tmp_path):
     path = shutil.copy(DIAMONDS_OWN, tmp_path)
     with pytest.raises(kinseek.OptionError, match=r"small\.dmnd: is DIAMOND's"):

@@ -90,6 +90,8 @@ class DatabaseFile:
         """A .dmnd file cannot hold a change, and its copy may be deleted. So the copy takes its place."""
         if not is_database(path):  # Another process may have been first.
             refuse_diamonds_own(path)
+            if copy_names.stamp_of([path]) not in self.path.name:
+                raise DatabaseError(f"{path}: was changed since it was opened; open it again")
             with as_output_error(path):
                 self.path.replace(path)
             copy_names.remove_caches(copy_names.caches(path))
