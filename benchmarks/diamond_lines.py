@@ -1,7 +1,7 @@
 """`kinseek diamond` beside DIAMOND, with the same command lines and the same .dmnd files."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from itertools import islice
 from pathlib import Path
 
@@ -11,6 +11,8 @@ from sets import make_sequence_sets, read_fasta, simulate_reads, write_fasta
 
 MODES = ("--fast", "", "--mid-sensitive", "--sensitive", "--more-sensitive", "--very-sensitive", "--ultra-sensitive")
 STRONG_EVALUE, TOLERANCE = 1e-10, 0.03
+USUAL_TARGETS = 25
+_Exponents = dict[tuple[str, str], float]
 _EGGNOG = "--sensitive --iterate -e 0.001 --top 3 -p {threads}"
 _ORTHOFINDER = "--more-sensitive -e 0.001 -p 1"
 
@@ -24,7 +26,7 @@ def _make_sets(bench: Bench) -> None:
         bench.time_once(f"diamond makedb --in {name}.fasta -d {name}")
 
 
-def _exponents(path: Path) -> dict[tuple[str, str], float]:
+def _exponents(path: Path) -> _Exponents:
     rows = (line.split("\t") for line in path.read_text().splitlines())
     return {(row[0], row[1]): -math.log10(max(float(row[10]), 1e-300)) for row in rows}
 
@@ -32,6 +34,14 @@ def _exponents(path: Path) -> dict[tuple[str, str], float]:
 def _best_bits(path: Path) -> dict[str, float]:
     rows = (line.split("\t") for line in reversed(path.read_text().splitlines()))
     return {row[0]: float(row[11]) for row in rows}
+
+
+def _outranked(missing: list[tuple[str, str]], ours: _Exponents, theirs: _Exponents) -> int:
+    """Count the pairs for which we give as many hits as -k allows, each of them at least as strong."""
+    by_query = defaultdict(list)
+    for (query, _), exponent in ours.items():
+        by_query[query].append(exponent)
+    return sum(len(own := by_query[pair[0]]) == USUAL_TARGETS and min(own) >= theirs[pair] for pair in missing)
 
 
 def _compared(bench: Bench, line: str, repeats: int = 1) -> tuple[list[str], Counter[str]]:
@@ -45,6 +55,7 @@ def _compared(bench: Bench, line: str, repeats: int = 1) -> tuple[list[str], Cou
     found = [pair for pair in strong if pair in ours]
     counts = Counter(strong=len(strong), found=len(found), ours=len(ours), theirs=len(theirs))
     counts["close"] = sum(abs(ours[pair] - strong[pair]) <= TOLERANCE * strong[pair] for pair in found)
+    counts["outranked"] = _outranked([pair for pair in strong if pair not in ours], ours, theirs)
     own_bits, peers_bits = (_best_bits(bench.work / name) for name in ("hits.m8", "peer.m8"))
     as_good = sum(own_bits.get(query, 0) >= (1 - TOLERANCE) * bits for query, bits in peers_bits.items())
     counts.update(queries=len(peers_bits), as_good=as_good)
@@ -58,10 +69,14 @@ def diamond_modes(bench: Bench) -> None:
     _make_sets(bench)
     rows = []
     for mode in MODES:
-        times, counts = _compared(bench, f"blastp -q modes.fasta -d uniprot -k 0 -p {{threads}} {mode}")
+        line = f"blastp -q modes.fasta -d uniprot -p {{threads}} {mode}"
+        times, counts = _compared(bench, f"{line} -k 0")
+        _, best = _compared(bench, f"{line} -k {USUAL_TARGETS}")
         shares = f"{counts['found'] / counts['strong']:.2%}", f"{counts['close'] / counts['found']:.1%}"
-        rows.append([f"`{mode}`" if mode else "Default", *times, f"{counts['strong']:,}", *shares])
+        of_best = f"{best['found'] / best['strong']:.1%}", f"{best['outranked'] / best['strong']:.1%}"
+        rows.append([f"`{mode}`" if mode else "Default", *times, f"{counts['strong']:,}", *shares, *of_best])
     header = ["Mode", "DIAMOND, s", "kinseek, s", "Speed-up", "Its pairs at 1e-10", "Found", "Exponents within 3%"]
+    header += [f"Found with `-k {USUAL_TARGETS}`", "Outranked"]
     bench.publish("diamond_modes", header, rows)
 
 

@@ -120,6 +120,22 @@ def test_scores_and_evalues_are_diamonds(folder, flags):
 
 
 @needs_diamond
+@pytest.mark.parametrize("flags", ["", "--comp-based-stats 0", "--matrix BLOSUM45"])
+def test_repeats_are_masked_and_scored_as_by_diamond(tmp_path, write, flags):
+    """Its longest period is 50, and each masked residue scores -1 against any other."""
+    units = {period: random_proteins(1, (period, period + 1), period)["random0"] for period in (3, 49, 50, 51)}
+    flanks = zip(units.items(), PROTEINS.values(), strict=True)
+    repeats = {f"r{period}": flank + unit * 6 + flank[::-1] for (period, unit), flank in flanks}
+    broken = PROTEINS["p0"] + "ASTCWPASCTSPAWASTC" + PROTEINS["p0"][::-1]
+    write("blastp.fasta", fasta_text(repeats | {"broken": broken}))
+    subprocess.run(["diamond", "makedb", "--quiet", "--in", "blastp.fasta", "-d", "peer"], cwd=tmp_path, check=True)
+    line = f"blastp -d peer -e 1e-10 -f 6 qseqid sseqid score evalue {flags}"
+    found = ours(tmp_path, line)
+    assert len(found) == len(repeats) + 3
+    assert found == peer(tmp_path, line.replace("-d peer ", ""))
+
+
+@needs_diamond
 @pytest.mark.parametrize("program", ["blastp", "blastx"])
 def test_biopython_finds_diamonds_table_in_the_xml(folder, program):
     """DIAMOND 2.1.3's own XML is not well-formed."""
@@ -306,7 +322,7 @@ def test_diamonds_own_database_is_never_replaced(tmp_path):
     with pytest.raises(kinseek.OptionError, match=r"small\.dmnd: is DIAMOND's"):
         kinseek.Database.open(path).append({"new": "MKVLEWQPHF"})
     assert_refused(run("cluster", path, "--store"), "small.dmnd: is DIAMOND's")
-    assert (tmp_path / "small.dmnd").read_bytes() == (DIAMONDS_OWN).read_bytes()
+    assert (tmp_path / "small.dmnd").read_bytes() == DIAMONDS_OWN.read_bytes()
 
 
 @needs_diamond

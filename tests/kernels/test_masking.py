@@ -8,21 +8,23 @@ from kinseek.plugin import CODE_BITS, MASK_BIT, Segments, offsets_of
 from kinseek.scoring import masking, repeat_screen
 from kinseek_alphabets.protein import AMINO_ACIDS
 
+USUAL = masking.Repeats.of(AMINO_ACIDS)
+
 
 def encoded(sequence):
     return AMINO_ACIDS.encode(np.frombuffer(sequence.encode(), np.uint8))
 
 
-def fast_mask(sequences):
+def fast_mask(sequences, repeats=USUAL):
     segments = Segments((encoded("".join(sequences)),), offsets_of(list(map(len, sequences))))
-    masking.mask_repeats(segments, [AMINO_ACIDS])
+    masking.mask_repeats(segments, [repeats])
     np.testing.assert_array_equal(segments.codes[0] & CODE_BITS, encoded("".join(sequences)))
     return segments.codes[0] & MASK_BIT != 0
 
 
-def plain_regions(sequence):
+def plain_regions(sequence, repeats=USUAL):
     """The start and stop of each region that the screen leaves."""
-    screen, codes = masking.repeat_screen(AMINO_ACIDS), encoded(sequence)
+    screen, codes = masking.repeat_screen(repeats), encoded(sequence)
     limits = screen.highest_unlikely[::-1].astype(int) - repeat_screen.ZERO
     cells, suspect = np.zeros(len(limits), int), np.zeros(len(codes), bool)
     for at, code in enumerate(codes):
@@ -34,16 +36,16 @@ def plain_regions(sequence):
     return np.flatnonzero(np.diff(suspect, prepend=False, append=False)).reshape(-1, 2)
 
 
-def screened_posteriors(sequence):
+def screened_posteriors(sequence, repeats):
     posteriors = np.ones(len(sequence))
-    for start, stop in plain_regions(sequence):
-        posteriors[start:stop] = background_posteriors(sequence[:stop], start)
+    for start, stop in plain_regions(sequence, repeats):
+        posteriors[start:stop] = background_posteriors(sequence[:stop], start, repeats)
     return posteriors
 
 
-def background_posteriors(sequence, start=0):
+def background_posteriors(sequence, start=0, repeats=USUAL):
     """The textbook forward-backward algorithm over all states, in double precision, from `start` on."""
-    model = masking.repeat_model(AMINO_ACIDS)
+    model = masking.repeat_model(repeats)
     codes, periods = encoded(sequence), len(model.entries)
     moves = np.diag([1 - masking.REPEAT_START] + [1 - masking.REPEAT_END] * periods)
     moves[0, 1:], moves[1:, 0] = model.entries[::-1], masking.REPEAT_END
@@ -75,11 +77,12 @@ def sequences(draw):
 
 
 @settings(max_examples=60)
-@given(st.lists(sequences(), min_size=1, max_size=3))
-def test_the_mask_is_the_textbook_posterior_in_the_screened_regions(batch):
-    posteriors = np.concatenate([screened_posteriors(sequence) for sequence in batch])
+@given(st.lists(sequences(), min_size=1, max_size=3), st.sampled_from([1, 48, 50]))
+def test_the_mask_is_the_textbook_posterior_in_the_screened_regions(batch, longest_period):
+    repeats = USUAL._replace(longest_period=longest_period)
+    posteriors = np.concatenate([screened_posteriors(sequence, repeats) for sequence in batch])
     beyond_rounding = np.abs(posteriors - 0.1) > 1e-4
-    np.testing.assert_array_equal(fast_mask(batch)[beyond_rounding], (posteriors <= 0.1)[beyond_rounding])
+    np.testing.assert_array_equal(fast_mask(batch, repeats)[beyond_rounding], (posteriors <= 0.1)[beyond_rounding])
 
 
 def test_the_screen_skips_most_residues_and_changes_few_masks():

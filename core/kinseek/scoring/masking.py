@@ -37,29 +37,43 @@ class RepeatModel(NamedTuple):
     rows: Array
     """This gives the row of each code. Letters without a background frequency share the wildcard's."""
     entries: Array
-    """These are the probabilities of entering each repeat state, the longest period first."""
+    """These are the probabilities of entering each repeat state, the longest period first, after padding zeros."""
+
+
+class Repeats(NamedTuple):
+    """This says which repeats a model looks for."""
+
+    track: Track
+    longest_period: int
+    nats_per_score: float
+
+    @classmethod
+    def of(cls, track: Track) -> "Repeats":
+        return cls(track, track.repeat_period + -track.repeat_period % LANES, track.nats_per_score)
 
 
 @functools.lru_cache(maxsize=16)
-def repeat_model(track: Track) -> RepeatModel:
+def repeat_model(repeats: Repeats) -> RepeatModel:
+    track, longest_period, nats_per_score = repeats
     scored_as, rows = np.unique(
         np.where(track.frequencies > 0, np.arange(MAX_LETTERS), track.wildcard_code), return_inverse=True
     )
     scores = track.scores[np.ix_(scored_as[rows], scored_as)]
-    ratios = np.exp(track.nats_per_score * scores).clip(1 / MAX_RATIO, MAX_RATIO)
+    ratios = np.exp(nats_per_score * scores).clip(1 / MAX_RATIO, MAX_RATIO)
     ratios = np.pad(ratios, ((0, 0), (0, -len(scored_as) % 4)), constant_values=1)
-    weights = PERIOD_DECAY ** np.arange(-(-track.repeat_period // LANES) * LANES)[::-1]
+    weights = np.pad(PERIOD_DECAY ** np.arange(longest_period)[::-1], (-longest_period % LANES, 0))
     return RepeatModel(
         np.ascontiguousarray(ratios, np.float32), rows, (REPEAT_START * weights / weights.sum()).astype(np.float32)
     )
 
 
 @functools.lru_cache(maxsize=16)
-def repeat_screen(track: Track) -> Screen:
-    model = repeat_model(track)
+def repeat_screen(repeats: Repeats) -> Screen:
+    model = repeat_model(repeats)
+    entries = model.entries[-repeats.longest_period :].astype(float)
     step_nats = np.log(model.ratios[:, model.rows].T.astype(float) * (1 - REPEAT_END) / (1 - REPEAT_START))
     odds = 1 / MAX_BACKGROUND_PROBABILITY - 1
-    return make_screen(step_nats, np.log(odds / (model.entries.astype(float) * REPEAT_END)))
+    return make_screen(step_nats, np.log(odds / (entries * REPEAT_END)))
 
 
 def mask_residues(segments: Segments, track: int, record_offsets: Array, is_masked: Array) -> None:
@@ -71,8 +85,8 @@ def mask_residues(segments: Segments, track: int, record_offsets: Array, is_mask
     segments.codes[track][is_masked] |= MASK_BIT
 
 
-def mask_repeats(segments: Segments, tracks: Sequence[Track], workers: Workers | None = None) -> None:
-    """Set the mask bit, in place, in the tracks that ask for it."""
+def mask_repeats(segments: Segments, repeats_of_tracks: Sequence[Repeats], workers: Workers | None = None) -> None:
+    """Set the mask bit, in place, in the tracks whose longest period is not 0."""
     offsets = segments.offsets
     cuts = [
         np.arange(offsets[long], offsets[long + 1], STRETCH)[1:] for long in np.flatnonzero(segments.lengths > STRETCH)
@@ -80,19 +94,23 @@ def mask_repeats(segments: Segments, tracks: Sequence[Track], workers: Workers |
     offsets = np.sort(np.concatenate([offsets, *cuts])) if cuts else offsets
     runs = list(pairwise([0, *np.flatnonzero(np.diff(offsets[:-1] // STRETCH)) + 1, len(offsets) - 1]))
 
-    def mask(job: tuple[Array, Track, Array]) -> None:
-        codes, track, bounds = job
-        model = repeat_model(track)
+    def mask(job: tuple[Array, Repeats, Array]) -> None:
+        codes, repeats, bounds = job
+        model = repeat_model(repeats)
         periods = len(model.entries)
         table = np.empty(MAX_LETTERS * (BLOCK + periods) + 16, np.float32)
         forward, scales = np.empty((2, np.diff(bounds).max(initial=0)), np.float32)
-        regions = suspect_regions(codes, bounds, repeat_screen(track))
+        regions = suspect_regions(codes, bounds, repeat_screen(repeats))
         _mask(
             codes, regions, model, table, forward, scales, (simd.Shape(periods // LANES, 4 * LANES), simd.Shape(4, 16))
         )
 
-    masked = [(codes, track) for codes, track in zip(segments.codes, tracks, strict=True) if track.repeat_period]
-    jobs = [(codes, track, offsets[start : stop + 1]) for codes, track in masked for start, stop in runs]
+    jobs = [
+        (codes, repeats, offsets[start : stop + 1])
+        for codes, repeats in zip(segments.codes, repeats_of_tracks, strict=True)
+        if repeats.longest_period
+        for start, stop in runs
+    ]
     list(workers.map(mask, jobs) if workers else map(mask, jobs))
 
 

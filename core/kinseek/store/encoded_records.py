@@ -24,7 +24,7 @@ from kinseek.jit import Array
 from kinseek.plugin import MASK_BIT, Alphabet, Origins, Records, Segments, StoredIndex, Texts, Track, Workers
 from kinseek.plugin.fields import INPUT_INDEX, NUMBERING, PLDDT, lacks_plddt
 from kinseek.plugin.ragged import concatenate_ranges, join_offsets, runs_to_share, take_ragged
-from kinseek.scoring.masking import mask_repeats, mask_residues
+from kinseek.scoring.masking import Repeats, mask_repeats, mask_residues
 from kinseek.store.container import Container, Reading, bytes_of
 
 BATCH_RESIDUES = 1 << 20
@@ -59,7 +59,7 @@ class EncodedRecords:
         """Turn a batch of records into the alphabet's segments, and mask their repeats."""
         segments = _segments_on_threads(alphabet, records, as_queries, workers)
         if mask:
-            mask_repeats(segments, alphabet.tracks, workers)
+            mask_repeats(segments, [Repeats.of(track) for track in alphabet.tracks], workers)
         labels = dict(records.labels)
         if case_bits := labels.pop(LOWER_CASE, None):
             mask_residues(segments, alphabet.seed_track, records.offsets, case_bits.data != 0)

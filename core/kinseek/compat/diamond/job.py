@@ -29,6 +29,8 @@ from kinseek.store import copies
 _CANDIDATES, _CANDIDATES_WITHOUT_LIMIT = 300, 5000
 _TOP_MARGIN, _IDENTITY_MARGIN, _FURTHER_TARGETS = 10, 10, 3
 """kinseek's own limits are this much wider, as DIAMOND's scores and alignments decide in the end."""
+_HITS_PER_TARGET, _HITS_PER_DISTANT_TARGET = {"faster": 1.5, "fast": 1.5, "default": 1.5}, 2.5
+"""This many hits are aligned for each of -k. The other modes find distant ones, which a prefilter ranks less well."""
 _SUFFIXES = {"0": "", "1": ".gz", "zstd": ".zst"}
 _USUAL_QUERY_LENGTH = 1000
 _WORDS = {
@@ -221,6 +223,7 @@ def _search_options(job: Job) -> dict[str, Any]:
     # Aligning may stop at -k hits only if each of them will count as a target.
     has_filters = job.identity or job.query_cover or job.subject_cover or job.range_culling
     stops_early = job.max_target_seqs and job.top is None and not has_filters and job.max_hsps == 1
+    most_hits = int(job.max_target_seqs * _HITS_PER_TARGET.get(job.mode or "default", _HITS_PER_DISTANT_TARGET))
     excluded = [f"!{taxid}" for taxid in (job.taxon_exclude or "").split(",") if taxid]
     options = MODES[job.mode or "default"] | {
         "query_type": "dna" if job.is_translated else "protein",
@@ -235,7 +238,7 @@ def _search_options(job: Job) -> dict[str, Any]:
         "comp_bias_corr": bool(job.comp_based_stats),
         "per_orf": True,
         "taxon_list": ",".join([*filter(None, [job.taxonlist]), *excluded]) or None,
-        "max_accept": job.max_target_seqs * 3 // 2 + job.no_self_hits + _FURTHER_TARGETS if stops_early else None,
+        "max_accept": most_hits + job.no_self_hits + _FURTHER_TARGETS if stops_early else None,
         "max_seqs": max(_CANDIDATES if stops_early else _CANDIDATES_WITHOUT_LIMIT, 2 * job.max_target_seqs),
     }
     if not job.is_translated:

@@ -14,33 +14,44 @@ from kinseek.engine.pipeline import Pipeline
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, SearchContext, Seeds, Segments, Track, offsets_of
 from kinseek.scoring.corrected_scores import diamond_profiles
-from kinseek.scoring.masking import mask_repeats
+from kinseek.scoring.masking import Repeats, mask_repeats
 from kinseek.store.context import with_targets
 
+_LONGEST_PERIOD = 50
 _ROOM_TO_GROW = 40
 """With fewer residues beyond an end, an alignment cannot pay for a gap that would leave its band."""
 
 
 @lru_cache(maxsize=4)
-def _masking_track(track: Track) -> Track:
-    """DIAMOND masks a little more than kinseek, as it takes lambda from the background that the matrix implies."""
+def _with_diamonds_wildcard(track: Track) -> Track:
+    """In all of DIAMOND's matrices, X scores -1 against every residue. It reads U and O as X."""
+    count = len(track.letters)
+    scores = track.scores[:count, :count].copy()
+    wildcards = [track.letters.index(letter) for letter in "XUO"]
+    residues = [code for code, letter in enumerate(track.letters) if letter != "*"]
+    scores[np.ix_(wildcards, residues)] = scores[np.ix_(residues, wildcards)] = -1
+    return replace(track, matrix=scores)
+
+
+@lru_cache(maxsize=4)
+def masked_repeats(track: Track) -> Repeats:
+    """DIAMOND masks longer periods than kinseek, and takes lambda from the background that the matrix implies."""
     letters = np.flatnonzero(track.frequencies)
     scores, (low, high) = track.scores[np.ix_(letters, letters)], track.nats_per_score * np.array([0.9, 1.1])
     for _ in range(30):
         middle = (low + high) / 2
         shares = np.linalg.solve(np.exp(middle * scores), np.ones(len(letters)))
         low, high = (middle, high) if shares.sum() > 1 else (low, middle)
-    background = {track.letters[code]: float(share) for code, share in zip(letters, shares, strict=True)}
-    return replace(track, background=background) if shares.min() > 0 else track
+    return Repeats(track, _LONGEST_PERIOD, float(middle) if shares.min() > 0 else track.nats_per_score)
 
 
-def _hard_masked(side: HitSide, context: SearchContext) -> tuple[Segments, Array]:
+def _hard_masked(side: HitSide, track: Track, context: SearchContext) -> tuple[Segments, Array]:
     """Return the distinct segments of the hits, and for each hit the index of its own among them."""
     distinct, places = np.unique(side.indices, return_inverse=True)
-    taken, (track,) = side.segments.take(distinct), context.tracks
+    taken = side.segments.take(distinct)
     segments = Segments((codes := taken.codes[0] & np.uint8(CODE_BITS),), taken.offsets)
     if context.mask:
-        mask_repeats(segments, [_masking_track(track)], context.workers)
+        mask_repeats(segments, [masked_repeats(track)], context.workers)
         codes[codes >= MASK_BIT] = track.wildcard_code
     return segments, places
 
@@ -60,10 +71,12 @@ def realigned(pipeline: Pipeline, table: Table) -> Table:
     if not len(table):
         return table
     table, context = table.take(np.argsort(table.query.indices, kind="stable")), pipeline.context
-    (queries, query_of), (targets, target_of) = _hard_masked(table.query, context), _hard_masked(table.target, context)
-    profiles = Profiles(context.tracks[0].scores[:, None], queries, by_code=True)
+    track = _with_diamonds_wildcard(context.tracks[0])
+    queries, query_of = _hard_masked(table.query, track, context)
+    targets, target_of = _hard_masked(table.target, track, context)
+    profiles = Profiles(track.scores[:, None], queries, by_code=True)
     if table.column_settings.corrects_composition:
-        profiles = diamond_profiles(queries, context.tracks[0])
+        profiles = diamond_profiles(queries, track)
     pairs = Pairs(query_of, target_of, table.alignments.scores, _ends_as_seeds(table))
     found = pipeline.aligner.align(profiles, pairs, np.ones(len(table), np.int64), with_targets(context, targets))
     table = table.take(found.pairs)
