@@ -23,7 +23,7 @@ from kinseek_alphabets.readers.tables import CsvReader
 from kinseek_alphabets.structure import THREE_DI, StructureAlphabet, ThreeDiAlphabet, ThreeDiWithResiduesAlphabet
 from kinseek_alphabets.structure.coordinates import alpha_carbons
 from kinseek_alphabets.structure.superposed import SuperposedOutput
-from kinseek_alphabets.structure.tmalign import TmAligner
+from kinseek_alphabets.structure.tm_aligner import TmAligner
 
 __all__ = ["AMINO_ACIDS", "NUCLEOTIDES", "THREE_DI", "StructureAlphabet", "alpha_carbons"]
 

@@ -2,6 +2,7 @@
 
 import ctypes
 import dataclasses
+import importlib.util
 import math
 import os
 import platform
@@ -143,3 +144,51 @@ def test_a_module_comes_from_the_cache_until_its_source_changes(write, tmp_path)
         for _ in range(2):
             printed += subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, env=environment).split()
     assert printed == [b"1", b"SourceFileLoader", b"1", b"_Loader", b"2", b"SourceFileLoader", b"2", b"_Loader"]
+
+
+UNUSED_BY_A_PLAIN_SEARCH = (
+    "hashlib",
+    "h5py",
+    "numba",
+    "numpy._typing",
+    "kinseek.engine.refining.rescoring",
+    "kinseek.engine.translation.frame_band",
+    "kinseek.scoring.forward",
+    "kinseek_alphabets.readers.csv_rows",
+    "kinseek_alphabets.readers.mmseqs.chains",
+    "kinseek_alphabets.structure.atoms",
+    "kinseek_alphabets.structure.evidence",
+    "kinseek_alphabets.structure.superposition",
+    "kinseek_plugins.dna.hmms.pieces",
+    "kinseek_plugins.dna.words",
+    "kinseek_plugins.dna.xdrop",
+    "kinseek_plugins.prefilters.kmer.index",
+    "kinseek_plugins.prefilters.kmer.lookups",
+)
+
+
+def test_a_plain_search_imports_no_kernels_of_other_searches():
+    run("search", QUERIES, TARGETS, check=True)  # This compiles.
+    report = run("search", QUERIES, TARGETS, env={"PYTHONPROFILEIMPORTTIME": "1"}, check=True).stderr.decode()
+    imported = {line.rpartition("|")[2].strip() for line in report.splitlines()}
+    assert "kinseek_backends.cpu.gapless" in imported
+    assert all(map(importlib.util.find_spec, UNUSED_BY_A_PLAIN_SEARCH))
+    assert not imported.intersection(UNUSED_BY_A_PLAIN_SEARCH)
+
+
+@pytest.mark.parametrize(
+    ("line", "is_imported"),
+    [
+        ("pass", False),
+        ("import numpy; assert numpy.linalg.eigh(numpy.eye(2)).eigenvalues.sum() == 2", False),
+        ("import numpy.typing as types; assert types.NDArray[int].__args__[1].__args__ == (int,)", True),
+        ("import sys; held = sys.modules['numpy._typing']; import numpy; assert held.ArrayLike.__name__", True),
+    ],
+)
+def test_numpys_type_aliases_are_imported_only_on_use(line, is_imported):
+    script = (
+        "from kinseek.base.numpy_typing import deferring_numpy_typing\n"
+        f"with deferring_numpy_typing():\n    {line}\n"
+        "import sys; print('numpy._typing' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == str(is_imported)

@@ -10,7 +10,7 @@ from kinseek.plugin import CODE_BITS, MASK_BIT, MAX_LETTERS, Alignments, Profile
 from kinseek.plugin.segments import HmmScores
 from kinseek.scoring import dna_background
 from kinseek_plugins.dna.hmms import extension, pieces, scan, viterbi
-from kinseek_plugins.dna.hmms.aligner import _best_apart
+from kinseek_plugins.dna.hmms.copies import _best_apart
 
 SEEDS = st.integers(0, 2**32)
 NEVER = -(10**9)

@@ -25,6 +25,7 @@ from kinseek_plugins.prefilters.kmer import (
     search,
     seeds,
 )
+from kinseek_plugins.prefilters.kmer.thresholds import EXACT_ONLY, Surcharged, Thresholds
 from kinseek_plugins.prefilters.ranking import length_bonuses, min_score
 from synthetic import LETTERS, WORKERS, make_case
 
@@ -118,11 +119,11 @@ def plain_diagonals(profile, own, target, finder, context, thresholds, surcharge
     ),
     k=st.integers(3, 4),
     thresholds=st.builds(
-        search.Thresholds,
-        st.sampled_from([2, 8, lookups.EXACT_ONLY]),
+        Thresholds,
+        st.sampled_from([2, 8, EXACT_ONLY]),
         st.sampled_from([-20, 5, 25]),
         st.sampled_from([-9, -1]),
-        st.just(lookups.Surcharged()),
+        st.just(Surcharged()),
     ),
     mask=st.booleans(),
     max_seqs=st.sampled_from([2, 50]),
@@ -165,7 +166,7 @@ def test_the_search_meets_its_definition(case, k, thresholds, mask, max_seqs, cr
         surcharges = (
             case.rng.choice([-3, 0, 6, background.NO_SEED], surcharges.shape).clip(None, [127, 9]).astype(np.int8)
         )
-        thresholds = thresholds._replace(raised=lookups.Surcharged(surcharges, 5))
+        thresholds = thresholds._replace(raised=Surcharged(surcharges, 5))
     with contextlib.ExitStack() as patches:
         if cramped:  # Every buffer overflows and every volume ends inside a target.
             for module, name, value in (

@@ -6,7 +6,6 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Hmm, Option, ProfileModel, Segments, Track
-from kinseek_alphabets import convolution
 
 STANDARD_LETTERS = 20
 _SHIPPED = Path(__file__).with_name("context_model.npz")
@@ -21,6 +20,8 @@ class ContextModel(ProfileModel):
     context_weights: str | None
 
     def predict(self, queries: Segments, track: Track) -> Hmm:
+        from kinseek_alphabets import convolution
+
         letters = np.minimum(queries.codes[0], STANDARD_LETTERS)
         weights = convolution.load_weights(self.context_weights or _SHIPPED, STANDARD_LETTERS + 1, "the context model")
         logits = convolution.run(weights, letters, queries.offsets) / (1 << convolution.SUM_BITS)

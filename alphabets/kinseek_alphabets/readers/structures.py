@@ -5,28 +5,19 @@ from abc import abstractmethod
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from kinseek import InputError
 from kinseek.plugin import Option, Reader, Records, Source, Texts, offsets_of
-from kinseek_alphabets.readers import binary_cif
 from kinseek_alphabets.readers.entry_reader import with_line_feeds
-from kinseek_alphabets.structure import backbone, coordinates, models, plddt, states
-from kinseek_alphabets.structure.atoms import (
-    Atoms,
-    Chain,
-    Part,
-    from_gemmi,
-    from_pdb,
-    pdb_lines,
-    pdb_methods,
-    pdb_title,
-)
+from kinseek_alphabets.structure import coordinates, plddt
 from kinseek_alphabets.structure.columns import COLUMNS
-from kinseek_alphabets.structure.plain_pdb import plain_chains
 from kinseek_alphabets.structure.plddt import Origin
+
+if TYPE_CHECKING:
+    from kinseek_alphabets.structure.atoms import Atoms, Chain, Part
 
 _EXTENSIONS = re.compile(
     r"(\.(pdb\d*|ent|cif|mmcif|pdbx|brk|bcif|json|mmjson|fcz))?(\.(gz|bz2|xz|zst))?$", re.IGNORECASE
@@ -35,7 +26,7 @@ _PDB_RECORDS = rb"(?:ATOM {1,2}|HETATM)[ \dA-Z*]{5} [^\r\n]{42}|HEADER {4}|CRYST
 
 
 class Parsed(NamedTuple):
-    chains: list[Chain]
+    chains: "list[Chain]"
     title: str
     origin: Origin
 
@@ -64,20 +55,25 @@ class StructureReader(Reader):
     def parse(self, content: bytes) -> Parsed:
         """Return the protein chains, and what the header tells."""
 
-    def chains_of(self, atoms: Atoms, parts: list[Part]) -> list[Chain]:
+    def chains_of(self, atoms: "Atoms", parts: "list[Part]") -> "list[Chain]":
         from kinseek_alphabets.structure.chains import protein_chains
 
         # The second model tells whether the file is an assembly.
         return protein_chains(atoms, parts, None if self.all_models or self.join_models else 2)
 
-    def chains_of_pdb(self, text: bytes) -> list[Chain]:
+    def chains_of_pdb(self, text: bytes) -> "list[Chain]":
+        from kinseek_alphabets.structure.atoms import from_pdb, pdb_lines
+        from kinseek_alphabets.structure.plain_pdb import plain_chains
+
         return plain_chains(lines := pdb_lines(text)) or self.chains_of(*from_pdb(lines))
 
     def read(self, source: Source) -> Iterator[Records]:
         yield self.records_of(source, source.name, source.read())
 
-    def _of_wanted_models(self, chains: list[Chain], source: Source) -> list[Chain]:
+    def _of_wanted_models(self, chains: "list[Chain]", source: Source) -> "list[Chain]":
         """Choose among the chains of several models, and warn if the choice does not suit the file."""
+        from kinseek_alphabets.structure import models
+
         are_copies = models.lie_apart(chains)
         if self.join_models:
             if not are_copies:
@@ -126,6 +122,8 @@ class StructureReader(Reader):
         )
 
     def finish(self, records: Records) -> Records:
+        from kinseek_alphabets.structure import backbone, states
+
         residues, atoms, numbering, bfactors, confidence = records.fields.values()
         trace, frames = coordinates.pack(atoms[:, backbone.CA], records.offsets)
         letters = states.states(backbone.complete(atoms.astype(np.float32), residues, records.offsets), records.offsets)
@@ -157,6 +155,8 @@ class PdbReader(StructureReader):
         return bool(re.search(rb"(?:^|[\r\n])(?:%b)" % _PDB_RECORDS, head)) and b"\0" not in head[:1024]
 
     def parse(self, content: bytes) -> Parsed:
+        from kinseek_alphabets.structure.atoms import pdb_methods, pdb_title
+
         title = pdb_title(content)
         return Parsed(self.chains_of_pdb(content), title, Origin.of(pdb_methods(content), title))
 
@@ -166,6 +166,8 @@ class _CifReader(StructureReader):
 
     def _parse_document(self, document: Any) -> Parsed:
         import gemmi
+
+        from kinseek_alphabets.structure.atoms import from_gemmi
 
         block = next((block for block in document if block.find_values("_atom_site.Cartn_x")), None)
         if block is None:
@@ -216,6 +218,8 @@ class BinaryCifReader(_CifReader):
         return bool(re.match(rb"[\x81-\x8f](\xa7encoder|\xa7version|\xaadataBlocks)", head))
 
     def parse(self, content: bytes) -> Parsed:
+        from kinseek_alphabets.readers import binary_cif
+
         return self._parse_document(binary_cif.to_document(content))
 
 

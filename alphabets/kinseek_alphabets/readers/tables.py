@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 from kinseek import InputError
 from kinseek.plugin import NoRecordsError, Option, Reader, Source
-from kinseek_alphabets.readers.csv_rows import numbered_rows, split_rows
 from kinseek_alphabets.readers.entry_reader import Entry, EntryReader, Line, decoded, line_pieces, with_line_feeds
 
 _SEPARATORS = "\t,;| "
@@ -82,6 +81,8 @@ class CsvReader(EntryReader):
 
     def _fault(self, lines: list[str]) -> str | None:
         """Say why a table has no layout, if its first line has a title for sequences."""
+        from kinseek_alphabets.readers.csv_rows import split_rows
+
         wanted = re.escape(_plain(self.sequence_column or "")) or _SEQUENCE_TITLE
         for separator in _SEPARATORS.strip(" "):
             rows = split_rows(lines, separator)
@@ -96,6 +97,8 @@ class CsvReader(EntryReader):
 
     def _layout(self, lines: list[str]) -> _Layout | None:
         """Find the separator and the header: by the titles, or else by the look of the cells."""
+        from kinseek_alphabets.readers.csv_rows import split_rows
+
         samples = {
             separator: list(islice(split_rows(lines, separator), _ROWS_ABOVE_HEADER + _SAMPLE_ROWS))
             for separator in _SEPARATORS
@@ -129,6 +132,8 @@ class CsvReader(EntryReader):
         return _Layout(separator, first, rows[first - 1] if first and len(rows[first - 1]) > 1 else [], columns)
 
     def entries(self, source: Source) -> Iterator[Entry]:
+        from kinseek_alphabets.readers.csv_rows import numbered_rows
+
         lines = line_pieces(source)
         head, size = list[Line](), 0
         while size < _SAMPLE_BYTES and (line := next(lines, None)):

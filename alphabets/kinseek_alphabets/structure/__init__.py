@@ -23,8 +23,7 @@ from kinseek.plugin import (
     Track,
 )
 from kinseek_alphabets.protein import AMINO_ACIDS, residue_odds
-from kinseek_alphabets.structure import assignment, columns, coordinates, evidence, query_scores, sample
-from kinseek_alphabets.structure.disorder import disordered_residues
+from kinseek_alphabets.structure import columns, coordinates, sample
 
 _STATES = "ACDEFGHIKLMNPQRSTVWY"
 # Per thousand, in protein domains.
@@ -97,6 +96,9 @@ class StructureAlphabet(Alphabet):
 
     def adjust_scores(self, profiles: Profiles, tracks: Sequence[Track], records: Records | None) -> Array:
         """Correct the scores by their context, and take the states out of those of disordered positions."""
+        from kinseek_alphabets.structure import query_scores
+        from kinseek_alphabets.structure.disorder import disordered_residues
+
         if any(track.is_wide for track in tracks):
             return profiles.scores
         segments, scores = profiles.segments, profiles.scores.copy()
@@ -116,6 +118,9 @@ class StructureAlphabet(Alphabet):
 
     def discount(self, hits: HitTable, nats: Array) -> Array:
         """Weigh a hit by how well its region superposes, and by how much of it is ordered."""
+        from kinseek_alphabets.structure import evidence
+        from kinseek_alphabets.structure.disorder import disordered_residues
+
         queries, targets = (
             disordered_residues(records) if self.discount_disorder else np.zeros(records.residue_count, bool)
             for records in (hits.records("query")[0], hits.records("target")[0])
@@ -142,6 +147,8 @@ class StructureAlphabet(Alphabet):
         return as_mmcif(name, chains)
 
     def assign_chains(self, hits: HitTable, complexes: ComplexPairs) -> Assignments:
+        from kinseek_alphabets.structure import assignment
+
         return assignment.assign_chains(hits, complexes, self.tracks)
 
     def skipped(self, records: Records, segments: Segments) -> Iterator[Skipped]:
@@ -151,6 +158,8 @@ class StructureAlphabet(Alphabet):
             yield Skipped("masked_records", count, "in the prefilter, as every residue is masked by its B-factor")
 
     def skipped_queries(self, records: Records, segments: Segments) -> Iterator[Skipped]:
+        from kinseek_alphabets.structure.disorder import disordered_residues
+
         yield from self.skipped(records, segments)
         if self.discount_disorder and len(records):
             count = int(np.count_nonzero(np.minimum.reduceat(disordered_residues(records), records.offsets[:-1])))

@@ -8,7 +8,7 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Alignments, Columns, HitTable, Records, Texts, offsets_of
-from kinseek_alphabets.structure import coordinates, lddt, plddt, superposition
+from kinseek_alphabets.structure import coordinates, plddt
 from kinseek_alphabets.structure.coordinates import FIELD, ChainPairs, Side
 
 TMSCORES_BY_MODE = ("alntmscore", "qtmscore", "ttmscore", "meantmscore", "mintmscore", "maxtmscore")
@@ -26,6 +26,8 @@ def aligned_lengths(hits: HitTable) -> Array:
 
 def best_superposition(hits: HitTable, lengths: Array) -> tuple[Array, Array, Array]:
     """Return each hit's TM-score, normalised by its entry in `lengths`, its RMSD, and its rigid motion."""
+    from kinseek_alphabets.structure import superposition
+
     paired, scales = superposition.paired_atoms(hits.alignments, ChainPairs.of(hits)), superposition.tm_scale(lengths)
     effort = superposition.EXHAUSTIVE if hits.options.get("exact_tmscore") else superposition.THOROUGH
     sums, deviations, motions = superposition.superpose(paired, scales, effort)
@@ -48,6 +50,18 @@ def _of_both_tmscores(hits: HitTable) -> Sequence[Array]:
 
 def _parts(values: Array, offsets: Array) -> Iterable[Array]:
     return (values[start:stop] for start, stop in pairwise(offsets.tolist()))
+
+
+def _mean_lddt(hits: HitTable) -> Sequence[Array]:
+    from kinseek_alphabets.structure import lddt
+
+    return [lddt.means(*lddt.by_residue(hits))]
+
+
+def _all_lddts(hits: HitTable) -> Sequence[Array]:
+    from kinseek_alphabets.structure import lddt
+
+    return [_listed(_parts(*lddt.by_residue(hits)), 3)]
 
 
 def _probability(hits: HitTable) -> Sequence[Array]:
@@ -124,8 +138,8 @@ COLUMNS = (
     _BOTH(("qtmscore",), lambda hits: best_superposition(hits, hits.column("qlen"))[:1]),
     _BOTH(("ttmscore",), lambda hits: best_superposition(hits, hits.column("tlen"))[:1]),
     _BOTH(TMSCORES_BY_MODE[3:], _of_both_tmscores),
-    _BOTH(("lddt",), lambda hits: [lddt.means(*lddt.by_residue(hits))]),
-    _BOTH(("lddtfull",), lambda hits: [_listed(_parts(*lddt.by_residue(hits)), 3)]),
+    _BOTH(("lddt",), _mean_lddt),
+    _BOTH(("lddtfull",), _all_lddts),
     Columns(("prob",), _probability, query_fields=("3di",), target_fields=("3di",)),
     *_side_columns("query"),
     *_side_columns("target"),

@@ -4,12 +4,14 @@ import enum
 import math
 import re
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from kinseek.jit import Array
-from kinseek_alphabets.structure import crowding, models
-from kinseek_alphabets.structure.atoms import Chain
+
+if TYPE_CHECKING:
+    from kinseek_alphabets.structure.atoms import Chain
 
 FIELD = "plddt"
 """This field has a uint8 for each residue: 1 to 100, or 0 if it is unknown or the chain is not a prediction."""
@@ -41,7 +43,7 @@ class Origin(enum.Enum):
         return cls.PREDICTION if any(map(_PREDICTION.search, descriptions)) else cls.UNKNOWN
 
 
-def from_bfactors(chains: Sequence[Chain], bfactors: Array, origin: Origin) -> Array:
+def from_bfactors(chains: "Sequence[Chain]", bfactors: Array, origin: Origin) -> Array:
     """Return the field for all chains of one file, whose `bfactors` are joined. The file is judged as a whole."""
     unknown = np.zeros(len(bfactors), np.uint8)
     if origin is Origin.EXPERIMENT or not 0 < (highest := bfactors.max()) <= 100:
@@ -57,8 +59,10 @@ def from_bfactors(chains: Sequence[Chain], bfactors: Array, origin: Origin) -> A
     return np.rint(values).astype(np.uint8)
 
 
-def _behaves_like_plddt(chains: Sequence[Chain], values: Array) -> bool:
+def _behaves_like_plddt(chains: "Sequence[Chain]", values: Array) -> bool:
     """pLDDT rises with burial, and B-factors fall. A chain with nothing buried is no experiment's."""
+    from kinseek_alphabets.structure import crowding, models
+
     points = models.alpha_carbons(chains, chains[0].model)
     sample = crowding.evenly_spaced(len(points))
     burial = crowding.atoms_near(points[sample], points, _NEIGHBOUR_RADIUS)

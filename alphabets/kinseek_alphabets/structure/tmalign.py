@@ -1,4 +1,4 @@
-"""This aligner follows TM-align (Zhang and Skolnick 2005): it superposes, aligns what lies near, and does both again.
+"""This follows TM-align (Zhang and Skolnick 2005): it superposes, aligns what lies near, and does both again.
 
 That ends in the optimum nearest to its start, so many starts are tried, and fewer go on from each round. All pairs of a
 batch take each step together. Here a candidate is one start of one pair.
@@ -14,11 +14,8 @@ from kinseek import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import (
     MAX_LETTERS,
-    Aligner,
     Alignments,
     HitTable,
-    Pairs,
-    Profiles,
     Records,
     SearchContext,
     Track,
@@ -50,45 +47,27 @@ _HELIX, _STRAND = (5.45, 5.18, 6.37, 2.1), (6.1, 10.4, 13.0, 1.42)
 _LEAST_SQUARES = Effort(1, 1, 0)
 
 
-class TmAligner(Aligner):
-    """TM-align: the alignment of two whole chains that superposes best. E-values are those of a local one there."""
+def realigned(hits: HitTable, limits: Array | None, context: SearchContext) -> Alignments:
+    """Return TM-align's alignment of each hit's chains, or of what lies within its box in `limits`."""
+    if not coordinates.has_coordinates(hits):
+        raise OptionError("the aligner tmalign needs coordinates for both the queries and the targets")
+    if not len(hits):
+        return hits.alignments
+    sides, chains = (hits.records("query")[0], hits.records("target")[0]), ChainPairs.of(hits)
+    local = replace(hits.alignments, pairs=np.arange(len(hits)))
+    by_shape = _scoring_by_secondary_structure(*sides) if limits is None else None
+    last, corners = last_scoring(context.tracks, *sides), np.zeros_like(local.boxes)
+    if limits is not None:
+        chains, corners = _stretches(chains, limits), limits[:, [0, 0, 2, 2]]
 
-    name = "tmalign"
-    priority = 1
-    builds_on = "gotoh"
-    moves_hits = True
+    def run(chosen: Array) -> Alignments:
+        start = replace(local.take(chosen), boxes=local.boxes[chosen] - corners[chosen])
+        found = tm_align(chains.take(chosen), start, by_shape, last)
+        return replace(found, pairs=chosen, boxes=found.boxes + corners[chosen])
 
-    def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
-        if self.base_aligner:
-            return self.base_aligner.align(profiles, pairs, min_scores, context)
-        return context.kernels.align(profiles, pairs, context.gaps, min_scores)
-
-    def realign(self, hits: HitTable, context: SearchContext) -> Alignments:
-        return self._realigned(hits, None, context)
-
-    def realign_in_place(self, hits: HitTable, limits: Array, context: SearchContext) -> Alignments:
-        return self._realigned(hits, limits, context)
-
-    def _realigned(self, hits: HitTable, limits: Array | None, context: SearchContext) -> Alignments:
-        if not coordinates.has_coordinates(hits):
-            raise OptionError("the aligner tmalign needs coordinates for both the queries and the targets")
-        if not len(hits):
-            return hits.alignments
-        sides, chains = (hits.records("query")[0], hits.records("target")[0]), ChainPairs.of(hits)
-        local = replace(hits.alignments, pairs=np.arange(len(hits)))
-        by_shape = _scoring_by_secondary_structure(*sides) if limits is None else None
-        last, corners = last_scoring(context.tracks, *sides), np.zeros_like(local.boxes)
-        if limits is not None:
-            chains, corners = _stretches(chains, limits), limits[:, [0, 0, 2, 2]]
-
-        def run(chosen: Array) -> Alignments:
-            start = replace(local.take(chosen), boxes=local.boxes[chosen] - corners[chosen])
-            found = tm_align(chains.take(chosen), start, by_shape, last)
-            return replace(found, pairs=chosen, boxes=found.boxes + corners[chosen])
-
-        fitting = np.flatnonzero(fits := chains.query.lengths * chains.target.lengths <= MOST_CELLS)
-        parts = context.workers.map(run, split_by_size(fitting, chains.target.lengths[fitting], _TASK_RESIDUES))
-        return Alignments.join([*parts, local.take(np.flatnonzero(~fits))]).by_pair()
+    fitting = np.flatnonzero(fits := chains.query.lengths * chains.target.lengths <= MOST_CELLS)
+    parts = context.workers.map(run, split_by_size(fitting, chains.target.lengths[fitting], _TASK_RESIDUES))
+    return Alignments.join([*parts, local.take(np.flatnonzero(~fits))]).by_pair()
 
 
 def _stretches(chains: ChainPairs, limits: Array) -> ChainPairs:

@@ -1,6 +1,5 @@
 """The CUDA backend runs kernels on NVIDIA GPUs, through CuPy."""
 
-import hashlib
 import re
 from collections.abc import Sequence
 from functools import cached_property
@@ -46,6 +45,8 @@ class CudaBackend(Backend):
         return runtime.problem(self._numbers or None)
 
     def identity(self) -> str:
+        import hashlib
+
         sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.*")) if path.is_file())
         return f"{runtime.describe(self._numbers or runtime.usable_devices())} {hashlib.blake2b(sources).hexdigest()}"
 

@@ -6,13 +6,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Self, TypeAlias, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kinseek.api.hit_sources import reading
 from kinseek.api.hits import QueryResult, table_of
 from kinseek.api.inputs import SearchInput, open_input
 from kinseek.api.internals import assembled
 from kinseek.api.keywords import CreateOptions, RowFilterOptions
+from kinseek.base.arrays import ArrayLike
 from kinseek.base.byte_sources import ByteSource, open_source
 from kinseek.base.errors import InputError, OptionError
 from kinseek.base.output_files import PathName

@@ -29,7 +29,6 @@ from kinseek.base.report import Report, StageTimer
 from kinseek.config.option_sets import output_options
 from kinseek.engine.hits import display
 from kinseek.engine.hits.table import Table
-from kinseek.engine.multimer.assignment import report_lines
 from kinseek.execution.run import SearchRun
 from kinseek.plugin import Output, Overview, Workers
 
@@ -90,6 +89,8 @@ class HitStream:
 
 
 def _with_report(tables: Iterable[Table], report: BinaryIO) -> Iterator[Table]:
+    from kinseek.engine.multimer.assignment import report_lines
+
     for table in tables:
         with reading(table):
             lines = report_lines(table)

@@ -1,7 +1,14 @@
-"""This alias types every NumPy array. Docstrings give each array's element type and shape."""
+"""`Array` types every NumPy array. Docstrings give each array's element type and shape."""
 
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
-from numpy.typing import NDArray
+import numpy as np
 
-Array: TypeAlias = NDArray[Any]
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike, DTypeLike
+else:  # Importing these would take a twentieth of a small search.
+    ArrayLike = DTypeLike = Any
+
+__all__ = ["Array", "ArrayLike", "DTypeLike"]
+
+Array: TypeAlias = np.ndarray[tuple[Any, ...], np.dtype[Any]]

@@ -2,14 +2,15 @@
 
 import contextlib
 import functools
-import hashlib
 import mmap
 import os
 import time
-import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from zlib_ng.zlib_ng import crc32
+
+from kinseek.base.digests import blake2b
 from kinseek.base.staged_files import StagedFile
 from kinseek.base.system import lock
 
@@ -60,11 +61,11 @@ def writable_folder() -> Path | None:
 
 
 def _checksum(content: bytes | memoryview) -> bytes:
-    return zlib.crc32(content).to_bytes(4, "little")
+    return crc32(content).to_bytes(4, "little")
 
 
 def _file_name(name: str, identity: bytes) -> str:
-    return f"{name}-{hashlib.blake2b(identity, digest_size=12).hexdigest()}"
+    return f"{name}-{blake2b(identity, digest_size=12).hexdigest()}"
 
 
 def map_entry(name: str, identity: bytes) -> memoryview | None:

@@ -1,7 +1,6 @@
 """Python writes the methods of each dataclass and named tuple as text, and compiles that in every process.
 
-For kinseek's classes that is an eighth of a small search. A command therefore keeps the compiled code in the cache. The
-library never does this, as it changes two modules of the standard library for the whole process.
+For kinseek's classes that is an eighth of a small search. A command therefore keeps the compiled code in the cache.
 """
 
 import collections
@@ -10,12 +9,11 @@ import dataclasses
 import marshal
 import sys
 from collections.abc import Callable, Iterator
-from types import CodeType
 from typing import Any
 
-from kinseek.base.cache import read_entry, takes_shortcuts, write_entry
+from kinseek.base.cache import map_entry, takes_shortcuts, write_entry
 
-_ENTRY = "generated"
+_ENTRY = "generated-code"
 _MOST_TEXTS = 2000
 _NEWEST_TESTED_PYTHON = (3, 14)
 
@@ -26,15 +24,18 @@ def caching_generated_code() -> Iterator[None]:
         yield
         return
     identity = repr((sys.implementation.cache_tag, sys.version, sys.flags.optimize)).encode()
-    known: dict[str, CodeType] = marshal.loads(stored) if (stored := read_entry(_ENTRY, identity)) else {}
+    # Each code is unmarshalled on use, as the entry also has that of all other commands.
+    known: dict[str, bytes] = marshal.loads(stored) if (stored := map_entry(_ENTRY, identity)) else {}
     known = known if len(known) < _MOST_TEXTS else {}
     count = len(known)
 
     def compiling_once(run: Callable[..., Any]) -> Callable[..., Any]:
         def run_text(text: Any, *namespaces: Any) -> Any:
-            if isinstance(text, str) and text not in known:
-                known[text] = compile(text, "<string>", run.__name__)
-            return run(known[text] if isinstance(text, str) else text, *namespaces)
+            if not isinstance(text, str):
+                return run(text, *namespaces)
+            if text not in known:
+                known[text] = marshal.dumps(compile(text, "<string>", run.__name__))
+            return run(marshal.loads(known[text]), *namespaces)
 
         return run_text
 

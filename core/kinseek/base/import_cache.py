@@ -1,7 +1,6 @@
 """A command takes the code of its modules from one file in the cache, if their sources have not changed.
 
-Finding and opening a file for each of some 300 modules takes a tenth of a small search, and more on a network disk. The
-library never does this, as it changes how the whole process imports.
+Finding and opening a file for each of some 300 modules takes a tenth of a small search, and more on a network disk.
 """
 
 import contextlib

@@ -9,10 +9,9 @@ import weakref
 from typing import IO, Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from kinseek.base.allocator import reuse_freed_arrays
-from kinseek.base.arrays import Array
+from kinseek.base.arrays import Array, DTypeLike
 from kinseek.base.errors import OptionError, starting_thread
 from kinseek.base.output_files import as_output_error
 from kinseek.base.system import machine_memory, resident_bytes

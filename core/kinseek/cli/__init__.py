@@ -7,9 +7,8 @@ import sys
 from typing import NoReturn
 
 from kinseek.base.errors import KinseekError
-from kinseek.base.generated_code import caching_generated_code
-from kinseek.base.import_cache import caching_modules
 from kinseek.base.processes import handle_stop_signals
+from kinseek.base.start_up import importing_quickly
 from kinseek.base.system import require_supported
 from kinseek.console.messages import print_error
 
@@ -23,7 +22,7 @@ def main() -> NoReturn:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     gc.set_threshold(200_000)  # Collections during the imports find nothing, and take a tenth of a short run.
     handle_stop_signals(lambda number, _: sys.exit(128 + number))
-    with caching_modules(), caching_generated_code():
+    with importing_quickly():
         status = _run(sys.argv[1:])
     try:
         sys.stdout.flush()

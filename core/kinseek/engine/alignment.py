@@ -11,9 +11,8 @@ from kinseek.engine.batches import QueryBatch
 from kinseek.engine.early_stopping import AlignmentRounds
 from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import ColumnSettings, Table
-from kinseek.engine.refining import circular, dna_rescoring, rescoring, splitting, undefined_ends
+from kinseek.engine.refining import circular, splitting, undefined_ends
 from kinseek.engine.refining.realignment import Realignment
-from kinseek.engine.refining.unbiased_parts import UnbiasedParts
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
 from kinseek.scoring import composition, statistics
@@ -49,11 +48,16 @@ class AlignmentStage:
         chance = self._chance_scores(profiles, pairs)
         evalue = self.settings.evalue
         if isinstance(profiles, DnaHmms):
+            from kinseek.engine.refining import dna_rescoring
+
             trials = dna_rescoring.trials_by_length(trials, pairs, context)
             min_scores = dna_rescoring.min_scores(profiles, pairs, trials, evalue, context)
+        elif isinstance(profiles, (HmmProfiles, PredictedProfiles)):
+            from kinseek.engine.refining import rescoring
+
+            min_scores = chance.min_scores(rescoring.screening_evalue(evalue), trials)
         else:
-            is_rescored = isinstance(profiles, (HmmProfiles, PredictedProfiles))
-            min_scores = chance.min_scores(rescoring.screening_evalue(evalue) if is_rescored else evalue, trials)
+            min_scores = chance.min_scores(evalue, trials)
         min_scores = np.maximum(min_scores, to_beat + 1)
         circular_queries = context.alphabet.circular_queries
         align = partial(circular.align_one_turn, self._run_aligner) if circular_queries else self._run_aligner
@@ -122,6 +126,8 @@ class AlignmentStage:
         found = Alignments(found.pairs, found.scores - costs, found.boxes, found.runs, found.run_offsets)
         nats = None
         if isinstance(profiles, DnaHmms) and len(found):
+            from kinseek.engine.refining import dna_rescoring
+
             nats = dna_rescoring.forward_evidence(profiles, pairs, found, context)
         elif isinstance(profiles, HmmProfiles) and len(found):
             found, nats = self._forward_scored(profiles, pairs, found, chance, trials, may_move)
@@ -134,6 +140,8 @@ class AlignmentStage:
         if len(table):
             nats = np.minimum(nats, context.alphabet.discount(table, nats))
         if isinstance(profiles, PredictedProfiles) and len(table):
+            from kinseek.engine.refining import rescoring
+
             nats = rescoring.at_least_by_residues(profiles, pairs, found, nats, context)
         return self._with_statistics(table, nats, trials, profiles.learned)
 
@@ -147,6 +155,9 @@ class AlignmentStage:
         may_move: bool,
     ) -> tuple[Alignments, Array]:
         """Return the hits of protein HMMs, and the evidence of each."""
+        from kinseek.engine.refining import rescoring
+        from kinseek.engine.refining.unbiased_parts import UnbiasedParts
+
         context = self.context
         counts_copies = selection.best_hit_counts_copies(profiles.segments, context, self.settings)
         further = rescoring.further_alignments(found)

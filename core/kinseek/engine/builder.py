@@ -38,7 +38,6 @@ from kinseek.plugin.tracks import require_narrow
 from kinseek.profiles import prediction
 from kinseek.scoring.grid_calibration import GridCalibration
 from kinseek.scoring.placeholders import placeholder_targets
-from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
 from kinseek.scoring.scheme import ScoringScheme
 from kinseek.scoring.statistics import Calibration
 from kinseek.scoring.wide_tracks import backend_for
@@ -202,5 +201,7 @@ def _calibrate(maker: ProfileMaker, context: SearchContext, target_fields: Seque
 
     if alphabet.random_background:
         return GridCalibration(scheme, load_sample, backend)
+    from kinseek.scoring.query_calibration import QueryCalibration, make_decoys
+
     decoys = make_decoys(alphabet, context.targets, target_fields)
     return QueryCalibration(decoys, scheme, load_sample, maker.of_sequences)

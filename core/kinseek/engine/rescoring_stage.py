@@ -12,7 +12,6 @@ from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import ENVELOPE_COLUMNS, Table
 from kinseek.jit import Array
 from kinseek.plugin import Domains, Pairs, Profiles, Rescorer, RescoringJob, Texts, split_by_size
-from kinseek.scoring import sequence_scores
 from kinseek.store.stored_profiles import stored_hmms
 
 GAPPED_EXCESS_NATS = 4.0
@@ -68,6 +67,8 @@ class RescoringStage(AlignmentStage):
         return table.where(domains.evalues <= self.settings.evalue)
 
     def _forward_nats(self, queries: QueryBatch, pairs: Pairs) -> Array:
+        from kinseek.scoring import sequence_scores
+
         context, (track,) = self.context, self.context.tracks
 
         def score(rows: Array) -> Array:

@@ -9,7 +9,6 @@ from kinseek.base.report import StageTimer
 from kinseek.engine import selection
 from kinseek.engine.batches import Found, QueryBatch
 from kinseek.engine.candidates import loci
-from kinseek.engine.multimer import assignment
 from kinseek.engine.multimer.complexes import Complexes
 from kinseek.engine.pipeline import Pipeline
 
@@ -36,6 +35,8 @@ def keep_best(pipeline: Pipeline, _: QueryBatch, found: Found, __: StageTimer) -
 def assign_chains(
     complexes: Complexes, pipeline: Pipeline, queries: QueryBatch, found: Found, timer: StageTimer
 ) -> Found:
+    from kinseek.engine.multimer import assignment
+
     settings = pipeline.settings
     evalue = max(settings.evalue, settings.expand_multimer_evalue)
     lenient = replace(pipeline, settings=replace(settings.without_filters(), evalue=evalue))

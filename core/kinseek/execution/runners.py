@@ -7,7 +7,6 @@ from kinseek.base.report import StageTimer
 from kinseek.base.workers import one_by_one
 from kinseek.engine.batches import BatchResult
 from kinseek.engine.pipeline import Pipeline
-from kinseek.engine.variants.self_matches import with_self_matches
 from kinseek.plugin import Records
 
 BatchPostprocessor: TypeAlias = Callable[[Any, BatchResult], BatchResult] | None
@@ -88,5 +87,7 @@ def search_batch(
     """Run the pipeline on one batch, which is the queries and the names of their files."""
     result = pipeline.run(*batch, timer)
     if pipeline.settings.add_self_matches:
+        from kinseek.engine.variants.self_matches import with_self_matches
+
         result = result._replace(table=with_self_matches(pipeline, result.table, *batch))
     return postprocess(pipeline, result) if postprocess else result

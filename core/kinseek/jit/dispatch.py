@@ -6,7 +6,6 @@ Numba is imported only to compile. Importing it and loading its own cache would 
 import array
 import ctypes
 import functools
-import hashlib
 import logging
 import os
 import struct
@@ -18,10 +17,10 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any, ParamSpec, TypeVar, cast
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from kinseek.base.arrays import Array
+from kinseek.base.arrays import Array, DTypeLike
 from kinseek.base.cache import cached, takes_shortcuts
+from kinseek.base.digests import blake2b
 from kinseek.jit.abi import global_names
 from kinseek.jit.loading import load_object
 from kinseek.jit.machine import machine
@@ -155,7 +154,7 @@ def toolchain() -> str:
 
     sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
     variables = [os.environ.get(f"NUMBA_{name}") for name in _CODE_VARIABLES]
-    return f"{llvmlite.__version__} {machine()} {variables} {hashlib.blake2b(sources).hexdigest()}"
+    return f"{llvmlite.__version__} {machine()} {variables} {blake2b(sources).hexdigest()}"
 
 
 def _describe_type(signature: Any) -> Any:
@@ -184,7 +183,7 @@ def _describe_value(value: Any, names: list[str]) -> Iterator[Any]:
         yield value.co_code, value.co_names
         yield from _describe_value(value.co_consts, names)
     elif isinstance(value, np.ndarray):
-        yield value.dtype, value.shape, hashlib.blake2b(value.tobytes()).digest()
+        yield value.dtype, value.shape, blake2b(value.tobytes()).digest()
     elif isinstance(value, tuple):
         yield getattr(value, "_fields", len(value))
         for item in value:

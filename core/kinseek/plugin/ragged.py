@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from kinseek.base.arrays import ArrayLike
 from kinseek.base.workers import Workers
 from kinseek.jit import Array, kernel
 

@@ -9,8 +9,8 @@ from functools import cache, cached_property
 from itertools import combinations
 
 import numpy as np
-from numpy.typing import ArrayLike
 
+from kinseek.base.arrays import ArrayLike
 from kinseek.base.cache import cached
 from kinseek.base.errors import OptionError, PluginError
 from kinseek.jit import Array, kernel

@@ -7,7 +7,6 @@ from itertools import islice
 from typing import Any, Unpack
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kinseek.api.inputs import SearchInput, open_input
 from kinseek.api.internals import internal_of
@@ -15,6 +14,7 @@ from kinseek.api.keywords import AlignOptions
 from kinseek.api.results import Results
 from kinseek.api.session import SearchSession
 from kinseek.api.signatures import with_options_in_signature
+from kinseek.base.arrays import ArrayLike
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import PathName
 from kinseek.base.report import Report, count_phrase

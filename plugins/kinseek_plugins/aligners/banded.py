@@ -6,7 +6,6 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, Pairs, Profiles, SearchContext
-from kinseek_plugins.aligners import bands
 
 WIDEST, MOST_CELLS = 512, 1 << 23
 LOOSE_END = 12
@@ -22,6 +21,8 @@ class BandedAligner(Aligner):
     is_for_close_pairs = True
 
     def align(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
+        from kinseek_plugins.aligners import bands
+
         best_step, seeded = int(profiles.table.max(initial=0)) * len(context.tracks), context.alphabet.seed_track
         lengths = np.column_stack([profiles.lengths[pairs.queries], context.targets.lengths[pairs.targets]])
         fits_16_bits, hints = lengths.min(axis=1) * best_step <= np.iinfo(np.int16).max, pairs.scores.copy()

@@ -6,11 +6,8 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alignments, GapCosts, Pairs, Profiles, SearchContext, split_by_size
-from kinseek_plugins.aligners import diagonals, gotoh
+from kinseek_plugins.aligners import gotoh
 from kinseek_plugins.aligners.rests import Repeats
-from kinseek_plugins.dna import word_choice, words
-from kinseek_plugins.dna.xdrop import extension, long_gaps
-from kinseek_plugins.dna.xdrop.close_stretches import closeness_of
 
 EXACT_CELLS, EXACT_QUERY = 1 << 24, 64
 """A pair that comes without seeds is aligned exactly if its matrix or its query is this small."""
@@ -51,6 +48,8 @@ class XdropAligner(Aligner):
     def _seed_and_extend(
         self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext
     ) -> Alignments:
+        from kinseek_plugins.dna import word_choice, words
+
         word = word_choice.make_word(word_choice.word_length(word_choice.target_residues(context), 5.7))
         chosen = np.unique(pairs.targets)
         matches = words.find_seeds(
@@ -62,6 +61,9 @@ class XdropAligner(Aligner):
         return replace(found, pairs=indices[found.pairs])
 
     def _extend(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
+        from kinseek_plugins.dna.xdrop import extension, long_gaps
+        from kinseek_plugins.dna.xdrop.close_stretches import closeness_of
+
         assert pairs.seeds is not None
         drop, trial_drop, trial_cap = (
             round(nats / context.nats_per_score) for nats in (DROP_NATS, TRIAL_DROP_NATS, TRIAL_NATS)
@@ -88,4 +90,6 @@ class UngappedAligner(XdropAligner):
     makes_gaps = False
 
     def _exact(self, profiles: Profiles, pairs: Pairs, min_scores: Array, context: SearchContext) -> Alignments:
+        from kinseek_plugins.aligners import diagonals
+
         return diagonals.best_diagonals(profiles, context.targets, pairs, min_scores, context.workers)

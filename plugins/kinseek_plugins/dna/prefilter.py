@@ -7,7 +7,7 @@ import numpy as np
 from kinseek import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import CODE_BITS, Job, Option, Pairs, Profiles, SearchContext
-from kinseek_plugins.dna import chaining, word_choice, words
+from kinseek_plugins.dna import word_choice
 from kinseek_plugins.prefilters.gapless import scan
 from kinseek_plugins.prefilters.kmer import KMER_LENGTH, SENSITIVITY
 from kinseek_plugins.prefilters.ranking import ScoreRanked, for_queries, length_bonuses
@@ -76,6 +76,8 @@ class WordPrefilter(ScoreRanked):
         return methods
 
     def _select_by(self, method: int, context: SearchContext, profiles: Profiles) -> Pairs:
+        from kinseek_plugins.dna import chaining, words
+
         if method == _SCANNED:
             return scan(profiles, context, self._bonuses, masked=False)
         if method == _DEFAULT_WORD:

@@ -1,7 +1,5 @@
 """These outputs are for people to read: pairwise text, and a self-contained HTML page."""
 
-import base64
-import hashlib
 import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -100,6 +98,8 @@ class HtmlOutput(Output):
 
     def _write_chains(self, records: Records, places: Array, stream: BinaryIO) -> Array:
         """Write the chains that the page does not have yet, and return the number of the block for each place."""
+        import hashlib
+
         numbers = []
         for index, name in enumerate(records.headers.first_words()):
             block = _data_block("chain", {"name": name, **_describe_chain(records.slice(index, index + 1))})
@@ -117,6 +117,8 @@ class HtmlOutput(Output):
 
 def _describe_chain(record: Records) -> dict[str, Any]:
     """Return a chain's atoms and pLDDT as they are stored, and the residue numbers that do not follow the last."""
+    import base64
+
     numbering = record.fields["numbering"]
     jumps = np.flatnonzero(np.diff(numbering, prepend=numbering[0]) != 256)
     plddt = record.fields["plddt"]

@@ -7,8 +7,8 @@ import numpy as np
 
 from kinseek.jit import Array
 from kinseek.plugin import Job, Pairs, Profiles, SearchContext, Track
-from kinseek_plugins.prefilters.kmer import KmerPrefilter, chains, lookups, merging, seeds
-from kinseek_plugins.prefilters.kmer.search import Levels, Thresholds
+from kinseek_plugins.prefilters.kmer import KmerPrefilter, seeds
+from kinseek_plugins.prefilters.kmer.thresholds import EXACT_ONLY, Levels, Thresholds
 from kinseek_plugins.prefilters.ranking import for_queries, needs_unmasked_targets
 
 _ANY_CONTEXT = -1000
@@ -57,7 +57,7 @@ class SparsePrefilter(KmerPrefilter):
         search, thresholds = self._search, self._thresholds(context)
         # A scan would cost as much as the rest of a large job. So a tiny or repetitive query also takes every
         # occurrence of its own k-mers, as masked contexts say nothing, and sees the targets unmasked.
-        own_kmers = thresholds._replace(kmer=lookups.EXACT_ONLY, context=_ANY_CONTEXT)
+        own_kmers = thresholds._replace(kmer=EXACT_ONLY, context=_ANY_CONTEXT)
         find_repeats = partial(self._best_chains, context=replace(context, mask=False), thresholds=own_kmers)
         repeats = for_queries(profiles, needs_unmasked_targets(profiles), find_repeats)
         found = self._best_chains(profiles, context, thresholds)
@@ -65,6 +65,8 @@ class SparsePrefilter(KmerPrefilter):
 
     def _best_chains(self, profiles: Profiles, context: SearchContext, thresholds: Thresholds) -> Pairs:
         """Return each query's best targets. Queries with too many diagonals to hold are taken a part at a time."""
+        from kinseek_plugins.prefilters.kmer import chains, merging
+
         most_diagonals = _MOST_DIAGONALS * max(1, profiles.segments.residue_count // self.batch_residues)
 
         def thin_out(rows: Array) -> Array:

@@ -11,12 +11,9 @@ from kinseek import InputError
 from kinseek.jit import Array
 from kinseek.mmseqs import layout
 from kinseek.plugin import Annotations, NoRecordsError, Reader, Records, Source, Texts
-from kinseek_alphabets.readers.mmseqs.annotations import read_annotations
-from kinseek_alphabets.readers.mmseqs.chains import ChainReader
 from kinseek_alphabets.readers.mmseqs.entries import LETTERS, Entries, Places, type_of
 from kinseek_alphabets.readers.mmseqs.profiles import profile_fields
 from kinseek_alphabets.readers.mmseqs.tables import stretches
-from kinseek_alphabets.readers.mmseqs.taxa import read_taxids
 
 _FIELD_OF_TYPE = {layout.PROTEINS: "aa", layout.NUCLEOTIDES: "nt"}
 _BATCH_RESIDUES = 1 << 19
@@ -49,6 +46,8 @@ class MmseqsReader(Reader):
         return layout.with_members(path)
 
     def annotations(self, path: str) -> Annotations:
+        from kinseek_alphabets.readers.mmseqs.annotations import read_annotations
+
         if self.with_members(path) != path:
             _log.info("%s: is clustered; --cluster-search 1 goes on from its representatives to their members", path)
         return read_annotations(path)
@@ -69,9 +68,13 @@ class MmseqsReader(Reader):
 
     def taxids(self, mapping: str, keys: Array) -> Array:
         """Return the taxid that the file DB_mapping has for each of the sorted keys, or 0."""
+        from kinseek_alphabets.readers.mmseqs.taxa import read_taxids
+
         return read_taxids(mapping, keys)
 
     def read(self, source: Source) -> Iterator[Records]:
+        from kinseek_alphabets.readers.mmseqs.chains import ChainReader
+
         if not (path := source.path):
             raise NoRecordsError(f"{source.name}: looks like an MMseqs2 database, which must be given by its path")
         if (kind := type_of(path, path)) & layout.KIND_BITS not in layout.SEQUENCE_KINDS:

@@ -8,7 +8,6 @@ import numpy as np
 from kinseek import InputError
 from kinseek.jit import Array
 from kinseek.plugin import Annotations, Reader, Records, Source, Texts
-from kinseek_alphabets.readers.mmseqs.annotations import annotations_of
 from kinseek_alphabets.readers.mmseqs.entries import LETTERS
 from kinseek_alphabets.readers.mmseqs.tables import ABSENT, KeyedTable
 
@@ -51,6 +50,8 @@ class ColabfoldReader(Reader):
             headers.release()
 
     def annotations(self, path: str) -> Annotations:
+        from kinseek_alphabets.readers.mmseqs.annotations import annotations_of
+
         def clusters() -> Iterator[tuple[Array, Array]]:
             table = KeyedTable(_stem(path) + _ALIGNMENTS, path)
             for lines in table.blocks():

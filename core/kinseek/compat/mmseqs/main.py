@@ -182,9 +182,9 @@ def _start_up_cache(words: Sequence[str]) -> contextlib.AbstractContextManager[N
     large = " ".join(MMSEQS.modules[file] for file in ("creating", "searching", "msas", "expansion")).split()
     if not (words and (words[0].startswith("easy-") or words[0] in large)):
         return contextlib.nullcontext()
-    from kinseek.base.import_cache import caching_modules
+    from kinseek.base.start_up import importing_quickly
 
-    return caching_modules()
+    return importing_quickly()
 
 
 def main(program: Program = MMSEQS) -> NoReturn:

@@ -14,8 +14,7 @@ from kinseek.engine.batches import QueryBatch
 from kinseek.engine.hits.hit_side import distinct_indices
 from kinseek.engine.hits.table import Table
 from kinseek.engine.profile_making import ProfileMaker
-from kinseek.engine.translation import frameshifts, read_through, short_queries, short_segments
-from kinseek.engine.translation.seed_pieces import SeedPieces
+from kinseek.engine.translation import short_queries, short_segments
 from kinseek.jit import Array
 from kinseek.plugin import Aligner, Alphabet, Pairs, SearchContext, Segments
 from kinseek.plugin.sorting import lexical_order
@@ -77,6 +76,9 @@ class Completion:
         """Return how to search the ORFs, so that the parts of a passing hit are kept."""
         settings, aligner, queries = self.stage.settings, self.stage.aligner, self.queries
         if settings.frameshift:
+            from kinseek.engine.translation import frameshifts
+            from kinseek.engine.translation.seed_pieces import SeedPieces
+
             count = len(queries.segments if self._context.pairwise else self._context.targets)
             return Seeding(
                 replace(settings.without_filters(), evalue=max(settings.evalue, frameshifts.SEED_EVALUE)),
@@ -152,6 +154,8 @@ class Completion:
 
     def _through_stops(self, table: Table) -> Table:
         """Replace the hits that go on beyond a stop codon."""
+        from kinseek.engine.translation import read_through
+
         latest, longer = table, []
         while len(latest := self._gone_further(latest)):
             longer.append(latest)
@@ -163,6 +167,8 @@ class Completion:
 
     def _gone_further(self, table: Table) -> Table:
         """Return a longer hit for each of these that goes on beyond its segment."""
+        from kinseek.engine.translation import read_through
+
         (rows, reaches), codon_table = read_through.open_ends(table), self._context.alphabet.codon_table()
         if not len(rows):
             return table.take(rows)
@@ -186,6 +192,8 @@ class Completion:
 
     def _across_frames(self, table: Table) -> Table:
         """Return the alignments across frames that these hits are pieces of."""
+        from kinseek.engine.translation import frameshifts
+
         is_swapped = table.query.segments.origins is not None
         pieces = table.swapped() if is_swapped else table
         pieces.values[_TRIALS], settings = table.values[_TRIALS], self.stage.settings

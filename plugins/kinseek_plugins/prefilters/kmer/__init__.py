@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
@@ -15,13 +15,11 @@ from kinseek import OptionError
 from kinseek.jit import Array
 from kinseek.plugin import Option, Pairs, Prefilter, Profiles, SearchContext, StoredIndex, Track
 from kinseek_plugins.prefilters.gapless import scan
-from kinseek_plugins.prefilters.kmer import index, seeds
-from kinseek_plugins.prefilters.kmer.background import Background
-from kinseek_plugins.prefilters.kmer.lookups import EXACT_ONLY, Surcharged
-from kinseek_plugins.prefilters.kmer.masked_parts import MaskedParts
-from kinseek_plugins.prefilters.kmer.search import (
-    IndexSearch,
+from kinseek_plugins.prefilters.kmer import seeds
+from kinseek_plugins.prefilters.kmer.thresholds import (
+    EXACT_ONLY,
     Levels,
+    Surcharged,
     Thresholds,
     surcharged_thresholds,
     thresholds_for,
@@ -33,6 +31,10 @@ from kinseek_plugins.prefilters.ranking import (
     length_bonuses,
     needs_unmasked_targets,
 )
+
+if TYPE_CHECKING:
+    from kinseek_plugins.prefilters.kmer import index
+    from kinseek_plugins.prefilters.kmer.background import Background
 
 _log = logging.getLogger("kinseek")
 _TYPICAL_RESIDUES = 1 << 23
@@ -162,13 +164,17 @@ class KmerPrefilter(ScoreRanked):
 
     def _build(
         self, context: SearchContext, seed: seeds.Seed, most_residues: int | None = None
-    ) -> Iterator[index.Volume]:
+    ) -> "Iterator[index.Volume]":
+        from kinseek_plugins.prefilters.kmer import index
+
         codes, offsets = context.targets.codes[context.alphabet.seed_track], context.targets.offsets
         second = self._second_track(context, None)
         letters = (context.targets.codes[second.number], second.classes) if second else None
         return index.build_volumes(codes, offsets, seed, context.workers, self._span(context), most_residues, letters)
 
     def make_index(self, context: SearchContext, memory: int) -> tuple[Mapping[str, Any], Iterator[tuple[str, Array]]]:
+        from kinseek_plugins.prefilters.kmer import index
+
         parameters, track = self._index_parameters(context), context.alphabet.tracks[context.alphabet.seed_track]
         classes = seeds.context_classes(track)
         seed = self._make_seed(track, parameters["k"], context.mask, classes)
@@ -201,12 +207,19 @@ class KmerPrefilter(ScoreRanked):
         return None if unlike else stored
 
     def shard_residues(self, context: SearchContext, memory: int) -> int:
+        from kinseek_plugins.prefilters.kmer import index
+
         residues = int(memory / (index.ENTRY_BYTES / self.window + len(context.tracks)))
         volume = index.volume_residues(self.window)
         # A stored volume is read in order, so its pages can come and go.
         return max(1, residues // volume) * volume if self._usable_index(context) else residues
 
     def prepare(self, context: SearchContext) -> None:
+        from kinseek_plugins.prefilters.kmer import index
+        from kinseek_plugins.prefilters.kmer.background import Background
+        from kinseek_plugins.prefilters.kmer.masked_parts import MaskedParts
+        from kinseek_plugins.prefilters.kmer.search import IndexSearch
+
         seeded, stored = context.alphabet.seed_track, self._usable_index(context)
         track, k = (
             context.alphabet.tracks[seeded],
@@ -275,7 +288,7 @@ class KmerPrefilter(ScoreRanked):
             ]
         )
 
-    def _select_with_surcharges(self, background: Background, profiles: Profiles, context: SearchContext) -> Pairs:
+    def _select_with_surcharges(self, background: "Background", profiles: Profiles, context: SearchContext) -> Pairs:
         search, thresholds = self._search, self._thresholds(context)
         surcharges = background.surcharges(profiles)
         # At any sensitivity, a query must find its copies.

@@ -15,13 +15,12 @@ from kinseek.plugin import CODE_BITS, MAX_LETTERS, Workers
 from kinseek_plugins.prefilters.kmer.background import KMER, WINDOW
 from kinseek_plugins.prefilters.kmer.layout import BLOCK, Queries, query_runs
 from kinseek_plugins.prefilters.kmer.seeds import BUCKET_BITS, CLASSES, NO_DIGIT, Seed
+from kinseek_plugins.prefilters.kmer.thresholds import Surcharged
 
 BUCKET_SHIFT, PLACE_SHIFT, PLACE_BITS = 32, 8, (1 << 24) - 1
 LONGEST_LIST = 1 << 16
 """A position whose list would be longer gets a higher threshold."""
 MOST_LOOKUPS = 1 << 22
-EXACT_ONLY = 1 << 20
-"""No k-mer reaches this threshold."""
 _DIGIT_BITS = 11
 
 
@@ -39,14 +38,6 @@ class _Rows(NamedTuple):
     """This maps each code to the column of its score."""
     digits: Array
     """This maps each column to its digit."""
-
-
-class Surcharged(NamedTuple):
-    """This raises the thresholds position by position; see `background`."""
-
-    surcharges: Array = np.zeros(0, np.int8)
-    own_kmer: int = -EXACT_ONLY
-    """A position's own k-mer is looked up if it reaches this score and its surcharge."""
 
 
 _AS_THEY_ARE = Surcharged()
