@@ -317,6 +317,34 @@ def test_an_old_copy_never_replaces_what_makedb_wrote_since(folder, tmp_path):
     assert len(kinseek.Database.open(database.path)) == len(PROTEINS)
 
 
+def test_a_change_that_fails_leaves_the_dmnd_file(folder, tmp_path):
+    database = kinseek.Database.open(shutil.copy(folder / "ours.dmnd", tmp_path))
+    with pytest.raises(kinseek.InputError):
+        database.append(tmp_path / "absent.faa")
+    assert database.path.read_bytes() == (folder / "ours.dmnd").read_bytes()
+
+
+def test_a_dmnd_file_that_is_made_anew_during_a_change_stays(folder, tmp_path):
+    database = kinseek.Database.open(shutil.copy(folder / "ours.dmnd", tmp_path))
+
+    def records():
+        yield "new", PROTEINS["p0"]
+        run("diamond", "makedb", "--in", folder / "blastp.fasta", "-d", database.path, check=True)
+
+    with pytest.raises(kinseek.DatabaseError, match="was changed since it was opened"):
+        database.append(records())
+    assert len(kinseek.Database.open(database.path)) == len(PROTEINS)
+
+
+def test_clusters_are_not_stored_with_other_proteins_of_the_same_lengths(folder, tmp_path, write):
+    path = shutil.copy(folder / "ours.dmnd", tmp_path)
+    with kinseek.cluster(path) as clusters:
+        others = write("others.faa", fasta_text({name: sequence[::-1] for name, sequence in RELATIVES.items()}))
+        run("diamond", "makedb", "--in", others, "-d", path, check=True)
+        with pytest.raises(kinseek.DatabaseError, match=r"ours\.dmnd: was changed since it was clustered"):
+            clusters.store()
+
+
 def test_diamonds_own_database_is_never_replaced(tmp_path):
     path = shutil.copy(DIAMONDS_OWN, tmp_path)
     with pytest.raises(kinseek.OptionError, match=r"small\.dmnd: is DIAMOND's"):

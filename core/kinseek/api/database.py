@@ -13,6 +13,7 @@ from kinseek.api.internals import internal_of
 from kinseek.api.keywords import CreateOptions, ExportOptions, IndexOptions
 from kinseek.api.records import Record
 from kinseek.api.signatures import with_options_in_signature
+from kinseek.base import copy_names
 from kinseek.base.errors import OptionError, OutputError
 from kinseek.base.memory import MemoryBudget
 from kinseek.base.output_files import PathName, as_output_error, check_outputs, open_output, refuse_overwriting
@@ -303,15 +304,25 @@ def is_dmnd(path: str) -> bool:
     return path.endswith(dmnd.SUFFIX) and path in instance_of(Reader, "dmnd").files_of(path)
 
 
-def _copy_of_dmnd(path: str) -> str:
-    """This copy has a name of its own, as the one for `kinseek diamond` keeps each protein's final *."""
+def protein_copy(
+    path: str, sources: Sequence[str], stem: str, taxdump: PathName | None = None, **options: Any
+) -> str | None:
+    """Return the cached copy of another program's proteins, named after `stem`; or None if it cannot be written."""
 
     def build(destination: str, manifest: dict[str, str], _: bool) -> None:
-        options = {"target_type": "protein"}
-        write_database(DatabaseBuilder(destination, {}, dict(manifest)), path, None, None, (), options)
+        builder = DatabaseBuilder(destination, {}, dict(manifest))
+        write_database(builder, path, None, taxdump, (), {**options, "target_type": "protein"})
 
-    stem = f"{path}.database"
-    if (name := copies.cached(stem, [path], build)) == stem:
+    name = copies.cached(stem, sources, build)
+    return None if name == stem else name
+
+
+def opened_file(database: PathName | Database) -> DatabaseFile:
+    return internal_of(database if isinstance(database, Database) else Database.open(database))
+
+
+def _copy_of_dmnd(path: str) -> str:
+    if not (name := protein_copy(path, [path], copy_names.as_database(path))):
         raise OutputError(f"{path}: its copy as a database cannot be written beside it; use `kinseek createdb`")
     return name
 

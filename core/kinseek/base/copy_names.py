@@ -20,6 +20,11 @@ def cache_path(path: str, stamp: str) -> str:
     return f"{path}{_CACHE_INFIX}{stamp}.h5"
 
 
+def as_database(dmnd_path: str) -> str:
+    """Return the name under which `Database` caches a .dmnd file. The cache of `kinseek diamond` keeps each final *."""
+    return f"{dmnd_path}.database"
+
+
 def caches(path: str) -> list[str]:
     """Return the caches of this database, of any age."""
     import glob

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
@@ -61,6 +61,8 @@ class DatabaseBuilder:
     replaces: Container | None = None
     plugins: dict[tuple[str, str], Any] = field(default_factory=dict)
     """These were passed as classes or instances, and need not be installed. They are listed by kind and name."""
+    check_before_replacing: Callable[[], None] | None = None
+    """This may refuse the change at the last moment, while the file that the content came from is locked."""
     _annotations: FileAnnotations = field(default_factory=FileAnnotations)
     _indexes: list[Iterable[tuple[str, Array]]] = field(default_factory=list)
 
@@ -253,6 +255,8 @@ class DatabaseBuilder:
             write_container(file, chain(self.arrays.items(), *self._indexes), self.manifest, version)
             if self.replaces:
                 held.enter_context(_unchanged(self.replaces))
+            if self.check_before_replacing:
+                self.check_before_replacing()
         Container(os.fspath(self.path)).trust_all()
 
 

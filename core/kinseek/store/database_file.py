@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -73,7 +73,11 @@ class DatabaseFile:
         yield lease
 
     def reopen(self) -> None:
-        """Map the file that is at the path now."""
+        """Map the file that is at the path now. That may be a database which has taken a .dmnd file's place."""
+        if (path := self._dmnd_path) and is_database(path):
+            log.warning("%s: is now a kinseek database, which `kinseek diamond` reads and DIAMOND does not", path)
+            copy_names.remove_caches(copy_names.caches(path) + copy_names.caches(copy_names.as_database(path)))
+            self.path, self._dmnd_path = Path(path), None
         self.container = Container(self.name)
         vars(self).pop("records", None)
 
@@ -81,22 +85,19 @@ class DatabaseFile:
         """Return a builder that holds the file's present content. Call `reopen` once it has written."""
         from kinseek.store.building import DatabaseBuilder
 
-        if self._dmnd_path:
-            self._replace_dmnd(self._dmnd_path)
         self.reopen()
-        return replace(DatabaseBuilder.of(self.path, self.container), plugins=self.plugins)
+        builder = replace(DatabaseBuilder.of(self.path, self.container), plugins=self.plugins)
+        if not self._dmnd_path:
+            return builder
+        # A .dmnd file cannot hold a change, and its copy may be deleted. So the changed database takes its place.
+        check = partial(self._require_replaceable, self._dmnd_path)
+        check()
+        return replace(builder, path=self._dmnd_path, check_before_replacing=check)
 
-    def _replace_dmnd(self, path: str) -> None:
-        """A .dmnd file cannot hold a change, and its copy may be deleted. So the copy takes its place."""
-        if not is_database(path):  # Another process may have been first.
-            refuse_diamonds_own(path)
-            if copy_names.stamp_of([path]) not in self.path.name:
-                raise DatabaseError(f"{path}: was changed since it was opened; open it again")
-            with as_output_error(path):
-                self.path.replace(path)
-            copy_names.remove_caches(copy_names.caches(path))
-            log.warning("%s: is now a kinseek database, which `kinseek diamond` reads and DIAMOND does not", path)
-        self.path, self._dmnd_path = Path(path), None
+    def _require_replaceable(self, dmnd_path: str) -> None:
+        if copy_names.stamp_of([dmnd_path]) not in self.path.name:
+            raise DatabaseError(f"{dmnd_path}: was changed since it was opened; open it again")
+        refuse_diamonds_own(dmnd_path)
 
     def write_subset(self, chosen: Array, path: PathName) -> None:
         """Write a database with these records, their tracks, masks and taxa."""
@@ -116,7 +117,7 @@ class DatabaseFile:
         """Store the index of each record's representative, unless the records differ from the `clustered` ones."""
         builder = self.start_change()
         if self.records.fingerprint(annotations=False) != clustered.fingerprint(annotations=False):
-            raise DatabaseError(f"{self.path}: was changed since it was clustered; cluster it again")
+            raise DatabaseError(f"{builder.path}: was changed since it was clustered; cluster it again")
         with Workers() as workers:
             builder.set_clusters(representatives, workers)
             builder.write()

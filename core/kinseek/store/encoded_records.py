@@ -287,6 +287,13 @@ class EncodedRecords:
         ]
         return crc32(repr((names, sums)).encode())
 
+    def has_records_of(self, other: "EncodedRecords") -> bool:
+        """Return whether both have the same headers and letters, however they were masked."""
+        return np.array_equal(self.offsets, other.offsets) and all(
+            own.headers.raw() == others.headers.raw() and np.array_equal(own.letters().data, others.letters().data)
+            for own, others in zip(self.batches(), other.batches(), strict=True)
+        )
+
     def ids_and_lengths(self, style: str) -> Iterator[tuple[str, int]]:
         for start in range(0, len(self), 1 << 16):
             chosen = np.arange(start, min(start + (1 << 16), len(self)))

@@ -70,10 +70,11 @@ class HtmlOutput(Output):
     )
 
     def begin(self, stream: BinaryIO, overview: Overview) -> None:
-        from kinseek_plugins.outputs.domain_page import DomainPage
+        self._domain_page = None
+        if overview.domains:
+            from kinseek_plugins.outputs.domain_page import DomainPage
 
-        self._domain_page = DomainPage() if overview.domains else None
-        if self._domain_page:
+            self._domain_page = DomainPage()
             return self._domain_page.begin(stream, overview)
         head, self._tail = Path(__file__).with_name("report.html").read_bytes().split(b"<!-- queries -->\n")
         self._has_coordinates = "ca" in overview.query_fields and "ca" in overview.target_fields

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import kinseek
-from kinseek.api.database import Database, write_database
+from kinseek.api.database import Database, is_dmnd, protein_copy
 from kinseek.base.errors import InputError
 from kinseek.base.output_files import check_outputs, open_output
 from kinseek.base.report import log
@@ -14,8 +14,6 @@ from kinseek.config.choosing import instance_of
 from kinseek.console.framework import print_lines
 from kinseek.io.formats import is_database
 from kinseek.plugin import Reader, dmnd
-from kinseek.store import copies
-from kinseek.store.building import DatabaseBuilder
 from kinseek.store.database_file import DatabaseFile
 
 LEAST_INDEXED_RESIDUES = 1 << 21
@@ -33,25 +31,15 @@ def _files(reader: str, path: str) -> Sequence[str]:
     return instance_of(Reader, reader).files_of(path)
 
 
-def is_dmnd(path: str) -> bool:
-    return bool(_files("dmnd", path))
-
-
 def stored_form(path: str, threads: int | None, mode: Mapping[str, Any] | None = None) -> str:
     """Return kinseek's copy, which is made if need be, with the index of this mode; or else the path itself."""
     sources, folder, taxdump = _files("dmnd", path), Path(path).parent, None
     if not sources and (sources := _files("blast", path)) and all((folder / name).is_file() for name in _DUMP_FILES):
         # DIAMOND looks for the taxonomy of a BLAST database beside it.
         sources, taxdump = [*sources, *(os.fspath(folder / name) for name in _DUMP_FILES)], folder
-    if not sources:
+    if not (sources and (name := protein_copy(path, sources, path, taxdump, threads=threads, final_stops=True))):
         return path
-
-    def build(destination: str, manifest: dict[str, str], _: bool) -> None:
-        options = {"threads": threads, "target_type": "protein", "final_stops": True}
-        write_database(DatabaseBuilder(destination, {}, dict(manifest)), path, None, taxdump, (), options)
-
-    name = copies.cached(path, sources, build)
-    if name != path and mode:
+    if mode:
         _add_index(name, threads, "sparse" if mode.get("preset") == "fast" else mode["prefilter"])
     return name
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from kinseek.api.database import is_dmnd
 from kinseek.api.session import search_once
 from kinseek.base.errors import KinseekError, OptionError
 from kinseek.base.output_files import STDOUT, check_outputs, is_device
@@ -180,7 +181,7 @@ def _search(job: Job, path: str, output: Output) -> None:
     options["evalue"] = _own_evalue(job, databases.residue_estimate(targets))
     culling = Culling(
         realigns=job.max_hsps == 1 and not job.frameshift,
-        lacks_rare_letters=databases.is_dmnd(path),
+        lacks_rare_letters=is_dmnd(path),
         gumbel=job.gumbel,
         evalue=math.inf if job.min_score else job.evalue,
         least_bits=job.min_score,

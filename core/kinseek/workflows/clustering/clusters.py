@@ -7,8 +7,7 @@ from typing import BinaryIO
 
 import numpy as np
 
-from kinseek.api.database import Database, is_dmnd
-from kinseek.api.internals import internal_of
+from kinseek.api.database import is_dmnd, opened_file
 from kinseek.api.profile import Profile
 from kinseek.api.results import Results
 from kinseek.api.session import SearchSession
@@ -178,9 +177,9 @@ class Clusters(Closing):
         targets = self._session_with_sequences.targets
         database, clustered = targets.database, targets.records
         if len(targets.paths) == 1 and is_dmnd(targets.paths[0]):
-            database = internal_of(Database.open(targets.paths[0]))
+            database = opened_file(targets.paths[0])
             # The file was read, and not mapped, so its masks and other arrays may differ from the copy's.
-            if np.array_equal(database.records.offsets, clustered.offsets):
+            if database.records.has_records_of(clustered):
                 clustered = database.records
         if not database:
             raise OptionError("--store needs a database as the input; make one with `kinseek createdb`")

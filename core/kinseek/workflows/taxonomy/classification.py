@@ -9,7 +9,7 @@ from typing import Any, BinaryIO, Unpack
 
 import numpy as np
 
-from kinseek.api.database import Database
+from kinseek.api.database import Database, opened_file
 from kinseek.api.inputs import SearchInput
 from kinseek.api.internals import internal_of
 from kinseek.api.keywords import ClassifyOptions
@@ -87,7 +87,7 @@ class Labels(RunningJob[Label]):
         self, query: SearchInput, database: PathName | Database, own: TaxonomySettings, options: Mapping[str, Any]
     ) -> None:
         """Do not call this: `classify` returns the labels."""
-        opened = internal_of(database if isinstance(database, Database) else Database.open(database))
+        opened = opened_file(database)
         self._reading = opened.records.reading()
         with self._reading:
             self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own

@@ -6,8 +6,7 @@ from itertools import chain
 
 import numpy as np
 
-from kinseek.api.database import Database
-from kinseek.api.internals import internal_of
+from kinseek.api.database import Database, opened_file
 from kinseek.base.output_files import PathName
 from kinseek.jit import Array
 from kinseek.plugin import Taxa, Texts
@@ -20,7 +19,7 @@ class Taxonomy:
     """This is the taxonomy of a database. A merged taxid stands for its successor, and an unknown one for 0."""
 
     def __init__(self, database: PathName | Database) -> None:
-        opened = internal_of(database if isinstance(database, Database) else Database.open(database))
+        opened = opened_file(database)
         self._tree, self._reading = tree.Taxonomy.of(opened.name, opened.records), opened.records.reading()
 
     def _nodes(self, taxids: Sequence[int]) -> Array:
