@@ -345,6 +345,63 @@ def test_clusters_are_not_stored_with_other_proteins_of_the_same_lengths(folder,
             clusters.store()
 
 
+def test_a_change_needs_no_copy_once_it_is_open(folder, tmp_path):
+    database = kinseek.Database.open(shutil.copy(folder / "ours.dmnd", tmp_path))
+    (cache,) = tmp_path.glob("*.h5")
+    cache.unlink()
+    database.append({"new": PROTEINS["p0"]})
+    assert len(kinseek.Database.open(database.path)) == len(RELATIVES) + 1
+
+
+def test_a_copy_that_was_appended_to_is_built_again(folder, tmp_path):
+    path = kinseek.Database.open(shutil.copy(folder / "ours.dmnd", tmp_path)).path
+    kinseek.Database.open(*tmp_path.glob("*.h5")).append({"new": PROTEINS["p0"]})
+    assert len(kinseek.Database.open(path)) == len(RELATIVES)
+
+
+def test_a_copy_is_as_private_as_its_database(folder, tmp_path):
+    (tmp_path / "own.dmnd").write_bytes((folder / "ours.dmnd").read_bytes())
+    (tmp_path / "own.dmnd").chmod(0o600)
+    assert_refused(run("taxonomy", folder / "blastp.fasta", tmp_path / "own.dmnd"), "own.dmnd has no taxonomy")
+    assert [cache.stat().st_mode & 0o777 for cache in tmp_path.glob("*.h5")] == [0o600]
+
+
+@pytest.fixture
+def with_taxa(tmp_path, write):
+    """The second record has two taxa, and the third has none."""
+    tree = {taxid: row for taxid, row in TREE.items() if BIG not in (taxid, row[0])}
+    targets = dict(zip(["A1.1", "B1.1 a\x01B2.1 b", "C1.1"], PROTEINS.values(), strict=False))
+    table = "accession.version\ttaxid\nA1.1\t12\nB1.1\t12\nB2.1\t13\n"
+    dump, path = write_dump(tmp_path / "dump", tree), tmp_path / "taxa.dmnd"
+    files = "--in", write("t.faa", fasta_text(targets)), "--taxonmap", write("map", table)
+    run("diamond", "makedb", *files, "--taxonnodes", dump / "nodes.dmp", "-d", path, check=True)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("table", "expected"),
+    [("D1.1\t30\n", ["12", "12;13", "", "30"]), ("A1.1\t13\nB1.1\t30\nB2.1\t30\n", ["13", "30", "", ""])],
+)
+def test_staxids_follow_a_change_of_the_taxa(folder, with_taxa, write, table, expected):
+    kinseek.Database.open(with_taxa).append({"D1.1": PROTEINS["p3"]}, taxon_map=write("new.tsv", table))
+    assert ours(folder, f"blastp -d {with_taxa} -k 1 -f 6 staxids") == [[taxids] for taxids in expected]
+
+
+@pytest.mark.parametrize(("ids", "expected"), [(["A1.1", "C1.1"], [12, 0]), (["B1.1", "C1.1"], [11, 0])])
+def test_a_subset_keeps_the_taxa(with_taxa, tmp_path, ids, expected):
+    kinseek.subset(with_taxa, ids, tmp_path / "few.h5")
+    assert [result.hits[0].taxid for result in kinseek.search(tmp_path / "few.h5", tmp_path / "few.h5")] == expected
+
+
+def test_the_best_target_is_the_best_by_diamonds_masks(tmp_path, write):
+    """Eight targets score higher than the last one, until the repeat that they share with the query is masked."""
+    core, repeat = PROTEINS["p0"], random_proteins(1, (30, 31), 3)["random0"] * 10
+    targets = {f"repeat{number}": core[: 60 + number] + repeat for number in range(8)}
+    write("t.faa", fasta_text(targets | {"best": core}))
+    write("blastp.fasta", fasta_text({"query": core + repeat}))
+    assert ours(tmp_path, "blastp -d t.faa -k 1 -f 6 sseqid") == [["best"]]
+
+
 def test_diamonds_own_database_is_never_replaced(tmp_path):
     path = shutil.copy(DIAMONDS_OWN, tmp_path)
     with pytest.raises(kinseek.OptionError, match=r"small\.dmnd: is DIAMOND's"):

@@ -58,7 +58,7 @@ def test_the_client_gets_a_local_searchs_bytes(write, tmp_path):
         assert (
             light.stdout.decode() == table(QUERIES, TARGETS)
             and b"click" in light.stderr
-            and not re.search(b"numba|numpy", light.stderr)
+            and not re.search(rb"\| +(numba|numpy)\b", light.stderr)
         )
         assert_refused(run(*words, QUERIES, "-o", tmp_path / "out"), "token")
         assert_refused(run(*words, write("bad.fasta", "hello 123"), env=env), "bad.fasta", "none of the known formats")

@@ -14,6 +14,7 @@ from foldseek import points_of
 from helpers import QUERIES, STRUCTURES, TARGETS, assert_refused, hits, run, table
 from kinseek.plugin import Alignments, offsets_of
 from kinseek_alphabets.structure import tmalign
+from kinseek_alphabets.structure.tm_aligner import TmAligner
 
 EVERYTHING = {"prefilter": "none", "evalue": 1e6}
 
@@ -180,7 +181,7 @@ def foldseek_rows(data, alignment_type):
 def test_foldseeks_alignments_get_its_lddt_and_rmsd(data):
     rows = foldseek_rows(data, 2)
 
-    class Recorded(tmalign.TmAligner):
+    class Recorded(TmAligner):
         def realign(self, found, context):
             chosen = [
                 rows.get(pair, rows[("d1asha_",) * 2] | {"cigar": "9M", "qend": 9, "tend": 9})

@@ -11,12 +11,14 @@ from kinseek.base.memory import MemoryBudget
 from kinseek.base.report import Report
 from kinseek.io.inputs import Input
 from kinseek.jit import Array
-from kinseek.plugin import Annotations
+from kinseek.plugin import Annotations, Texts
 from kinseek.store.encoded_records import REPRESENTATIVES, EncodedRecords
 from kinseek.store.taxonomy.assigning import assign_nodes
 from kinseek.store.taxonomy.dump import taxonomy_arrays
 from kinseek.store.taxonomy.tree import RECORD_NODES, UNCLASSIFIED, Taxonomy
 
+TAXID_LISTS = "taxids"
+"""The readers of DIAMOND's and BLAST's databases list all taxids of a record in this label."""
 _BATCH = 1 << 20
 
 
@@ -56,6 +58,17 @@ class FileAnnotations:
                 runs += [] if values is None else [(first_record + file.first, values)]
         return found
 
+    def taxa_of(self, chosen: Array) -> "FileAnnotations":
+        """Return the taxa of the records at these rising places, as if there were no others."""
+        taken = FileAnnotations(tree=self.tree)
+        for first, taxids in self.taxids:
+            start, stop = np.searchsorted(chosen, [first, first + len(taxids)]).tolist()
+            taken.taxids.append((start, taxids[chosen[start:stop] - first]))
+        for first, rows in self.further_taxids:
+            records, taxids = rows[np.isin(first + rows[:, 0], chosen)].T
+            taken.further_taxids.append((0, np.column_stack([np.searchsorted(chosen, first + records), taxids])))
+        return taken
+
     def clusters(self, records: EncodedRecords) -> dict[str, Array]:
         """Return the array of representatives, with those that the records have already, unless there are none."""
         runs = [(0, records.arrays[REPRESENTATIVES])] if REPRESENTATIVES in records.arrays else []
@@ -91,6 +104,14 @@ class FileAnnotations:
         for first, rows in () if maps else self.further_taxids:
             _join_further_taxa(taxonomy, rows, nodes[first:])
         return {**tree, RECORD_NODES: nodes}
+
+
+def current_taxid_lists(lists: Texts, taxids: Array, is_remapped: Array) -> Texts:
+    """Put a record's taxid in place of its list, if that is empty or a map has given it another taxon."""
+    stale = np.flatnonzero(is_remapped | ((np.diff(lists.offsets) == 0) & (taxids > 0)))
+    places = np.arange(len(lists))
+    places[stale] = len(lists) + np.arange(len(stale))
+    return Texts.join([lists, Texts.of(str(taxid or "") for taxid in taxids[stale].tolist())]).take(places)
 
 
 def _join_further_taxa(taxonomy: Taxonomy, rows: Array, nodes: Array) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,8 @@ from kinseek.plugin import Alphabet, Prefilter, Texts, Workers
 from kinseek.plugin.fields import NUMBERING, PLDDT, describe_fields
 from kinseek.plugin.tracks import require_narrow
 from kinseek.scoring.scheme import ScoringScheme
-from kinseek.store.annotating import FileAnnotations
+from kinseek.store import copies
+from kinseek.store.annotating import TAXID_LISTS, FileAnnotations, current_taxid_lists
 from kinseek.store.concatenation import append_to_sinks
 from kinseek.store.container import Container, GrowingFileArray, write_container
 from kinseek.store.context import check_alphabet_installed, search_context
@@ -61,8 +63,8 @@ class DatabaseBuilder:
     replaces: Container | None = None
     plugins: dict[tuple[str, str], Any] = field(default_factory=dict)
     """These were passed as classes or instances, and need not be installed. They are listed by kind and name."""
-    check_before_replacing: Callable[[], None] | None = None
-    """This may refuse the change at the last moment, while the file that the content came from is locked."""
+    guard: Callable[[], contextlib.AbstractContextManager[None]] = contextlib.nullcontext
+    """This is held while the file is moved into place, and raises if what it replaces has changed."""
     _annotations: FileAnnotations = field(default_factory=FileAnnotations)
     _indexes: list[Iterable[tuple[str, Array]]] = field(default_factory=list)
 
@@ -72,7 +74,8 @@ class DatabaseBuilder:
         for name in container:  # Copying would give damaged data a fresh checksum.
             if not name.startswith("indexes/"):
                 container.verify(name)
-        return cls(path, {name: container.unchecked(name) for name in container}, dict(container.manifest), container)
+        arrays = {name: container.unchecked(name) for name in container}
+        return cls(path, arrays, dict(container.manifest), container, guard=partial(_unchanged, container))
 
     @property
     def encoded(self) -> EncodedRecords:
@@ -110,6 +113,8 @@ class DatabaseBuilder:
             raise OptionError(f"the alphabet {alphabet.name} has no track {min(unused)}")
         if stream.origin:
             self.manifest["origin"] = {**self.manifest.get("origin", {}), **stream.origin}
+        if self.replaces:  # With further records, it is no longer the copy of another program's database.
+            self.manifest.pop(copies.STAMP_KEY, None)
         first_record = len(self.encoded) if self.arrays else 0
         self._add_records(source, stream, alphabet, workers, report)
         self._annotations = FileAnnotations.of(source, first_record)
@@ -214,7 +219,18 @@ class DatabaseBuilder:
     def set_taxa(self, tree: Mapping[str, Array], maps: Sequence[str], report: Report) -> None:
         """Give each record its taxon, if there is a taxonomy. `tree` replaces the stored one unless it is empty."""
         scratch_folder = Path(self.path).resolve().parent
-        self.arrays |= self._annotations.taxonomy(self.encoded, tree, maps, report, scratch_folder)
+        taxonomy = self._annotations.taxonomy(self.encoded, tree, maps, report, scratch_folder)
+        if taxonomy and TAXID_LISTS in self.manifest["labels"] and (maps or self.replaces):
+            unmapped = self._annotations.taxonomy(self.encoded, tree, (), Report()) if maps else taxonomy
+            nodes, taxids = taxonomy[RECORD_NODES], (self.arrays | taxonomy)["taxonomy/taxids"]
+            lists = current_taxid_lists(self.encoded.label(TAXID_LISTS), taxids[nodes], nodes != unmapped[RECORD_NODES])
+            self.arrays |= text_arrays(f"labels/{TAXID_LISTS}", lists)
+        self.arrays |= taxonomy
+
+    def copy_taxa(self, source: Input, chosen: Array, report: Report) -> None:
+        """Take the taxa of an input that has been read, of which the records at these places were added."""
+        self._annotations = FileAnnotations.of(source).taxa_of(chosen)
+        self.set_taxa({}, (), report)
 
     def set_index(
         self, plugin: Prefilter, alphabet: Alphabet, workers: Workers, options: Mapping[str, Any], memory: MemoryBudget
@@ -253,10 +269,7 @@ class DatabaseBuilder:
             # A file keeps the lowest version that describes it, so that earlier releases read it if they can.
             version = 2 if NUMBERING in self.manifest["fields"] and NUMBERING_ARRAY not in self.arrays else 1
             write_container(file, chain(self.arrays.items(), *self._indexes), self.manifest, version)
-            if self.replaces:
-                held.enter_context(_unchanged(self.replaces))
-            if self.check_before_replacing:
-                self.check_before_replacing()
+            held.enter_context(self.guard())
         Container(os.fspath(self.path)).trust_all()
 
 

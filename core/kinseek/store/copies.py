@@ -5,7 +5,9 @@ copy holds that hash too, so another database under its name is never taken for 
 it is built again, or else done without.
 """
 
+import contextlib
 import os
+import stat
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeAlias
@@ -16,7 +18,7 @@ from kinseek.base.report import log
 
 Build: TypeAlias = Callable[[str, dict[str, str], bool], None]
 """This writes a copy to a path, with some entries in its manifest. The flag tells that it replaces a damaged one."""
-_STAMP_KEY = "mmseqs_source"
+STAMP_KEY = "mmseqs_source"
 _in_use: set[str] = set()
 _faulty: set[str] = set()
 """These failed while they were used, and so are not trusted even if they pass the checks."""
@@ -30,7 +32,7 @@ def _fault(name: str, stamp: str) -> str | None:
         return f"{name}: is damaged"
     try:
         arrays = Container(name)
-        if arrays.manifest.get(_STAMP_KEY) != stamp:
+        if arrays.manifest.get(STAMP_KEY) != stamp:
             return f"{name}: is not a copy of its database"
         for array in arrays:
             arrays.get(array)
@@ -55,12 +57,21 @@ def _provide(name: str, stamp: str, rebuild: bool, build: Build) -> bool:
             Path(name).unlink(missing_ok=True)
         if fault:
             log.warning("%s; building it again", fault)
-        build(name, {_STAMP_KEY: stamp}, bool(fault))
+        build(name, {STAMP_KEY: stamp}, bool(fault))
         _faulty.discard(name)
     except OSError as error:
         log.warning("%s; doing without this cache", fault or error)
         return False
     return True
+
+
+def _keep_private(name: str, sources: Sequence[str]) -> None:
+    """Close a copy to the group or to others, if they may not read its sources."""
+    with contextlib.suppress(OSError):
+        modes, own = [Path(source).stat().st_mode for source in sources], Path(name).stat().st_mode
+        for may_read, rights in (stat.S_IRGRP, stat.S_IRWXG), (stat.S_IROTH, stat.S_IRWXO):
+            if not all(mode & may_read for mode in modes):
+                Path(name).chmod(own := stat.S_IMODE(own) & ~rights)
 
 
 def cached(
@@ -75,6 +86,7 @@ def cached(
     is_new = not os.path.lexists(name)
     if _provide(name, stamp, rebuild, build):
         if is_new:
+            _keep_private(name, sources)
             copy_names.remove_caches(set(copy_names.caches(path)) - {name})
     elif spare_folder is None:
         return path

@@ -12,6 +12,7 @@ from kinseek.base import copy_names
 from kinseek.base.errors import DatabaseError, OptionError
 from kinseek.base.output_files import PathName, as_output_error, check_outputs
 from kinseek.base.report import log
+from kinseek.base.system import lock
 from kinseek.config.registry import installed
 from kinseek.io.formats import is_database
 from kinseek.jit import Array
@@ -52,6 +53,11 @@ class DatabaseFile:
         """Return the path as text, for messages."""
         return os.fspath(self.path)
 
+    @property
+    def given_name(self) -> str:
+        """Return the path that the user gave, which differs from `name` for the copy of a .dmnd file."""
+        return self._dmnd_path or self.name
+
     @cached_property
     def records(self) -> EncodedRecords:
         """Return the records, which are backed by the mapped file."""
@@ -85,19 +91,24 @@ class DatabaseFile:
         """Return a builder that holds the file's present content. Call `reopen` once it has written."""
         from kinseek.store.building import DatabaseBuilder
 
-        self.reopen()
+        if not self._dmnd_path or is_database(self._dmnd_path):  # The copy of a .dmnd file may have been deleted.
+            self.reopen()
         builder = replace(DatabaseBuilder.of(self.path, self.container), plugins=self.plugins)
         if not self._dmnd_path:
             return builder
-        # A .dmnd file cannot hold a change, and its copy may be deleted. So the changed database takes its place.
-        check = partial(self._require_replaceable, self._dmnd_path)
-        check()
-        return replace(builder, path=self._dmnd_path, check_before_replacing=check)
+        # A .dmnd file cannot hold a change. So the changed database takes its place.
+        with as_output_error(self._dmnd_path), self._unchanged_dmnd(self._dmnd_path):
+            refuse_diamonds_own(self._dmnd_path)
+        return replace(builder, path=self._dmnd_path, guard=partial(self._unchanged_dmnd, self._dmnd_path))
 
-    def _require_replaceable(self, dmnd_path: str) -> None:
-        if copy_names.stamp_of([dmnd_path]) not in self.path.name:
-            raise DatabaseError(f"{dmnd_path}: was changed since it was opened; open it again")
-        refuse_diamonds_own(dmnd_path)
+    @contextlib.contextmanager
+    def _unchanged_dmnd(self, path: str) -> Iterator[None]:
+        """Lock the file, and refuse to go on unless this is still its copy."""
+        with Path(path).open("rb") as file:
+            lock(file, wait=True)
+            if copy_names.stamp_of([path]) not in self.path.name:
+                raise DatabaseError(f"{path}: was changed since it was opened; try again")
+            yield
 
     def write_subset(self, chosen: Array, path: PathName) -> None:
         """Write a database with these records, their tracks, masks and taxa."""

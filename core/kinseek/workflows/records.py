@@ -65,13 +65,16 @@ class _Chooser:
     def __init__(self, ids: Iterable[str], style: str, invert: bool) -> None:
         self.ids, self._style, self._invert = Texts.of(dict.fromkeys(ids)), style, invert
         self._index, self.is_met = SpanIndex(Spans.of(self.ids)), np.zeros(len(self.ids), bool)
-        self.count = 0
+        self.count, self._seen = 0, 0
+        self.kept: list[Array] = []
+        """These are the places of the kept records among all."""
 
     def places(self, headers: Texts) -> Array:
         found = self._index.find(all_ids(headers, self._style))
         self.is_met[found[found >= 0]] = True
         chosen = np.flatnonzero((found >= 0) != self._invert)
-        self.count += len(chosen)
+        self.kept.append(self._seen + chosen)
+        self.count, self._seen = self.count + len(chosen), self._seen + len(headers)
         return chosen
 
     def choose(self, batches: Iterable[Records]) -> Iterator[Records]:
@@ -79,14 +82,15 @@ class _Chooser:
 
 
 def _write_database(
-    path: PathName, source: Input, batches: Iterable[Records], settings: SearchSettings, workers: Workers
+    path: PathName, source: Input, chooser: _Chooser, settings: SearchSettings, workers: Workers
 ) -> None:
     report, builder = Report(), DatabaseBuilder(path, {}, {})
-    if (first := next(chosen := filter(len, batches), None)) is None:
+    if (first := next(chosen := filter(len, chooser.choose(source.batches(BATCH_RESIDUES))), None)) is None:
         raise InputError(f"{source.name}: no record is chosen, and a database cannot be empty")
     with as_output_error(path):
         again = InputSource(as_source_batches(source.name, chain([first], chosen), source.set_names), [source.name])
         builder.add(Input(again, "target", settings, report), settings, set(), workers, report)
+        builder.copy_taxa(source, np.concatenate(chooser.kept), report)
         builder.write()
 
 
@@ -109,19 +113,16 @@ def subset(
     chooser = _Chooser(_ids_in(lists[0]) if isinstance(listed, (str, os.PathLike)) else listed, settings.ids, invert)
     with Workers(settings.threads) as workers:
         source = open_targets(inputs, settings, report, workers, with_members=True)
-        if isinstance(source, DatabaseFile):
-            paths, batches = [source.name], chooser.choose(source.records.batches())
-        else:
-            paths, batches = source.paths, chooser.choose(source.batches(BATCH_RESIDUES))
-        check_outputs([output], [*lists, *paths])
+        check_outputs([output], [*lists, *([source.name] if isinstance(source, DatabaseFile) else source.paths)])
         if isinstance(output, (str, os.PathLike)) and os.fspath(output).endswith(_DATABASE_SUFFIXES):
             if isinstance(source, DatabaseFile):
                 source.write_subset(chooser.places(source.records.headers), output)
             else:
-                _write_database(output, source, batches, settings, workers)
+                _write_database(output, source, chooser, settings, workers)
         else:
+            batches = source.records.batches() if isinstance(source, DatabaseFile) else source.batches(BATCH_RESIDUES)
             with open_output(output) as stream:
-                for records in batches:
+                for records in chooser.choose(batches):
                     stream.writelines(fasta_entries(records))
     if len(absent := np.flatnonzero(~chooser.is_met)):
         log.warning("%s: lacks %s, such as %s", source.name, count_phrase(len(absent), "id"), chooser.ids[absent[0]])

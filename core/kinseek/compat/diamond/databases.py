@@ -16,8 +16,8 @@ from kinseek.io.formats import is_database
 from kinseek.plugin import Reader, dmnd
 from kinseek.store.database_file import DatabaseFile
 
-LEAST_INDEXED_RESIDUES = 1 << 21
-"""A smaller index takes no longer to build than to load."""
+LEAST_INDEXED_RESIDUES = 6_000_000
+"""A smaller index takes hardly longer to build than to load, so each search builds the one that suits it."""
 _DUMP_FILES = ("nodes.dmp", "names.dmp")
 
 
@@ -53,6 +53,12 @@ def _add_index(name: str, threads: int | None, prefilter: str) -> None:
         Database.open(name).create_index(prefilter=prefilter, threads=threads)
     except kinseek.OutputError as error:
         log.warning("%s; searching without a stored index", error)
+
+
+def is_small(path: str) -> bool:
+    """Return whether a search builds its own small index."""
+    has_index = is_database(path) and DatabaseFile(path).container.manifest.get("indexes")
+    return not has_index and residue_estimate(path) < LEAST_INDEXED_RESIDUES
 
 
 def residue_estimate(path: str) -> int:

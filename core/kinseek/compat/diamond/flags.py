@@ -20,6 +20,11 @@ MODES: dict[str, dict[str, Any]] = {
     "swipe": {"prefilter": "none"},
 }
 """Each of DIAMOND's modes runs as a search that finds what that finds."""
+MODES_FOR_SMALL_DATABASES = MODES | {
+    mode: MODES[mode] | {"kmer_length": 3, "sensitivity": sensitivity}
+    for mode, sensitivity in {"mid-sensitive": 8, "sensitive": 9.5, "more-sensitive": 9.5}.items()
+}
+"""Among few targets, look-ups take most of the time. Shorter seeds need fewer, and so find more in less time."""
 STRANDS = {"both": "both", "plus": "forward", "minus": "reverse"}
 _PERCENT = click.FloatRange(0, 100)
 _WITH_SEVERAL_WORDS = {"--outfmt": "--outfmt", "-f": "--outfmt"} | {

@@ -18,7 +18,7 @@ from kinseek.base.output_files import STDOUT, check_outputs, is_device
 from kinseek.base.report import log
 from kinseek.compat.diamond import databases, outputs, residue_checks
 from kinseek.compat.diamond.culling import Culling
-from kinseek.compat.diamond.flags import MODES, STRANDS
+from kinseek.compat.diamond.flags import MODES, MODES_FOR_SMALL_DATABASES, STRANDS
 from kinseek.config.resolving import resolve_settings
 from kinseek.console.framework import log_stages, progress
 from kinseek.engine.batches import BatchResult
@@ -32,6 +32,8 @@ _TOP_MARGIN, _IDENTITY_MARGIN, _FURTHER_TARGETS = 10, 10, 3
 """kinseek's own limits are this much wider, as DIAMOND's scores and alignments decide in the end."""
 _HITS_PER_TARGET, _HITS_PER_DISTANT_TARGET = {"faster": 1.5, "fast": 1.5, "default": 1.5}, 2.5
 """This many hits are aligned for each of -k. The other modes find distant ones, which a prefilter ranks less well."""
+_FEWEST_HITS = 16
+"""DIAMOND's masks can halve a score, so that its best target is not among kinseek's first few."""
 _SUFFIXES = {"0": "", "1": ".gz", "zstd": ".zst"}
 _USUAL_QUERY_LENGTH = 1000
 _WORDS = {
@@ -178,6 +180,7 @@ def _output(job: Job) -> Output:
 def _search(job: Job, path: str, output: Output) -> None:
     options = _search_options(job)
     targets = databases.stored_form(path, job.threads or None, MODES[job.mode or "default"])
+    options |= (MODES_FOR_SMALL_DATABASES if databases.is_small(targets) else MODES)[job.mode or "default"]
     options["evalue"] = _own_evalue(job, databases.residue_estimate(targets))
     culling = Culling(
         realigns=job.max_hsps == 1 and not job.frameshift,
@@ -226,7 +229,7 @@ def _search_options(job: Job) -> dict[str, Any]:
     stops_early = job.max_target_seqs and job.top is None and not has_filters and job.max_hsps == 1
     most_hits = int(job.max_target_seqs * _HITS_PER_TARGET.get(job.mode or "default", _HITS_PER_DISTANT_TARGET))
     excluded = [f"!{taxid}" for taxid in (job.taxon_exclude or "").split(",") if taxid]
-    options = MODES[job.mode or "default"] | {
+    options: dict[str, Any] = {
         "query_type": "dna" if job.is_translated else "protein",
         "target_type": "protein",
         "final_stops": True,
@@ -239,7 +242,7 @@ def _search_options(job: Job) -> dict[str, Any]:
         "comp_bias_corr": bool(job.comp_based_stats),
         "per_orf": True,
         "taxon_list": ",".join([*filter(None, [job.taxonlist]), *excluded]) or None,
-        "max_accept": most_hits + job.no_self_hits + _FURTHER_TARGETS if stops_early else None,
+        "max_accept": max(most_hits + job.no_self_hits + _FURTHER_TARGETS, _FEWEST_HITS) if stops_early else None,
         "max_seqs": max(_CANDIDATES if stops_early else _CANDIDATES_WITHOUT_LIMIT, 2 * job.max_target_seqs),
     }
     if not job.is_translated:

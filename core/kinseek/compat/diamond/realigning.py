@@ -62,6 +62,8 @@ def _ends_as_seeds(table: Table) -> Seeds:
     lengths = np.column_stack([side.segments.lengths[side.indices] for side in (table.query, table.target)])
     room = np.maximum(boxes[:, ::2].min(axis=1), (lengths - boxes[:, 1::2]).min(axis=1))
     is_whole = room < _ROOM_TO_GROW
+    if not table.query.segments.origins:  # A protein may match another copy of a domain better than the seeded one.
+        is_whole &= (lengths < 2 * (boxes[:, 1::2] - boxes[:, ::2])).all(axis=1)
     ends = boxes[is_whole][:, [0, 2, 1, 3]] - [0, 0, 1, 1]
     return Seeds(offsets_of(2 * is_whole), np.ascontiguousarray(ends.reshape(-1, 2)))
 

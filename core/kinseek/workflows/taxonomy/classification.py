@@ -90,7 +90,7 @@ class Labels(RunningJob[Label]):
         opened = opened_file(database)
         self._reading = opened.records.reading()
         with self._reading:
-            self._taxonomy, self._settings = Taxonomy.of(opened.name, opened.records), own
+            self._taxonomy, self._settings = Taxonomy.of(opened.given_name, opened.records), own
         if score_fields_among(opened.records.fields):
             raise OptionError(f"{opened.path}: holds profiles, but classifying needs sequences or structures")
         blacklist = blacklisted_nodes(self._taxonomy, own.blacklist)

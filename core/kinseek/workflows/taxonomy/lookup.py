@@ -20,7 +20,7 @@ class Taxonomy:
 
     def __init__(self, database: PathName | Database) -> None:
         opened = opened_file(database)
-        self._tree, self._reading = tree.Taxonomy.of(opened.name, opened.records), opened.records.reading()
+        self._tree, self._reading = tree.Taxonomy.of(opened.given_name, opened.records), opened.records.reading()
 
     def _nodes(self, taxids: Sequence[int]) -> Array:
         return self._tree.nodes_of(np.array(taxids, np.int64)).clip(tree.UNCLASSIFIED)
