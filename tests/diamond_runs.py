@@ -11,7 +11,7 @@ from helpers import ROOT, fasta_text, gene_for, random_proteins, reverse_complem
 needs_diamond = pytest.mark.skipif(not shutil.which("diamond"), reason="diamond is not installed")
 DIAMONDS_OWN = ROOT / "tests/fixtures/small.dmnd"
 RESIDUES = "ACDEFGHIKLMNPQRSTVWY"
-RNG = np.random.default_rng(21)
+_RNG = np.random.default_rng(21)
 PROTEINS = random_proteins(4, (200, 300), 22, "p")
 RELATIVES = {
     f"{name}{kind}": sequence
@@ -24,7 +24,7 @@ RELATIVES = {
         "_long": substituted(protein, range(20, 180, 10), RESIDUES) + random_proteins(1, (300, 301), 5)["random0"],
     }.items()
 }
-_GENES = [gene_for(protein[20:160], RNG) for protein in PROTEINS.values()]
+_GENES = [gene_for(protein[20:160], _RNG) for protein in PROTEINS.values()]
 READS = {"plus": _GENES[0], "shifted": "C" + _GENES[1], "minus": reverse_complement("CC" + _GENES[2])}
 
 

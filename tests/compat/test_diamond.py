@@ -7,20 +7,12 @@ import shutil
 import subprocess
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from Bio.Blast import NCBIXML
 
-from diamond_runs import (
-    PROTEINS,
-    READS,
-    RELATIVES,
-    filled,
-    needs_diamond,
-    ours,
-    peer,
-    rows_of,
-)
-from helpers import assert_refused, fasta_text, random_proteins, run
+from diamond_runs import PROTEINS, READS, RELATIVES, filled, needs_diamond, ours, peer, rows_of
+from helpers import assert_refused, fasta_text, gene_for, random_proteins, run
 from kinseek.compat.diamond.flags import MODES
 from kinseek_plugins.outputs.blast_tables import FIELDS
 
@@ -228,6 +220,21 @@ def test_an_evalue_of_zero_keeps_what_diamond_prints_as_zero(tmp_path, write):
 def test_compress_adds_a_suffix(folder, tmp_path):
     ours(folder, f"blastp --compress 1 -o {tmp_path}/hits.txt")
     assert rows_of(gzip.decompress((tmp_path / "hits.txt.gz").read_bytes())) == ours(folder, "blastp")
+
+
+@pytest.mark.parametrize(
+    ("codons", "flags", "end"), [((35, 19), "", 35), ((35, 20), "", 56), ((80, 39), "", 80), ((35, 19), "-l 19", 55)]
+)
+def test_a_hit_goes_through_a_stop_only_into_an_orf_that_diamond_keeps(tmp_path, write, codons, flags, end):
+    (before, after), protein, rng = codons, PROTEINS["p0"], np.random.default_rng(5)
+    read = gene_for(protein[:before], rng)[: 3 * before] + "TAA" + gene_for(protein[before + 1 :], rng)[: 3 * after]
+    write("blastx.fasta", fasta_text({"read": read}))
+    write("t.faa", fasta_text({"p0": protein}))
+    line = f"blastx -d t.faa -f 6 sstart send {flags}"
+    assert ours(tmp_path, line) == [["1", str(end)]]
+    if shutil.which("diamond"):
+        subprocess.run(["diamond", "makedb", "--quiet", "--in", "t.faa", "-d", "peer"], cwd=tmp_path, check=True)
+        assert peer(tmp_path, line.replace("-d t.faa ", "")) == [["1", str(end)]]
 
 
 def test_the_best_target_is_the_best_by_diamonds_masks(tmp_path, write):

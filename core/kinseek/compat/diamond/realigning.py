@@ -1,4 +1,4 @@
-"""DIAMOND aligns with its own correction for composition, and with X in place of every masked residue.
+"""DIAMOND aligns with its own correction for composition, and with X in place of repeats and of short ORFs.
 
 Either can change a score by a half, so the pairs that kinseek has found are aligned again in that way.
 """
@@ -12,7 +12,18 @@ from kinseek.engine.hits.hit_side import HitSide
 from kinseek.engine.hits.table import Table
 from kinseek.engine.pipeline import Pipeline
 from kinseek.jit import Array
-from kinseek.plugin import CODE_BITS, MASK_BIT, Pairs, Profiles, SearchContext, Seeds, Segments, Track, offsets_of
+from kinseek.plugin import (
+    CODE_BITS,
+    MASK_BIT,
+    Pairs,
+    Profiles,
+    SearchContext,
+    Seeds,
+    Segments,
+    Track,
+    concatenate_ranges,
+    offsets_of,
+)
 from kinseek.scoring.corrected_scores import diamond_profiles
 from kinseek.scoring.masking import Repeats, mask_repeats
 from kinseek.store.context import with_targets
@@ -45,11 +56,34 @@ def masked_repeats(track: Track) -> Repeats:
     return Repeats(track, _LONGEST_PERIOD, float(middle) if shares.min() > 0 else track.nats_per_score)
 
 
-def _hard_masked(side: HitSide, track: Track, context: SearchContext) -> tuple[Segments, Array]:
+def _mask_short_orfs(segments: Segments, shortest: Array, track: Track) -> None:
+    """Put X for each stretch between stops that is under its segment's `shortest`, unless it is the longest there."""
+    codes, offsets = segments.codes[0], segments.offsets
+    stops = np.flatnonzero(codes == track.letters.index("*"))
+    starts, ends = np.sort(np.append(offsets[:-1], stops + 1)), np.sort(np.append(stops, offsets[1:]))
+    firsts = np.arange(len(offsets)) + np.searchsorted(stops, offsets)
+    lengths = ends - starts
+    limits = np.minimum(shortest, np.maximum.reduceat(lengths, firsts[:-1]))
+    is_short = lengths < limits.repeat(np.diff(firsts))
+    codes[concatenate_ranges(starts[is_short], lengths[is_short])] = track.wildcard_code
+
+
+def _shortest_orfs(codon_counts: Array) -> Array:
+    """Return DIAMOND's default of --min-orf, for queries of these lengths."""
+    return np.select([codon_counts < 30, codon_counts < 100], [1, 20], 40)
+
+
+def _hard_masked(
+    side: HitSide, track: Track, context: SearchContext, min_orf: int | None = None
+) -> tuple[Segments, Array]:
     """Return the distinct segments of the hits, and for each hit the index of its own among them."""
     distinct, places = np.unique(side.indices, return_inverse=True)
     taken = side.segments.take(distinct)
     segments = Segments((codes := taken.codes[0] & np.uint8(CODE_BITS),), taken.offsets)
+    if origins := taken.origins:
+        offsets = side.encoded.offsets
+        usual = _shortest_orfs((offsets[origins.record + 1] - offsets[origins.record]) // 3)
+        _mask_short_orfs(segments, np.full_like(usual, min_orf) if min_orf else usual, track)
     if context.mask:
         mask_repeats(segments, [masked_repeats(track)], context.workers)
         codes[codes >= MASK_BIT] = track.wildcard_code
@@ -74,7 +108,7 @@ def realigned(pipeline: Pipeline, table: Table) -> Table:
         return table
     table, context = table.take(np.argsort(table.query.indices, kind="stable")), pipeline.context
     track = _with_diamonds_wildcard(context.tracks[0])
-    queries, query_of = _hard_masked(table.query, track, context)
+    queries, query_of = _hard_masked(table.query, track, context, pipeline.settings.plugin_options.get("min_length"))
     targets, target_of = _hard_masked(table.target, track, context)
     profiles = Profiles(track.scores[:, None], queries, by_code=True)
     if table.column_settings.corrects_composition:
