@@ -65,16 +65,13 @@ class _Chooser:
     def __init__(self, ids: Iterable[str], style: str, invert: bool) -> None:
         self.ids, self._style, self._invert = Texts.of(dict.fromkeys(ids)), style, invert
         self._index, self.is_met = SpanIndex(Spans.of(self.ids)), np.zeros(len(self.ids), bool)
-        self.count, self._seen = 0, 0
-        self.kept: list[Array] = []
-        """These are the places of the kept records among all."""
+        self.count = 0
 
     def places(self, headers: Texts) -> Array:
         found = self._index.find(all_ids(headers, self._style))
         self.is_met[found[found >= 0]] = True
         chosen = np.flatnonzero((found >= 0) != self._invert)
-        self.kept.append(self._seen + chosen)
-        self.count, self._seen = self.count + len(chosen), self._seen + len(headers)
+        self.count += len(chosen)
         return chosen
 
     def choose(self, batches: Iterable[Records]) -> Iterator[Records]:
@@ -85,12 +82,22 @@ def _write_database(
     path: PathName, source: Input, chooser: _Chooser, settings: SearchSettings, workers: Workers
 ) -> None:
     report, builder = Report(), DatabaseBuilder(path, {}, {})
-    if (first := next(chosen := filter(len, chooser.choose(source.batches(BATCH_RESIDUES))), None)) is None:
+    places_in_source: list[Array] = []
+
+    def chosen_batches() -> Iterator[Records]:
+        seen = 0
+        for records in source.batches(BATCH_RESIDUES):
+            places = chooser.places(records.headers)
+            places_in_source.append(seen + places)
+            seen += len(records)
+            yield records.take(places)
+
+    if (first := next(chosen := filter(len, chosen_batches()), None)) is None:
         raise InputError(f"{source.name}: no record is chosen, and a database cannot be empty")
     with as_output_error(path):
         again = InputSource(as_source_batches(source.name, chain([first], chosen), source.set_names), [source.name])
         builder.add(Input(again, "target", settings, report), settings, set(), workers, report)
-        builder.copy_taxa(source, np.concatenate(chooser.kept), report)
+        builder.copy_taxa(source, np.concatenate(places_in_source), report)
         builder.write()
 
 

@@ -30,8 +30,9 @@ from kinseek.store import copies
 _CANDIDATES, _CANDIDATES_WITHOUT_LIMIT = 300, 5000
 _TOP_MARGIN, _IDENTITY_MARGIN, _FURTHER_TARGETS = 10, 10, 3
 """kinseek's own limits are this much wider, as DIAMOND's scores and alignments decide in the end."""
-_HITS_PER_TARGET, _HITS_PER_DISTANT_TARGET = {"faster": 1.5, "fast": 1.5, "default": 1.5}, 2.5
-"""This many hits are aligned for each of -k. The other modes find distant ones, which a prefilter ranks less well."""
+_HITS_PER_TARGET, _HITS_PER_CLOSE_TARGET = 2.5, 1.5
+"""This many hits are aligned for each of -k. A prefilter ranks close relatives better than distant ones."""
+_MODES_FOR_CLOSE_TARGETS = (None, "faster", "fast", "default")
 _FEWEST_HITS = 16
 """DIAMOND's masks can halve a score, so that its best target is not among kinseek's first few."""
 _SUFFIXES = {"0": "", "1": ".gz", "zstd": ".zst"}
@@ -227,7 +228,8 @@ def _search_options(job: Job) -> dict[str, Any]:
     # Aligning may stop at -k hits only if each of them will count as a target.
     has_filters = job.identity or job.query_cover or job.subject_cover or job.range_culling
     stops_early = job.max_target_seqs and job.top is None and not has_filters and job.max_hsps == 1
-    most_hits = int(job.max_target_seqs * _HITS_PER_TARGET.get(job.mode or "default", _HITS_PER_DISTANT_TARGET))
+    hits_per_target = _HITS_PER_CLOSE_TARGET if job.mode in _MODES_FOR_CLOSE_TARGETS else _HITS_PER_TARGET
+    most_hits = int(job.max_target_seqs * hits_per_target)
     excluded = [f"!{taxid}" for taxid in (job.taxon_exclude or "").split(",") if taxid]
     options: dict[str, Any] = {
         "query_type": "dna" if job.is_translated else "protein",

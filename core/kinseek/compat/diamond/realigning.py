@@ -45,7 +45,7 @@ def _with_diamonds_wildcard(track: Track) -> Track:
 
 
 @lru_cache(maxsize=4)
-def masked_repeats(track: Track) -> Repeats:
+def _masked_repeats(track: Track) -> Repeats:
     """DIAMOND masks longer periods than kinseek, and takes lambda from the background that the matrix implies."""
     letters = np.flatnonzero(track.frequencies)
     scores, (low, high) = track.scores[np.ix_(letters, letters)], track.nats_per_score * np.array([0.9, 1.1])
@@ -85,7 +85,7 @@ def _hard_masked(
         usual = _shortest_orfs((offsets[origins.record + 1] - offsets[origins.record]) // 3)
         _mask_short_orfs(segments, np.full_like(usual, min_orf) if min_orf else usual, track)
     if context.mask:
-        mask_repeats(segments, [masked_repeats(track)], context.workers)
+        mask_repeats(segments, [_masked_repeats(track)], context.workers)
         codes[codes >= MASK_BIT] = track.wildcard_code
     return segments, places
 
