@@ -115,6 +115,10 @@ def test_a_copy_is_as_private_as_its_database(folder, tmp_path):
     (tmp_path / "own.dmnd").chmod(0o600)
     assert_refused(run("taxonomy", folder / "blastp.fasta", tmp_path / "own.dmnd"), "own.dmnd has no taxonomy")
     assert [cache.stat().st_mode & 0o777 for cache in tmp_path.glob("*.h5")] == [0o600]
+    (cache,) = tmp_path.glob("*.h5")
+    cache.write_bytes(b"damaged")
+    assert len(kinseek.Database.open(tmp_path / "own.dmnd")) == len(RELATIVES)
+    assert cache.stat().st_mode & 0o777 == 0o600
 
 
 @pytest.fixture

@@ -41,7 +41,7 @@ def _fault(name: str, stamp: str) -> str | None:
     return None
 
 
-def _provide(name: str, stamp: str, rebuild: bool, build: Build) -> bool:
+def _provide(name: str, sources: Sequence[str], stamp: str, rebuild: bool, build: Build) -> bool:
     """See to it that the cache with this name is whole, and return whether that was possible."""
     exists = os.path.lexists(name)
     if os.path.isfile(name) and not os.access(name, os.R_OK):  # noqa: PTH113
@@ -58,6 +58,7 @@ def _provide(name: str, stamp: str, rebuild: bool, build: Build) -> bool:
         if fault:
             log.warning("%s; building it again", fault)
         build(name, {STAMP_KEY: stamp}, bool(fault))
+        _keep_private(name, sources)
         _faulty.discard(name)
     except OSError as error:
         log.warning("%s; doing without this cache", fault or error)
@@ -84,15 +85,14 @@ def cached(
     stamp = copy_names.stamp_of(sources)
     name = copy_names.cache_path(path, stamp)
     is_new = not os.path.lexists(name)
-    if _provide(name, stamp, rebuild, build):
+    if _provide(name, sources, stamp, rebuild, build):
         if is_new:
-            _keep_private(name, sources)
             copy_names.remove_caches(set(copy_names.caches(path)) - {name})
     elif spare_folder is None:
         return path
     else:
         name = os.fspath(Path(spare_folder, f"{os.getuid()}-{Path(name).name}"))  # Users may share TMP too.
-        if not _provide(name, stamp, rebuild, build):
+        if not _provide(name, sources, stamp, rebuild, build):
             raise OutputError(f"{spare_folder}: cannot write the copy of {path} that taxa need")
     _in_use.add(name)
     return name
